@@ -1,0 +1,56 @@
+"""Regressions on tables too big to move: the fit to all rows for about the price of one scan."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from subduck.errors import (
+    AliasingWarning,
+    ArgumentError,
+    ConvergenceError,
+    DataError,
+    DataWarning,
+    EngineError,
+    FormulaError,
+    LimitError,
+    MissingExtraError,
+    SeparationError,
+    SourceError,
+    StorageError,
+    SubduckError,
+    SubduckWarning,
+    ToleranceWarning,
+)
+
+if TYPE_CHECKING:
+    from subduck.api import fit, load, plan
+    from subduck.methods import MROSS, OSMAC, Corrected, Uniform
+    from subduck.models import DWD, Gamma, Gaussian, Logistic, Multinomial, Poisson, Softmax, SquaredHinge
+    from subduck.pipeline.plan import Plan
+    from subduck.results.fit import Fit
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DWD", "MROSS", "OSMAC", "AliasingWarning", "ArgumentError", "ConvergenceError", "Corrected", "DataError",
+    "DataWarning", "EngineError", "Fit", "FormulaError", "Gamma", "Gaussian", "LimitError", "Logistic",
+    "MissingExtraError", "Multinomial", "Plan", "Poisson", "SeparationError", "Softmax", "SourceError",
+    "SquaredHinge", "StorageError", "SubduckError", "SubduckWarning", "ToleranceWarning", "Uniform", "fit",
+    "load", "plan",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `subduck --help` does not wait for pandas.
+    if name in __all__:
+        for home in ("models", "methods", "api"):
+            module = importlib.import_module(f"subduck.{home}")
+            if hasattr(module, name):
+                globals()[name] = getattr(module, name)
+                return globals()[name]
+    raise AttributeError(f"module 'subduck' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

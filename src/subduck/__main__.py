@@ -1,0 +1,5 @@
+import sys
+
+from subduck.cli import main
+
+sys.exit(main())

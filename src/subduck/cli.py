@@ -1,0 +1,224 @@
+"""The `subduck` command."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import json
+import math
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import subduck
+from subduck.errors import ArgumentError, StorageError, SubduckError, listing
+
+if TYPE_CHECKING:
+    from subduck import Fit
+
+_EXAMPLES = """examples:
+  subduck fit "late ~ dep_delay + log(distance) + C(carrier)" "flights/*.parquet" --save late.json
+  subduck plan "late ~ dep_delay" flights --con postgresql://host/db --save plan.json > scan.sql
+  subduck finish plan.json scan_result --con postgresql://host/db
+  subduck predict late.json new_flights.parquet --into scored.parquet
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"subduck: error: {message} (see {self.prog} --help)\n")
+
+
+def _tolerance(text: str) -> float | None:
+    return None if text.lower() == "none" else float(text)
+
+
+def _add_source(command: argparse.ArgumentParser, name: str = "data", *, filtered: bool = True) -> None:
+    command.add_argument(name, nargs="+", help="Parquet or CSV files, globs or folders; or a table's name or a SELECT")
+    command.add_argument("--con", help="a DuckDB database file, or a postgresql:// URL")
+    if filtered:
+        command.add_argument("--where", metavar="SQL", help="use only the rows that meet this condition")
+
+
+def _add_fitting(command: argparse.ArgumentParser) -> None:
+    command.add_argument("formula", help='such as "y ~ x + log(z) + C(g)"')
+    _add_source(command)
+    add = command.add_argument
+    add("--model", default="logistic", help="logistic (default), dwd, squared_hinge, softmax, cumulative, adjacent, "
+        "continuation, poisson, gamma or gaussian")  # fmt: skip
+    add("--method", default="corrected", help="corrected (default), mross, osmac or uniform")
+    for owner, example in (("model", "event=yes, or 'order=[\"low\",\"high\"]'"), ("method", "criterion=L")):
+        add(f"--{owner}-option", action="append", default=[], metavar="NAME=VALUE", help=f"such as {example}; may be repeated")
+    add("--size", type=float, metavar="ROWS", help="expected rows of the second stage (default: automatic)")
+    add("--pilot-size", type=float, metavar="ROWS", help="expected rows of the pilot (default: automatic)")
+    add("--tolerance", type=_tolerance, default=0.3, help="largest gap in standard errors (default 0.3); 'none' for one scan")
+    add("--weights", metavar="EXPR", help="a column or expression of frequency weights")
+    add("--offset", metavar="EXPR", help="a column or expression added to the linear predictor")
+    add("--missing", choices=["drop", "raise"], default="drop", help="what to do with NULL and NaN (default drop)")
+    add("--cov-type", choices=["model", "robust"], help="default: model for likelihoods, else robust")
+    add("--seed", type=int, default=0, help="the same seed selects the same rows (default 0)")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: shown for slow fits in a terminal")
+
+
+def _add_reporting(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--json", action="store_true", help="print JSON instead of the summary")
+    command.add_argument("--save", metavar="FILE", help="save the fit, for `subduck predict` and `subduck sql`")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="subduck", description=subduck.__doc__, epilog=_EXAMPLES, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--version", action="version", version=f"subduck {subduck.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, action: Any, purpose: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
+        added.set_defaults(action=action)
+        added.add_argument("--overwrite", action="store_true", help="replace a file or table that exists")
+        return added
+
+    fit = command("fit", _fit, "fit a model and print its summary")
+    _add_fitting(fit)
+    _add_reporting(fit)
+
+    plan = command("plan", _plan, "draw the pilot, save a plan and print its scan statement")
+    _add_fitting(plan)
+    plan.add_argument("--save", metavar="FILE", required=True, help="where to save the plan")
+
+    finish = command("finish", _finish, "make the fit from the stored result of a plan's statement")
+    finish.add_argument("plan", help="a saved plan")
+    _add_source(finish, "result", filtered=False)
+    _add_reporting(finish)
+
+    predict = command("predict", _predict, "predict with a saved fit")
+    predict.add_argument("fit", help="a saved fit")
+    _add_source(predict)
+    predict.add_argument("--into", help="a table or .parquet file for the engine to write (default: print CSV)")
+
+    sql = command("sql", _sql, "print a saved fit as SQL, or write its coefficients as a table")
+    sql.add_argument("fit", help="a saved fit")
+    form = sql.add_mutually_exclusive_group()
+    form.add_argument("--dialect", default="duckdb", help="duckdb (default), postgres or spark")
+    form.add_argument("--macro", metavar="NAME", help="print a DuckDB CREATE MACRO statement")
+    form.add_argument("--coefficients", metavar="INTO", help="write the coefficients to this table or .parquet file")
+    sql.add_argument("--con", help="the database for --coefficients")
+    return parser
+
+
+def _configured(base: Any, options: list[str]) -> Any:
+    """A model or method with NAME=VALUE options. A value is JSON if it can be, and otherwise text."""
+    known, changes = [field.name for field in dataclasses.fields(base)], {}
+    for option in options:
+        name, equals, text = option.partition("=")
+        if not equals or name not in known:
+            raise ArgumentError(f"{option!r} is not NAME=VALUE for {type(base).__name__}, which has {listing(known) or 'no options'}.")
+        try:
+            changes[name] = json.loads(text)
+        except ValueError:
+            changes[name] = text
+    return dataclasses.replace(base, **changes)
+
+
+def _one_or_many(values: list[str]) -> str | list[str]:
+    return values[0] if len(values) == 1 else values
+
+
+def _fit_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
+    from subduck.methods import resolve_method
+    from subduck.models import resolve_model
+
+    plain = ("formula", "size", "pilot_size", "tolerance", "con", "where", "weights", "offset", "missing", "cov_type", "seed", "progress")
+    return {name: getattr(arguments, name) for name in plain} | {
+        "data": _one_or_many(arguments.data),
+        "model": _configured(resolve_model(arguments.model), arguments.model_option),
+        "method": _configured(resolve_method(arguments.method), arguments.method_option),
+    }
+
+
+def _load(path: str, kind: type) -> Any:
+    loaded = subduck.load(path)
+    if not isinstance(loaded, kind):
+        raise StorageError(f"{path!r} is a saved {type(loaded).__name__.lower()}, and this needs a {kind.__name__.lower()}.")
+    return loaded
+
+
+def _as_json(fit: Fit) -> str:
+    keys = ["equation", "term"][-fit.params.index.nlevels :]
+    names = ("estimate", "std_error", "z_value", "p_value", "lower", "upper")
+    table = fit.tidy()
+    coefficients = [
+        dict(zip(keys, label if isinstance(label, tuple) else (label,), strict=True))
+        | {name: value if math.isfinite(value) else None for name, value in zip(names, values, strict=True)}
+        for label, values in zip(table.index.tolist(), table.to_numpy().tolist(), strict=True)
+    ]
+    facts = {name: getattr(fit, name) for name in ("formula", "classes", "cov_type", "nobs", "ndropped", "scans", "rows_fetched", "gap", "dispersion")}
+    return json.dumps({"model": fit.model.title, "method": fit.method.title, **facts, "coefficients": coefficients}, indent=2)
+
+
+def _report(fit: Fit, arguments: argparse.Namespace) -> None:
+    print(_as_json(fit) if arguments.json else fit.summary())
+    if arguments.save:
+        fit.save(arguments.save)
+
+
+def _fit(arguments: argparse.Namespace) -> None:
+    _report(subduck.fit(**_fit_arguments(arguments)), arguments)
+
+
+def _plan(arguments: argparse.Namespace) -> None:
+    plan = subduck.plan(**_fit_arguments(arguments))
+    plan.save(arguments.save)
+    print(plan.scan_sql())
+
+
+def _finish(arguments: argparse.Namespace) -> None:
+    _report(_load(arguments.plan, subduck.Plan).finish(_one_or_many(arguments.result), con=arguments.con), arguments)
+
+
+def _predict(arguments: argparse.Namespace) -> None:
+    fit, data = _load(arguments.fit, subduck.Fit), _one_or_many(arguments.data)
+    if arguments.into:
+        fit.write_predictions(data, arguments.into, con=arguments.con, where=arguments.where, overwrite=arguments.overwrite)
+    else:
+        fit.predict(data, con=arguments.con, where=arguments.where).to_csv(sys.stdout, index=False, na_rep="NaN")
+
+
+def _sql(arguments: argparse.Namespace) -> None:
+    fit = _load(arguments.fit, subduck.Fit)
+    if arguments.coefficients:
+        fit.write_coefficients(arguments.coefficients, con=arguments.con, overwrite=arguments.overwrite)
+    elif arguments.con:
+        raise ArgumentError("--con goes with --coefficients. To choose the SQL to print, use --dialect.")
+    else:
+        print(fit.to_macro(arguments.macro) if arguments.macro else fit.to_select_list(arguments.dialect))
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"subduck: {kind}: {' '.join(str(message).partition(chr(10) + 'SQL: ')[0].split())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    try:
+        target = getattr(arguments, "save", None)
+        if target and os.path.lexists(target) and not arguments.overwrite:
+            raise ArgumentError(f"{target!r} exists. Choose another file, or add --overwrite.")
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", subduck.SubduckWarning)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            arguments.action(arguments)
+        sys.stdout.flush()
+    except SubduckError as error:
+        _say("error", error)
+        return 1
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python would complain again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return 0

@@ -1,0 +1,197 @@
+"""DuckDB 1.4 and 2.x: files, frames, relations, tables and views."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import duckdb
+import numpy as np
+from sqlglot import exp
+
+from subduck.engines import files, frames
+from subduck.engines.base import FRAME, Engine, is_query, redact
+from subduck.engines.csv import STRAY_MARK, csv_table
+from subduck.errors import ArgumentError, DataError, SourceError, SubduckError
+from subduck.formula.schema import ColumnType, Schema
+from subduck.numerics.arrays import Columns
+from subduck.queries.source import Seeking, Source
+from subduck.trees import nodes as sql
+from subduck.trees.dialects import DUCKDB
+from subduck.trees.nodes import Expr
+
+_INTEGERS = {f"{sign}{size}" for sign in ("", "u") for size in ("tinyint", "smallint", "integer", "bigint", "hugeint")}
+_ROWS_PER_FILE = 2**40
+
+
+def _column_type(found: Any) -> ColumnType:
+    kind, name = found.id, str(found)
+    if kind == "enum":
+        return ColumnType("text", "ENUM", declared=tuple(found.children[0][1]), ordered=True)
+    if kind in ("float", "double", "decimal", "null"):
+        return ColumnType("number", name, floating=kind != "decimal")
+    if kind in _INTEGERS:
+        return ColumnType("integer", name)
+    if kind in ("boolean", "varchar"):
+        return ColumnType("boolean" if kind == "boolean" else "text", name)
+    return ColumnType("temporal" if kind.startswith(("date", "time", "interval")) else "other", name)
+
+
+def _filled(values: Any) -> Any:
+    if not np.ma.is_masked(values):
+        return np.asarray(values)
+    if values.dtype.kind == "f":
+        return values.filled(np.nan)
+    return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))  # type: ignore[call-overload]
+
+
+def _open_database(path: str, writing: bool) -> duckdb.DuckDBPyConnection:
+    if not os.path.isfile(path):
+        raise SourceError(f"There is no DuckDB database at {redact(path)!r}. con takes its path, or a postgresql:// URL.")
+    try:
+        try:
+            return duckdb.connect(path, read_only=not writing)
+        except duckdb.ConnectionException:
+            # This process has the file open in the other mode, and DuckDB allows only one.
+            return duckdb.connect(path, read_only=writing)
+    except duckdb.Error as error:
+        raise SourceError(f"The DuckDB database {path!r} cannot be opened: {error}") from error
+
+
+class DuckDBEngine(Engine):
+    dialect = DUCKDB
+    errors = (duckdb.Error,)
+
+    def __init__(self, con: object, *, writing: bool = False) -> None:
+        super().__init__()
+        self._owned = not isinstance(con, duckdb.DuckDBPyConnection)
+        self._embedded = con is None or (isinstance(con, str) and con == ":memory:")
+        self._relation: Any = None
+        self._registered = False
+        if isinstance(con, duckdb.DuckDBPyConnection):
+            self._con = con
+        elif self._embedded:
+            # Each step reads a file once, so a cache of its bytes would only take memory.
+            self._con = duckdb.connect(config={"enable_external_file_cache": False})
+        elif isinstance(con, str | os.PathLike):
+            self._con = _open_database(os.fspath(con), writing)
+        else:
+            raise ArgumentError(
+                "con must be a DuckDB connection or database path, a psycopg connection, a postgresql:// URL "
+                f"or a SparkSession; got a {type(con).__name__}."
+            )
+        if self._owned:
+            self._con.execute("SET enable_progress_bar_print = false")
+
+    def close(self) -> None:
+        # After a failure inside the caller's transaction these fail too, and its rollback undoes them.
+        with contextlib.suppress(duckdb.Error):
+            if self._registered:
+                self._con.unregister(FRAME)
+            if self._relation is not None and duckdb.__version__.startswith("1."):
+                self._relation.query(FRAME, f"DROP VIEW IF EXISTS {FRAME}")
+        if self._owned:
+            self._con.close()
+
+    def _bind(self, text: str) -> Any:
+        """Unlike `execute`, a failure to bind leaves the caller's transaction usable."""
+        return self._con.sql(text) if self._relation is None else self._relation.query(FRAME, text)
+
+    def _fetch(self, text: str) -> Columns:
+        try:
+            result = self._con.execute(text) if self._owned and self._relation is None else self._bind(text)
+            return {name: _filled(values) for name, values in result.fetchnumpy().items()}
+        except (KeyboardInterrupt, RuntimeError, duckdb.InterruptException) as error:
+            if isinstance(error, RuntimeError) and not isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
+                raise
+            self._con.interrupt()
+            raise KeyboardInterrupt from None
+
+    def _describe(self, text: str) -> Schema:
+        bound = self._bind(text)
+        return {name: _column_type(found) for name, found in zip(bound.columns, bound.types, strict=True)}
+
+    def _percentage(self) -> Callable[[], float] | None:
+        if self._relation is not None:
+            return None
+        if self._owned:
+            self._con.execute("SET enable_progress_bar = true; SET progress_bar_time = 0")
+        return self._con.query_progress
+
+    def _explain(self, error: Exception, step: str, text: str) -> SubduckError:
+        message = str(error).partition("\n")[0]
+        if isinstance(error, duckdb.InvalidInputException) and STRAY_MARK in message:
+            return DataError(
+                f"{message.partition(STRAY_MARK)[2]} Mend the file, or read it yourself with duckdb.read_csv and "
+                "pass the relation."
+            )
+        explained = super()._explain(error, step, text)
+        unreadable = isinstance(error, duckdb.IOException | duckdb.CatalogException | duckdb.InvalidInputException)
+        return SourceError(str(explained).partition("\nSQL: ")[0]) if unreadable and step == "describe" else explained
+
+    def open(self, data: object) -> Source:
+        if isinstance(data, duckdb.DuckDBPyRelation) and self._embedded:
+            self._relation = data
+            return self._numbered(sql.table(FRAME))
+        if isinstance(data, duckdb.DuckDBPyRelation) or frames.is_frame(data):
+            with self._running("describe", f"-- register {FRAME}"):
+                self._con.register(FRAME, frames.readable(data))
+            self._registered = True
+            source = self._numbered(sql.table(FRAME))
+            return replace(source, schema=frames.with_categories(source.schema, data))
+        if is_query(data) and not os.path.exists(str(data)):
+            return self._numbered(self.named_table(data))
+        if isinstance(data, str) and not self._embedded and not files.looks_like_path(data):
+            return self._table(self.named_table(data))
+        paths, kind = files.expand(data)
+        if kind == "parquet":
+            return self._parquet(paths)
+        table, schema = csv_table(paths, self.fetch)
+        return Source(table, schema, DUCKDB, DUCKDB.row_number())
+
+    def _numbered(self, table: Expr) -> Source:
+        return Source(table, self.describe(table), DUCKDB, DUCKDB.row_number())
+
+    def _table(self, table: Expr) -> Source:
+        source, rowid = self._numbered(table), sql.name("rowid")
+        if "rowid" in map(str.lower, source.schema):
+            return source
+        try:
+            self._bind(DUCKDB.render(sql.select([rowid], table)))
+        except duckdb.BinderException:  # a view
+            return source
+        return replace(source, row_id=rowid, seeking=Seeking(rowid))
+
+    def _parquet(self, paths: list[str]) -> Source:
+        by_name = sql.compare(sql.name("union_by_name"), "=", exp.true())
+        listed = exp.Array(expressions=[sql.text(path) for path in paths])
+        source = self._numbered(exp.Table(this=sql.call("READ_PARQUET", listed, by_name)))
+        if {"file_index", "file_row_number"} & set(map(str.lower, source.schema)):
+            return source
+        position, file = sql.name("file_row_number"), sql.name("file_index")
+        if len(paths) == 1 and not files.is_remote(paths[0]):
+            return replace(source, row_id=position, seeking=Seeking(position))
+        row_id = sql.add(sql.mul(sql.cast(file, "BIGINT"), _ROWS_PER_FILE), position)
+        # How many files a remote glob matches is not known here.
+        seeking = None if any(map(files.is_remote, paths)) else Seeking(position, file, len(paths))
+        return replace(source, row_id=row_id, seeking=seeking)
+
+    def _write(self, statement: Expr) -> None:
+        text = DUCKDB.render(statement)
+        with self._running("write", text):
+            self._bind(text)
+
+    def write_table(self, query: Expr, table: exp.Table, *, overwrite: bool) -> None:
+        if self._embedded and self._relation is None:
+            raise ArgumentError("A table needs a database to live in. Pass con=, or write to a .parquet file.")
+        self._write(exp.Create(this=table, kind="TABLE", replace=overwrite, expression=query))
+
+    def write_parquet(self, query: Expr, path: str, *, overwrite: bool) -> None:
+        if not overwrite and (os.path.lexists(path) or files.is_remote(path)):
+            state = "may exist" if files.is_remote(path) else "exists"
+            raise ArgumentError(f"{redact(path)!r} {state}. Choose another path, or ask to overwrite it.")
+        parquet = exp.CopyParameter(this=exp.Var(this="FORMAT"), expression=exp.Var(this="PARQUET"))
+        self._write(exp.Copy(this=exp.Subquery(this=query), kind=False, files=[sql.text(path)], params=[parquet]))

@@ -1,0 +1,138 @@
+"""Every error and warning that subduck raises."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import os
+import warnings
+from collections.abc import Iterable
+from types import FrameType, ModuleType
+
+
+class SubduckError(Exception):
+    """Base class of every subduck error."""
+
+
+class ArgumentError(SubduckError, ValueError):
+    """An argument, or a combination of arguments, is not valid."""
+
+
+class FormulaError(SubduckError, ValueError):
+    """The formula cannot be parsed, or asks for something that the table cannot give."""
+
+
+class SourceError(SubduckError):
+    """The data cannot be found or read."""
+
+
+class DataError(SubduckError, ValueError):
+    """The table holds values that the model cannot use."""
+
+
+class SeparationError(DataError):
+    """Some columns predict the outcome perfectly, so the fit to all rows does not exist."""
+
+
+class LimitError(SubduckError):
+    """The request is beyond a stated limit."""
+
+
+class ConvergenceError(SubduckError):
+    """No sample gave a usable fit."""
+
+
+class StorageError(SubduckError):
+    """A saved file or a stored result is damaged, too new, or belongs to another plan."""
+
+
+class MissingExtraError(SubduckError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class EngineError(SubduckError):
+    """The database refused a statement, or the connection failed."""
+
+    def __init__(self, message: str, step: str = "", sql: str = "") -> None:
+        excerpt = sql if len(sql) <= 600 else f"{sql[:600]} ... (the rest is in the error's .sql)"
+        super().__init__(f"{message}\nSQL: {excerpt}" if sql else message)
+        self.step = step
+        self.sql = sql
+
+
+class SubduckWarning(UserWarning):
+    """Base class of every subduck warning."""
+
+
+class AliasingWarning(SubduckWarning):
+    """A column is a combination of earlier ones, so its coefficient is NaN."""
+
+
+class ToleranceWarning(SubduckWarning):
+    """The gap is still above the tolerance."""
+
+
+class DataWarning(SubduckWarning):
+    """Something in the data deserves a look: an unseen level, crossing curves, a guessed encoding."""
+
+
+def warn(message: str, category: type[SubduckWarning]) -> None:
+    """Warn at the first frame outside this package, which is the user's own line."""
+    import inspect
+
+    package = os.path.dirname(__file__)
+    frame: FrameType | None = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(values: Iterable[object], most: int = 8) -> str:
+    items = list(values)
+    shown = ", ".join(repr(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the closest known name, or else the known names."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    close = difflib.get_close_matches(name.casefold(), by_folded, n=1)
+    return f"Did you mean {by_folded[close[0]]!r}?" if close else f"There are: {listing(by_folded.values())}."
+
+
+def require_choice(argument: str, value: object, choices: Iterable[object]) -> None:
+    allowed = list(choices)
+    if not any(isinstance(value, type(choice)) and value == choice for choice in allowed):
+        raise ArgumentError(f"{argument}={value!r} is not known. Use one of {listing(allowed, 12)}.")
+
+
+def require_count(argument: str, value: object, least: int = 1) -> int:
+    """A whole number, which may be written as 1e5."""
+    if not (is_real(value) and float(value).is_integer() and value >= least):  # type: ignore[arg-type, operator]
+        raise ArgumentError(f"{argument} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)  # type: ignore[call-overload, no-any-return]
+
+
+def require_between(argument: str, value: object, low: float, high: float = float("inf")) -> float:
+    """A number strictly between the bounds."""
+    if not (is_real(value) and low < value < high):  # type: ignore[operator]
+        bounds = f"above {low:g}" if high == float("inf") else f"between {low:g} and {high:g}"
+        raise ArgumentError(f"{argument} must be a number {bounds}; got {value!r}.")
+    return float(value)  # type: ignore[arg-type]
+
+
+def is_real(value: object) -> bool:
+    import numbers
+
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This needs {module.partition('.')[0]}, which is not installed. "
+            f'Install subduck\'s {extra!r} extra: pip install ".[{extra}]" in its checkout.'
+        ) from error

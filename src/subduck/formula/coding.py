@@ -1,0 +1,125 @@
+"""Terms and levels to a design, with the columns, names and order that formulaic gives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Sequence
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor as ParsedFactor
+from formulaic.parser.types import Term as ParsedTerm
+
+from subduck import limits
+from subduck.errors import DataError, FormulaError, LimitError, listing
+from subduck.formula.design import Block, Channel, Design, Factor
+from subduck.formula.parsing import INTERCEPT, Formula, Term
+from subduck.formula.schema import Schema
+from subduck.formula.variables import Variable
+from subduck.trees.nodes import Level
+
+# A term's variables, each with whether it drops its reference level.
+_Coded = list[tuple[Variable, bool]]
+
+
+def order_levels(variable: Variable, found: Collection[Level], schema: Schema) -> tuple[Level, ...]:
+    """The levels that occur, in the order given, declared or sorted. Frequency and row order play no part."""
+    order = variable.order or variable.column_type(schema).declared
+    if order is None:
+        return tuple(sorted(found))
+    left_out = set(found) - set(order)
+    if left_out:
+        raise DataError(f"{variable.name} leaves out the levels {listing(sorted(left_out))}. List every level.")
+    own = {level: level for level in found}
+    return tuple(own[level] for level in dict.fromkeys(order) if level in own)
+
+
+def _codings(formula: Formula) -> list[list[_Coded]]:
+    """For each term, the products that span it without repeating earlier terms.
+
+    formulaic decides this, on a stand-in table with plain names, so that it evaluates nothing.
+    """
+    factors = set(formula.factors)
+    beside_factors = {frozenset(term) - factors for term in formula.terms if factors & set(term)}
+    involved = [term for term in formula.terms if frozenset(term) - factors in beside_factors]
+    stand_ins = {v: f"v{at}" for at, v in enumerate(dict.fromkeys(v for term in involved for v in term))}
+    coded: dict[Term, list[_Coded]] = {}
+    if involved:
+        frame = pd.DataFrame(
+            {key: pd.Categorical(["a", "b"]) if v in factors else [1.0, 2.0] for v, key in stand_ins.items()}
+        )
+        terms = [
+            ParsedTerm([ParsedFactor(stand_ins[v], eval_method="lookup") for v in term]
+                       or [ParsedFactor("1", eval_method="literal")])
+            for term in involved
+        ]  # fmt: skip
+        matrix = formulaic.SimpleFormula(terms, _ordering="none").get_model_matrix(frame, context={}, output="numpy")
+        variables = {key: variable for variable, key in stand_ins.items()}
+        for term, structure in zip(involved, matrix.model_spec.structure, strict=True):
+            coded[term] = [
+                [(variables[part.factor.expr], part.reduced) for part in scoped.factors]
+                for scoped in structure.scoped_terms
+            ]
+    return [coded.get(term, [[(variable, False) for variable in term]]) for term in formula.terms]
+
+
+def _kept_levels(factor: Factor, reduced: bool) -> list[int]:
+    reference = factor.variable.reference
+    if reference is not None and reference not in factor.levels:
+        raise FormulaError(
+            f"The reference level {reference!r} of {factor.variable.name} is not among the rows used. "
+            f"Choose one of {listing(factor.levels)}."
+        )
+    dropped = 0 if reference is None else factor.levels.index(reference)
+    return [code for code in range(len(factor.levels)) if not (reduced and code == dropped)]
+
+
+def build_design(
+    formula: Formula,
+    levels: Sequence[tuple[Level, ...]],
+    classes: tuple[Level, ...],
+    equations: int,
+    channels_of: Callable[[Term], tuple[Channel, ...]],
+) -> Design:
+    factors = [Factor(variable, found) for variable, found in zip(formula.factors, levels, strict=True)]
+    factor_at = {factor.variable: at for at, factor in enumerate(factors)}
+    number_at = {v: at for at, v in enumerate(v for v in formula.variables if v not in factor_at)}
+    monomials: dict[tuple[int, ...], int] = {(): 0}
+    blocks: list[Block] = []
+    names: list[str] = []
+    parameters = 0
+    for term, codings in zip(formula.terms, _codings(formula), strict=True):
+        channels = channels_of(term)
+        for coding in codings:
+            kept = {factor_at[v]: _kept_levels(factors[factor_at[v]], reduced) for v, reduced in coding if v in factor_at}
+            count = math.prod(len(codes) for codes in kept.values())
+            parameters += count * len(channels)
+            if parameters > limits.PARAMETERS:
+                raise LimitError(
+                    f"With the term {':'.join(v.name for v in term)!r} the model passes the limit of "
+                    f"{limits.PARAMETERS:,} parameters. Merge rare levels, or drop terms or interactions."
+                )
+            # The first variable's levels change fastest.
+            labels: list[tuple[list[str], dict[int, int]]] = [([], {})]
+            for variable, reduced in coding:
+                if variable in factor_at:
+                    at, mark = factor_at[variable], "T." if reduced else ""
+                    parts = [(f"{variable.name}[{mark}{factors[at].levels[c]}]", {at: c}) for c in kept[at]]
+                else:
+                    parts = [(variable.name, {})]
+                labels = [([*words, word], cell | more) for word, more in parts for words, cell in labels]
+            members = tuple(sorted(kept))
+            columns = np.full([len(factors[at].levels) for at in members], -1)
+            for words, cell in labels:
+                columns[tuple(cell[at] for at in members)] = len(names)
+                names.append(":".join(words) or INTERCEPT)
+            if labels:
+                monomial = tuple(sorted(number_at[v] for v, _ in coding if v in number_at))
+                blocks.append(Block(members, monomials.setdefault(monomial, len(monomials)), columns.ravel(), channels))
+    if len(set(names)) < len(names):
+        twice = sorted({name for name in names if names.count(name) > 1})
+        raise FormulaError(f"Two design columns are both named {listing(twice)}. Write the table's one as Q('name').")
+    return Design(
+        formula, classes, equations, tuple(number_at), tuple(factors), tuple(monomials), tuple(blocks), tuple(names)
+    )

@@ -1,0 +1,120 @@
+"""The design: a formula's columns once the levels are known, and the parameters that multiply them.
+
+Every column is a monomial (a product of numeric variables) times the indicator of one cell of some
+factors. Columns that share both form a block, and a row is non-zero in at most one column of a block.
+So the engine looks a coefficient up and groups by cell, and never builds dummies.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from subduck.formula.parsing import Formula
+from subduck.formula.rows import Rows
+from subduck.formula.variables import Variable
+from subduck.numerics.arrays import Floats, Ints
+from subduck.numerics.basis import Basis
+from subduck.numerics.conditioning import condition
+from subduck.numerics.matrix import DesignMatrix
+from subduck.trees.nodes import Level
+
+# The equations that share one coefficient.
+Channel = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Factor:
+    variable: Variable
+    levels: tuple[Level, ...]
+
+
+@dataclass(frozen=True)
+class Block:
+    factors: tuple[int, ...]
+    monomial: int
+    columns: Ints  # each cell's design column, or -1 for a cell without one
+    channels: tuple[Channel, ...]
+
+
+@dataclass(frozen=True)
+class Design:
+    formula: Formula
+    classes: tuple[Level, ...]  # in the model's order; empty for a numeric outcome
+    equations: int
+    numbers: tuple[Variable, ...]
+    factors: tuple[Factor, ...]
+    monomials: tuple[tuple[int, ...], ...]  # positions in `numbers`; the first is empty
+    blocks: tuple[Block, ...]
+    names: tuple[str, ...]
+
+    @cached_property
+    def index(self) -> Ints:
+        """(K, P): each coefficient's parameter, or -1. Equations come in order, then the shared ones."""
+        index = np.full((self.equations, len(self.names)), -1)
+        count = 0
+        for channel in sorted(self.channels, key=lambda channel: (len(channel) > 1, channel)):
+            for block in self.blocks:
+                if channel in block.channels:
+                    columns = np.sort(block.columns[block.columns >= 0])
+                    index[np.ix_(channel, columns)] = count + np.arange(len(columns))
+                    count += len(columns)
+        return index
+
+    @cached_property
+    def channels(self) -> list[Channel]:
+        return list(dict.fromkeys(channel for block in self.blocks for channel in block.channels))
+
+    @property
+    def size(self) -> int:
+        return int(self.index.max()) + 1
+
+    def shape(self, factors: Sequence[int]) -> list[int]:
+        return [len(self.factors[factor].levels) for factor in factors]
+
+    def strides(self, factors: Sequence[int]) -> list[int]:
+        """A cell's number is the sum of its levels times these."""
+        shape = self.shape(factors)
+        return [math.prod(shape[at + 1 :]) for at in range(len(shape))]
+
+    def cell_count(self, factors: Sequence[int]) -> int:
+        return math.prod(self.shape(factors))
+
+    def cells(self, factors: Sequence[int], codes: Ints) -> Ints:
+        cells: Ints = np.array(self.strides(factors), np.int64) @ codes[list(factors)]
+        return cells
+
+    def describe_cell(self, factors: Sequence[int], cell: int) -> str:
+        codes = np.unravel_index(cell, self.shape(factors))
+        named = (self.factors[factor] for factor in factors)
+        return " and ".join(f"{f.variable.name} = {f.levels[code]!r}" for f, code in zip(named, codes, strict=True))
+
+    def per_cell(self, block: Block, by_column: Floats) -> Floats:
+        """Values of the design's columns, laid out by the block's cells."""
+        return np.where(block.columns >= 0, by_column[block.columns], 0.0)
+
+    def matrix(self, rows: Rows) -> DesignMatrix:
+        plain = [block for block in self.blocks if not block.factors]
+        monomials = [block.monomial for block in plain]
+        dense = rows.values if monomials == list(range(len(rows.values))) else rows.values[monomials]
+        coded = [block for block in self.blocks if block.factors]
+        sparse = None
+        if coded:
+            columns = np.stack([block.columns[self.cells(block.factors, rows.codes)] for block in coded], axis=1)
+            present = columns >= 0
+            entries = rows.values[[block.monomial for block in coded]].T[present]
+            starts = np.concatenate([[0], np.cumsum(present.sum(axis=1))])
+            sparse = scipy.sparse.csr_array((entries, columns[present], starts), shape=(len(rows), len(self.names)))
+        dense_columns = np.array([block.columns[0] for block in plain], np.int64)
+        return DesignMatrix(dense, dense_columns, sparse, len(self.names))
+
+    def basis(self, rows: Rows) -> Basis:
+        return condition(self.matrix(rows), self.index)
+
+    def predictors(self, rows: Rows, coefficients: Floats) -> Floats:
+        return self.matrix(rows).times(coefficients) + rows.offset

@@ -1,0 +1,41 @@
+"""Rows of the table as arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from subduck.numerics.arrays import Columns, Floats, Ints, Mask
+
+
+@dataclass(frozen=True)
+class Rows:
+    ids: Ints
+    y: Floats  # a number, or the position of a class
+    values: Floats  # (monomials, n); the first monomial is the constant 1
+    codes: Ints  # (factors, n): each row's level
+    probability: Floats
+    frequency: Floats
+    offset: Floats
+    carried: Columns = field(default_factory=dict)  # source columns that `values` and `codes` do not show
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def weights(self) -> Floats:
+        """How many rows of the table each one stands for."""
+        return self.frequency / self.probability
+
+    def take(self, rows: Ints | Mask | slice) -> Rows:
+        return Rows(
+            self.ids[rows], self.y[rows], np.ascontiguousarray(self.values[:, rows]), self.codes[:, rows],
+            self.probability[rows], self.frequency[rows], self.offset[rows],
+            {column: values[rows] for column, values in self.carried.items()},
+        )  # fmt: skip
+
+    def joined(self, other: Rows) -> Rows:
+        """Both sets of rows, without carried columns."""
+        names = ("ids", "y", "values", "codes", "probability", "frequency", "offset")
+        return Rows(**{key: np.concatenate([getattr(self, key), getattr(other, key)], axis=-1) for key in names})  # type: ignore[arg-type]

@@ -1,0 +1,148 @@
+"""A variable: one column or expression of a formula, such as `x`, `log(x)` or `C(g)`."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sqlglot import exp
+
+from subduck.errors import FormulaError
+from subduck.formula.expressions import Compiler, column_name, function_name, not_a_number
+from subduck.formula.schema import ColumnType, Kind, Schema
+from subduck.trees import nodes as sql
+from subduck.trees.dialects import Dialect
+from subduck.trees.nodes import Expr, Level
+
+_STRING_OR_BACKTICKS = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|`([^`]*)`""")
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str  # as formulaic prints it
+    code: str  # Python syntax for its value, without any C()
+    columns: tuple[str, ...]
+    kind: Kind
+    bare: bool  # it is a column as it stands
+    marked: bool = False  # wrapped in C()
+    reference: Level | None = None
+    order: tuple[Level, ...] | None = None  # from C(levels=)
+
+    def is_factor(self, schema: Schema) -> bool:
+        return self.marked or self.kind == "text" or self.column_type(schema).declared is not None
+
+    def column_type(self, schema: Schema) -> ColumnType:
+        return schema[self.columns[0]] if self.bare else ColumnType(self.kind)
+
+
+def read_column(column: str, found: ColumnType) -> Expr:
+    """A table's column as DOUBLE, text, BOOLEAN or its own integer type."""
+    tree = sql.user_column(column)
+    if found.cast_from is not None and found.kind == "boolean":
+        return sql.case((sql.compare(tree, "=", 1), exp.true()), (sql.compare(tree, "=", 0), exp.false()))
+    if found.cast_from == "boolean" and found.kind in ("number", "integer"):
+        tree = sql.cast(tree, "INT")
+    if found.kind == "number" or found.floating:
+        return sql.cast(tree, "DOUBLE")
+    return tree if found.kind in ("integer", "boolean") else sql.cast(tree, "TEXT")
+
+
+@dataclass(frozen=True)
+class Scope:
+    """Where variables are compiled: `column` gives the tree of a column as `read_column` reads it."""
+
+    schema: Schema
+    dialect: Dialect
+    column: Callable[[str], Expr]
+
+    def is_missing(self, column: str) -> Expr:
+        """The one rule for missing values: NULL or NaN."""
+        tree = self.column(column)
+        missing = sql.is_null(tree)
+        return sql.any_of([missing, self.dialect.is_nan(tree)]) if self.schema[column].floating else missing
+
+    def number(self, variable: Variable) -> Expr:
+        """The value as a DOUBLE. It is NULL or NaN when an input is missing."""
+        tree = Compiler(variable.name, self.schema, self.column).number(_parse(variable.code))
+        return tree if variable.bare else self._unless_missing(variable, tree)
+
+    def level(self, variable: Variable) -> Expr:
+        """The value in the type of its levels. It is NULL when an input is missing."""
+        value = Compiler(variable.name, self.schema, self.column).value(_parse(variable.code))
+        tree = sql.cast(value.tree, "BIGINT") if value.kind == "integer" and not value.floating else value.tree
+        return tree if variable.bare and not value.floating else self._unless_missing(variable, tree)
+
+    def _unless_missing(self, variable: Variable, tree: Expr) -> Expr:
+        # A comparison would turn a missing input into true or false.
+        if not variable.columns:
+            return tree
+        return sql.case((sql.any_of(self.is_missing(column) for column in variable.columns), exp.Null()), default=tree)
+
+
+def _parse(code: str) -> ast.expr:
+    try:
+        return ast.parse(code.strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise FormulaError(
+            f"{code[:80]!r} is not a valid expression. Put a column name with spaces or symbols in backticks."
+        ) from error
+
+
+def column_variable(column: str, schema: Schema) -> Variable:
+    return _variable(column, ast.Call(ast.Name("Q"), [ast.Constant(column)], []), schema)
+
+
+def expression_variable(text: str, schema: Schema) -> Variable:
+    node = _parse(_STRING_OR_BACKTICKS.sub(lambda match: match[1] or f"Q({match[2]!r})", text))
+    if not (isinstance(node, ast.Call) and function_name(node) == "C" and node.args):
+        return _variable(text, node, schema)
+    options = dict(zip(["contrasts"], node.args[1:], strict=False)) | {key.arg: key.value for key in node.keywords}
+    if len(node.args) > 2 or not options.keys() <= {"contrasts", "levels"}:
+        raise _bad_coding(text)
+    order = _literal(options["levels"], text) if "levels" in options else None
+    if order is not None and not (isinstance(order, list | tuple) and all(isinstance(x, Level) for x in order)):
+        raise _bad_coding(text)
+    return replace(
+        _variable(text, node.args[0], schema, marked=True),
+        reference=_reference(options["contrasts"], text) if "contrasts" in options else None,
+        order=None if order is None else tuple(order),
+    )
+
+
+def _variable(name: str, node: ast.expr, schema: Schema, *, marked: bool = False) -> Variable:
+    compiler = Compiler(name, schema, sql.user_column)
+    kind = compiler.value(node).kind
+    columns = tuple(compiler.columns)
+    if not marked and columns and (kind in ("temporal", "other") or (kind == "text" and schema[columns[0]].doubt)):
+        raise not_a_number(name, columns[0], schema)
+    return Variable(name, ast.unparse(node), columns, kind, column_name(node) is not None, marked)
+
+
+def _reference(coding: ast.expr, term: str) -> Level | None:
+    treatment = ("contr.treatment", "Treatment")
+    if ast.unparse(coding) in treatment:
+        return None
+    if isinstance(coding, ast.Call) and function_name(coding) in treatment:
+        given = [*coding.args, *(key.value for key in coding.keywords)]
+        if len(given) <= 1 and all(key.arg in ("base", "reference") for key in coding.keywords):
+            level = _literal(given[0], term) if given else None
+            if level is None or isinstance(level, Level):
+                return level
+    raise _bad_coding(term)
+
+
+def _literal(node: ast.expr, term: str) -> Any:
+    try:
+        return ast.literal_eval(node)
+    except (ValueError, TypeError):
+        raise _bad_coding(term) from None
+
+
+def _bad_coding(term: str) -> FormulaError:
+    return FormulaError(
+        f"The coding in {term!r} is not supported. Factors take treatment coding: "
+        "C(g), C(g, contr.treatment(base='a')) or C(g, levels=['b', 'a'])."
+    )

@@ -1,0 +1,15 @@
+"""Stated limits. Each sits well above real use and is checked before memory grows."""
+
+PARAMETERS = 2_500
+LEVELS = 2_000
+CLASSES = 50
+FORMULA_CHARACTERS = 50_000
+FORMULA_TERMS = 2_500
+EXPRESSION_NODES = 5_000
+SAMPLE_ROWS = 5_000_000
+SAMPLE_VALUES = 250_000_000
+# Constants in the SQL of an A or MSPE score: parameters times the rows of its matrix.
+SCORE_CONSTANTS = 100_000
+# Rows returned by the statement that sums or sketches the Hessian of all rows.
+HESSIAN_GROUPS = 500_000
+SCANS = 12

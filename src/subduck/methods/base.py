@@ -1,0 +1,137 @@
+"""The interface between the pipeline and a method."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from subduck.formula.design import Design
+from subduck.formula.rows import Rows
+from subduck.models.base import Model
+from subduck.numerics.arrays import Floats
+from subduck.numerics.basis import Basis, collect, spread
+from subduck.numerics.newton import Objective
+from subduck.numerics.sampling import capped_slope
+from subduck.queries.scan import Totals
+from subduck.queries.scheme import Scheme
+
+
+@dataclass(frozen=True)
+class Guide:
+    """A weighted sample and an estimate to aim a scan with: the pilot, or the scan before."""
+
+    design: Design
+    model: Model
+    rows: Rows
+    basis: Basis
+    parameters: Floats
+
+    @property
+    def coefficients(self) -> Floats:
+        return spread(self.design.index, self.basis.to_raw @ self.parameters)
+
+    @property
+    def eta(self) -> Floats:
+        return self.basis.predictors(self.parameters) + self.rows.offset
+
+
+class Table(Protocol):
+    """What a method may ask of all rows before its scan. Each call is a pass over the table."""
+
+    rows: float
+    rng: np.random.Generator
+
+    def hessian(self, coefficients: Floats) -> Floats: ...
+    def folded_rows(self, coefficients: Floats, buckets: int) -> Floats: ...
+    def uniform_sample(self, size: int) -> Rows: ...
+    def score_histogram(self, scheme: Scheme) -> tuple[Floats, Floats, Floats, Floats]: ...
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a scan brought back. `rows` is the second stage, then the pilot if the method pools it."""
+
+    design: Design
+    model: Model
+    scheme: Scheme
+    rows: Rows
+    second_stage: int  # how many of `rows` it has
+    basis: Basis
+    totals: Totals
+    pilot_size: int
+    pilot_rates: Floats | None  # (strata, n): the pilot's rate for each of `rows`, had it been in each stratum
+
+    @property
+    def start(self) -> Floats:
+        """The point that the scan was centred on."""
+        index = self.design.index
+        return self.basis.from_raw(collect(index, self.scheme.coefficients) / collect(index, np.ones(index.shape)))
+
+    def objective(self, weights: Floats) -> Objective:
+        return Objective(self.model, self.basis, self.rows.y, self.rows.offset[None], weights)
+
+    def start_residuals(self) -> Floats:
+        """The gradients whose totals the scan took."""
+        return self.model.gradient(self.design.predictors(self.rows, self.scheme.coefficients), self.rows.y)
+
+
+@dataclass(frozen=True)
+class Solution:
+    parameters: Floats
+    converged: bool
+    objective: Objective  # the sample's estimate of the plain loss of all rows, over `Evidence.rows`
+    hessian: Floats  # its estimate of the Hessian of all rows
+    sampling_covariance: Floats
+    squares: float | None = None  # the total of the squared gradients, if known better than `objective` knows it
+    centroids: Floats | None = None  # (2, 1 + P): the count and the mean design row of each settled region
+
+
+class Method(ABC):
+    """A subclass is a frozen dataclass."""
+
+    # It scans again, centred on its estimate, until the gap meets the tolerance.
+    refines: ClassVar[bool] = False
+    # The pilot's rows enter the estimate, so the pilot must be a true probability sample of the same table.
+    pools_pilot: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def title(self) -> str: ...
+
+    def check(self, model: Model) -> None:  # noqa: B027 (most methods suit every model)
+        """Refuse a model that this method cannot serve."""
+
+    def balances_pilot(self, shares: Floats) -> bool:
+        """Whether the pilot takes equal numbers from each stratum, given their shares of the table."""
+        return False
+
+    @property
+    def caveat(self) -> str | None:
+        """A warning for the summary."""
+        return None
+
+    @abstractmethod
+    def aim(self, guide: Guide, blank: Scheme, table: Table) -> Scheme:
+        """Complete a uniform scheme, which has the size, the floors and the guide's coefficients."""
+
+    @abstractmethod
+    def solve(self, evidence: Evidence) -> Solution: ...
+
+
+def with_slope(scheme: Scheme, guide: Guide, table: Table, shrinkage: float, *, capped: bool = True) -> Scheme:
+    """Set the rates so that the expected sample is `scheme.size`, a share `shrinkage` of it uniform."""
+    assert scheme.score is not None
+    rows, eta = guide.rows, guide.eta
+    scores = scheme.score.values(guide.design, guide.model, rows, eta) * rows.frequency
+    counts = table.rows / (1 / rows.probability).sum() / rows.probability
+    if scheme.threshold is not None:
+        counts = counts * ~scheme.settled(rows, eta, np.zeros(len(rows)))
+    base = shrinkage * scheme.size / table.rows
+    if not counts @ scores > 0:
+        return replace(scheme, base=scheme.size / table.rows, slope=0.0)
+    if capped:
+        return replace(scheme, base=base, slope=capped_slope(scores, counts, base, scheme.size))
+    return replace(scheme, base=base, slope=(1 - shrinkage) * scheme.size / float(counts @ scores))

@@ -1,0 +1,51 @@
+"""The sampled conditional likelihood: an unweighted fit, with the log-odds shifted by the sampling rates.
+
+Wang and Kim, "Maximum sampled conditional likelihood for informative subsampling". It is consistent
+only if the model is right.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from subduck.methods.base import Evidence, Solution
+from subduck.numerics.arrays import Floats, inverse, sandwich
+from subduck.numerics.newton import minimise
+
+
+def solve_conditional(evidence: Evidence, weights: Floats) -> Solution:
+    """`weights` are those of the weighted fit, which still estimates the information of all rows."""
+    design, model, scheme, rows = evidence.design, evidence.model, evidence.scheme, evidence.rows
+    basis, second = evidence.basis, slice(evidence.second_stage)
+    assert evidence.pilot_rates is not None
+    rates = evidence.pilot_rates.copy()
+    for code in range(len(design.classes)):
+        as_class = replace(rows, y=np.full(len(rows), float(code)))
+        certain = scheme.floor_values(design, model, as_class) >= 1
+        rate = scheme.rate_values(design, model, as_class.take(second))
+        rate = np.where(certain[second], 1.0, rate / scheme.surplus) if scheme.replacement else np.minimum(rate, 1)
+        rates[code, certain] = 0  # the pilot's copies of such rows are left out
+        rates[code, second] = rate
+    shift = model.sampling_offsets(np.log(np.maximum(rates, 1e-300)))
+    assert shift is not None
+    plain = evidence.objective(weights)
+    f = rows.frequency * (weights > 0)
+    conditional = replace(plain, weights=f, offset=plain.offset + shift)
+    minimum = minimise(conditional, evidence.start)
+    if not minimum.converged:
+        return Solution(minimum.parameters, False, plain, minimum.hessian, minimum.hessian)
+    parameters = minimum.parameters
+    hessian = plain.hessian(plain.predictors(parameters))
+    # Row i moves this estimate by a_i if it is drawn, and moves the fit to all rows by b_i in any case.
+    own, full = inverse(conditional.hessian(conditional.predictors(parameters))), inverse(hessian)
+    a, b = conditional.residuals(parameters), plain.residuals(parameters)
+    aa, bb = basis.outer_total(a, f), basis.outer_total(b, weights)
+    ab = (basis.outer_total(a + b, f) - aa - basis.outer_total(b, f)) / 2
+    difference = sandwich(own, aa) + sandwich(full, bb) - own @ ab @ full - full @ ab @ own
+    # Its variance is at least zero, which an estimate from a sample that is most of the table may miss.
+    scale = np.sqrt(np.diag(full))
+    values, vectors = np.linalg.eigh(difference / scale / scale[:, None])
+    vectors *= scale[:, None]
+    return Solution(parameters, True, plain, hessian, (vectors * np.maximum(values, 0)) @ vectors.T)

@@ -1,0 +1,160 @@
+"""The papers' optimality criteria. Each is the length of a linear map of the row's gradient.
+
+They are stated in the formula's own coefficients, as in the papers, so they depend on the columns' units.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subduck import limits
+from subduck.errors import LimitError
+from subduck.formula.design import Design
+from subduck.formula.rows import Rows
+from subduck.methods.base import Guide
+from subduck.methods.norms import RowNorm, centres_of
+from subduck.models.base import Model, SqlDerivatives
+from subduck.numerics.arrays import Floats, square_root
+from subduck.numerics.basis import spread
+from subduck.queries.rows import RowSql
+from subduck.queries.scheme import Score
+from subduck.trees import nodes as sql
+from subduck.trees.nodes import Expr
+
+
+@dataclass(frozen=True)
+class GradientLength(Score):
+    """sqrt of the sum over groups of columns of |mix @ residuals|^2 times the group's squared length.
+
+    This is criterion L. Without the columns it is local case-control.
+    """
+
+    mixes: tuple[Floats, ...]
+    norms: tuple[RowNorm | None, ...]
+
+    def values(self, design: Design, model: Model, rows: Rows, eta: Floats) -> Floats:
+        residuals, total = model.gradient(eta, rows.y), np.zeros(len(rows))
+        for mix, norm in zip(self.mixes, self.norms, strict=True):
+            total += ((mix @ residuals) ** 2).sum(axis=0) * (1 if norm is None else norm.values(design, rows))
+        return np.sqrt(total)
+
+    def sql(self, row: RowSql, derivatives: SqlDerivatives) -> Expr:
+        terms = []
+        for mix, norm in zip(self.mixes, self.norms, strict=True):
+            mixed = (
+                sql.add(*(sql.mul(float(c) if c != 1 else None, r) for c, r in zip(line, derivatives.gradient, strict=True) if c))
+                for line in mix
+            )
+            terms.append(sql.mul(sql.add(*map(sql.square, mixed)), norm and norm.sql(row)))
+        return sql.call("SQRT", sql.add(*terms))
+
+
+@dataclass(frozen=True)
+class MappedGradientLength(Score):
+    """|matrix @ gradient|, for criteria A and MSPE, with the bound sum_k reach_k |residual_k| sqrt(norm)."""
+
+    matrix: Floats  # (lines, d), over raw parameters
+    reach: Floats  # (K,)
+    norm: RowNorm
+
+    def values(self, design: Design, model: Model, rows: Rows, eta: Floats) -> Floats:
+        residuals, total = model.gradient(eta, rows.y), np.zeros(len(rows))
+        lines = np.array([spread(design.index, line) for line in self.matrix])
+        for start in range(0, len(rows), 8192):
+            part = slice(start, start + 8192)
+            matrix = design.matrix(rows.take(part))
+            mapped = sum(matrix.times(lines[:, k]) * residual[part] for k, residual in enumerate(residuals))
+            total[part] = np.square(mapped).sum(axis=0)
+        return np.sqrt(total)
+
+    def sql(self, row: RowSql, derivatives: SqlDerivatives) -> Expr:
+        lengths = []
+        for line in self.matrix:
+            equations = zip(spread(row.design.index, line), derivatives.gradient, strict=True)
+            mapped = sql.add(*(sql.mul(residual, row.linear(entries)) for entries, residual in equations if entries.any()))
+            lengths.append(sql.call("POWER", mapped, 2.0))
+        return sql.call("SQRT", sql.add(*lengths))
+
+    def bound_sql(self, row: RowSql, derivatives: SqlDerivatives) -> Expr:
+        pairs = zip(self.reach, derivatives.gradient, strict=True)
+        reach = sql.add(*(sql.mul(float(most), sql.call("ABS", residual)) for most, residual in pairs))
+        return sql.mul(reach, sql.call("SQRT", self.norm.sql(row)))
+
+
+def reported_map(design: Design, model: Model) -> Floats:
+    """From raw parameters to the reported ones, which differ under the sum constraint."""
+    reported = model.reported_equations(design.classes)
+    if reported is None or len(reported[0]) == design.equations:
+        return np.eye(design.size)
+    return np.kron(reported[1], np.eye(len(design.names))).astype(float)
+
+
+def _residual_map(design: Design, model: Model) -> Floats:
+    """From our equations' residuals to those of the reported equations."""
+    reported = model.reported_equations(design.classes)
+    if reported is None or len(reported[0]) == design.equations:
+        return np.eye(design.equations)
+    return np.round(np.linalg.pinv(reported[1]).T, 12).astype(float)
+
+
+def criterion_lcc(design: Design, model: Model) -> Score:
+    return GradientLength((_residual_map(design, model),), (None,))
+
+
+def criterion_l(design: Design, model: Model) -> Score:
+    mixes, norms = [], []
+    for channels in dict.fromkeys(block.channels for block in design.blocks):
+        mix = np.array([[float(k in channel) for k in range(design.equations)] for channel in channels])
+        mixes.append(_residual_map(design, model) if len(channels) == design.equations else mix)
+        members = np.concatenate([block.columns for block in design.blocks if block.channels == channels])
+        norms.append(RowNorm.of_columns(design, np.isin(np.arange(len(design.names)), members).astype(float)))
+    return GradientLength(tuple(mixes), tuple(norms))
+
+
+def prediction_root(guide: Guide) -> Floats:
+    """R, over raw parameters, such that |R e|^2 is the mean squared error in the class probabilities from e."""
+    model, eta, rows = guide.model, guide.eta, guide.rows
+    shares = model.response(eta)
+    shares = np.vstack([1 - shares, shares]) if len(shares) == 1 else shares
+    # A probability's derivative is minus itself times the loss's gradient at that class.
+    slopes = [share * model.gradient(eta, np.full(len(rows), float(code))) for code, share in enumerate(shares)]
+    omega = guide.basis.gram(lambda k, m: np.sum([s[k] * s[m] for s in slopes], axis=0), rows.weights / rows.weights.sum())
+    return square_root(omega) @ np.linalg.inv(guide.basis.transform)[~guide.basis.aliased]
+
+
+def mapped_criterion(guide: Guide, matrix: Floats) -> Score:
+    design = guide.design
+    # A triangle gives the same lengths with half the terms.
+    matrix = np.linalg.qr(matrix, mode="r")
+    if np.count_nonzero(matrix) > limits.SCORE_CONSTANTS:
+        raise LimitError(
+            f"With {design.size:,} parameters this criterion passes the limit of {limits.SCORE_CONSTANTS:,} constants "
+            "in its SQL. Use criterion='L', OSMAC(projection=10) or method='corrected'."
+        )
+    lines = np.array([spread(design.index, line) for line in matrix])  # (lines, K, P)
+    plain = {block.monomial: at for at, block in enumerate(design.blocks) if not block.factors}
+    centres = np.zeros(len(design.blocks))
+    if 0 in plain:
+        # Centred columns are nearer to orthogonal, so the bound is tighter.
+        intercept = design.blocks[plain[0]].columns[0]
+        means = centres_of(design, guide.rows, guide.rows.weights)
+        for at in plain.values():
+            centres[at] = means[at]
+            lines[:, :, intercept] += means[at] * lines[:, :, design.blocks[at].columns[0]]
+    lengths = np.linalg.norm(lines, axis=0)
+    by_equation = np.maximum(np.linalg.norm(lengths, axis=1, keepdims=True), 1e-300)
+    scales = np.sqrt(((lengths / by_equation) ** 2).mean(axis=0))
+    scaled = np.divide(lines, scales, out=np.zeros_like(lines), where=scales > 0)
+    reach = np.array([np.linalg.norm(scaled[:, k], 2) for k in range(design.equations)]) * (1 + 1e-6)
+    norm = replace(RowNorm.of_columns(design, scales**2), centres=centres)
+    return MappedGradientLength(matrix, reach, norm)
+
+
+def raw_inverse(guide: Guide, working_inverse: Floats) -> Floats:
+    return guide.basis.to_raw @ working_inverse @ guide.basis.to_raw.T
+
+
+def pilot_hessian(guide: Guide) -> Floats:
+    return guide.basis.gram(guide.model.curvature(guide.eta, guide.rows.y), guide.rows.weights)

@@ -1,0 +1,136 @@
+"""MROSS: a calibrated sample near the boundary, and centroids for the rows far on the right side of it.
+
+Chen, Dette and Yu, "Multi-resolution subsampling for large-scale linear classification". Equation
+numbers are theirs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from subduck.errors import ArgumentError, require_between, require_choice
+from subduck.methods import criteria
+from subduck.methods.base import Evidence, Guide, Method, Solution, Table, with_slope
+from subduck.models.base import Model
+from subduck.numerics.arrays import Cholesky, Floats, Mask, inverse, sandwich
+from subduck.numerics.newton import Objective, minimise
+from subduck.numerics.sampling import Calibration
+from subduck.queries.scheme import Scheme
+
+# The default threshold rises until the settled rows hold no more than this share of the gradients.
+_SETTLED_SHARE = 2e-3
+
+
+@dataclass(frozen=True)
+class _Remainder:
+    """What the scan says of the rows outside the pilot. The pilot's own rows count once each, as in (3.2)."""
+
+    sampled: Mask  # rows of the evidence
+    features: Floats  # their g = (1, y, gradient at the pilot estimate), (2.8)
+    feature_totals: Floats  # over the middle region
+    settled_pilot: Mask
+    counts: Floats  # of the minus and the plus region
+    means: Floats  # (2, P + 1): their design rows, then their offsets
+
+
+def _remainder(evidence: Evidence) -> _Remainder:
+    design, scheme, rows, totals = evidence.design, evidence.scheme, evidence.rows, evidence.totals
+    second = np.arange(len(rows)) < evidence.second_stage
+    eta = design.predictors(rows, scheme.coefficients)
+    settled = ~second & scheme.settled(rows, eta, scheme.floor_values(design, evidence.model, rows))
+    features = np.column_stack([np.ones(len(rows)), rows.y, evidence.basis.row_terms(evidence.start_residuals())])
+    unselected = [totals.frequency[:2].sum(), totals.frequency[1], *evidence.basis.to_raw.T @ totals.columns[:2].sum(axis=0)]
+    feature_totals = unselected + (rows.frequency * np.where(second, 1.0, -1.0 * ~settled)) @ features
+    in_region = np.array([rows.frequency * (settled & (rows.y == side)) for side in (0, 1)])
+    counts = totals.frequency[2:] - in_region.sum(axis=1)
+    sums = np.column_stack([totals.columns[2:] - design.matrix(rows).totals(in_region), totals.offset[2:] - in_region @ rows.offset])
+    counts[counts < 1e-9 * totals.frequency[2:]] = 0
+    means = np.divide(sums, counts[:, None], out=np.zeros_like(sums), where=counts[:, None] > 0)
+    sampled = second & ~np.isin(rows.ids, rows.ids[~second])
+    return _Remainder(sampled, features[sampled], feature_totals, settled, counts, means)
+
+
+@dataclass(frozen=True)
+class MROSS(Method):
+    """For two-class losses. Rows whose margin at the pilot estimate exceeds `threshold` form two centroids."""
+
+    criterion: Literal["L", "A"] = "L"
+    threshold: float | None = None
+
+    pools_pilot: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        require_choice("criterion", self.criterion, ("L", "A"))
+        if self.threshold is not None:
+            object.__setattr__(self, "threshold", require_between("threshold", self.threshold, 0))
+
+    @property
+    def title(self) -> str:
+        return f"MROSS (criterion {self.criterion})"
+
+    def check(self, model: Model) -> None:
+        if model.settled_margin() is None:
+            raise ArgumentError(
+                f"MROSS does not work with {model.title}. It works with Logistic, DWD and SquaredHinge; "
+                "the methods 'corrected', 'osmac' and 'uniform' work with every model."
+            )
+
+    def balances_pilot(self, shares: Floats) -> bool:
+        return bool(shares.min() < 0.1)
+
+    def aim(self, guide: Guide, blank: Scheme, table: Table) -> Scheme:
+        if self.criterion == "L":
+            score = criteria.criterion_l(guide.design, guide.model)
+        else:
+            matrix = criteria.raw_inverse(guide, inverse(criteria.pilot_hessian(guide) / table.rows))
+            score = criteria.mapped_criterion(guide, matrix)
+        scheme = replace(blank, score=score, with_totals=True, threshold=self.threshold or self._threshold(guide))
+        return with_slope(scheme, guide, table, 0.0)
+
+    def _threshold(self, guide: Guide) -> float:
+        """The loss's own, unless events are so rare that the rows beyond it matter."""
+        margins = (2 * guide.rows.y - 1) * guide.eta[0]
+        order = np.argsort(-margins)
+        mass = np.cumsum((guide.rows.weights * np.abs(guide.model.gradient(guide.eta, guide.rows.y)[0]))[order])
+        needed = margins[order][min(np.searchsorted(mass, _SETTLED_SHARE * mass[-1], "right"), len(order) - 1)]
+        return max(guide.model.settled_margin() or 0.0, float(needed) + 1e-6)
+
+    def solve(self, evidence: Evidence) -> Solution:
+        """Calibrated weights can be negative. If that leaves no minimum, the calibration is shrunk until none is."""
+        rows, rest = evidence.rows, _remainder(evidence)
+        in_pilot = np.arange(len(rows)) >= evidence.second_stage
+        sampled = rows.weights[rest.sampled]
+        calibration = Calibration(rest.features, sampled, rest.feature_totals)
+        with_centroids = Objective(
+            evidence.model, evidence.basis.with_raw_rows(rest.means[:, :-1]), np.append(rows.y, [0, 1]),
+            np.append(rows.offset, rest.means[:, -1])[None], np.append(rows.frequency * in_pilot, rest.counts),
+        )  # fmt: skip
+        # Settled pilot rows stand for their regions when the information of all rows is wanted.
+        plain = evidence.objective(np.where(rest.sampled | rest.settled_pilot, rows.weights, rows.frequency * in_pilot))
+        lowest = calibration.adjustment.min(initial=0)
+        for share in (1.0, 0.9 / -lowest, 0.0) if lowest < -1 else (1.0, 0.0):
+            weights = with_centroids.weights.copy()
+            weights[:-2][rest.sampled] = calibrated = sampled * (1 + share * calibration.adjustment)  # (2.11)
+            objective = replace(with_centroids, weights=weights)
+            minimum = minimise(objective, evidence.start, steps=60)
+            if minimum.converged and Cholesky.of(hessian := objective.hessian(objective.predictors(minimum.parameters))):
+                break
+        else:
+            return Solution(minimum.parameters, False, plain, minimum.hessian, minimum.hessian)
+
+        # Theorem 3, with calibrated weights, and residuals enlarged for the pull of each row on its own fit.
+        residuals = objective.residuals(minimum.parameters)
+        terms = evidence.basis.take(np.flatnonzero(rest.sampled)).row_terms(residuals[:, :-2][:, rest.sampled])
+        unexplained = terms - share * calibration.fitted(terms)
+        spread = calibrated**2 * (1 - rows.probability[rest.sampled]) / np.maximum(1 - share * calibration.leverage(), 0.1)
+        # A centroid only approximates its region. The pilot's settled rows estimate by how much.
+        standing_for = np.append((rows.weights - rows.frequency) * rest.settled_pilot, -rest.counts)
+        error = objective.basis.total(residuals * standing_for)
+        meat = (unexplained.T * spread) @ unexplained + np.outer(error, error)
+        return Solution(
+            minimum.parameters, True, plain, plain.hessian(plain.predictors(minimum.parameters)),
+            sandwich(inverse(hessian), meat), centroids=np.column_stack([rest.counts, rest.means[:, :-1]]),
+        )  # fmt: skip

@@ -1,0 +1,175 @@
+"""OSMAC: optimal subsampling, and a fit that pools the pilot with the second stage.
+
+Wang, Zhu and Ma, "Optimal Subsampling for Large Sample Logistic Regression"; Yao, Zou and Wang, "Model
+Constraints Independent Optimal Subsampling Probabilities for Softmax Regression"; Ye, Yu and Ai,
+"Optimal Subsampling for Multinomial Logistic Models with Big Data".
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from subduck.errors import ArgumentError, is_real, require_between, require_choice, require_count
+from subduck.methods import criteria
+from subduck.methods.base import Evidence, Guide, Method, Solution, Table, with_slope
+from subduck.methods.conditional import solve_conditional
+from subduck.methods.weighted import solve_weighted
+from subduck.models.base import Model
+from subduck.numerics.arrays import Cholesky, Floats, inverse
+from subduck.numerics.sampling import hadamard_sketch, sparse_projection
+from subduck.queries.scheme import Scheme, Score
+
+_HESSIAN_SIZE = 5_000
+
+
+@dataclass(frozen=True)
+class OSMAC(Method):
+    """Sample rows in proportion to a criterion of their gradient.
+
+    `shrinkage` is the share of the sample drawn uniformly. `hessian`, `hessian_size` and `projection`
+    choose how the criteria A and MSPE are approximated. `trim` is a quantile of the score, such as 0.99,
+    above which rows are treated as likely outliers.
+    """
+
+    criterion: Literal["A", "L", "MSPE", "LCC"] = "A"
+    sampling: Literal["poisson", "replacement"] = "poisson"
+    pilot: Literal["auto", "uniform", "case-control"] = "auto"
+    shrinkage: float = 0.1
+    likelihood: Literal["weighted", "conditional"] = "weighted"
+    hessian: Literal["pilot", "full", "uniform", "hadamard"] = "pilot"
+    hessian_size: int | None = None
+    projection: int | None = None
+    trim: float | None = None
+
+    pools_pilot: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        require_choice("criterion", self.criterion, ("A", "L", "MSPE", "LCC"))
+        require_choice("sampling", self.sampling, ("poisson", "replacement"))
+        require_choice("pilot", self.pilot, ("auto", "uniform", "case-control"))
+        require_choice("likelihood", self.likelihood, ("weighted", "conditional"))
+        require_choice("hessian", self.hessian, ("pilot", "full", "uniform", "hadamard"))
+        if not (is_real(self.shrinkage) and 0 <= self.shrinkage <= 1):
+            raise ArgumentError(f"shrinkage must be a number from 0 to 1; got {self.shrinkage!r}.")
+        for count in ("hessian_size", "projection"):
+            if getattr(self, count) is not None:
+                object.__setattr__(self, count, require_count(count, getattr(self, count)))
+        if self.criterion in ("L", "LCC") and (self.hessian != "pilot" or self.projection is not None):
+            raise ArgumentError(f"Criterion {self.criterion} uses no Hessian. hessian and projection go with 'A' and 'MSPE'.")
+        if self.hessian_size is not None and self.hessian not in ("uniform", "hadamard"):
+            raise ArgumentError("hessian_size goes with hessian='uniform' or hessian='hadamard'.")
+        if self.trim is not None:
+            require_between("trim, a quantile of the score such as 0.99,", self.trim, 0.5, 1)
+            if self.likelihood == "conditional":
+                raise ArgumentError("trim reweights rows, so it goes with likelihood='weighted', not 'conditional'.")
+
+    @property
+    def title(self) -> str:
+        extras = [", drawn with replacement"] * (self.sampling == "replacement")
+        extras += [", conditional likelihood"] * (self.likelihood == "conditional")
+        return f"OSMAC (criterion {self.criterion}{''.join(extras)})"
+
+    @property
+    def caveat(self) -> str | None:
+        if self.trim is not None:
+            return (
+                f"Rows with scores above the {self.trim:g} quantile were down-weighted, so this no longer targets "
+                "the fit to all rows. The gap is the distance from the same trimmed fit to all rows."
+            )
+        if self.likelihood == "conditional":
+            return "The conditional likelihood, and its gap, rely on the model being right."
+        return None
+
+    def check(self, model: Model) -> None:
+        if self.criterion == "MSPE" and not (model.is_categorical and model.is_likelihood):
+            raise ArgumentError(
+                f"Criterion MSPE needs class probabilities, which {model.title} does not give. It works with "
+                "Logistic, Softmax and Multinomial; criteria A, L and LCC work with every model."
+            )
+        if self.likelihood == "conditional" and model.sampling_offsets(np.zeros((2, 1))) is None:
+            raise ArgumentError(
+                f"The conditional likelihood does not exist for {model.title}. It works with Logistic, Softmax and "
+                "the baseline and adjacent links; likelihood='weighted' works with every model."
+            )
+        if self.pilot == "case-control" and not model.is_categorical:
+            raise ArgumentError(f"A case-control pilot needs classes, which {model.title} has not. Use pilot='uniform'.")
+
+    def balances_pilot(self, shares: Floats) -> bool:
+        return self.pilot == "case-control" or (self.pilot == "auto" and shares.min() * len(shares) < 0.2)
+
+    def aim(self, guide: Guide, blank: Scheme, table: Table) -> Scheme:
+        replacement = self.sampling == "replacement"
+        scheme = replace(blank, score=self._score(guide, table), replacement=replacement)
+        scheme = with_slope(scheme, guide, table, self.shrinkage, capped=not replacement)
+        if self.trim is not None:
+            scheme = self._stratified(scheme, table, self.trim)
+        if replacement:
+            # Enough to cover the Poisson total's own spread and the pilot's error in the sum of scores.
+            surplus = 1.05 + 5 / np.sqrt(scheme.size) + 4 / np.sqrt(len(guide.rows))
+            scheme = replace(scheme.scaled(surplus), surplus=float(surplus))
+        return scheme
+
+    def _score(self, guide: Guide, table: Table) -> Score:
+        design, model = guide.design, guide.model
+        if self.criterion in ("L", "LCC"):
+            return (criteria.criterion_l if self.criterion == "L" else criteria.criterion_lcc)(design, model)
+        outer = criteria.reported_map(design, model) if self.criterion == "A" else criteria.prediction_root(guide)
+        matrix = outer @ criteria.raw_inverse(guide, inverse(self._hessian(guide, table) / table.rows))
+        if self.projection is not None:
+            if self.projection >= design.size:
+                raise ArgumentError(f"projection={self.projection} saves nothing: it must be below the {design.size} parameters.")
+            projection = sparse_projection(self.projection, len(matrix), table.rng)
+            while not projection.any():
+                projection = sparse_projection(self.projection, len(matrix), table.rng)
+            matrix = projection @ matrix
+        return criteria.mapped_criterion(guide, matrix)
+
+    def _hessian(self, guide: Guide, table: Table) -> Floats:
+        """In the guide's working parameters."""
+        design, to_raw, coefficients = guide.design, guide.basis.to_raw, guide.coefficients
+        size = self.hessian_size or max(_HESSIAN_SIZE, 10 * design.size)
+        if size < 2 * design.size:
+            raise ArgumentError(f"hessian_size={size} is too small for {design.size} parameters. Use {2 * design.size} or more.")
+        if self.hessian == "pilot":
+            return criteria.pilot_hessian(guide)
+        if self.hessian == "full":
+            hessian = to_raw.T @ table.hessian(coefficients) @ to_raw
+        elif self.hessian == "hadamard":
+            sketch = hadamard_sketch(table.folded_rows(coefficients, 2 ** size.bit_length()), size, table.rng) @ to_raw
+            hessian = sketch.T @ sketch
+        else:
+            rows = table.uniform_sample(size)
+            basis = replace(guide.basis, matrix=design.matrix(rows), index=design.index)
+            curvature = guide.model.curvature(design.predictors(rows, coefficients), rows.y)
+            hessian = to_raw.T @ basis.gram(curvature, rows.weights) @ to_raw
+        # A uniform sample may miss a rare level, which the pilot's floors keep.
+        return hessian if Cholesky.of(hessian, 1e-10) else hessian + criteria.pilot_hessian(guide)
+
+    def _stratified(self, scheme: Scheme, table: Table, quantile: float) -> Scheme:
+        """Split at the score's quantile, and give each layer a share of the sample equal to its share of rows."""
+        edges, rows, frequencies, scores = table.score_histogram(scheme)
+        last = int(np.searchsorted(np.cumsum(frequencies), quantile * frequencies.sum()))
+        slopes = [
+            (1 - self.shrinkage) * scheme.size * rows[layer].sum() / rows.sum() / max(scores[layer].sum(), 1e-300)
+            for layer in (slice(last + 1), slice(last + 1, None))
+        ]
+        return replace(scheme, cut=float(edges[last]), slope=float(slopes[0]), top_slope=float(slopes[1]))
+
+    def solve(self, evidence: Evidence) -> Solution:
+        design, model, scheme, rows = evidence.design, evidence.model, evidence.scheme, evidence.rows
+        second = np.arange(len(rows)) < evidence.second_stage
+        share = scheme.size / (scheme.size + evidence.pilot_size)
+        # Rows that the scan takes for certain need no help from the pilot.
+        certain = scheme.floor_values(design, model, rows) >= 1
+        weights = rows.weights * np.where(certain, second, np.where(second, share, 1 - share))
+        if self.likelihood == "conditional":
+            return solve_conditional(evidence, weights)
+        if self.trim is not None:
+            # Each layer counts in proportion to its sample size. The pilot counts as it is, as in the paper.
+            above = scheme.score_values(design, model, rows) > (scheme.cut or 0.0)
+            weights *= np.where(second, np.where(above, 1 - self.trim, self.trim), 1.0)
+        drawn = second & ~certain & scheme.replacement
+        return solve_weighted(evidence, weights, np.where(drawn, 1.0, 1 - rows.probability))

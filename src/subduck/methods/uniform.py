@@ -1,0 +1,24 @@
+"""Uniform sampling, the baseline that the other methods improve on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from subduck.methods.base import Evidence, Guide, Method, Solution, Table
+from subduck.methods.weighted import solve_weighted
+from subduck.queries.scheme import Scheme
+
+
+@dataclass(frozen=True)
+class Uniform(Method):
+    """Every row has the probability size / N, but for the floors that keep very rare cells in the sample."""
+
+    @property
+    def title(self) -> str:
+        return "uniform subsampling"
+
+    def aim(self, guide: Guide, blank: Scheme, table: Table) -> Scheme:
+        return blank
+
+    def solve(self, evidence: Evidence) -> Solution:
+        return solve_weighted(evidence, evidence.rows.weights, 1 - evidence.rows.probability)

@@ -1,0 +1,18 @@
+"""The plain weighted fit of a sample, with its sandwich variance."""
+
+from __future__ import annotations
+
+from subduck.methods.base import Evidence, Solution
+from subduck.numerics.arrays import Floats, inverse, sandwich
+from subduck.numerics.newton import minimise
+
+
+def solve_weighted(evidence: Evidence, weights: Floats, uncertainty: Floats) -> Solution:
+    """`uncertainty` is 1 - p for a row from a Bernoulli trial, and 1 for a draw with replacement."""
+    objective = evidence.objective(weights)
+    minimum = minimise(objective, evidence.start)
+    if not minimum.converged:
+        return Solution(minimum.parameters, False, objective, minimum.hessian, minimum.hessian)
+    hessian = objective.hessian(objective.predictors(minimum.parameters))
+    meat = evidence.basis.outer_total(objective.residuals(minimum.parameters), weights**2 * uncertainty)
+    return Solution(minimum.parameters, True, objective, hessian, sandwich(inverse(hessian), meat))

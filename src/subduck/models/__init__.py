@@ -1,0 +1,39 @@
+"""Models: each is a loss of K linear predictors and the outcome, in NumPy and as SQL."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from subduck.errors import require_choice
+from subduck.models.base import Model
+from subduck.models.dwd import DWD
+from subduck.models.gamma import Gamma
+from subduck.models.gaussian import Gaussian
+from subduck.models.hinge import SquaredHinge
+from subduck.models.logistic import Logistic
+from subduck.models.multinomial import Multinomial
+from subduck.models.poisson import Poisson
+from subduck.models.softmax import Softmax
+
+__all__ = ["DWD", "Gamma", "Gaussian", "Logistic", "Model", "Multinomial", "Poisson", "Softmax", "SquaredHinge"]
+
+NAMED: dict[str, Callable[[], Model]] = {
+    "logistic": Logistic,
+    "dwd": DWD,
+    "squared_hinge": SquaredHinge,
+    "softmax": Softmax,
+    "cumulative": partial(Multinomial, link="cumulative"),
+    "adjacent": partial(Multinomial, link="adjacent"),
+    "continuation": partial(Multinomial, link="continuation"),
+    "poisson": Poisson,
+    "gamma": Gamma,
+    "gaussian": Gaussian,
+}
+
+
+def resolve_model(model: str | Model) -> Model:
+    if isinstance(model, Model):
+        return model
+    require_choice("model", model, NAMED)
+    return NAMED[model]()

@@ -1,0 +1,151 @@
+"""The interface that every model offers to the pipeline."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from subduck.formula.design import Channel
+from subduck.formula.parsing import Formula, Term
+from subduck.numerics.arrays import Floats, Ints, RowMatrices
+from subduck.trees.nodes import Expr, Level
+from subduck.trees.steps import Steps
+
+Classes = tuple[Level, ...]
+
+
+@dataclass(frozen=True)
+class SqlDerivatives:
+    gradient: list[Expr]
+    curvature: Callable[[int, int], Expr | None]  # entry (k, m), k <= m; None where it is zero
+
+
+class Model(ABC):
+    """A convex loss. Predictors `eta` are (K, n); `y` is (n,) and holds numbers or positions of classes.
+
+    A subclass is a frozen dataclass. It writes the abstract methods and overrides what differs below.
+    """
+
+    # Without a likelihood there are no probabilities and no model-based covariance.
+    is_likelihood: ClassVar[bool] = True
+    # The outcome is one of a few classes, not a number.
+    is_categorical: ClassVar[bool] = False
+    # Covariances scale with a dispersion, estimated from the squares of `gradient`.
+    has_dispersion: ClassVar[bool] = False
+    # What exp(coefficient) is called, where it means something.
+    ratio_name: ClassVar[str | None] = None
+    # The values that a numeric outcome may take, in words.
+    domain: ClassVar[str] = "a finite number"
+
+    @property
+    @abstractmethod
+    def title(self) -> str: ...
+
+    @abstractmethod
+    def convention(self, outcome: str, classes: Classes) -> str:
+        """What the linear predictors stand for."""
+
+    @abstractmethod
+    def loss(self, eta: Floats, y: Floats) -> Floats:
+        """(n,): the negative log-likelihood, up to terms without eta."""
+
+    @abstractmethod
+    def gradient(self, eta: Floats, y: Floats) -> Floats:
+        """(K, n)"""
+
+    @abstractmethod
+    def curvature(self, eta: Floats, y: Floats) -> RowMatrices: ...
+
+    @abstractmethod
+    def derivatives_sql(self, eta: list[Expr], y: Expr, steps: Steps) -> SqlDerivatives:
+        """`gradient` and `curvature` as SQL. Shared subexpressions may be named in `steps`."""
+
+    @abstractmethod
+    def start(self, y: Floats, weights: Floats, offset: Floats, equations: int) -> Floats:
+        """(K,): constant predictors to start from."""
+
+    @abstractmethod
+    def response(self, eta: Floats) -> Floats:
+        """Predictions: (1, n), or (classes, n) for many categories."""
+
+    @abstractmethod
+    def response_sql(self, eta: list[Expr]) -> list[Expr]:
+        """`response` as self-contained expressions."""
+
+    def information(self, eta: Floats, y: Floats) -> RowMatrices | None:
+        """The information behind model-based covariances, where it is not the curvature."""
+        return None
+
+    def noise(self, gradient: Floats, weights: Floats) -> float:
+        """A rough dispersion, to judge convergence by."""
+        return float(weights @ gradient[0] ** 2 / weights.sum()) if self.has_dispersion else 1.0
+
+    # The outcome
+
+    def arrange(self, outcome: str, levels: Classes, ordered: bool) -> Classes:
+        """The classes in the order that the loss numbers them, from their natural order."""
+        return levels
+
+    def shown_classes(self, classes: Classes, natural: Classes) -> Classes:
+        """The order in which predictions show the classes."""
+        return classes
+
+    def in_domain_sql(self, y: Expr) -> Expr | None:
+        """The condition that `domain` describes."""
+        return None
+
+    def strata(self, y: Floats) -> Ints:
+        """Kinds of outcome that the pilot keeps rows of, and that `margins` tells apart."""
+        return y.astype(np.int64) if self.is_categorical else np.zeros(len(y), np.int64)
+
+    def strata_sql(self, y: Expr) -> Expr | None:
+        """`strata` of a numeric outcome, if there are two."""
+        return None
+
+    def stratum_names(self, classes: Classes) -> list[str]:
+        return [repr(label) for label in classes] or ["any value"]
+
+    def margins(self, equations: int) -> list[Floats] | None:
+        """Per stratum, M such that a move d of the predictors with M d >= 0 never raises the loss.
+
+        None if the model cannot be separated.
+        """
+        return None
+
+    def deviance_sql(self, eta: list[Expr], y: Expr) -> Expr | None:
+        """A row's deviance; for classes, twice its log loss. None without a likelihood."""
+        return None
+
+    # The equations
+
+    def equations(self, classes: Classes) -> int:
+        return 1
+
+    def channels(self, formula: Formula, classes: Classes) -> Callable[[Term], tuple[Channel, ...]]:
+        """For each term, the sets of equations that share one coefficient."""
+        return lambda term: tuple((k,) for k in range(self.equations(classes)))
+
+    def reported_equations(self, classes: Classes) -> tuple[Sequence[Level], Floats] | None:
+        """Labels of the equations shown, and their (shown, K) map from ours. None for a lone equation."""
+        return None
+
+    def order_sql(self, eta: list[Expr]) -> Expr | None:
+        """A condition that must hold for the predictions to be probabilities."""
+        return None
+
+    # What some methods need
+
+    def settled_margin(self) -> float | None:
+        """For a two-class loss of the margin, a margin beyond which a row is as good as settled."""
+        return None
+
+    def sampling_offsets(self, log_rates: Floats) -> Floats | None:
+        """The (K, n) shift of the predictors when classes are sampled at these (classes, n) log rates.
+
+        None if such sampling does not keep the model's form.
+        """
+        return None

@@ -1,0 +1,69 @@
+"""What the models of many categories share: all their mathematics is their link's."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from subduck.models.base import Classes, Model, SqlDerivatives
+from subduck.models.links import Link
+from subduck.models.links.base import by_class
+from subduck.numerics.arrays import Floats, RowMatrices
+from subduck.trees import nodes as sql
+from subduck.trees.nodes import Expr, Level
+from subduck.trees.steps import Steps
+
+
+class CategoricalModel(Model):
+    is_categorical: ClassVar[bool] = True
+    ratio_name: ClassVar[str] = "odds ratio"
+
+    @property
+    @abstractmethod
+    def _link(self) -> Link: ...
+
+    def convention(self, outcome: str, classes: Classes) -> str:
+        return self._link.convention.format(y=outcome, last=repr(classes[-1]))
+
+    def equations(self, classes: Classes) -> int:
+        return len(classes) - 1
+
+    def reported_equations(self, classes: Classes) -> tuple[Sequence[Level], Floats]:
+        return classes[:-1], np.eye(len(classes) - 1)
+
+    def loss(self, eta: Floats, y: Floats) -> Floats:
+        return self._link.loss(eta, y)
+
+    def gradient(self, eta: Floats, y: Floats) -> Floats:
+        return self._link.gradient(eta, y)
+
+    def curvature(self, eta: Floats, y: Floats) -> RowMatrices:
+        return self._link.curvature(eta, y)
+
+    def derivatives_sql(self, eta: list[Expr], y: Expr, steps: Steps) -> SqlDerivatives:
+        return self._link.derivatives_sql(eta, y, steps)
+
+    def start(self, y: Floats, weights: Floats, offset: Floats, equations: int) -> Floats:
+        counts = np.bincount(y.astype(int), weights, equations + 1) + 0.5
+        return self._link.predictors(counts / counts.sum()) - float(np.average(offset, weights=weights))
+
+    def response(self, eta: Floats) -> Floats:
+        return self._link.probabilities(eta)
+
+    def response_sql(self, eta: list[Expr]) -> list[Expr]:
+        return self._link.probabilities_sql(eta)
+
+    def deviance_sql(self, eta: list[Expr], y: Expr) -> Expr:
+        return sql.mul(-2.0, sql.call("LN", sql.call("GREATEST", by_class(y, self.response_sql(eta)), 1e-44)))
+
+    def margins(self, equations: int) -> list[Floats]:
+        return self._link.margins(equations)
+
+    def order_sql(self, eta: list[Expr]) -> Expr | None:
+        return self._link.order_sql(eta)
+
+    def sampling_offsets(self, log_rates: Floats) -> Floats | None:
+        return self._link.sampling_offsets(log_rates)

@@ -1,0 +1,59 @@
+"""The interface of a link. Its methods are those of `Model`, which see."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from subduck.models.base import SqlDerivatives
+from subduck.numerics.arrays import Floats, RowMatrices
+from subduck.trees import nodes as sql
+from subduck.trees.nodes import Expr
+from subduck.trees.steps import Steps
+
+
+def positions(eta: Floats) -> Floats:
+    """Each equation's number, as a column to compare with y."""
+    return np.arange(len(eta), dtype=float)[:, None]
+
+
+def by_class(y: Expr, values: list[Expr]) -> Expr:
+    """The value that belongs to the row's class."""
+    return sql.case(*((sql.compare(y, "=", code), value) for code, value in enumerate(values[:-1])), default=values[-1])
+
+
+class Link(ABC):
+    title: str
+    convention: str
+
+    @abstractmethod
+    def loss(self, eta: Floats, y: Floats) -> Floats: ...
+
+    @abstractmethod
+    def gradient(self, eta: Floats, y: Floats) -> Floats: ...
+
+    @abstractmethod
+    def curvature(self, eta: Floats, y: Floats) -> RowMatrices: ...
+
+    @abstractmethod
+    def derivatives_sql(self, eta: list[Expr], y: Expr, steps: Steps) -> SqlDerivatives: ...
+
+    @abstractmethod
+    def probabilities(self, eta: Floats) -> Floats: ...
+
+    @abstractmethod
+    def probabilities_sql(self, eta: list[Expr]) -> list[Expr]: ...
+
+    @abstractmethod
+    def predictors(self, shares: Floats) -> Floats:
+        """The inverse of `probabilities`, for one row."""
+
+    @abstractmethod
+    def margins(self, equations: int) -> list[Floats]: ...
+
+    def order_sql(self, eta: list[Expr]) -> Expr | None:
+        return None
+
+    def sampling_offsets(self, log_rates: Floats) -> Floats | None:
+        return None

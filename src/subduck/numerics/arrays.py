@@ -1,0 +1,73 @@
+"""Array types, and the linear algebra of symmetric matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+Columns = dict[str, NDArray[Any]]
+# Entry (k, m), k <= m, of each row's symmetric K x K matrix; None where it is zero in every row.
+RowMatrices = Callable[[int, int], Floats | None]
+
+
+class Cholesky:
+    """The factor of a positive definite matrix, scaled to a unit diagonal so that units do not matter."""
+
+    def __init__(self, lower: Floats, scale: Floats) -> None:
+        self.lower, self.scale = lower, scale
+
+    @classmethod
+    def of(cls, matrix: Floats, least_pivot: float = 1e-14) -> Cholesky | None:
+        """None unless every column keeps at least this share of itself after the earlier ones."""
+        diagonal = np.diag(matrix)
+        if not (np.isfinite(matrix).all() and (diagonal > 1e-290).all()):
+            return None
+        scale = 1 / np.sqrt(diagonal)
+        try:
+            lower = np.linalg.cholesky(matrix * scale * scale[:, None])
+        except np.linalg.LinAlgError:
+            return None
+        return cls(lower, scale) if (np.diag(lower) ** 2 > least_pivot).all() else None
+
+    def solve(self, vector: Floats) -> Floats:
+        solved: Floats = scipy.linalg.cho_solve((self.lower, True), vector * self.scale, check_finite=False)
+        return solved * self.scale
+
+    def inverse_root(self) -> Floats:
+        """R with R'R equal to the inverse."""
+        root: Floats = np.linalg.inv(self.lower) * self.scale
+        return root
+
+
+def inverse(matrix: Floats) -> Floats:
+    """The inverse; where the matrix is singular or indefinite, that of its well-determined part."""
+    factor = Cholesky.of(matrix)
+    if factor is not None:
+        root = factor.inverse_root()
+        return root.T @ root
+    diagonal = np.abs(np.diag(matrix))
+    scale = 1 / np.sqrt(np.where(diagonal > 1e-290, diagonal, 1.0))
+    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
+    kept = values > 1e-12 * max(values[-1], 0.0)
+    vectors = vectors[:, kept] * scale[:, None]
+    result: Floats = (vectors / values[kept]) @ vectors.T
+    return result
+
+
+def square_root(matrix: Floats) -> Floats:
+    """R with R'R equal to a positive semi-definite matrix."""
+    values, vectors = np.linalg.eigh(matrix)
+    root: Floats = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
+    return root
+
+
+def sandwich(bread: Floats, meat: Floats) -> Floats:
+    product = bread @ meat @ bread.T
+    return (product + product.T) / 2

@@ -1,0 +1,89 @@
+"""A design matrix together with the map from parameters to the coefficients of K equations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subduck.numerics.arrays import Floats, Ints, Mask, RowMatrices
+from subduck.numerics.matrix import DesignMatrix
+
+
+def spread(index: Ints, parameters: Floats) -> Floats:
+    """Parameters as (K, P) coefficients. `index` gives each coefficient's parameter, or -1 for none."""
+    return np.append(parameters, 0.0)[index]
+
+
+def collect(index: Ints, totals: Floats) -> Floats:
+    """The transpose of `spread`."""
+    return np.bincount(index.ravel() + 1, totals.ravel(), index.max() + 2)[1:].astype(float)
+
+
+def add_gram(total: Floats, index: Ints, k: int, m: int, gram: Floats) -> None:
+    """Add the (P, P) block of equations k and m, and its mirror image, to a (d, d) matrix."""
+    left, right = index[k] >= 0, index[m] >= 0
+    block = gram[np.ix_(left, right)]
+    total[np.ix_(index[k, left], index[m, right])] += block
+    if k != m:
+        total[np.ix_(index[m, right], index[k, left])] += block.T
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Well-conditioned working parameters, without the aliased ones. "Raw" ones are the formula's."""
+
+    matrix: DesignMatrix  # the raw matrix times `column_transform`
+    index: Ints  # (K, P)
+    column_transform: Floats  # (P, P)
+    transform: Floats  # raw parameters = transform @ working ones, the aliased included
+    aliased: Mask  # per raw parameter
+    null_probe: Floats | None  # (P,); a raw row that breaks the aliasing has |row @ null_probe| > 1
+    unweighted_gram: Floats  # (d, d)
+
+    @property
+    def size(self) -> int:
+        return int(self.index.max()) + 1
+
+    @property
+    def to_raw(self) -> Floats:
+        return self.transform[:, ~self.aliased]
+
+    def from_raw(self, raw: Floats) -> Floats:
+        working = np.linalg.solve(self.transform, raw) if len(raw) else raw
+        return np.asarray(working, float)[~self.aliased]
+
+    def predictors(self, parameters: Floats) -> Floats:
+        return self.matrix.times(spread(self.index, parameters))
+
+    def total(self, multipliers: Floats) -> Floats:
+        """The sum over rows of the derivative of multipliers . predictors."""
+        return collect(self.index, self.matrix.totals(multipliers))
+
+    def gram(self, matrices: RowMatrices, weights: Floats) -> Floats:
+        """The weighted sum over rows of J' C J, with J the predictors' derivative and C the row's matrix."""
+        total: Floats = np.zeros((self.size, self.size))
+        for k in range(len(self.index)):
+            for m in range(k, len(self.index)):
+                entry = matrices(k, m)
+                if entry is not None:
+                    add_gram(total, self.index, k, m, self.matrix.gram(weights * entry))
+        return total
+
+    def outer_total(self, multipliers: Floats, weights: Floats) -> Floats:
+        """The weighted sum of the outer products of the rows' terms in `total`."""
+        return self.gram(lambda k, m: multipliers[k] * multipliers[m], weights)
+
+    def row_terms(self, multipliers: Floats) -> Floats:
+        """The rows' terms in `total`, as a dense (n, d) array."""
+        columns = self.matrix.to_array()
+        terms: Floats = np.zeros((len(columns), self.size))
+        for equation, multiplier in zip(self.index, multipliers, strict=True):
+            terms[:, equation[equation >= 0]] += multiplier[:, None] * columns[:, equation >= 0]
+        return terms
+
+    def take(self, rows: Ints | slice) -> Basis:
+        return replace(self, matrix=self.matrix.take(rows))
+
+    def with_raw_rows(self, rows: Floats) -> Basis:
+        return replace(self, matrix=self.matrix.with_rows(rows @ self.column_transform))

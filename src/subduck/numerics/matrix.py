@@ -1,0 +1,100 @@
+"""The design matrix of a sample: dense for numbers, sparse for the columns of factors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from subduck.numerics.arrays import Floats, Ints
+
+# Values per slice of the dense part, so that its weighted copy stays in the processor's cache.
+_SLICE_VALUES = 400_000
+
+
+@dataclass(frozen=True)
+class DesignMatrix:
+    dense: Floats  # (len(dense_columns), n)
+    dense_columns: Ints
+    sparse: Any  # CSR (n, P), empty in the dense columns; None when all columns are dense
+    width: int
+
+    @property
+    def height(self) -> int:
+        return int(self.dense.shape[1])
+
+    def times(self, coefficients: Floats) -> Floats:
+        """(K, P) to (K, n)"""
+        product = coefficients[:, self.dense_columns] @ self.dense
+        if self.sparse is not None:
+            product += (self.sparse @ coefficients.T).T
+        return product
+
+    def totals(self, multipliers: Floats) -> Floats:
+        """(K, n) to (K, P)"""
+        totals: Floats = np.zeros((len(multipliers), self.width))
+        if self.sparse is not None:
+            totals += (self.sparse.T @ multipliers.T).T
+        totals[:, self.dense_columns] = multipliers @ self.dense.T
+        return totals
+
+    def gram(self, weights: Floats) -> Floats:
+        """X' diag(weights) X"""
+        gram: Floats = np.zeros((self.width, self.width))
+        if self.sparse is not None:
+            weighted = self.sparse.copy()
+            weighted.data *= np.repeat(weights, np.diff(weighted.indptr))
+            gram += (weighted.T @ self.sparse).toarray()
+            cross = weighted.T @ self.dense.T
+            gram[:, self.dense_columns] += cross
+            gram[self.dense_columns] += cross.T
+        gram[np.ix_(self.dense_columns, self.dense_columns)] = self._dense_gram(weights)
+        return gram
+
+    def _dense_gram(self, weights: Floats) -> Floats:
+        count = len(self.dense)
+        gram: Floats = np.zeros((count, count))
+        # With weights of one sign the product is symmetric in its factors, which halves BLAS's work.
+        sign = 1.0 if weights.min(initial=0) >= 0 else -1.0 if weights.max() <= 0 else 0.0
+        scale = np.sqrt(sign * weights) if sign else weights
+        step = max(_SLICE_VALUES // max(count, 1), 2048)
+        for start in range(0, self.height, step):
+            part = self.dense[:, start : start + step]
+            scaled = part * scale[start : start + step]
+            gram += sign * (scaled @ scaled.T) if sign else scaled @ part.T
+        return gram
+
+    def take(self, rows: Ints | slice) -> DesignMatrix:
+        sparse = None if self.sparse is None else self.sparse[rows]
+        return replace(self, dense=np.ascontiguousarray(self.dense[:, rows]), sparse=sparse)
+
+    def to_array(self) -> Floats:
+        """(n, P)"""
+        array: Floats = np.zeros((self.height, self.width)) if self.sparse is None else self.sparse.toarray()
+        array[:, self.dense_columns] = self.dense.T
+        return array
+
+    def with_rows(self, rows: Floats) -> DesignMatrix:
+        """Append the rows of an (m, P) array."""
+        sparse = self.sparse
+        if sparse is not None:
+            rest = rows.copy()
+            rest[:, self.dense_columns] = 0
+            sparse = scipy.sparse.vstack([sparse, scipy.sparse.csr_array(rest)], format="csr")
+        return replace(self, dense=np.hstack([self.dense, rows[:, self.dense_columns].T]), sparse=sparse)
+
+    def copy(self) -> DesignMatrix:
+        return replace(self, dense=self.dense.copy(), sparse=None if self.sparse is None else self.sparse.copy())
+
+    def overwritten(self, column: int, values: Floats) -> DesignMatrix:
+        """Replace one column. This matrix's arrays are reused, so copy it first."""
+        position = np.flatnonzero(self.dense_columns == column)
+        if position.size:
+            self.dense[position[0]] = values
+            return self
+        self.sparse.data[self.sparse.indices == column] = 0
+        if not values.any():
+            return self
+        return replace(self, dense=np.vstack([self.dense, values]), dense_columns=np.append(self.dense_columns, column))

@@ -1,0 +1,165 @@
+"""A weighted loss over a sample, and its minimisation by damped Newton steps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from subduck.numerics.arrays import Cholesky, Floats, Ints, RowMatrices
+from subduck.numerics.basis import Basis
+
+
+class Loss(Protocol):
+    def loss(self, eta: Floats, y: Floats) -> Floats: ...
+    def gradient(self, eta: Floats, y: Floats) -> Floats: ...
+    def curvature(self, eta: Floats, y: Floats) -> RowMatrices: ...
+    def noise(self, gradient: Floats, weights: Floats) -> float: ...
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """The penalty strength_i / 2 * (eta_i - centre)' metric (eta_i - centre), offsets aside.
+
+    Stated on the predictors, it does not depend on the scale or coding of the columns.
+    """
+
+    strength: Floats  # (n,)
+    centre: Floats  # (K, 1)
+    metric: Floats  # (K, K)
+
+
+@dataclass(frozen=True)
+class Objective:
+    """sum_i weights_i * loss(eta_i, y_i) + linear . parameters"""
+
+    loss: Loss
+    basis: Basis
+    y: Floats
+    offset: Floats  # (1, n) or (K, n)
+    weights: Floats
+    linear: Floats | None = None
+    ridge: Ridge | None = None
+
+    def predictors(self, parameters: Floats) -> Floats:
+        return self.basis.predictors(parameters) + self.offset
+
+    def residuals(self, parameters: Floats) -> Floats:
+        """Each row's derivative of the loss with respect to its predictors."""
+        return self.loss.gradient(self.predictors(parameters), self.y)
+
+    def value(self, parameters: Floats, eta: Floats) -> float:
+        value = float(self.weights @ self.loss.loss(eta, self.y))
+        if self.linear is not None:
+            value += float(self.linear @ parameters)
+        if self.ridge is not None:
+            away = eta - self.offset - self.ridge.centre
+            value += float(((self.ridge.metric @ away) * away).sum(axis=0) @ self.ridge.strength) / 2
+        return value
+
+    def gradient(self, eta: Floats) -> tuple[Floats, float]:
+        """The gradient, and the scale of the outcome's noise."""
+        residuals = self.loss.gradient(eta, self.y)
+        multipliers = residuals * self.weights
+        if self.ridge is not None:
+            multipliers += self.ridge.metric @ (eta - self.offset - self.ridge.centre) * self.ridge.strength
+        gradient = self.basis.total(multipliers)
+        return gradient if self.linear is None else gradient + self.linear, self.loss.noise(residuals, self.weights)
+
+    def hessian(self, eta: Floats) -> Floats:
+        curvature, ridge = self.loss.curvature(eta, self.y), self.ridge
+        if ridge is None:
+            return self.basis.gram(curvature, self.weights)
+
+        def steadied(k: int, m: int) -> Floats:
+            entry = curvature(k, m)
+            return ridge.metric[k, m] * ridge.strength + (0 if entry is None else entry * self.weights)
+
+        return self.basis.gram(steadied, np.ones(len(self.y)))
+
+    def take(self, rows: Ints | slice) -> Objective:
+        ridge = self.ridge and replace(self.ridge, strength=self.ridge.strength[rows])
+        return replace(
+            self, basis=self.basis.take(rows), y=self.y[rows], offset=self.offset[:, rows],
+            weights=self.weights[rows], ridge=ridge,
+        )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Minimum:
+    parameters: Floats
+    converged: bool
+    hessian: Floats  # at or near the minimum
+
+
+class _Search:
+    """The current point, and moves that lower the objective."""
+
+    def __init__(self, objective: Objective, start: Floats) -> None:
+        self.objective, self.parameters = objective, start
+        self.eta = objective.predictors(start)
+        self.value = objective.value(start, self.eta)
+        self.damping = 1e-6
+
+    def attempt(self, step: Floats, gradient: Floats) -> bool:
+        parameters = self.parameters + step
+        eta = self.objective.predictors(parameters)
+        value = self.objective.value(parameters, eta)
+        # The last term lets steps through whose gain is lost in the rounding of the sum.
+        if not value <= self.value + 1e-4 * (gradient @ step) + 1e-13 * abs(self.value):
+            return False
+        self.parameters, self.eta, self.value = parameters, eta, value
+        return True
+
+    def damped(self, hessian: Floats, gradient: Floats) -> bool:
+        """A Levenberg-Marquardt step, short in the predictors, for where the Newton step is no good."""
+        objective = self.objective
+        metric = objective.basis.unweighted_gram * np.abs(objective.weights).mean()
+        for _ in range(60):
+            factor = Cholesky.of(hessian + self.damping * metric)
+            if factor is not None and self.attempt(-factor.solve(gradient), gradient):
+                self.damping = max(self.damping / 30, 1e-18)
+                return True
+            self.damping *= 10
+        return False
+
+
+def minimise(
+    objective: Objective, start: Floats, *, tolerance: float = 1e-10, hessian: Floats | None = None, steps: int = 120
+) -> Minimum:
+    """Stop when the squared distance left, in standard errors of the weighted fit, is below `tolerance`.
+
+    A Hessian is kept for as long as it gives fast progress, since it costs far more than a gradient.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        search = _Search(objective, start)
+        factor = None if hessian is None else Cholesky.of(hessian)
+        previous = np.inf
+        for _ in range(steps):
+            gradient, noise = objective.gradient(search.eta)
+            stale = hessian is not None and factor is not None and gradient @ factor.solve(gradient) < previous / 30
+            if hessian is None or not stale:
+                hessian = objective.hessian(search.eta)
+                factor = Cholesky.of(hessian)
+            if factor is not None:
+                step = -factor.solve(gradient)
+                decrement = float(-gradient @ step)
+                in_rounding = decrement >= previous and (
+                    decrement < 1e-5 * noise or np.abs(objective.basis.predictors(step)).max()
+                    < 1e-11 * np.abs(search.eta).max()
+                )  # fmt: skip
+                if decrement <= tolerance * noise or in_rounding:
+                    return Minimum(search.parameters + step, True, hessian)
+                previous = decrement
+                if search.attempt(step, gradient):
+                    continue
+                factor = None
+                if stale or any(search.attempt(step * share, gradient) for share in (0.4, 0.1)):
+                    previous = np.inf
+                    continue
+            before = search.value
+            if not search.damped(hessian, gradient) or before - search.value <= 1e-15 * abs(before):
+                break
+        assert hessian is not None
+        return Minimum(search.parameters, False, hessian)

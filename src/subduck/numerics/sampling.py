@@ -1,0 +1,85 @@
+"""Arithmetic of sampling schemes: budgets, draws with replacement, calibration and sketches."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from subduck.numerics.arrays import Floats, Ints, inverse
+
+
+def largest_within(cost: Callable[[float], float], budget: float, high: float) -> float:
+    """The largest value in [0, high] whose rising cost stays within the budget."""
+    if cost(high) <= budget:
+        return high
+    low = 0.0
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (middle, high) if cost(middle) <= budget else (low, middle)
+    return low
+
+
+def capped_slope(scores: Floats, counts: Floats, base: float, size: float) -> float:
+    """The c for which sum(counts * min(1, c * scores + base)) equals `size`.
+
+    Each score stands for `counts` rows. Capping at 1 is the threshold M of the papers.
+    """
+    slope, free = 0.0, np.ones(len(scores), bool)
+    while (total := counts[free] @ scores[free]) > 0:
+        slope = max(slope, (size - counts[~free].sum() - base * counts[free].sum()) / total)
+        capped = free & (slope * scores + base > 1)
+        if not capped.any():
+            break
+        free &= ~capped
+    return float(slope)
+
+
+def thin_to_draws(intensities: Floats, draws: int, rng: np.random.Generator) -> tuple[Ints, int]:
+    """Rows for exactly `draws` draws with replacement, and the number there were before thinning.
+
+    The rows given are those whose Poisson count was not zero. Given their total, Poisson counts are
+    multinomial, and so is a random subset of them. With too few, all are returned.
+    """
+    first_arrival = -np.log1p(rng.random(len(intensities)) * np.expm1(-intensities))
+    counts = 1 + rng.poisson(np.maximum(intensities - first_arrival, 0))
+    total = int(counts.sum())
+    if total > draws:
+        counts = rng.multivariate_hypergeometric(counts, draws)
+    return np.repeat(np.arange(len(counts)), counts), total
+
+
+class Calibration:
+    """Weights adjusted, linearly in some features, so that the sample reproduces the features' totals."""
+
+    def __init__(self, features: Floats, weights: Floats, totals: Floats) -> None:
+        """`features` is (n, q). Features that depend on others are ignored."""
+        self._features, self._weights = features, weights
+        self._solver = inverse((features.T * weights) @ features)
+        self.adjustment: Floats = features @ (self._solver @ (totals - weights @ features))
+
+    def fitted(self, terms: Floats) -> Floats:
+        """The weighted projection of (n, d) terms on the features."""
+        return self._features @ (self._solver @ ((self._features.T * self._weights) @ terms))
+
+    def leverage(self) -> Floats:
+        leverage: Floats = self._weights * ((self._features @ self._solver) * self._features).sum(axis=1)
+        return leverage
+
+
+def hadamard_sketch(buckets: Floats, size: int, rng: np.random.Generator) -> Floats:
+    """`size` rows of the Hadamard transform of 2^k rows, scaled to keep S'S unbiased."""
+    count, width = buckets.shape
+    mixed, half = buckets, 1
+    while half < count:
+        pairs = mixed.reshape(-1, 2, half, width)
+        mixed = np.stack([pairs[:, 0] + pairs[:, 1], pairs[:, 0] - pairs[:, 1]], axis=1).reshape(count, width)
+        half *= 2
+    sketch: Floats = mixed[rng.choice(count, size, replace=False)] / np.sqrt(size)
+    return sketch
+
+
+def sparse_projection(rows: int, columns: int, rng: np.random.Generator) -> Floats:
+    """Achlioptas's Johnson-Lindenstrauss matrix: two thirds of its entries are zero."""
+    signs = rng.choice([-1.0, 0.0, 1.0], (rows, columns), p=[1 / 6, 2 / 3, 1 / 6])
+    return signs * float(np.sqrt(3 / rows))

@@ -1,0 +1,74 @@
+"""A pilot from a few blocks of rows, which skips most of the table, and the check that it is fair."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.special
+
+from subduck.formula.rows import Rows
+from subduck.models import Model
+from subduck.pipeline.profile import Profile
+from subduck.queries.pilot import Blocks
+from subduck.queries.source import Seeking
+
+_BLOCKS = 4
+# DuckDB's row group. A block that starts on one reads no more groups than it must.
+_GROUP = 122_880
+_LEAST_TABLE = 16 * _GROUP
+_LARGEST_SHARE = 0.2
+_ROWS_PER_CELL = 30
+_SEGMENTS = 24
+_FALSE_ALARMS = 1e-4
+
+
+def share_needed(profile: Profile, size: int) -> float | None:
+    """The share of the table that holds enough of every stratum and cell, if it is small enough to pay."""
+    rarest = {factors: counts[counts > 0].min() for factors, counts in profile.counts.items()}
+    per_stratum = max(200, 15 * profile.design.size / profile.design.equations)
+    share = max(1.2 * size / profile.rows, per_stratum / rarest[()], _ROWS_PER_CELL / min(rarest.values()))
+    return float(share) if share <= _LARGEST_SHARE and profile.table_rows >= _LEAST_TABLE else None
+
+
+def choose_blocks(seeking: Seeking, extent: int, share: float, rng: np.random.Generator) -> tuple[Blocks, float]:
+    """Blocks spread over the table, and the share of it that they hold if its files are of one size."""
+    per_file = extent / seeking.files
+    count = min(seeking.files, max(_BLOCKS, math.ceil(2 * share * seeking.files)))
+    ranges = math.ceil(_BLOCKS / count)
+    length = math.ceil(share * extent / (count * ranges))
+    stride = per_file / ranges
+    starts = (np.arange(ranges) * stride + rng.random(ranges) * max(stride - length, 0)).astype(np.int64)
+    if stride >= length + _GROUP:
+        starts -= starts % _GROUP
+    files = ((np.arange(count) + rng.random()) * seeking.files / count).astype(np.int64)
+    return Blocks(files.tolist(), starts.tolist(), length), count * ranges * length / extent
+
+
+def is_fair(rows: Rows, profile: Profile, model: Model) -> bool:
+    """Whether the blocks agree with the profile's counts, and with each other along their length."""
+    design, strata = profile.design, model.strata(rows.y)
+    if len(rows) < 20 * _SEGMENTS:
+        return False
+    counts = 1 / rows.probability
+    scores = []
+    for factors, expected in profile.counts.items():
+        cells = design.cells(factors, rows.codes) * expected.shape[1] + strata
+        found = np.bincount(cells, counts, expected.size) * profile.rows / counts.sum()
+        variance = np.bincount(cells, counts**2, expected.size) * (profile.rows / counts.sum()) ** 2
+        if (found[expected.ravel() > 0] == 0).any():
+            return False
+        scores.append((found - expected.ravel())[variance > 0] / np.sqrt(variance[variance > 0]))
+    # Wider than a normal tail, for small counts.
+    if np.abs(np.concatenate(scores)).max() > 7:
+        return False
+
+    edges = np.linspace(0, len(rows), _SEGMENTS + 1).astype(int)
+    columns = [*rows.values[1:], rows.y, *rows.codes.astype(float)]
+    critical = scipy.special.chdtri(_SEGMENTS - 1, _FALSE_ALARMS / len(columns))
+    for column in columns:
+        centred = column - column.mean()
+        between = np.add.reduceat(centred, edges[:-1]) ** 2 @ (1 / np.diff(edges))
+        if between > critical * (centred @ centred) / len(rows) > 0:
+            return False
+    return True

@@ -1,0 +1,40 @@
+"""What a scan's counts of unusable rows mean for the fit."""
+
+from __future__ import annotations
+
+from subduck.errors import DataError
+from subduck.models import Model
+from subduck.queries.problems import Problem
+from subduck.queries.scan import ScanResult
+
+
+def rows_phrase(count: int) -> str:
+    return f"{count:,} row{'s' * (count != 1)}"
+
+
+def _message(problem: Problem, count: int, model: Model, result: ScanResult) -> str:
+    rows, subject = rows_phrase(count), problem.subject
+    changed = "The table changed after it was profiled. Run the fit again, on a snapshot if it keeps changing."
+    if problem.cause == "outcome" and not model.is_categorical:
+        return (
+            f"The outcome {subject} is out of range in {rows}, the least being {result.least_bad_outcome:g}. For "
+            f"{model.title} it must be {model.domain}. Leave those rows out with where=, or change the model."
+        )
+    return {
+        "missing": f"The column {subject!r} is missing (NULL or NaN) in {rows}. Use missing='drop', or fill it in.",
+        "not finite": (
+            f"{subject} is infinite or undefined in {rows}. Leave them out with where=, or change the term: "
+            "log1p(x) takes zeros, which log(x) does not."
+        ),
+        "negative weight": f"The weights {subject} are negative in {rows}. Frequency weights must be zero or more.",
+        "new level": f"{subject} has a new level in {rows}. {changed}",
+        "outcome": f"The outcome {subject} has a new class in {rows}. {changed}",
+        "overflow": f"The terms overflow in {rows}. Rescale the largest columns, as in I(x / 1e100).",
+    }[problem.cause]
+
+
+def raise_for_problems(result: ScanResult, model: Model, missing: str) -> None:
+    tolerated = ("zero weight", "missing") if missing == "drop" else ("zero weight",)
+    fatal = [(problem, count) for problem, count in result.problems.items() if problem.cause not in tolerated]
+    if fatal:
+        raise DataError(" ".join(_message(problem, count, model, result) for problem, count in fatal[:3]))

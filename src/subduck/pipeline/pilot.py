@@ -1,0 +1,161 @@
+"""The pilot step: draw a first sample, and fit it steadily enough to aim the scan."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subduck.engines import Engine
+from subduck.formula.design import Design
+from subduck.formula.rows import Rows
+from subduck.methods.base import Guide
+from subduck.methods.norms import RowNorm
+from subduck.models import Model
+from subduck.numerics.arrays import Floats, Mask, inverse
+from subduck.numerics.basis import Basis
+from subduck.numerics.conditioning import lone_rows
+from subduck.numerics.newton import Objective, Ridge, minimise
+from subduck.pipeline import blocks
+from subduck.pipeline.profile import Profile
+from subduck.pipeline.rates import pilot_rates, stratum_rates
+from subduck.pipeline.settings import Settings, largest_size
+from subduck.queries.pilot import Blocks, pilot_query
+from subduck.queries.profile import ROWS, extent_query
+from subduck.queries.rows import KEY, decode_rows
+from subduck.queries.scheme import CellRates
+from subduck.queries.source import Source
+
+# The ridge is worth about this many rows in all.
+_RIDGE_ROWS = 0.2
+_REDRAWS = 2
+_LONE_LEVERAGE = 0.03
+_WARM_UP_ROWS_PER_PARAMETER = 150
+
+
+@dataclass(frozen=True)
+class Pilot:
+    guide: Guide
+    size: int
+    rates: CellRates
+    usable_rows: float  # in the table, as far as the pilot can tell
+    probe: Floats | None  # finds the table's rows in directions that the pilot hardly saw
+    probed: Mask  # the parameters that those directions stand for
+
+
+class ProfileTooRough(Exception):  # a signal within the pipeline; it never reaches the user
+    """Missing numbers drop rows that the quick profile counted on."""
+
+
+def steady_fit(design: Design, model: Model, rows: Rows, basis: Basis, tolerance: float) -> tuple[Guide, float]:
+    """A fit with a weak ridge, which exists even for a separated sample, and its loss as a share of the start's."""
+    weights, equations = rows.weights, design.equations
+    centre = model.start(rows.y, weights, rows.offset, equations)[:, None]
+    start = inverse(basis.unweighted_gram) @ basis.total(np.broadcast_to(centre, (equations, len(rows))).copy())
+    curvature = model.curvature(centre + rows.offset, rows.y)
+    metric = np.zeros((equations, equations))
+    for k, m in zip(*np.triu_indices(equations), strict=True):
+        entry = curvature(int(k), int(m))
+        metric[k, m] = metric[m, k] = 0 if entry is None else np.average(entry, weights=weights)
+    leverage = weights * RowNorm.leverage(design, rows, weights).values(design, rows)
+    ridge = Ridge(_RIDGE_ROWS / len(design.names) * weights * np.minimum(leverage, 1), centre, metric)
+    objective = Objective(model, basis, rows.y, rows.offset[None], weights, ridge=ridge)
+    first_loss, hessian = objective.value(start, objective.predictors(start)), None
+    stride = len(rows) // (_WARM_UP_ROWS_PER_PARAMETER * basis.size)
+    if stride >= 3 and not design.factors:
+        part = objective.take(slice(None, None, stride))
+        warm = minimise(part, start, tolerance=1e-2 * weights.mean(), steps=25)
+        if warm.converged and objective.value(warm.parameters, objective.predictors(warm.parameters)) < first_loss:
+            start, hessian = warm.parameters, warm.hessian * stride
+    parameters = minimise(objective, start, tolerance=tolerance * weights.mean(), hessian=hessian).parameters
+    last_loss = objective.value(parameters, objective.predictors(parameters)) if model.is_categorical else first_loss
+    return Guide(design, model, rows, basis, parameters), last_loss / first_loss if first_loss else 1.0
+
+
+def _fetch(
+    engine: Engine, source: Source, profile: Profile, settings: Settings, rates: CellRates, size: int, attempt: int,
+    chosen: Blocks | None = None,
+) -> tuple[Rows, float]:  # fmt: skip
+    """The usable rows, and their share of those drawn."""
+    query = pilot_query(
+        source, profile.design, settings.model, rates, settings.sql_seed("pilot", attempt), blocks=chosen,
+        limit=4 * size + 200 * sum(np.count_nonzero(table) for table in rates.tables) + 1_000,
+        mean_frequency=profile.mean_frequency,
+    )  # fmt: skip
+    result = engine.fetch(query, "pilot")
+    rows = decode_rows(result, profile.design)
+    drawn = float((1 / result["rate"]).sum()) if len(result[KEY]) > len(rows) else 0.0
+    return rows, float((1 / rows.probability).sum()) / drawn if drawn else 1.0
+
+
+def _from_blocks(engine: Engine, source: Source, profile: Profile, settings: Settings, size: int) -> tuple[Rows, float] | None:
+    share = blocks.share_needed(profile, size)
+    if share is None or source.seeking is None or settings.method.pools_pilot:
+        return None
+    extent = int(engine.fetch(extent_query(source), "pilot")[ROWS][0]) if source.where else profile.table_rows
+    chosen, share = blocks.choose_blocks(source.seeking, extent, share, settings.rng("pilot"))
+    rates = CellRates(((),), (stratum_rates(profile.counts[()] * share, size, balanced=True),))
+    rows, usable = _fetch(engine, source, profile, settings, rates, size, _REDRAWS + 1, chosen)
+    if len(rows) < size / 2 or not blocks.is_fair(rows, profile, settings.model):
+        return None
+    scale = (1 / rows.probability).sum() / (profile.rows * usable)
+    return replace(rows, probability=rows.probability * scale), usable
+
+
+def _misses_cells(rows: Rows, profile: Profile, model: Model) -> bool:
+    strata = model.strata(rows.y)
+    for factors, counts in profile.counts.items():
+        seen = np.zeros(counts.shape, bool)
+        seen[profile.design.cells(factors, rows.codes), strata] = True
+        if (counts[~seen] > 0).any():
+            return True
+    return False
+
+
+def _unsure_directions(guide: Guide, rates: CellRates, settings: Settings) -> Basis:
+    """The pilot's basis without its lone rows, so a direction that only they support shows as aliased.
+
+    Few rows of the table lie in such a direction (a rare flag, say), and the scan takes them all.
+    """
+    design, rows = guide.design, guide.rows
+    if len(rows) * _LONE_LEVERAGE < 4 * len(design.names):
+        threshold = min(0.3, 4 * len(design.names) / len(rows))
+    else:
+        threshold = _LONE_LEVERAGE
+    lone = lone_rows(guide.basis, threshold, settings.rng("leverage"))
+    # Rows that a floor brought in may stand for many.
+    by_stratum = CellRates(((),), (rates.tables[rates.factor_sets.index(())],)).values(design, guide.model, rows)
+    lone &= rates.values(design, guide.model, rows) <= by_stratum
+    return design.basis(rows.take(~lone)) if 0 < lone.sum() < len(rows) / 4 else guide.basis
+
+
+def take_pilot(engine: Engine, source: Source, profile: Profile, settings: Settings, size: int) -> Pilot:
+    """Redraws a pilot that is too small or wholly separated, four times as large."""
+    design, model, method = profile.design, settings.model, settings.method
+    shares = profile.counts[()][0] / profile.rows
+    # Probabilities that the papers define exactly need the pilot's fit to full precision.
+    tolerance = 1e-18 if method.pools_pilot else 1e-2
+    for attempt in range(_REDRAWS + 1):
+        rates = pilot_rates(profile, size, balanced=method.balances_pilot(shares), generous=not method.pools_pilot)
+        drawn = _from_blocks(engine, source, profile, settings, size) if attempt == 0 else None
+        basis = drawn and design.basis(drawn[0])
+        if drawn is None or basis is None or basis.aliased.any():
+            drawn, basis = _fetch(engine, source, profile, settings, rates, size, attempt), None
+        rows, usable = drawn
+        if usable < 1 and not profile.thorough and (usable < 0.7 or _misses_cells(rows, profile, model)):
+            raise ProfileTooRough
+        can_grow = attempt < _REDRAWS and 4 * size <= min(profile.rows / 2, largest_size(design))
+        if len(rows) > (design.size if can_grow else 0):
+            with engine.progress.watching("pilot fit"):
+                guide, loss_share = steady_fit(design, model, rows, basis or design.basis(rows), tolerance)
+            if loss_share > 0.02 or not can_grow:
+                unsure = _unsure_directions(guide, rates, settings)
+                return Pilot(guide, size, rates, profile.rows * usable, unsure.null_probe, unsure.aliased)
+        if not can_grow:
+            break
+        size *= 4
+    raise NoUsablePilot
+
+
+class NoUsablePilot(Exception):  # a signal within the pipeline; it never reaches the user
+    """Nearly every row has a problem, which only a scan can name."""

@@ -1,0 +1,134 @@
+"""A fit stopped after its pilot."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sqlglot import exp
+
+from subduck.engines import Engine, Origin, Statement
+from subduck.engines.base import library_of, redact
+from subduck.engines.files import looks_like_path
+from subduck.errors import ArgumentError, ConvergenceError, DataError, StorageError
+from subduck.numerics.arrays import Columns
+from subduck.numerics.basis import collect
+from subduck.pipeline.prepare import Recipe
+from subduck.pipeline.run import make_fit, plan_id, run, scan_of
+from subduck.pipeline.solve import Setback, conclude
+from subduck.queries.rows import KEY
+from subduck.queries.scan import PLAN_ID, RESULT_ROWS, row_limit, scores_query
+from subduck.queries.source import Source
+from subduck.results import storage
+from subduck.results.estimate import reported_parameters
+from subduck.results.fit import Fit
+from subduck.trees import nodes as sql
+
+
+@dataclass(frozen=True)
+class SavedPlan:
+    recipe: Recipe
+    statements: tuple[Statement, ...]
+    dialect: str
+    plan_id: int
+    scan_sql: str
+    scores_sql: str
+    result_columns: tuple[str, ...]
+    data: str | tuple[str, ...] | None
+    where: str | None
+
+
+class Plan:
+    """The pilot's findings and the scan that follows from them. Made by `subduck.plan` and `subduck.load`."""
+
+    def __init__(self, saved: SavedPlan, origin: Origin | None = None, progress: bool | None = None) -> None:
+        self._saved, self._origin, self._progress = saved, origin, progress
+
+    @classmethod
+    def of(cls, recipe: Recipe, engine: Engine, source: Source, origin: Origin, progress: bool | None) -> Plan:
+        scan, dialect = scan_of(recipe, source), source.dialect
+        scores = scores_query(source, recipe.design, recipe.settings.model, recipe.scheme)
+        columns = (PLAN_ID, RESULT_ROWS, *scan.args["with_"].expressions[-1].this.named_selects)
+        saved = SavedPlan(
+            recipe, tuple(engine.statements), dialect.name, plan_id(recipe, source), dialect.render(scan, pretty=True),
+            dialect.render(scores, pretty=True), columns, origin.portable_data, origin.where,
+        )  # fmt: skip
+        return cls(saved, origin, progress)
+
+    def __repr__(self) -> str:
+        recipe = self._saved.recipe
+        return (
+            f"<subduck.Plan {recipe.design.formula.text!r}: {recipe.settings.model.title} by "
+            f"{recipe.settings.method.title}, about {recipe.scheme.size:,.0f} of {recipe.table_rows:,} rows>"
+        )
+
+    @cached_property
+    def pilot_params(self) -> pd.Series[float]:
+        """The pilot's estimate, at which scores and totals are taken. Zero if the table is fetched whole."""
+        recipe, index = self._saved.recipe, self._saved.recipe.design.index
+        raw = collect(index, recipe.scheme.coefficients) / collect(index, np.ones(index.shape))
+        return reported_parameters(recipe.design, recipe.settings.model, raw)
+
+    def scores_sql(self) -> str:
+        """A SELECT of each usable row's columns, `score` and `probability`; under MROSS also its `region`."""
+        return self._saved.scores_sql
+
+    def scan_sql(self) -> str:
+        """The one statement that returns the sample and the totals."""
+        return self._saved.scan_sql
+
+    def run(self, *, data: Any = None, con: Any = None) -> Fit:
+        """Scan and solve. A loaded plan needs `con` again, and `data` if that was a frame."""
+        saved, recipe = self._saved, self._saved.recipe
+        origin = self._origin or Origin(saved.data, None, saved.where)
+        origin = replace(origin, data=origin.data if data is None else data, con=origin.con if con is None else con)
+        if origin.data is None:
+            raise ArgumentError("This plan was made from a frame, which is not saved. Pass it: plan.run(data=frame).")
+        with origin.open(progress=self._progress) as (engine, source):
+            for column, planned in recipe.design.formula.schema.items():
+                if column not in source.schema or source.schema[column].kind != planned.kind:
+                    raise DataError(f"The column {column!r} is gone or has changed its type since the plan. Plan again.")
+            return run(engine, source, recipe, saved.statements)
+
+    def finish(self, table: Any, *, con: Any = None) -> Fit:
+        """Make the fit from the stored result of `scan_sql()`: a table's name, a file or a frame.
+
+        A name is looked up through `con`, or else the plan's own connection. There is no further scan.
+        """
+        saved, recipe = self._saved, self._saved.recipe
+        if con is None and self._origin is not None and isinstance(table, str) and not looks_like_path(table):
+            con = self._origin.data.sparkSession if library_of(self._origin.data) == "pyspark" else self._origin.con
+        with Origin(table, con).open() as (engine, source):
+            absent = [name for name in saved.result_columns if name not in source.schema]
+            if absent:
+                raise StorageError(f"This is not the result of this plan's scan: it has no column {absent[0]!r}.")
+            limit = row_limit(recipe.design, recipe.scheme)
+            columns = engine.fetch(sql.select([exp.Star()], source.table, limit=limit + 1), "scan")
+        self._check_result(columns, limit)
+        outcome = conclude(recipe, columns)
+        if isinstance(outcome, Setback):
+            raise ConvergenceError(
+                f"The stored result gives no fit, because {outcome.reason}. Use plan.run(), which draws again, or "
+                "plan with a larger size."
+            )
+        estimate, rows = outcome.estimate, outcome.evidence.rows
+        crossings = estimate.count_crossings(rows.take(slice(outcome.evidence.second_stage)))
+        return make_fit(recipe, outcome, (*saved.statements, *engine.statements), saved.dialect, crossings)
+
+    def _check_result(self, columns: Columns, limit: int) -> None:
+        rows = len(columns[KEY])
+        if (columns[PLAN_ID] != self._saved.plan_id).any():
+            raise StorageError("This result belongs to another plan. Run this plan's scan_sql(), and finish from that.")
+        if not rows or rows != min(columns[RESULT_ROWS][0], limit) or len(np.unique(columns[KEY])) < rows:
+            written = f"{columns[RESULT_ROWS][0]:,.0f}" if rows else "some"
+            raise StorageError(f"The scan wrote {written} rows, but these {rows:,} are not those. Store its result unchanged.")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write versioned JSON. With OSMAC and MROSS it holds the pilot's rows."""
+        if redact(self._saved.scan_sql) != self._saved.scan_sql:
+            raise StorageError("The plan's SQL holds a password, so it is not saved. Read the data through a view or a secret.")
+        storage.write(path, "plan", self._saved)

@@ -1,0 +1,59 @@
+"""Sampling rates by cell and stratum: the pilot's, and the floors of a scan."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from subduck.numerics.arrays import Floats
+from subduck.numerics.sampling import largest_within
+from subduck.pipeline.profile import Profile
+from subduck.queries.scheme import CellRates
+
+# Rows that a pilot wants from each cell and stratum, and the fewest that it settles for.
+_PILOT_FLOOR, _LEAST_FLOOR = 200.0, 20.0
+# A cell is thin if a uniform sample would expect fewer rows of it than this. It then gets the floor.
+_THIN, _THIN_FLOOR = 10.0, 100.0
+
+
+def _rates_for(rows: float, counts: Floats) -> Floats:
+    """Rates that draw `rows` from each cell that has them."""
+    return np.minimum(1, rows / np.maximum(counts, 1)) * (counts > 0)
+
+
+def _cell_rates(tables: dict[tuple[int, ...], Floats]) -> CellRates:
+    used = {factors: table for factors, table in tables.items() if table.any()}
+    return CellRates(tuple(used), tuple(used.values()))
+
+
+def _thin_floors(profile: Profile, rates: Floats | float, size: float) -> dict[tuple[int, ...], Floats]:
+    thin = {factors: counts * (counts * rates < _THIN) for factors, counts in profile.counts.items()}
+    rows = largest_within(lambda rows: sum(np.minimum(c, rows).sum() for c in thin.values()), size / 2, _THIN_FLOOR)
+    return {factors: _rates_for(max(rows, _LEAST_FLOOR), counts) for factors, counts in thin.items()}
+
+
+def scan_floors(profile: Profile, size: float) -> CellRates:
+    """Only thin cells have one, so that a method's own probabilities hold wherever they can."""
+    return _cell_rates(_thin_floors(profile, size / profile.rows, size))
+
+
+def stratum_rates(counts: Floats, size: float, balanced: bool) -> Floats:
+    if not balanced:
+        return np.full(counts.shape, min(size / counts.sum(), 1.0))
+    return _rates_for(largest_within(lambda rows: np.minimum(counts, rows).sum(), size, counts.max()), counts)
+
+
+def pilot_rates(profile: Profile, size: float, *, balanced: bool, generous: bool) -> CellRates:
+    """With `generous`, every small cell has a floor, and floors take up to half of `size`."""
+    classes = profile.counts[()]
+    base = stratum_rates(classes, size, balanced)
+    if not generous:
+        floors = _thin_floors(profile, base, size)
+        return _cell_rates(floors | {(): np.maximum(base, floors[()])})
+
+    def beyond_base(rows: float) -> float:
+        return float(sum(np.maximum(np.minimum(c, rows) - c * base, 0).sum() for c in profile.counts.values()))
+
+    rows = max(largest_within(beyond_base, size / 2, _PILOT_FLOOR), _LEAST_FLOOR)
+    base = stratum_rates(classes, max(size - beyond_base(rows), size / 2), balanced)
+    floors = {factors: _rates_for(rows, counts) for factors, counts in profile.counts.items()}
+    return _cell_rates({f: floor * (floor > base) for f, floor in floors.items()} | {(): np.maximum(base, floors[()])})

@@ -1,0 +1,156 @@
+"""The loop of scans: again after a setback, and again while the gap is above the tolerance."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+from subduck import limits
+from subduck.engines import Engine, Statement
+from subduck.errors import AliasingWarning, ConvergenceError, DataWarning, ToleranceWarning, listing, warn
+from subduck.methods.base import Guide
+from subduck.pipeline.checks import rows_phrase
+from subduck.pipeline.pilot import steady_fit
+from subduck.pipeline.prepare import Recipe
+from subduck.pipeline.separation import contradicting_rows
+from subduck.pipeline.settings import largest_size
+from subduck.pipeline.solve import Outcome, Setback, conclude
+from subduck.pipeline.table import LiveTable
+from subduck.queries.prediction import crossings_query
+from subduck.queries.scan import scan_query
+from subduck.queries.scheme import Scheme
+from subduck.queries.source import Source
+from subduck.results.account import Account
+from subduck.results.fit import Fit
+from subduck.trees.nodes import Expr
+
+# Steps that pass over all rows after the pilot.
+_PASSES = ("hessian", "quantile", "scan", "separation", "crossings")
+# A scan should cut the gap by far more than this. If it does not, the sample is too small.
+_LEAST_GAIN = 3.0
+_MOST_SETBACKS = 6
+
+
+def plan_id(recipe: Recipe, source: Source) -> int:
+    """Marks a scan's result as this recipe's. It fits a DOUBLE, so it survives any export."""
+    scheme = recipe.scheme
+    described = (recipe.settings, recipe.design.names, recipe.design.classes, recipe.table_rows, scheme.slope, recipe.attempt)
+    origin = source.dialect.render(source.read(recipe.design.formula.schema)[0].first)
+    digest = hashlib.sha256(f"{described}{recipe.design.formula.text}{origin}".encode() + scheme.coefficients.tobytes())
+    return int.from_bytes(digest.digest()[:6])
+
+
+def scan_of(recipe: Recipe, source: Source) -> Expr:
+    seed = recipe.settings.sql_seed("scan", recipe.attempt)
+    return scan_query(source, recipe.design, recipe.settings.model, recipe.scheme, seed, plan_id(recipe, source))
+
+
+def _aimed(engine: Engine, source: Source, recipe: Recipe, guide: Guide, size: float) -> Recipe:
+    old, settings = recipe.scheme, recipe.settings
+    blank = Scheme(guide.coefficients, size, size / recipe.usable_rows, floors=old.floors, probe=old.probe)
+    table = LiveTable(engine, source, recipe.design, settings, recipe.usable_rows, settings.rng("method", recipe.attempt + 1))
+    return replace(recipe, scheme=settings.method.aim(guide, blank, table))
+
+
+def _grown(recipe: Recipe, factor: float) -> float:
+    return max(recipe.scheme.size, min(recipe.scheme.size * factor, largest_size(recipe.design), recipe.usable_rows))
+
+
+def _recover(engine: Engine, source: Source, recipe: Recipe, setback: Setback) -> Recipe:
+    scheme, evidence = recipe.scheme, setback.evidence
+    if evidence is None:
+        return replace(recipe, scheme=scheme.scaled(setback.rescale or 1.0))
+    if setback.unconfirmed is not None:
+        found = setback.unconfirmed.null_probe
+        probe = found if scheme.probe is None or found is None else scheme.probe + 1.3 * found
+        return replace(recipe, scheme=replace(scheme, probe=probe), probed=recipe.probed | setback.unconfirmed.aliased)
+    rows = evidence.rows
+    if setback.direction is not None:
+        missed = contradicting_rows(engine, source, evidence, setback.direction)
+        rows = rows if missed is None else rows.joined(missed)
+    size = _grown(recipe, 2 if recipe.settings.method.refines else 4)
+    if size >= recipe.usable_rows:
+        whole = Scheme(0 * scheme.coefficients, size, 1.0)
+        return replace(recipe, scheme=whole, pilot=None)
+    guide, _ = steady_fit(recipe.design, evidence.model, rows, recipe.design.basis(rows), 1e-2)
+    return _aimed(engine, source, recipe, guide, size)
+
+
+def _crossings(engine: Engine, source: Source, outcome: Outcome) -> int:
+    estimate = outcome.estimate
+    if not estimate.may_cross:
+        return 0
+    query = crossings_query(source, estimate.design, estimate.model, estimate.coefficients)
+    return int(engine.fetch(query, "crossings")["row_count"][0])
+
+
+def run(engine: Engine, source: Source, recipe: Recipe, earlier: Sequence[Statement] = ()) -> Fit:
+    tolerance, best = recipe.settings.tolerance, None
+    reasons: list[str] = []
+    for attempt in range(limits.SCANS):
+        recipe = replace(recipe, attempt=attempt)
+        columns = engine.fetch(scan_of(recipe, source), "scan")
+        with engine.progress.watching("solve"):
+            outcome = conclude(recipe, columns)
+        del columns
+        if isinstance(outcome, Setback):
+            reasons.append(outcome.reason)
+            if len(reasons) == _MOST_SETBACKS or recipe.is_exact:
+                break
+            recipe = _recover(engine, source, recipe, outcome)
+            continue
+        gap, previous = outcome.estimate.gap, None if best is None else best[1].estimate.gap
+        if previous is None or gap <= previous:
+            best = recipe, outcome
+        stalled = previous is not None and gap > previous / _LEAST_GAIN
+        if tolerance is None or gap <= tolerance or (stalled and gap < 1e-7):
+            break
+        evidence = outcome.evidence
+        guide = Guide(recipe.design, evidence.model, evidence.rows, evidence.basis, outcome.solution.parameters)
+        recipe = _aimed(engine, source, recipe, guide, _grown(recipe, 2 if stalled else 1))
+    if best is None:
+        raise ConvergenceError(
+            f"None of {len(reasons)} samples gave a fit: {'; '.join(dict.fromkeys(reasons))}. Raise size and "
+            "pilot_size, and look for extreme values or nearly separated outcomes."
+        )
+    crossings = _crossings(engine, source, best[1])
+    return make_fit(*best, (*earlier, *engine.statements), engine.dialect.name, crossings)
+
+
+def make_fit(recipe: Recipe, outcome: Outcome, statements: Sequence[Statement], engine: str, crossings: int) -> Fit:
+    """Put the result together, and warn of what the user should know."""
+    settings, result, estimate = recipe.settings, outcome.result, outcome.estimate
+    missing = {problem.subject: count for problem, count in result.problems.items() if problem.cause == "missing"}
+    scanned = len(result.sample) + int(result.totals.rows.sum()) + sum(result.problems.values())
+    notes = [] if recipe.is_exact or settings.method.caveat is None else [settings.method.caveat]
+
+    def note(message: str, category: type[AliasingWarning | DataWarning | ToleranceWarning]) -> None:
+        notes.append(message)
+        warn(message, category)
+
+    if estimate.aliased.any():
+        note(
+            f"Aliased, so reported as NaN and taken as zero in predictions: {listing(estimate.aliased_columns, 20)}. "
+            "Each is constant, empty or a combination of earlier columns; the other coefficients are unaffected.",
+            AliasingWarning,
+        )
+    if settings.tolerance is not None and estimate.gap > settings.tolerance:
+        note(
+            f"The gap reached is {estimate.gap:.3g}, above the tolerance of {settings.tolerance:g}. The standard errors "
+            "allow for it. Raise size and pilot_size to close it.",
+            ToleranceWarning,
+        )
+    if crossings:
+        note(
+            f"The non-parallel cumulative curves cross in {rows_phrase(crossings)}, where some class has a negative "
+            "probability. Make more terms parallel, or use the adjacent or continuation link.",
+            DataWarning,
+        )
+    account = Account(
+        method=settings.method, engine=engine, cov_type=settings.cov_type, is_exact=recipe.is_exact,
+        rows_used=scanned - sum(missing.values()), missing=missing, sample_rows=len(outcome.sample),
+        scans=sum(statement.step in _PASSES for statement in statements), statements=tuple(statements),
+        notes=tuple(notes), centroids=outcome.solution.centroids, draws=recipe.scheme.size if recipe.scheme.replacement else None,
+    )  # fmt: skip
+    return Fit(estimate, account, outcome.sample)

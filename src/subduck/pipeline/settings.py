@@ -1,0 +1,112 @@
+"""The choices of one fit, checked, and the sample sizes that follow from them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from subduck import limits
+from subduck.errors import ArgumentError, LimitError, require_between, require_choice, require_count
+from subduck.formula.design import Design
+from subduck.methods import Method
+from subduck.models import Model
+
+DEFAULT_TOLERANCE = 0.3
+# Sizes aim this far inside the tolerance, so that one more scan is seldom needed.
+_AIM = 0.6
+_LEAST_AUTOMATIC_SIZE = 5_000
+# An automatic sample holds no more numbers than this. Beyond it, more scans make up the accuracy.
+_AUTOMATIC_VALUES = 25_000_000
+_PURPOSES = ("pilot", "scan", "method", "thinning", "leverage", "hessian", "histogram")
+
+
+@dataclass(frozen=True)
+class Settings:
+    model: Model
+    method: Method
+    size: int | None
+    pilot_size: int | None
+    tolerance: float | None
+    missing: str
+    cov_type: str
+    seed: int
+
+    @classmethod
+    def checked(
+        cls, model: Model, method: Method, size: object, pilot_size: object, tolerance: object, missing: str,
+        cov_type: str | None, seed: object,
+    ) -> Settings:  # fmt: skip
+        method.check(model)
+        require_choice("missing", missing, ("drop", "raise"))
+        require_choice("cov_type", cov_type, (None, "model", "robust"))
+        if cov_type == "model" and not model.is_likelihood:
+            raise ArgumentError(f"cov_type='model' needs a likelihood, and {model.title} has none. Use 'robust'.")
+        if not method.refines and tolerance not in (None, DEFAULT_TOLERANCE):
+            raise ArgumentError(f"{method.title} scans once and has no tolerance. Raise size, or use method='corrected'.")
+        return cls(
+            model,
+            method,
+            None if size is None else require_count("size", size),
+            None if pilot_size is None else require_count("pilot_size", pilot_size),
+            None if tolerance is None or not method.refines else require_between("tolerance", tolerance, 0),
+            missing,
+            cov_type or ("model" if model.is_likelihood else "robust"),
+            require_count("seed", seed, 0),
+        )
+
+    def rng(self, purpose: str, attempt: int = 0) -> np.random.Generator:
+        """An independent stream for each purpose and attempt."""
+        return np.random.default_rng([_PURPOSES.index(purpose), attempt, self.seed])
+
+    def sql_seed(self, purpose: str, attempt: int = 0) -> int:
+        return int(self.rng(purpose, attempt).integers(2**40, 2**62))
+
+    def sizes(self, rows: int, design: Design) -> tuple[int, int]:
+        """Rows of the pilot and of the second stage. Either at `rows` or above means the whole table."""
+        automatic = _automatic_size(rows, design, self.tolerance or DEFAULT_TOLERANCE, self.tolerance is not None)
+        least = 2 * design.size + 10
+        if self.size is None and self.pilot_size is None:
+            automatic = rows if 2 * automatic >= rows else automatic
+        else:
+            automatic = min(automatic, max(rows // 4, least))
+        size = self.size or automatic
+        pilot_size = self.pilot_size or (min(automatic, size) if self.method.pools_pilot else automatic)
+        if min(size, pilot_size) < least and max(size, pilot_size) < rows:
+            raise ArgumentError(
+                f"size={size} and pilot_size={pilot_size} are too small for {design.size} parameters. "
+                f"Each must be at least {least}; None chooses for you."
+            )
+        if min(max(size, pilot_size), rows) > largest_size(design):
+            raise LimitError(
+                f"A sample of {min(max(size, pilot_size), rows):,} rows passes the limit of {largest_size(design):,} for "
+                "this formula. Use smaller sizes; a lower tolerance gains accuracy by further scans."
+            )
+        return pilot_size, size
+
+
+def _values_per_row(design: Design) -> int:
+    return len(design.monomials) + 2 * len(design.factors) + 6 * design.equations
+
+
+def largest_size(design: Design) -> int:
+    return min(limits.SAMPLE_ROWS, limits.SAMPLE_VALUES // _values_per_row(design))
+
+
+def _automatic_size(rows: int, design: Design, tolerance: float, may_rescan: bool) -> int:
+    """The cheapest way to the tolerance: with n rows in each sample, k scans leave gap^2 = N d^k / n^(k + 1)."""
+    parameters, width = design.size, _values_per_row(design)
+    least = max(_LEAST_AUTOMATIC_SIZE, 40 * parameters)
+    most = min(max(least, _AUTOMATIC_VALUES // width), largest_size(design))
+    # Fetching and fitting a row costs about this many times what scanning it does.
+    dearness = 12 + design.equations * len(design.monomials) / 10
+    log_target = math.log(rows) - 2 * math.log(_AIM * max(tolerance, 1e-9))
+    costs = {}
+    for scans in range(1, limits.SCANS // 2 + 1) if may_rescan else (1,):
+        size = max(least, math.ceil(math.exp((log_target + scans * math.log(parameters)) / (scans + 1))))
+        if scans == 1 and size <= most and tolerance >= DEFAULT_TOLERANCE:
+            return size
+        if size <= most:
+            costs[size] = min(costs.get(size, math.inf), scans * rows + (scans + 1) * size * dearness)
+    return min(costs, key=lambda size: costs[size], default=most)

@@ -1,0 +1,140 @@
+"""The solve step: from a scan's result to an estimate, or to the reason that there is none."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subduck.errors import DataError
+from subduck.formula.rows import Rows
+from subduck.methods.base import Evidence, Solution
+from subduck.methods.weighted import solve_weighted
+from subduck.numerics.arrays import Columns, Floats, inverse, sandwich
+from subduck.numerics.basis import Basis
+from subduck.numerics.sampling import thin_to_draws
+from subduck.pipeline.checks import raise_for_problems
+from subduck.pipeline.pilot import steady_fit
+from subduck.pipeline.prepare import Recipe
+from subduck.pipeline.separation import sample_direction, separation_error
+from subduck.queries.scan import RESULT_ROWS, ScanResult, decode_scan
+from subduck.results.estimate import Estimate
+
+
+@dataclass(frozen=True)
+class Setback:
+    """Why a scan gave no estimate, and what the next one should change."""
+
+    reason: str
+    rescale: float | None = None  # draw again with the rates times this
+    unconfirmed: Basis | None = None  # the sample is aliased, and no probe has asked the table
+    evidence: Evidence | None = None
+    direction: Floats | None = None  # the sample is separated along this
+
+
+@dataclass(frozen=True)
+class Outcome:
+    result: ScanResult
+    sample: Rows  # the second stage
+    evidence: Evidence
+    solution: Solution
+    estimate: Estimate
+
+
+def _second_stage(recipe: Recipe, sample: Rows) -> Rows | Setback:
+    """With `probability` as the number of times that each row was expected to be in it."""
+    scheme = recipe.scheme
+    if not scheme.replacement:
+        return replace(sample, probability=np.minimum(sample.probability, 1))
+    certain = scheme.floor_values(recipe.design, recipe.settings.model, sample) >= 1
+    wanted, rng = int(scheme.size), recipe.settings.rng("thinning", recipe.attempt)
+    draws, available = thin_to_draws(sample.probability[~certain], wanted, rng)
+    if available < wanted:
+        return Setback("too few draws came back", rescale=scheme.surplus * wanted / max(available, wanted / 100))
+    expected = replace(sample, probability=np.where(certain, 1, sample.probability * wanted / available))
+    return expected.take(np.sort(np.concatenate([np.flatnonzero(certain), np.flatnonzero(~certain)[draws]])))
+
+
+def _evidence(recipe: Recipe, result: ScanResult, sample: Rows) -> Evidence:
+    design, model, pilot = recipe.design, recipe.settings.model, recipe.pilot
+    rows, pilot_rates = sample, None
+    if pilot is not None:
+        scanned = len(result.sample) + result.totals.rows.sum() + sum(result.problems.values())
+        if scanned != recipe.table_rows:
+            raise DataError(
+                f"The table changed from {recipe.table_rows:,} to {scanned:,.0f} rows after the pilot, whose rows "
+                f"{recipe.settings.method.title} keeps. Run the fit again, or use method='corrected', which does not."
+            )
+        rows = replace(sample.joined(pilot.rows), carried={})
+        by_class = (replace(rows, y=np.full(len(rows), float(code))) for code in range(len(design.classes)))
+        pilot_rates = np.array([pilot.rates.values(design, model, as_class) for as_class in by_class])
+    return Evidence(
+        design, model, recipe.scheme, rows, len(sample), design.basis(rows), result.totals,
+        0 if pilot is None else pilot.size, pilot_rates,
+    )  # fmt: skip
+
+
+def _estimate(recipe: Recipe, evidence: Evidence, solution: Solution, frequency: float) -> Estimate:
+    """Add the variance that the fit to all rows has itself."""
+    model, basis, objective = evidence.model, evidence.basis, solution.objective
+    eta = objective.predictors(solution.parameters)
+    residuals, dispersion = model.gradient(eta, objective.y), 1.0
+    if model.has_dispersion:
+        if frequency <= basis.size:
+            raise DataError(f"{frequency:g} rows are too few to estimate {basis.size} parameters and a dispersion.")
+        squares = solution.squares
+        if squares is None or squares < 0:
+            squares = float(np.average(residuals[0] ** 2, weights=objective.weights)) * frequency
+        dispersion = squares / (frequency - basis.size)
+    if recipe.settings.cov_type == "robust":
+        full = sandwich(inverse(solution.hessian), basis.outer_total(residuals, objective.weights))
+    else:
+        information = model.information(eta, objective.y)
+        full = dispersion * inverse(solution.hessian if information is None else basis.gram(information, objective.weights))
+    centred = eta[0] - np.average(eta[0], weights=objective.weights)
+    return Estimate(
+        evidence.design, model, basis.to_raw @ solution.parameters, basis.aliased, sandwich(basis.to_raw, full),
+        sandwich(basis.to_raw, solution.sampling_covariance), dispersion, float(np.median(np.abs(centred))),
+    )  # fmt: skip
+
+
+def conclude(recipe: Recipe, columns: Columns) -> Outcome | Setback:
+    """Raises for problems that no other sample would mend."""
+    design, settings, scheme = recipe.design, recipe.settings, recipe.scheme
+    returned = len(columns[RESULT_ROWS])
+    if not returned:
+        raise DataError("The table has no rows any more. Run the fit again.")
+    if columns[RESULT_ROWS][0] > returned:
+        if recipe.is_exact:
+            raise DataError("The table grew many times over after it was profiled. Run the fit again.")
+        return Setback("far more rows were selected than planned", rescale=scheme.size / columns[RESULT_ROWS][0])
+    result = decode_scan(columns, design, scheme)
+    raise_for_problems(result, settings.model, settings.missing)
+    if result.identities_collided:
+        return Setback("two selected rows had the same identity", rescale=1.0)
+    sample = _second_stage(recipe, result.sample)
+    if isinstance(sample, Setback):
+        return sample
+    if len(sample) < (1 if recipe.is_exact else min(scheme.size / 4, recipe.usable_rows / 8)):
+        return Setback("far fewer rows were selected than planned", rescale=scheme.size / max(len(sample), scheme.size / 100))
+
+    evidence = _evidence(recipe, result, sample)
+    basis, whole = evidence.basis, not result.totals.rows.any() and bool((sample.probability >= 1).all())
+    if not whole and (basis.aliased & ~recipe.probed).any():
+        return Setback("a column was aliased in the sample", unconfirmed=basis, evidence=evidence)
+    if not basis.size:
+        raise DataError("Every column of the design is zero in every row. Check the formula and where=.")
+    if scheme.score is None and not scheme.coefficients.any():  # there was no pilot to start from
+        start = steady_fit(design, settings.model, evidence.rows, basis, 1e-2)[0].coefficients
+        evidence = replace(evidence, scheme=replace(scheme, coefficients=start))
+        solution = solve_weighted(evidence, sample.weights, 1 - sample.probability)
+    else:
+        solution = settings.method.solve(evidence)
+    direction = sample_direction(evidence, solution)
+    if direction is not None and whole:
+        raise separation_error(design, evidence.rows, direction)
+    if direction is not None or not solution.converged:
+        reason = "Newton's method did not converge" if direction is None else "the sample was separated"
+        return Setback(reason, evidence=evidence, direction=direction)
+    frequency = float(result.sample.frequency.sum() + result.totals.frequency.sum())
+    return Outcome(result, sample, evidence, solution, _estimate(recipe, evidence, solution, frequency))

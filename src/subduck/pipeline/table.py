@@ -1,0 +1,74 @@
+"""The passes over all rows that a method may ask for before its scan."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from subduck import limits
+from subduck.engines import Engine
+from subduck.errors import LimitError
+from subduck.formula.design import Design
+from subduck.formula.rows import Rows
+from subduck.numerics.arrays import Floats
+from subduck.pipeline.settings import Settings, largest_size
+from subduck.queries import hessian as queries
+from subduck.queries.pilot import pilot_query
+from subduck.queries.rows import decode_rows
+from subduck.queries.scheme import CellRates, Scheme
+from subduck.queries.source import Source
+
+# PostgreSQL allows 1,664 columns in a result.
+_SUMS_PER_STATEMENT = 1_500
+_MOST_HESSIAN_PASSES = 20
+_HISTOGRAM_ROWS = 200_000
+
+
+@dataclass(frozen=True)
+class LiveTable:
+    engine: Engine
+    source: Source
+    design: Design
+    settings: Settings
+    rows: float
+    rng: np.random.Generator
+
+    def _refuse_above(self, count: float, limit: int, what: str) -> None:
+        if count > limit:
+            raise LimitError(f"This Hessian needs {count:,.0f} {what}, over the limit of {limit:,}. Use hessian='pilot'.")
+
+    def hessian(self, coefficients: Floats) -> Floats:
+        design, entries = self.design, queries.hessian_entries(self.design)
+        self._refuse_above(len(entries), _SUMS_PER_STATEMENT * _MOST_HESSIAN_PASSES, "sums")
+        cells = design.cell_count(range(len(design.factors)))
+        self._refuse_above(cells, min(limits.HESSIAN_GROUPS, int(self.rows) // 4), "groups of rows")
+        total: Floats = np.zeros((design.size, design.size))
+        for start in range(0, len(entries), _SUMS_PER_STATEMENT):
+            part = entries[start : start + _SUMS_PER_STATEMENT]
+            query = queries.hessian_query(self.source, design, self.settings.model, coefficients, part)
+            total += queries.decode_hessian(self.engine.fetch(query, "hessian"), design)
+        return total
+
+    def folded_rows(self, coefficients: Floats, buckets: int) -> Floats:
+        layout = queries.sketch_layout(self.design, buckets)
+        self._refuse_above(layout.groups, min(limits.HESSIAN_GROUPS, limits.SAMPLE_VALUES // self.design.size), "groups of rows")
+        seeds = [self.settings.sql_seed("hessian", number) for number in range(self.design.equations + 1)]
+        query = queries.sketch_query(self.source, self.settings.model, coefficients, layout, seeds)
+        return layout.decode(self.engine.fetch(query, "hessian"))
+
+    def uniform_sample(self, size: int) -> Rows:
+        self._refuse_above(size, min(largest_size(self.design), int(self.rows)), "rows")
+        rates = CellRates(((),), (np.array([[size / self.rows]]),))
+        seed = self.settings.sql_seed("hessian")
+        query = pilot_query(self.source, self.design, self.settings.model, rates, seed, limit=3 * size + 1_000)
+        return decode_rows(self.engine.fetch(query, "hessian"), self.design)
+
+    def score_histogram(self, scheme: Scheme) -> tuple[Floats, Floats, Floats, Floats]:
+        """Upper edges of narrow bins of the score, and the table's rows, frequencies and scores in each."""
+        share, seed = min(1.0, _HISTOGRAM_ROWS / self.rows), self.settings.sql_seed("histogram")
+        query = queries.score_histogram_query(self.source, self.design, self.settings.model, scheme, share, seed)
+        result = self.engine.fetch(query, "quantile")
+        order = np.argsort(result["bin"])
+        rows, frequencies, scores = (result[name][order] / share for name in ("row_count", "frequency", "score_total"))
+        return np.exp(result["bin"][order] / queries.BINS_PER_LOG), rows, frequencies, scores

@@ -1,0 +1,86 @@
+"""Statements that fetch a few rows: the pilot, and the rows that contradict a separation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from sqlglot import exp
+
+from subduck.formula.design import Design
+from subduck.models.base import Model
+from subduck.models.links.base import by_class
+from subduck.numerics.arrays import Floats
+from subduck.numerics.separation import SLACK
+from subduck.queries.problems import add_row_key
+from subduck.queries.rows import KEY, OUTCOME, RATE, RowSql, read_rows
+from subduck.queries.scheme import CellRates
+from subduck.queries.source import ROW_ID, Seeking, Source
+from subduck.trees import nodes as sql
+from subduck.trees.nodes import Expr
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The same ranges of positions in each of some files, or in a table."""
+
+    files: Sequence[int]
+    starts: Sequence[int]
+    length: int
+
+    def condition(self, seeking: Seeking) -> Expr:
+        ranges = sql.any_of(
+            exp.Between(this=seeking.position, low=sql.integer(start), high=sql.integer(start + self.length - 1))
+            for start in self.starts
+        )
+        return ranges if seeking.file is None else sql.all_of([sql.among(seeking.file, self.files), ranges])
+
+
+def _columns(row: RowSql) -> list[Expr]:
+    return [sql.name(KEY), sql.name(OUTCOME), *(sql.alias(value, name) for name, value in row.outputs().items())]
+
+
+def pilot_query(
+    source: Source,
+    design: Design,
+    model: Model,
+    rates: CellRates,
+    seed: int,
+    *,
+    limit: int,
+    mean_frequency: float | None = None,
+    blocks: Blocks | None = None,
+) -> Expr:
+    """A Poisson sample. Unusable rows come too, under their problem's key.
+
+    Given `mean_frequency`, rows that are heavier than the mean are drawn more often.
+    """
+    within = blocks.condition(source.seeking) if blocks is not None and source.seeking is not None else None
+    row = read_rows(source, design, model, within=within)
+    candidates = rates.sql(row)
+    rate = candidates[0] if len(candidates) == 1 else sql.call("GREATEST", *candidates)
+    if row.frequency is not None and mean_frequency is not None:
+        rate = sql.mul(rate, sql.call("GREATEST", sql.div(row.frequency, mean_frequency), 1.0))
+    (rate,) = row.steps.add("rates", {RATE: rate}, reused=False)
+    row.steps.keep("pilot_rows", sql.compare(source.dialect.uniform(sql.name(ROW_ID), seed), "<", rate))
+    add_row_key(row)
+    selected = [*_columns(row), sql.alias(sql.call("LEAST", rate, 1.0), RATE)]
+    return row.steps.finish(sql.select(selected, row.steps.last, limit=limit))
+
+
+def violations_query(
+    source: Source, design: Design, model: Model, direction: Floats, margins: Sequence[Floats], limit: int
+) -> Expr:
+    """The rows whose loss would rise most along a (K, P) direction."""
+    row = read_rows(source, design, model)
+    add_row_key(row)
+    moves = replace(row, offset=None).predictors(direction)
+    worst = []
+    for matrix in margins:
+        each = [sql.add(*(sql.mul(float(c), move) for c, move in zip(line, moves, strict=True) if c)) for line in matrix]
+        worst.append(each[0] if len(each) == 1 else sql.call("LEAST", *each))
+    assert row.stratum is not None
+    (margin,) = row.steps.add("margins", {"worst_margin": by_class(row.stratum, worst)})
+    broken = sql.all_of([sql.compare(sql.name(KEY), ">=", 0), sql.compare(margin, "<", -SLACK)])
+    order = [exp.Ordered(this=margin), exp.Ordered(this=sql.name(KEY))]
+    return row.steps.finish(sql.select(_columns(row), row.steps.last, where=broken, order=order, limit=limit))

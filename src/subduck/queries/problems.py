@@ -1,0 +1,81 @@
+"""Why a row cannot be used. Good rows pay for one cheap test; only the others are diagnosed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from subduck.formula.design import Design
+from subduck.queries.rows import KEY, RowSql
+from subduck.queries.source import ROW_ID
+from subduck.trees import nodes as sql
+from subduck.trees.nodes import Expr
+
+Cause = Literal["missing", "zero weight", "not finite", "negative weight", "new level", "outcome", "overflow"]
+
+
+@dataclass(frozen=True)
+class Problem:
+    cause: Cause
+    subject: str  # a column or a term
+
+
+def problems(design: Design) -> list[Problem]:
+    """In order of precedence. A row with the problem at position i has the key -(i + 1)."""
+    formula = design.formula
+    weights = [] if formula.weights is None else [formula.weights]
+    variables = [*formula.variables, formula.outcome, *weights, *([] if formula.offset is None else [formula.offset])]
+    return [
+        *(Problem("missing", column) for column in formula.schema),
+        *(Problem("zero weight", variable.name) for variable in weights),
+        *(Problem("not finite", name) for name in dict.fromkeys(variable.name for variable in variables)),
+        *(Problem("negative weight", variable.name) for variable in weights),
+        *(Problem("new level", factor.variable.name) for factor in design.factors),
+        Problem("outcome", formula.outcome.name),
+        Problem("overflow", ""),
+    ]
+
+
+def _conditions(row: RowSql) -> dict[Problem, Expr]:
+    design, formula, not_finite = row.design, row.design.formula, row.steps.dialect.is_not_finite
+    found = {Problem("missing", column): row.scope.is_missing(column) for column in row.scope.schema}
+    numeric = [*zip(design.numbers, row.numbers, strict=True), (formula.offset, row.offset), (formula.weights, row.frequency)]
+    if row.raw_outcome is not None and design.classes:
+        found[Problem("not finite", formula.outcome.name)] = sql.is_null(row.raw_outcome)
+    else:
+        numeric.append((formula.outcome, row.raw_outcome))
+    for variable, value in numeric:
+        if variable is not None and value is not None:
+            found[Problem("not finite", variable.name)] = not_finite(value)
+    for factor, level, code in zip(design.factors, row.levels, row.codes, strict=True):
+        found[Problem("not finite", factor.variable.name)] = sql.is_null(level)
+        found[Problem("new level", factor.variable.name)] = sql.is_null(code)
+    if formula.weights is not None and row.frequency is not None:
+        found[Problem("zero weight", formula.weights.name)] = sql.compare(row.frequency, "=", 0)
+        found[Problem("negative weight", formula.weights.name)] = sql.compare(row.frequency, "<", 0)
+    if row.known_outcome is not None:
+        found[Problem("outcome", formula.outcome.name)] = sql.negation(row.known_outcome)
+    return found
+
+
+def add_row_key(row: RowSql, eta: Expr | None = None) -> Expr:
+    """Add `row_key`: a usable row's identity, or its problem's key.
+
+    `eta` is the first predictor if the statement has it, which saves summing the numbers again.
+    """
+    design = row.design
+    covered = set() if eta is None else {at for block in design.blocks for at in design.monomials[block.monomial]}
+    witnesses = [value for at, value in enumerate(row.numbers) if at not in covered]
+    if eta is None:
+        witnesses += [value for value, monomial in zip(row.values, design.monomials, strict=True) if value and len(monomial) > 1]
+    extras = [row.offset if eta is None else eta, row.frequency, None if design.classes else row.raw_outcome]
+    witnesses += [value for value in extras if value is not None]
+    usable = [row.steps.dialect.is_finite(sql.add(*witnesses))]
+    usable += [sql.negation(sql.is_null(code)) for code in row.codes]
+    usable += [] if row.known_outcome is None else [row.known_outcome]
+    usable += [] if row.frequency is None else [sql.compare(row.frequency, ">", 0)]
+    conditions, listed = _conditions(row), problems(design)
+    branches = [(conditions[problem], -at) for at, problem in enumerate(listed, 1) if problem in conditions]
+    # Nested, because engines prepare every branch of a flat CASE for every batch of rows.
+    diagnosis = sql.case(*branches, default=-len(listed)) if branches else sql.integer(-len(listed))
+    return row.steps.add("checked", {KEY: sql.case((sql.all_of(usable), sql.name(ROW_ID)), default=diagnosis)})[0]

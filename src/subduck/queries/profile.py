@@ -1,0 +1,75 @@
+"""The profile: how many rows each kind of outcome has in each level and cell."""
+
+from __future__ import annotations
+
+from sqlglot import exp
+
+from subduck.formula.parsing import Formula
+from subduck.formula.variables import Variable
+from subduck.models.base import Model
+from subduck.queries.source import Source
+from subduck.trees import nodes as sql
+from subduck.trees.nodes import Expr
+
+USABLE, STRATUM, ROWS, WEIGHT = "usable", "stratum", "row_count", "weight"
+HEAD_ROWS = 20_000
+
+
+def level_name(position: int) -> str:
+    return f"level{position + 1}"
+
+
+def profile_query(source: Source, formula: Formula, model: Model, *, thorough: bool, limit: int) -> Expr:
+    """Counts by stratum within each of the formula's factor sets. Levels outside the set are NULL.
+
+    Only a `thorough` profile reads the numeric columns, to leave out rows that miss one of them.
+    """
+    steps, scope = source.read(formula.schema)
+    keys = {level_name(at): scope.level(variable) for at, variable in enumerate(formula.factors)}
+    conditions = [sql.negation(sql.is_null(sql.name(key))) for key in keys]
+    stratum = scope.level(formula.outcome) if model.is_categorical else model.strata_sql(scope.number(formula.outcome))
+    if model.is_categorical:
+        conditions.append(sql.negation(sql.is_null(sql.name(STRATUM))))
+    present = formula.schema if thorough else () if model.is_categorical or stratum is None else formula.outcome.columns
+    conditions += [sql.negation(scope.is_missing(column)) for column in present]
+    totals = [sql.alias(sql.count_rows(), ROWS)]
+    columns = {**keys, STRATUM: sql.integer(0) if stratum is None else stratum}
+    if formula.weights is not None:
+        weight = scope.number(formula.weights)
+        positive = sql.all_of([source.dialect.is_finite(weight), sql.compare(weight, ">", 0)])
+        columns["frequency"] = sql.case((positive, weight), default=0.0)
+        conditions.append(sql.compare(sql.name("frequency"), ">", 0))
+        totals.append(sql.alias(sql.call("SUM", sql.name("frequency")), WEIGHT))
+    steps.add("levels", columns, reused=False)
+    steps.add("checked", {USABLE: sql.all_of(conditions)}, reused=False)
+    always = [USABLE, STRATUM]
+    sets = [[sql.name(key) for key in (*always, *map(level_name, factors))] for factors in formula.factor_sets]
+    group = sets[0] if len(sets) == 1 else [exp.GroupingSets(expressions=[exp.Tuple(expressions=s) for s in sets])]
+    selected = [*(sql.name(key) for key in (*always, *keys)), *totals]
+    return steps.finish(sql.select(selected, steps.last, group=group, limit=limit))
+
+
+def head_levels_query(source: Source, formula: Formula, variables: list[Variable], *, list_them: int = 0) -> Expr:
+    """The number of levels that each variable has in the first rows, or else that many of the first's levels."""
+    steps, scope = source.read(formula.schema)
+    columns = [sql.alias(scope.level(variable), level_name(at)) for at, variable in enumerate(variables)]
+    steps.append("first_rows", sql.select(columns, steps.last, limit=HEAD_ROWS))
+    names = [level_name(at) for at in range(len(variables))]
+    if list_them:
+        level = sql.name(names[0])
+        common_first = exp.Ordered(this=sql.count_rows(), desc=True)
+        return steps.finish(sql.select([level], steps.last, group=[level], order=[common_first], limit=list_them))
+    counts = [sql.alias(exp.Count(this=exp.Distinct(expressions=[sql.name(name)])), name) for name in names]
+    return steps.finish(sql.select(counts, steps.last))
+
+
+def missing_counts_query(source: Source, formula: Formula) -> Expr:
+    """Each column's count of missing values, in the order of the formula's schema."""
+    steps, scope = source.read(formula.schema)
+    counts = [exp.Count(this=sql.case((scope.is_missing(column), 1))) for column in formula.schema]
+    return steps.finish(sql.select([sql.alias(count, f"missing{at}") for at, count in enumerate(counts)], steps.last))
+
+
+def extent_query(source: Source) -> Expr:
+    """The number of rows before `where`."""
+    return sql.select([sql.alias(sql.count_rows(), ROWS)], source.table)

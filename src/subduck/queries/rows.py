@@ -1,0 +1,197 @@
+"""The steps that most statements start with: a row's variables, level codes and linear predictors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from sqlglot import exp
+
+from subduck.formula.design import Design
+from subduck.formula.rows import Rows
+from subduck.formula.variables import Scope, Variable
+from subduck.models.base import Model, SqlDerivatives
+from subduck.numerics.arrays import Columns, Floats, Ints, Mask
+from subduck.queries.source import Source, readable_name
+from subduck.trees import nodes as sql
+from subduck.trees.nodes import Expr, Level
+from subduck.trees.steps import Steps
+
+# Columns of every result that holds rows.
+KEY, OUTCOME, RATE, FREQUENCY, OFFSET = "row_key", "outcome", "rate", "frequency", "row_offset"
+
+# Up to this many levels, comparing is quicker than joining.
+_FEW_LEVELS = 3
+
+
+def value_names(design: Design) -> list[str]:
+    """The name of each monomial's column."""
+    labels = ("_".join(design.numbers[at].name for at in monomial) or "one" for monomial in design.monomials)
+    return [readable_name("x", at, label) for at, label in enumerate(labels)]
+
+
+def code_names(design: Design) -> list[str]:
+    return [readable_name("code", at, factor.variable.name) for at, factor in enumerate(design.factors, 1)]
+
+
+def carried_names(design: Design) -> dict[str, str]:
+    """Source columns that a sample shows but cannot rebuild from its values and codes."""
+    alone = [design.numbers[monomial[0]] for monomial in design.monomials if len(monomial) == 1]
+    shown = [*alone, *(factor.variable for factor in design.factors), design.formula.outcome]
+    known = {variable.columns[0] for variable in shown if variable.bare}
+    columns = enumerate(design.formula.schema, 1)
+    return {column: readable_name("raw", at, column) for at, column in columns if column not in known}
+
+
+@dataclass(frozen=True)
+class RowSql:
+    """References to one row's quantities in the latest step."""
+
+    steps: Steps
+    scope: Scope
+    design: Design
+    model: Model
+    numbers: list[Expr]
+    values: list[Expr | None]  # per monomial; None for the constant
+    levels: list[Expr]
+    codes: list[Expr]
+    offset: Expr | None
+    frequency: Expr | None = None
+    raw_outcome: Expr | None = None
+    known_outcome: Expr | None = None  # the outcome is one of the design's classes, or in the model's domain
+    stratum: Expr | None = None  # as `Model.strata`; None if there is only one
+
+    @property
+    def y(self) -> Expr:
+        return sql.name(OUTCOME)
+
+    def cell(self, factors: Sequence[int], scale: int = 1) -> Expr:
+        strides = [stride * scale for stride in self.design.strides(factors)]
+        pairs = zip(factors, strides, strict=True)
+        return sql.add(*(sql.mul(self.codes[factor], stride if stride > 1 else None) for factor, stride in pairs))
+
+    def by_cell(self, factors: Sequence[int], entries: Floats) -> Expr:
+        return self.steps.dialect.lookup(entries, self.cell(factors)) if factors else sql.double(entries[0])
+
+    def linear(self, coefficients: Floats, *, every_block: bool = False) -> Expr:
+        """The design row times (P,) coefficients. With `every_block`, any bad value makes it non-finite."""
+        terms = []
+        for block in self.design.blocks:
+            entries = self.design.per_cell(block, coefficients)
+            if every_block or entries.any():
+                terms.append(sql.mul(self.by_cell(block.factors, entries), self.values[block.monomial]))
+        return sql.add(*terms)
+
+    def predictors(self, coefficients: Floats) -> list[Expr]:
+        """Add the K predictors. The first is non-finite if any value of the row is."""
+        design, shared = self.design, []
+        common = (design.index == design.index[0]).all(axis=0)
+        if design.equations > 1 and common.any():
+            shared = self.steps.add("shared_effects", {"shared": self.linear(coefficients[0] * common)})
+            coefficients = coefficients * ~common
+        extra = [*shared, *([] if self.offset is None else [self.offset])]
+        eta = [sql.add(self.linear(row, every_block=k == 0), *extra) for k, row in enumerate(coefficients)]
+        return self.steps.numbered("predictors", "eta", eta)
+
+    def derivatives(self, eta: list[Expr]) -> SqlDerivatives:
+        """Add the loss's gradient with respect to the predictors, named `residual`."""
+        derivatives = self.model.derivatives_sql(eta, self.y, self.steps)
+        return replace(derivatives, gradient=self.steps.numbered("residuals", "residual", derivatives.gradient))
+
+    def outputs(self) -> dict[str, Expr]:
+        """The row's values and codes under their names in a result."""
+        named = zip([*value_names(self.design), *code_names(self.design)], [*self.values, *self.codes], strict=True)
+        extras = {FREQUENCY: self.frequency, OFFSET: self.offset}
+        return {name: value for name, value in [*named, *extras.items()] if value is not None}
+
+
+def _coded(name: str, value: Expr, levels: Sequence[Level], joins: list[Expr]) -> Expr:
+    """A level's position, NULL for any other value."""
+    if len(levels) <= _FEW_LEVELS:
+        return sql.case(*((sql.compare(value, "=", sql.constant(level)), at) for at, level in enumerate(levels)))
+    listed = f"{name}_levels"
+    table = sql.values(listed, ["level", "code"], ([sql.constant(x), sql.integer(at)] for at, x in enumerate(levels)))
+    joins.append(exp.Join(this=table, side="LEFT", on=sql.compare(value, "=", sql.name("level", listed))))
+    return sql.name("code", listed)
+
+
+def read_rows(
+    source: Source,
+    design: Design,
+    model: Model,
+    *,
+    labelled: bool = True,
+    within: Expr | None = None,
+    also: Mapping[str, Expr] | None = None,
+) -> RowSql:
+    """Start a statement. Unless `labelled`, the outcome and the weights are not read."""
+    formula = design.formula
+    needed = formula.schema if labelled else formula.predictor_columns
+    steps, scope = source.read({column: source.schema[column] for column in needed}, also, within)
+    computed: dict[str, Expr] = {}
+
+    def named(name: str, tree: Expr) -> Expr:
+        if isinstance(tree, exp.Column) and name not in (OUTCOME, FREQUENCY, OFFSET):
+            return tree
+        computed[name] = tree
+        return sql.name(name)
+
+    def number(name: str, variable: Variable | None) -> Expr | None:
+        return None if variable is None else named(name, scope.number(variable))
+
+    numbers = [named(readable_name("v", at, v.name), scope.number(v)) for at, v in enumerate(design.numbers, 1)]
+    levels = [named(f"level{at}", scope.level(factor.variable)) for at, factor in enumerate(design.factors, 1)]
+    offset = number(OFFSET, formula.offset)
+    frequency = number(FREQUENCY, formula.weights) if labelled else None
+    raw_outcome = known = stratum = None
+    if labelled and design.classes:
+        raw_outcome = named("class_label", scope.level(formula.outcome))
+    elif labelled:
+        raw_outcome = named(OUTCOME, scope.number(formula.outcome))
+        known, stratum = model.in_domain_sql(raw_outcome), model.strata_sql(raw_outcome)
+    steps.add("variables", computed)
+
+    joins: list[Expr] = []
+    coded = zip(code_names(design), levels, design.factors, strict=True)
+    codes = {name: _coded(name, level, factor.levels, joins) for name, level, factor in coded}
+    columns = dict(codes)
+    if raw_outcome is not None and design.classes:
+        stratum = sql.cast(sql.name(OUTCOME), "INT")
+        if all(type(label) is int and label == at for at, label in enumerate(design.classes)) and not (
+            source.schema[formula.outcome.columns[0]].floating or not formula.outcome.bare
+        ):
+            code = raw_outcome
+            known = exp.Between(this=code, low=sql.integer(0), high=sql.integer(len(design.classes) - 1))
+        else:
+            code = _coded("class", raw_outcome, design.classes, joins)
+            known = sql.negation(sql.is_null(sql.name(OUTCOME)))
+        columns[OUTCOME] = sql.cast(code, "DOUBLE")
+    values: list[Expr | None] = [None]
+    for name, monomial in list(zip(value_names(design), design.monomials, strict=True))[1:]:
+        if len(monomial) > 1:
+            columns[name] = sql.mul(*(numbers[at] for at in monomial))
+        values.append(sql.name(name) if len(monomial) > 1 else numbers[monomial[0]])
+    steps.add("coded", columns, joins=joins)
+    code_refs = [sql.name(name) for name in codes]
+    return RowSql(steps, scope, design, model, numbers, values, levels, code_refs, offset, frequency, raw_outcome, known, stratum)
+
+
+def decode_rows(result: Columns, design: Design, which: Ints | Mask | None = None) -> Rows:
+    """Rows of a result as arrays, in the order of their identities whatever order the engine chose."""
+    keys = np.asarray(result[KEY], np.int64)
+    chosen = np.flatnonzero(keys >= 0) if which is None else np.arange(len(keys))[which]
+    chosen = chosen[np.argsort(keys[chosen], kind="stable")]
+
+    def column(name: str, default: float) -> Floats:
+        return np.asarray(result[name][chosen], float) if name in result else np.full(len(chosen), default)
+
+    values = np.ones((len(design.monomials), len(chosen)))
+    for row, name in zip(values[1:], value_names(design)[1:], strict=True):
+        row[:] = result[name][chosen]
+    codes = np.array([result[name][chosen] for name in code_names(design)], np.int64)
+    carried = {column: result[name][chosen] for column, name in carried_names(design).items() if name in result}
+    return Rows(
+        keys[chosen], column(OUTCOME, 0), values, codes.reshape(len(design.factors), len(chosen)),
+        column(RATE, 1), column(FREQUENCY, 1), column(OFFSET, 0), carried,
+    )  # fmt: skip

@@ -1,0 +1,133 @@
+"""A sampling scheme: all that a method asks of one scan."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subduck.formula.design import Design
+from subduck.formula.rows import Rows
+from subduck.models.base import Model, SqlDerivatives
+from subduck.numerics.arrays import Floats, Mask
+from subduck.queries.rows import RowSql
+from subduck.trees import nodes as sql
+from subduck.trees.nodes import Expr
+
+
+class Score(ABC):
+    """How much a row is worth sampling, in NumPy for the pilot and as SQL for the table."""
+
+    @abstractmethod
+    def values(self, design: Design, model: Model, rows: Rows, eta: Floats) -> Floats: ...
+
+    @abstractmethod
+    def sql(self, row: RowSql, derivatives: SqlDerivatives) -> Expr: ...
+
+    def bound_sql(self, row: RowSql, derivatives: SqlDerivatives) -> Expr | None:
+        """A cheap upper bound of a costly score. The score is then computed only for rows that pass it."""
+        return None
+
+
+@dataclass(frozen=True)
+class CellRates:
+    """Rates by cell and stratum for some sets of factors. A row takes the largest that applies to it."""
+
+    factor_sets: tuple[tuple[int, ...], ...] = ()
+    tables: tuple[Floats, ...] = ()  # each (cells, strata)
+
+    def values(self, design: Design, model: Model, rows: Rows) -> Floats:
+        rates: Floats = np.zeros(len(rows))
+        for factors, table in zip(self.factor_sets, self.tables, strict=True):
+            rates = np.maximum(rates, table[design.cells(factors, rows.codes), model.strata(rows.y)])
+        return rates
+
+    def sql(self, row: RowSql) -> list[Expr]:
+        rates = []
+        for factors, table in zip(self.factor_sets, self.tables, strict=True):
+            index = [*([row.cell(factors, table.shape[1])] if factors else []), *([row.stratum] if row.stratum else [])]
+            constant = (table == table.flat[0]).all()
+            rates.append(sql.double(table.flat[0]) if constant else row.steps.dialect.lookup(table.flat, sql.add(*index)))
+        return rates
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A row's rate is slope * frequency * score + base, or its floor if that is larger.
+
+    Under Poisson sampling the rate, cut at 1, is the row's probability. With replacement it is the
+    mean of the row's Poisson count.
+    """
+
+    coefficients: Floats  # (K, P): where scores and totals are evaluated
+    size: float  # rows wanted
+    base: float
+    score: Score | None = None
+    slope: float = 0.0
+    floors: CellRates = CellRates()  # noqa: RUF009 (frozen)
+    probe: Floats | None = None  # (P,); rows with |row @ probe| > 1 are always taken
+    with_totals: bool = False  # sum the unselected rows' gradients
+    threshold: float | None = None  # rows with a larger margin are summed into centroids, not sampled
+    cut: float | None = None  # scores above it take `top_slope`
+    top_slope: float = 0.0
+    replacement: bool = False
+    surplus: float = 1.0  # with replacement, the expected counts as a multiple of `size`
+
+    def scaled(self, factor: float) -> Scheme:
+        return replace(self, base=self.base * factor, slope=self.slope * factor, top_slope=self.top_slope * factor)
+
+    def floor_values(self, design: Design, model: Model, rows: Rows) -> Floats:
+        floors = self.floors.values(design, model, rows)
+        if self.probe is not None:
+            floors[np.abs(design.matrix(rows).times(self.probe[None])[0]) > 1] = 1.0
+        return floors
+
+    def floor_sql(self, row: RowSql) -> Expr | None:
+        floors = self.floors.sql(row)
+        if self.probe is not None:
+            floors.append(sql.indicator(sql.compare(sql.call("ABS", row.linear(self.probe)), ">", 1)))
+        return None if not floors else floors[0] if len(floors) == 1 else sql.call("GREATEST", *floors)
+
+    def settled(self, rows: Rows, eta: Floats, floors: Floats) -> Mask:
+        if self.threshold is None:
+            return np.zeros(len(rows), bool)
+        settled: Mask = ((2 * rows.y - 1) * eta[0] > self.threshold) & (floors == 0)
+        return settled
+
+    def settled_sql(self, row: RowSql, eta: Expr, floor: Expr | None) -> Expr | None:
+        if self.threshold is None:
+            return None
+        beyond = sql.compare(sql.mul(sql.sub(sql.mul(2.0, row.y), 1.0), eta), ">", self.threshold)
+        return beyond if floor is None else sql.all_of([beyond, sql.compare(floor, "=", 0)])
+
+    def score_values(self, design: Design, model: Model, rows: Rows) -> Floats:
+        if self.score is None:
+            return np.ones(len(rows))
+        return self.score.values(design, model, rows, design.predictors(rows, self.coefficients))
+
+    def rate_values(self, design: Design, model: Model, rows: Rows) -> Floats:
+        """`rate_sql` for rows that are not settled."""
+        scores = self.score_values(design, model, rows)
+        slopes = self.slope if self.cut is None else np.where(scores > self.cut, self.top_slope, self.slope)
+        return np.maximum(slopes * rows.frequency * scores + self.base, self.floor_values(design, model, rows))
+
+    def rate_sql(
+        self, row: RowSql, score: Expr | None, floor: Expr | None, settled: Expr | None, *, bound: bool = False
+    ) -> Expr:
+        """With `bound`, an upper bound of the rate from an upper bound of the score."""
+        rate = sql.double(self.base)
+        if score is not None:
+            slope = sql.double(max(self.slope, self.top_slope) if bound else self.slope)
+            if self.cut is not None and not bound:
+                slope = sql.case((sql.compare(score, ">", self.cut), self.top_slope), default=slope)
+            rate = sql.add(sql.mul(slope, row.frequency, score), *([rate] if self.base else []))
+        if floor is not None:
+            rate = sql.call("GREATEST", rate, floor)
+        return rate if settled is None else sql.case((settled, 0.0), default=rate)
+
+    def trial_sql(self, draw: Expr, rate: Expr, floor: Expr | None) -> Expr:
+        if not self.replacement:
+            return sql.compare(draw, "<", rate)
+        drawn = sql.compare(draw, "<", sql.sub(1.0, sql.bounded_exp(sql.neg(rate))))
+        return drawn if floor is None else sql.any_of([drawn, sql.compare(floor, ">=", 1)])

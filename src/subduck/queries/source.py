@@ -1,0 +1,91 @@
+"""A table as the queries see it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import sqlglot
+from sqlglot import exp
+
+from subduck.errors import ArgumentError
+from subduck.formula.schema import Schema
+from subduck.formula.variables import Scope, read_column
+from subduck.trees import nodes as sql
+from subduck.trees.dialects import Dialect
+from subduck.trees.nodes import Expr
+from subduck.trees.steps import Steps
+
+ROW_ID = "row_id"
+
+
+@dataclass(frozen=True)
+class Seeking:
+    """How to skip to a range of rows without reading the rest."""
+
+    position: Expr  # a row's position in its file or table
+    file: Expr | None = None  # its file's number
+    files: int = 1
+
+
+@dataclass(frozen=True)
+class Source:
+    table: Expr
+    schema: Schema
+    dialect: Dialect
+    row_id: Expr  # a non-negative BIGINT that no other row has
+    seeking: Seeking | None = None
+    where: Expr | None = None
+
+    def read(
+        self, columns: Schema, also: Mapping[str, Expr] | None = None, within: Expr | None = None
+    ) -> tuple[Steps, Scope]:
+        """Start a statement. Its first step renames the user's columns, so that none collides with ours."""
+        names = {column: readable_name("c", at, column) for at, column in enumerate(columns, 1)}
+        selected = [sql.alias(read_column(column, columns[column]), name) for column, name in names.items()]
+        selected += [sql.alias(value, name) for name, value in (also or {}).items()]
+        conditions = [exp.Paren(this=condition.copy()) for condition in (self.where, within) if condition is not None]
+        first = sql.select(
+            [sql.alias(self.row_id, ROW_ID), *selected], self.table, where=sql.all_of(conditions) if conditions else None
+        )
+        scope = Scope(columns, self.dialect, lambda column: sql.name(names[column]))
+        return Steps(self.dialect, "source_rows", first), scope
+
+
+def readable_name(prefix: str, number: int, label: str) -> str:
+    """An identifier that the number makes unique, and the label's plain letters make recognisable."""
+    return "_".join([f"{prefix}{number}", *re.findall("[a-z0-9]+", label.lower())])[:40]
+
+
+def parse_user_sql(text: str, dialect: Dialect, argument: str) -> Expr:
+    """One read-only statement or expression written by the user."""
+    try:
+        parsed = [tree for tree in sqlglot.parse(text, read=dialect.name) if tree and not isinstance(tree, exp.Semicolon)]
+    except (sqlglot.errors.SqlglotError, RecursionError) as error:
+        reason = str(error).partition("\n")[0]
+        raise ArgumentError(
+            f"{argument} cannot be parsed as {dialect.name} SQL: {reason} If the engine accepts it, put it in a view."
+        ) from error
+    if len(parsed) != 1 or parsed[0].find(exp.DML, exp.DDL, exp.Command, exp.Into, exp.Drop, exp.Placeholder):
+        raise ArgumentError(f"{argument} must be one piece of SQL that only reads, without parameters.")
+    return parsed[0]
+
+
+def parse_predicate(text: object, dialect: Dialect) -> Expr:
+    predicate = parse_user_sql(text, dialect, "where") if isinstance(text, str) else None
+    if not isinstance(predicate, exp.Condition) or isinstance(predicate, exp.Query):
+        raise ArgumentError(f"where must be a SQL condition such as \"year = 2013\"; got {text!r}.")
+    return predicate
+
+
+def parse_table_name(text: str, dialect: Dialect) -> exp.Table:
+    """`name`, `schema.name` or their quoted forms. Any other text is one name, as it stands."""
+    try:
+        table = sqlglot.parse_one(text, read=dialect.name, into=exp.Table)
+    except sqlglot.errors.SqlglotError:
+        return exp.Table(this=sql.quoted(text))
+    given = {key for key, value in table.args.items() if value}
+    plain = given <= {"this", "db", "catalog"} and all(isinstance(part, exp.Identifier) for part in table.parts)
+    commented = any(node.comments for node in table.walk()) or text.rstrip().endswith(";")
+    return table if plain and not commented else exp.Table(this=sql.quoted(text))

@@ -1,0 +1,154 @@
+"""One GROUP BY that returns selected rows and totals together.
+
+A selected row is a group of its own, keyed by its identity, and has the multiplier 1, so its sums are
+its values. Any other row joins the group of its cell under a negative key, with its gradient as the
+multiplier. The result is a plain table of numbers on every engine.
+
+Factors with too many joint cells are split into parts, and each row is summed once per part.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from sqlglot import exp
+
+from subduck.formula.design import Channel, Design
+from subduck.numerics.arrays import Columns, Floats, Ints, Mask
+from subduck.queries.problems import problems
+from subduck.queries.rows import FREQUENCY, KEY, OFFSET, RowSql, value_names
+from subduck.trees import nodes as sql
+from subduck.trees.nodes import Expr
+
+ROWS = "row_count"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which sums a result holds, and what its negative keys mean."""
+
+    design: Design
+    with_totals: bool
+    strata: int = 1
+    joint_cells: int = 2_500
+
+    @cached_property
+    def parts(self) -> list[tuple[int, ...]]:
+        """Sets of factors, such that each block's factors lie within one."""
+        design = self.design
+        needed = {block.factors for block in design.blocks} if self.with_totals else set()
+        parts: list[tuple[int, ...]] = [()]
+        for factors in sorted(needed, key=lambda factors: (-design.cell_count(factors), factors)):
+            merged = [tuple(sorted({*part, *factors})) for part in parts]
+            fitting = (
+                at for at, part in enumerate(parts)
+                if merged[at] in (part, factors) or design.cell_count(merged[at]) <= self.joint_cells
+            )  # fmt: skip
+            at = next(fitting, len(parts))
+            parts[at : at + 1] = [[*merged, factors][at]]
+        return parts
+
+    @cached_property
+    def starts(self) -> list[int]:
+        """Each part's first key, negated, and then the end of the last. The key before them all is for repeats."""
+        sizes = [self.design.cell_count(part) * self.strata for part in self.parts]
+        return [len(problems(self.design)) + 2 + sum(sizes[:at]) for at in range(len(sizes) + 1)]
+
+    @cached_property
+    def channels(self) -> list[Channel]:
+        return self.design.channels if self.with_totals else [()]
+
+    @cached_property
+    def sums(self) -> dict[tuple[Channel, int], str]:
+        """The column of each channel and monomial. A monomial's first column bears its own name."""
+        names, first = value_names(self.design), self.channels[0]
+        wanted = [(channel, block.monomial) for block in self.design.blocks for channel in block.channels]
+        sums: dict[tuple[Channel, int], str] = {}
+        named: set[int] = set()
+        for channel, monomial in dict.fromkeys(wanted if self.with_totals else ()):
+            sums[channel, monomial] = names[monomial] + (f"_m{self.channels.index(channel) + 1}" * (monomial in named))
+            named.add(monomial)
+        return sums | {(first, monomial): name for monomial, name in enumerate(names) if monomial not in named}
+
+    def row_columns(self, row: RowSql) -> dict[str, Expr | None]:
+        """What `gather` multiplies and sums, for rows of the table."""
+        return {name: row.values[monomial] for (_, monomial), name in self.sums.items()}
+
+    def gather(
+        self,
+        row: RowSql,
+        step: str,
+        *,
+        picked: Expr,
+        multipliers: Sequence[Expr],
+        columns: Mapping[str, Expr | None],
+        stratum: Expr | None,
+        aggregates: Mapping[str, Expr],
+    ) -> None:
+        """Add the grouping as the step `step`. Rows whose key is negative already keep it."""
+        steps, key = row.steps, sql.name(KEY)
+        apart = sql.any_of([picked, sql.compare(key, "<", 0)])
+        totals = []
+        for start, part in zip(self.starts, self.parts, strict=False):
+            slot = [*([row.cell(part, self.strata)] if part else []), *([] if stratum is None else [stratum])]
+            totals.append(sql.sub(-start, sql.add(*slot)) if slot else sql.integer(-start))
+        group, joins = sql.case((apart, key), default=totals[0]), []
+        if len(self.parts) > 1:
+            numbers = ([sql.integer(at)] for at in range(len(self.parts)))
+            joins.append(exp.Join(this=sql.values("parts", ["part"], numbers), kind="CROSS"))
+            repeated = [sql.case((apart, 1 - self.starts[0]), default=total) for total in totals[1:]]
+            branches = ((sql.compare(sql.name("part"), "=", at), value) for at, value in enumerate(repeated, 1))
+            group = sql.case(*branches, default=group)
+        named = {f"{step}_key": group}
+        by_channel: dict[Channel, Expr | None] = {(): None}
+        for number, channel in enumerate(self.channels if self.with_totals else (), 1):
+            multiplier = sql.mul(sql.add(*(multipliers[k] for k in channel)), row.frequency)
+            named[f"multiplier_{number}"] = sql.case((apart, 1.0), default=multiplier)
+            by_channel[channel] = sql.name(f"multiplier_{number}")
+        group = steps.add(f"{step}_groups", named, joins=joins)[0]
+        sums = {name: sql.mul(by_channel[channel], columns[name]) for (channel, _), name in self.sums.items()}
+        if row.offset is not None:
+            sums[OFFSET] = sql.mul(by_channel[self.channels[0]], row.offset)
+        if row.frequency is not None:
+            sums[FREQUENCY] = row.frequency
+        selected = {KEY: group, **aggregates, **{name: sql.call("SUM", value) for name, value in sums.items()}}
+        query = sql.select([sql.alias(value, name) for name, value in selected.items()], steps.last, group=[group])
+        steps.append(step, query)
+
+    def _slots(self, result: Columns, part: int) -> tuple[Mask, Ints, Ints]:
+        """The result's rows that hold a part's totals, with their strata and cells."""
+        slots = -np.asarray(result[KEY], np.int64) - self.starts[part]
+        held: Mask = (slots >= 0) & (slots < self.starts[part + 1] - self.starts[part])
+        return held, slots[held] % self.strata, slots[held] // self.strata
+
+    def by_stratum(self, result: Columns, column: str) -> Floats:
+        """A plain column's total over the unselected usable rows."""
+        held, strata, _ = self._slots(result, 0)
+        return np.bincount(strata, np.asarray(result[column][held], float), self.strata).astype(float)
+
+    def decode(self, result: Columns) -> Floats:
+        """(strata, d): each raw parameter's total over the unselected rows."""
+        design = self.design
+        totals: Floats = np.zeros((self.strata, design.size))
+        slots = [self._slots(result, at) for at in range(len(self.parts))]
+        for block in design.blocks if self.with_totals else ():
+            at = next(at for at, part in enumerate(self.parts) if set(block.factors) <= set(part))
+            (held, strata, cells), part = slots[at], self.parts[at]
+            codes = np.zeros((len(design.factors), len(cells)), np.int64)
+            for factor, stride, levels in zip(part, design.strides(part), design.shape(part), strict=True):
+                codes[factor] = cells // stride % levels
+            columns = block.columns[design.cells(block.factors, codes)]
+            used = columns >= 0
+            for channel in block.channels:
+                sums = np.asarray(result[self.sums[channel, block.monomial]][held], float)
+                np.add.at(totals, (strata[used], design.index[channel[0], columns[used]]), sums[used])
+        return totals
+
+    @property
+    def groups(self) -> int:
+        """At most this many rows of a result are not selected rows."""
+        return math.ceil(self.starts[-1])

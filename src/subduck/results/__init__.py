@@ -1,0 +1,1 @@
+"""A finished fit: inference, summaries, predictions, plots and storage."""

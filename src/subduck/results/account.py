@@ -1,0 +1,29 @@
+"""How a fit was made."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from subduck.engines import Statement
+from subduck.methods import Method
+from subduck.numerics.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Account:
+    method: Method
+    engine: str
+    cov_type: str
+    is_exact: bool  # the table was fetched whole
+    rows_used: int
+    missing: dict[str, int]  # dropped rows, each under the first column that it misses
+    sample_rows: int
+    scans: int
+    statements: tuple[Statement, ...]
+    notes: tuple[str, ...]
+    centroids: Floats | None
+    draws: float | None  # under sampling with replacement
+
+    @property
+    def rows_fetched(self) -> int:
+        return sum(statement.rows for statement in self.statements)

@@ -1,0 +1,122 @@
+"""Coefficients and covariances, and their labels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subduck.errors import require_choice
+from subduck.formula.coding import order_levels
+from subduck.formula.design import Design
+from subduck.formula.rows import Rows
+from subduck.methods.criteria import reported_map
+from subduck.models import Model
+from subduck.numerics.arrays import Floats, Mask, sandwich
+from subduck.numerics.basis import spread
+from subduck.trees import nodes as sql
+
+SHARED = "shared"
+
+
+def parameter_labels(design: Design, model: Model) -> pd.Index[Any]:
+    reported = model.reported_equations(design.classes)
+    if reported is None:
+        return pd.Index(design.names)
+    labels = reported[0]
+    if len(labels) > design.equations:
+        pairs = [(label, name) for label in labels for name in design.names]
+    else:
+        by_parameter: dict[int, tuple[Any, str]] = {}
+        for (k, column), parameter in np.ndenumerate(design.index):
+            if parameter >= 0:
+                by_parameter[parameter] = (SHARED if parameter in by_parameter else labels[k], design.names[column])
+        pairs = [by_parameter[parameter] for parameter in range(design.size)]
+    # Levels in order of appearance keep the index sorted, so that pandas slices it without a warning.
+    codes, levels = zip(*(pd.factorize(np.array(part, object)) for part in zip(*pairs, strict=True)), strict=True)
+    return pd.MultiIndex([pd.Index(level.tolist()) for level in levels], list(codes), names=["equation", "term"])
+
+
+def reported_parameters(design: Design, model: Model, raw: Floats) -> pd.Series[float]:
+    return pd.Series(reported_map(design, model) @ raw, parameter_labels(design, model))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """In raw parameters, with zeros for the aliased."""
+
+    design: Design
+    model: Model
+    parameters: Floats
+    aliased: Mask
+    full_covariance: Floats  # of the fit to all rows
+    sampling_covariance: Floats  # of this estimate about that fit
+    dispersion: float
+    eta_spread: float  # a typical distance of the first predictor from its mean
+
+    @property
+    def coefficients(self) -> Floats:
+        return spread(self.design.index, self.parameters)
+
+    @cached_property
+    def labels(self) -> pd.Index[Any]:
+        return parameter_labels(self.design, self.model)
+
+    @cached_property
+    def _map(self) -> Floats | None:
+        return reported_map(self.design, self.model) if len(self.labels) > self.design.size else None
+
+    @cached_property
+    def unknown(self) -> Mask:
+        """Per reported parameter."""
+        return self.aliased if self._map is None else np.abs(self._map) @ self.aliased > 0
+
+    @property
+    def aliased_columns(self) -> list[str]:
+        return [self.design.names[at] for at in np.flatnonzero(spread(self.design.index, 1.0 * self.aliased).any(axis=0))]
+
+    @property
+    def reported(self) -> Floats:
+        return np.where(self.unknown, np.nan, self.parameters if self._map is None else self._map @ self.parameters)
+
+    def raw_covariance(self, target: str) -> Floats:
+        require_choice("target", target, ("population", "full_fit"))
+        return self.sampling_covariance + (self.full_covariance if target == "population" else 0)
+
+    def reported_covariance(self, raw: Floats) -> Floats:
+        covariance = raw if self._map is None else sandwich(self._map, raw)
+        return np.where(self.unknown | self.unknown[:, None], np.nan, covariance)
+
+    @cached_property
+    def variance_ratios(self) -> Floats:
+        """Each reported parameter's subsampling variance over its variance in the fit to all rows."""
+        sampling, full = (np.diag(self.reported_covariance(c)) for c in (self.sampling_covariance, self.full_covariance))
+        # A perfect fit has only rounding in both.
+        rounding = (1e-14 * np.abs(self.parameters).max()) ** 2 if not (full > 0).all() else 0.0
+        return np.maximum(sampling, 0) / np.maximum(full, max(rounding, 1e-300))
+
+    @property
+    def gap(self) -> float:
+        return float(np.sqrt(self.variance_ratios[~self.unknown].mean()))
+
+    @property
+    def shown_order(self) -> list[int]:
+        """Positions of the classes in the order that predictions show them."""
+        design = self.design
+        natural = order_levels(design.formula.outcome, design.classes, design.formula.schema)
+        return [design.classes.index(label) for label in self.model.shown_classes(design.classes, natural)]
+
+    @property
+    def may_cross(self) -> bool:
+        """Whether some row's predictors could be out of the order that the model needs."""
+        has_order = self.model.order_sql([sql.name("eta")] * self.design.equations) is not None
+        varying = (b for b in self.design.blocks if b.factors or b.monomial)
+        return has_order and any(len(block.channels[0]) < self.design.equations for block in varying)
+
+    def count_crossings(self, rows: Rows) -> int:
+        if not self.may_cross:
+            return 0
+        return int((self.model.response(self.design.predictors(rows, self.coefficients)) < 0).any(axis=0).sum())

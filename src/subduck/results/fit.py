@@ -1,0 +1,228 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from subduck.engines import Origin, Statement
+from subduck.errors import ArgumentError, StorageError
+from subduck.formula.rows import Rows
+from subduck.methods import Method
+from subduck.models import Model
+from subduck.results import evaluation, in_database, inference, plots, prediction, storage
+from subduck.results.account import Account
+from subduck.results.estimate import Estimate
+from subduck.results.sample import sample_frame
+from subduck.results.summary import Summary
+from subduck.trees.nodes import Level
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class SavedFit:
+    estimate: Estimate
+    account: Account
+    rows: Rows | None
+
+
+class Fit:
+    """A fitted model. Made by `subduck.fit`, `Plan.run`, `Plan.finish` and `subduck.load`.
+
+    Where a method takes `target`, "population" adds the subsampling variance to that of the fit to all
+    rows, and "full_fit" is the subsampling variance alone.
+    """
+
+    def __init__(self, estimate: Estimate, account: Account, rows: Rows | None) -> None:
+        self._estimate, self._account, self._rows = estimate, account, rows
+
+    def __repr__(self) -> str:
+        return f"<subduck.Fit {self.formula!r}: {self.model.title}, {self.nobs:,} rows, gap {self.gap:.2g}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    # What was fitted
+
+    @property
+    def formula(self) -> str:
+        return self._estimate.design.formula.text
+
+    @property
+    def model(self) -> Model:
+        return self._estimate.model
+
+    @property
+    def method(self) -> Method:
+        return self._account.method
+
+    @property
+    def cov_type(self) -> str:
+        return self._account.cov_type
+
+    @property
+    def classes(self) -> list[Level]:
+        """The outcome's classes in the order of `predict`'s columns; of two, the event is last."""
+        return [self._estimate.design.classes[at] for at in self._estimate.shown_order]
+
+    # Inference
+
+    @property
+    def params(self) -> pd.Series[float]:
+        return pd.Series(self._estimate.reported, self._estimate.labels)
+
+    @property
+    def bse(self) -> pd.Series[float]:
+        return self.tidy()["Std. Error"].rename(None)
+
+    @property
+    def pvalues(self) -> pd.Series[float]:
+        return self.tidy()["Pr(>|z|)"].rename(None)
+
+    @property
+    def dispersion(self) -> float:
+        """Pearson's estimate for Gaussian and Gamma, and 1 for the other models."""
+        return self._estimate.dispersion
+
+    @property
+    def gap(self) -> float:
+        """The estimated root mean square distance from the fit to all rows, in that fit's standard errors."""
+        return self._estimate.gap
+
+    def cov_params(self, target: str = "population") -> pd.DataFrame:
+        estimate = self._estimate
+        return pd.DataFrame(estimate.reported_covariance(estimate.raw_covariance(target)), estimate.labels, estimate.labels)
+
+    def conf_int(self, alpha: float = 0.05, target: str = "population") -> pd.DataFrame:
+        """Lower limits in column 0 and upper limits in column 1, as in statsmodels."""
+        return self.tidy(alpha, target).iloc[:, -2:].set_axis([0, 1], axis=1)
+
+    def tidy(self, alpha: float = 0.05, target: str = "population") -> pd.DataFrame:
+        return inference.coefficient_table(self._estimate, alpha, target)
+
+    def odds_ratios(self, alpha: float = 0.05, target: str = "population") -> pd.DataFrame:
+        """exp(coefficient) with its interval. Under a log link these are ratios of means."""
+        name = self.model.ratio_name
+        if name is None:
+            raise ArgumentError(f"The coefficients of {self.model.title} are not log ratios. Use conf_int().")
+        with np.errstate(over="ignore"):
+            ratios = self.tidy(alpha, target).iloc[:, [0, -2, -1]].apply(np.exp)
+        return ratios.rename(columns={"Estimate": name.capitalize()})
+
+    def wald_test(self, hypothesis: Any, q: Any = None, *, target: str = "population") -> inference.WaldTest:
+        """Test text such as "x1 = x2, x3 = 0", or a matrix R in R @ params = q."""
+        return inference.wald_test(self._estimate, hypothesis, q, target)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        return Summary.of(self._estimate, self._account, self.tidy(alpha))
+
+    # How it was made
+
+    @property
+    def nobs(self) -> int:
+        return self._account.rows_used
+
+    @property
+    def ndropped(self) -> int:
+        return sum(self._account.missing.values())
+
+    @property
+    def scans(self) -> int:
+        """Passes over all rows after the pilot."""
+        return self._account.scans
+
+    @property
+    def rows_fetched(self) -> int:
+        """Rows that reached Python, from all statements."""
+        return self._account.rows_fetched
+
+    @property
+    def statements(self) -> list[Statement]:
+        return list(self._account.statements)
+
+    def _sample_rows(self) -> Rows:
+        if self._rows is None:
+            raise StorageError("This fit was saved without its sample. Save it with fit.save(path, sample=True).")
+        return self._rows
+
+    @cached_property
+    def sample(self) -> pd.DataFrame:
+        """The second-stage rows, with `probability` and `weight`."""
+        return sample_frame(self._estimate.design, self._sample_rows(), self._account.draws)
+
+    @property
+    def centroids(self) -> pd.DataFrame | None:
+        """Under MROSS, the count and the mean design row of the minus and the plus region."""
+        if self._account.centroids is None:
+            return None
+        values = self._account.centroids.copy()
+        values[values[:, 0] == 0, 1:] = np.nan
+        names = self._estimate.design.names
+        return pd.DataFrame(values, ["minus", "plus"], ["count_" if "count" in names else "count", *names])
+
+    # Applying it
+
+    def predict(
+        self, data: Any, *, con: Any = None, where: str | None = None, kind: str = "response", interval: bool = False,
+        alpha: float = 0.05, target: str = "population",
+    ) -> Any:  # fmt: skip
+        """One prediction per row, in order: a Series, or a DataFrame for many classes or with `interval`.
+
+        `kind` is "response" (a probability, a mean, or the decision value of DWD and the hinge), "link" or "class".
+        """
+        return prediction.predict(self._estimate, Origin(data, con, where), kind, interval, alpha, target)
+
+    def evaluate(self, data: Any, *, con: Any = None, where: str | None = None, bins: int = 10) -> evaluation.Evaluation:
+        """Measures of predictive accuracy, aggregated by the engine."""
+        return evaluation.evaluate(self._estimate, Origin(data, con, where), bins)
+
+    def to_sql(self, dialect: str = "duckdb") -> str | dict[Level, str]:
+        """`predict` as a SQL expression of the table's columns; for many classes, a dict of one per class."""
+        return in_database.to_sql(self._estimate, dialect)
+
+    def to_select_list(self, dialect: str = "duckdb") -> str:
+        """`to_sql` with column names, ready to follow SELECT."""
+        return in_database.to_select_list(self._estimate, dialect)
+
+    def to_macro(self, name: str) -> str:
+        """A DuckDB CREATE MACRO statement for `predict`. Its parameters are the formula's columns."""
+        return in_database.to_macro(self._estimate, name)
+
+    def write_predictions(
+        self, data: Any, into: str | os.PathLike[str], *, con: Any = None, where: str | None = None, overwrite: bool = False
+    ) -> None:
+        """Have the engine write the data's columns and the predictions to a table or a .parquet file."""
+        in_database.write_predictions(self._estimate, Origin(data, con, where), into, overwrite)
+
+    def write_coefficients(self, into: str | os.PathLike[str], *, con: Any = None, overwrite: bool = False) -> None:
+        """Write `tidy()` to a table or a .parquet file."""
+        in_database.write_coefficients(self.tidy(), into, con, overwrite)
+
+    def save(self, path: str | os.PathLike[str], *, sample: bool = False) -> None:
+        """Write versioned JSON. It holds rows of the table only if `sample` is set."""
+        storage.write(path, "fit", SavedFit(self._estimate, self._account, self._sample_rows() if sample else None))
+
+    # Plots
+
+    def plot_coefficients(self, alpha: float = 0.05, *, intercept: bool = False) -> Figure:
+        """Estimates and intervals, with the part that is due to subsampling marked."""
+        return plots.coefficients(self._estimate, self.tidy(alpha), self.tidy(alpha, "full_fit"), 100 - 100 * alpha, intercept)
+
+    def plot_sample(self) -> Figure:
+        """Each sampled row's probability against its linear predictor, with MROSS's centroids."""
+        return plots.sample(self._estimate, self._account, self._sample_rows())
+
+    def plot_calibration(self, data: Any, *, con: Any = None, where: str | None = None, bins: int = 10) -> Figure:
+        """Observed shares against predicted probabilities on `data`."""
+        if not (self.model.is_categorical and self.model.is_likelihood):
+            raise ArgumentError(f"Calibration needs class probabilities, which {self.model.title} does not give.")
+        table = self.evaluate(data, con=con, where=where, bins=bins).calibration
+        assert table is not None
+        return plots.calibration(self._estimate, table)

@@ -1,0 +1,102 @@
+"""A fit as SQL: expressions, a macro, and tables written without passing through Python."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterable
+
+import pandas as pd
+from sqlglot import exp
+
+from subduck.engines import Engine, Origin, connect
+from subduck.engines.files import is_parquet
+from subduck.errors import ArgumentError, DataWarning, warn
+from subduck.formula.variables import Scope
+from subduck.queries.prediction import standalone_predictors, table_scope, unusable_counts_query
+from subduck.queries.scan import names_beside
+from subduck.queries.source import parse_table_name
+from subduck.results.estimate import Estimate
+from subduck.results.prediction import check_columns, describe_unusable
+from subduck.trees import nodes as sql
+from subduck.trees.dialects import DUCKDB, dialect_named
+from subduck.trees.nodes import Expr, Level
+
+
+def _predictions(estimate: Estimate, scope: Scope) -> dict[Level | None, Expr]:
+    """By class, or under None if there is one prediction. NULL for a row that has none."""
+    eta, valid = standalone_predictors(estimate.design, estimate.coefficients, scope)
+    responses = [sql.case((valid, response)) for response in estimate.model.response_sql(eta)]
+    if len(responses) == 1:
+        return {None: responses[0]}
+    return {estimate.design.classes[at]: responses[at] for at in estimate.shown_order}
+
+
+def to_sql(estimate: Estimate, dialect_name: str) -> str | dict[Level, str]:
+    dialect = dialect_named(dialect_name)
+    trees = _predictions(estimate, table_scope(estimate.design.formula.schema, dialect))
+    rendered = {label: dialect.render(tree) for label, tree in trees.items()}
+    return rendered.get(None) or {label: text for label, text in rendered.items() if label is not None}
+
+
+def _column_names(labels: Iterable[Level | None]) -> list[str]:
+    return ["prediction" if label is None else f"prediction_{label}" for label in labels]
+
+
+def to_select_list(estimate: Estimate, dialect_name: str) -> str:
+    dialect = dialect_named(dialect_name)
+    trees = _predictions(estimate, table_scope(estimate.design.formula.schema, dialect))
+    named = zip(trees.values(), _column_names(trees), strict=True)
+    return ",\n".join(dialect.render(sql.alias(tree, sql.quoted(name))) for tree, name in named)
+
+
+def to_macro(estimate: Estimate, name: str) -> str:
+    formula = estimate.design.formula
+    trees = _predictions(estimate, table_scope(formula.schema, DUCKDB))
+    fields = [exp.PropertyEQ(this=sql.text(str(label)), expression=tree) for label, tree in trees.items()]
+    signature = exp.UserDefinedFunction(
+        this=parse_table_name(name, DUCKDB), expressions=[sql.quoted(c) for c in formula.predictor_columns], wrapped=True
+    )
+    body = trees[None] if None in trees else exp.Struct(expressions=fields)
+    return DUCKDB.render(exp.Create(this=signature, kind="MACRO", expression=body))
+
+
+def _write(engine: Engine, query: Expr, into: str | os.PathLike[str], overwrite: bool) -> None:
+    if not isinstance(into, str | os.PathLike):
+        raise ArgumentError(f"into must be a table's name or the path of a .parquet file; got a {type(into).__name__}.")
+    target = os.fspath(into)
+    if is_parquet(target):
+        engine.write_parquet(query, target, overwrite=overwrite)
+    elif not isinstance(into, str) or "/" in target or target.lower().endswith((".csv", ".json")):
+        raise ArgumentError(f"{target!r} is neither a table's name nor a .parquet file.")
+    else:
+        engine.write_table(query, parse_table_name(target, engine.dialect), overwrite=overwrite)
+
+
+def write_predictions(estimate: Estimate, origin: Origin, into: str | os.PathLike[str], overwrite: bool) -> None:
+    design = estimate.design
+    with origin.open(writing=not is_parquet(str(into))) as (engine, source):
+        source = check_columns(design, source, design.formula.predictor_columns)
+        counts = engine.fetch(unusable_counts_query(source, design, estimate.model), "predict")
+        trees = _predictions(estimate, table_scope(source.schema, source.dialect))
+        # Here the user's columns keep their names, and ours give way.
+        named = zip(trees.values(), names_beside(list(source.schema), _column_names(trees)), strict=True)
+        columns = [exp.Star(), *(sql.alias(tree, sql.quoted(name)) for tree, name in named)]
+        _write(engine, sql.select(columns, source.table, where=source.where), into, overwrite)
+    if len(counts["row_count"]):
+        causes = describe_unusable(design, counts["row_key"], counts["row_count"])
+        warn(f"The prediction is NULL for {counts['row_count'].sum():,} rows: {causes}.", DataWarning)
+
+
+def write_coefficients(table: pd.DataFrame, into: str | os.PathLike[str], con: object, overwrite: bool) -> None:
+    keys = ["equation", "term"][-table.index.nlevels :]
+    names = [*keys, "estimate", "std_error", "z_value", "p_value", "lower", "upper"]
+    rows = [
+        [
+            *(sql.text(str(part)) for part in (label if isinstance(label, tuple) else (label,))),
+            *(sql.cast(exp.Null(), "DOUBLE") if math.isnan(value) else sql.double(value) for value in values),
+        ]
+        for label, values in zip(table.index, table.to_numpy().tolist(), strict=True)
+    ]
+    with connect(None, con, writing=not is_parquet(str(into))) as engine:
+        _write(engine, sql.select([exp.Star()], sql.values("coefficients", names, rows)), into, overwrite)

@@ -1,0 +1,120 @@
+"""Plots of a fit. matplotlib is imported only when one is drawn."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from subduck.errors import import_extra
+from subduck.formula.parsing import INTERCEPT
+from subduck.formula.rows import Rows
+from subduck.results.account import Account
+from subduck.results.estimate import SHARED, Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_INK, _ACCENT, _GUIDE = "#1f4e79", "#e8833a", "0.6"
+_MOST_POINTS = 6_000
+_PANELS_ACROSS = 4
+
+
+def _pyplot() -> Any:
+    return import_extra("matplotlib.pyplot", "plot")
+
+
+def _label(text: object, width: int = 38) -> str:
+    """Wrapped, and with no dollar sign read as mathematics."""
+    lines = textwrap.wrap(str(text), width)
+    return "\n".join(lines if len(lines) <= 2 else [lines[0], "…" + str(text)[1 - width :]]).replace("$", r"\$")
+
+
+def coefficients(estimate: Estimate, population: pd.DataFrame, full_fit: pd.DataFrame, level: float, intercept: bool) -> Figure:
+    index = population.index
+    equations = list(index.get_level_values(0)) if index.nlevels > 1 else [None] * len(index)
+    terms = list(index.get_level_values(-1))
+    shown = [term for term in estimate.design.names if intercept or term != INTERCEPT] or [INTERCEPT]
+    panels = list(dict.fromkeys(equation for equation, term in zip(equations, terms, strict=True) if term in shown))
+    labels = [_label(term) for term in shown]
+    across = min(len(panels), _PANELS_ACROSS)
+    down = math.ceil(len(panels) / across)
+    line = 0.34 if any("\n" in label for label in labels) else 0.24
+    size = (max(3.0 * across, 5.0) + 0.075 * min(max(map(len, labels)), 38), down * (line * len(shown) + 0.7) + 0.9)
+    figure, axes = _pyplot().subplots(down, across, figsize=size, sharex=True, sharey=True, squeeze=False, layout="constrained")
+    for panel, axis in zip(panels, axes.flat, strict=False):
+        rows = [at for at, (e, term) in enumerate(zip(equations, terms, strict=True)) if e == panel and term in shown]
+        y, wide, narrow = [shown.index(terms[at]) for at in rows], population.iloc[rows], full_fit.iloc[rows]
+        axis.axvline(0, color=_GUIDE, linewidth=0.8)
+        axis.hlines(y, wide.iloc[:, -2], wide.iloc[:, -1], color=_INK, linewidth=1.3, label=f"{level:g}% interval")
+        axis.hlines(y, narrow.iloc[:, -2], narrow.iloc[:, -1], color=_ACCENT, linewidth=6, label="from subsampling alone")
+        axis.plot(wide["Estimate"], y, "|", color=_INK, markersize=9, markeredgewidth=1.5, label="estimate")
+        for position in np.array(y)[wide["Estimate"].isna().to_numpy()]:
+            axis.annotate(" aliased", (0, position), va="center", color="0.4", fontsize=8)
+        axis.grid(axis="y", color="0.93")
+        axis.set_axisbelow(True)
+        axis.tick_params(axis="x", labelbottom=True)
+        if panel is not None:
+            axis.set_title("shared" if panel == SHARED else _label(f"j = {panel}", 28), fontsize=10)
+    for axis in axes.flat[len(panels) :]:
+        axis.set_visible(False)
+    axes[0, 0].set_yticks(range(len(shown)), labels)
+    axes[0, 0].set_ylim(len(shown) - 0.4, -0.6)
+    for axis in axes[:, 0]:
+        axis.tick_params(axis="y", labelsize=8.5)
+    figure.supxlabel("coefficient", fontsize=10)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    return figure  # type: ignore[no-any-return]
+
+
+def sample(estimate: Estimate, account: Account, rows: Rows) -> Figure:
+    design = estimate.design
+    rows = rows.take(np.sort(np.random.default_rng(0).permutation(len(rows))[:_MOST_POINTS]))
+    eta = design.predictors(rows, estimate.coefficients)
+    reported = estimate.model.reported_equations(design.classes)
+    x, across = eta[0], "linear predictor"
+    if reported is not None:
+        own = estimate.model.response(eta)[rows.y.astype(int), np.arange(len(rows))].clip(1e-12, 1 - 1e-12)
+        x, across = np.log(own / (1 - own)), "fitted log-odds of the row's own class"
+    figure, axis = _pyplot().subplots(figsize=(8.5, 4.8), layout="constrained")
+    probability = rows.probability / (account.draws or 1)
+    for code in estimate.shown_order if design.classes else [0]:
+        held = rows.y == code if design.classes else np.ones(len(rows), bool)
+        label = _label(design.classes[code], 24) if design.classes else None
+        axis.scatter(x[held], probability[held], s=7, alpha=0.45, linewidths=0, label=label)
+    # A few extreme rows would squeeze the rest into a line.
+    low, high = np.quantile(x, [0.002, 0.998])
+    for side, (count, *centroid) in zip(("minus", "plus"), () if account.centroids is None else account.centroids, strict=False):
+        if count:
+            at = float(estimate.coefficients[0] @ centroid)
+            axis.axvline(at, color="0.25", linestyle="--" if side == "plus" else ":", label=f"{side} centroid\n({count:,.0f} rows)")
+            low, high = min(low, at), max(high, at)
+    if high > low:
+        axis.set_xlim(low - 0.08 * (high - low), high + 0.08 * (high - low))
+    axis.set(yscale="log", xlabel=across, ylabel="probability of selection")
+    axis.set_title(f"Where the sample came from: {account.method.title}", fontsize=11)
+    if design.classes:
+        title = _label(design.formula.outcome.name, 24)
+        figure.legend(loc="outside right upper", title=title, frameon=False, markerscale=2.5)
+    return figure  # type: ignore[no-any-return]
+
+
+def calibration(estimate: Estimate, table: pd.DataFrame) -> Figure:
+    figure, axis = _pyplot().subplots(figsize=(7.5, 5.2), layout="constrained")
+    axis.plot([0, 1], [0, 1], color=_GUIDE, linewidth=0.8)
+    for label in (estimate.design.classes[code] for code in estimate.shown_order):
+        bins = table[table["class"] == label]
+        if len(bins):
+            # Wilson's interval, which is honest for a bin of few rows.
+            pull = 1.96**2 / bins["rows"]
+            middle = (bins["observed"] + pull / 2) / (1 + pull)
+            reach = np.sqrt(pull * bins["observed"] * (1 - bins["observed"]) + pull**2 / 4) / (1 + pull)
+            (line,) = axis.plot(bins["predicted"], bins["observed"], "o-", markersize=4, linewidth=1.2, label=_label(label, 24))
+            axis.vlines(bins["predicted"], middle - reach, middle + reach, color=line.get_color(), alpha=0.5, linewidth=1)
+    axis.set(xlabel="mean predicted probability", ylabel="observed share, with 95% interval", aspect="equal")
+    axis.set_title("Calibration", fontsize=11)
+    figure.legend(loc="outside right upper", title=_label(estimate.design.formula.outcome.name, 24), frameon=False)
+    return figure  # type: ignore[no-any-return]

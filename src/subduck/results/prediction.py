@@ -1,0 +1,130 @@
+"""Predictions fetched into Python."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subduck.engines import Origin
+from subduck.errors import ArgumentError, DataError, DataWarning, nearest, require_choice, warn
+from subduck.formula.design import Design
+from subduck.numerics.arrays import Columns, Floats, Mask
+from subduck.numerics.special import sigmoid
+from subduck.queries.prediction import predictors_query
+from subduck.queries.problems import problems
+from subduck.queries.rows import KEY, decode_rows
+from subduck.queries.source import ROW_ID, Source
+from subduck.results.estimate import Estimate
+from subduck.results.inference import critical_value
+
+_CAUSES = {"missing": "is missing", "not finite": "is not finite", "new level": "has a level that the fit never saw"}
+
+
+def check_columns(design: Design, source: Source, columns: list[str]) -> Source:
+    """The source, if it has the fit's columns in types that mean the same."""
+    schema = dict(source.schema)
+    numeric = ("number", "integer", "boolean")
+    for column in columns:
+        fitted = design.formula.schema[column]
+        if column not in schema:
+            raise DataError(f"The data has no column {column!r}, which the fit needs. {nearest(column, schema)}")
+        found = schema[column]
+        if fitted.kind in numeric and found.kind not in numeric:
+            raise DataError(f"The column {column!r} was numeric in the fit, but is {found.name} here. {found.doubt or 'Cast it.'}")
+        if fitted.kind not in numeric or "boolean" in (fitted.kind, found.kind):
+            # Read as the fit read it: a code as text, a 0 or 1 as a flag, a flag as a number.
+            schema[column] = fitted if fitted.kind == found.kind else replace(fitted, cast_from=found.kind)
+    return replace(source, schema=schema)
+
+
+def describe_unusable(design: Design, keys: Any, counts: Any) -> str:
+    listed = problems(design)
+    found = ((listed[-key - 1], count) for key, count in sorted(zip(keys, counts, strict=True), reverse=True))
+    causes = (f"{p.subject or 'a term'} {_CAUSES.get(p.cause, f'has a problem ({p.cause})')} in {count:,}" for p, count in found)
+    return "; ".join(causes)
+
+
+def _eta_covariances(estimate: Estimate, result: Columns, usable: Mask, target: str) -> Floats:
+    """(K, K, n), for the usable rows in the order of their identities."""
+    design = estimate.design
+    matrix, covariance = design.matrix(decode_rows(result, design, usable)), estimate.raw_covariance(target)
+    padded = np.pad(covariance, (0, 1))
+    covariances = np.empty((design.equations, design.equations, matrix.height))
+    for start in range(0, matrix.height, 10_000):
+        part = slice(start, start + 10_000)
+        rows = matrix.take(part).to_array()
+        for k, m in zip(*np.triu_indices(design.equations), strict=True):
+            block = padded[np.ix_(design.index[k], design.index[m])]
+            covariances[k, m, part] = covariances[m, k, part] = ((rows @ block) * rows).sum(axis=1)
+    return covariances
+
+
+def _limits(estimate: Estimate, eta: Floats, covariances: Floats, reach: float, link: bool) -> tuple[Floats, Floats]:
+    """Through the link for one predictor; for many classes, by the delta method on each one's log-odds."""
+    model = estimate.model
+    mixing = _shown_equations(estimate)[1]
+    if link:
+        width = reach * np.sqrt(np.einsum("ak,kmn,am->an", mixing, covariances, mixing).clip(0))
+        return mixing @ eta - width, mixing @ eta + width
+    shares = model.response(eta)
+    if len(shares) == 1:
+        width = reach * np.sqrt(covariances[0].clip(0))
+        return model.response(eta - width), model.response(eta + width)
+    shares = np.where(shares < 0, np.nan, shares.clip(1e-300, 1 - 1e-16))
+    slopes = np.array([model.gradient(eta, np.full(eta.shape[1], float(code))) for code in range(len(shares))])
+    width = reach * np.sqrt(np.einsum("ckn,kmn,cmn->cn", slopes, covariances, slopes).clip(0)) / (1 - shares)
+    log_odds = np.log(shares / (1 - shares))
+    return sigmoid(log_odds - width), sigmoid(log_odds + width)
+
+
+def _shown_equations(estimate: Estimate) -> tuple[list[Any], Floats]:
+    reported = estimate.model.reported_equations(estimate.design.classes)
+    return (["prediction"], np.eye(1)) if reported is None else (list(reported[0]), reported[1])
+
+
+def predict(estimate: Estimate, origin: Origin, kind: str, interval: bool, alpha: float, target: str) -> Any:
+    design, model, reach = estimate.design, estimate.model, critical_value(alpha)
+    require_choice("kind", kind, ("response", "link", "class") if design.classes else ("response", "link"))
+    require_choice("target", target, ("population", "full_fit"))
+    if interval and kind == "class":
+        raise ArgumentError("A class has no interval. Use kind='response' or 'link'.")
+    if not interval and (alpha, target) != (0.05, "population"):
+        raise ArgumentError("alpha and target describe intervals. Pass interval=True with them.")
+    with origin.open() as (engine, source):
+        source = check_columns(design, source, design.formula.predictor_columns)
+        result = engine.fetch(predictors_query(source, design, model, estimate.coefficients, with_rows=interval), "predict")
+    order = np.argsort(result[ROW_ID], kind="stable")
+    result = {name: values[order] for name, values in result.items()}
+    keys = np.asarray(result[KEY], np.int64)
+    usable = keys >= 0
+    if not usable.all():
+        causes = describe_unusable(design, *np.unique(keys[~usable], return_counts=True))
+        warn(f"The prediction is NaN for {(~usable).sum():,} of {len(keys):,} rows: {causes}.", DataWarning)
+    eta = np.array([result[f"predictor{k}"][usable] for k in range(design.equations)], float)
+    index = origin.data.index if isinstance(origin.data, pd.DataFrame) and origin.where is None else pd.RangeIndex(len(keys))
+    labels, mixing = _shown_equations(estimate)
+    values = mixing @ eta if kind == "link" else model.response(eta)
+    if kind != "link" and len(values) > 1:
+        labels = list(design.classes)
+        if (values < 0).any():
+            warn(f"The cumulative curves cross in {(values < 0).any(axis=0).sum():,} rows, which have a negative probability.", DataWarning)
+    if kind == "class":
+        chosen = np.full(len(keys), None, object)
+        chosen[usable] = np.array(design.classes, object)[values.argmax(axis=0) if len(values) > 1 else (eta[0] > 0).astype(int)]
+        return pd.Series(chosen, index, name="prediction").infer_objects()
+
+    def framed(found: Floats) -> pd.DataFrame:
+        full = np.full((len(keys), len(found)), np.nan)
+        full[usable] = found.T
+        frame = pd.DataFrame(full, index, labels)
+        return frame.iloc[:, estimate.shown_order] if kind != "link" and len(found) > 1 else frame
+
+    single = model.reported_equations(design.classes) is None
+    if not interval:
+        return framed(values)["prediction"] if single else framed(values)
+    lower, upper = _limits(estimate, eta, _eta_covariances(estimate, result, usable, target), reach, kind == "link")
+    table = pd.concat({"prediction": framed(values), "lower": framed(lower), "upper": framed(upper)}, axis=1)
+    return table.droplevel(1, axis=1) if single else table

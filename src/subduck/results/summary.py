@@ -1,0 +1,133 @@
+"""A fit's summary, as aligned text and as HTML."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from dataclasses import dataclass
+from html import escape
+
+import pandas as pd
+
+from subduck.results.account import Account
+from subduck.results.estimate import SHARED, Estimate
+
+_WIDTH = 88
+_NUMBER = "text-align:right;padding:2px 10px;white-space:nowrap"
+_NAME = "text-align:left;padding:2px 10px;font-weight:normal;max-width:28em;overflow-wrap:anywhere"
+_RULE = "border-bottom:1px solid #8888"
+
+
+def _number(value: float) -> str:
+    if not math.isfinite(value):
+        return "NaN" if math.isnan(value) else f"{value}"
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.2e}"
+
+
+def _cells(values: list[float]) -> list[str]:
+    estimate, error, z, p, *limits = values
+    tested = ["NaN", "NaN"] if math.isnan(z) else [f"{z:.2f}" if abs(z) < 1e6 else f"{z:.1e}", "<0.001" if p < 1e-3 else f"{p:.3f}"]
+    return [_number(estimate), _number(error), *tested, *map(_number, limits)]
+
+
+def _plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _account_in_words(estimate: Estimate, account: Account) -> list[str]:
+    dropped = sum(account.missing.values())
+    read = account.rows_used + dropped
+    if account.is_exact:
+        sentences = [f"The table is small, so its {_plural(account.rows_used, 'row')} were fetched and fitted exactly."]
+    else:
+        widening = 100 * (math.hypot(1, estimate.gap) - 1)
+        by = "less than 0.1%" if widening < 0.1 else f"{widening:.1f}%" if widening < 100 else f"a factor of {widening / 100 + 1:,.1f}"
+        sentences = [
+            f"Read {_plural(read, 'row')} in {_plural(account.scans, 'scan')} after the pilot, and fetched "
+            f"{account.rows_fetched:,} ({account.rows_fetched / read:.2%}).",
+            f"The coefficients are about {estimate.gap:.2g} standard errors from the fit to all rows (the gap). "
+            f"The intervals allow for that, which widens them by {by}.",
+        ]
+    if dropped:
+        columns = [f"{column} {count:,}" for column, count in account.missing.items()]
+        more = ", ..." if len(columns) > 8 else ""
+        sentences.append(f"Dropped {_plural(dropped, 'row')} with missing values ({', '.join(columns[:8])}{more}).")
+    return [*sentences, *account.notes]
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """Prints as aligned text, and shows as a table in a notebook."""
+
+    title: str
+    facts: list[tuple[str, str]]
+    table: pd.DataFrame
+    sentences: list[str]
+
+    @classmethod
+    def of(cls, estimate: Estimate, account: Account, table: pd.DataFrame) -> Summary:
+        formula, model = estimate.design.formula, estimate.model
+        extras = [("Weights", formula.weights), ("Offset", formula.offset)]
+        facts = [
+            ("Formula", formula.text),
+            ("Model", model.convention(formula.outcome.name, estimate.design.classes)),
+            *([("Classes", ", ".join(map(repr, estimate.design.classes)))] if table.index.nlevels > 1 else []),
+            *((label, variable.name) for label, variable in extras if variable is not None),
+            ("Rows used", f"{account.rows_used:,}"),
+            ("Covariance", {"model": "model-based", "robust": "robust (sandwich)"}[account.cov_type]),
+            *([("Dispersion", f"{estimate.dispersion:.6g}")] if model.has_dispersion else []),
+        ]
+        how = "on all rows" if account.is_exact else f"by {account.method.title}"
+        title = f"{model.title[0].upper()}{model.title[1:]} {how}"
+        return cls(title, facts, table, _account_in_words(estimate, account))
+
+    def _sections(self) -> list[tuple[str | None, list[list[str]]]]:
+        """Rows of text, under their equation's heading if there are several."""
+        sections: dict[str | None, list[list[str]]] = {}
+        for label, values in zip(self.table.index, self.table.to_numpy().tolist(), strict=True):
+            equation, term = label if isinstance(label, tuple) else (None, label)
+            heading = None if equation is None else "Shared by equations" if equation == SHARED else f"Equation j = {equation!r}"
+            sections.setdefault(heading, []).append([term, *_cells(values)])
+        return list(sections.items())
+
+    def __str__(self) -> str:
+        header, sections = ["", *self.table.columns], self._sections()
+        widths = [max(map(len, column)) for column in zip(header, *(row for _, rows in sections for row in rows), strict=True)]
+
+        def line(row: list[str]) -> str:
+            return "  ".join([row[0].ljust(widths[0]), *(cell.rjust(w) for cell, w in zip(row[1:], widths[1:], strict=True))])
+
+        lines = [self.title]
+        for label, text in self.facts:
+            lines += textwrap.wrap(text, _WIDTH, initial_indent=f"{label}:".ljust(12), subsequent_indent=" " * 12)
+        lines += ["", line(header)]
+        for heading, rows in sections:
+            lines += [*([heading] if heading else []), *map(line, rows)]
+        return "\n".join([*lines, "", *(textwrap.fill(sentence, _WIDTH) for sentence in self.sentences)])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        def row(cells: list[str], tag: str = "td", rule: str = "") -> str:
+            numbers = "".join(f'<{tag} style="{_NUMBER};{rule}">{escape(cell)}</{tag}>' for cell in cells[1:])
+            return f'<tr><th scope="row" style="{_NAME};{rule}">{escape(cells[0])}</th>{numbers}</tr>'
+
+        body = []
+        for heading, rows in self._sections():
+            if heading:
+                style = f"text-align:left;padding:10px 10px 2px;{_RULE}"
+                body.append(f'<tr><th colspan="{len(rows[0])}" style="{style}">{escape(heading)}</th></tr>')
+            body += map(row, rows)
+        facts = "".join(
+            f'<span style="opacity:.7">{escape(label)}</span><span style="overflow-wrap:anywhere">{escape(text)}</span>'
+            for label, text in self.facts
+        )
+        # The two classes stop MathJax from reading dollar signs in names as mathematics.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore" style="max-width:64em">'
+            f"<p><strong>{escape(self.title)}</strong></p>"
+            f'<div style="display:grid;grid-template-columns:max-content auto;gap:2px 16px">{facts}</div>'
+            f"<p>{'<br>'.join(map(escape, self.sentences))}</p>"
+            '<table style="border-collapse:collapse;font-variant-numeric:tabular-nums;table-layout:auto">'
+            f"<thead>{row(['', *self.table.columns], 'th', _RULE)}</thead><tbody>{''.join(body)}</tbody></table></div>"
+        )

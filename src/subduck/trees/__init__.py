@@ -1,0 +1,1 @@
+"""Building blocks for SQL as sqlglot trees: nodes, dialects and named steps."""

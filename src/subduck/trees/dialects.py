@@ -1,0 +1,136 @@
+"""What differs between the SQL of DuckDB, PostgreSQL and Spark. The base class is DuckDB."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+from sqlglot import ErrorLevel, exp
+
+from subduck.errors import require_choice
+from subduck.trees.nodes import Expr, add, call, cast, compare, double, integer, is_null, mul, name, negation, sub, text
+
+_PER_HASH = 2.0**-64
+
+
+def _array(entries: Iterable[float]) -> Expr:
+    # Bare digits: a dialect casts the array once rather than each entry.
+    return exp.Array(expressions=[exp.Literal(this=double(entry).this, is_string=False) for entry in entries])
+
+
+class Dialect:
+    name = "duckdb"
+
+    def render(self, tree: Expr, *, pretty: bool = False) -> str:
+        return tree.sql(self.name, copy=False, pretty=pretty, comments=False, unsupported_level=ErrorLevel.RAISE)
+
+    def is_nan(self, value: Expr) -> Expr:
+        return call("ISNAN", value)
+
+    def is_finite(self, value: Expr) -> Expr:
+        """NULL for NULL."""
+        return call("ISFINITE", value)
+
+    def is_not_finite(self, value: Expr) -> Expr:
+        """True for NULL."""
+        return exp.Or(this=is_null(value), expression=negation(self.is_finite(value)))
+
+    def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
+        """The entry at a zero-based index."""
+        return call("LIST_EXTRACT", _array(entries), add(index, 1))
+
+    def row_number(self) -> Expr:
+        return exp.Window(this=exp.RowNumber())
+
+    def uniform(self, row_id: Expr, seed: int) -> Expr:
+        """A draw from [0, 1) that depends on the row's identity and the seed alone."""
+        # One round of hashing leaves different seeds correlated.
+        return mul(cast(call("HASH", call("HASH", row_id, integer(seed))), "DOUBLE"), _PER_HASH)
+
+    def fence(self, step: exp.Select) -> exp.Select:
+        """Make the engine compute this step's columns once, however often later steps use them."""
+        return step
+
+
+class _SignedHashDialect(Dialect):
+    """An engine whose hashes are signed, and whose NaN equals itself and sorts above infinity."""
+
+    def render(self, tree: Expr, *, pretty: bool = False) -> str:
+        return super().render(self._adapted(tree.copy()), pretty=pretty)
+
+    def _adapted(self, tree: Expr) -> Expr:
+        raise NotImplementedError
+
+    def _hash(self, row_id: Expr, seed: int) -> Expr:
+        raise NotImplementedError
+
+    def is_nan(self, value: Expr) -> Expr:
+        return compare(value, "=", float("nan"))
+
+    def is_finite(self, value: Expr) -> Expr:
+        return compare(call("ABS", value), "<", float("inf"))
+
+    def uniform(self, row_id: Expr, seed: int) -> Expr:
+        return sub(mul(cast(self._hash(row_id, seed), "DOUBLE"), _PER_HASH), -0.5)
+
+
+class Postgres(_SignedHashDialect):
+    name = "postgres"
+
+    def _adapted(self, tree: Expr) -> Expr:
+        # 1.5e0 is NUMERIC here: slow, and rounded differently.
+        def widen(node: Expr) -> Expr:
+            is_double = isinstance(node, exp.Literal) and node.meta.get("double")
+            return cast(exp.Literal(this=node.this, is_string=False), "DOUBLE") if is_double else node
+
+        return tree.transform(widen, copy=False)
+
+    def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
+        doubles = exp.Cast(this=_array(entries), to=exp.DataType.build("DOUBLE[]", dialect="duckdb"))
+        return exp.Bracket(this=exp.Paren(this=doubles), expressions=[add(index, 1)], offset=1)
+
+    def _hash(self, row_id: Expr, seed: int) -> Expr:
+        # The first argument is folded to 32 bits and the second is not, so the row goes second.
+        return call("HASHINT8EXTENDED", integer(seed), row_id)
+
+    def fence(self, step: exp.Select) -> exp.Select:
+        # The planner would paste a column's expression into each use. OFFSET 0 stops it and stays parallel.
+        step.set("offset", exp.Offset(expression=integer(0)))
+        return step
+
+    def physical_row_id(self) -> Expr:
+        """ctid repeats across partitions, so the partition goes into the hash."""
+        hashed = call("HASHTIDEXTENDED", name("ctid"), cast(name("tableoid"), "BIGINT"))
+        return exp.BitwiseAnd(this=hashed, expression=integer(2**63 - 1))
+
+
+class Spark(_SignedHashDialect):
+    name = "spark"
+
+    def _adapted(self, tree: Expr) -> Expr:
+        # Spark substitutes ${...} before it parses, even inside strings.
+        def split(node: Expr) -> Expr:
+            if not (isinstance(node, exp.Literal) and node.is_string and "${" in node.this):
+                return node
+            return call("CONCAT", *map(text, re.split(r"(?<=\$)(?=\{)", node.this)))
+
+        return tree.transform(split, copy=False)
+
+    def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
+        return call("GET", _array(entries), index)
+
+    def row_number(self) -> Expr:
+        # A window without partitions would move every row to one executor.
+        return call("MONOTONICALLY_INCREASING_ID")
+
+    def _hash(self, row_id: Expr, seed: int) -> Expr:
+        return call("XXHASH64", integer(seed), row_id)
+
+
+DUCKDB, POSTGRES, SPARK = Dialect(), Postgres(), Spark()
+_BY_NAME = {"duckdb": DUCKDB, "postgres": POSTGRES, "postgresql": POSTGRES, "spark": SPARK}
+
+
+def dialect_named(dialect: str) -> Dialect:
+    require_choice("dialect", dialect, _BY_NAME)
+    return _BY_NAME[dialect]

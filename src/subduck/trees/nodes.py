@@ -1,0 +1,218 @@
+"""Constructors for expression nodes.
+
+They never copy their operands, which keeps wide models quick to build. A node may therefore have
+several parents; `Dialect.render` copies a tree before it changes one.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+
+from sqlglot import exp
+
+Expr = exp.Expr
+Operand = Expr | float
+Level = str | int | float | bool
+
+# Exponents are held within this, so no engine overflows or underflows. exp(-100) is 4e-44.
+EXPONENT_LIMIT = 100.0
+_CHAIN = 32
+
+
+def double(value: float) -> Expr:
+    """A DOUBLE constant. Without an exponent, engines read 0.1 as a DECIMAL."""
+    value = float(value)
+    if not math.isfinite(value):
+        return cast(text({"inf": "Infinity", "-inf": "-Infinity"}.get(repr(value), "NaN")), "DOUBLE")
+    digits = repr(value)
+    literal = exp.Literal(this=digits if "e" in digits else f"{digits.removesuffix('.0')}e0", is_string=False)
+    literal.meta["double"] = True
+    return literal
+
+
+def integer(value: int) -> Expr:
+    return exp.Literal(this=str(int(value)), is_string=False)
+
+
+def text(value: str) -> Expr:
+    return exp.Literal(this=value, is_string=True)
+
+
+def constant(value: Level) -> Expr:
+    if isinstance(value, bool):
+        return exp.Boolean(this=value)
+    if isinstance(value, str):
+        return text(value)
+    return integer(value) if isinstance(value, int) else double(value)
+
+
+def name(identifier: str, table: str | None = None) -> Expr:
+    """A column that subduck named itself."""
+    return exp.Column(this=exp.Identifier(this=identifier), table=table and exp.Identifier(this=table))
+
+
+def quoted(identifier: str) -> exp.Identifier:
+    return exp.Identifier(this=identifier, quoted=True)
+
+
+def user_column(identifier: str) -> Expr:
+    return exp.Column(this=quoted(identifier))
+
+
+def alias(value: Expr, identifier: str | exp.Identifier) -> Expr:
+    return exp.Alias(this=value, alias=exp.Identifier(this=identifier) if isinstance(identifier, str) else identifier)
+
+
+def cast(value: Expr, type_name: str) -> Expr:
+    return exp.Cast(this=value, to=exp.DataType(this=exp.DataType.Type[type_name]))
+
+
+def call(function: str, *arguments: Operand) -> Expr:
+    """A function that is spelt as given, whatever the dialect."""
+    return exp.Anonymous(this=function, expressions=[_node(argument) for argument in arguments])
+
+
+def _node(value: Operand) -> Expr:
+    """Python ints become integer constants and floats become DOUBLE constants."""
+    if isinstance(value, Expr):
+        return value
+    return integer(value) if isinstance(value, int) else double(value)
+
+
+def _operand(value: Operand, loose: tuple[type[Expr], ...] = ()) -> Expr:
+    node = _node(value)
+    compound = isinstance(node, exp.Binary | exp.Not | exp.In | exp.Between)
+    return exp.Paren(this=node) if compound and not isinstance(node, loose) else node
+
+
+def _chain(kind: type[Expr], operands: Sequence[Operand], loose: tuple[type[Expr], ...]) -> Expr:
+    """Join operands, in groups when there are many: engines limit an expression's depth."""
+    if len(operands) == 1:
+        return _node(operands[0])
+    if len(operands) > _CHAIN:
+        starts = range(0, len(operands), _CHAIN)
+        return _chain(kind, [_chain(kind, operands[at : at + _CHAIN], loose) for at in starts], loose)
+    result = _operand(operands[0], loose)
+    for operand in operands[1:]:
+        result = kind(this=result, expression=_operand(operand, loose))
+    return result
+
+
+def add(*terms: Operand) -> Expr:
+    return _chain(exp.Add, terms or (0.0,), (exp.Mul, exp.Div))
+
+
+def mul(*factors: Operand | None) -> Expr:
+    """A product in which None stands for 1."""
+    return _chain(exp.Mul, [factor for factor in factors if factor is not None] or [1.0], ())
+
+
+def sub(left: Operand, right: Operand) -> Expr:
+    return _chain(exp.Sub, (left, right), (exp.Mul, exp.Div))
+
+
+def div(left: Operand, right: Operand) -> Expr:
+    return exp.Div(this=_operand(left), expression=_operand(right), typed=True)
+
+
+def neg(value: Operand) -> Expr:
+    return exp.Neg(this=_operand(value))
+
+
+def square(value: Expr) -> Expr:
+    return mul(value, value)
+
+
+_COMPARISONS: dict[str, type[Expr]] = {
+    "=": exp.EQ, "<>": exp.NEQ, "<": exp.LT, "<=": exp.LTE, ">": exp.GT, ">=": exp.GTE,
+}  # fmt: skip
+
+
+def compare(left: Operand, operator: str, right: Operand) -> Expr:
+    return _chain(_COMPARISONS[operator], (left, right), (exp.Add, exp.Sub, exp.Mul, exp.Div))
+
+
+def all_of(conditions: Iterable[Expr]) -> Expr:
+    return _chain(exp.And, list(conditions) or [exp.true()], (exp.Predicate, exp.Not))
+
+
+def any_of(conditions: Iterable[Expr]) -> Expr:
+    return _chain(exp.Or, list(conditions) or [exp.false()], (exp.Predicate, exp.Not))
+
+
+def negation(condition: Expr) -> Expr:
+    return exp.Not(this=_operand(condition))
+
+
+def is_null(value: Expr) -> Expr:
+    return exp.Is(this=_operand(value), expression=exp.Null())
+
+
+def among(value: Expr, options: Iterable[Level]) -> Expr:
+    return exp.In(this=_operand(value), expressions=[constant(option) for option in options])
+
+
+def case(*branches: tuple[Expr, Operand], default: Operand | None = None) -> Expr:
+    return exp.Case(
+        ifs=[exp.If(this=condition, true=_node(value)) for condition, value in branches],
+        default=None if default is None else _node(default),
+    )
+
+
+def indicator(condition: Expr) -> Expr:
+    return case((condition, 1.0), default=0.0)
+
+
+def bounded_exp(exponent: Expr) -> Expr:
+    return call("EXP", call("GREATEST", call("LEAST", exponent, EXPONENT_LIMIT), -EXPONENT_LIMIT))
+
+
+def sigmoid(value: Expr) -> Expr:
+    return div(1.0, add(1.0, bounded_exp(neg(value))))
+
+
+def softplus(value: Expr) -> Expr:
+    """log(1 + exp(value))"""
+    tail = call("LN", add(1.0, bounded_exp(neg(call("ABS", value)))))
+    return add(call("GREATEST", value, 0.0), tail)
+
+
+def count_rows() -> Expr:
+    return exp.Count(this=exp.Star())
+
+
+def table(identifier: str) -> exp.Table:
+    return exp.Table(this=exp.Identifier(this=identifier))
+
+
+def subquery(query: Expr, identifier: str) -> Expr:
+    return exp.Subquery(this=query, alias=exp.TableAlias(this=exp.Identifier(this=identifier)))
+
+
+def values(identifier: str, columns: Sequence[str], rows: Iterable[Sequence[Expr]]) -> Expr:
+    header = exp.TableAlias(
+        this=exp.Identifier(this=identifier), columns=[exp.Identifier(this=column) for column in columns]
+    )
+    return exp.Values(expressions=[exp.Tuple(expressions=list(row)) for row in rows], alias=header)
+
+
+def select(
+    columns: Iterable[Expr],
+    source: Expr | None,
+    *,
+    joins: Sequence[Expr] = (),
+    where: Expr | None = None,
+    group: Sequence[Expr] = (),
+    order: Sequence[Expr] = (),
+    limit: int | None = None,
+) -> exp.Select:
+    return exp.Select(
+        expressions=list(columns),
+        from_=None if source is None else exp.From(this=source),
+        joins=list(joins) or None,
+        where=None if where is None else exp.Where(this=where),
+        group=exp.Group(expressions=list(group)) if group else None,
+        order=exp.Order(expressions=list(order)) if order else None,
+        limit=None if limit is None else exp.Limit(expression=integer(limit)),
+    )

@@ -1,0 +1,61 @@
+"""A statement as a chain of named steps, each a common table expression that reads the one before."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from sqlglot import exp
+
+from subduck.trees.dialects import Dialect
+from subduck.trees.nodes import Expr, alias, name, select, table
+
+
+class Steps:
+    def __init__(self, dialect: Dialect, step: str, first: exp.Select) -> None:
+        self.dialect = dialect
+        # A step must not shadow a table that the user's own SQL reads.
+        self._taken = {source.name.lower() for source in first.find_all(exp.Table)}
+        self._steps: list[tuple[str, exp.Select]] = []
+        self.append(step, first)
+
+    @property
+    def first(self) -> exp.Select:
+        return self._steps[0][1]
+
+    @property
+    def last(self) -> exp.Table:
+        return table(self._steps[-1][0])
+
+    def append(self, step: str, query: exp.Select) -> None:
+        while step in self._taken:
+            step += "_"
+        self._taken.add(step)
+        self._steps.append((step, query))
+
+    def add(
+        self, step: str, columns: Mapping[str, Expr], *, joins: Sequence[Expr] = (), reused: bool = True
+    ) -> list[Expr]:
+        """Add columns to those so far, and return references to them.
+
+        Engines do not share a repeated subexpression, so whatever is used twice gets a name here.
+        """
+        if columns:
+            previous = self.last
+            kept = exp.Column(this=exp.Star(), table=previous.this) if joins else exp.Star()
+            query = select([kept, *(alias(value, key) for key, value in columns.items())], previous, joins=joins)
+            self.append(step, self.dialect.fence(query) if reused else query)
+        return [name(key) for key in columns]
+
+    def numbered(self, step: str, stem: str, columns: Sequence[Expr]) -> list[Expr]:
+        """Add `stem`, or `stem_1`, `stem_2` and so on."""
+        if len(columns) == 1:
+            return self.add(step, {stem: columns[0]})
+        return self.add(step, {f"{stem}_{number}": value for number, value in enumerate(columns, 1)})
+
+    def keep(self, step: str, condition: Expr) -> None:
+        self.append(step, select([exp.Star()], self.last, where=condition))
+
+    def finish(self, query: exp.Select) -> exp.Select:
+        named = [exp.CTE(this=body, alias=exp.TableAlias(this=exp.Identifier(this=step))) for step, body in self._steps]
+        query.set("with_", exp.With(expressions=named))
+        return query
