@@ -21,8 +21,9 @@ from subduck.pipeline.profile import Profile
 from subduck.pipeline.rates import pilot_rates, stratum_rates
 from subduck.pipeline.settings import Settings, largest_size
 from subduck.queries.pilot import Blocks, pilot_query
+from subduck.queries.problems import problems
 from subduck.queries.profile import ROWS, extent_query
-from subduck.queries.rows import KEY, decode_rows
+from subduck.queries.rows import KEY, RATE, decode_rows
 from subduck.queries.scheme import CellRates
 from subduck.queries.source import Source
 
@@ -76,7 +77,7 @@ def _fetch(
     engine: Engine, source: Source, profile: Profile, settings: Settings, rates: CellRates, size: int, attempt: int,
     chosen: Blocks | None = None,
 ) -> tuple[Rows, float]:  # fmt: skip
-    """The usable rows, and their share of those drawn."""
+    """The usable rows, and the share of the profile's rows that are usable."""
     query = pilot_query(
         source, profile.design, settings.model, rates, settings.sql_seed("pilot", attempt), blocks=chosen,
         limit=4 * size + 200 * sum(np.count_nonzero(table) for table in rates.tables) + 1_000,
@@ -84,8 +85,9 @@ def _fetch(
     )  # fmt: skip
     result = engine.fetch(query, "pilot")
     rows = decode_rows(result, profile.design)
-    drawn = float((1 / result["rate"]).sum()) if len(result[KEY]) > len(rows) else 0.0
-    return rows, float((1 / rows.probability).sum()) / drawn if drawn else 1.0
+    unread = [-at for at, p in enumerate(problems(profile.design), 1) if p.cause == "missing" and p.subject not in profile.read]
+    lost, kept = (1 / result[RATE][np.isin(result[KEY], unread)]).sum(), (1 / rows.probability).sum()
+    return rows, float(kept / (kept + lost)) if lost else 1.0
 
 
 def _from_blocks(engine: Engine, source: Source, profile: Profile, settings: Settings, size: int) -> tuple[Rows, float] | None:
@@ -142,7 +144,7 @@ def take_pilot(engine: Engine, source: Source, profile: Profile, settings: Setti
         if drawn is None or basis is None or basis.aliased.any():
             drawn, basis = _fetch(engine, source, profile, settings, rates, size, attempt), None
         rows, usable = drawn
-        if usable < 1 and not profile.thorough and (usable < 0.7 or _misses_cells(rows, profile, model)):
+        if usable < 1 and (usable < 0.7 or _misses_cells(rows, profile, model)):
             raise ProfileTooRough
         can_grow = attempt < _REDRAWS and 4 * size <= min(profile.rows / 2, largest_size(design))
         if len(rows) > (design.size if can_grow else 0):

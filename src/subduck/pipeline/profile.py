@@ -34,7 +34,11 @@ class Profile:
     table_rows: int  # all that pass `where`
     counts: dict[tuple[int, ...], Floats]  # per set of factors, the (cells, strata) usable rows
     mean_frequency: float
-    thorough: bool  # rows that miss only a number are left out too
+    read: frozenset[str]  # the columns whose missing values it has left out
+
+    @property
+    def thorough(self) -> bool:
+        return self.read == self.design.formula.schema.keys()
 
     @property
     def rows(self) -> int:
@@ -175,7 +179,7 @@ def _profile(engine: Engine, source: Source, formula: Formula, model: Model, tho
     if not design.blocks:
         raise FormulaError(f"The formula {formula.text!r} gives no column on these rows.")
     weight = result[queries.WEIGHT].sum() / result[queries.ROWS].sum() if queries.WEIGHT in result else 1.0
-    profile = Profile(design, table_rows, _count_cells(result, design, model), float(weight), thorough)
+    profile = Profile(design, table_rows, _count_cells(result, design, model), float(weight), queries.columns_read(formula, model, thorough))
     _refuse_separated_cells(profile, model)
     return profile
 

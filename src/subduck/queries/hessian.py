@@ -52,7 +52,7 @@ def hessian_query(source: Source, design: Design, model: Model, coefficients: Fl
         if curvatures[k, m] is not None
     ]
     selected = [*row.codes, sql.alias(sql.count_rows(), "row_count"), *sums]
-    return row.steps.finish(sql.select(selected, row.steps.last, group=row.codes))
+    return row.steps.finish(sql.select(selected, row.steps.last_for_grouping(), group=row.codes))
 
 
 def decode_hessian(result: Columns, design: Design) -> Floats:
@@ -124,4 +124,4 @@ def score_histogram_query(source: Source, design: Design, model: Model, scheme: 
         "score_total": sql.call("SUM", sql.mul(row.frequency, score)),
     }
     selected = [bin_number, *(sql.alias(value, name) for name, value in sums.items())]
-    return steps.finish(sql.select(selected, steps.last, group=[bin_number]))
+    return steps.finish(sql.select(selected, steps.last_for_grouping(), group=[bin_number]))

@@ -126,7 +126,7 @@ def evaluation_query(source: Source, design: Design, model: Model, coefficients:
     *group, share, hit = steps.add("binned", {**keys, "share": share, "hit": hit}, joins=joins)
     totals |= {"predicted": share, "hits": hit, "total_weight": sql.double(1)}
     sums = [sql.alias(sql.call("SUM", sql.mul(weight, value)), f"sum_{name}") for name, value in totals.items()]
-    return steps.finish(sql.select([*group, sql.alias(sql.count_rows(), "row_count"), *sums], steps.last, group=group))
+    return steps.finish(sql.select([*group, sql.alias(sql.count_rows(), "row_count"), *sums], steps.last_for_grouping(), group=group))
 
 
 def auc_query(source: Source, design: Design, model: Model, coefficients: Floats, resolution: float) -> Expr:
@@ -146,7 +146,7 @@ def auc_query(source: Source, design: Design, model: Model, coefficients: Floats
     which, rank, hit = steps.add("ranked", {"class_code": which, "score_bin": sql.call("FLOOR", held), "hit": hit}, joins=joins)
     sides = {"positive": hit, "negative": sql.sub(1.0, hit)}
     sums = [sql.alias(sql.call("SUM", sql.mul(row.frequency, value)), name) for name, value in sides.items()]
-    steps.append("tied", sql.select([which, rank, *sums], steps.last, group=[which, rank]))
+    steps.append("tied", sql.select([which, rank, *sums], steps.last_for_grouping(), group=[which, rank]))
     positive, negative = map(sql.name, sides)
     running = exp.Window(
         this=sql.call("SUM", negative), partition_by=[which], order=exp.Order(expressions=[exp.Ordered(this=rank)])

@@ -19,6 +19,12 @@ def level_name(position: int) -> str:
     return f"level{position + 1}"
 
 
+def columns_read(formula: Formula, model: Model, thorough: bool) -> frozenset[str]:
+    by_outcome = model.is_categorical or model.strata_sql(sql.double(0)) is not None
+    variables = [*formula.factors, *[formula.outcome] * by_outcome, *([formula.weights] if formula.weights else [])]
+    return frozenset(formula.schema if thorough else (column for variable in variables for column in variable.columns))
+
+
 def profile_query(source: Source, formula: Formula, model: Model, *, thorough: bool, limit: int) -> Expr:
     """Counts by stratum within each of the formula's factor sets. Levels outside the set are NULL.
 

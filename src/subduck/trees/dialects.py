@@ -51,6 +51,14 @@ class Dialect:
         """Make the engine compute this step's columns once, however often later steps use them."""
         return step
 
+    def grouping_barrier(self) -> Expr | None:
+        """An unused column for the step that a GROUP BY reads.
+
+        DuckDB 2 pastes all steps below a grouping into one, which takes exponential time, unless it
+        meets a volatile column. The column is dropped before anything runs.
+        """
+        return call("RANDOM")
+
 
 class _SignedHashDialect(Dialect):
     """An engine whose hashes are signed, and whose NaN equals itself and sorts above infinity."""
@@ -63,6 +71,9 @@ class _SignedHashDialect(Dialect):
 
     def _hash(self, row_id: Expr, seed: int) -> Expr:
         raise NotImplementedError
+
+    def grouping_barrier(self) -> Expr | None:
+        return None
 
     def is_nan(self, value: Expr) -> Expr:
         return compare(value, "=", float("nan"))

@@ -26,6 +26,12 @@ class Steps:
     def last(self) -> exp.Table:
         return table(self._steps[-1][0])
 
+    def last_for_grouping(self) -> exp.Table:
+        barrier = self.dialect.grouping_barrier()
+        if barrier is not None:
+            self._steps[-1][1].append("expressions", alias(barrier, "planner_barrier"))
+        return self.last
+
     def append(self, step: str, query: exp.Select) -> None:
         while step in self._taken:
             step += "_"

@@ -1,0 +1,133 @@
+"""A scikit-learn classifier."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subduck import api, methods, models
+from subduck.errors import ArgumentError, ConvergenceError, SeparationError, import_extra
+from subduck.numerics.arrays import Floats
+
+import_extra("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, ClassifierMixin  # noqa: E402
+from sklearn.exceptions import ConvergenceWarning  # noqa: E402
+from sklearn.utils.metaestimators import available_if  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+# Under separation, each row gives this share of its weight to the classes that it is not.
+_SMOOTHING = 1e-6
+
+
+def _frame(x: Floats) -> pd.DataFrame:
+    return pd.DataFrame(x, columns=[f"x{at}" for at in range(x.shape[1])], copy=False)
+
+
+def _gives_probabilities(classifier: SubduckClassifier) -> bool:
+    return classifier.model is None or models.resolve_model(classifier.model).is_likelihood
+
+
+class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
+    """`subduck.fit` on an array of numbers, without a penalty.
+
+    `model=None` is logistic regression for two classes and softmax for more. The other parameters are
+    those of `subduck.fit`, with `random_state` as its seed. After fitting, `result_` is the `Fit`, whose
+    columns are x0, x1, ... and whose classes are positions in `classes_`.
+
+    A classifier must predict even if its classes are separated. It then warns, and fits slightly
+    smoothed labels, whose coefficients are finite.
+    """
+
+    def __init__(
+        self,
+        model: str | models.Model | None = None,
+        method: str | methods.Method = "corrected",
+        *,
+        size: int | None = None,
+        pilot_size: int | None = None,
+        tolerance: float | None = 0.3,
+        fit_intercept: bool = True,
+        random_state: int = 0,
+    ) -> None:
+        self.model = model
+        self.method = method
+        self.size = size
+        self.pilot_size = pilot_size
+        self.tolerance = tolerance
+        self.fit_intercept = fit_intercept
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = self.model is None or models.resolve_model(self.model).settled_margin() is None
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> SubduckClassifier:
+        """`sample_weight` holds frequency weights."""
+        x, y = validate_data(self, X, y, dtype=np.float64)
+        check_classification_targets(y)
+        weights = np.ones(len(x)) if sample_weight is None else np.asarray(sample_weight, float)
+        if weights.shape != (len(x),) or not np.isfinite(weights).all() or weights.min() < 0 or not weights.any():
+            raise ArgumentError("sample_weight must hold one finite weight per row, none negative and not all zero.")
+        x, y, weights = (part if weights.all() else part[weights > 0] for part in (x, y, weights))
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        count = len(self.classes_)
+        if count < 2:
+            raise ArgumentError(f"y has one class, {self.classes_[0]!r}, and a classifier needs two or more.")
+        model = models.resolve_model(self.model or ("logistic" if count == 2 else "softmax"))
+        if not model.is_categorical:
+            raise ArgumentError(f"{model.title} is not a classifier. Use subduck.fit for it.")
+        if count > 2 and model.settled_margin() is not None:
+            raise ArgumentError(f"Only binary classification is supported by {model.title}. Use model='softmax'.")
+        table = _frame(x).assign(y=codes, w=weights)
+        formula = "y ~ ." if self.fit_intercept else "y ~ 0 + ."
+        options: dict[str, Any] = {
+            "model": model, "method": self.method, "size": self.size, "pilot_size": self.pilot_size,
+            "tolerance": self.tolerance, "seed": self.random_state, "weights": "w",
+        }  # fmt: skip
+        try:
+            self.result_ = api.fit(formula, table, **options)
+        except (SeparationError, ConvergenceError) as error:
+            warnings.warn(f"{error} Fitting smoothed labels instead.", ConvergenceWarning, stacklevel=2)
+            others = (table.assign(y=(codes + shift) % count, w=_SMOOTHING * weights) for shift in range(1, count))
+            self.result_ = api.fit(formula, pd.concat([table, *others], ignore_index=True), **options)
+        self._set_coefficients()
+        return self
+
+    def _set_coefficients(self) -> None:
+        """One row per equation of `result_`, and for softmax a row of zeros for its reference class."""
+        at_corners = _frame(np.eye(self.n_features_in_ + 1, self.n_features_in_, -1))
+        eta = pd.DataFrame(self.result_.predict(at_corners, kind="link"))
+        if isinstance(self.result_.model, models.Softmax):
+            eta = eta.reindex(columns=range(len(self.classes_)), fill_value=0.0)
+        self.intercept_ = eta.to_numpy()[0]
+        self.coef_ = (eta.to_numpy()[1:] - self.intercept_).T
+
+    def _predicted(self, X: Any, kind: str) -> Any:
+        check_is_fitted(self)
+        return self.result_.predict(_frame(validate_data(self, X, dtype=np.float64, reset=False)), kind=kind).to_numpy(copy=True)
+
+    def predict(self, X: Any) -> Any:
+        codes = self._predicted(X, "class")
+        return self.classes_[codes.astype(int)]
+
+    @available_if(_gives_probabilities)  # type: ignore[untyped-decorator]
+    def predict_proba(self, X: Any) -> Floats:
+        shares = self._predicted(X, "response")
+        shares = np.column_stack([1 - shares, shares]) if shares.ndim == 1 else shares
+        ordered: Floats = shares[:, np.argsort(self.result_.classes)]
+        return ordered
+
+    def decision_function(self, X: Any) -> Floats:
+        """For two classes, positive where `classes_[1]` is predicted; for more, each class's log probability."""
+        check_is_fitted(self)
+        if self.result_.model.settled_margin() is not None:
+            eta: Floats = self._predicted(X, "link")
+            return eta if self.result_.classes[1] == 1 else -eta
+        logs: Floats = np.log(np.maximum(self.predict_proba(X), 1e-300))
+        return logs[:, 1] - logs[:, 0] if len(self.classes_) == 2 else logs

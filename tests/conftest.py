@@ -1,0 +1,45 @@
+import os
+
+# The tests run in several processes, so each keeps to one thread of linear algebra.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import duckdb
+import pytest
+from hypothesis import HealthCheck, settings
+
+import datasets
+import tables
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck))
+settings.register_profile("thorough", settings.get_profile("quick"), max_examples=600)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="run the statistical tests with all their seeds")
+
+
+def pytest_configure(config):
+    settings.load_profile("thorough" if config.getoption("--thorough") else "quick")
+
+
+@pytest.fixture
+def seeds(request):
+    """seeds(few, many): a range of seeds, the long one under --thorough."""
+    return lambda few, many: range(many if request.config.getoption("--thorough") else few)
+
+
+@pytest.fixture
+def con():
+    with duckdb.connect(config={"threads": 2}) as connection:
+        yield connection
+
+
+@pytest.fixture(scope="session")
+def mixed():
+    return tables.mixed(40_000)
+
+
+@pytest.fixture(scope="session")
+def flights():
+    return datasets.flights()

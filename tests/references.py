@@ -1,0 +1,81 @@
+"""Independent answers: statsmodels, and losses written from their definitions for SciPy's optimiser."""
+
+import warnings
+
+import formulaic
+import numpy as np
+import scipy.optimize
+import scipy.stats
+import statsmodels.api as sm
+from scipy.special import expit
+
+FAMILIES = {
+    "logistic": sm.families.Binomial(),
+    "poisson": sm.families.Poisson(),
+    "gamma": sm.families.Gamma(sm.families.links.Log()),
+    "gaussian": sm.families.Gaussian(),
+}
+
+
+def matrices(formula, table):
+    outcome, design = formulaic.model_matrix(formula, table)
+    return np.asarray(outcome, float)[:, -1], design.astype(float)
+
+
+def glm(formula, table, model="logistic", cov_type="nonrobust", **options):
+    y, design = matrices(formula, table)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return sm.GLM(y, design, family=FAMILIES[model], **options).fit(tol=1e-12, tol_criterion="params", cov_type=cov_type, maxiter=60)
+
+
+def distances(fit, reference):
+    """In the reference's standard errors."""
+    known = fit.params.notna().to_numpy()
+    return (fit.params.to_numpy()[known] - np.asarray(reference.params)) / np.asarray(reference.bse)
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def assert_within_own_error(fit, params, most=4.5):
+    """The fit is as near to the fit to all rows as it claims to be."""
+    known = fit.params.notna().to_numpy()
+    claimed = np.sqrt(np.diag(fit.cov_params("full_fit"))) + 1e-3 * fit.bse.to_numpy()
+    assert np.abs((fit.params.to_numpy()[known] - np.asarray(params)) / claimed[known]).max() < most
+
+
+def assert_covers(hits, slack=0.01):
+    """`hits` is (seeds, coefficients). Coverage is 95%, within 3.3 Monte Carlo errors and the normal approximation's slack."""
+    by_seed = np.mean(hits, axis=1)
+    error = max(by_seed.std(ddof=1), np.sqrt(0.95 * 0.05 / np.shape(hits)[1])) / np.sqrt(len(by_seed))
+    print(f"coverage {by_seed.mean():.3f} +- {error:.3f}")
+    assert abs(by_seed.mean() - 0.95) < min(3.3 * error + slack, 0.02 if len(by_seed) >= 300 else 1)
+
+
+def covered(fit, truth, target):
+    limits = fit.conf_int(target=target).to_numpy()
+    return (limits[:, 0] <= np.asarray(truth)) & (np.asarray(truth) <= limits[:, 1])
+
+
+def class_probabilities(link, eta):
+    """(n, K) predictors to (n, K + 1) probabilities, straight from each link's definition."""
+    rows, equations = eta.shape
+    if link == "cumulative":
+        return np.diff(np.column_stack([np.zeros(rows), expit(eta), np.ones(rows)]), axis=1)
+    shares = np.ones((rows, equations + 1))
+    for j in reversed(range(equations)):
+        against = {"baseline": shares[:, -1], "adjacent": shares[:, j + 1], "continuation": shares[:, j + 1 :].sum(axis=1)}
+        shares[:, j] = np.exp(eta[:, j]) * against[link]
+    return shares / shares.sum(axis=1, keepdims=True)
+
+
+def margin_loss(model, z, gamma=0.5):
+    if model == "dwd":
+        return np.where(z >= gamma, 1 / np.where(z >= gamma, z, 1), 2 / gamma - z / gamma**2)
+    return np.log1p(np.exp(-z)) if model == "logistic" else np.clip(1 - z, 0, None) ** 2
+
+
+def minimised(loss, start):
+    return scipy.optimize.minimize(loss, start, method="BFGS", jac="3-point", options={"gtol": 1e-10}).x

@@ -1,0 +1,64 @@
+"""Seeded tables for the tests."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import subduck
+
+# Sizes at which the tables here are really subsampled.
+SMALL = {"size": 4_000, "pilot_size": 4_000}
+
+# Each model, with the column of `mixed` that suits it.
+MODELS = {
+    "logistic": "y", "dwd": "y", "squared_hinge": "y", "softmax": "k", "cumulative": "k", "adjacent": "k",
+    "continuation": "k", "poisson": "c", "gamma": "p", "gaussian": "p",
+}  # fmt: skip
+BINARY = ("logistic", "dwd", "squared_hinge")
+PAIRS = [
+    (model, method)
+    for model in MODELS
+    for method in ("corrected", "uniform", "osmac", "mross")
+    if method != "mross" or model in BINARY
+]
+
+
+def bernoulli(rng, eta):
+    return (rng.random(len(eta)) < expit(eta)).astype(int)
+
+
+def simple(rows=200_000, seed=0, intercept=-1.0):
+    """x is standard normal and y is Bernoulli(sigmoid(x - 1))."""
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal(rows)
+    return pd.DataFrame({"x": x, "y": bernoulli(rng, x + intercept)})
+
+
+def mixed(rows, seed=0):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({
+        "x": rng.standard_normal(rows),
+        "z": rng.gamma(2, size=rows),
+        "g": np.array(list("abcde"), object)[rng.choice(5, rows, p=[0.3, 0.3, 0.2, 0.1, 0.1])],
+        "h": rng.choice([1, 2, 10], rows),
+        "b": rng.random(rows) < 0.4,
+        "w": rng.integers(0, 4, rows),
+    })  # fmt: skip
+    eta = (table.x - 1 + 0.3 * (table.g == "b") + 0.2 * np.log(table.z)).to_numpy()
+    return table.assign(
+        y=bernoulli(rng, eta),
+        k=np.digitize(eta + rng.logistic(size=rows), [-2, -1, 0.5]),
+        c=rng.poisson(np.exp(eta / 2)),
+        p=rng.gamma(2, np.exp(eta / 2)),
+    )
+
+
+def store(con, table, name="t"):
+    con.register("frame_to_store", table)
+    con.execute(f"CREATE OR REPLACE TABLE {name} AS FROM frame_to_store")
+    con.unregister("frame_to_store")
+    return name
+
+
+def exact(formula, data, **options):
+    return subduck.fit(formula, data, size=3_000_000, **options)

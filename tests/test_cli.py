@@ -1,0 +1,103 @@
+import io
+import json
+import subprocess
+import sys
+
+import duckdb
+import numpy as np
+import pandas as pd
+import pytest
+
+import subduck
+from subduck.cli import main
+from tables import store
+
+
+@pytest.fixture
+def run(tmp_path, mixed, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    mixed.to_parquet("t.parquet")
+
+    def command(*arguments, status=0):
+        assert main(arguments) == status
+        return capsys.readouterr()
+
+    return command
+
+
+def test_fit_prints_a_summary_or_json(run):
+    fit = subduck.fit("y ~ x + g", "t.parquet", method=subduck.OSMAC("L"), model=subduck.Logistic(event=0), size=2_000, seed=3)
+    arguments = ["fit", "y ~ x + g", "t.parquet", "--method=osmac", "--method-option", "criterion=L", "--model-option=event=0", "--size=2e3", "--seed=3"]
+    assert run(*arguments).out == f"{fit.summary()}\n"
+    printed = json.loads(run(*arguments, "--json").out)
+    assert {row["term"]: row["estimate"] for row in printed["coefficients"]} == pytest.approx(fit.params.to_dict())
+    assert (printed["nobs"], printed["gap"]) == pytest.approx((40_000, fit.gap))
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [["fit", "y ~ xx", "t.parquet"], ["fit", "y ~ x", "no.csv"], ["fit", "y ~ x", "t.parquet", "--where", "nope"], ["sql", "t.parquet"],
+     ["fit", "y ~ x", "t.parquet", "--model-option", "nope=1"], ["fit", "y ~ x", "t.parquet", "--save", "t.parquet"]],
+)  # fmt: skip
+def test_errors_take_one_line(run, arguments):
+    printed = run(*arguments, status=1)
+    assert printed.out == ""
+    assert printed.err.startswith("subduck: error: ")
+    assert printed.err.count("\n") == 1
+
+
+def test_warnings_take_one_line_and_nan_is_null(run):
+    printed = run("fit", "y ~ x + I(2 * x)", "t.parquet", "--json")
+    assert printed.err.startswith("subduck: warning: Aliased")
+    assert json.loads(printed.out)["coefficients"][2]["estimate"] is None
+
+
+def test_plan_finish_predict_and_sql(run, mixed):
+    with duckdb.connect("db") as con:
+        store(con, mixed)
+    statement = run("plan", "k ~ x + g", "t", "--con=db", "--model=softmax", "--save=plan.json").out
+    with duckdb.connect("db") as con:
+        con.execute(f"CREATE TABLE result AS {statement}")
+    run("finish", "plan.json", "result", "--con=db", "--save=fit.json")
+    expected = subduck.fit("k ~ x + g", "t", con="db", model="softmax").predict(mixed)
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(run("predict", "fit.json", "t.parquet").out)), expected)
+    run("predict", "fit.json", "t", "--con=db", "--into=scored")
+    run("predict", "fit.json", "t", "--con=db", "--into=scored", status=1)
+    run("sql", "fit.json", "--coefficients=coefficients", "--con=db")
+    with duckdb.connect("db") as con:
+        np.testing.assert_allclose(con.sql(f"SELECT {run('sql', 'fit.json').out} FROM t").df(), expected)
+        np.testing.assert_allclose(con.table("scored").df().iloc[:, -4:], expected)
+        con.execute(run("sql", "fit.json", "--macro=m").out)
+        assert con.sql("SELECT m(0, 'a'), count(*) FROM coefficients").fetchall()[0][1] == 18
+    assert "needs a fit" in run("sql", "plan.json", status=1).err
+
+
+def python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+
+
+def test_help_imports_nothing_heavy():
+    shown = python("import sys, subduck.cli\ntry: subduck.cli.main(['fit', '--help'])\nfinally: print({'numpy', 'duckdb'} & set(sys.modules))")
+    assert shown.returncode == 0
+    assert "--tolerance" in shown.stdout
+    assert shown.stdout.endswith("set()\n")
+
+
+def test_a_usage_error_takes_one_line():
+    shown = subprocess.run([sys.executable, "-m", "subduck", "fit"], capture_output=True, text=True)
+    assert (shown.returncode, shown.stderr.count("\n")) == (2, 1)
+
+
+def test_each_missing_extra_says_what_to_install():
+    shown = python("""
+import sys
+sys.modules.update(dict.fromkeys(["matplotlib", "sklearn", "psycopg", "pyspark", "pyarrow", "polars"]))
+import subduck
+fit = subduck.fit("y ~ x", "SELECT range AS x, range % 2 AS y FROM range(100000)")
+for attempt in (fit.plot_sample, lambda: __import__("subduck.sklearn"), lambda: subduck.fit("y ~ x", "t", con="postgresql:///db")):
+    try:
+        attempt()
+    except subduck.MissingExtraError as error:
+        print(error)
+""")
+    assert [f'".[{extra}]"' in line for extra, line in zip(("plot", "sklearn", "postgres"), shown.stdout.splitlines(), strict=True)] == [True] * 3

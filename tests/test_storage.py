@@ -1,0 +1,116 @@
+"""Saved fits and plans, and the staged workflow."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import subduck
+import tables
+from subduck import MROSS, OSMAC, Multinomial, StorageError
+from tables import SMALL, store
+
+FIXTURES = Path(__file__).parent / "fixtures"
+CASES = [
+    ("y", "logistic", "corrected"), ("y", "dwd", MROSS("A", 1.5)), ("y", "logistic", OSMAC(sampling="replacement", likelihood="conditional")),
+    ("k", Multinomial("adjacent", parallel=["x"], specific={0: ["g"]}), OSMAC("L", trim=0.99)), ("p", "gamma", "corrected"),
+    ("k", subduck.Softmax("sum"), "uniform"),
+]  # fmt: skip
+
+
+@pytest.mark.parametrize(("outcome", "model", "method"), CASES)
+def test_staged_and_saved_fits_equal_the_direct_one(con, tmp_path, mixed, outcome, model, method):
+    options = {"model": model, "method": method, "tolerance": None, "offset": "z / 9", "where": "x < 3", **SMALL}
+    plan = subduck.plan(f"{outcome} ~ x + g + I(b & (h > 1))", store(con, mixed), con=con, **options)
+    direct = plan.run()
+    plan.save(tmp_path / "plan.json")
+    loaded = subduck.load(tmp_path / "plan.json")
+    con.execute(f"CREATE TABLE result AS {loaded.scan_sql()}")
+    con.execute(f"COPY (FROM result ORDER BY random()) TO '{tmp_path}/result.csv'")
+    direct.save(tmp_path / "fit.json", sample=True)
+    again = subduck.load(tmp_path / "fit.json")
+    for fit in (plan.finish("result"), loaded.finish("result", con=con), loaded.finish(tmp_path / "result.csv"), loaded.run(con=con), again):
+        pd.testing.assert_frame_equal(fit.tidy(), direct.tidy(), rtol=1e-7)
+        pd.testing.assert_frame_equal(fit.sample, direct.sample)
+        assert (fit.nobs, fit.scans) == (direct.nobs, direct.scans)
+    assert (str(again.summary()), again.to_sql(), again.statements) == (str(direct.summary()), direct.to_sql(), direct.statements)
+
+
+def test_a_small_table_can_be_staged_too(con, mixed):
+    plan = subduck.plan("y ~ x", store(con, mixed[:500]), con=con)
+    assert plan.finish(con.sql(plan.scan_sql()).df()).params.tolist() == pytest.approx(plan.run().params.tolist())
+
+
+def test_a_foreign_or_altered_result_is_refused(con, mixed):
+    plans = [subduck.plan("y ~ x", store(con, mixed), con=con, seed=seed, **SMALL) for seed in (0, 1)]
+    con.execute(f"CREATE TABLE result AS {plans[0].scan_sql()}")
+    with pytest.raises(StorageError, match="another plan"):
+        plans[1].finish("result")
+    with pytest.raises(StorageError, match="not the result"):
+        plans[0].finish("t")
+    for altered in ("FROM result LIMIT 100", "FROM result UNION ALL FROM result", "FROM result WHERE false"):
+        with pytest.raises(StorageError, match="unchanged"):
+            plans[0].finish(altered)
+
+
+def test_finish_warns_when_one_scan_was_not_enough(con, mixed):
+    plan = subduck.plan("y ~ x", store(con, mixed), con=con, tolerance=1e-4, **SMALL)
+    with pytest.warns(subduck.ToleranceWarning):
+        assert plan.finish(plan.scan_sql()).scans == 1
+
+
+def test_a_fit_keeps_no_rows_unless_asked(tmp_path, mixed):
+    subduck.fit("y ~ x", mixed).save(tmp_path / "fit.json")
+    assert (tmp_path / "fit.json").stat().st_size < 20_000
+    with pytest.raises(StorageError, match="sample=True"):
+        subduck.load(tmp_path / "fit.json").plot_sample()
+
+
+def test_damaged_and_newer_files(tmp_path, mixed):
+    path = tmp_path / "fit.json"
+    fit = subduck.fit("y ~ x", mixed)
+    fit.save(path)
+    text = path.read_text()
+    for damaged, message in (
+        (text[:-40], "not valid JSON"), (text.replace("Intercept", "Intercepts"), "checksum"), ("[1]", "not a fit or a plan"),
+        (json.dumps(json.loads(text) | {"version": 2}), "version 2.*Upgrade"),
+    ):  # fmt: skip
+        path.write_text(damaged)
+        with pytest.raises(StorageError, match=message):
+            subduck.load(path)
+    with pytest.raises(StorageError, match="cannot be read"):
+        subduck.load(tmp_path / "absent.json")
+    (tmp_path / "folder").mkdir()
+    with pytest.raises(StorageError, match="cannot be written"):
+        fit.save(tmp_path / "folder")
+    assert sorted(p.name for p in tmp_path.iterdir()) == ["fit.json", "folder"]
+
+
+def test_passwords_stay_out_of_statements_errors_and_files(tmp_path, con, mixed):
+    query = f"SELECT *, 'postgresql://ann:hunter2@db/x' AS origin, 'password=hunter2' AS other FROM {store(con, mixed)}"
+    plan = subduck.plan("y ~ x", query, con=con)
+    plan.run().save(tmp_path / "fit.json")
+    assert "hunter2" not in (tmp_path / "fit.json").read_text()
+    with pytest.raises(StorageError, match="password"):
+        plan.save(tmp_path / "plan.json")
+    for options in ({"con": con, "where": "nope"}, {"con": "mysql://ann:hunter2@db/x"}):
+        with pytest.raises(subduck.SubduckError) as caught:
+            subduck.fit("y ~ x", query, **options)
+        assert "hunter2" not in f"{caught.value} {getattr(caught.value, 'sql', '')} {caught.value.__cause__}"
+
+
+@pytest.mark.parametrize("name", ["corrected", "mross", "osmac"])
+def test_version_1_files_still_open(con, name):
+    """Never regenerate these files: they stand for what users have saved."""
+    folder = FIXTURES / "version1"
+    expected = pd.read_csv(folder / f"{name}_expected.csv")
+    fit, plan = subduck.load(folder / f"{name}_fit.json"), subduck.load(folder / f"{name}_plan.json")
+    for found in (fit, plan.finish(folder / f"{name}_result.parquet")):
+        np.testing.assert_allclose(found.tidy().iloc[:, :2], expected, rtol=1e-6)
+        assert len(found.sample) > 100
+        assert found.formula in str(found.summary())
+    store(con, tables.mixed(3_000))
+    assert fit.predict("t", con=con).notna().to_numpy().all()
+    assert plan.run(con=con).nobs == fit.nobs
