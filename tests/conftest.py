@@ -6,12 +6,14 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import duckdb
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 import datasets
+import servers
 import tables
 
-settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck))
+# No shrinking: each example is a whole fit.
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck), phases=[Phase.explicit, Phase.generate])
 settings.register_profile("thorough", settings.get_profile("quick"), max_examples=600)
 
 
@@ -43,3 +45,16 @@ def mixed():
 @pytest.fixture(scope="session")
 def flights():
     return datasets.flights()
+
+
+@pytest.fixture(scope="session")
+def postgres_url():
+    # With these costs PostgreSQL plans in parallel even for the tests' small tables.
+    with servers.postgres(parallel_setup_cost=0, parallel_tuple_cost=0, min_parallel_table_scan_size=0) as url:
+        yield url
+
+
+@pytest.fixture(scope="session")
+def spark():
+    with servers.spark() as session:
+        yield session

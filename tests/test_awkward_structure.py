@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 
 import subduck
+from subduck import OSMAC, AliasingWarning, Multinomial, SeparationError
+
 import tables
 from references import assert_within_own_error, distances, glm, rms
-from subduck import OSMAC, AliasingWarning, Multinomial, SeparationError
 from tables import PAIRS, SMALL, exact, simple, store
 
 METHODS = ["corrected", "uniform", "osmac", "mross"]

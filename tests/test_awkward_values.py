@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 import subduck
+from subduck import DataError, FormulaError, LimitError, Logistic, Multinomial
+
 import tables
 from references import assert_within_own_error, distances, glm, rms
-from subduck import DataError, FormulaError, LimitError, Logistic, Multinomial
 from tables import PAIRS, SMALL, exact, simple, store
 
 CLOSE = {"tolerance": 1e-3, **SMALL}

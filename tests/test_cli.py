@@ -10,6 +10,7 @@ import pytest
 
 import subduck
 from subduck.cli import main
+
 from tables import store
 
 

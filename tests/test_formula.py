@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import subduck
+
 import tables
 from references import distances, glm
 from tables import exact
@@ -36,6 +37,13 @@ def test_dot_leaves_out_the_outcome_weights_and_offset(table):
     some = table[["x", "z", "g", "w", "p"]].rename(columns={"p": "my p"})
     assert list(exact("I(`my p` > 1) ~ . - g", some).params.index) == ["Intercept", "x", "z", "w"]
     assert list(exact("I(`my p` > 1) ~ . - g", some, weights="w", offset="z / 9").params.index) == ["Intercept", "x"]
+
+
+def test_similar_awkward_names_stay_apart(table):
+    renamed = table.rename(columns={"x": "a b", "z": "a_b", "w": "a-b", "h": "\u00aa"})
+    fit = exact("y ~ I(`a b` - a_b * `a-b`) + log(`\u00aa`)", renamed)
+    assert list(fit.params.index[1:]) == ["I(`a b` - a_b * `a-b`)", "log(`\u00aa`)"]
+    assert np.abs(distances(fit, glm("y ~ I(x - z * w) + log(h)", table))).max() < 1e-6
 
 
 def test_functions_work_without_the_np_prefix(table):

@@ -8,10 +8,11 @@ import scipy.stats
 from scipy.special import expit, softmax
 
 import subduck
-import tables
-from references import assert_within_own_error, class_probabilities, distances, glm, margin_loss, matrices, rms
 from subduck import MROSS, OSMAC, Multinomial, Softmax
 from subduck.numerics.sampling import Calibration, hadamard_sketch, thin_to_draws
+
+import tables
+from references import assert_within_own_error, class_probabilities, distances, glm, margin_loss, matrices, rms
 from tables import PAIRS, SMALL, exact, store
 
 FORMULA = "y ~ x + z + g"

@@ -6,13 +6,14 @@ from sklearn.svm import LinearSVC
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import subduck
-import tables
-from references import class_probabilities, distances, glm, margin_loss, matrices, minimised
 from subduck import DWD, Multinomial, Softmax
 from subduck.models import NAMED
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
 from subduck.trees.steps import Steps
+
+import tables
+from references import class_probabilities, distances, glm, margin_loss, matrices, minimised
 from tables import exact
 
 LINKS = ("baseline", "cumulative", "adjacent", "continuation")

@@ -9,6 +9,7 @@ from hypothesis import event, given
 from hypothesis import strategies as st
 
 import subduck
+
 from references import distances, glm, matrices
 from tables import mixed, store
 

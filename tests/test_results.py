@@ -10,6 +10,7 @@ from sklearn import metrics
 from sklearn.calibration import calibration_curve
 
 import subduck
+
 import tables
 from references import glm, matrices
 from tables import SMALL, exact, store

@@ -14,9 +14,10 @@ import pyarrow.dataset
 import pytest
 
 import subduck
+from subduck import DataError, FormulaError, SourceError
+
 import tables
 from references import distances, glm
-from subduck import DataError, FormulaError, SourceError
 from tables import SMALL, store
 
 FORMULA = "y ~ x + g"
@@ -230,7 +231,8 @@ def test_a_read_only_database(tmp_path, table, reference):
 
 @pytest.mark.parametrize("own_connection", [True, False])
 def test_ctrl_c_stops_the_query_and_leaves_the_connection_usable(con, own_connection):
-    endless = "SELECT range AS x, range % 2 AS y FROM range(100000000000000)"
+    # Minutes of work, unless it is stopped.
+    endless = "SELECT range AS x, range % 2 AS y FROM range(20000000000)"
     threading.Timer(1.0, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         subduck.fit("y ~ x", endless, con=con if own_connection else None)

@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import designs
 import subduck
+from subduck import OSMAC, Multinomial
+
+import designs
 import tables
 from references import assert_covers, class_probabilities, covered, distances, glm, rms
-from subduck import OSMAC, Multinomial
 from tables import exact, store
 
 pytestmark = pytest.mark.statistical

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 
 import subduck
-import tables
 from subduck import MROSS, OSMAC, Multinomial, StorageError
+
+import tables
 from tables import SMALL, store
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -92,7 +92,7 @@ def sniff(path: str) -> tuple[CsvLayout, list[list[str]]]:
         for at, (_, fields) in enumerate(records[:50]):
             # A spreadsheet pads a title with delimiters, so a header must also fill most of its fields.
             filled = sum(map(bool, fields))
-            if len(fields) == width and (filled > max(width / 2, 1) or filled == width or not fields[0] and width == 2):
+            if len(fields) == width and (filled > max(width / 2, 1) or filled == width or (not fields[0] and width == 2)):
                 is_header = sum(map(_is_number, fields)) <= filled / 2
                 merit = agreeing / len(records) + 2 * (width > 1) * is_header + is_header
                 best = max(best, (merit, delimiter, at, width), key=lambda option: option[0])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 from typing import Any
 
@@ -25,6 +26,7 @@ from subduck.trees.nodes import Expr
 
 _INTEGERS = {f"{sign}{size}" for sign in ("", "u") for size in ("tinyint", "smallint", "integer", "bigint", "hugeint")}
 _ROWS_PER_FILE = 2**40
+_WAIT_SECONDS = 0.05
 
 
 def _column_type(found: Any) -> ColumnType:
@@ -100,15 +102,29 @@ class DuckDBEngine(Engine):
         """Unlike `execute`, a failure to bind leaves the caller's transaction usable."""
         return self._con.sql(text) if self._relation is None else self._relation.query(FRAME, text)
 
+    def _interruptibly(self, work: Callable[[], Any]) -> Any:
+        """DuckDB does not always notice Ctrl-C, so it works in another thread while this one waits."""
+        if self._relation is not None:
+            # DuckDB 2 keeps a relation's connection in a private attribute, and 1.x does not show it.
+            con = getattr(self._relation, "_con", None) if hasattr(type(self._relation), "materialize") else None
+            if con is None:
+                return work()
+        else:
+            con = self._con
+        with ThreadPoolExecutor(1) as pool:
+            running = pool.submit(work)
+            try:
+                while not wait([running], _WAIT_SECONDS).done:
+                    pass
+                return running.result()
+            finally:
+                while not running.done():
+                    con.interrupt()
+                    wait([running], _WAIT_SECONDS)
+
     def _fetch(self, text: str) -> Columns:
-        try:
-            result = self._con.execute(text) if self._owned and self._relation is None else self._bind(text)
-            return {name: _filled(values) for name, values in result.fetchnumpy().items()}
-        except (KeyboardInterrupt, RuntimeError, duckdb.InterruptException) as error:
-            if isinstance(error, RuntimeError) and not isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
-                raise
-            self._con.interrupt()
-            raise KeyboardInterrupt from None
+        run = self._con.execute if self._owned and self._relation is None else self._bind
+        return {name: _filled(values) for name, values in self._interruptibly(lambda: run(text).fetchnumpy()).items()}
 
     def _describe(self, text: str) -> Schema:
         bound = self._bind(text)
@@ -182,7 +198,7 @@ class DuckDBEngine(Engine):
     def _write(self, statement: Expr) -> None:
         text = DUCKDB.render(statement)
         with self._running("write", text):
-            self._bind(text)
+            self._interruptibly(lambda: self._bind(text))
 
     def write_table(self, query: Expr, table: exp.Table, *, overwrite: bool) -> None:
         if self._embedded and self._relation is None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ast
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,11 +12,10 @@ from sqlglot import exp
 from subduck.errors import FormulaError
 from subduck.formula.expressions import Compiler, column_name, function_name, not_a_number
 from subduck.formula.schema import ColumnType, Kind, Schema
+from subduck.formula.syntax import STRING_OR_BACKTICKS
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import Dialect
 from subduck.trees.nodes import Expr, Level
-
-_STRING_OR_BACKTICKS = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|`([^`]*)`""")
 
 
 @dataclass(frozen=True)
@@ -96,7 +94,7 @@ def column_variable(column: str, schema: Schema) -> Variable:
 
 
 def expression_variable(text: str, schema: Schema) -> Variable:
-    node = _parse(_STRING_OR_BACKTICKS.sub(lambda match: match[1] or f"Q({match[2]!r})", text))
+    node = _parse(STRING_OR_BACKTICKS.sub(lambda match: match[1] or f"Q({match[2]!r})", text))
     if not (isinstance(node, ast.Call) and function_name(node) == "C" and node.args):
         return _variable(text, node, schema)
     options = dict(zip(["contrasts"], node.args[1:], strict=False)) | {key.arg: key.value for key in node.keywords}

@@ -8,7 +8,8 @@ from typing import Literal
 
 from subduck.errors import ArgumentError, DataError, FormulaError, listing, nearest, require_choice
 from subduck.formula.design import Channel
-from subduck.formula.parsing import Formula, Term, term_key, term_name
+from subduck.formula.parsing import Formula, Term, term_name
+from subduck.formula.syntax import term_key
 from subduck.models.base import Classes
 from subduck.models.categorical import CategoricalModel
 from subduck.models.links import LINKS, Link

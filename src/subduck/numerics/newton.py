@@ -65,7 +65,9 @@ class Objective:
         if self.ridge is not None:
             multipliers += self.ridge.metric @ (eta - self.offset - self.ridge.centre) * self.ridge.strength
         gradient = self.basis.total(multipliers)
-        return gradient if self.linear is None else gradient + self.linear, self.loss.noise(residuals, self.weights)
+        # Tiny weights make huge standard errors, which must not excuse a rough answer.
+        noise = self.loss.noise(residuals, self.weights) * min(float(self.weights.max()), 1.0)
+        return gradient if self.linear is None else gradient + self.linear, max(noise, 1e-300)
 
     def hessian(self, eta: Floats) -> Floats:
         curvature, ridge = self.loss.curvature(eta, self.y), self.ridge
@@ -112,6 +114,11 @@ class _Search:
         self.parameters, self.eta, self.value = parameters, eta, value
         return True
 
+    def is_rounding(self, step: Floats, squared_errors: float) -> bool:
+        """Whether a step that brings no progress is too small to matter."""
+        reach = np.abs(self.objective.basis.predictors(step)).max()
+        return bool(squared_errors < 1e-7 or reach < 1e-11 * np.abs(self.eta).max())
+
     def damped(self, hessian: Floats, gradient: Floats) -> bool:
         """A Levenberg-Marquardt step, short in the predictors, for where the Newton step is no good."""
         objective = self.objective
@@ -138,25 +145,24 @@ def minimise(
         previous = np.inf
         for _ in range(steps):
             gradient, noise = objective.gradient(search.eta)
-            stale = hessian is not None and factor is not None and gradient @ factor.solve(gradient) < previous / 30
-            if hessian is None or not stale:
+            reused = factor is not None and gradient @ factor.solve(gradient) < previous / 30
+            if hessian is None or not reused:
                 hessian = objective.hessian(search.eta)
                 factor = Cholesky.of(hessian)
             if factor is not None:
                 step = -factor.solve(gradient)
                 decrement = float(-gradient @ step)
-                in_rounding = decrement >= previous and (
-                    decrement < 1e-5 * noise or np.abs(objective.basis.predictors(step)).max()
-                    < 1e-11 * np.abs(search.eta).max()
-                )  # fmt: skip
-                if decrement <= tolerance * noise or in_rounding:
+                if decrement <= tolerance * noise:
                     return Minimum(search.parameters + step, True, hessian)
-                previous = decrement
+                if decrement >= previous and search.is_rounding(step, decrement / noise):
+                    return Minimum(search.parameters, True, hessian)
                 if search.attempt(step, gradient):
+                    previous = decrement
                     continue
-                factor = None
-                if stale or any(search.attempt(step * share, gradient) for share in (0.4, 0.1)):
-                    previous = np.inf
+                if not reused and search.is_rounding(step, decrement / noise):
+                    return Minimum(search.parameters + step, True, hessian)
+                factor, previous = None, np.inf
+                if reused or any(search.attempt(step * share, gradient) for share in (0.4, 0.1)):
                     continue
             before = search.value
             if not search.damped(hessian, gradient) or before - search.value <= 1e-15 * abs(before):

@@ -13,7 +13,17 @@ from subduck.models.base import Model, SqlDerivatives
 from subduck.numerics.arrays import Columns, Floats
 from subduck.queries.problems import Problem, add_row_key, problems
 from subduck.queries.rows import (
-    FREQUENCY, KEY, OFFSET, OUTCOME, RATE, RowSql, carried_names, code_names, decode_rows, read_rows, value_names,
+    FREQUENCY,
+    KEY,
+    OFFSET,
+    OUTCOME,
+    RATE,
+    RowSql,
+    carried_names,
+    code_names,
+    decode_rows,
+    read_rows,
+    value_names,
 )  # fmt: skip
 from subduck.queries.scheme import Scheme
 from subduck.queries.source import ROW_ID, Source

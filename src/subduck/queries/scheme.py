@@ -65,7 +65,7 @@ class Scheme:
     base: float
     score: Score | None = None
     slope: float = 0.0
-    floors: CellRates = CellRates()  # noqa: RUF009 (frozen)
+    floors: CellRates = CellRates()
     probe: Floats | None = None  # (P,); rows with |row @ probe| > 1 are always taken
     with_totals: bool = False  # sum the unselected rows' gradients
     threshold: float | None = None  # rows with a larger margin are summed into centroids, not sampled

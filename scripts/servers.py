@@ -1,0 +1,83 @@
+"""A throwaway PostgreSQL server and Spark cluster on loopback, for tests, examples and benchmarks."""
+
+import glob
+import os
+import secrets
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+
+
+def postgres_program(name):
+    installed = sorted(glob.glob(f"/usr/lib/postgresql/*/bin/{name}"))
+    found = installed[-1] if installed else shutil.which(name)
+    if found is None:
+        raise RuntimeError(f"PostgreSQL's {name} is not installed. Run scripts/install-servers.")
+    return found
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@contextmanager
+def postgres(parent=None, **settings):
+    """Yields the URL of a superuser, password included."""
+    # PostgreSQL refuses to run as root.
+    user = "nobody" if os.geteuid() == 0 else None
+    password, port = secrets.token_hex(8), free_port()
+    with tempfile.TemporaryDirectory(prefix="subduck-postgres-", dir=parent) as folder:
+        data, password_file = Path(folder, "data"), Path(folder, "password")
+        password_file.write_text(password)
+        if user:
+            shutil.chown(folder, user)
+            shutil.chown(password_file, user)
+
+        def run(program, *arguments):
+            command = [postgres_program(program), "-D", data, *arguments]
+            subprocess.run(command, check=True, user=user, cwd=folder, stdout=subprocess.DEVNULL)
+
+        run("initdb", "-U", "admin", "-A", "scram-sha-256", "--pwfile", password_file, "-E", "UTF8", "--no-locale", "-N")
+        settings = {"port": port, "listen_addresses": "127.0.0.1", "unix_socket_directories": "", "fsync": "off", **settings}
+        with open(data / "postgresql.conf", "a") as file:
+            file.writelines(f"{name} = '{value}'\n" for name, value in settings.items())
+        run("pg_ctl", "-w", "-l", Path(folder, "log"), "start")
+        try:
+            yield f"postgresql://admin:{password}@127.0.0.1:{port}/postgres"
+        finally:
+            run("pg_ctl", "-m", "immediate", "stop")
+
+
+@contextmanager
+def spark(megabytes=1024):
+    """Yields a session with two executor processes."""
+    import pyspark
+    from pyspark.sql import SparkSession
+
+    os.environ.update(
+        SPARK_HOME=os.path.dirname(pyspark.__file__), SPARK_SCALA_VERSION="2.13", SPARK_LOCAL_IP="127.0.0.1",
+        SPARK_LOCAL_HOSTNAME="localhost", PYSPARK_PYTHON=sys.executable,
+    )  # fmt: skip
+    with tempfile.TemporaryDirectory(prefix="subduck-spark-") as folder:
+        settings = {
+            "spark.driver.host": "127.0.0.1",
+            "spark.driver.bindAddress": "127.0.0.1",
+            "spark.executor.memory": f"{megabytes}m",
+            "spark.master.rest.enabled": "false",
+            "spark.ui.enabled": "false",
+            "spark.ui.showConsoleProgress": "false",
+            "spark.log.level": "ERROR",
+            "spark.sql.shuffle.partitions": "2",
+            "spark.sql.warehouse.dir": folder,
+        }
+        session = SparkSession.builder.master(f"local-cluster[2,1,{megabytes}]").config(map=settings).getOrCreate()
+        try:
+            yield session
+        finally:
+            session.stop()

@@ -1,0 +1,162 @@
+"""One suite for every engine. `make test` runs it on DuckDB, and `make test-engines` on the others."""
+
+import duckdb
+import numpy as np
+import pandas as pd
+import pytest
+
+import subduck
+import tables
+import warehouses
+from references import assert_within_own_error, distances, glm
+from subduck import MROSS, OSMAC, Multinomial
+from tables import PAIRS, exact
+
+SIZES = {"size": 2_000, "pilot_size": 2_000}
+TABLE = tables.mixed(16_000).assign(id=range(16_000))
+ON_SERVERS = [pytest.param(name, marks=[pytest.mark.servers, pytest.mark.xdist_group(name)]) for name in ("postgres", "spark")]
+
+
+@pytest.fixture(scope="module", params=["duckdb", *ON_SERVERS])
+def engine(request, tmp_path_factory):
+    if request.param == "spark":
+        engine = warehouses.Spark(request.getfixturevalue("spark"), tmp_path_factory.mktemp("spark"))
+    elif request.param == "postgres":
+        import psycopg
+
+        engine = warehouses.Postgres(psycopg.connect(request.getfixturevalue("postgres_url"), autocommit=True))
+    else:
+        engine = warehouses.DuckDB(duckdb.connect())
+    engine.store(TABLE, "mixed")
+    yield engine
+    if request.param != "spark":
+        engine.con.close()
+
+
+def formula_for(model):
+    return f"{tables.MODELS[model]} ~ x + log(z) + g + b"
+
+
+def predicted_in_sql(engine, fit, name):
+    return engine.query(f"SELECT {fit.to_select_list(engine.dialect)} FROM {name} ORDER BY id").astype(float)
+
+
+@pytest.mark.parametrize(("model", "method"), [pair for pair in PAIRS if pair[1] != "corrected"])
+def test_each_pair(engine, model, method):
+    fit = subduck.fit(formula_for(model), "mixed", con=engine.con, model=model, method=method, **SIZES)
+    assert_within_own_error(fit, exact(formula_for(model), TABLE, model=model).params)
+    assert fit.nobs == len(TABLE)
+    assert fit.rows_fetched < 6_000
+
+
+@pytest.mark.parametrize("model", tables.MODELS)
+def test_a_tiny_tolerance_gives_one_answer_and_to_sql_agrees(engine, model):
+    options = {"model": model, "weights": "w", "offset": "z / 10"}
+    fit = subduck.fit(formula_for(model), "mixed", con=engine.con, tolerance=2e-6, size=5_000, pilot_size=5_000, **options)
+    # Half of 1e-6 from the exact fit on each engine puts any two within 1e-6.
+    np.testing.assert_allclose(fit.params, exact(formula_for(model), TABLE, **options).params, rtol=0, atol=5e-7)
+    expected = np.array(fit.predict(TABLE)).reshape(len(TABLE), -1)
+    np.testing.assert_allclose(predicted_in_sql(engine, fit, "mixed"), expected, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        ("logistic", OSMAC("L", sampling="replacement", likelihood="conditional")), ("dwd", MROSS("A", 1.2)),
+        ("softmax", OSMAC("MSPE", hessian="full")), (Multinomial("continuation", parallel=["x"]), OSMAC(hessian="hadamard", hessian_size=500, projection=3)),
+        ("logistic", OSMAC(hessian="uniform", hessian_size=500, trim=0.9999)),
+    ],
+)  # fmt: skip
+def test_the_other_options(engine, model, method):
+    formula = f"{tables.MODELS.get(model, 'k')} ~ x + C(h)"
+    plan = subduck.plan(formula, "mixed", con=engine.con, model=model, method=method, **SIZES)
+    assert_within_own_error(plan.run(), exact(formula, TABLE, model=model).params)
+    total = engine.query(f"SELECT sum(probability) AS total FROM ({plan.scores_sql()}) AS scores").total[0]
+    assert total == pytest.approx(1 if getattr(method, "sampling", "") == "replacement" else 2_000, rel=0.1)
+
+
+def test_awkward_names_and_levels(engine):
+    labels = ["O'Hare", 'say "x"', "back\\slash\\", "100%s", "a';--", "${env:HOME}", "", "Åre", "a", "A"]
+    names = {"x": 'my "x" 100%', "z": "select", "w": "row_id", "g": "1st.Level"}
+    table = TABLE.assign(g=np.array(labels)[TABLE.id % 10], y=np.where(TABLE.y, "yes'", "no\\"))
+    engine.store(table.rename(columns=names), "awkward")
+    fit = subduck.fit("y ~ " + " + ".join(f"`{name}`" for name in names.values()), "awkward", con=engine.con, tolerance=0.01, **SIZES)
+    assert np.abs(distances(fit, glm("y ~ x + z + w + g", table.assign(y=TABLE.y)))).max() < 0.05
+    np.testing.assert_allclose(predicted_in_sql(engine, fit, "awkward").prediction, fit.predict(table.rename(columns=names)), atol=1e-10)
+
+
+def test_null_nan_and_infinity(engine):
+    def holed(column, every):
+        return column.astype(object).where(TABLE.id % every != 0, np.nan).where(TABLE.id % every != 1, None)
+
+    table = TABLE.assign(
+        y=holed(TABLE.y * 1.0, 97), x=holed(TABLE.x, 31), z=holed(TABLE.z, 41), h=holed(TABLE.h * 1.0, 43),
+        g=TABLE.g.astype(object).where(TABLE.id % 59 > 0, None), p=TABLE.p.where(TABLE.id != 1_003, np.inf),
+    )  # fmt: skip
+    engine.store(table, "holes")
+    formula, complete = "y ~ x + I(z > 2) + g + C(h)", table.dropna().infer_objects()
+    fit = subduck.fit(formula, "holes", con=engine.con, tolerance=0.01, **SIZES)
+    assert np.abs(distances(fit, glm(formula, complete))).max() < 0.05
+    assert (fit.nobs, fit.ndropped) == (len(complete), len(table) - len(complete))
+    assert predicted_in_sql(engine, fit, "holes").prediction.isna().sum() == table[["x", "z", "g", "h"]].isna().any(axis=1).sum()
+    for term, count in (("p", 1), ("log(id)", 1), ("I(1 / (id - 5)) + sqrt(id - 1) + I((id - 1) ** 0.5) + exp(id / 22.5)", 0)):
+        with pytest.raises(subduck.DataError, match=f"infinite or undefined in {count or ''}"):
+            subduck.fit(f"b ~ {term}", "holes", con=engine.con, **SIZES)
+
+
+def test_extreme_predictors(engine):
+    table = TABLE.copy()
+    table.loc[:3, ["x", "y", "k", "c"]] = [[800.0, 1, 3, 0], [-800.0, 0, 0, 0], [5_000.0, 1, 3, 0], [-5_000.0, 0, 0, 0]]
+    engine.store(table, "extreme")
+    for model in ("logistic", "softmax", "cumulative", "adjacent", "continuation", "poisson"):
+        options = {"model": model, "where": "x < 700" if model == "poisson" else None}
+        formula = f"{tables.MODELS[model]} ~ x"
+        fit = subduck.fit(formula, "extreme", con=engine.con, tolerance=None, **SIZES, **options)
+        assert_within_own_error(fit, exact(formula, table, **options).params)
+        expected = np.array(fit.predict(table)).reshape(len(table), -1)
+        np.testing.assert_allclose(predicted_in_sql(engine, fit, "extreme"), expected, rtol=1e-10, atol=1e-10)
+
+
+def test_rare_levels_and_separation(engine):
+    rare = TABLE.id % 1_000 == 3
+    table = TABLE.assign(g=TABLE.g.where(~rare, "A rare one"), flag=(TABLE.id % 1_000 == 7) * 1, pure=(TABLE.y == 0) & (TABLE.id < 900))
+    engine.store(table, "rare")
+    fit = subduck.fit("y ~ x + g + flag", "rare", con=engine.con, **SIZES)
+    assert np.abs(distances(fit, glm("y ~ x + g + flag", table))).max() < 0.8
+    with pytest.raises(subduck.SeparationError, match="'pure'"):
+        subduck.fit("y ~ x + pure", "rare", con=engine.con, **SIZES)
+
+
+def test_seeds_repeat_and_are_independent(engine):
+    samples = [set(subduck.fit("y ~ x", "mixed", con=engine.con, method="uniform", seed=seed, **SIZES).sample.x) for seed in (0, 1, 2, 3, 0)]
+    assert samples.pop() == samples[0]
+    overlaps = np.array([len(a & b) for at, a in enumerate(samples) for b in samples[:at]])
+    assert np.abs(overlaps - 250).max() < 4 * np.sqrt(250)
+
+
+def test_selects_staging_and_writing(engine):
+    plan = subduck.plan("y ~ x + g", "SELECT * FROM mixed WHERE z > 0.5", con=engine.con, where="g <> 'e'", tolerance=None, **SIZES)
+    engine.execute(f"CREATE TABLE staged AS {plan.scan_sql()}")
+    fit = plan.finish("staged")
+    pd.testing.assert_series_equal(fit.params, plan.run().params, rtol=1e-9)
+    assert_within_own_error(fit, glm("y ~ x + g", TABLE.query("z > 0.5 and g != 'e'")).params)
+    with pytest.warns(subduck.DataWarning, match="never saw"):
+        fit.write_predictions("mixed", "scored", con=engine.con)
+    known = TABLE[TABLE.g != "e"]
+    written = engine.query("SELECT prediction FROM scored WHERE g <> 'e' ORDER BY id").prediction
+    np.testing.assert_allclose(written, fit.predict(known), atol=1e-10)
+    np.testing.assert_allclose(np.sort(fit.predict("mixed", con=engine.con, where="g <> 'e'")), np.sort(written), atol=1e-10)
+    with pytest.raises(subduck.EngineError, match=r"(?i)exists"):
+        fit.write_coefficients("scored", con=engine.con)
+    fit.write_coefficients("scored", con=engine.con, overwrite=True)
+    np.testing.assert_allclose(engine.query("SELECT * FROM scored").set_index("term").estimate[fit.params.index], fit.params)
+    with pytest.raises(subduck.SourceError, match="nope"):
+        subduck.fit("y ~ x", "nope", con=engine.con)
+
+
+@pytest.mark.parametrize("model", ["logistic", "softmax", "gamma"])
+def test_evaluate(engine, model):
+    fit = exact(formula_for(model), TABLE, model=model, weights="w")
+    there, here = fit.evaluate("mixed", con=engine.con), fit.evaluate(TABLE)
+    for measure in ("nobs", "log_loss", "accuracy", "auc", "deviance"):
+        assert getattr(there, measure) == pytest.approx(getattr(here, measure))

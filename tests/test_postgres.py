@@ -1,0 +1,142 @@
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+import traceback
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import servers
+import subduck
+import tables
+import warehouses
+from references import distances, glm
+
+pytestmark = [pytest.mark.servers, pytest.mark.xdist_group("postgres")]
+
+TABLE = tables.mixed(20_000)
+CLOSE = {"tolerance": 1e-3, "size": 2_000, "pilot_size": 2_000}
+
+
+def connect(url, **options):
+    import psycopg
+
+    return psycopg.connect(url, **options)
+
+
+@pytest.fixture(scope="module")
+def admin(postgres_url):
+    with connect(postgres_url, autocommit=True) as con:
+        warehouses.Postgres(con).store(TABLE, "plain")
+        con.execute("""
+            CREATE SCHEMA "Sales";
+            CREATE TYPE grade AS ENUM ('e', 'unused', 'd', 'c', 'b', 'a');
+            CREATE TABLE "Sales".parts (y int2, x numeric, g text, h int4) PARTITION BY LIST (h);
+            CREATE TABLE part_1 PARTITION OF "Sales".parts FOR VALUES IN (1);
+            CREATE TABLE part_2 PARTITION OF "Sales".parts DEFAULT;
+            INSERT INTO "Sales".parts SELECT y, x, g, h FROM plain;
+            CREATE VIEW "Sales".everything AS SELECT *, g::grade AS grade FROM plain;
+            CREATE MATERIALIZED VIEW kept AS SELECT * FROM plain;
+            CREATE ROLE reader LOGIN PASSWORD 'only-reads';
+            ALTER ROLE reader SET default_transaction_read_only = on;
+            GRANT USAGE ON SCHEMA "Sales" TO reader;
+            GRANT SELECT ON plain, kept, "Sales".parts, "Sales".everything TO reader;
+        """)
+        yield con
+
+
+@pytest.fixture
+def reader_url(admin, postgres_url):
+    return "postgresql://reader:only-reads@" + postgres_url.partition("@")[2]
+
+
+@pytest.mark.parametrize("name", ["plain", "public.kept", '"Sales".parts', '"Sales".everything'])
+def test_kinds_of_table_as_a_read_only_role(reader_url, name):
+    fit = subduck.fit("y ~ x + g", name, con=reader_url, **CLOSE)
+    assert np.abs(distances(fit, glm("y ~ x + g", TABLE))).max() < 0.01
+
+
+def test_an_enum_keeps_its_order(reader_url):
+    fit = subduck.fit("y ~ grade", '"Sales".everything', con=reader_url)
+    assert list(fit.params.index[1:]) == [f"grade[T.{level}]" for level in "dcba"]
+
+
+def test_the_scan_runs_in_parallel(admin):
+    plan = admin.execute("EXPLAIN " + subduck.plan("y ~ x + g", "plain", con=admin).scan_sql()).fetchall()
+    assert "Parallel Seq Scan" in str(plan)
+
+
+def test_the_callers_transaction_and_settings_stay(admin, postgres_url):
+    from psycopg.rows import dict_row
+
+    with connect(postgres_url, row_factory=dict_row) as con:
+        subduck.fit("y ~ x", "plain", con=con)
+        assert con.info.transaction_status.name == "IDLE"
+        con.execute("SET jit = on; CREATE TEMP TABLE unsaved AS SELECT * FROM plain")
+        assert subduck.fit("y ~ x", "unsaved", con=con).nobs == len(TABLE)
+        with pytest.raises(subduck.EngineError, match="profile step"):
+            subduck.fit("y ~ x", "unsaved", con=con, where="1 / w > 0")
+        assert con.execute("SELECT count(*), current_setting('jit') AS jit FROM unsaved").fetchall() == [{"count": len(TABLE), "jit": "on"}]
+        con.rollback()
+
+
+def test_psql_runs_the_staged_statement(admin, postgres_url, tmp_path):
+    def command(*arguments):
+        return subprocess.run([sys.executable, "-m", "subduck", *arguments, "--con", postgres_url], cwd=tmp_path, check=True, capture_output=True, text=True).stdout
+
+    statement = command("plan", "y ~ x + log(z) + g", "plain", "--save", "plan.json", "--tolerance", "none")
+    psql = [servers.postgres_program("psql"), postgres_url, "-v", "ON_ERROR_STOP=1", "-q"]
+    subprocess.run(psql, input=f"CREATE TABLE by_psql AS {statement};", text=True, check=True)
+    command("finish", "plan.json", "by_psql", "--save", "fit.json")
+    direct = subduck.load(tmp_path / "plan.json").run(con=postgres_url)
+    pd.testing.assert_series_equal(subduck.load(tmp_path / "fit.json").params, direct.params, rtol=1e-10)
+    password = postgres_url.partition("admin:")[2].partition("@")[0]
+    assert password not in statement + (tmp_path / "plan.json").read_text() + (tmp_path / "fit.json").read_text()
+
+
+@pytest.mark.parametrize("url", ["postgresql://admin:{}@{}", "postgresql://admin:%zz{}@{}", "postgresql://admin@{1}?password={0}&bad=1"])
+def test_a_failed_connection_hides_the_password(postgres_url, url):
+    secret = "hunter" + "2"
+    with pytest.raises(subduck.EngineError, match="connect step") as caught:
+        subduck.fit("y ~ x", "plain", con=url.format(secret, postgres_url.partition("@")[2]))
+    assert secret not in "".join(traceback.format_exception(caught.value))
+
+
+def during_the_scan(admin, postgres_url, action):
+    """A plan whose view turns slow after the pilot, and a thread that acts once its scan is under way."""
+    con = connect(postgres_url, autocommit=True)
+    admin.execute("CREATE OR REPLACE VIEW slow AS SELECT * FROM plain")
+    plan = subduck.plan("y ~ x", "slow", con=con)
+    admin.execute("CREATE OR REPLACE VIEW slow AS SELECT * FROM plain WHERE pg_sleep(0.01) IS NOT NULL")
+    backend = con.info.backend_pid
+
+    def act():
+        running = "SELECT 1 FROM pg_stat_activity WHERE pid = %s AND wait_event = 'PgSleep'"
+        for _ in range(1_000):
+            if admin.execute(running, [backend]).fetchall():
+                break
+            time.sleep(0.02)
+        action(backend)
+
+    threading.Thread(target=act).start()
+    return plan, con
+
+
+def test_a_connection_lost_in_mid_scan(admin, postgres_url):
+    plan, _ = during_the_scan(admin, postgres_url, lambda pid: admin.execute("SELECT pg_terminate_backend(%s)", [pid]))
+    with pytest.raises(subduck.EngineError, match="lost during the scan step") as caught:
+        plan.run()
+    assert caught.value.step == "scan"
+
+
+def test_ctrl_c_leaves_the_connection_usable(admin, postgres_url):
+    plan, con = during_the_scan(admin, postgres_url, lambda _: os.kill(os.getpid(), signal.SIGINT))
+    with con, pytest.raises(KeyboardInterrupt):
+        try:
+            plan.run()
+        finally:
+            assert con.execute("SELECT 1").fetchall() == [(1,)]

@@ -1,0 +1,70 @@
+"""The three engines behind one small interface, so that one suite runs on each."""
+
+import pandas as pd
+import pyarrow as pa
+
+from tables import store
+
+
+def arrow(table):
+    """Unlike pandas' own conversion, this keeps NaN apart from NULL (None in an object column)."""
+    return pa.table({name: pa.array(column.tolist()) for name, column in table.items()})
+
+
+class DuckDB:
+    dialect = "duckdb"
+
+    def __init__(self, con):
+        self.con = con
+
+    def store(self, table, name):
+        return store(self.con, arrow(table), name)
+
+    def query(self, text):
+        return self.con.sql(text).df()
+
+    def execute(self, text):
+        self.con.execute(text)
+
+
+class Postgres(DuckDB):
+    dialect = "postgres"
+
+    def store(self, table, name):
+        from psycopg import sql
+
+        kinds = {"double": "float8", "int64": "int8", "bool": "bool", "string": "text"}
+        columns = [sql.SQL("{} {}").format(sql.Identifier(f.name), sql.SQL(kinds[str(f.type)])) for f in arrow(table).schema]
+        self.con.execute(sql.SQL("CREATE TABLE {} ({})").format(sql.Identifier(name), sql.SQL(", ").join(columns)))
+        with self.con.cursor().copy(f"COPY {name} FROM STDIN") as copy:
+            for row in table.itertuples(index=False):
+                copy.write_row(row)
+        self.execute(f"ANALYZE {name}")
+        return name
+
+    def query(self, text):
+        cursor = self.con.execute(text)
+        return pd.DataFrame(cursor.fetchall(), columns=[column.name for column in cursor.description])
+
+
+class Spark(DuckDB):
+    dialect = "spark"
+
+    def __init__(self, con, folder):
+        self.con, self.folder = con, folder
+
+    def store(self, table, name):
+        import pyarrow.parquet
+
+        (self.folder / name).mkdir()
+        half = len(table) // 2
+        for number, part in enumerate((arrow(table)[:half], arrow(table)[half:])):
+            pyarrow.parquet.write_table(part, self.folder / name / f"{number}.parquet")
+        self.con.read.parquet(str(self.folder / name)).createOrReplaceTempView(name)
+        return name
+
+    def query(self, text):
+        return self.con.sql(text).toArrow().to_pandas()
+
+    def execute(self, text):
+        self.con.sql(text)
