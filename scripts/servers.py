@@ -43,8 +43,16 @@ def postgres(parent=None, **settings):
             command = [postgres_program(program), "-D", data, *arguments]
             subprocess.run(command, check=True, user=user, cwd=folder, stdout=subprocess.DEVNULL)
 
-        run("initdb", "-U", "admin", "-A", "scram-sha-256", "--pwfile", password_file, "-E", "UTF8", "--no-locale", "-N")
-        settings = {"port": port, "listen_addresses": "127.0.0.1", "unix_socket_directories": "", "fsync": "off", **settings}
+        run(
+            "initdb", "-U", "admin", "-A", "scram-sha-256", "--pwfile", password_file, "-E", "UTF8", "--no-locale", "-N"
+        )
+        settings = {
+            "port": port,
+            "listen_addresses": "127.0.0.1",
+            "unix_socket_directories": "",
+            "fsync": "off",
+            **settings,
+        }
         with open(data / "postgresql.conf", "a") as file:
             file.writelines(f"{name} = '{value}'\n" for name, value in settings.items())
         run("pg_ctl", "-w", "-l", Path(folder, "log"), "start")

@@ -13,7 +13,14 @@ import servers
 import tables
 
 # No shrinking: each example is a whole fit.
-settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck), phases=[Phase.explicit, Phase.generate])
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+    phases=[Phase.explicit, Phase.generate],
+)
 settings.register_profile("thorough", settings.get_profile("quick"), max_examples=600)
 
 

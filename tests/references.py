@@ -26,7 +26,9 @@ def glm(formula, table, model="logistic", cov_type="nonrobust", **options):
     y, design = matrices(formula, table)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return sm.GLM(y, design, family=FAMILIES[model], **options).fit(tol=1e-12, tol_criterion="params", cov_type=cov_type, maxiter=60)
+        return sm.GLM(y, design, family=FAMILIES[model], **options).fit(
+            tol=1e-12, tol_criterion="params", cov_type=cov_type, maxiter=60
+        )
 
 
 def distances(fit, reference):
@@ -66,7 +68,11 @@ def class_probabilities(link, eta):
         return np.diff(np.column_stack([np.zeros(rows), expit(eta), np.ones(rows)]), axis=1)
     shares = np.ones((rows, equations + 1))
     for j in reversed(range(equations)):
-        against = {"baseline": shares[:, -1], "adjacent": shares[:, j + 1], "continuation": shares[:, j + 1 :].sum(axis=1)}
+        against = {
+            "baseline": shares[:, -1],
+            "adjacent": shares[:, j + 1],
+            "continuation": shares[:, j + 1 :].sum(axis=1),
+        }
         shares[:, j] = np.exp(eta[:, j]) * against[link]
     return shares / shares.sum(axis=1, keepdims=True)
 

@@ -28,7 +28,9 @@ def assert_close_for_every_seed(con, formula, reference, method, seeds, **option
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("order", ["y", "x", "g"])
 def test_sorted_tables(con, seeds, order, method):
-    table = simple().assign(g=np.where(np.arange(200_000) % 100 == 0, "late", np.where(np.arange(200_000) % 2, "a", "b")))
+    table = simple().assign(
+        g=np.where(np.arange(200_000) % 100 == 0, "late", np.where(np.arange(200_000) % 2, "a", "b"))
+    )
     reference = glm("y ~ x + g", table)
     store(con, table.sort_values(order))
     fits = list(assert_close_for_every_seed(con, "y ~ x + g", reference, method, seeds(2, 50)))
@@ -88,7 +90,13 @@ def test_rare_events_are_all_kept(con, seeds, method):
 def with_rare_rows():
     table = simple(1_000_000)
     rare = np.arange(len(table)) % 33_334 == 7
-    table = table.assign(x=table.x.round(2), flag=rare.astype(int), common=1 - rare, g=np.where(rare, "z", "m"), r=np.where(rare, "a", "m"))
+    table = table.assign(
+        x=table.x.round(2),
+        flag=rare.astype(int),
+        common=1 - rare,
+        g=np.where(rare, "z", "m"),
+        r=np.where(rare, "a", "m"),
+    )
     cells = table.value_counts().reset_index()
     return table, cells
 
@@ -151,7 +159,9 @@ def test_three_events_in_five_thousand_rows_are_not_separation(con, seeds, term,
     flag = table.index < 5_000
     table = table.assign(flag=flag.astype(int), g=np.where(flag, "z", "b"), y=np.where(flag, table.index < 3, table.y))
     store(con, table)
-    assert all(list(assert_close_for_every_seed(con, f"y ~ x + {term}", glm(f"y ~ x + {term}", table), method, seeds(3, 50))))
+    assert all(
+        list(assert_close_for_every_seed(con, f"y ~ x + {term}", glm(f"y ~ x + {term}", table), method, seeds(3, 50)))
+    )
 
 
 def test_a_table_that_a_few_rows_keep_from_separation():
@@ -192,7 +202,9 @@ def test_aliased_columns_are_nan_and_the_rest_right(con, redundant, terms, alias
 def test_aliasing_under_every_model(con, mixed, model, method):
     outcome = tables.MODELS[model]
     with pytest.warns(AliasingWarning, match=r"I\(x - z\)"):
-        fit = subduck.fit(f"{outcome} ~ x + z + I(x - z)", store(con, mixed), con=con, model=model, method=method, **SMALL)
+        fit = subduck.fit(
+            f"{outcome} ~ x + z + I(x - z)", store(con, mixed), con=con, model=model, method=method, **SMALL
+        )
     assert_within_own_error(fit, exact(f"{outcome} ~ x + z", "t", con=con, model=model).params)
 
 
@@ -220,5 +232,7 @@ def test_a_tiny_pilot_costs_efficiency_but_not_validity(con, mixed, seeds, metho
     reference = SimpleNamespace(params=glm("y ~ x*z + b", mixed).params)
     store(con, mixed)
     for seed in seeds(10, 50):
-        fit = subduck.fit("y ~ x*z + b", "t", con=con, method=method, pilot_size=25, size=3_000, tolerance=None, seed=seed)
+        fit = subduck.fit(
+            "y ~ x*z + b", "t", con=con, method=method, pilot_size=25, size=3_000, tolerance=None, seed=seed
+        )
         assert_within_own_error(fit, reference.params, most=6)

@@ -81,8 +81,12 @@ def test_ordered_outcomes(con, mixed):
     numbers = text.assign(k=np.array([-2, -1, 2, 10])[mixed.k])
     categorical = text.assign(k=pd.Categorical(text.k, words, ordered=True))
     for data in (numbers, categorical, "enums"):
-        np.testing.assert_allclose(subduck.fit("k ~ x", data, con=con, model="cumulative", **CLOSE).params, expected, atol=1e-4)
-    np.testing.assert_allclose(exact("k ~ x", text, model=Multinomial("cumulative", order=words)).params, expected, atol=1e-9)
+        np.testing.assert_allclose(
+            subduck.fit("k ~ x", data, con=con, model="cumulative", **CLOSE).params, expected, atol=1e-4
+        )
+    np.testing.assert_allclose(
+        exact("k ~ x", text, model=Multinomial("cumulative", order=words)).params, expected, atol=1e-9
+    )
     for unordered in (text, text.astype({"k": "category"})):
         with pytest.raises(DataError, match="order="):
             subduck.fit("k ~ x", unordered, model="cumulative")
@@ -102,7 +106,10 @@ def test_badly_scaled_columns_give_the_centred_fit(method):
         assert error < (1e-4 if method == "corrected" else 0.04)
 
 
-@pytest.mark.parametrize("kind", ["TINYINT", "SMALLINT", "UINTEGER", "BIGINT", "UBIGINT", "HUGEINT", "DECIMAL(4, 1)", "DECIMAL(38, 10)", "FLOAT"])
+@pytest.mark.parametrize(
+    "kind",
+    ["TINYINT", "SMALLINT", "UINTEGER", "BIGINT", "UBIGINT", "HUGEINT", "DECIMAL(4, 1)", "DECIMAL(38, 10)", "FLOAT"],
+)
 def test_numeric_types_give_the_result_for_double(stored, kind):
     query = "SELECT y, (round(abs(x) * 20) + 1)::{0} AS a, (rowid % 7 + 100)::{0} AS b FROM t"
     formula = "y ~ I(a**5) + I(a / b) + a:b"
@@ -116,7 +123,14 @@ def test_a_date_shows_how_to_convert_it(stored, kind):
     with pytest.raises(FormulaError, match=r"extract\(epoch FROM"):
         subduck.fit("y ~ x + day", query, con=stored)
     assert len(subduck.fit("y ~ x + C(day)", query, con=stored).params) == 4
-    assert len(subduck.fit("y ~ days", f'SELECT *, extract(epoch FROM "day") / 86400 AS days FROM ({query})', con=stored).params) == 2
+    assert (
+        len(
+            subduck.fit(
+                "y ~ days", f'SELECT *, extract(epoch FROM "day") / 86400 AS days FROM ({query})', con=stored
+            ).params
+        )
+        == 2
+    )
 
 
 def with_holes(con, mixed, outcome):
@@ -148,7 +162,9 @@ def test_missing_raise_names_the_column_even_for_one_row(stored):
 
 
 def test_mostly_or_wholly_missing_columns(stored, table):
-    fit = subduck.fit("y ~ x", "SELECT y, if(rowid % 20 = 0, x, NULL) AS x FROM t", con=stored, size=2_000, tolerance=1e-3)
+    fit = subduck.fit(
+        "y ~ x", "SELECT y, if(rowid % 20 = 0, x, NULL) AS x FROM t", con=stored, size=2_000, tolerance=1e-3
+    )
     assert_same(fit, glm("y ~ x", table[::20]))
     with pytest.raises(DataError, match="missing from 'x' in 200,000"):
         subduck.fit("y ~ x", "SELECT y, NULL::DOUBLE AS x FROM t", con=stored)
@@ -158,11 +174,14 @@ def test_mostly_or_wholly_missing_columns(stored, table):
 
 @pytest.mark.parametrize("method", ["corrected", "uniform", "osmac", "mross"])
 @pytest.mark.parametrize(
-    ("term", "bad"), [("z", "'inf'"), ("z", "'-inf'"), ("log(z)", 0), ("log(z)", -1), ("sqrt(z)", -1), ("I(1 / z)", 0), ("exp(z)", 900)]
+    ("term", "bad"),
+    [("z", "'inf'"), ("z", "'-inf'"), ("log(z)", 0), ("log(z)", -1), ("sqrt(z)", -1), ("I(1 / z)", 0), ("exp(z)", 900)],
 )
 def test_one_infinite_value_is_found(stored, term, bad, method):
     with pytest.raises(DataError) as caught:
-        subduck.fit(f"y ~ x + {term}", f"SELECT *, if(rowid = 12345, {bad}, 1 + abs(x)) AS z FROM t", con=stored, method=method)
+        subduck.fit(
+            f"y ~ x + {term}", f"SELECT *, if(rowid = 12345, {bad}, 1 + abs(x)) AS z FROM t", con=stored, method=method
+        )
     assert f"{term} is infinite or undefined in 1 row." in str(caught.value)
 
 
@@ -171,6 +190,9 @@ def test_a_term_that_is_never_finite_and_bad_weights(stored):
         subduck.fit("y ~ log(-abs(x))", "t", con=stored)
     with pytest.raises(DataError, match="negative in 1 row"):
         subduck.fit("y ~ x", "SELECT *, if(rowid = 9, -1, 1) AS w FROM t", con=stored, weights="w")
+    for rows in ("rowid = 9", "rowid % 9 = 0"):
+        with pytest.raises(DataError, match="beyond the limit"):
+            subduck.fit("y ~ x", f"SELECT y, if({rows}, 1e200, x) AS x FROM t", con=stored)
     with pytest.raises(DataError, match="o is infinite"):
         subduck.fit("y ~ x", "SELECT *, if(rowid = 9, 'inf', 0e0) AS o FROM t", con=stored, offset="o")
 
@@ -200,15 +222,32 @@ def test_any_name_works_in_backticks(con, tmp_path, table, reference, name):
         assert len(fit.sample.columns) == 4
         np.testing.assert_allclose(fit.sample.weight * fit.sample.probability, 1)
         assert fit.sample.iloc[:, 1].isin(table.x).all()
-    assert con.sql(f"SELECT max(probability) FROM ({subduck.plan(f'y ~ `{name}`', 't', con=con).scores_sql()})").fetchall()[0][0] <= 1
+    assert (
+        con.sql(
+            f"SELECT max(probability) FROM ({subduck.plan(f'y ~ `{name}`', 't', con=con).scores_sql()})"
+        ).fetchall()[0][0]
+        <= 1
+    )
 
 
-LABELS = ["O'Hare", 'say "x"', "back\\slash\\", "100%s", "a';--", "<script>alert(1)</script>", "${HOME}", "two\nlines", "", " ", "?"]
+LABELS = [
+    "O'Hare",
+    'say "x"',
+    "back\\slash\\",
+    "100%s",
+    "a';--",
+    "<script>alert(1)</script>",
+    "${HOME}",
+    "two\nlines",
+    "",
+    " ",
+    "?",
+]
 
 
 def test_text_stays_text(con, tmp_path, table):
     labelled = table.assign(g=np.array(LABELS)[np.arange(len(table)) % len(LABELS)], y=np.where(table.y, "yes'", 'no"'))
-    folder = tmp_path / "it's [a] \"lake\"; %s"
+    folder = tmp_path / 'it\'s [a] "lake"; %s'
     folder.mkdir()
     labelled.to_parquet(folder / "t*.parquet")
     fit = subduck.fit("y ~ x + g", folder / "t*.parquet", **CLOSE)
@@ -232,7 +271,10 @@ def test_too_much_is_refused_early(stored):
 def test_extreme_outcomes_of_a_linear_model(table):
     for scale, shift in ((1e-12, 0), (1e12, 0), (1, 1e9)):
         scaled = table.assign(y=(table.y + table.x) * scale + shift)
-        fit, expected = subduck.fit("y ~ x", scaled, model="gaussian", tolerance=1e-2, **SMALL), glm("I(y + x) ~ x", table, "gaussian")
+        fit, expected = (
+            subduck.fit("y ~ x", scaled, model="gaussian", tolerance=1e-2, **SMALL),
+            glm("I(y + x) ~ x", table, "gaussian"),
+        )
         assert abs(fit.params["x"] / scale - expected.params["x"]) < 0.05 * expected.bse["x"]
         assert fit.bse["x"] / scale == pytest.approx(expected.bse["x"], rel=0.05)
 

@@ -27,8 +27,20 @@ def run(tmp_path, mixed, capsys, monkeypatch):
 
 
 def test_fit_prints_a_summary_or_json(run):
-    fit = subduck.fit("y ~ x + g", "t.parquet", method=subduck.OSMAC("L"), model=subduck.Logistic(event=0), size=2_000, seed=3)
-    arguments = ["fit", "y ~ x + g", "t.parquet", "--method=osmac", "--method-option", "criterion=L", "--model-option=event=0", "--size=2e3", "--seed=3"]
+    fit = subduck.fit(
+        "y ~ x + g", "t.parquet", method=subduck.OSMAC("L"), model=subduck.Logistic(event=0), size=2_000, seed=3
+    )
+    arguments = [
+        "fit",
+        "y ~ x + g",
+        "t.parquet",
+        "--method=osmac",
+        "--method-option",
+        "criterion=L",
+        "--model-option=event=0",
+        "--size=2e3",
+        "--seed=3",
+    ]
     assert run(*arguments).out == f"{fit.summary()}\n"
     printed = json.loads(run(*arguments, "--json").out)
     assert {row["term"]: row["estimate"] for row in printed["coefficients"]} == pytest.approx(fit.params.to_dict())
@@ -78,7 +90,9 @@ def python(code):
 
 
 def test_help_imports_nothing_heavy():
-    shown = python("import sys, subduck.cli\ntry: subduck.cli.main(['fit', '--help'])\nfinally: print({'numpy', 'duckdb'} & set(sys.modules))")
+    shown = python(
+        "import sys, subduck.cli\ntry: subduck.cli.main(['fit', '--help'])\nfinally: print({'numpy', 'duckdb'} & set(sys.modules))"
+    )
     assert shown.returncode == 0
     assert "--tolerance" in shown.stdout
     assert shown.stdout.endswith("set()\n")
@@ -101,4 +115,7 @@ for attempt in (fit.plot_sample, lambda: __import__("subduck.sklearn"), lambda: 
     except subduck.MissingExtraError as error:
         print(error)
 """)
-    assert [f'".[{extra}]"' in line for extra, line in zip(("plot", "sklearn", "postgres"), shown.stdout.splitlines(), strict=True)] == [True] * 3
+    assert [
+        f'".[{extra}]"' in line
+        for extra, line in zip(("plot", "sklearn", "postgres"), shown.stdout.splitlines(), strict=True)
+    ] == [True] * 3

@@ -1,10 +1,13 @@
 """One suite for every engine. `make test` runs it on DuckDB, and `make test-engines` on the others."""
 
+import re
+
 import duckdb
 import numpy as np
 import pandas as pd
 import pytest
 
+import generate_sql
 import subduck
 import tables
 import warehouses
@@ -14,7 +17,9 @@ from tables import PAIRS, exact
 
 SIZES = {"size": 2_000, "pilot_size": 2_000}
 TABLE = tables.mixed(16_000).assign(id=range(16_000))
-ON_SERVERS = [pytest.param(name, marks=[pytest.mark.servers, pytest.mark.xdist_group(name)]) for name in ("postgres", "spark")]
+ON_SERVERS = [
+    pytest.param(name, marks=[pytest.mark.servers, pytest.mark.xdist_group(name)]) for name in ("postgres", "spark")
+]
 
 
 @pytest.fixture(scope="module", params=["duckdb", *ON_SERVERS])
@@ -52,7 +57,9 @@ def test_each_pair(engine, model, method):
 @pytest.mark.parametrize("model", tables.MODELS)
 def test_a_tiny_tolerance_gives_one_answer_and_to_sql_agrees(engine, model):
     options = {"model": model, "weights": "w", "offset": "z / 10"}
-    fit = subduck.fit(formula_for(model), "mixed", con=engine.con, tolerance=2e-6, size=5_000, pilot_size=5_000, **options)
+    fit = subduck.fit(
+        formula_for(model), "mixed", con=engine.con, tolerance=2e-6, size=5_000, pilot_size=5_000, **options
+    )
     # Half of 1e-6 from the exact fit on each engine puts any two within 1e-6.
     np.testing.assert_allclose(fit.params, exact(formula_for(model), TABLE, **options).params, rtol=0, atol=5e-7)
     expected = np.array(fit.predict(TABLE)).reshape(len(TABLE), -1)
@@ -80,9 +87,13 @@ def test_awkward_names_and_levels(engine):
     names = {"x": 'my "x" 100%', "z": "select", "w": "row_id", "g": "1st.Level"}
     table = TABLE.assign(g=np.array(labels)[TABLE.id % 10], y=np.where(TABLE.y, "yes'", "no\\"))
     engine.store(table.rename(columns=names), "awkward")
-    fit = subduck.fit("y ~ " + " + ".join(f"`{name}`" for name in names.values()), "awkward", con=engine.con, tolerance=0.01, **SIZES)
+    fit = subduck.fit(
+        "y ~ " + " + ".join(f"`{name}`" for name in names.values()), "awkward", con=engine.con, tolerance=0.01, **SIZES
+    )
     assert np.abs(distances(fit, glm("y ~ x + z + w + g", table.assign(y=TABLE.y)))).max() < 0.05
-    np.testing.assert_allclose(predicted_in_sql(engine, fit, "awkward").prediction, fit.predict(table.rename(columns=names)), atol=1e-10)
+    np.testing.assert_allclose(
+        predicted_in_sql(engine, fit, "awkward").prediction, fit.predict(table.rename(columns=names)), atol=1e-10
+    )
 
 
 def test_null_nan_and_infinity(engine):
@@ -98,8 +109,15 @@ def test_null_nan_and_infinity(engine):
     fit = subduck.fit(formula, "holes", con=engine.con, tolerance=0.01, **SIZES)
     assert np.abs(distances(fit, glm(formula, complete))).max() < 0.05
     assert (fit.nobs, fit.ndropped) == (len(complete), len(table) - len(complete))
-    assert predicted_in_sql(engine, fit, "holes").prediction.isna().sum() == table[["x", "z", "g", "h"]].isna().any(axis=1).sum()
-    for term, count in (("p", 1), ("log(id)", 1), ("I(1 / (id - 5)) + sqrt(id - 1) + I((id - 1) ** 0.5) + exp(id / 22.5)", 0)):
+    assert (
+        predicted_in_sql(engine, fit, "holes").prediction.isna().sum()
+        == table[["x", "z", "g", "h"]].isna().any(axis=1).sum()
+    )
+    for term, count in (
+        ("p", 1),
+        ("log(id)", 1),
+        ("I(1 / (id - 5)) + sqrt(id - 1) + I((id - 1) ** 0.5) + exp(id / 22.5)", 0),
+    ):
         with pytest.raises(subduck.DataError, match=f"infinite or undefined in {count or ''}"):
             subduck.fit(f"b ~ {term}", "holes", con=engine.con, **SIZES)
 
@@ -119,7 +137,9 @@ def test_extreme_predictors(engine):
 
 def test_rare_levels_and_separation(engine):
     rare = TABLE.id % 1_000 == 3
-    table = TABLE.assign(g=TABLE.g.where(~rare, "A rare one"), flag=(TABLE.id % 1_000 == 7) * 1, pure=(TABLE.y == 0) & (TABLE.id < 900))
+    table = TABLE.assign(
+        g=TABLE.g.where(~rare, "A rare one"), flag=(TABLE.id % 1_000 == 7) * 1, pure=(TABLE.y == 0) & (TABLE.id < 900)
+    )
     engine.store(table, "rare")
     fit = subduck.fit("y ~ x + g + flag", "rare", con=engine.con, **SIZES)
     assert np.abs(distances(fit, glm("y ~ x + g + flag", table))).max() < 0.8
@@ -128,28 +148,37 @@ def test_rare_levels_and_separation(engine):
 
 
 def test_seeds_repeat_and_are_independent(engine):
-    samples = [set(subduck.fit("y ~ x", "mixed", con=engine.con, method="uniform", seed=seed, **SIZES).sample.x) for seed in (0, 1, 2, 3, 0)]
+    samples = [
+        set(subduck.fit("y ~ x", "mixed", con=engine.con, method="uniform", seed=seed, **SIZES).sample.x)
+        for seed in (0, 1, 2, 3, 0)
+    ]
     assert samples.pop() == samples[0]
     overlaps = np.array([len(a & b) for at, a in enumerate(samples) for b in samples[:at]])
     assert np.abs(overlaps - 250).max() < 4 * np.sqrt(250)
 
 
 def test_selects_staging_and_writing(engine):
-    plan = subduck.plan("y ~ x + g", "SELECT * FROM mixed WHERE z > 0.5", con=engine.con, where="g <> 'e'", tolerance=None, **SIZES)
+    plan = subduck.plan("y ~ x + g", "mixed", con=engine.con, where="z > 0.5 AND g <> 'e'", tolerance=None, **SIZES)
     engine.execute(f"CREATE TABLE staged AS {plan.scan_sql()}")
     fit = plan.finish("staged")
     pd.testing.assert_series_equal(fit.params, plan.run().params, rtol=1e-9)
-    assert_within_own_error(fit, glm("y ~ x + g", TABLE.query("z > 0.5 and g != 'e'")).params)
+    selected = subduck.fit("y ~ x + g", "SELECT * FROM mixed WHERE z > 0.5", con=engine.con, where="g <> 'e'", **SIZES)
+    for found in (fit, selected):
+        assert_within_own_error(found, glm("y ~ x + g", TABLE.query("z > 0.5 and g != 'e'")).params, most=6)
     with pytest.warns(subduck.DataWarning, match="never saw"):
         fit.write_predictions("mixed", "scored", con=engine.con)
     known = TABLE[TABLE.g != "e"]
     written = engine.query("SELECT prediction FROM scored WHERE g <> 'e' ORDER BY id").prediction
     np.testing.assert_allclose(written, fit.predict(known), atol=1e-10)
-    np.testing.assert_allclose(np.sort(fit.predict("mixed", con=engine.con, where="g <> 'e'")), np.sort(written), atol=1e-10)
+    np.testing.assert_allclose(
+        np.sort(fit.predict("mixed", con=engine.con, where="g <> 'e'")), np.sort(written), atol=1e-10
+    )
     with pytest.raises(subduck.EngineError, match=r"(?i)exists"):
         fit.write_coefficients("scored", con=engine.con)
     fit.write_coefficients("scored", con=engine.con, overwrite=True)
-    np.testing.assert_allclose(engine.query("SELECT * FROM scored").set_index("term").estimate[fit.params.index], fit.params)
+    np.testing.assert_allclose(
+        engine.query("SELECT * FROM scored").set_index("term").estimate[fit.params.index], fit.params
+    )
     with pytest.raises(subduck.SourceError, match="nope"):
         subduck.fit("y ~ x", "nope", con=engine.con)
 
@@ -160,3 +189,21 @@ def test_evaluate(engine, model):
     there, here = fit.evaluate("mixed", con=engine.con), fit.evaluate(TABLE)
     for measure in ("nobs", "log_loss", "accuracy", "auc", "deviance"):
         assert getattr(there, measure) == pytest.approx(getattr(here, measure))
+
+
+def shape(script):
+    """The text without its fitted constants, which differ between machines and versions of an engine."""
+    return re.sub(r"\s+", "", re.sub(r"-?\d+(\.\d+)?e[-+]?\d+|(?<=SELECT)\s+\d+(?= AS plan_id)", "#", script))
+
+
+def test_the_scripts_in_sql_run_and_are_current(engine):
+    folder = generate_sql.FOLDER / engine.dialect
+    assert (folder / "table.sql").read_text() == generate_sql.table_script(engine.dialect)
+    engine.execute((folder / "table.sql").read_text())
+    for method in generate_sql.ENGINES[engine.dialect]:
+        script = (folder / f"{method}.sql").read_text()
+        assert shape(script) == shape(generate_sql.method_script(engine.con, engine.dialect, method)), "run `make sql`"
+        _, profile, pilot, scores, scan = (engine.query(text) for text in script.split(";\n")[:-1])
+        assert profile.row_count.sum() == 2 * len(scores) == 2 * scan.row_count.sum() == 200_000
+        assert len(pilot) == pytest.approx(2_000, rel=0.1)
+        assert (scan.row_key >= 0).sum() == pytest.approx(scores.probability.sum(), abs=4 * 2_000**0.5)

@@ -78,7 +78,9 @@ def test_what_is_not_honoured_is_refused_by_name(table, formula, message):
         subduck.fit(formula, table)
 
 
-@pytest.mark.parametrize("formula", ["y ~ {attack}", "{attack} ~ .", "y ~ C(g, levels={attack})", "y ~ I(x + {attack}) + ."])
+@pytest.mark.parametrize(
+    "formula", ["y ~ {attack}", "{attack} ~ .", "y ~ C(g, levels={attack})", "y ~ I(x + {attack}) + ."]
+)
 def test_a_formula_never_runs_python(table, tmp_path, formula):
     marker = tmp_path / "ran"
     with pytest.raises(subduck.FormulaError):
@@ -104,7 +106,9 @@ def test_an_exploding_formula_is_refused_at_once(table, terms):
 def test_a_thousand_parameters_and_five_hundred_numbers(con):
     rng = np.random.default_rng(0)
     rows = 30_000
-    wide = pd.DataFrame(rng.standard_normal((rows, 500))).add_prefix("x").assign(g=rng.integers(0, 500, rows).astype(str))
+    wide = (
+        pd.DataFrame(rng.standard_normal((rows, 500))).add_prefix("x").assign(g=rng.integers(0, 500, rows).astype(str))
+    )
     wide = wide.assign(g="level " + wide.g, y=wide.x0 + rng.standard_normal(rows))
     fit = subduck.fit("y ~ .", tables.store(con, wide), con=con, model="gaussian", size=12_000, pilot_size=12_000)
     design = np.column_stack([np.ones(rows), wide.iloc[:, :500], pd.get_dummies(wide.g).iloc[:, 1:]])

@@ -40,12 +40,18 @@ def expected_probabilities(plan, score, size, shrinkage=0.0):
     """min(1, c * score + uniform share), with c such that the pilot expects `size` rows."""
     pilot, base = plan._saved.recipe.pilot.rows, shrinkage * size / len(score)
     counts = len(score) * pilot.weights / pilot.weights.sum()
-    slope = scipy.optimize.brentq(lambda c: counts @ np.minimum(1, c * score[pilot.ids] + base) - size, 0, 1e4, xtol=1e-16, rtol=1e-14)
+    slope = scipy.optimize.brentq(
+        lambda c: counts @ np.minimum(1, c * score[pilot.ids] + base) - size, 0, 1e4, xtol=1e-16, rtol=1e-14
+    )
     return np.minimum(1, slope * score + base)
 
 
 @pytest.mark.parametrize("size", [2_000, 24_000])
-@pytest.mark.parametrize("method", [OSMAC("A"), OSMAC("L", shrinkage=0), OSMAC("LCC"), OSMAC(hessian="full"), MROSS("L", 1.5), MROSS("A", 1.5)], ids=str)
+@pytest.mark.parametrize(
+    "method",
+    [OSMAC("A"), OSMAC("L", shrinkage=0), OSMAC("LCC"), OSMAC(hessian="full"), MROSS("L", 1.5), MROSS("A", 1.5)],
+    ids=str,
+)
 @pytest.mark.parametrize("model", tables.BINARY)
 def test_probabilities_follow_the_papers(stored, mixed, model, method, size):
     plan = subduck.plan(FORMULA, "t", con=stored, model=model, method=method, size=size, pilot_size=1_000)
@@ -90,7 +96,9 @@ def test_softmax_scores_follow_the_paper(stored, mixed, model, criterion):
 
 def test_mspe_depends_on_no_constraint(stored):
     found = [
-        scores(stored, subduck.plan("k ~ x + g", "t", con=stored, model=model, method=OSMAC("MSPE"), **SMALL)).probability
+        scores(
+            stored, subduck.plan("k ~ x + g", "t", con=stored, model=model, method=OSMAC("MSPE"), **SMALL)
+        ).probability
         for model in (Softmax(), Softmax(reference=2), Softmax("sum"), Multinomial())
     ]
     for other in found[1:]:
@@ -116,7 +124,9 @@ def test_criterion_l_is_the_gradients_length_under_partial_odds(stored, mixed, l
 def test_approximate_hessians_approach_the_full_one(stored, hessian, spread):
     def found(**options):
         model, method = Multinomial("continuation", parallel=["x"]), OSMAC(**options)
-        return scores(stored, subduck.plan("k ~ x + C(h)", "t", con=stored, model=model, method=method, weights="w", **SMALL)).score
+        return scores(
+            stored, subduck.plan("k ~ x + C(h)", "t", con=stored, model=model, method=method, weights="w", **SMALL)
+        ).score
 
     ratios = np.log(found(hessian=hessian, hessian_size=None if hessian == "pilot" else 8_000) / found(hessian="full"))
     assert 1e-3 < np.sqrt(np.mean(ratios**2)) < spread
@@ -146,7 +156,9 @@ def test_thinning_selects_the_rows_that_the_exact_score_would(stored, method):
 @pytest.mark.parametrize("criterion", ["L", "A"])
 @pytest.mark.parametrize("model", tables.BINARY)
 def test_mross_solves_equation_3_2(stored, mixed, model, criterion):
-    plan = subduck.plan(FORMULA, "t", con=stored, model=model, method=MROSS(criterion, 1.3), size=2_000, pilot_size=1_000)
+    plan = subduck.plan(
+        FORMULA, "t", con=stored, model=model, method=MROSS(criterion, 1.3), size=2_000, pilot_size=1_000
+    )
     fit = plan.run()
     y, x = (np.asarray(part) for part in matrices(FORMULA, mixed))
     sign, in_pilot = 2 * y - 1, np.isin(np.arange(len(y)), plan._saved.recipe.pilot.rows.ids)
@@ -180,7 +192,9 @@ def test_mross_with_empty_regions_and_a_singular_g(mixed):
 
 def test_mross_with_negative_weights(stored, mixed, monkeypatch):
     lowest, original = [], Calibration.__init__
-    monkeypatch.setattr(Calibration, "__init__", lambda self, *a: (original(self, *a), lowest.append(self.adjustment.min()))[0])
+    monkeypatch.setattr(
+        Calibration, "__init__", lambda self, *a: (original(self, *a), lowest.append(self.adjustment.min()))[0]
+    )
     reference = glm("y ~ x*g + z", mixed)
     for seed in range(10):
         fit = subduck.fit("y ~ x*g + z", "t", con=stored, method="mross", size=100, pilot_size=500, seed=seed)
@@ -202,7 +216,9 @@ def test_osmac_pools_the_pilot_and_uses_the_sandwich(stored, mixed):
 
 def test_sampling_with_replacement_makes_exactly_size_draws(stored):
     for seed in range(5):
-        fit = subduck.fit(FORMULA, "t", con=stored, method=OSMAC(sampling="replacement"), size=15_000, pilot_size=300, seed=seed)
+        fit = subduck.fit(
+            FORMULA, "t", con=stored, method=OSMAC(sampling="replacement"), size=15_000, pilot_size=300, seed=seed
+        )
         assert len(fit.sample) == 15_000
         assert fit.sample.duplicated().sum() > 2_000
         assert fit.sample.weight.sum() == pytest.approx(40_000, rel=0.04)
@@ -240,16 +256,23 @@ def test_trim_resists_outliers_and_says_so():
     table = tables.simple(100_000)
     table.loc[:299, ["x", "y"]] = (25.0, 0)
     options = {"size": 3_000, "pilot_size": 300}
-    slopes = [subduck.fit("y ~ x", table, method=OSMAC(trim=0.99), seed=seed, **options).params["x"] for seed in range(7)]
+    slopes = [
+        subduck.fit("y ~ x", table, method=OSMAC(trim=0.99), seed=seed, **options).params["x"] for seed in range(7)
+    ]
     assert abs(np.median(slopes) - 1) < 0.3 < abs(glm("y ~ x", table).params["x"] - 1)
-    assert "no longer targets the fit to all rows" in " ".join(str(subduck.fit("y ~ x", table, method=OSMAC(trim=0.99), **options).summary()).split())
+    assert "no longer targets the fit to all rows" in " ".join(
+        str(subduck.fit("y ~ x", table, method=OSMAC(trim=0.99), **options).summary()).split()
+    )
 
 
 @pytest.mark.parametrize(("model", "method"), PAIRS)
 def test_every_pair_lands_within_its_own_error(stored, model, method):
     options = {"con": stored, "model": model, "weights": "w", "offset": "z / 10"}
     formula = f"{tables.MODELS[model]} ~ x*g + log(z) + C(h)"
-    fit, full = subduck.fit(formula, "t", method=method, tolerance=None, **SMALL, **options), exact(formula, "t", **options)
+    fit, full = (
+        subduck.fit(formula, "t", method=method, tolerance=None, **SMALL, **options),
+        exact(formula, "t", **options),
+    )
     assert_within_own_error(fit, full.params)
     full_data_errors = np.sqrt(fit.bse**2 - np.diag(fit.cov_params("full_fit")))
     assert rms(np.log(full_data_errors / full.bse)) < 0.1
@@ -260,7 +283,10 @@ def test_every_pair_lands_within_its_own_error(stored, model, method):
 @pytest.mark.parametrize("model", tables.MODELS)
 def test_a_tiny_tolerance_gives_the_exact_fit(stored, model):
     formula = f"{tables.MODELS[model]} ~ x + log(z) + g"
-    fit, full = subduck.fit(formula, "t", con=stored, model=model, tolerance=1e-5, **SMALL), exact(formula, "t", con=stored, model=model)
+    fit, full = (
+        subduck.fit(formula, "t", con=stored, model=model, tolerance=1e-5, **SMALL),
+        exact(formula, "t", con=stored, model=model),
+    )
     assert fit.gap <= 1e-5
     assert np.abs(distances(fit, full)).max() < 1e-4
     assert fit.dispersion == pytest.approx(full.dispersion, rel=1e-4)
@@ -268,13 +294,17 @@ def test_a_tiny_tolerance_gives_the_exact_fit(stored, model):
 
 def test_many_factors_are_summed_in_parts(con):
     rng = np.random.default_rng(0)
-    table = tables.simple(80_000).assign(**{name: rng.integers(0, n, 80_000) for name, n in zip("abc", (60, 50, 45), strict=True)})
+    table = tables.simple(80_000).assign(
+        **{name: rng.integers(0, n, 80_000) for name, n in zip("abc", (60, 50, 45), strict=True)}
+    )
     formula, name = "y ~ x + C(a) + C(b) + C(c):x", store(con, table)
     full = exact(formula, name, con=con)
     fit = subduck.fit(formula, name, con=con, size=15_000, pilot_size=15_000, tolerance=1e-3)
     assert "parts" in fit.statements[-1].sql
     assert np.abs(distances(fit, full)).max() < 5e-3
-    assert_within_own_error(subduck.fit(formula, name, con=con, method=MROSS("A", 2), size=8_000, pilot_size=8_000), full.params)
+    assert_within_own_error(
+        subduck.fit(formula, name, con=con, method=MROSS("A", 2), size=8_000, pilot_size=8_000), full.params
+    )
 
 
 def test_a_seed_selects_the_same_rows_at_any_thread_count(tmp_path):
@@ -291,7 +321,9 @@ def test_a_seed_selects_the_same_rows_at_any_thread_count(tmp_path):
 
 
 def test_different_seeds_are_independent(stored):
-    samples = [set(subduck.fit("y ~ x", "t", con=stored, method="uniform", seed=seed, **SMALL).sample.x) for seed in range(8)]
+    samples = [
+        set(subduck.fit("y ~ x", "t", con=stored, method="uniform", seed=seed, **SMALL).sample.x) for seed in range(8)
+    ]
     overlaps = np.array([len(a & b) for at, a in enumerate(samples) for b in samples[:at]])
     assert np.abs(overlaps - 400).max() < 4.2 * 20
 

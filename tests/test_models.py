@@ -101,12 +101,16 @@ def test_softmax_matches_mnlogit(table):
 
 
 def test_constraints_and_references_describe_one_model(table):
-    first, other, centred = (exact("k ~ x + g", table, model=m) for m in (Softmax(), Softmax(reference=2), Softmax("sum")))
+    first, other, centred = (
+        exact("k ~ x + g", table, model=m) for m in (Softmax(), Softmax(reference=2), Softmax("sum"))
+    )
     for fit in (other, centred):
         pd.testing.assert_frame_equal(fit.predict(table), first.predict(table), atol=1e-8)
     np.testing.assert_allclose(other.params.loc[0], -first.params.loc[2], atol=1e-7)
     x, shares = matrices("k ~ x + g", table)[1].to_numpy(), centred.predict(table).to_numpy()
-    information = sum(np.kron(np.diag(p) - np.outer(p, p), np.outer(row, row)) for p, row in zip(shares, x, strict=True))
+    information = sum(
+        np.kron(np.diag(p) - np.outer(p, p), np.outer(row, row)) for p, row in zip(shares, x, strict=True)
+    )
     np.testing.assert_allclose(centred.cov_params(), np.linalg.pinv(information, rcond=1e-10), atol=1e-9)
     np.testing.assert_allclose(centred.params.groupby("term").sum(), 0, atol=1e-12)
 
@@ -116,13 +120,18 @@ def test_cumulative_matches_ordered_model(table):
     ordered = OrderedModel(table.k, matrices("k ~ x + z + g", table)[1].iloc[:, 1:], distr="logit")
     reference = ordered.fit(method="newton", disp=0, tol=1e-12)
     np.testing.assert_allclose(-fit.params.loc["shared"], reference.params[:6], atol=1e-6)
-    np.testing.assert_allclose(fit.params[:3], ordered.transform_threshold_params(reference.params.to_numpy())[1:-1], atol=1e-6)
+    np.testing.assert_allclose(
+        fit.params[:3], ordered.transform_threshold_params(reference.params.to_numpy())[1:-1], atol=1e-6
+    )
     np.testing.assert_allclose(fit.bse.loc["shared"], reference.bse[:6], atol=1e-4)
     np.testing.assert_allclose(fit.bse.iloc[0], reference.bse.iloc[6], atol=1e-4)
 
 
 @pytest.mark.parametrize("link", LINKS)
-@pytest.mark.parametrize(("options", "count"), [({"parallel": True}, 6), ({"parallel": False}, 12), ({"parallel": ["x"], "specific": {0: ["b"], 2: ["b"]}}, 9)])
+@pytest.mark.parametrize(
+    ("options", "count"),
+    [({"parallel": True}, 6), ({"parallel": False}, 12), ({"parallel": ["x"], "specific": {0: ["b"], 2: ["b"]}}, 9)],
+)
 @pytest.mark.filterwarnings("ignore:The non-parallel cumulative")
 def test_links_match_scipy_on_an_independent_likelihood(table, link, options, count):
     fit = exact("k ~ x + log(z) + b", table, model=Multinomial(link, **options))
@@ -152,7 +161,9 @@ def test_crossing_cumulative_curves_are_counted_in_the_table():
     shares = class_probabilities("cumulative", np.column_stack([-0.5 + 0.6 * x, np.maximum(0.5 + x, -0.5 + 0.6 * x)]))
     table = pd.DataFrame({"x": x, "k": (rng.random((len(x), 1)) > shares.cumsum(axis=1)[:, :2]).sum(axis=1)})
     with pytest.warns(subduck.DataWarning, match="curves cross in") as caught:
-        fit = subduck.fit("k ~ x", table, model=Multinomial("cumulative", parallel=False), tolerance=0.01, **tables.SMALL)
+        fit = subduck.fit(
+            "k ~ x", table, model=Multinomial("cumulative", parallel=False), tolerance=0.01, **tables.SMALL
+        )
     with pytest.warns(subduck.DataWarning, match="negative probability"):
         predicted = fit.predict(table).to_numpy()
     assert f"in {(predicted < 0).any(axis=1).sum():,} rows" in str(caught[0].message)

@@ -80,13 +80,21 @@ def test_the_callers_transaction_and_settings_stay(admin, postgres_url):
         assert subduck.fit("y ~ x", "unsaved", con=con).nobs == len(TABLE)
         with pytest.raises(subduck.EngineError, match="profile step"):
             subduck.fit("y ~ x", "unsaved", con=con, where="1 / w > 0")
-        assert con.execute("SELECT count(*), current_setting('jit') AS jit FROM unsaved").fetchall() == [{"count": len(TABLE), "jit": "on"}]
+        assert con.execute("SELECT count(*), current_setting('jit') AS jit FROM unsaved").fetchall() == [
+            {"count": len(TABLE), "jit": "on"}
+        ]
         con.rollback()
 
 
 def test_psql_runs_the_staged_statement(admin, postgres_url, tmp_path):
     def command(*arguments):
-        return subprocess.run([sys.executable, "-m", "subduck", *arguments, "--con", postgres_url], cwd=tmp_path, check=True, capture_output=True, text=True).stdout
+        return subprocess.run(
+            [sys.executable, "-m", "subduck", *arguments, "--con", postgres_url],
+            cwd=tmp_path,
+            check=True,
+            capture_output=True,
+            text=True,
+        ).stdout
 
     statement = command("plan", "y ~ x + log(z) + g", "plain", "--save", "plan.json", "--tolerance", "none")
     psql = [servers.postgres_program("psql"), postgres_url, "-v", "ON_ERROR_STOP=1", "-q"]
@@ -98,7 +106,9 @@ def test_psql_runs_the_staged_statement(admin, postgres_url, tmp_path):
     assert password not in statement + (tmp_path / "plan.json").read_text() + (tmp_path / "fit.json").read_text()
 
 
-@pytest.mark.parametrize("url", ["postgresql://admin:{}@{}", "postgresql://admin:%zz{}@{}", "postgresql://admin@{1}?password={0}&bad=1"])
+@pytest.mark.parametrize(
+    "url", ["postgresql://admin:{}@{}", "postgresql://admin:%zz{}@{}", "postgresql://admin@{1}?password={0}&bad=1"]
+)
 def test_a_failed_connection_hides_the_password(postgres_url, url):
     secret = "hunter" + "2"
     with pytest.raises(subduck.EngineError, match="connect step") as caught:

@@ -14,9 +14,27 @@ from references import distances, glm, matrices
 from tables import mixed, store
 
 TEXT = st.text(st.characters(exclude_categories=["Cs"], exclude_characters="`\0"), min_size=1, max_size=6)
-ATOMS = ["{x}", "{z}", "{g}", "{b}", "C({h})", "{h}", "np.log({z})", "I({x} ** 2)", "I({x} > 0)", "np.abs({x})", "I({x} / {z})"]
+ATOMS = [
+    "{x}",
+    "{z}",
+    "{g}",
+    "{b}",
+    "C({h})",
+    "{h}",
+    "np.log({z})",
+    "I({x} ** 2)",
+    "I({x} > 0)",
+    "np.abs({x})",
+    "I({x} / {z})",
+]
 TERMS = st.lists(st.sampled_from(ATOMS), min_size=1, max_size=3, unique=True)
-TYPES = {"x": ["DOUBLE", "FLOAT", "DECIMAL(9, 3)"], "h": ["TINYINT", "BIGINT", "UINTEGER"], "g": ["VARCHAR"], "z": ["DOUBLE"], "b": ["BOOLEAN"]}
+TYPES = {
+    "x": ["DOUBLE", "FLOAT", "DECIMAL(9, 3)"],
+    "h": ["TINYINT", "BIGINT", "UINTEGER"],
+    "g": ["VARCHAR"],
+    "z": ["DOUBLE"],
+    "b": ["BOOLEAN"],
+}
 BASE = mixed(6_000)
 
 
@@ -35,7 +53,9 @@ def test_fits_agree_with_statsmodels(terms, intercept, names, labels, types, hol
     with duckdb.connect(config={"threads": 1}) as con:
         store(con, BASE.assign(g=BASE.g.map(dict(zip("abcde", labels, strict=True))), outcome=BASE[model[1]]))
         typed = {**types, "outcome": "DOUBLE"}
-        columns = [f"if(hash(rowid, '{c}') % {holes.get(c, 2**60)} = 0, NULL, {c})::{kind} AS {c}" for c, kind in typed.items()]
+        columns = [
+            f"if(hash(rowid, '{c}') % {holes.get(c, 2**60)} = 0, NULL, {c})::{kind} AS {c}" for c, kind in typed.items()
+        ]
         con.execute(f"CREATE TABLE plain AS SELECT {', '.join(columns)} FROM t")
         renamed = {column: "n" + name for column, name in zip(TYPES, names, strict=True)}
         quoted = (f'{column} AS "{name.replace(chr(34), chr(34) * 2)}"' for column, name in renamed.items())
@@ -62,7 +82,20 @@ def test_fits_agree_with_statsmodels(terms, intercept, names, labels, types, hol
         assert np.abs(distances(fit, reference)).max() < 0.02 + 20 * fit.gap
 
 
-PIECES = [*"xzgy()+-*:/~.`'\"[]{},=<>|&^%01 ", "**", "C(", "I(", "log(", "np.", " in ", "1e999", "lambda", "Q(", "contr.treatment", "levels="]
+PIECES = [
+    *"xzgy()+-*:/~.`'\"[]{},=<>|&^%01 ",
+    "**",
+    "C(",
+    "I(",
+    "log(",
+    "np.",
+    " in ",
+    "1e999",
+    "lambda",
+    "Q(",
+    "contr.treatment",
+    "levels=",
+]
 
 
 @given(st.lists(st.lists(st.sampled_from(PIECES), max_size=8).map("".join), min_size=20, max_size=20))

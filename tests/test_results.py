@@ -33,11 +33,15 @@ def test_inference_matches_statsmodels(pair):
     np.testing.assert_allclose(ours.pvalues, theirs.pvalues, rtol=1e-5)
     pd.testing.assert_frame_equal(ours.conf_int(0.1), theirs.conf_int(0.1), rtol=1e-6)
     pd.testing.assert_frame_equal(ours.cov_params(), theirs.cov_params(), rtol=1e-5)
-    np.testing.assert_allclose(ours.odds_ratios(), np.exp(np.column_stack([theirs.params, theirs.conf_int()])), rtol=1e-6)
+    np.testing.assert_allclose(
+        ours.odds_ratios(), np.exp(np.column_stack([theirs.params, theirs.conf_int()])), rtol=1e-6
+    )
     assert list(ours.tidy().columns) == ["Estimate", "Std. Error", "z value", "Pr(>|z|)", "2.5%", "97.5%"]
 
 
-@pytest.mark.parametrize("hypothesis", ["x = 1", "g[T.c] = g[T.d], 2 * log(z) = 0.4", np.eye(9)[4:7], (np.eye(9)[1:3], [1, 0.2])])
+@pytest.mark.parametrize(
+    "hypothesis", ["x = 1", "g[T.c] = g[T.d], 2 * log(z) = 0.4", np.eye(9)[4:7], (np.eye(9)[1:3], [1, 0.2])]
+)
 def test_wald_tests_match_statsmodels(pair, hypothesis):
     ours, theirs = pair[0].wald_test(hypothesis), pair[1].wald_test(hypothesis, scalar=True)
     assert (ours.statistic, ours.pvalue) == pytest.approx((theirs.statistic, theirs.pvalue), rel=1e-5)
@@ -124,12 +128,16 @@ def test_boolean_and_integer_levels_survive_other_types(mixed):
 def test_predictions_keep_the_order_of_a_large_file(tmp_path, fit):
     table = tables.mixed(300_000, seed=1)
     table.to_parquet(tmp_path / "t.parquet", row_group_size=10_000)
-    np.testing.assert_allclose(fit.predict(tmp_path / "t.parquet", kind="link"), matrices(FORMULA, table)[1] @ fit.params, atol=1e-12)
+    np.testing.assert_allclose(
+        fit.predict(tmp_path / "t.parquet", kind="link"), matrices(FORMULA, table)[1] @ fit.params, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("model", tables.MODELS)
 def test_sql_macros_and_written_predictions_equal_predict(con, tmp_path, mixed, model):
-    fit = subduck.fit(f"{tables.MODELS[model]} ~ x*g + log(z) + g:C(b)", store(con, mixed), con=con, model=model, offset="z / 9")
+    fit = subduck.fit(
+        f"{tables.MODELS[model]} ~ x*g + log(z) + g:C(b)", store(con, mixed), con=con, model=model, offset="z / 9"
+    )
     expected = np.array(fit.predict(mixed)).reshape(len(mixed), -1)
     np.testing.assert_allclose(con.sql(f"SELECT {fit.to_select_list()} FROM t").df(), expected, atol=1e-10)
     con.execute(fit.to_macro("score"))
@@ -161,14 +169,20 @@ def test_evaluate_two_classes(mixed, model):
     found, p = fit.evaluate(new.assign(x=new.x.mask(new.index < 10))), fit.predict(new[10:])
     y, weights = new.y[10:], new.w[10:]
     assert found.auc == pytest.approx(metrics.roc_auc_score(y, p, sample_weight=weights), abs=1e-5)
-    assert found.accuracy == pytest.approx(metrics.accuracy_score(y, fit.predict(new[10:], kind="class"), sample_weight=weights))
-    assert found.log_loss == (pytest.approx(metrics.log_loss(y, p, sample_weight=weights)) if model == "logistic" else None)
+    assert found.accuracy == pytest.approx(
+        metrics.accuracy_score(y, fit.predict(new[10:], kind="class"), sample_weight=weights)
+    )
+    assert found.log_loss == (
+        pytest.approx(metrics.log_loss(y, p, sample_weight=weights)) if model == "logistic" else None
+    )
     assert found.rows_fetched < 20
 
 
 def test_evaluate_calibration_and_tied_scores(mixed, fit):
     observed, predicted = calibration_curve(mixed.y, fit.predict(mixed), n_bins=7)
-    np.testing.assert_allclose(fit.evaluate(mixed, bins=7).calibration[["observed", "predicted"]].T, [observed, predicted])
+    np.testing.assert_allclose(
+        fit.evaluate(mixed, bins=7).calibration[["observed", "predicted"]].T, [observed, predicted]
+    )
     coarse = exact("y ~ g", mixed)
     assert coarse.evaluate(mixed).auc == pytest.approx(metrics.roc_auc_score(mixed.y, coarse.predict(mixed)), abs=1e-9)
 
@@ -188,7 +202,9 @@ def test_evaluate_deviance(mixed, model, power):
     outcome = tables.MODELS[model]
     fit = exact(f"{outcome} ~ x + g", mixed, model=model)
     expected = metrics.mean_tweedie_deviance(mixed[outcome], fit.predict(mixed), power=power)
-    assert (fit.evaluate(mixed).mean_deviance, fit.evaluate(mixed).deviance) == pytest.approx((expected, expected * len(mixed)))
+    assert (fit.evaluate(mixed).mean_deviance, fit.evaluate(mixed).deviance) == pytest.approx(
+        (expected, expected * len(mixed))
+    )
 
 
 def test_plots_draw_the_fits_numbers(fit, mixed):

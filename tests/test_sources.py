@@ -55,7 +55,14 @@ def test_files(tmp_path, table, reference):
 
 def test_frames(con, table, reference):
     arrow = pa.Table.from_pandas(table)
-    for data in (table, table.convert_dtypes(), pl.from_pandas(table), pl.from_pandas(table).lazy(), arrow, pyarrow.dataset.dataset(arrow)):
+    for data in (
+        table,
+        table.convert_dtypes(),
+        pl.from_pandas(table),
+        pl.from_pandas(table).lazy(),
+        arrow,
+        pyarrow.dataset.dataset(arrow),
+    ):
         for connection in (None, con):
             assert_same(subduck.fit(FORMULA, data, con=connection, **CLOSE), reference)
     with pytest.raises(SourceError, match="read once"):
@@ -79,7 +86,15 @@ def test_databases(tmp_path, table, reference):
     with duckdb.connect(path) as con:
         store(con, table, "source_rows")
         con.execute('CREATE SCHEMA s; CREATE VIEW s.v AS FROM main.source_rows; CREATE TABLE "my t;--" AS FROM s.v')
-        for data in ("source_rows", "s.v", '"my t;--"', "my t;--", "SELECT * FROM source_rows;", "-- all\nFROM s.v", con.table("source_rows")):
+        for data in (
+            "source_rows",
+            "s.v",
+            '"my t;--"',
+            "my t;--",
+            "SELECT * FROM source_rows;",
+            "-- all\nFROM s.v",
+            con.table("source_rows"),
+        ):
             assert_same(subduck.fit(FORMULA, data, con=con, **CLOSE), reference)
         assert_same(subduck.fit(FORMULA, con.sql("FROM s.v").filter("x < 100"), **CLOSE), reference)
         assert_same(subduck.fit(FORMULA, "s.v", con=path, **CLOSE), reference)
@@ -109,7 +124,15 @@ def test_where_applies_before_sampling(con, table):
         subduck.fit(FORMULA, "SELECT 1; DROP TABLE t", con=con)
 
 
-@pytest.mark.parametrize(("data", "con", "message"), [("t", None, "pass con="), ("t", "no.duckdb", "no DuckDB database"), (7, None, "data must be"), ("t", 7, "con must be")])
+@pytest.mark.parametrize(
+    ("data", "con", "message"),
+    [
+        ("t", None, "pass con="),
+        ("t", "no.duckdb", "no DuckDB database"),
+        (7, None, "data must be"),
+        ("t", 7, "con must be"),
+    ],
+)
 def test_what_is_no_source(data, con, message):
     with pytest.raises(subduck.SubduckError, match=message):
         subduck.fit(FORMULA, data, con=con)
@@ -197,7 +220,11 @@ def test_an_ambiguous_csv_is_refused(tmp_path, text, message):
 
 
 def state(con):
-    queries = ("SELECT name, value FROM duckdb_settings()", "SELECT table_name FROM information_schema.tables", "SELECT count(*) FROM t")
+    queries = (
+        "SELECT name, value FROM duckdb_settings()",
+        "SELECT table_name FROM information_schema.tables",
+        "SELECT count(*) FROM t",
+    )
     return [sorted(con.execute(query).fetchall(), key=str) for query in queries]
 
 

@@ -48,7 +48,9 @@ def test_corrected_covers_both_targets_and_its_gap_is_honest(con, seeds, scans):
         table = designs.mross_case(1, 40_000, np.random.default_rng(seed))
         full = exact("y ~ .", store(con, table), con=con)
         # Here one scan leaves a gap near 0.6, and two leave one near 0.08.
-        fit = subduck.fit("y ~ .", "t", con=con, size=1_500, pilot_size=1_500, tolerance=None if scans == 1 else 0.25, seed=seed)
+        fit = subduck.fit(
+            "y ~ .", "t", con=con, size=1_500, pilot_size=1_500, tolerance=None if scans == 1 else 0.25, seed=seed
+        )
         if fit.scans == scans:
             population.append(covered(fit, [0, *[0.5] * 20], "population"))
             full_fit.append(covered(fit, full.params, "full_fit"))
@@ -72,14 +74,21 @@ def test_each_method_covers_on_case_1(con, seeds, method):
     table = designs.mross_case(1, 100_000, np.random.default_rng(0))
     full = exact("y ~ .", store(con, table), con=con)
     options = {"con": con, "method": METHODS[method], "size": 2_000, "pilot_size": 1_000, "tolerance": None}
-    assert_covers([covered(subduck.fit("y ~ .", "t", seed=seed, **options), full.params, "full_fit") for seed in seeds(25, 300)])
+    assert_covers(
+        [covered(subduck.fit("y ~ .", "t", seed=seed, **options), full.params, "full_fit") for seed in seeds(25, 300)]
+    )
 
 
 def test_the_methods_keep_their_order(con):
     full = exact("y ~ .", store(con, designs.mross_case(1, 100_000, np.random.default_rng(0))), con=con)
     options = {"con": con, "size": 2_000, "pilot_size": 1_000, "tolerance": None}
     errors = [
-        np.mean([((subduck.fit("y ~ .", "t", method=method, seed=seed, **options).params - full.params) ** 2).sum() for seed in range(12)])
+        np.mean(
+            [
+                ((subduck.fit("y ~ .", "t", method=method, seed=seed, **options).params - full.params) ** 2).sum()
+                for seed in range(12)
+            ]
+        )
         for method in ("corrected", "mross", OSMAC("L"), "uniform")
     ]
     assert errors == sorted(errors)
@@ -97,7 +106,9 @@ def test_each_link_covers(con, seeds, link, method):
         x = rng.standard_normal((20_000, 3))
         y = designs.draw_classes(rng, class_probabilities(link, (x @ slopes)[:, None] + [-1, 0, 1]))
         full = exact("y ~ .", store(con, designs.frame(x, y)), con=con, model=model)
-        fit = subduck.fit("y ~ .", "t", con=con, model=model, method=method, size=1_000, pilot_size=400, tolerance=None, seed=seed)
+        fit = subduck.fit(
+            "y ~ .", "t", con=con, model=model, method=method, size=1_000, pilot_size=400, tolerance=None, seed=seed
+        )
         population.append(covered(fit, truth, "population"))
         full_fit.append(covered(fit, full.params, "full_fit"))
     assert_covers(population)
@@ -123,7 +134,9 @@ def test_numeric_models_cover_with_weights_and_offsets(con, seeds, model, method
         sizes = {"method": method, "size": 1_000, "pilot_size": 400, "tolerance": None, "seed": seed}
         population.append(covered(subduck.fit("y ~ .", store(con, table), **sizes, **options), truth, "population"))
         store(con, table.assign(w=rng.integers(1, 6, 20_000)))
-        full_fit.append(covered(subduck.fit("y ~ .", "t", **sizes, **options), exact("y ~ .", "t", **options).params, "full_fit"))
+        full_fit.append(
+            covered(subduck.fit("y ~ .", "t", **sizes, **options), exact("y ~ .", "t", **options).params, "full_fit")
+        )
     assert_covers(population)
     assert_covers(full_fit)
 
@@ -136,6 +149,9 @@ def test_duplicate_rows_are_drawn_independently(con, seeds):
     reference = glm("y ~ x + z", cells, freq_weights=cells["count"].to_numpy())
     store(con, table)
     for method in ("corrected", "uniform"):
-        fits = [subduck.fit("y ~ x + z", "t", con=con, method=method, tolerance=None, seed=seed, **tables.SMALL) for seed in seeds(20, 300)]
+        fits = [
+            subduck.fit("y ~ x + z", "t", con=con, method=method, tolerance=None, seed=seed, **tables.SMALL)
+            for seed in seeds(20, 300)
+        ]
         assert all(abs(len(fit.sample) - 4_000) < 500 for fit in fits)
         assert_covers([covered(fit, reference.params, "full_fit") for fit in fits])

@@ -32,11 +32,21 @@ def test_staged_and_saved_fits_equal_the_direct_one(con, tmp_path, mixed, outcom
     con.execute(f"COPY (FROM result ORDER BY random()) TO '{tmp_path}/result.csv'")
     direct.save(tmp_path / "fit.json", sample=True)
     again = subduck.load(tmp_path / "fit.json")
-    for fit in (plan.finish("result"), loaded.finish("result", con=con), loaded.finish(tmp_path / "result.csv"), loaded.run(con=con), again):
+    for fit in (
+        plan.finish("result"),
+        loaded.finish("result", con=con),
+        loaded.finish(tmp_path / "result.csv"),
+        loaded.run(con=con),
+        again,
+    ):
         pd.testing.assert_frame_equal(fit.tidy(), direct.tidy(), rtol=1e-7)
         pd.testing.assert_frame_equal(fit.sample, direct.sample)
         assert (fit.nobs, fit.scans) == (direct.nobs, direct.scans)
-    assert (str(again.summary()), again.to_sql(), again.statements) == (str(direct.summary()), direct.to_sql(), direct.statements)
+    assert (str(again.summary()), again.to_sql(), again.statements) == (
+        str(direct.summary()),
+        direct.to_sql(),
+        direct.statements,
+    )
 
 
 def test_a_small_table_can_be_staged_too(con, mixed):

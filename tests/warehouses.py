@@ -34,7 +34,9 @@ class Postgres(DuckDB):
         from psycopg import sql
 
         kinds = {"double": "float8", "int64": "int8", "bool": "bool", "string": "text"}
-        columns = [sql.SQL("{} {}").format(sql.Identifier(f.name), sql.SQL(kinds[str(f.type)])) for f in arrow(table).schema]
+        columns = [
+            sql.SQL("{} {}").format(sql.Identifier(f.name), sql.SQL(kinds[str(f.type)])) for f in arrow(table).schema
+        ]
         self.con.execute(sql.SQL("CREATE TABLE {} ({})").format(sql.Identifier(name), sql.SQL(", ").join(columns)))
         with self.con.cursor().copy(f"COPY {name} FROM STDIN") as copy:
             for row in table.itertuples(index=False):

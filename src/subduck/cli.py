@@ -49,11 +49,22 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     add("--model", default="logistic", help="logistic (default), dwd, squared_hinge, softmax, cumulative, adjacent, "
         "continuation, poisson, gamma or gaussian")  # fmt: skip
     add("--method", default="corrected", help="corrected (default), mross, osmac or uniform")
-    for owner, example in (("model", "event=yes, or 'order=[\"low\",\"high\"]'"), ("method", "criterion=L")):
-        add(f"--{owner}-option", action="append", default=[], metavar="NAME=VALUE", help=f"such as {example}; may be repeated")
+    for owner, example in (("model", 'event=yes, or \'order=["low","high"]\''), ("method", "criterion=L")):
+        add(
+            f"--{owner}-option",
+            action="append",
+            default=[],
+            metavar="NAME=VALUE",
+            help=f"such as {example}; may be repeated",
+        )
     add("--size", type=float, metavar="ROWS", help="expected rows of the second stage (default: automatic)")
     add("--pilot-size", type=float, metavar="ROWS", help="expected rows of the pilot (default: automatic)")
-    add("--tolerance", type=_tolerance, default=0.3, help="largest gap in standard errors (default 0.3); 'none' for one scan")
+    add(
+        "--tolerance",
+        type=_tolerance,
+        default=0.3,
+        help="largest gap in standard errors (default 0.3); 'none' for one scan",
+    )
     add("--weights", metavar="EXPR", help="a column or expression of frequency weights")
     add("--offset", metavar="EXPR", help="a column or expression added to the linear predictor")
     add("--missing", choices=["drop", "raise"], default="drop", help="what to do with NULL and NaN (default drop)")
@@ -69,7 +80,10 @@ def _add_reporting(command: argparse.ArgumentParser) -> None:
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
-        prog="subduck", description=subduck.__doc__, epilog=_EXAMPLES, formatter_class=argparse.RawDescriptionHelpFormatter
+        prog="subduck",
+        description=subduck.__doc__,
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"subduck {subduck.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -114,7 +128,9 @@ def _configured(base: Any, options: list[str]) -> Any:
     for option in options:
         name, equals, text = option.partition("=")
         if not equals or name not in known:
-            raise ArgumentError(f"{option!r} is not NAME=VALUE for {type(base).__name__}, which has {listing(known) or 'no options'}.")
+            raise ArgumentError(
+                f"{option!r} is not NAME=VALUE for {type(base).__name__}, which has {listing(known) or 'no options'}."
+            )
         try:
             changes[name] = json.loads(text)
         except ValueError:
@@ -130,7 +146,20 @@ def _fit_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
     from subduck.methods import resolve_method
     from subduck.models import resolve_model
 
-    plain = ("formula", "size", "pilot_size", "tolerance", "con", "where", "weights", "offset", "missing", "cov_type", "seed", "progress")
+    plain = (
+        "formula",
+        "size",
+        "pilot_size",
+        "tolerance",
+        "con",
+        "where",
+        "weights",
+        "offset",
+        "missing",
+        "cov_type",
+        "seed",
+        "progress",
+    )
     return {name: getattr(arguments, name) for name in plain} | {
         "data": _one_or_many(arguments.data),
         "model": _configured(resolve_model(arguments.model), arguments.model_option),
@@ -141,7 +170,9 @@ def _fit_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
 def _load(path: str, kind: type) -> Any:
     loaded = subduck.load(path)
     if not isinstance(loaded, kind):
-        raise StorageError(f"{path!r} is a saved {type(loaded).__name__.lower()}, and this needs a {kind.__name__.lower()}.")
+        raise StorageError(
+            f"{path!r} is a saved {type(loaded).__name__.lower()}, and this needs a {kind.__name__.lower()}."
+        )
     return loaded
 
 
@@ -154,8 +185,13 @@ def _as_json(fit: Fit) -> str:
         | {name: value if math.isfinite(value) else None for name, value in zip(names, values, strict=True)}
         for label, values in zip(table.index.tolist(), table.to_numpy().tolist(), strict=True)
     ]
-    facts = {name: getattr(fit, name) for name in ("formula", "classes", "cov_type", "nobs", "ndropped", "scans", "rows_fetched", "gap", "dispersion")}
-    return json.dumps({"model": fit.model.title, "method": fit.method.title, **facts, "coefficients": coefficients}, indent=2)
+    facts = {
+        name: getattr(fit, name)
+        for name in ("formula", "classes", "cov_type", "nobs", "ndropped", "scans", "rows_fetched", "gap", "dispersion")
+    }
+    return json.dumps(
+        {"model": fit.model.title, "method": fit.method.title, **facts, "coefficients": coefficients}, indent=2
+    )
 
 
 def _report(fit: Fit, arguments: argparse.Namespace) -> None:
@@ -181,7 +217,9 @@ def _finish(arguments: argparse.Namespace) -> None:
 def _predict(arguments: argparse.Namespace) -> None:
     fit, data = _load(arguments.fit, subduck.Fit), _one_or_many(arguments.data)
     if arguments.into:
-        fit.write_predictions(data, arguments.into, con=arguments.con, where=arguments.where, overwrite=arguments.overwrite)
+        fit.write_predictions(
+            data, arguments.into, con=arguments.con, where=arguments.where, overwrite=arguments.overwrite
+        )
     else:
         fit.predict(data, con=arguments.con, where=arguments.where).to_csv(sys.stdout, index=False, na_rep="NaN")
 

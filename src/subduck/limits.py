@@ -13,3 +13,5 @@ SCORE_CONSTANTS = 100_000
 # Rows returned by the statement that sums or sketches the Hessian of all rows.
 HESSIAN_GROUPS = 500_000
 SCANS = 12
+# Of any value of the design. Beyond it, sums of squares overflow.
+MAGNITUDE = 1e100

@@ -64,7 +64,9 @@ class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = self.model is None or models.resolve_model(self.model).settled_margin() is None
+        tags.classifier_tags.multi_class = (
+            self.model is None or models.resolve_model(self.model).settled_margin() is None
+        )
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> SubduckClassifier:
@@ -110,7 +112,9 @@ class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
     def _predicted(self, X: Any, kind: str) -> Any:
         check_is_fitted(self)
-        return self.result_.predict(_frame(validate_data(self, X, dtype=np.float64, reset=False)), kind=kind).to_numpy(copy=True)
+        return self.result_.predict(_frame(validate_data(self, X, dtype=np.float64, reset=False)), kind=kind).to_numpy(
+            copy=True
+        )
 
     def predict(self, X: Any) -> Any:
         codes = self._predicted(X, "class")

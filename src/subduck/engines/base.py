@@ -26,7 +26,8 @@ FRAME = "subduck_frame"
 
 _QUERY = re.compile(r"(\s|\(|--.*\n|/\*[\s\S]*?\*/)*(select|with|from|values)[\s(*]", re.IGNORECASE)
 _SECRETS = re.compile(
-    r"(?P<user>://[^/:@\s']*:)[^\s']*(?=@)|(?P<key>\b(?:password|pwd|\w*secret\w*|\w*token|sig)=)[^\s&';]+", re.IGNORECASE
+    r"(?P<user>://[^/:@\s']*:)[^\s']*(?=@)|(?P<key>\b(?:password|pwd|\w*secret\w*|\w*token|sig)=)[^\s&';]+",
+    re.IGNORECASE,
 )
 
 
@@ -122,7 +123,9 @@ class Engine(ABC):
     def named_table(self, data: object) -> Expr:
         """A table's name or a SELECT, as something to select from."""
         if not isinstance(data, str):
-            raise ArgumentError(f"On {self.dialect.name}, data must be a table's name or a SELECT; got a {type(data).__name__}.")
+            raise ArgumentError(
+                f"On {self.dialect.name}, data must be a table's name or a SELECT; got a {type(data).__name__}."
+            )
         if not is_query(data):
             return parse_table_name(data, self.dialect)
         query = parse_user_sql(data, self.dialect, "data")

@@ -32,13 +32,17 @@ def _read(paths: list[str], **options: Expr) -> Expr:
 
 def _fields(paths: list[str], layout: CsvLayout, names: list[str]) -> Expr:
     """The files' fields as text, in the order of `names`."""
-    types = [exp.PropertyEQ(this=sql.text(f"field{at}"), expression=sql.text("VARCHAR")) for at in range(len(layout.names))]
+    types = [
+        exp.PropertyEQ(this=sql.text(f"field{at}"), expression=sql.text("VARCHAR")) for at in range(len(layout.names))
+    ]
     table = _read(
         paths, auto_detect=exp.false(), header=exp.false(), skip=sql.integer(layout.skip), delim=sql.text(layout.delimiter),
         quote=sql.text('"'), escape=sql.text('"'), encoding=sql.text(layout.encoding),
         hive_partitioning=exp.false(), columns=exp.Struct(expressions=types),
     )  # fmt: skip
-    return sql.select([sql.alias(sql.name(f"field{layout.names.index(name)}"), f"text{at}") for at, name in enumerate(names)], table)
+    return sql.select(
+        [sql.alias(sql.name(f"field{layout.names.index(name)}"), f"text{at}") for at, name in enumerate(names)], table
+    )
 
 
 def _converted(name: str, raw: Expr, found: ColumnType, mark: str | None) -> Expr:
@@ -68,7 +72,9 @@ def csv_table(paths: list[str], fetch: Callable[[Expr, str], Columns]) -> tuple[
         head = fetch(sql.select([exp.Star()], table, limit=1_000), "describe")
         names, delimiter = list(head), ","
         columns = [[(token or "").strip(BLANKS) for token in tokens] for tokens in head.values()]
-        fields: Expr = sql.select([sql.alias(sql.user_column(name), f"text{at}") for at, name in enumerate(names)], table)
+        fields: Expr = sql.select(
+            [sql.alias(sql.user_column(name), f"text{at}") for at, name in enumerate(names)], table
+        )
     else:
         layouts, columns = [], []
         for path in paths:
@@ -77,7 +83,9 @@ def csv_table(paths: list[str], fetch: Callable[[Expr, str], Columns]) -> tuple[
             names, delimiter = list(layouts[0].names), layouts[0].delimiter
             if set(layout.names) != set(names):
                 odd = listing(sorted(set(layout.names) ^ set(names)))
-                raise SourceError(f"{path!r} and {paths[0]!r} differ in the columns {odd}. Give files with the same columns.")
+                raise SourceError(
+                    f"{path!r} and {paths[0]!r} differ in the columns {odd}. Give files with the same columns."
+                )
             columns = columns or [[] for _ in names]
             if len(layouts) <= _TYPED_FROM_FILES:
                 for column, name in zip(columns, names, strict=True):

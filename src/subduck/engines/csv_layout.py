@@ -54,7 +54,9 @@ def _head(path: str) -> tuple[str, str]:
             text, encoding = codecs.getincrementaldecoder("utf-8-sig")().decode(raw), "utf-8"
         except UnicodeDecodeError:
             if re.search(b"[\x80-\x9f]", raw):
-                raise SourceError(f"{path!r} is in a legacy encoding such as Windows-1252, not UTF-8. {remedy}") from None
+                raise SourceError(
+                    f"{path!r} is in a legacy encoding such as Windows-1252, not UTF-8. {remedy}"
+                ) from None
             warn(f"{path!r} is not UTF-8, so it is read as Windows-1252. Check any accented labels.", DataWarning)
             text, encoding = raw.decode("latin-1"), "latin-1"
     return (text[: max(text.rfind("\n"), text.rfind("\r")) + 1] if len(raw) == _HEAD_BYTES else text), encoding
@@ -92,7 +94,9 @@ def sniff(path: str) -> tuple[CsvLayout, list[list[str]]]:
         for at, (_, fields) in enumerate(records[:50]):
             # A spreadsheet pads a title with delimiters, so a header must also fill most of its fields.
             filled = sum(map(bool, fields))
-            if len(fields) == width and (filled > max(width / 2, 1) or filled == width or (not fields[0] and width == 2)):
+            if len(fields) == width and (
+                filled > max(width / 2, 1) or filled == width or (not fields[0] and width == 2)
+            ):
                 is_header = sum(map(_is_number, fields)) <= filled / 2
                 merit = agreeing / len(records) + 2 * (width > 1) * is_header + is_header
                 best = max(best, (merit, delimiter, at, width), key=lambda option: option[0])
@@ -140,5 +144,9 @@ def column_type(name: str, column: Sequence[str], mark: str | None) -> ColumnTyp
         return ColumnType("integer" if all(map(_WHOLE.fullmatch, tokens)) else "number", "DOUBLE", floating=True)
     if 2 * sum(bool(reads(token) or _DRESSED.fullmatch(token)) for token in tokens) < len(tokens):
         return ColumnType("text", "VARCHAR")
-    cause = "whose mark could be a decimal or a thousands separator" if _THOUSANDS.fullmatch(strays[0]) else "not a plain number"
+    cause = (
+        "whose mark could be a decimal or a thousands separator"
+        if _THOUSANDS.fullmatch(strays[0])
+        else "not a plain number"
+    )
     return ColumnType("text", "VARCHAR", doubt=f"the column {name!r} holds {strays[0]!r}, {cause}.")

@@ -52,7 +52,9 @@ def _filled(values: Any) -> Any:
 
 def _open_database(path: str, writing: bool) -> duckdb.DuckDBPyConnection:
     if not os.path.isfile(path):
-        raise SourceError(f"There is no DuckDB database at {redact(path)!r}. con takes its path, or a postgresql:// URL.")
+        raise SourceError(
+            f"There is no DuckDB database at {redact(path)!r}. con takes its path, or a postgresql:// URL."
+        )
     try:
         try:
             return duckdb.connect(path, read_only=not writing)

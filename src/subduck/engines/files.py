@@ -28,7 +28,9 @@ def looks_like_path(text: str) -> bool:
     """Rather than the name of a table, which may hold a dot."""
     if text.startswith('"'):
         return False
-    return bool(re.search(r"[/\\*]|\.(parquet|csv|tsv|gz)$", text, re.IGNORECASE)) or ("." in text and os.path.isfile(text))
+    return bool(re.search(r"[/\\*]|\.(parquet|csv|tsv|gz)$", text, re.IGNORECASE)) or (
+        "." in text and os.path.isfile(text)
+    )
 
 
 def _in_folder(folder: str) -> list[str]:
@@ -48,7 +50,9 @@ def _matches(pattern: str) -> list[str]:
     found = sorted({os.path.abspath(file) for file in found if os.path.getsize(file)})
     if not found:
         state = "holds no data" if hits else "matches no file"
-        raise SourceError(f"{redact(pattern)!r} {state}. Give Parquet or CSV files; for a table's name, also pass con=.")
+        raise SourceError(
+            f"{redact(pattern)!r} {state}. Give Parquet or CSV files; for a table's name, also pass con=."
+        )
     return found
 
 

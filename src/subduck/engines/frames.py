@@ -13,16 +13,24 @@ from subduck.trees.nodes import Level
 
 def is_frame(data: Any) -> bool:
     library = library_of(data)
-    return hasattr(data, "schema") if library == "pyarrow" else library in ("pandas", "polars") and hasattr(type(data), "dtypes") and hasattr(type(data), "join")
+    return (
+        hasattr(data, "schema")
+        if library == "pyarrow"
+        else library in ("pandas", "polars") and hasattr(type(data), "dtypes") and hasattr(type(data), "join")
+    )
 
 
 def readable(data: Any) -> Any:
     if hasattr(type(data), "read_next_batch"):
-        raise SourceError("An Arrow stream can be read once, and a fit reads more often. Pass reader.read_all() or a dataset.")
+        raise SourceError(
+            "An Arrow stream can be read once, and a fit reads more often. Pass reader.read_all() or a dataset."
+        )
     if library_of(data) != "pandas":
         return data
     if data.columns.has_duplicates:
-        raise SourceError(f"The frame repeats the columns {listing(data.columns[data.columns.duplicated()])}. Rename them.")
+        raise SourceError(
+            f"The frame repeats the columns {listing(data.columns[data.columns.duplicated()])}. Rename them."
+        )
     if not len(data.columns):
         return data.assign(no_columns=0)
     # DuckDB refuses a whole frame for one column of a type it lacks, such as the intervals of pandas.cut.

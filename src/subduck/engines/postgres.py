@@ -98,10 +98,14 @@ class PostgresEngine(Engine):
     def _explain(self, error: Exception, step: str, text: str) -> SubduckError:
         if self._con.broken or self._con.closed:
             reason = redact(str(error).strip().partition("\n")[0])
-            message = f"The connection to postgres was lost during the {step} step ({reason}). Reconnect and run it again."
+            message = (
+                f"The connection to postgres was lost during the {step} step ({reason}). Reconnect and run it again."
+            )
             return EngineError(message, step, redact(text))
         if isinstance(error, psycopg.errors.UndefinedTable):
-            return SourceError(f"{error.diag.message_primary}. Check the name and its schema; quote a name with capitals.")
+            return SourceError(
+                f"{error.diag.message_primary}. Check the name and its schema; quote a name with capitals."
+            )
         return super()._explain(error, step, text)
 
     def open(self, data: object) -> Source:

@@ -37,7 +37,9 @@ class SparkEngine(Engine):
     def __init__(self, session: Any) -> None:
         super().__init__()
         if not hasattr(type(session), "createDataFrame"):
-            raise ArgumentError(f"With a Spark frame, con must be a SparkSession or None; got a {type(session).__name__}.")
+            raise ArgumentError(
+                f"With a Spark frame, con must be a SparkSession or None; got a {type(session).__name__}."
+            )
         self._session = session
         self._registered = False
 
@@ -73,7 +75,9 @@ class SparkEngine(Engine):
         if library_of(data) == "pyspark":
             data.createOrReplaceTempView(FRAME)
             self._registered, table = True, sql.table(FRAME)
-        elif isinstance(data, os.PathLike) or (isinstance(data, str) and not is_query(data) and files.looks_like_path(data)):
+        elif isinstance(data, os.PathLike) or (
+            isinstance(data, str) and not is_query(data) and files.looks_like_path(data)
+        ):
             table = exp.Table(this=sql.quoted(os.fspath(data)), db=exp.Identifier(this="parquet"))
         else:
             table = self.named_table(data)

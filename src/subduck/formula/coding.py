@@ -92,7 +92,9 @@ def build_design(
     for term, codings in zip(formula.terms, _codings(formula), strict=True):
         channels = channels_of(term)
         for coding in codings:
-            kept = {factor_at[v]: _kept_levels(factors[factor_at[v]], reduced) for v, reduced in coding if v in factor_at}
+            kept = {
+                factor_at[v]: _kept_levels(factors[factor_at[v]], reduced) for v, reduced in coding if v in factor_at
+            }
             count = math.prod(len(codes) for codes in kept.values())
             parameters += count * len(channels)
             if parameters > limits.PARAMETERS:

@@ -211,7 +211,7 @@ def not_a_number(term: str, column: str, schema: Schema) -> FormulaError:
     elif found is not None and found.kind == "temporal":
         problem = (
             f"{column!r} is a {found.name}. Convert it in a SELECT and pass that as the data, as in "
-            f"SELECT *, extract(epoch FROM \"{column}\") / 86400 AS days FROM ..., or write C(`{column}`) "
+            f'SELECT *, extract(epoch FROM "{column}") / 86400 AS days FROM ..., or write C(`{column}`) '
             "for one level per value."
         )
     else:

@@ -28,6 +28,11 @@ class Rows:
         """How many rows of the table each one stands for."""
         return self.frequency / self.probability
 
+    @property
+    def magnitude(self) -> float:
+        parts = (self.values, self.y, self.frequency, self.offset)
+        return float(max(max(part.max(initial=0), -part.min(initial=0)) for part in parts))
+
     def take(self, rows: Ints | Mask | slice) -> Rows:
         return Rows(
             self.ids[rows], self.y[rows], np.ascontiguousarray(self.values[:, rows]), self.codes[:, rows],

@@ -99,7 +99,9 @@ def _pieces(side: Any, stand_ins: _StandIns) -> Pieces:
             if factor.eval_method.value != "literal":
                 pieces.append(Piece(stand_ins.restored(factor.expr, "" if is_column else "`"), is_column))
             elif factor.expr != "1":
-                raise FormulaError(f"The constant {factor.expr} in a term is not supported. Write I({factor.expr} * x).")
+                raise FormulaError(
+                    f"The constant {factor.expr} in a term is not supported. Write I({factor.expr} * x)."
+                )
         terms.append(tuple(pieces))
     return terms
 
@@ -122,7 +124,9 @@ def parse_sides(text: str, columns: Iterable[str]) -> tuple[Pieces, Pieces]:
         ) from error
     left, right = (getattr(parsed, side, None) for side in ("lhs", "rhs"))
     if not (isinstance(left, formulaic.SimpleFormula) and isinstance(right, formulaic.SimpleFormula)):
-        raise FormulaError(f"The formula {text!r} must be one outcome, a ~ and the terms; parts after | are not supported.")
+        raise FormulaError(
+            f"The formula {text!r} must be one outcome, a ~ and the terms; parts after | are not supported."
+        )
     return _pieces(left, stand_ins), _pieces(right, stand_ins)
 
 

@@ -44,7 +44,13 @@ class GradientLength(Score):
         terms = []
         for mix, norm in zip(self.mixes, self.norms, strict=True):
             mixed = (
-                sql.add(*(sql.mul(float(c) if c != 1 else None, r) for c, r in zip(line, derivatives.gradient, strict=True) if c))
+                sql.add(
+                    *(
+                        sql.mul(float(c) if c != 1 else None, r)
+                        for c, r in zip(line, derivatives.gradient, strict=True)
+                        if c
+                    )
+                )
                 for line in mix
             )
             terms.append(sql.mul(sql.add(*map(sql.square, mixed)), norm and norm.sql(row)))
@@ -73,7 +79,9 @@ class MappedGradientLength(Score):
         lengths = []
         for line in self.matrix:
             equations = zip(spread(row.design.index, line), derivatives.gradient, strict=True)
-            mapped = sql.add(*(sql.mul(residual, row.linear(entries)) for entries, residual in equations if entries.any()))
+            mapped = sql.add(
+                *(sql.mul(residual, row.linear(entries)) for entries, residual in equations if entries.any())
+            )
             lengths.append(sql.call("POWER", mapped, 2.0))
         return sql.call("SQRT", sql.add(*lengths))
 
@@ -120,7 +128,9 @@ def prediction_root(guide: Guide) -> Floats:
     shares = np.vstack([1 - shares, shares]) if len(shares) == 1 else shares
     # A probability's derivative is minus itself times the loss's gradient at that class.
     slopes = [share * model.gradient(eta, np.full(len(rows), float(code))) for code, share in enumerate(shares)]
-    omega = guide.basis.gram(lambda k, m: np.sum([s[k] * s[m] for s in slopes], axis=0), rows.weights / rows.weights.sum())
+    omega = guide.basis.gram(
+        lambda k, m: np.sum([s[k] * s[m] for s in slopes], axis=0), rows.weights / rows.weights.sum()
+    )
     return square_root(omega) @ np.linalg.inv(guide.basis.transform)[~guide.basis.aliased]
 
 

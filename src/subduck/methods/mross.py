@@ -42,11 +42,17 @@ def _remainder(evidence: Evidence) -> _Remainder:
     eta = design.predictors(rows, scheme.coefficients)
     settled = ~second & scheme.settled(rows, eta, scheme.floor_values(design, evidence.model, rows))
     features = np.column_stack([np.ones(len(rows)), rows.y, evidence.basis.row_terms(evidence.start_residuals())])
-    unselected = [totals.frequency[:2].sum(), totals.frequency[1], *evidence.basis.to_raw.T @ totals.columns[:2].sum(axis=0)]
+    unselected = [
+        totals.frequency[:2].sum(),
+        totals.frequency[1],
+        *evidence.basis.to_raw.T @ totals.columns[:2].sum(axis=0),
+    ]
     feature_totals = unselected + (rows.frequency * np.where(second, 1.0, -1.0 * ~settled)) @ features
     in_region = np.array([rows.frequency * (settled & (rows.y == side)) for side in (0, 1)])
     counts = totals.frequency[2:] - in_region.sum(axis=1)
-    sums = np.column_stack([totals.columns[2:] - design.matrix(rows).totals(in_region), totals.offset[2:] - in_region @ rows.offset])
+    sums = np.column_stack(
+        [totals.columns[2:] - design.matrix(rows).totals(in_region), totals.offset[2:] - in_region @ rows.offset]
+    )
     counts[counts < 1e-9 * totals.frequency[2:]] = 0
     means = np.divide(sums, counts[:, None], out=np.zeros_like(sums), where=counts[:, None] > 0)
     sampled = second & ~np.isin(rows.ids, rows.ids[~second])
@@ -116,7 +122,9 @@ class MROSS(Method):
             weights[:-2][rest.sampled] = calibrated = sampled * (1 + share * calibration.adjustment)  # (2.11)
             objective = replace(with_centroids, weights=weights)
             minimum = minimise(objective, evidence.start, steps=60)
-            if minimum.converged and Cholesky.of(hessian := objective.hessian(objective.predictors(minimum.parameters))):
+            if minimum.converged and Cholesky.of(
+                hessian := objective.hessian(objective.predictors(minimum.parameters))
+            ):
                 break
         else:
             return Solution(minimum.parameters, False, plain, minimum.hessian, minimum.hessian)
@@ -125,7 +133,9 @@ class MROSS(Method):
         residuals = objective.residuals(minimum.parameters)
         terms = evidence.basis.take(np.flatnonzero(rest.sampled)).row_terms(residuals[:, :-2][:, rest.sampled])
         unexplained = terms - share * calibration.fitted(terms)
-        spread = calibrated**2 * (1 - rows.probability[rest.sampled]) / np.maximum(1 - share * calibration.leverage(), 0.1)
+        spread = (
+            calibrated**2 * (1 - rows.probability[rest.sampled]) / np.maximum(1 - share * calibration.leverage(), 0.1)
+        )
         # A centroid only approximates its region. The pilot's settled rows estimate by how much.
         standing_for = np.append((rows.weights - rows.frequency) * rest.settled_pilot, -rest.counts)
         error = objective.basis.total(residuals * standing_for)

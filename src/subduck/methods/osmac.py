@@ -58,7 +58,9 @@ class OSMAC(Method):
             if getattr(self, count) is not None:
                 object.__setattr__(self, count, require_count(count, getattr(self, count)))
         if self.criterion in ("L", "LCC") and (self.hessian != "pilot" or self.projection is not None):
-            raise ArgumentError(f"Criterion {self.criterion} uses no Hessian. hessian and projection go with 'A' and 'MSPE'.")
+            raise ArgumentError(
+                f"Criterion {self.criterion} uses no Hessian. hessian and projection go with 'A' and 'MSPE'."
+            )
         if self.hessian_size is not None and self.hessian not in ("uniform", "hadamard"):
             raise ArgumentError("hessian_size goes with hessian='uniform' or hessian='hadamard'.")
         if self.trim is not None:
@@ -95,7 +97,9 @@ class OSMAC(Method):
                 "the baseline and adjacent links; likelihood='weighted' works with every model."
             )
         if self.pilot == "case-control" and not model.is_categorical:
-            raise ArgumentError(f"A case-control pilot needs classes, which {model.title} has not. Use pilot='uniform'.")
+            raise ArgumentError(
+                f"A case-control pilot needs classes, which {model.title} has not. Use pilot='uniform'."
+            )
 
     def balances_pilot(self, shares: Floats) -> bool:
         return self.pilot == "case-control" or (self.pilot == "auto" and shares.min() * len(shares) < 0.2)
@@ -120,7 +124,9 @@ class OSMAC(Method):
         matrix = outer @ criteria.raw_inverse(guide, inverse(self._hessian(guide, table) / table.rows))
         if self.projection is not None:
             if self.projection >= design.size:
-                raise ArgumentError(f"projection={self.projection} saves nothing: it must be below the {design.size} parameters.")
+                raise ArgumentError(
+                    f"projection={self.projection} saves nothing: it must be below the {design.size} parameters."
+                )
             projection = sparse_projection(self.projection, len(matrix), table.rng)
             while not projection.any():
                 projection = sparse_projection(self.projection, len(matrix), table.rng)
@@ -132,7 +138,9 @@ class OSMAC(Method):
         design, to_raw, coefficients = guide.design, guide.basis.to_raw, guide.coefficients
         size = self.hessian_size or max(_HESSIAN_SIZE, 10 * design.size)
         if size < 2 * design.size:
-            raise ArgumentError(f"hessian_size={size} is too small for {design.size} parameters. Use {2 * design.size} or more.")
+            raise ArgumentError(
+                f"hessian_size={size} is too small for {design.size} parameters. Use {2 * design.size} or more."
+            )
         if self.hessian == "pilot":
             return criteria.pilot_hessian(guide)
         if self.hessian == "full":

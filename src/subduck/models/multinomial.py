@@ -77,13 +77,17 @@ class Multinomial(CategoricalModel):
 
     def channels(self, formula: Formula, classes: Classes) -> Callable[[Term], tuple[Channel, ...]]:
         if self.link == "cumulative" and () not in formula.terms:
-            raise FormulaError("The cumulative link needs its intercepts, which are the cut points. Drop '0 +' or '- 1'.")
+            raise FormulaError(
+                "The cumulative link needs its intercepts, which are the cut points. Drop '0 +' or '- 1'."
+            )
         terms = {frozenset(variable.name for variable in term): term for term in formula.terms}
 
         def find(text: str) -> Term:
             key = frozenset([text]) if frozenset([text]) in terms else term_key(text)
             if key not in terms:
-                raise FormulaError(f"{text!r} is not a term of the formula. {nearest(text, map(term_name, formula.terms))}")
+                raise FormulaError(
+                    f"{text!r} is not a term of the formula. {nearest(text, map(term_name, formula.terms))}"
+                )
             return terms[key]
 
         entering: dict[Term, set[int]] = {}

@@ -50,7 +50,9 @@ class Softmax(CategoricalModel):
         if self.constraint == "sum":
             return levels
         if self.reference is not None and self.reference not in levels:
-            raise DataError(f"reference={self.reference!r} is not a value of {outcome}. Choose one of {listing(levels)}.")
+            raise DataError(
+                f"reference={self.reference!r} is not a value of {outcome}. Choose one of {listing(levels)}."
+            )
         at = 0 if self.reference is None else levels.index(self.reference)
         return (*levels[:at], *levels[at + 1 :], levels[at])
 

@@ -51,9 +51,7 @@ def _absorbers(index: Ints, column: int) -> Mask:
     return result
 
 
-def _residualise(
-    matrix: DesignMatrix, gram: Floats, index: Ints
-) -> tuple[DesignMatrix, Floats, list[Floats]]:
+def _residualise(matrix: DesignMatrix, gram: Floats, index: Ints) -> tuple[DesignMatrix, Floats, list[Floats]]:
     """The new matrix, its column transform and its null vectors. `gram` is updated in place."""
     matrix, transform, nulls = matrix.copy(), np.eye(matrix.width), []
     lengths = np.sqrt(np.diag(gram))

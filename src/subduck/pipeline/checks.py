@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from subduck import limits
 from subduck.errors import DataError
 from subduck.models import Model
 from subduck.queries.problems import Problem
@@ -36,5 +37,10 @@ def _message(problem: Problem, count: int, model: Model, result: ScanResult) -> 
 def raise_for_problems(result: ScanResult, model: Model, missing: str) -> None:
     tolerated = ("zero weight", "missing") if missing == "drop" else ("zero weight",)
     fatal = [(problem, count) for problem, count in result.problems.items() if problem.cause not in tolerated]
+    if not fatal and result.sample.magnitude > limits.MAGNITUDE:
+        raise DataError(
+            f"A term reaches {result.sample.magnitude:.1e}, beyond the limit of {limits.MAGNITUDE:g}. Rescale it, "
+            "or leave out rows that use a huge number to mean missing."
+        )
     if fatal:
         raise DataError(" ".join(_message(problem, count, model, result) for problem, count in fatal[:3]))

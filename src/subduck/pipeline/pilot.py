@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from subduck import limits
 from subduck.engines import Engine
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
@@ -85,12 +86,20 @@ def _fetch(
     )  # fmt: skip
     result = engine.fetch(query, "pilot")
     rows = decode_rows(result, profile.design)
-    unread = [-at for at, p in enumerate(problems(profile.design), 1) if p.cause == "missing" and p.subject not in profile.read]
+    if rows.magnitude > limits.MAGNITUDE:
+        raise NoUsablePilot
+    unread = [
+        -at
+        for at, p in enumerate(problems(profile.design), 1)
+        if p.cause == "missing" and p.subject not in profile.read
+    ]
     lost, kept = (1 / result[RATE][np.isin(result[KEY], unread)]).sum(), (1 / rows.probability).sum()
     return rows, float(kept / (kept + lost)) if lost else 1.0
 
 
-def _from_blocks(engine: Engine, source: Source, profile: Profile, settings: Settings, size: int) -> tuple[Rows, float] | None:
+def _from_blocks(
+    engine: Engine, source: Source, profile: Profile, settings: Settings, size: int
+) -> tuple[Rows, float] | None:
     share = blocks.share_needed(profile, size)
     if share is None or source.seeking is None or settings.method.pools_pilot:
         return None
@@ -160,4 +169,4 @@ def take_pilot(engine: Engine, source: Source, profile: Profile, settings: Setti
 
 
 class NoUsablePilot(Exception):  # a signal within the pipeline; it never reaches the user
-    """Nearly every row has a problem, which only a scan can name."""
+    """The pilot met a problem, which only a scan can name and count."""

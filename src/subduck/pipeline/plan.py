@@ -73,6 +73,11 @@ class Plan:
         raw = collect(index, recipe.scheme.coefficients) / collect(index, np.ones(index.shape))
         return reported_parameters(recipe.design, recipe.settings.model, raw)
 
+    @property
+    def statements(self) -> list[Statement]:
+        """Those that made the plan."""
+        return list(self._saved.statements)
+
     def scores_sql(self) -> str:
         """A SELECT of each usable row's columns, `score` and `probability`; under MROSS also its `region`."""
         return self._saved.scores_sql
@@ -91,7 +96,9 @@ class Plan:
         with origin.open(progress=self._progress) as (engine, source):
             for column, planned in recipe.design.formula.schema.items():
                 if column not in source.schema or source.schema[column].kind != planned.kind:
-                    raise DataError(f"The column {column!r} is gone or has changed its type since the plan. Plan again.")
+                    raise DataError(
+                        f"The column {column!r} is gone or has changed its type since the plan. Plan again."
+                    )
             return run(engine, source, recipe, saved.statements)
 
     def finish(self, table: Any, *, con: Any = None) -> Fit:
@@ -125,10 +132,14 @@ class Plan:
             raise StorageError("This result belongs to another plan. Run this plan's scan_sql(), and finish from that.")
         if not rows or rows != min(columns[RESULT_ROWS][0], limit) or len(np.unique(columns[KEY])) < rows:
             written = f"{columns[RESULT_ROWS][0]:,.0f}" if rows else "some"
-            raise StorageError(f"The scan wrote {written} rows, but these {rows:,} are not those. Store its result unchanged.")
+            raise StorageError(
+                f"The scan wrote {written} rows, but these {rows:,} are not those. Store its result unchanged."
+            )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write versioned JSON. With OSMAC and MROSS it holds the pilot's rows."""
         if redact(self._saved.scan_sql) != self._saved.scan_sql:
-            raise StorageError("The plan's SQL holds a password, so it is not saved. Read the data through a view or a secret.")
+            raise StorageError(
+                "The plan's SQL holds a password, so it is not saved. Read the data through a view or a secret."
+            )
         storage.write(path, "plan", self._saved)

@@ -94,7 +94,9 @@ def _labels(variable: Variable, formula: Formula, values: list[Any]) -> tuple[Le
         raise DataError(f"{variable.name} has infinite values. Leave those rows out with where=, or mend them.")
     if variable.kind == "integer" and floats and all(value.is_integer() for value in floats):
         if max(map(abs, floats)) >= 2**53:
-            raise DataError(f"{variable.name} has whole numbers too long to tell apart here. Cast it to text in a SELECT.")
+            raise DataError(
+                f"{variable.name} has whole numbers too long to tell apart here. Cast it to text in a SELECT."
+            )
         found = {int(value) for value in floats}
     return order_levels(variable, found, formula.schema)
 
@@ -104,7 +106,11 @@ def _no_rows(engine: Engine, source: Source, formula: Formula, table_rows: int) 
         return DataError("No row passes where=." if source.where else "The table has no rows.")
     counts = engine.fetch(queries.missing_counts_query(source, formula), "profile").values()
     missing = [f"{column!r} in {count:,}" for column, (count,) in zip(formula.schema, counts, strict=True) if count]
-    cause = f"values are missing from {', '.join(missing[:8])}" if missing else "each has no positive weight, or a term that is not finite"
+    cause = (
+        f"values are missing from {', '.join(missing[:8])}"
+        if missing
+        else "each has no positive weight, or a term that is not finite"
+    )
     return DataError(f"None of the {table_rows:,} rows can be used: {cause}. Drop the column or mend the data.")
 
 
@@ -144,7 +150,11 @@ def _refuse_separated_cells(profile: Profile, model: Model) -> None:
                 continue
             cells = np.flatnonzero((present == pattern).all(axis=1))
             where = f" with {design.describe_cell(factors, cells[0])}" if factors else ""
-            others = f" So it is for {len(cells) - 1:,} more, such as {design.describe_cell(factors, cells[1])}." if len(cells) > 1 else ""
+            others = (
+                f" So it is for {len(cells) - 1:,} more, such as {design.describe_cell(factors, cells[1])}."
+                if len(cells) > 1
+                else ""
+            )
             raise SeparationError(
                 f"Separation: in all {profile.counts[factors][cells[0]].sum():,.0f} rows{where}, "
                 f"{design.formula.outcome.name} is {' or '.join(np.array(names)[pattern])}, so a coefficient would be "
@@ -174,12 +184,20 @@ def _profile(engine: Engine, source: Source, formula: Formula, model: Model, tho
         ordered = outcome.kind != "text" or outcome.order is not None or outcome.column_type(formula.schema).ordered
         classes = model.arrange(outcome.name, classes, ordered)
     if groups >= _MOST_GROUPS:
-        raise LimitError(f"The factors have more than the limit of {_MOST_GROUPS:,} cells. Merge levels or drop interactions.")
+        raise LimitError(
+            f"The factors have more than the limit of {_MOST_GROUPS:,} cells. Merge levels or drop interactions."
+        )
     design = build_design(formula, levels, classes, model.equations(classes), model.channels(formula, classes))
     if not design.blocks:
         raise FormulaError(f"The formula {formula.text!r} gives no column on these rows.")
     weight = result[queries.WEIGHT].sum() / result[queries.ROWS].sum() if queries.WEIGHT in result else 1.0
-    profile = Profile(design, table_rows, _count_cells(result, design, model), float(weight), queries.columns_read(formula, model, thorough))
+    profile = Profile(
+        design,
+        table_rows,
+        _count_cells(result, design, model),
+        float(weight),
+        queries.columns_read(formula, model, thorough),
+    )
     _refuse_separated_cells(profile, model)
     return profile
 

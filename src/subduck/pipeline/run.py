@@ -35,7 +35,14 @@ _MOST_SETBACKS = 6
 def plan_id(recipe: Recipe, source: Source) -> int:
     """Marks a scan's result as this recipe's. It fits a DOUBLE, so it survives any export."""
     scheme = recipe.scheme
-    described = (recipe.settings, recipe.design.names, recipe.design.classes, recipe.table_rows, scheme.slope, recipe.attempt)
+    described = (
+        recipe.settings,
+        recipe.design.names,
+        recipe.design.classes,
+        recipe.table_rows,
+        scheme.slope,
+        recipe.attempt,
+    )
     origin = source.dialect.render(source.read(recipe.design.formula.schema)[0].first)
     digest = hashlib.sha256(f"{described}{recipe.design.formula.text}{origin}".encode() + scheme.coefficients.tobytes())
     return int.from_bytes(digest.digest()[:6])
@@ -49,7 +56,9 @@ def scan_of(recipe: Recipe, source: Source) -> Expr:
 def _aimed(engine: Engine, source: Source, recipe: Recipe, guide: Guide, size: float) -> Recipe:
     old, settings = recipe.scheme, recipe.settings
     blank = Scheme(guide.coefficients, size, size / recipe.usable_rows, floors=old.floors, probe=old.probe)
-    table = LiveTable(engine, source, recipe.design, settings, recipe.usable_rows, settings.rng("method", recipe.attempt + 1))
+    table = LiveTable(
+        engine, source, recipe.design, settings, recipe.usable_rows, settings.rng("method", recipe.attempt + 1)
+    )
     return replace(recipe, scheme=settings.method.aim(guide, blank, table))
 
 

@@ -44,7 +44,9 @@ class Settings:
         if cov_type == "model" and not model.is_likelihood:
             raise ArgumentError(f"cov_type='model' needs a likelihood, and {model.title} has none. Use 'robust'.")
         if not method.refines and tolerance not in (None, DEFAULT_TOLERANCE):
-            raise ArgumentError(f"{method.title} scans once and has no tolerance. Raise size, or use method='corrected'.")
+            raise ArgumentError(
+                f"{method.title} scans once and has no tolerance. Raise size, or use method='corrected'."
+            )
         return cls(
             model,
             method,

@@ -90,7 +90,9 @@ def _estimate(recipe: Recipe, evidence: Evidence, solution: Solution, frequency:
         full = sandwich(inverse(solution.hessian), basis.outer_total(residuals, objective.weights))
     else:
         information = model.information(eta, objective.y)
-        full = dispersion * inverse(solution.hessian if information is None else basis.gram(information, objective.weights))
+        full = dispersion * inverse(
+            solution.hessian if information is None else basis.gram(information, objective.weights)
+        )
     centred = eta[0] - np.average(eta[0], weights=objective.weights)
     return Estimate(
         evidence.design, model, basis.to_raw @ solution.parameters, basis.aliased, sandwich(basis.to_raw, full),
@@ -116,7 +118,9 @@ def conclude(recipe: Recipe, columns: Columns) -> Outcome | Setback:
     if isinstance(sample, Setback):
         return sample
     if len(sample) < (1 if recipe.is_exact else min(scheme.size / 4, recipe.usable_rows / 8)):
-        return Setback("far fewer rows were selected than planned", rescale=scheme.size / max(len(sample), scheme.size / 100))
+        return Setback(
+            "far fewer rows were selected than planned", rescale=scheme.size / max(len(sample), scheme.size / 100)
+        )
 
     evidence = _evidence(recipe, result, sample)
     basis, whole = evidence.basis, not result.totals.rows.any() and bool((sample.probability >= 1).all())

@@ -36,7 +36,9 @@ class LiveTable:
 
     def _refuse_above(self, count: float, limit: int, what: str) -> None:
         if count > limit:
-            raise LimitError(f"This Hessian needs {count:,.0f} {what}, over the limit of {limit:,}. Use hessian='pilot'.")
+            raise LimitError(
+                f"This Hessian needs {count:,.0f} {what}, over the limit of {limit:,}. Use hessian='pilot'."
+            )
 
     def hessian(self, coefficients: Floats) -> Floats:
         design, entries = self.design, queries.hessian_entries(self.design)
@@ -52,7 +54,9 @@ class LiveTable:
 
     def folded_rows(self, coefficients: Floats, buckets: int) -> Floats:
         layout = queries.sketch_layout(self.design, buckets)
-        self._refuse_above(layout.groups, min(limits.HESSIAN_GROUPS, limits.SAMPLE_VALUES // self.design.size), "groups of rows")
+        self._refuse_above(
+            layout.groups, min(limits.HESSIAN_GROUPS, limits.SAMPLE_VALUES // self.design.size), "groups of rows"
+        )
         seeds = [self.settings.sql_seed("hessian", number) for number in range(self.design.equations + 1)]
         query = queries.sketch_query(self.source, self.settings.model, coefficients, layout, seeds)
         return layout.decode(self.engine.fetch(query, "hessian"))

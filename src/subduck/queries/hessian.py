@@ -47,7 +47,9 @@ def hessian_query(source: Source, design: Design, model: Model, coefficients: Fl
     named = {f"curvature_{k}_{m}": sql.mul(value, row.frequency) for (k, m), value in curvatures.items() if value}
     row.steps.add("curvatures", named)
     sums = [
-        sql.alias(sql.call("SUM", sql.mul(sql.name(f"curvature_{k}_{m}"), row.values[a], row.values[b])), f"h_{k}_{m}_{a}_{b}")
+        sql.alias(
+            sql.call("SUM", sql.mul(sql.name(f"curvature_{k}_{m}"), row.values[a], row.values[b])), f"h_{k}_{m}_{a}_{b}"
+        )
         for k, m, a, b in entries
         if curvatures[k, m] is not None
     ]
@@ -85,7 +87,9 @@ def sketch_query(source: Source, model: Model, coefficients: Floats, layout: Lay
     row, derivatives = _usable_rows(source, design, model, coefficients)
     steps, draws = row.steps, [source.dialect.uniform(sql.name(ROW_ID), seed) for seed in seeds]
     bucket = sql.cast(sql.call("FLOOR", sql.mul(draws[0], float(layout.strata))), "BIGINT")
-    signs = {f"sign_{k}": sql.case((sql.compare(draw, "<", 0.5), 1.0), default=-1.0) for k, draw in enumerate(draws[1:])}
+    signs = {
+        f"sign_{k}": sql.case((sql.compare(draw, "<", 0.5), 1.0), default=-1.0) for k, draw in enumerate(draws[1:])
+    }
     bucket, *sign = steps.add("buckets", {"bucket": bucket, **signs})
     factor: dict[tuple[int, int], Expr] = {}
     for k in range(design.equations):
@@ -108,7 +112,9 @@ def sketch_query(source: Source, model: Model, coefficients: Floats, layout: Lay
     return steps.finish(sql.select([exp.Star()], steps.last))
 
 
-def score_histogram_query(source: Source, design: Design, model: Model, scheme: Scheme, share: float, seed: int) -> Expr:
+def score_histogram_query(
+    source: Source, design: Design, model: Model, scheme: Scheme, share: float, seed: int
+) -> Expr:
     """Rows, frequencies and scores summed in narrow bins of the log score, over a share of the rows."""
     assert scheme.score is not None
     scored = score_steps(source, design, model, scheme)
@@ -117,7 +123,9 @@ def score_histogram_query(source: Source, design: Design, model: Model, scheme: 
     steps.keep("chosen_rows", sql.all_of([sql.compare(sql.name(KEY), ">=", 0), chosen]))
     (score,) = steps.add("scored", {"score": scheme.score.sql(row, scored.derivatives)})
     log_score = sql.call("LN", sql.call("GREATEST", score, 1e-300))
-    (bin_number,) = steps.add("binned", {"bin": sql.cast(sql.call("CEIL", sql.mul(log_score, float(BINS_PER_LOG))), "BIGINT")})
+    (bin_number,) = steps.add(
+        "binned", {"bin": sql.cast(sql.call("CEIL", sql.mul(log_score, float(BINS_PER_LOG))), "BIGINT")}
+    )
     sums = {
         "row_count": sql.count_rows(),
         "frequency": sql.call("SUM", sql.mul(row.frequency)),

@@ -77,7 +77,9 @@ def violations_query(
     moves = replace(row, offset=None).predictors(direction)
     worst = []
     for matrix in margins:
-        each = [sql.add(*(sql.mul(float(c), move) for c, move in zip(line, moves, strict=True) if c)) for line in matrix]
+        each = [
+            sql.add(*(sql.mul(float(c), move) for c, move in zip(line, moves, strict=True) if c)) for line in matrix
+        ]
         worst.append(each[0] if len(each) == 1 else sql.call("LEAST", *each))
     assert row.stratum is not None
     (margin,) = row.steps.add("margins", {"worst_margin": by_class(row.stratum, worst)})

@@ -117,7 +117,9 @@ def evaluation_query(source: Source, design: Design, model: Model, coefficients:
         share, hit = by_class(which, predicted), sql.indicator(sql.compare(y, "=", which))
     bin_number = sql.integer(0)
     if design.classes and model.is_likelihood:
-        bin_number = sql.call("GREATEST", sql.call("LEAST", sql.call("FLOOR", sql.mul(share, float(bins))), bins - 1), 0)
+        bin_number = sql.call(
+            "GREATEST", sql.call("LEAST", sql.call("FLOOR", sql.mul(share, float(bins))), bins - 1), 0
+        )
     keys = {
         "problem": sql.call("LEAST", sql.name(KEY), 0),
         "class_code": which,
@@ -126,7 +128,9 @@ def evaluation_query(source: Source, design: Design, model: Model, coefficients:
     *group, share, hit = steps.add("binned", {**keys, "share": share, "hit": hit}, joins=joins)
     totals |= {"predicted": share, "hits": hit, "total_weight": sql.double(1)}
     sums = [sql.alias(sql.call("SUM", sql.mul(weight, value)), f"sum_{name}") for name, value in totals.items()]
-    return steps.finish(sql.select([*group, sql.alias(sql.count_rows(), "row_count"), *sums], steps.last_for_grouping(), group=group))
+    return steps.finish(
+        sql.select([*group, sql.alias(sql.count_rows(), "row_count"), *sums], steps.last_for_grouping(), group=group)
+    )
 
 
 def auc_query(source: Source, design: Design, model: Model, coefficients: Floats, resolution: float) -> Expr:
@@ -143,7 +147,9 @@ def auc_query(source: Source, design: Design, model: Model, coefficients: Floats
         odds = sql.div(sql.call("GREATEST", share, 1e-44), sql.call("GREATEST", sql.sub(1.0, share), 1e-16))
         score, hit = sql.call("LN", odds), sql.indicator(sql.compare(y, "=", which))
     held = sql.call("GREATEST", sql.call("LEAST", sql.div(score, float(np.maximum(resolution, 1e-12))), 1e15), -1e15)
-    which, rank, hit = steps.add("ranked", {"class_code": which, "score_bin": sql.call("FLOOR", held), "hit": hit}, joins=joins)
+    which, rank, hit = steps.add(
+        "ranked", {"class_code": which, "score_bin": sql.call("FLOOR", held), "hit": hit}, joins=joins
+    )
     sides = {"positive": hit, "negative": sql.sub(1.0, hit)}
     sums = [sql.alias(sql.call("SUM", sql.mul(row.frequency, value)), name) for name, value in sides.items()]
     steps.append("tied", sql.select([which, rank, *sums], steps.last_for_grouping(), group=[which, rank]))
@@ -154,4 +160,6 @@ def auc_query(source: Source, design: Design, model: Model, coefficients: Floats
     (below,) = steps.add("running", {"negative_so_far": running})
     won = sql.call("SUM", sql.mul(positive, sql.sub(below, sql.div(negative, 2.0))))
     pairs = sql.mul(sql.call("SUM", positive), sql.call("SUM", negative))
-    return steps.finish(sql.select([which, sql.alias(won, "won"), sql.alias(pairs, "pairs")], steps.last, group=[which]))
+    return steps.finish(
+        sql.select([which, sql.alias(won, "won"), sql.alias(pairs, "pairs")], steps.last, group=[which])
+    )

@@ -39,7 +39,11 @@ def problems(design: Design) -> list[Problem]:
 def _conditions(row: RowSql) -> dict[Problem, Expr]:
     design, formula, not_finite = row.design, row.design.formula, row.steps.dialect.is_not_finite
     found = {Problem("missing", column): row.scope.is_missing(column) for column in row.scope.schema}
-    numeric = [*zip(design.numbers, row.numbers, strict=True), (formula.offset, row.offset), (formula.weights, row.frequency)]
+    numeric = [
+        *zip(design.numbers, row.numbers, strict=True),
+        (formula.offset, row.offset),
+        (formula.weights, row.frequency),
+    ]
     if row.raw_outcome is not None and design.classes:
         found[Problem("not finite", formula.outcome.name)] = sql.is_null(row.raw_outcome)
     else:
@@ -67,7 +71,9 @@ def add_row_key(row: RowSql, eta: Expr | None = None) -> Expr:
     covered = set() if eta is None else {at for block in design.blocks for at in design.monomials[block.monomial]}
     witnesses = [value for at, value in enumerate(row.numbers) if at not in covered]
     if eta is None:
-        witnesses += [value for value, monomial in zip(row.values, design.monomials, strict=True) if value and len(monomial) > 1]
+        witnesses += [
+            value for value, monomial in zip(row.values, design.monomials, strict=True) if value and len(monomial) > 1
+        ]
     extras = [row.offset if eta is None else eta, row.frequency, None if design.classes else row.raw_outcome]
     witnesses += [value for value in extras if value is not None]
     usable = [row.steps.dialect.is_finite(sql.add(*witnesses))]

@@ -174,7 +174,9 @@ def read_rows(
         values.append(sql.name(name) if len(monomial) > 1 else numbers[monomial[0]])
     steps.add("coded", columns, joins=joins)
     code_refs = [sql.name(name) for name in codes]
-    return RowSql(steps, scope, design, model, numbers, values, levels, code_refs, offset, frequency, raw_outcome, known, stratum)
+    return RowSql(
+        steps, scope, design, model, numbers, values, levels, code_refs, offset, frequency, raw_outcome, known, stratum
+    )
 
 
 def decode_rows(result: Columns, design: Design, which: Ints | Mask | None = None) -> Rows:

@@ -91,7 +91,9 @@ def _gather(scored: Scored, scheme: Scheme, score: Expr | None, draw: Expr, *, s
         is_flag = design.formula.schema[column].kind == "boolean"
         aggregates[name] = sql.call("MAX", sql.case((picked, sql.cast(value, "INT") if is_flag else value)))
     if row.model.has_dispersion and scheme.with_totals:
-        aggregates[SQUARES] = total(sql.name(SQUARES) if regrouping else sql.mul(sql.square(gradient[0]), row.frequency))
+        aggregates[SQUARES] = total(
+            sql.name(SQUARES) if regrouping else sql.mul(sql.square(gradient[0]), row.frequency)
+        )
     if stage == "bound":
         kept = [*gradient, *([] if scored.floor is None else [scored.floor])]
         aggregates |= {_DRAW: total(draw), **{value.name: total(value) for value in kept}}
@@ -139,7 +141,9 @@ def scores_query(source: Source, design: Design, model: Model, scheme: Scheme) -
     rate = scheme.rate_sql(row, score, scored.floor, scored.settled)
     ours = {
         "score": sql.double(1) if score is None else score,
-        "probability": sql.div(rate, scheme.size * scheme.surplus) if scheme.replacement else sql.call("LEAST", rate, 1.0),
+        "probability": sql.div(rate, scheme.size * scheme.surplus)
+        if scheme.replacement
+        else sql.call("LEAST", rate, 1.0),
     }
     if scored.settled is not None:
         side = sql.case((sql.compare(row.y, "=", 1), sql.text("plus")), default=sql.text("minus"))
@@ -197,7 +201,9 @@ def decode_scan(result: Columns, design: Design, scheme: Scheme) -> ScanResult:
     outside = bad.get(Problem("outcome", design.formula.outcome.name))
     return ScanResult(
         decode_rows(result, design),
-        Totals(rows, total(FREQUENCY, rows), layout.decode(result), total(OFFSET, 0 * rows), total(SQUARES, 0 * rows).sum()),
+        Totals(
+            rows, total(FREQUENCY, rows), layout.decode(result), total(OFFSET, 0 * rows), total(SQUARES, 0 * rows).sum()
+        ),
         {problem: int(counts[bad[problem]]) for problem in listed if problem in bad},
         np.nan if outside is None else float(result[OUTCOME][outside]),
         bool((counts[keys >= 0] != 1).any()),

@@ -48,7 +48,9 @@ class CellRates:
         for factors, table in zip(self.factor_sets, self.tables, strict=True):
             index = [*([row.cell(factors, table.shape[1])] if factors else []), *([row.stratum] if row.stratum else [])]
             constant = (table == table.flat[0]).all()
-            rates.append(sql.double(table.flat[0]) if constant else row.steps.dialect.lookup(table.flat, sql.add(*index)))
+            rates.append(
+                sql.double(table.flat[0]) if constant else row.steps.dialect.lookup(table.flat, sql.add(*index))
+            )
         return rates
 
 

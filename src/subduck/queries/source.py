@@ -47,7 +47,9 @@ class Source:
         selected += [sql.alias(value, name) for name, value in (also or {}).items()]
         conditions = [exp.Paren(this=condition.copy()) for condition in (self.where, within) if condition is not None]
         first = sql.select(
-            [sql.alias(self.row_id, ROW_ID), *selected], self.table, where=sql.all_of(conditions) if conditions else None
+            [sql.alias(self.row_id, ROW_ID), *selected],
+            self.table,
+            where=sql.all_of(conditions) if conditions else None,
         )
         scope = Scope(columns, self.dialect, lambda column: sql.name(names[column]))
         return Steps(self.dialect, "source_rows", first), scope
@@ -61,7 +63,9 @@ def readable_name(prefix: str, number: int, label: str) -> str:
 def parse_user_sql(text: str, dialect: Dialect, argument: str) -> Expr:
     """One read-only statement or expression written by the user."""
     try:
-        parsed = [tree for tree in sqlglot.parse(text, read=dialect.name) if tree and not isinstance(tree, exp.Semicolon)]
+        parsed = [
+            tree for tree in sqlglot.parse(text, read=dialect.name) if tree and not isinstance(tree, exp.Semicolon)
+        ]
     except (sqlglot.errors.SqlglotError, RecursionError) as error:
         reason = str(error).partition("\n")[0]
         raise ArgumentError(
@@ -75,7 +79,7 @@ def parse_user_sql(text: str, dialect: Dialect, argument: str) -> Expr:
 def parse_predicate(text: object, dialect: Dialect) -> Expr:
     predicate = parse_user_sql(text, dialect, "where") if isinstance(text, str) else None
     if not isinstance(predicate, exp.Condition) or isinstance(predicate, exp.Query):
-        raise ArgumentError(f"where must be a SQL condition such as \"year = 2013\"; got {text!r}.")
+        raise ArgumentError(f'where must be a SQL condition such as "year = 2013"; got {text!r}.')
     return predicate
 
 

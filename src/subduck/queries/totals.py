@@ -116,7 +116,9 @@ class Layout:
         if row.frequency is not None:
             sums[FREQUENCY] = row.frequency
         selected = {KEY: group, **aggregates, **{name: sql.call("SUM", value) for name, value in sums.items()}}
-        query = sql.select([sql.alias(value, name) for name, value in selected.items()], steps.last_for_grouping(), group=[group])
+        query = sql.select(
+            [sql.alias(value, name) for name, value in selected.items()], steps.last_for_grouping(), group=[group]
+        )
         steps.append(step, query)
 
     def _slots(self, result: Columns, part: int) -> tuple[Mask, Ints, Ints]:

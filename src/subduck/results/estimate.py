@@ -76,7 +76,9 @@ class Estimate:
 
     @property
     def aliased_columns(self) -> list[str]:
-        return [self.design.names[at] for at in np.flatnonzero(spread(self.design.index, 1.0 * self.aliased).any(axis=0))]
+        return [
+            self.design.names[at] for at in np.flatnonzero(spread(self.design.index, 1.0 * self.aliased).any(axis=0))
+        ]
 
     @property
     def reported(self) -> Floats:
@@ -93,7 +95,9 @@ class Estimate:
     @cached_property
     def variance_ratios(self) -> Floats:
         """Each reported parameter's subsampling variance over its variance in the fit to all rows."""
-        sampling, full = (np.diag(self.reported_covariance(c)) for c in (self.sampling_covariance, self.full_covariance))
+        sampling, full = (
+            np.diag(self.reported_covariance(c)) for c in (self.sampling_covariance, self.full_covariance)
+        )
         # A perfect fit has only rounding in both.
         rounding = (1e-14 * np.abs(self.parameters).max()) ** 2 if not (full > 0).all() else 0.0
         return np.maximum(sampling, 0) / np.maximum(full, max(rounding, 1e-300))

@@ -35,7 +35,11 @@ class Evaluation:
 
     def __repr__(self) -> str:
         values = ((item.name, getattr(self, item.name)) for item in fields(self))
-        shown = (f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}" for name, value in values if isinstance(value, int | float))
+        shown = (
+            f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
+            for name, value in values
+            if isinstance(value, int | float)
+        )
         return f"Evaluation({', '.join(shown)})"
 
 
@@ -58,10 +62,14 @@ def evaluate(estimate: Estimate, origin: Origin, bins: int) -> Evaluation:
     design, model, bins = estimate.design, estimate.model, require_count("bins", bins)
     with origin.open() as (engine, source):
         source = check_columns(design, source, list(design.formula.schema))
-        totals = pd.DataFrame(engine.fetch(evaluation_query(source, design, model, estimate.coefficients, bins), "evaluate"))
+        totals = pd.DataFrame(
+            engine.fetch(evaluation_query(source, design, model, estimate.coefficients, bins), "evaluate")
+        )
         ranks = None
         if design.classes:
-            query = auc_query(source, design, model, estimate.coefficients, _AUC_RESOLUTION * min(estimate.eta_spread or 1, 1))
+            query = auc_query(
+                source, design, model, estimate.coefficients, _AUC_RESOLUTION * min(estimate.eta_spread or 1, 1)
+            )
             ranks = engine.fetch(query, "evaluate")
     once = totals[totals["class_code"] == 0]
     bad, good = once[once["problem"] < 0].groupby("problem")["row_count"].sum(), once[once["problem"] == 0].sum()
@@ -74,7 +82,11 @@ def evaluate(estimate: Estimate, origin: Origin, bins: int) -> Evaluation:
     def mean(measure: str) -> float:
         return float(good[f"sum_{measure}"] / good["sum_total_weight"])
 
-    nobs, dropped, fetched = int(good["row_count"]), int(bad.sum()), sum(statement.rows for statement in engine.statements)
+    nobs, dropped, fetched = (
+        int(good["row_count"]),
+        int(bad.sum()),
+        sum(statement.rows for statement in engine.statements),
+    )
     if ranks is None:
         return Evaluation(
             nobs, dropped, deviance=float(good["sum_deviance"]), mean_deviance=mean("deviance"),

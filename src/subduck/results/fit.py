@@ -98,7 +98,9 @@ class Fit:
 
     def cov_params(self, target: str = "population") -> pd.DataFrame:
         estimate = self._estimate
-        return pd.DataFrame(estimate.reported_covariance(estimate.raw_covariance(target)), estimate.labels, estimate.labels)
+        return pd.DataFrame(
+            estimate.reported_covariance(estimate.raw_covariance(target)), estimate.labels, estimate.labels
+        )
 
     def conf_int(self, alpha: float = 0.05, target: str = "population") -> pd.DataFrame:
         """Lower limits in column 0 and upper limits in column 1, as in statsmodels."""
@@ -179,7 +181,9 @@ class Fit:
         """
         return prediction.predict(self._estimate, Origin(data, con, where), kind, interval, alpha, target)
 
-    def evaluate(self, data: Any, *, con: Any = None, where: str | None = None, bins: int = 10) -> evaluation.Evaluation:
+    def evaluate(
+        self, data: Any, *, con: Any = None, where: str | None = None, bins: int = 10
+    ) -> evaluation.Evaluation:
         """Measures of predictive accuracy, aggregated by the engine."""
         return evaluation.evaluate(self._estimate, Origin(data, con, where), bins)
 
@@ -196,7 +200,13 @@ class Fit:
         return in_database.to_macro(self._estimate, name)
 
     def write_predictions(
-        self, data: Any, into: str | os.PathLike[str], *, con: Any = None, where: str | None = None, overwrite: bool = False
+        self,
+        data: Any,
+        into: str | os.PathLike[str],
+        *,
+        con: Any = None,
+        where: str | None = None,
+        overwrite: bool = False,
     ) -> None:
         """Have the engine write the data's columns and the predictions to a table or a .parquet file."""
         in_database.write_predictions(self._estimate, Origin(data, con, where), into, overwrite)
@@ -213,7 +223,9 @@ class Fit:
 
     def plot_coefficients(self, alpha: float = 0.05, *, intercept: bool = False) -> Figure:
         """Estimates and intervals, with the part that is due to subsampling marked."""
-        return plots.coefficients(self._estimate, self.tidy(alpha), self.tidy(alpha, "full_fit"), 100 - 100 * alpha, intercept)
+        return plots.coefficients(
+            self._estimate, self.tidy(alpha), self.tidy(alpha, "full_fit"), 100 - 100 * alpha, intercept
+        )
 
     def plot_sample(self) -> Figure:
         """Each sampled row's probability against its linear predictor, with MROSS's centroids."""

@@ -55,7 +55,9 @@ def to_macro(estimate: Estimate, name: str) -> str:
     trees = _predictions(estimate, table_scope(formula.schema, DUCKDB))
     fields = [exp.PropertyEQ(this=sql.text(str(label)), expression=tree) for label, tree in trees.items()]
     signature = exp.UserDefinedFunction(
-        this=parse_table_name(name, DUCKDB), expressions=[sql.quoted(c) for c in formula.predictor_columns], wrapped=True
+        this=parse_table_name(name, DUCKDB),
+        expressions=[sql.quoted(c) for c in formula.predictor_columns],
+        wrapped=True,
     )
     body = trees[None] if None in trees else exp.Struct(expressions=fields)
     return DUCKDB.render(exp.Create(this=signature, kind="MACRO", expression=body))

@@ -33,7 +33,9 @@ def _label(text: object, width: int = 38) -> str:
     return "\n".join(lines if len(lines) <= 2 else [lines[0], "…" + str(text)[1 - width :]]).replace("$", r"\$")
 
 
-def coefficients(estimate: Estimate, population: pd.DataFrame, full_fit: pd.DataFrame, level: float, intercept: bool) -> Figure:
+def coefficients(
+    estimate: Estimate, population: pd.DataFrame, full_fit: pd.DataFrame, level: float, intercept: bool
+) -> Figure:
     index = population.index
     equations = list(index.get_level_values(0)) if index.nlevels > 1 else [None] * len(index)
     terms = list(index.get_level_values(-1))
@@ -44,13 +46,17 @@ def coefficients(estimate: Estimate, population: pd.DataFrame, full_fit: pd.Data
     down = math.ceil(len(panels) / across)
     line = 0.34 if any("\n" in label for label in labels) else 0.24
     size = (max(3.0 * across, 5.0) + 0.075 * min(max(map(len, labels)), 38), down * (line * len(shown) + 0.7) + 0.9)
-    figure, axes = _pyplot().subplots(down, across, figsize=size, sharex=True, sharey=True, squeeze=False, layout="constrained")
+    figure, axes = _pyplot().subplots(
+        down, across, figsize=size, sharex=True, sharey=True, squeeze=False, layout="constrained"
+    )
     for panel, axis in zip(panels, axes.flat, strict=False):
         rows = [at for at, (e, term) in enumerate(zip(equations, terms, strict=True)) if e == panel and term in shown]
         y, wide, narrow = [shown.index(terms[at]) for at in rows], population.iloc[rows], full_fit.iloc[rows]
         axis.axvline(0, color=_GUIDE, linewidth=0.8)
         axis.hlines(y, wide.iloc[:, -2], wide.iloc[:, -1], color=_INK, linewidth=1.3, label=f"{level:g}% interval")
-        axis.hlines(y, narrow.iloc[:, -2], narrow.iloc[:, -1], color=_ACCENT, linewidth=6, label="from subsampling alone")
+        axis.hlines(
+            y, narrow.iloc[:, -2], narrow.iloc[:, -1], color=_ACCENT, linewidth=6, label="from subsampling alone"
+        )
         axis.plot(wide["Estimate"], y, "|", color=_INK, markersize=9, markeredgewidth=1.5, label="estimate")
         for position in np.array(y)[wide["Estimate"].isna().to_numpy()]:
             axis.annotate(" aliased", (0, position), va="center", color="0.4", fontsize=8)
@@ -87,10 +93,17 @@ def sample(estimate: Estimate, account: Account, rows: Rows) -> Figure:
         axis.scatter(x[held], probability[held], s=7, alpha=0.45, linewidths=0, label=label)
     # A few extreme rows would squeeze the rest into a line.
     low, high = np.quantile(x, [0.002, 0.998])
-    for side, (count, *centroid) in zip(("minus", "plus"), () if account.centroids is None else account.centroids, strict=False):
+    for side, (count, *centroid) in zip(
+        ("minus", "plus"), () if account.centroids is None else account.centroids, strict=False
+    ):
         if count:
             at = float(estimate.coefficients[0] @ centroid)
-            axis.axvline(at, color="0.25", linestyle="--" if side == "plus" else ":", label=f"{side} centroid\n({count:,.0f} rows)")
+            axis.axvline(
+                at,
+                color="0.25",
+                linestyle="--" if side == "plus" else ":",
+                label=f"{side} centroid\n({count:,.0f} rows)",
+            )
             low, high = min(low, at), max(high, at)
     if high > low:
         axis.set_xlim(low - 0.08 * (high - low), high + 0.08 * (high - low))
@@ -112,8 +125,12 @@ def calibration(estimate: Estimate, table: pd.DataFrame) -> Figure:
             pull = 1.96**2 / bins["rows"]
             middle = (bins["observed"] + pull / 2) / (1 + pull)
             reach = np.sqrt(pull * bins["observed"] * (1 - bins["observed"]) + pull**2 / 4) / (1 + pull)
-            (line,) = axis.plot(bins["predicted"], bins["observed"], "o-", markersize=4, linewidth=1.2, label=_label(label, 24))
-            axis.vlines(bins["predicted"], middle - reach, middle + reach, color=line.get_color(), alpha=0.5, linewidth=1)
+            (line,) = axis.plot(
+                bins["predicted"], bins["observed"], "o-", markersize=4, linewidth=1.2, label=_label(label, 24)
+            )
+            axis.vlines(
+                bins["predicted"], middle - reach, middle + reach, color=line.get_color(), alpha=0.5, linewidth=1
+            )
     axis.set(xlabel="mean predicted probability", ylabel="observed share, with 95% interval", aspect="equal")
     axis.set_title("Calibration", fontsize=11)
     figure.legend(loc="outside right upper", title=_label(estimate.design.formula.outcome.name, 24), frameon=False)

@@ -33,7 +33,9 @@ def check_columns(design: Design, source: Source, columns: list[str]) -> Source:
             raise DataError(f"The data has no column {column!r}, which the fit needs. {nearest(column, schema)}")
         found = schema[column]
         if fitted.kind in numeric and found.kind not in numeric:
-            raise DataError(f"The column {column!r} was numeric in the fit, but is {found.name} here. {found.doubt or 'Cast it.'}")
+            raise DataError(
+                f"The column {column!r} was numeric in the fit, but is {found.name} here. {found.doubt or 'Cast it.'}"
+            )
         if fitted.kind not in numeric or "boolean" in (fitted.kind, found.kind):
             # Read as the fit read it: a code as text, a 0 or 1 as a flag, a flag as a number.
             schema[column] = fitted if fitted.kind == found.kind else replace(fitted, cast_from=found.kind)
@@ -43,7 +45,10 @@ def check_columns(design: Design, source: Source, columns: list[str]) -> Source:
 def describe_unusable(design: Design, keys: Any, counts: Any) -> str:
     listed = problems(design)
     found = ((listed[-key - 1], count) for key, count in sorted(zip(keys, counts, strict=True), reverse=True))
-    causes = (f"{p.subject or 'a term'} {_CAUSES.get(p.cause, f'has a problem ({p.cause})')} in {count:,}" for p, count in found)
+    causes = (
+        f"{p.subject or 'a term'} {_CAUSES.get(p.cause, f'has a problem ({p.cause})')} in {count:,}"
+        for p, count in found
+    )
     return "; ".join(causes)
 
 
@@ -95,7 +100,9 @@ def predict(estimate: Estimate, origin: Origin, kind: str, interval: bool, alpha
         raise ArgumentError("alpha and target describe intervals. Pass interval=True with them.")
     with origin.open() as (engine, source):
         source = check_columns(design, source, design.formula.predictor_columns)
-        result = engine.fetch(predictors_query(source, design, model, estimate.coefficients, with_rows=interval), "predict")
+        result = engine.fetch(
+            predictors_query(source, design, model, estimate.coefficients, with_rows=interval), "predict"
+        )
     order = np.argsort(result[ROW_ID], kind="stable")
     result = {name: values[order] for name, values in result.items()}
     keys = np.asarray(result[KEY], np.int64)
@@ -104,16 +111,25 @@ def predict(estimate: Estimate, origin: Origin, kind: str, interval: bool, alpha
         causes = describe_unusable(design, *np.unique(keys[~usable], return_counts=True))
         warn(f"The prediction is NaN for {(~usable).sum():,} of {len(keys):,} rows: {causes}.", DataWarning)
     eta = np.array([result[f"predictor{k}"][usable] for k in range(design.equations)], float)
-    index = origin.data.index if isinstance(origin.data, pd.DataFrame) and origin.where is None else pd.RangeIndex(len(keys))
+    index = (
+        origin.data.index
+        if isinstance(origin.data, pd.DataFrame) and origin.where is None
+        else pd.RangeIndex(len(keys))
+    )
     labels, mixing = _shown_equations(estimate)
     values = mixing @ eta if kind == "link" else model.response(eta)
     if kind != "link" and len(values) > 1:
         labels = list(design.classes)
         if (values < 0).any():
-            warn(f"The cumulative curves cross in {(values < 0).any(axis=0).sum():,} rows, which have a negative probability.", DataWarning)
+            warn(
+                f"The cumulative curves cross in {(values < 0).any(axis=0).sum():,} rows, which have a negative probability.",
+                DataWarning,
+            )
     if kind == "class":
         chosen = np.full(len(keys), None, object)
-        chosen[usable] = np.array(design.classes, object)[values.argmax(axis=0) if len(values) > 1 else (eta[0] > 0).astype(int)]
+        chosen[usable] = np.array(design.classes, object)[
+            values.argmax(axis=0) if len(values) > 1 else (eta[0] > 0).astype(int)
+        ]
         return pd.Series(chosen, index, name="prediction").infer_objects()
 
     def framed(found: Floats) -> pd.DataFrame:

@@ -17,13 +17,19 @@ def sample_frame(design: Design, rows: Rows, draws: float | None) -> pd.DataFram
     formula = design.formula
     outcome = np.array(design.classes, object)[rows.y.astype(int)] if design.classes else rows.y
     shown = [
-        *((design.numbers[m[0]], values) for m, values in zip(design.monomials, rows.values, strict=True) if len(m) == 1),
+        *(
+            (design.numbers[m[0]], values)
+            for m, values in zip(design.monomials, rows.values, strict=True)
+            if len(m) == 1
+        ),
         *((f.variable, np.array(f.levels, object)[codes]) for f, codes in zip(design.factors, rows.codes, strict=True)),
         (formula.outcome, outcome),
     ]
     found: dict[str, Any] = {variable.columns[0]: values for variable, values in shown if variable.bare} | rows.carried
     columns = {}
-    for name, (column, column_type) in zip(names_beside(["probability", "weight"], list(formula.schema)), formula.schema.items(), strict=True):
+    for name, (column, column_type) in zip(
+        names_beside(["probability", "weight"], list(formula.schema)), formula.schema.items(), strict=True
+    ):
         values = pd.Series(found[column]).infer_objects()
         if column_type.kind == "boolean":
             values = values.astype(bool)

@@ -91,7 +91,9 @@ def read(path: str | os.PathLike[str], classes: Iterable[type]) -> Any:
     if not isinstance(document, dict) or "subduck" not in document or not isinstance(document.get("version"), int):
         raise StorageError(f"{name} is not a fit or a plan saved by subduck.")
     if document["version"] > VERSION:
-        raise StorageError(f"{name} has format version {document['version']}, and this subduck reads up to {VERSION}. Upgrade it.")
+        raise StorageError(
+            f"{name} has format version {document['version']}, and this subduck reads up to {VERSION}. Upgrade it."
+        )
     if document.get("sha256") != _digest(document.get("content")):
         raise StorageError(f"{name} is damaged or was edited: its checksum does not match. Save it again.")
     try:

@@ -26,7 +26,11 @@ def _number(value: float) -> str:
 
 def _cells(values: list[float]) -> list[str]:
     estimate, error, z, p, *limits = values
-    tested = ["NaN", "NaN"] if math.isnan(z) else [f"{z:.2f}" if abs(z) < 1e6 else f"{z:.1e}", "<0.001" if p < 1e-3 else f"{p:.3f}"]
+    tested = (
+        ["NaN", "NaN"]
+        if math.isnan(z)
+        else [f"{z:.2f}" if abs(z) < 1e6 else f"{z:.1e}", "<0.001" if p < 1e-3 else f"{p:.3f}"]
+    )
     return [_number(estimate), _number(error), *tested, *map(_number, limits)]
 
 
@@ -41,7 +45,13 @@ def _account_in_words(estimate: Estimate, account: Account) -> list[str]:
         sentences = [f"The table is small, so its {_plural(account.rows_used, 'row')} were fetched and fitted exactly."]
     else:
         widening = 100 * (math.hypot(1, estimate.gap) - 1)
-        by = "less than 0.1%" if widening < 0.1 else f"{widening:.1f}%" if widening < 100 else f"a factor of {widening / 100 + 1:,.1f}"
+        by = (
+            "less than 0.1%"
+            if widening < 0.1
+            else f"{widening:.1f}%"
+            if widening < 100
+            else f"a factor of {widening / 100 + 1:,.1f}"
+        )
         sentences = [
             f"Read {_plural(read, 'row')} in {_plural(account.scans, 'scan')} after the pilot, and fetched "
             f"{account.rows_fetched:,} ({account.rows_fetched / read:.2%}).",
@@ -86,16 +96,26 @@ class Summary:
         sections: dict[str | None, list[list[str]]] = {}
         for label, values in zip(self.table.index, self.table.to_numpy().tolist(), strict=True):
             equation, term = label if isinstance(label, tuple) else (None, label)
-            heading = None if equation is None else "Shared by equations" if equation == SHARED else f"Equation j = {equation!r}"
+            heading = (
+                None
+                if equation is None
+                else "Shared by equations"
+                if equation == SHARED
+                else f"Equation j = {equation!r}"
+            )
             sections.setdefault(heading, []).append([term, *_cells(values)])
         return list(sections.items())
 
     def __str__(self) -> str:
         header, sections = ["", *self.table.columns], self._sections()
-        widths = [max(map(len, column)) for column in zip(header, *(row for _, rows in sections for row in rows), strict=True)]
+        widths = [
+            max(map(len, column)) for column in zip(header, *(row for _, rows in sections for row in rows), strict=True)
+        ]
 
         def line(row: list[str]) -> str:
-            return "  ".join([row[0].ljust(widths[0]), *(cell.rjust(w) for cell, w in zip(row[1:], widths[1:], strict=True))])
+            return "  ".join(
+                [row[0].ljust(widths[0]), *(cell.rjust(w) for cell, w in zip(row[1:], widths[1:], strict=True))]
+            )
 
         lines = [self.title]
         for label, text in self.facts:

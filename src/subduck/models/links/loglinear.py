@@ -85,7 +85,9 @@ class Baseline(_LogLinear):
 
 class Adjacent(_LogLinear):
     title = "adjacent-categories logit"
-    convention = "eta_j = log P({y} = j) / P({y} = the class after j), so a positive coefficient favours earlier classes"
+    convention = (
+        "eta_j = log P({y} = j) / P({y} = the class after j), so a positive coefficient favours earlier classes"
+    )
 
     def _logit_map(self, equations: int) -> Floats:
         return np.triu(np.ones((equations + 1, equations)))

@@ -1,0 +1,222 @@
+"""What is timed: from the stored table to coefficients. Run as a script, it times one contender once.
+
+A contender is a generator. Up to its first yield it imports and connects, which is not timed.
+"""
+
+import io
+import json
+import os
+import sys
+import time
+
+import duckdb
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import workloads
+
+
+def subduck_fit(workload, seed, method=None, **options):
+    import subduck
+
+    fit = subduck.fit
+    method = method(subduck) if method else "corrected"
+    source = {"data": str(workload.path)}
+    if workload.form in ("native", "postgres"):
+        source = {"data": "t", "con": os.environ.get("BENCHMARK_POSTGRES", workload.path)}
+    elif workload.form == "spark":
+        source = {"data": options.pop("spark").read.parquet(str(workload.path))}
+    yield
+    result = fit("y ~ .", model=workload.model, method=method, seed=seed, **source, **workload.options, **options)
+    names = [":".join(map(str, label)) if isinstance(label, tuple) else label for label in result.params.index]
+    yield (
+        dict(zip(names, result.params, strict=True)),
+        {"scans": result.scans, "fetched": result.rows_fetched / result.nobs},
+    )
+
+
+def floor(workload, seed):
+    yield
+    with duckdb.connect(workload.path, read_only=True) if workload.form == "native" else duckdb.connect() as con:
+        pattern = workload.path / "*.parquet" if workload.form == "files" else workload.path
+        rows = con.table("t") if workload.form == "native" else con.read_parquet(str(pattern))
+        sums = [
+            f"max({name})" if kind == "VARCHAR" else f"sum({name})"
+            for name, kind in zip(rows.columns, rows.types, strict=True)
+        ]
+        rows.aggregate(", ".join(sums)).fetchall()
+    yield None, {}
+
+
+def load(workload):
+    """The columns and the outcome, with text read straight into categoricals."""
+    import pyarrow.parquet as pq
+
+    text = [field.name for field in pq.read_schema(workload.path) if field.type == "string"]
+    frame = pd.read_parquet(workload.path, read_dictionary=text)
+    for name in text:
+        frame[name] = frame[name].cat.reorder_categories(sorted(frame[name].cat.categories))
+    return frame, frame.pop("y").to_numpy()
+
+
+def glum_fit(workload, seed, read=load):
+    from glum import GeneralizedLinearRegressor
+
+    yield
+    x, y = read(workload)
+    fitted = GeneralizedLinearRegressor(
+        family="binomial", alpha=0, drop_first=True, categorical_format="{name}[T.{category}]"
+    ).fit(x, y)
+    yield {"Intercept": fitted.intercept_, **dict(zip(fitted.feature_names_, fitted.coef_, strict=True))}, {}
+
+
+def copy_out(workload):
+    """Binary COPY read as one array: the quickest way out of PostgreSQL that we know."""
+    import psycopg
+
+    buffer = io.BytesIO()
+    with (
+        psycopg.connect(os.environ["BENCHMARK_POSTGRES"]) as con,
+        con.cursor().copy("COPY t TO STDOUT (FORMAT binary)") as copy,
+    ):
+        for piece in copy:
+            buffer.write(piece)
+    rows = np.frombuffer(
+        buffer.getbuffer()[19:-2], [("count", ">i2"), ("fields", [("size", ">i4"), ("value", ">f8")], 21)]
+    )
+    values = rows["fields"]["value"].astype(float)
+    return pd.DataFrame(values[:, :20]).add_prefix("x"), values[:, 20]
+
+
+def scikit_learn(workload, seed, solver):
+    from sklearn.linear_model import LogisticRegression
+
+    # The loosest power of ten at which each solver comes within 0.3 standard errors on these tables.
+    tolerance = {"lbfgs": 1e-6, "newton-cholesky": 1e-4}[solver]
+    yield
+    x, y = load(workload)
+    fitted = LogisticRegression(C=np.inf, solver=solver, tol=tolerance, max_iter=1_000).fit(x, y)
+    rows, names = np.column_stack([fitted.intercept_, fitted.coef_]), ["Intercept", *x]
+    if len(rows) == 1:
+        yield dict(zip(names, rows[0], strict=True)), {}
+    else:
+        yield (
+            {
+                f"{k}:{name}": value
+                for k in range(1, len(rows))
+                for name, value in zip(names, rows[k] - rows[0], strict=True)
+            },
+            {},
+        )
+
+
+def statsmodels_fit(workload, seed):
+    import statsmodels.api as sm
+    from statsmodels.miscmodels.ordinal_model import OrderedModel
+
+    yield
+    x, y = load(workload)
+    if workload.model == "logistic":
+        yield sm.Logit(y, sm.add_constant(x)).fit(disp=0).params.rename({"const": "Intercept"}).to_dict(), {}
+    else:
+        model = OrderedModel(y, x.to_numpy(), distr="logit")
+        # Its standard errors come from a slow numerical Hessian, so they are left out in its favour.
+        params = model.fit(method="lbfgs", disp=0, skip_hessian=True).params
+        cuts = {f"{k}:Intercept": cut for k, cut in enumerate(model.transform_threshold_params(params)[1:-1])}
+        yield cuts | {f"shared:{name}": -value for name, value in zip(x, params, strict=False)}, {}
+
+
+def _newton_step(rows, names, beta):
+    """One pass in SQL for the gradient and the Hessian."""
+    eta = " + ".join(f"{value:.17e} * {name}" for name, value in zip(names, beta, strict=True))
+    fitted = rows.project(f"*, 1 / (1 + exp(-({eta}))) AS mu").project("*, y - mu AS r, mu * (1 - mu) AS w")
+    upper = np.triu_indices(len(names))
+    sums = [f"sum(r * {name})" for name in names] + [
+        f"sum(w * {names[a]} * {names[b]})" for a, b in zip(*upper, strict=True)
+    ]
+    totals, hessian = np.array(fitted.aggregate(", ".join(sums)).fetchall()[0]), np.zeros((len(names), len(names)))
+    hessian[upper] = hessian.T[upper] = totals[len(names) :]
+    step = np.linalg.solve(hessian, totals[: len(names)])
+    return beta + step, step @ hessian @ step
+
+
+def sql_newton(workload, seed, sampled=False):
+    """Newton's method in DuckDB. `sampled` is dbglm's way: a fit to N^(5/9) uniform rows, then one step."""
+    yield
+    con = duckdb.connect()
+    rows = con.read_parquet(str(workload.path))
+    names = ["1", *(name for name in rows.columns if name != "y")]
+    beta, change = np.zeros(len(names)), np.inf
+    if sampled:
+        count = len(rows)
+        sample = rows.query("t", f"FROM t USING SAMPLE {100 * count ** (-4 / 9)}% (bernoulli, {seed})").df()
+        x = np.column_stack([np.ones(len(sample)), sample[names[1:]]])
+        for _ in range(10):
+            mu = expit(x @ beta)
+            beta += np.linalg.solve((x.T * mu * (1 - mu)) @ x, x.T @ (sample.y - mu))
+        beta = _newton_step(rows, names, beta)[0]
+    # After a step of this size, what is left is far below 0.3 standard errors.
+    while not sampled and change > 1_000:
+        beta, change = _newton_step(rows, names, beta)
+    yield dict(zip(["Intercept", *names[1:]], beta, strict=True)), {}
+
+
+def mllib(workload, seed, spark):
+    from pyspark.ml.classification import LogisticRegression
+    from pyspark.ml.feature import VectorAssembler
+
+    yield
+    rows = spark.read.parquet(str(workload.path))
+    names = [name for name in rows.columns if name != "y"]
+    fitted = LogisticRegression(labelCol="y").fit(
+        VectorAssembler(inputCols=names, outputCol="features").transform(rows)
+    )
+    yield {"Intercept": fitted.intercept, **dict(zip(names, fitted.coefficients.toArray(), strict=True))}, {}
+
+
+def _method(make):
+    return lambda workload, seed: subduck_fit(workload, seed, make)
+
+
+CONTENDERS = {
+    "floor": floor,
+    "subduck": subduck_fit,
+    "uniform": _method(lambda subduck: subduck.Uniform()),
+    **{f"osmac {c}": _method(lambda subduck, c=c: subduck.OSMAC(c)) for c in ("L", "A", "MSPE")},
+    **{f"mross {c}": _method(lambda subduck, c=c: subduck.MROSS(c)) for c in ("L", "A")},
+    "glum": glum_fit,
+    "copy + glum": lambda workload, seed: glum_fit(workload, seed, copy_out),
+    **{s: lambda workload, seed, s=s: scikit_learn(workload, seed, s) for s in ("lbfgs", "newton-cholesky")},
+    "statsmodels": statsmodels_fit,
+    "sql newton": sql_newton,
+    "one step": lambda workload, seed: sql_newton(workload, seed, sampled=True),
+    "mllib": mllib,
+}
+
+
+def peak_gigabytes():
+    """Of this process alone. getrusage would count the parent's peak too."""
+    if os.path.exists("/proc/self/status"):
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e9
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def time_once(workload, contender, seed, **options):
+    steps = CONTENDERS[contender](workloads.WORKLOADS[workload], seed, **options)
+    next(steps)
+    started = time.perf_counter()
+    coefficients, facts = next(steps)
+    return {
+        "seconds": time.perf_counter() - started,
+        "gigabytes": peak_gigabytes(),
+        "coefficients": coefficients,
+        **facts,
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(time_once(sys.argv[1], sys.argv[2], int(sys.argv[3]))))

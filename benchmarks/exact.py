@@ -1,0 +1,89 @@
+"""The exact fit that distances are measured from: Newton's method over batches, without subduck."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+import scipy.sparse
+from scipy.special import expit, softmax
+
+import workloads
+
+
+def _levels(workload):
+    first = next(workloads.batches(workload))
+    text = [name for name in first if not pd.api.types.is_numeric_dtype(first[name])]
+    return {name: sorted(pd.read_parquet(workload.parquet, columns=[name])[name].unique()) for name in text}
+
+
+def _design(frame, levels):
+    """Names as subduck gives them, and the matrix."""
+    numbers = frame.drop(columns=["y", *levels])
+    names, x = ["Intercept", *numbers], np.column_stack([np.ones(len(frame)), numbers.to_numpy(float)])
+    if not levels:
+        return names, x
+    blocks = [scipy.sparse.csr_array(x)]
+    for name, listed in levels.items():
+        blocks.append(
+            scipy.sparse.eye_array(len(listed), format="csr")[pd.Categorical(frame[name], listed).codes][:, 1:]
+        )
+        names += [f"{name}[T.{level}]" for level in listed[1:]]
+    return names, scipy.sparse.hstack(blocks, format="csr")
+
+
+def _gram(x, weights):
+    gram = x.T @ (x * weights[:, None])
+    return gram.toarray() if scipy.sparse.issparse(gram) else gram
+
+
+def _logistic(x, y, beta):
+    mu = expit(x @ beta)
+    return x.T @ (y - mu), _gram(x, mu * (1 - mu))
+
+
+def _softmax(x, y, beta):
+    shares = softmax(np.pad(x @ beta.reshape(-1, x.shape[1]).T, ((0, 0), (1, 0))), axis=1)
+    residuals, shares = (np.eye(shares.shape[1])[y] - shares)[:, 1:], shares[:, 1:]
+    spread = (shares[:, :, None] * x[:, None]).reshape(len(x), -1)
+    return (residuals.T @ x).ravel(), scipy.linalg.block_diag(*(_gram(x, p) for p in shares.T)) - spread.T @ spread
+
+
+def _cumulative(x, y, beta):
+    """Three cut points, then the slopes."""
+    upper, lower = (np.column_stack([np.eye(5)[y + shift][:, 1:4], x[:, 1:]]) for shift in (1, 0))
+    a, b = np.where(y == 3, 1, expit(upper @ beta)), np.where(y == 0, 0, expit(lower @ beta))
+    score = (upper * (a * (1 - a))[:, None] - lower * (b * (1 - b))[:, None]) / (a - b)[:, None]
+    bends = _gram(upper, a * (1 - a) * (1 - 2 * a) / (a - b)) - _gram(lower, b * (1 - b) * (1 - 2 * b) / (a - b))
+    return score.sum(axis=0), score.T @ score - bends
+
+
+def _newton(batches, levels, derivatives, beta):
+    """Stops after a step under 0.02 standard errors, which leaves about its square over sqrt(N)."""
+    while True:
+        parts = [derivatives(_design(frame, levels)[1], frame.y.to_numpy(), beta) for frame in batches()]
+        covariance = np.linalg.inv(sum(hessian for _, hessian in parts))
+        step, errors = covariance @ sum(gradient for gradient, _ in parts), np.sqrt(np.diag(covariance))
+        beta = beta + step / max(1, np.abs(step).max())
+        if np.abs(step / errors).max() < 0.02:
+            return beta, errors
+
+
+def exact_fit(workload):
+    """A frame of estimates and standard errors, indexed by "equation:term" or by term."""
+    cache = workloads.DATA / f"{workload.table}.exact.json"
+    if not cache.exists():
+        levels, batches = _levels(workload), workloads.batches(workload)
+        head = [frame for frame, _ in zip(batches, range(5), strict=False)]
+        names = _design(head[0], levels)[0]
+        derivatives, start = _logistic, np.zeros(len(names))
+        if workload.model == "softmax":
+            names = [f"{label}:{name}" for label in range(1, 7) for name in names]
+            derivatives, start = _softmax, np.zeros(len(names))
+        elif workload.model == "cumulative":
+            names = [*(f"{label}:Intercept" for label in range(3)), *(f"shared:{name}" for name in names[1:])]
+            derivatives, start = _cumulative, np.r_[-1.0, 0, 1, np.zeros(len(names) - 3)]
+        start = _newton(lambda: head, levels, derivatives, start)[0]
+        beta, errors = _newton(lambda: workloads.batches(workload), levels, derivatives, start)
+        cache.write_text(json.dumps(dict(zip(names, zip(beta, errors, strict=True), strict=True))))
+    return pd.DataFrame.from_dict(json.loads(cache.read_text()), orient="index", columns=["estimate", "error"])

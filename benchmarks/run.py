@@ -1,0 +1,202 @@
+"""Time subduck and its peers, each in its own process, and print a table of medians."""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import workloads  # first: it puts examples/ and scripts/ on the path
+from contenders import time_once
+from exact import exact_fit
+
+HERE = Path(__file__).parent
+BLAS_PEERS = ("glum", "copy + glum", "lbfgs", "newton-cholesky", "statsmodels")
+# A peer this slow is run once with each BLAS setting and not repeated.
+SLOW_SECONDS = 10
+
+
+def in_own_process(name, contender, seed, blas_threads=None):
+    # A forced kernel type would hold back a current OpenBLAS.
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("OPENBLAS_")}
+    environment |= {"OPENBLAS_NUM_THREADS": str(blas_threads)} if blas_threads else {}
+    command = [sys.executable, HERE / "contenders.py", name, contender, str(seed)]
+    return json.loads(
+        subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1]
+    )
+
+
+def fill_postgres(url, workload):
+    import psycopg
+
+    with psycopg.connect(url, autocommit=True) as con:
+        con.execute(f"CREATE TABLE t ({', '.join(f'x{j} float8' for j in range(20))}, y float8)")
+        with con.cursor().copy("COPY t FROM STDIN (FORMAT binary)") as copy:
+            copy.write(b"PGCOPY\n\xff\r\n\0" + bytes(8))
+            for frame in workloads.batches(workload):
+                rows = np.zeros(len(frame), [("count", ">i2"), ("fields", [("size", ">i4"), ("value", ">f8")], 21)])
+                rows["count"], rows["fields"]["size"], rows["fields"]["value"] = 21, 8, frame.to_numpy(float)
+                copy.write(rows.tobytes())
+            copy.write(b"\xff\xff")
+        con.execute("VACUUM ANALYZE t")
+        import subduck
+
+        plan = str(con.execute("EXPLAIN " + subduck.plan("y ~ .", "t", con=con).scan_sql()).fetchall())
+        print(
+            f"PostgreSQL's plan for the scan is {'' if 'Parallel Seq Scan' in plan else 'NOT '}parallel.",
+            file=sys.stderr,
+        )
+
+
+def runs_of(name, contenders, repeats):
+    """Each contender's runs. They take turns, so that a busy spell slows them all alike."""
+    import servers
+
+    workload, runs, blas = workloads.WORKLOADS[name], {contender: [] for contender in contenders}, {}
+    with ExitStack() as stack:
+        if workload.form == "spark":
+            spark = stack.enter_context(servers.spark(4096))
+            time_once(name, "subduck", 0, spark=spark)  # starts the executors and warms their JVMs for both
+        elif workload.form == "postgres":
+            os.environ["BENCHMARK_POSTGRES"] = stack.enter_context(servers.postgres(max_wal_size="4GB"))
+            stack.callback(os.environ.pop, "BENCHMARK_POSTGRES")
+            fill_postgres(os.environ["BENCHMARK_POSTGRES"], workload)
+        else:
+            in_own_process(name, "floor", 0)  # into the file cache
+        for seed in range(repeats):
+            for contender, done in runs.items():
+                if workload.form == "spark":
+                    done.append(time_once(name, contender, seed, spark=spark) | {"gigabytes": np.nan})
+                elif contender in BLAS_PEERS and not done:
+                    tries = {threads: in_own_process(name, contender, seed, threads) for threads in (1, os.cpu_count())}
+                    blas[contender] = min(tries, key=lambda threads: tries[threads]["seconds"])
+                    done.append(tries[blas[contender]])
+                elif not done or done[0]["seconds"] < SLOW_SECONDS or contender in ("subduck", "floor"):
+                    done.append(in_own_process(name, contender, seed, blas.get(contender)))
+    return runs
+
+
+def measure(name, only, repeats):
+    workload = workloads.WORKLOADS[name]
+    workloads.generate(workload)
+    exact = exact_fit(workload)
+    contenders = [contender for contender in workload.contenders if not only or contender in only]
+    for contender, runs in runs_of(name, contenders, repeats).items():
+        for run in runs:
+            found = run.pop("coefficients")
+            if found is not None:
+                run["distance"] = np.sqrt(
+                    (((pd.Series(found)[exact.index] - exact.estimate) / exact.error) ** 2).mean()
+                )
+        medians = {key: statistics.median(run[key] for run in runs) for key in runs[0]}
+        yield {"workload": name, "contender": contender, "runs": len(runs), **medians}
+
+
+def start_up(repeats):
+    commands = {
+        "subduck": [Path(sys.executable).with_name("subduck"), "--help"],
+        "import duckdb": [sys.executable, "-c", "import duckdb"],
+    }
+    for contender, command in commands.items():
+        seconds = []
+        for _ in range(3 * repeats):
+            started = time.perf_counter()
+            subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+            seconds.append(time.perf_counter() - started)
+        yield {"workload": "help", "contender": contender, "runs": len(seconds), "seconds": statistics.median(seconds)}
+
+
+def table(rows):
+    """Markdown. "x subduck" is the time over that of subduck at its defaults on the same workload."""
+    formats = {
+        "seconds": "{:.2f}",
+        "ratio": "{:.2f}",
+        "gigabytes": "{:.2f}",
+        "distance": "{:.2g}",
+        "scans": "{:.0f}",
+        "fetched": "{:.2%}",
+        "runs": "{}",
+    }
+    lines = [
+        "| Workload | Contender | Seconds | x subduck | Peak GB | Distance | Scans | Fetched | Runs |",
+        "|---|---|" + "--:|" * 7,
+    ]
+    ours, previous = {row["workload"]: row["seconds"] for row in rows if row["contender"] == "subduck"}, None
+    for row in rows:
+        row = row | {"ratio": row["seconds"] / ours.get(row["workload"], np.nan)}
+        title = getattr(workloads.WORKLOADS.get(row["workload"]), "title", "`subduck --help`")
+        cells = (form.format(row[key]) if np.isfinite(row.get(key, np.nan)) else "" for key, form in formats.items())
+        lines.append(f"| {title if title != previous else ''} | {row['contender']} | {' | '.join(cells)} |")
+        previous = title
+    return "\n".join(lines)
+
+
+def plot(rows, path):
+    import matplotlib.pyplot as plt
+
+    rows = [
+        row | {"contender": "subduck, tolerance=1e-3"} if row["workload"] == "tight" else row
+        for row in rows
+        if row["workload"] in ("main", "tight")
+    ]
+    figure, axis = plt.subplots(figsize=(8, 5), layout="constrained")
+    for number, row in enumerate(rows):
+        if row["contender"] == "floor":
+            axis.axvline(row["seconds"], color="0.6", linestyle=":")
+            axis.annotate(
+                " reading every column", (row["seconds"], 0.02), xycoords=("data", "axes fraction"), color="0.4"
+            )
+            continue
+        point, colour = (row["seconds"], max(row["distance"], 1e-4)), "#e8833a" if "scans" in row else "#1f4e79"
+        axis.plot(*point, "o", color=colour)
+        axis.annotate(
+            row["contender"], point, (6, 5 if number % 2 else -10), textcoords="offset points", color=colour, fontsize=9
+        )
+    axis.axhline(0.3, color="0.6", linewidth=0.8)
+    axis.set(
+        xscale="log",
+        yscale="log",
+        xlabel="seconds from the Parquet file to coefficients",
+        title="10M rows, 20 columns: subduck's methods (orange) and peers (blue)",
+    )
+    axis.set_ylabel("distance from the exact fit, in standard errors\n(drawn at 0.0001 if smaller)")
+    axis.margins(x=0.15, y=0.1)
+    figure.savefig(path, dpi=110)
+
+
+def main():
+    names = [*workloads.WORKLOADS, "help"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", metavar="WORKLOAD", help=f"main (default), all, or any of: {', '.join(names)}"
+    )
+    parser.add_argument("--only", nargs="+", metavar="CONTENDER", help="run just these contenders")
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--json", type=Path, help="also write the medians here")
+    parser.add_argument("--plot", type=Path, help="draw error against time for the main workload")
+    parser.add_argument("--remove", action="store_true", help=f"delete the generated data in {workloads.DATA} and stop")
+    arguments = parser.parse_args()
+    if arguments.remove:
+        return workloads.remove()
+    chosen = names if "all" in arguments.names else arguments.names or ["main"]
+    if unknown := set(chosen) - set(names):
+        parser.error(f"unknown workloads: {', '.join(unknown)}")
+    rows = []
+    for name in chosen:
+        rows += start_up(arguments.repeats) if name == "help" else measure(name, arguments.only, arguments.repeats)
+        print(f"{name} is done.", file=sys.stderr)
+        if arguments.json:
+            arguments.json.write_text(json.dumps(rows, indent=1))
+    print(table(rows))
+    return plot(rows, arguments.plot) if arguments.plot else None
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,156 @@
+"""The benchmark's tables. They are generated once, outside the repository."""
+
+import os
+import shutil
+import sys
+import tempfile
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+from scipy.special import expit, softmax
+
+sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("examples", "scripts")]
+
+import datasets
+import designs
+
+DATA = Path(os.environ.get("SUBDUCK_BENCHMARK_DATA", Path(tempfile.gettempdir(), "subduck-benchmark")))
+CHUNK = 1_000_000
+
+
+def case_1(rng):
+    return designs.mross_case(1, CHUNK, rng)
+
+
+def rare_events(rng):
+    x = designs.normal(rng, CHUNK, designs.decaying(20))
+    return designs.frame(x, (rng.random(CHUNK) < expit(0.2 * x.sum(axis=1) - 8.72)).astype(int))
+
+
+def wide(rng):
+    x = rng.standard_normal((CHUNK, 200))
+    return designs.frame(x, (rng.random(CHUNK) < expit(0.1 * x.sum(axis=1))).astype(int))
+
+
+def factors(rng):
+    x, effects = rng.standard_normal((CHUNK, 5)), np.random.default_rng(0)
+    eta, labels = 0.5 * x.sum(axis=1) - 0.5, {}
+    for name, count in (("a", 200), ("b", 50), ("c", 10)):
+        shares = 1 / np.arange(1, count + 1)
+        codes = rng.choice(count, CHUNK, p=shares / shares.sum())
+        eta += effects.normal(0, 0.4, count)[codes]
+        labels[name] = np.array([f"{name}{level:03}" for level in range(count)], object)[codes]
+    return designs.frame(x, (rng.random(CHUNK) < expit(eta)).astype(int)).assign(**labels)
+
+
+def seven_classes(rng):
+    x = designs.normal(rng, CHUNK, designs.decaying(10))
+    slopes = np.random.default_rng(0).normal(0, 0.25, (10, 7))
+    logits = x @ slopes + np.log([0.365, 0.488, 0.062, 0.0035, 0.016, 0.03, 0.035])
+    return designs.frame(x, designs.draw_classes(rng, softmax(logits, axis=1)))
+
+
+def ordered(rng):
+    x = designs.normal(rng, CHUNK, designs.decaying(10))
+    return designs.frame(x, np.digitize(0.3 * x.sum(axis=1) + rng.logistic(size=CHUNK), [-1.5, 0, 1.5]))
+
+
+def flights(rng):
+    raw = datasets.flights().dropna(subset=["arr_delay", "dep_delay"])
+    columns = raw[["dep_delay", "hour", "origin", "carrier"]]
+    return columns.assign(log_distance=np.log(raw.distance), y=(raw.arr_delay > 15).astype(int))
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Every workload fits `y ~ .`."""
+
+    title: str
+    contenders: tuple[str, ...]
+    make: object = case_1  # a function of a generator that gives one chunk
+    chunks: int = 10
+    table: str = "case1"  # workloads with one table share their rows
+    form: str = "file"  # or "files", "native", "sorted by <column>", "postgres", "spark"
+    model: str = "logistic"
+    options: dict = field(default_factory=dict)
+
+    @property
+    def path(self):
+        suffix = {"native": ".duckdb", "files": ""}.get(self.form, ".parquet")
+        return DATA / f"{self.table}{'-' + self.form.split()[-1] if self.form.startswith('sorted') else ''}{suffix}"
+
+    @property
+    def parquet(self):
+        """The rows as they were generated."""
+        return DATA / (self.table if self.form == "files" else f"{self.table}.parquet")
+
+
+PEERS = ("glum", "lbfgs", "newton-cholesky", "statsmodels", "sql newton", "one step")
+METHODS = ("uniform", "osmac L", "osmac A", "mross L", "mross A")
+WORKLOADS = {
+    "main": Workload("10M x 20, Parquet", ("floor", "subduck", *METHODS, *PEERS)),
+    "native": Workload("10M x 20, native table", ("floor", "subduck"), form="native"),
+    "sorted-y": Workload("10M x 20, sorted by y", ("subduck",), form="sorted by y"),
+    "sorted-x": Workload("10M x 20, sorted by x0", ("subduck",), form="sorted by x0"),
+    "tight": Workload("10M x 20, tolerance=1e-3", ("subduck",), options={"tolerance": 1e-3}),
+    "rare": Workload("10M x 20, 0.05% events", ("floor", "subduck", "glum"), rare_events, table="rare"),
+    "factors": Workload("10M, 5 numbers, factors of 200, 50, 10 levels", ("floor", "subduck", "glum"), factors, table="factors"),
+    "wide": Workload("2M x 200", ("floor", "subduck", "glum"), wide, 2, "wide"),
+    "flights": Workload("nycflights13", ("floor", "subduck", "glum"), flights, 1, "flights"),
+    "softmax": Workload(
+        "softmax, 5M x 10, 7 classes", ("floor", "subduck", "osmac L", "osmac A", "osmac MSPE", "lbfgs", "newton-cholesky"),
+        seven_classes, 5, "softmax", model="softmax",
+    ),
+    "cumulative": Workload("cumulative, 2M x 10, 4 classes", ("floor", "subduck", "statsmodels"), ordered, 2, "ordered", model="cumulative"),
+    "large": Workload("100M x 20, 50 Parquet files", ("floor", "subduck"), chunks=100, table="large", form="files"),
+    "postgres": Workload("PostgreSQL, 5M x 20", ("subduck", "copy + glum"), chunks=5, table="half", form="postgres"),
+    "spark": Workload("Spark, 10M x 20", ("subduck", "mllib"), form="spark"),
+}  # fmt: skip
+
+
+def _write(path, workload, numbers):
+    """Through DuckDB, with its default row groups and compression."""
+    unfinished = path.with_suffix(".unfinished")
+    chunks = (pa.Table.from_pandas(workload.make(np.random.default_rng([1, n])), preserve_index=False) for n in numbers)
+    with duckdb.connect() as con:
+        con.register("generated", pa.concat_tables(chunks))
+        con.sql("FROM generated").write_parquet(str(unfinished))
+    unfinished.rename(path)
+
+
+def generate(workload):
+    DATA.mkdir(parents=True, exist_ok=True)
+    if workload.form == "files":
+        workload.path.mkdir(exist_ok=True)
+        for start in range(0, workload.chunks, 2):
+            if not (path := workload.path / f"part{start // 2:03}.parquet").exists():
+                _write(path, workload, (start, start + 1))
+        return
+    if not workload.parquet.exists():
+        _write(workload.parquet, workload, range(workload.chunks))
+    if not workload.path.exists():
+        unfinished = workload.path.with_suffix(".unfinished")
+        unfinished.unlink(missing_ok=True)
+        with duckdb.connect(unfinished if workload.form == "native" else ":memory:") as con:
+            rows = con.read_parquet(str(workload.parquet))
+            if workload.form == "native":
+                rows.create("t")
+            else:
+                rows.order(workload.form.split()[-1]).write_parquet(str(unfinished))
+        unfinished.rename(workload.path)
+
+
+def batches(workload):
+    """The rows as frames, a little at a time."""
+    paths = sorted(workload.parquet.glob("*.parquet")) if workload.form == "files" else [workload.parquet]
+    for path in paths:
+        yield from (pd.DataFrame(batch.to_pandas()) for batch in pq.ParquetFile(path).iter_batches(200_000))
+
+
+def remove():
+    shutil.rmtree(DATA, ignore_errors=True)

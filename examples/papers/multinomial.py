@@ -1,0 +1,68 @@
+"""Ye, Yu and Ai, "Optimal Subsampling for Multinomial Logistic Models with Big Data": section 6.1."""
+
+import study  # isort: skip
+import numpy as np
+
+import designs
+import subduck
+from subduck import OSMAC, Multinomial
+
+FORMULA, SIZE, PILOT = "y ~ 0 + .", 1_000, 400
+CONTINUATION = Multinomial("continuation", parallel=designs.SHARED, specific={1: designs.FIRST, 2: designs.SECOND})
+SOFTMAX = Multinomial("baseline")
+OPTIONS = {"shrinkage": 0.2, "pilot": "uniform"}
+METHODS = {
+    "MV": OSMAC("A", hessian="full", **OPTIONS),
+    "FMV-RS": OSMAC("A", hessian="uniform", hessian_size=5_000, projection=10, **OPTIONS),
+    "FMV-RP": OSMAC("A", hessian="hadamard", hessian_size=5_000, projection=10, **OPTIONS),
+    "MVc": OSMAC("L", **OPTIONS),
+    "uniform": "uniform",
+}
+
+
+def case(number, model=CONTINUATION):
+    return study.Table(designs.continuation_case(number, np.random.default_rng(number)), FORMULA, model)
+
+
+def compare(label, number, model, repeats):
+    table, row = case(number, model), {"setting": label}
+    for name, method in METHODS.items():
+        fits = table.fits(method, SIZE + PILOT * (name == "uniform"), PILOT, repeats)
+        row[name] = study.mean_and_error(study.squared_errors(fits, table.full.params))
+    return [row]
+
+
+def wrong_when_sampling(repeats):
+    """Rows chosen for a softmax model, then fitted, without the pilot, by the right one."""
+    table, row = case(1), {"setting": "softmax to sample"}
+    for name, method in METHODS.items():
+        samples = (table.fit(method, SIZE, PILOT, seed, model=SOFTMAX).sample for seed in range(repeats))
+        fits = [
+            subduck.fit(FORMULA, rows.drop(columns="probability"), model=CONTINUATION, weights="weight")
+            for rows in samples
+        ]
+        row[name] = study.mean_and_error(study.squared_errors(fits, table.full.params))
+    return [row]
+
+
+def outliers(name, trim, published, repeats):
+    rng = np.random.default_rng(0)
+    table = study.Table(designs.with_outliers(designs.continuation_case(1, rng), 327, rng), FORMULA, CONTINUATION)
+    fits = table.fits(OSMAC("A", hessian="full", trim=trim, **OPTIONS), SIZE, PILOT, 2 * repeats)
+    errors = study.squared_errors(fits, designs.CONTINUATION_TRUTH)
+    return [
+        {"method": name, "MSE": study.mean_and_error(errors), "median": round(np.median(errors), 2), "paper": published}
+    ]
+
+
+SECTIONS = {
+    "Figure 1: MSE at size 1,000. The paper has MV <= FMV-RS, FMV-RP < MVc < uniform": (
+        compare, [(f"case {number}", number, CONTINUATION) for number in range(1, 5)],
+    ),
+    "Figure 2a: the wrong model to sample with": (wrong_when_sampling, [()]),
+    "Figure 2b: the wrong model throughout": (compare, [("softmax throughout", 1, SOFTMAX)]),
+    "Table 2: 327 outliers, MSE about the true coefficients": (outliers, [("MV", None, 2.175), ("MV-S", 0.99, 0.712)]),
+}  # fmt: skip
+
+if __name__ == "__main__":
+    study.run(__doc__, SECTIONS, 30)
