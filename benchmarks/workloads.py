@@ -16,8 +16,8 @@ from scipy.special import expit, softmax
 
 sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("examples", "scripts")]
 
-import datasets
-import designs
+import datasets  # noqa: E402
+import designs  # noqa: E402
 
 DATA = Path(os.environ.get("SUBDUCK_BENCHMARK_DATA", Path(tempfile.gettempdir(), "subduck-benchmark")))
 CHUNK = 1_000_000
@@ -99,18 +99,26 @@ WORKLOADS = {
     "sorted-x": Workload("10M x 20, sorted by x0", ("subduck",), form="sorted by x0"),
     "tight": Workload("10M x 20, tolerance=1e-3", ("subduck",), options={"tolerance": 1e-3}),
     "rare": Workload("10M x 20, 0.05% events", ("floor", "subduck", "glum"), rare_events, table="rare"),
-    "factors": Workload("10M, 5 numbers, factors of 200, 50, 10 levels", ("floor", "subduck", "glum"), factors, table="factors"),
+    "factors": Workload(
+        "10M, 5 numbers, factors of 200, 50, 10 levels", ("floor", "subduck", "glum"), factors, table="factors"
+    ),
     "wide": Workload("2M x 200", ("floor", "subduck", "glum"), wide, 2, "wide"),
     "flights": Workload("nycflights13", ("floor", "subduck", "glum"), flights, 1, "flights"),
     "softmax": Workload(
-        "softmax, 5M x 10, 7 classes", ("floor", "subduck", "osmac L", "osmac A", "osmac MSPE", "lbfgs", "newton-cholesky"),
-        seven_classes, 5, "softmax", model="softmax",
+        "softmax, 5M x 10, 7 classes",
+        ("floor", "subduck", "osmac L", "osmac A", "osmac MSPE", "lbfgs", "newton-cholesky"),
+        seven_classes,
+        5,
+        "softmax",
+        model="softmax",
     ),
-    "cumulative": Workload("cumulative, 2M x 10, 4 classes", ("floor", "subduck", "statsmodels"), ordered, 2, "ordered", model="cumulative"),
+    "cumulative": Workload(
+        "cumulative, 2M x 10, 4 classes", ("floor", "subduck", "statsmodels"), ordered, 2, "ordered", model="cumulative"
+    ),
     "large": Workload("100M x 20, 50 Parquet files", ("floor", "subduck"), chunks=100, table="large", form="files"),
     "postgres": Workload("PostgreSQL, 5M x 20", ("subduck", "copy + glum"), chunks=5, table="half", form="postgres"),
     "spark": Workload("Spark, 10M x 20", ("subduck", "mllib"), form="spark"),
-}  # fmt: skip
+}
 
 
 def _write(path, workload, numbers):

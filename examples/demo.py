@@ -5,8 +5,9 @@ from pathlib import Path
 
 import duckdb
 
-import datasets
 import subduck
+
+import datasets
 
 with tempfile.TemporaryDirectory() as folder:
     flights = Path(folder, "flights.parquet")

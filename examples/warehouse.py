@@ -9,8 +9,9 @@ import sys
 
 import psycopg
 
-import datasets
 import subduck
+
+import datasets
 
 with psycopg.connect(sys.argv[1]) as con:
     # In a real warehouse the table is there already.

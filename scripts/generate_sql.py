@@ -12,8 +12,9 @@ from pathlib import Path
 import duckdb
 import sqlglot
 
-import servers
 import subduck
+
+import servers
 
 FOLDER = Path(__file__).parents[1] / "sql"
 FORMULA = "renewed ~ visits + log(spend) + region"
@@ -84,6 +85,7 @@ STEPS = {
     "trials": "The Bernoulli trial, against a hash of the row's identity and the seed.",
     "pilot_rows": "The Bernoulli trial, against a hash of the row's identity and the seed.",
     "candidates": "The few rows that passed, packed together, beside the totals of the rest.",
+    "sample_and_totals_split": "Selected rows and unusable ones stay out of the totals.",
     "sample_and_totals_groups": "A selected row is a group of its own. Any other joins the totals.",
     "sample_and_totals": "The sample, and the gradient totals or centroid sums.",
 }

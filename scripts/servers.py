@@ -69,9 +69,12 @@ def spark(megabytes=1024):
     from pyspark.sql import SparkSession
 
     os.environ.update(
-        SPARK_HOME=os.path.dirname(pyspark.__file__), SPARK_SCALA_VERSION="2.13", SPARK_LOCAL_IP="127.0.0.1",
-        SPARK_LOCAL_HOSTNAME="localhost", PYSPARK_PYTHON=sys.executable,
-    )  # fmt: skip
+        SPARK_HOME=os.path.dirname(pyspark.__file__),
+        SPARK_SCALA_VERSION="2.13",
+        SPARK_LOCAL_IP="127.0.0.1",
+        SPARK_LOCAL_HOSTNAME="localhost",
+        PYSPARK_PYTHON=sys.executable,
+    )
     with tempfile.TemporaryDirectory(prefix="subduck-spark-") as folder:
         settings = {
             "spark.driver.host": "127.0.0.1",

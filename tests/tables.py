@@ -11,9 +11,17 @@ SMALL = {"size": 4_000, "pilot_size": 4_000}
 
 # Each model, with the column of `mixed` that suits it.
 MODELS = {
-    "logistic": "y", "dwd": "y", "squared_hinge": "y", "softmax": "k", "cumulative": "k", "adjacent": "k",
-    "continuation": "k", "poisson": "c", "gamma": "p", "gaussian": "p",
-}  # fmt: skip
+    "logistic": "y",
+    "dwd": "y",
+    "squared_hinge": "y",
+    "softmax": "k",
+    "cumulative": "k",
+    "adjacent": "k",
+    "continuation": "k",
+    "poisson": "c",
+    "gamma": "p",
+    "gaussian": "p",
+}
 BINARY = ("logistic", "dwd", "squared_hinge")
 PAIRS = [
     (model, method)
@@ -36,14 +44,16 @@ def simple(rows=200_000, seed=0, intercept=-1.0):
 
 def mixed(rows, seed=0):
     rng = np.random.default_rng(seed)
-    table = pd.DataFrame({
-        "x": rng.standard_normal(rows),
-        "z": rng.gamma(2, size=rows),
-        "g": np.array(list("abcde"), object)[rng.choice(5, rows, p=[0.3, 0.3, 0.2, 0.1, 0.1])],
-        "h": rng.choice([1, 2, 10], rows),
-        "b": rng.random(rows) < 0.4,
-        "w": rng.integers(0, 4, rows),
-    })  # fmt: skip
+    table = pd.DataFrame(
+        {
+            "x": rng.standard_normal(rows),
+            "z": rng.gamma(2, size=rows),
+            "g": np.array(list("abcde"), object)[rng.choice(5, rows, p=[0.3, 0.3, 0.2, 0.1, 0.1])],
+            "h": rng.choice([1, 2, 10], rows),
+            "b": rng.random(rows) < 0.4,
+            "w": rng.integers(0, 4, rows),
+        }
+    )
     eta = (table.x - 1 + 0.3 * (table.g == "b") + 0.2 * np.log(table.z)).to_numpy()
     return table.assign(
         y=bernoulli(rng, eta),

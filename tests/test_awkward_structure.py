@@ -174,20 +174,32 @@ def redundant():
     table = simple()
     day = np.arange(len(table)) % 7
     return table.assign(
-        x2=2 * table.x, single=(2.1 * table.x).astype("float32"), day=day, weekend=day >= 5, one=0.1, zero=0,
-        a=np.where(day < 3, "p", "q"), b=np.where((day == 0) | (day < 3) | (day == 4), "u", "v"),
-        start=1.7e9 + table.index, length=lambda t: 10 * t.x**2, end=lambda t: t.start + t.length,
-    )  # fmt: skip
+        x2=2 * table.x,
+        single=(2.1 * table.x).astype("float32"),
+        day=day,
+        weekend=day >= 5,
+        one=0.1,
+        zero=0,
+        a=np.where(day < 3, "p", "q"),
+        b=np.where((day == 0) | (day < 3) | (day == 4), "u", "v"),
+        start=1.7e9 + table.index,
+        length=lambda t: 10 * t.x**2,
+        end=lambda t: t.start + t.length,
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("terms", "aliased", "without"),
     [
-        ("x + x2", "x2", "x"), ("x + single", "single", "x"), ("x + C(day) + weekend", "weekend", "x + C(day)"),
-        ("one + x", "one", "x"), ("zero + x", "zero", "x"), ("x + a*b", "a[T.q]:b[T.v]", "x + a + b"),
+        ("x + x2", "x2", "x"),
+        ("x + single", "single", "x"),
+        ("x + C(day) + weekend", "weekend", "x + C(day)"),
+        ("one + x", "one", "x"),
+        ("zero + x", "zero", "x"),
+        ("x + a*b", "a[T.q]:b[T.v]", "x + a + b"),
     ],
-)  # fmt: skip
+)
 def test_aliased_columns_are_nan_and_the_rest_right(con, redundant, terms, aliased, without, method):
     with pytest.warns(AliasingWarning) as caught:
         fit = subduck.fit(f"y ~ {terms}", store(con, redundant), con=con, method=method, **SMALL)

@@ -38,10 +38,14 @@ def assert_same(fit, reference):
 @pytest.mark.parametrize(
     ("outcome", "event"),
     [
-        ("y", "1"), ("2 * y - 1", "1"), ("y::DOUBLE", "1.0"), ("y = 1", "True"), ("if(y = 1, 'yes', 'no')", "'yes'"),
+        ("y", "1"),
+        ("2 * y - 1", "1"),
+        ("y::DOUBLE", "1.0"),
+        ("y = 1", "True"),
+        ("if(y = 1, 'yes', 'no')", "'yes'"),
         ("if(y = 1, 'high', 'low')::ENUM('low', 'unused', 'high')", "'high'"),
     ],
-)  # fmt: skip
+)
 def test_outcome_types_give_the_same_coefficients(con, outcome, event, intercept):
     table = simple(intercept=intercept)
     con.execute(f"CREATE TABLE typed AS SELECT x, {outcome} AS y FROM {store(con, table)} ORDER BY y = y, -x")
@@ -207,9 +211,27 @@ def test_numbers_as_text_never_become_levels(stored, token, digits):
 
 
 NAMES = [
-    "my col", 'say "hi"', "it's", "a.b", "âge", "1st", "select", "MixedCase", "rowid", "row_id", "score", "weight",
-    "probability", "file_row_number", "c1_y", "outcome", "100%", "a;--", "back\\slash", "<script>",
-]  # fmt: skip
+    "my col",
+    'say "hi"',
+    "it's",
+    "a.b",
+    "âge",
+    "1st",
+    "select",
+    "MixedCase",
+    "rowid",
+    "row_id",
+    "score",
+    "weight",
+    "probability",
+    "file_row_number",
+    "c1_y",
+    "outcome",
+    "100%",
+    "a;--",
+    "back\\slash",
+    "<script>",
+]
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -49,9 +49,15 @@ def test_fit_prints_a_summary_or_json(run):
 
 @pytest.mark.parametrize(
     "arguments",
-    [["fit", "y ~ xx", "t.parquet"], ["fit", "y ~ x", "no.csv"], ["fit", "y ~ x", "t.parquet", "--where", "nope"], ["sql", "t.parquet"],
-     ["fit", "y ~ x", "t.parquet", "--model-option", "nope=1"], ["fit", "y ~ x", "t.parquet", "--save", "t.parquet"]],
-)  # fmt: skip
+    [
+        ["fit", "y ~ xx", "t.parquet"],
+        ["fit", "y ~ x", "no.csv"],
+        ["fit", "y ~ x", "t.parquet", "--where", "nope"],
+        ["sql", "t.parquet"],
+        ["fit", "y ~ x", "t.parquet", "--model-option", "nope=1"],
+        ["fit", "y ~ x", "t.parquet", "--save", "t.parquet"],
+    ],
+)
 def test_errors_take_one_line(run, arguments):
     printed = run(*arguments, status=1)
     assert printed.out == ""
@@ -109,7 +115,8 @@ import sys
 sys.modules.update(dict.fromkeys(["matplotlib", "sklearn", "psycopg", "pyspark", "pyarrow", "polars"]))
 import subduck
 fit = subduck.fit("y ~ x", "SELECT range AS x, range % 2 AS y FROM range(100000)")
-for attempt in (fit.plot_sample, lambda: __import__("subduck.sklearn"), lambda: subduck.fit("y ~ x", "t", con="postgresql:///db")):
+postgres = lambda: subduck.fit("y ~ x", "t", con="postgresql:///db")
+for attempt in (fit.plot_sample, lambda: __import__("subduck.sklearn"), postgres):
     try:
         attempt()
     except subduck.MissingExtraError as error:

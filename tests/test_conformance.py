@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import generate_sql
 import subduck
+from subduck import MROSS, OSMAC, Multinomial
+
+import generate_sql
 import tables
 import warehouses
 from references import assert_within_own_error, distances, glm
-from subduck import MROSS, OSMAC, Multinomial
 from tables import PAIRS, exact
 
 SIZES = {"size": 2_000, "pilot_size": 2_000}
@@ -69,11 +70,13 @@ def test_a_tiny_tolerance_gives_one_answer_and_to_sql_agrees(engine, model):
 @pytest.mark.parametrize(
     ("model", "method"),
     [
-        ("logistic", OSMAC("L", sampling="replacement", likelihood="conditional")), ("dwd", MROSS("A", 1.2)),
-        ("softmax", OSMAC("MSPE", hessian="full")), (Multinomial("continuation", parallel=["x"]), OSMAC(hessian="hadamard", hessian_size=500, projection=3)),
+        ("logistic", OSMAC("L", sampling="replacement", likelihood="conditional")),
+        ("dwd", MROSS("A", 1.2)),
+        ("softmax", OSMAC("MSPE", hessian="full")),
+        (Multinomial("continuation", parallel=["x"]), OSMAC(hessian="hadamard", hessian_size=500, projection=3)),
         ("logistic", OSMAC(hessian="uniform", hessian_size=500, trim=0.9999)),
     ],
-)  # fmt: skip
+)
 def test_the_other_options(engine, model, method):
     formula = f"{tables.MODELS.get(model, 'k')} ~ x + C(h)"
     plan = subduck.plan(formula, "mixed", con=engine.con, model=model, method=method, **SIZES)
@@ -101,9 +104,13 @@ def test_null_nan_and_infinity(engine):
         return column.astype(object).where(TABLE.id % every != 0, np.nan).where(TABLE.id % every != 1, None)
 
     table = TABLE.assign(
-        y=holed(TABLE.y * 1.0, 97), x=holed(TABLE.x, 31), z=holed(TABLE.z, 41), h=holed(TABLE.h * 1.0, 43),
-        g=TABLE.g.astype(object).where(TABLE.id % 59 > 0, None), p=TABLE.p.where(TABLE.id != 1_003, np.inf),
-    )  # fmt: skip
+        y=holed(TABLE.y * 1.0, 97),
+        x=holed(TABLE.x, 31),
+        z=holed(TABLE.z, 41),
+        h=holed(TABLE.h * 1.0, 43),
+        g=TABLE.g.astype(object).where(TABLE.id % 59 > 0, None),
+        p=TABLE.p.where(TABLE.id != 1_003, np.inf),
+    )
     engine.store(table, "holes")
     formula, complete = "y ~ x + I(z > 2) + g + C(h)", table.dropna().infer_objects()
     fit = subduck.fit(formula, "holes", con=engine.con, tolerance=0.01, **SIZES)

@@ -154,7 +154,7 @@ def test_thinning_selects_the_rows_that_the_exact_score_would(stored, method):
 
 
 @pytest.mark.parametrize("criterion", ["L", "A"])
-@pytest.mark.parametrize("model", tables.BINARY)
+@pytest.mark.parametrize("model", ["logistic", "dwd"])
 def test_mross_solves_equation_3_2(stored, mixed, model, criterion):
     plan = subduck.plan(
         FORMULA, "t", con=stored, model=model, method=MROSS(criterion, 1.3), size=2_000, pilot_size=1_000

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import servers
 import subduck
+
+import servers
 import tables
 import warehouses
 from references import distances, glm

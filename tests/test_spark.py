@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import subduck
+
 import tables
 from references import distances, glm
 

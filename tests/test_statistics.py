@@ -64,9 +64,15 @@ def test_corrected_covers_both_targets_and_its_gap_is_honest(con, seeds, scans):
 
 
 METHODS = {
-    "uniform": "uniform", "osmac A": "osmac", "osmac L": OSMAC("L"), "replacement": OSMAC("L", sampling="replacement"),
-    "conditional": OSMAC("L", likelihood="conditional"), "mross L": "mross", "mross A": subduck.MROSS("A"), "corrected": "corrected",
-}  # fmt: skip
+    "uniform": "uniform",
+    "osmac A": "osmac",
+    "osmac L": OSMAC("L"),
+    "replacement": OSMAC("L", sampling="replacement"),
+    "conditional": OSMAC("L", likelihood="conditional"),
+    "mross L": "mross",
+    "mross A": subduck.MROSS("A"),
+    "corrected": "corrected",
+}
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -77,6 +83,17 @@ def test_each_method_covers_on_case_1(con, seeds, method):
     assert_covers(
         [covered(subduck.fit("y ~ .", "t", seed=seed, **options), full.params, "full_fit") for seed in seeds(25, 300)]
     )
+
+
+def test_mross_is_honest_about_rows_beyond_the_hinge(con, seeds):
+    options = {"con": con, "model": "squared_hinge"}
+    full = exact("y ~ .", store(con, designs.mross_case(1, 100_000, np.random.default_rng(0))), **options)
+    fits = [
+        subduck.fit("y ~ .", "t", method="mross", size=2_000, pilot_size=1_000, seed=s, **options)
+        for s in seeds(10, 100)
+    ]
+    claimed, actual = np.mean([fit.gap**2 for fit in fits]), rms([distances(fit, full) for fit in fits]) ** 2
+    assert 0.6 < claimed / actual < 1.6
 
 
 def test_the_methods_keep_their_order(con):
@@ -126,9 +143,11 @@ def test_numeric_models_cover_with_weights_and_offsets(con, seeds, model, method
         x, offset = rng.standard_normal((20_000, 4)), rng.uniform(-1, 1, 20_000)
         eta = truth[0] + x @ truth[1:] + offset
         y = {
-            "poisson": rng.poisson(np.exp(eta)), "overdispersed": rng.poisson(rng.gamma(1, np.exp(eta))),
-            "gamma": rng.gamma(3, np.exp(eta) / 3), "gaussian": rng.normal(eta, 2),
-        }[model]  # fmt: skip
+            "poisson": rng.poisson(np.exp(eta)),
+            "overdispersed": rng.poisson(rng.gamma(1, np.exp(eta))),
+            "gamma": rng.gamma(3, np.exp(eta) / 3),
+            "gaussian": rng.normal(eta, 2),
+        }[model]
         # Weights must stand for independent rows, so the population target gets weights of 0 and 1.
         table = designs.frame(x, y).assign(o=offset, w=rng.integers(0, 2, 20_000))
         sizes = {"method": method, "size": 1_000, "pilot_size": 400, "tolerance": None, "seed": seed}

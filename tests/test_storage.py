@@ -15,10 +15,13 @@ from tables import SMALL, store
 
 FIXTURES = Path(__file__).parent / "fixtures"
 CASES = [
-    ("y", "logistic", "corrected"), ("y", "dwd", MROSS("A", 1.5)), ("y", "logistic", OSMAC(sampling="replacement", likelihood="conditional")),
-    ("k", Multinomial("adjacent", parallel=["x"], specific={0: ["g"]}), OSMAC("L", trim=0.99)), ("p", "gamma", "corrected"),
+    ("y", "logistic", "corrected"),
+    ("y", "dwd", MROSS("A", 1.5)),
+    ("y", "logistic", OSMAC(sampling="replacement", likelihood="conditional")),
+    ("k", Multinomial("adjacent", parallel=["x"], specific={0: ["g"]}), OSMAC("L", trim=0.99)),
+    ("p", "gamma", "corrected"),
     ("k", subduck.Softmax("sum"), "uniform"),
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize(("outcome", "model", "method"), CASES)
@@ -85,9 +88,11 @@ def test_damaged_and_newer_files(tmp_path, mixed):
     fit.save(path)
     text = path.read_text()
     for damaged, message in (
-        (text[:-40], "not valid JSON"), (text.replace("Intercept", "Intercepts"), "checksum"), ("[1]", "not a fit or a plan"),
+        (text[:-40], "not valid JSON"),
+        (text.replace("Intercept", "Intercepts"), "checksum"),
+        ("[1]", "not a fit or a plan"),
         (json.dumps(json.loads(text) | {"version": 2}), "version 2.*Upgrade"),
-    ):  # fmt: skip
+    ):
         path.write_text(damaged)
         with pytest.raises(StorageError, match=message):
             subduck.load(path)

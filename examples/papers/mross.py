@@ -3,8 +3,9 @@
 import study  # isort: skip
 import numpy as np
 
-import designs
 from subduck import MROSS, OSMAC
+
+import designs
 
 METHODS = {
     "uniform": "uniform",
@@ -14,9 +15,11 @@ METHODS = {
     "corrected": "corrected",
 }
 TABLE_2 = {
-    ("logistic", 2_000): (0.0754, 0.00895), ("logistic", 5_000): (0.0299, 0.00407),
-    ("dwd", 2_000): (0.0462, 0.0107), ("dwd", 5_000): (0.0179, 0.00421),
-}  # fmt: skip
+    ("logistic", 2_000): (0.0754, 0.00895),
+    ("logistic", 5_000): (0.0299, 0.00407),
+    ("dwd", 2_000): (0.0462, 0.0107),
+    ("dwd", 5_000): (0.0179, 0.00421),
+}
 
 
 def case(number, model="logistic"):
@@ -60,11 +63,15 @@ def six_cases(number, model, repeats):
 SECTIONS = {
     "Table 2: Case 1 with a pilot of 1,000": (table_2, list(TABLE_2)),
     "Table 1: the first slope's 95% interval at size 2,000, and coverage over all coefficients": (
-        table_1, [("uniform", 0.343), ("OSMAC", 0.220), ("conditional", 0.193), ("MROSS", 0.077), ("corrected", None)],
+        table_1,
+        [("uniform", 0.343), ("OSMAC", 0.220), ("conditional", 0.193), ("MROSS", 0.077), ("corrected", None)],
     ),
-    "Figure 3: logistic MSE about the fit to all rows, at size 2,000": (six_cases, [(n, "logistic") for n in range(1, 7)]),
+    "Figure 3: logistic MSE about the fit to all rows, at size 2,000": (
+        six_cases,
+        [(n, "logistic") for n in range(1, 7)],
+    ),
     "Figure 5: the same for DWD": (six_cases, [(n, "dwd") for n in range(1, 7)]),
-}  # fmt: skip
+}
 
 if __name__ == "__main__":
-    study.run(__doc__, SECTIONS, 40)
+    study.run(__doc__, SECTIONS, 30)

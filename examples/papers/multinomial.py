@@ -3,9 +3,10 @@
 import study  # isort: skip
 import numpy as np
 
-import designs
 import subduck
 from subduck import OSMAC, Multinomial
+
+import designs
 
 FORMULA, SIZE, PILOT = "y ~ 0 + .", 1_000, 400
 CONTINUATION = Multinomial("continuation", parallel=designs.SHARED, specific={1: designs.FIRST, 2: designs.SECOND})
@@ -57,12 +58,13 @@ def outliers(name, trim, published, repeats):
 
 SECTIONS = {
     "Figure 1: MSE at size 1,000. The paper has MV <= FMV-RS, FMV-RP < MVc < uniform": (
-        compare, [(f"case {number}", number, CONTINUATION) for number in range(1, 5)],
+        compare,
+        [(f"case {number}", number, CONTINUATION) for number in range(1, 5)],
     ),
     "Figure 2a: the wrong model to sample with": (wrong_when_sampling, [()]),
     "Figure 2b: the wrong model throughout": (compare, [("softmax throughout", 1, SOFTMAX)]),
     "Table 2: 327 outliers, MSE about the true coefficients": (outliers, [("MV", None, 2.175), ("MV-S", 0.99, 0.712)]),
-}  # fmt: skip
+}
 
 if __name__ == "__main__":
-    study.run(__doc__, SECTIONS, 30)
+    study.run(__doc__, SECTIONS, 24)

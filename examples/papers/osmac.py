@@ -4,13 +4,18 @@ import study  # isort: skip
 import numpy as np
 import scipy.stats
 
-import datasets
 from subduck import OSMAC
 
+import datasets
+
 PUBLISHED = {
-    "Intercept": (-8.637, 0.116), "age": (0.637, 0.016), "fnlwgt": (0.065, 0.015), "education": (0.878, 0.017),
-    "capital_loss": (0.234, 0.013), "hours": (0.525, 0.016),
-}  # fmt: skip
+    "Intercept": (-8.637, 0.116),
+    "age": (0.637, 0.016),
+    "fnlwgt": (0.065, 0.015),
+    "education": (0.878, 0.017),
+    "capital_loss": (0.234, 0.013),
+    "hours": (0.525, 0.016),
+}
 
 
 def full_fit(repeats):

@@ -4,8 +4,9 @@ import study  # isort: skip
 import numpy as np
 import scipy.special
 
-import designs
 from subduck import OSMAC, Softmax
+
+import designs
 
 
 def optimal(criterion):
@@ -51,12 +52,14 @@ def prediction_error(design, repeats):
 
 SECTIONS = {
     "Section 2.2: draws of the first class over draws of another, under criterion L": (
-        baseline_share, [("baseline", round(3 / 89**0.5, 3)), ("sum", 1)],
+        baseline_share,
+        [("baseline", round(3 / 89**0.5, 3)), ("sum", 1)],
     ),
     "Section 5.1: squared prediction error. The paper has MSPE least except on 'shifted', and uniform most": (
-        prediction_error, [(design,) for design in designs.SOFTMAX_DESIGNS],
+        prediction_error,
+        [(design,) for design in designs.SOFTMAX_DESIGNS],
     ),
-}  # fmt: skip
+}
 
 if __name__ == "__main__":
-    study.run(__doc__, SECTIONS, 100)
+    study.run(__doc__, SECTIONS, 80)

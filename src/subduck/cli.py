@@ -46,8 +46,12 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     command.add_argument("formula", help='such as "y ~ x + log(z) + C(g)"')
     _add_source(command)
     add = command.add_argument
-    add("--model", default="logistic", help="logistic (default), dwd, squared_hinge, softmax, cumulative, adjacent, "
-        "continuation, poisson, gamma or gaussian")  # fmt: skip
+    add(
+        "--model",
+        default="logistic",
+        help="logistic (default), dwd, squared_hinge, softmax, cumulative, adjacent, "
+        "continuation, poisson, gamma or gaussian",
+    )
     add("--method", default="corrected", help="corrected (default), mross, osmac or uniform")
     for owner, example in (("model", 'event=yes, or \'order=["low","high"]\''), ("method", "criterion=L")):
         add(

@@ -89,9 +89,14 @@ class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         table = _frame(x).assign(y=codes, w=weights)
         formula = "y ~ ." if self.fit_intercept else "y ~ 0 + ."
         options: dict[str, Any] = {
-            "model": model, "method": self.method, "size": self.size, "pilot_size": self.pilot_size,
-            "tolerance": self.tolerance, "seed": self.random_state, "weights": "w",
-        }  # fmt: skip
+            "model": model,
+            "method": self.method,
+            "size": self.size,
+            "pilot_size": self.pilot_size,
+            "tolerance": self.tolerance,
+            "seed": self.random_state,
+            "weights": "w",
+        }
         try:
             self.result_ = api.fit(formula, table, **options)
         except (SeparationError, ConvergenceError) as error:

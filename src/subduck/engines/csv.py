@@ -36,10 +36,17 @@ def _fields(paths: list[str], layout: CsvLayout, names: list[str]) -> Expr:
         exp.PropertyEQ(this=sql.text(f"field{at}"), expression=sql.text("VARCHAR")) for at in range(len(layout.names))
     ]
     table = _read(
-        paths, auto_detect=exp.false(), header=exp.false(), skip=sql.integer(layout.skip), delim=sql.text(layout.delimiter),
-        quote=sql.text('"'), escape=sql.text('"'), encoding=sql.text(layout.encoding),
-        hive_partitioning=exp.false(), columns=exp.Struct(expressions=types),
-    )  # fmt: skip
+        paths,
+        auto_detect=exp.false(),
+        header=exp.false(),
+        skip=sql.integer(layout.skip),
+        delim=sql.text(layout.delimiter),
+        quote=sql.text('"'),
+        escape=sql.text('"'),
+        encoding=sql.text(layout.encoding),
+        hive_partitioning=exp.false(),
+        columns=exp.Struct(expressions=types),
+    )
     return sql.select(
         [sql.alias(sql.name(f"field{layout.names.index(name)}"), f"text{at}") for at, name in enumerate(names)], table
     )

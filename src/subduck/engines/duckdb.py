@@ -47,7 +47,7 @@ def _filled(values: Any) -> Any:
         return np.asarray(values)
     if values.dtype.kind == "f":
         return values.filled(np.nan)
-    return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))  # type: ignore[call-overload]
+    return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
 
 
 def _open_database(path: str, writing: bool) -> duckdb.DuckDBPyConnection:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import glob
 import os
 import re
-from typing import Literal
+from typing import Any, Literal
 
 from subduck.engines.base import redact
 from subduck.errors import ArgumentError, SourceError, listing
@@ -65,7 +65,7 @@ def _format(path: str) -> Format:
         return "parquet" if file.read(4) == b"PAR1" else "csv"
 
 
-def expand(data: object) -> tuple[list[str], Format]:
+def expand(data: Any) -> tuple[list[str], Format]:
     """Parquet paths come back as DuckDB should read them: with any glob characters escaped."""
     patterns = data if isinstance(data, list | tuple) else [data]
     if not patterns or not all(isinstance(pattern, str | os.PathLike) for pattern in patterns):

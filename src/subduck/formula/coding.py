@@ -50,10 +50,12 @@ def _codings(formula: Formula) -> list[list[_Coded]]:
             {key: pd.Categorical(["a", "b"]) if v in factors else [1.0, 2.0] for v, key in stand_ins.items()}
         )
         terms = [
-            ParsedTerm([ParsedFactor(stand_ins[v], eval_method="lookup") for v in term]
-                       or [ParsedFactor("1", eval_method="literal")])
+            ParsedTerm(
+                [ParsedFactor(stand_ins[v], eval_method="lookup") for v in term]
+                or [ParsedFactor("1", eval_method="literal")]
+            )
             for term in involved
-        ]  # fmt: skip
+        ]
         matrix = formulaic.SimpleFormula(terms, _ordering="none").get_model_matrix(frame, context={}, output="numpy")
         variables = {key: variable for variable, key in stand_ins.items()}
         for term, structure in zip(involved, matrix.model_spec.structure, strict=True):

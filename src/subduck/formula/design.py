@@ -62,7 +62,7 @@ class Design:
             for block in self.blocks:
                 if channel in block.channels:
                     columns = np.sort(block.columns[block.columns >= 0])
-                    index[np.ix_(channel, columns)] = count + np.arange(len(columns))
+                    index[np.ix_(np.array(channel), columns)] = count + np.arange(len(columns))
                     count += len(columns)
         return index
 

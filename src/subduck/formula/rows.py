@@ -35,10 +35,15 @@ class Rows:
 
     def take(self, rows: Ints | Mask | slice) -> Rows:
         return Rows(
-            self.ids[rows], self.y[rows], np.ascontiguousarray(self.values[:, rows]), self.codes[:, rows],
-            self.probability[rows], self.frequency[rows], self.offset[rows],
+            self.ids[rows],
+            self.y[rows],
+            np.ascontiguousarray(self.values[:, rows]),
+            self.codes[:, rows],
+            self.probability[rows],
+            self.frequency[rows],
+            self.offset[rows],
             {column: values[rows] for column, values in self.carried.items()},
-        )  # fmt: skip
+        )
 
     def joined(self, other: Rows) -> Rows:
         """Both sets of rows, without carried columns."""

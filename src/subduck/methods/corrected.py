@@ -27,7 +27,8 @@ _RESIDUAL_SHARE = 0.5
 def _activities(model: Model, eta: Floats, y: Floats) -> Floats:
     """Each equation's curvature, each one's absolute residual, and for many equations that of their sum."""
     curvature, residuals = model.curvature(eta, y), model.gradient(eta, y)
-    diagonal = [np.asarray(curvature(k, k)) for k in range(len(eta))]
+    nearby = model.nearby_curvature(eta, y)
+    diagonal = [np.asarray(curvature(k, k)) for k in range(len(eta))] if nearby is None else list(nearby)
     return np.vstack([*diagonal, np.abs(residuals), *([np.abs(residuals.sum(axis=0))] if len(eta) > 1 else [])])
 
 
@@ -43,8 +44,11 @@ class CurvatureScore(Score):
 
     def sql(self, row: RowSql, derivatives: SqlDerivatives) -> Expr:
         residuals = [*derivatives.gradient, sql.add(*derivatives.gradient)]
-        activities = [derivatives.curvature(k, k) for k in range(row.design.equations)]
-        activities += [sql.call("ABS", residual) for residual in residuals]
+        diagonal = [derivatives.curvature(k, k) for k in range(row.design.equations)]
+        activities = [
+            *(derivatives.nearby_curvature or diagonal),
+            *(sql.call("ABS", residual) for residual in residuals),
+        ]
         terms = (sql.mul(float(weight), value) for weight, value in zip(self.mix, activities, strict=False))
         return sql.mul(sql.add(*terms), self.norm.sql(row))
 

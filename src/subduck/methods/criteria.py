@@ -53,7 +53,7 @@ class GradientLength(Score):
                 )
                 for line in mix
             )
-            terms.append(sql.mul(sql.add(*map(sql.square, mixed)), norm and norm.sql(row)))
+            terms.append(sql.mul(sql.add(*map(sql.square, mixed)), None if norm is None else norm.sql(row)))
         return sql.call("SQRT", sql.add(*terms))
 
 
@@ -137,7 +137,7 @@ def prediction_root(guide: Guide) -> Floats:
 def mapped_criterion(guide: Guide, matrix: Floats) -> Score:
     design = guide.design
     # A triangle gives the same lengths with half the terms.
-    matrix = np.linalg.qr(matrix, mode="r")
+    matrix = np.asarray(np.linalg.qr(matrix, mode="r"), float)
     if np.count_nonzero(matrix) > limits.SCORE_CONSTANTS:
         raise LimitError(
             f"With {design.size:,} parameters this criterion passes the limit of {limits.SCORE_CONSTANTS:,} constants "

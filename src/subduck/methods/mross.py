@@ -31,7 +31,8 @@ class _Remainder:
     sampled: Mask  # rows of the evidence
     features: Floats  # their g = (1, y, gradient at the pilot estimate), (2.8)
     feature_totals: Floats  # over the middle region
-    settled_pilot: Mask
+    settled: Mask  # pilot rows like those in the centroids
+    flat: Mask  # pilot rows without a gradient, as beyond the hinge; the scan never samples their kind
     counts: Floats  # of the minus and the plus region
     means: Floats  # (2, P + 1): their design rows, then their offsets
 
@@ -40,8 +41,10 @@ def _remainder(evidence: Evidence) -> _Remainder:
     design, scheme, rows, totals = evidence.design, evidence.scheme, evidence.rows, evidence.totals
     second = np.arange(len(rows)) < evidence.second_stage
     eta = design.predictors(rows, scheme.coefficients)
-    settled = ~second & scheme.settled(rows, eta, scheme.floor_values(design, evidence.model, rows))
-    features = np.column_stack([np.ones(len(rows)), rows.y, evidence.basis.row_terms(evidence.start_residuals())])
+    floors = scheme.floor_values(design, evidence.model, rows)
+    settled = ~second & scheme.settled(rows, eta, floors)
+    residuals = evidence.start_residuals()
+    features = np.column_stack([np.ones(len(rows)), rows.y, evidence.basis.row_terms(residuals)])
     unselected = [
         totals.frequency[:2].sum(),
         totals.frequency[1],
@@ -56,7 +59,13 @@ def _remainder(evidence: Evidence) -> _Remainder:
     counts[counts < 1e-9 * totals.frequency[2:]] = 0
     means = np.divide(sums, counts[:, None], out=np.zeros_like(sums), where=counts[:, None] > 0)
     sampled = second & ~np.isin(rows.ids, rows.ids[~second])
-    return _Remainder(sampled, features[sampled], feature_totals, settled, counts, means)
+    flat = ~second & (residuals[0] == 0) & (floors == 0)
+    if (settled & ~flat).any():
+        flat &= ~settled
+    if (flat & ~settled).any():
+        # The totals of 1 and y count rows that no sample could stand for.
+        features, feature_totals = features[:, 2:], feature_totals[2:]
+    return _Remainder(sampled, features[sampled], feature_totals, settled & ~flat, flat, counts, means)
 
 
 @dataclass(frozen=True)
@@ -110,12 +119,16 @@ class MROSS(Method):
         in_pilot = np.arange(len(rows)) >= evidence.second_stage
         sampled = rows.weights[rest.sampled]
         calibration = Calibration(rest.features, sampled, rest.feature_totals)
+        pilot_weights = np.where(rest.flat, rows.weights, rows.frequency * in_pilot)
         with_centroids = Objective(
-            evidence.model, evidence.basis.with_raw_rows(rest.means[:, :-1]), np.append(rows.y, [0, 1]),
-            np.append(rows.offset, rest.means[:, -1])[None], np.append(rows.frequency * in_pilot, rest.counts),
-        )  # fmt: skip
+            evidence.model,
+            evidence.basis.with_raw_rows(rest.means[:, :-1]),
+            np.append(rows.y, [0, 1]),
+            np.append(rows.offset, rest.means[:, -1])[None],
+            np.append(pilot_weights, rest.counts),
+        )
         # Settled pilot rows stand for their regions when the information of all rows is wanted.
-        plain = evidence.objective(np.where(rest.sampled | rest.settled_pilot, rows.weights, rows.frequency * in_pilot))
+        plain = evidence.objective(np.where(rest.sampled | rest.settled, rows.weights, pilot_weights))
         lowest = calibration.adjustment.min(initial=0)
         for share in (1.0, 0.9 / -lowest, 0.0) if lowest < -1 else (1.0, 0.0):
             weights = with_centroids.weights.copy()
@@ -137,10 +150,16 @@ class MROSS(Method):
             calibrated**2 * (1 - rows.probability[rest.sampled]) / np.maximum(1 - share * calibration.leverage(), 0.1)
         )
         # A centroid only approximates its region. The pilot's settled rows estimate by how much.
-        standing_for = np.append((rows.weights - rows.frequency) * rest.settled_pilot, -rest.counts)
+        standing_for = np.append((rows.weights - rows.frequency) * rest.settled, -rest.counts)
         error = objective.basis.total(residuals * standing_for)
         meat = (unexplained.T * spread) @ unexplained + np.outer(error, error)
+        if rest.flat.any():
+            meat += evidence.basis.outer_total(residuals[:, :-2], rest.flat * rows.weights**2 * (1 - rows.probability))
         return Solution(
-            minimum.parameters, True, plain, plain.hessian(plain.predictors(minimum.parameters)),
-            sandwich(inverse(hessian), meat), centroids=np.column_stack([rest.counts, rest.means[:, :-1]]),
-        )  # fmt: skip
+            minimum.parameters,
+            True,
+            plain,
+            plain.hessian(plain.predictors(minimum.parameters)),
+            sandwich(inverse(hessian), meat),
+            centroids=np.column_stack([rest.counts, rest.means[:, :-1]]),
+        )

@@ -10,7 +10,7 @@ from subduck.numerics.newton import minimise
 def solve_weighted(evidence: Evidence, weights: Floats, uncertainty: Floats) -> Solution:
     """`uncertainty` is 1 - p for a row from a Bernoulli trial, and 1 for a draw with replacement."""
     objective = evidence.objective(weights)
-    minimum = minimise(objective, evidence.start, tolerance=1e-17)
+    minimum = minimise(objective, evidence.start, tolerance=1e-10 if uncertainty.any() else 1e-17)
     if not minimum.converged:
         return Solution(minimum.parameters, False, objective, minimum.hessian, minimum.hessian)
     hessian = objective.hessian(objective.predictors(minimum.parameters))

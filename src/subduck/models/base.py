@@ -22,6 +22,7 @@ Classes = tuple[Level, ...]
 class SqlDerivatives:
     gradient: list[Expr]
     curvature: Callable[[int, int], Expr | None]  # entry (k, m), k <= m; None where it is zero
+    nearby_curvature: list[Expr] | None = None
 
 
 class Model(ABC):
@@ -78,6 +79,10 @@ class Model(ABC):
 
     def information(self, eta: Floats, y: Floats) -> RowMatrices | None:
         """The information behind model-based covariances, where it is not the curvature."""
+        return None
+
+    def nearby_curvature(self, eta: Floats, y: Floats) -> Floats | None:
+        """(K, n): for a loss with a kink, a stand-in for curvature, on any scale, that credits rows near it."""
         return None
 
     def noise(self, gradient: Floats, weights: Floats) -> float:

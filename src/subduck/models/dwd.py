@@ -36,18 +36,24 @@ class DWD(MarginModel):
 
     def gradient(self, eta: Floats, y: Floats) -> Floats:
         sign, z = self._sign_and_margin(eta, y)
-        return (-sign / np.maximum(z, self.gamma) ** 2)[None]
+        return np.asarray((-sign / np.maximum(z, self.gamma) ** 2)[None])
 
     def curvature(self, eta: Floats, y: Floats) -> RowMatrices:
         _, z = self._sign_and_margin(eta, y)
         bent = np.maximum(z, self.gamma)
         return lambda k, m: (z >= self.gamma) * 2 / (bent * bent * bent)
 
+    def nearby_curvature(self, eta: Floats, y: Floats) -> Floats:
+        # Mirrored about the kink, and falling more slowly than the curvature since a pilot misplaces rows.
+        mirrored = self.gamma + np.abs(self._sign_and_margin(eta, y)[1] - self.gamma)
+        return (1 / mirrored**2)[None]
+
     def derivatives_sql(self, eta: list[Expr], y: Expr, steps: Steps) -> SqlDerivatives:
         sign, z = self._sign_and_margin_sql(eta, y, steps)
         curvature = sql.case((sql.compare(z, ">=", self.gamma), sql.div(2.0, sql.mul(z, z, z))), default=0.0)
         gradient = sql.div(sql.neg(sign), sql.square(sql.call("GREATEST", z, self.gamma)))
-        return SqlDerivatives([gradient], lambda k, m: curvature)
+        mirrored = sql.add(self.gamma, sql.call("ABS", sql.sub(z, self.gamma)))
+        return SqlDerivatives([gradient], lambda k, m: curvature, [sql.div(1.0, sql.square(mirrored))])
 
     def start(self, y: Floats, weights: Floats, offset: Floats, equations: int) -> Floats:
         # The best constant, but past the kink even for equal classes: before it there is no curvature.

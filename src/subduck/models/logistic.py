@@ -44,7 +44,7 @@ class Logistic(BinaryModel):
         return lambda k, m: smaller * (1 - smaller)
 
     def derivatives_sql(self, eta: list[Expr], y: Expr, steps: Steps) -> SqlDerivatives:
-        (mu,) = steps.add("fitted", {"mu": sql.sigmoid(eta[0])})
+        (mu,) = steps.add("fitted", {"mu": steps.dialect.sigmoid(eta[0])})
         return SqlDerivatives([sql.sub(mu, y)], lambda k, m: sql.mul(mu, sql.sub(1.0, mu)))
 
     def start(self, y: Floats, weights: Floats, offset: Floats, equations: int) -> Floats:

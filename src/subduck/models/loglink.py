@@ -16,7 +16,7 @@ def bounded_exp(exponent: Floats) -> Floats:
 
 
 def integral_of_bounded_exp(exponent: Floats) -> Floats:
-    return bounded_exp(exponent) * (1 + np.maximum(exponent - EXPONENT_LIMIT, 0))
+    return np.asarray(bounded_exp(exponent) * (1 + (exponent - EXPONENT_LIMIT).clip(0)))
 
 
 class LogLinkModel(Model):
@@ -24,7 +24,7 @@ class LogLinkModel(Model):
         return f"eta is the log of the mean of {outcome}"
 
     def start(self, y: Floats, weights: Floats, offset: Floats, equations: int) -> Floats:
-        return np.log([max(weights @ y, 1e-40) / (weights @ bounded_exp(offset))])
+        return np.log([max(float(weights @ y), 1e-40) / float(weights @ bounded_exp(offset))])
 
     def response(self, eta: Floats) -> Floats:
         return bounded_exp(eta)

@@ -31,7 +31,7 @@ class Cholesky:
             return None
         scale = 1 / np.sqrt(diagonal)
         try:
-            lower = np.linalg.cholesky(matrix * scale * scale[:, None])
+            lower = np.asarray(np.linalg.cholesky(matrix * scale * scale[:, None]), float)
         except np.linalg.LinAlgError:
             return None
         return cls(lower, scale) if (np.diag(lower) ** 2 > least_pivot).all() else None

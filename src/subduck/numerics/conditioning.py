@@ -30,9 +30,13 @@ class _Elimination:
 
     def admit(self, gram: Floats, column: int, least_share: float) -> bool:
         count = len(self.kept)
-        row = scipy.linalg.solve_triangular(
-            self.lower[:count, :count], gram[self.kept, column], lower=True, check_finite=False
-        ) if count else np.zeros(0)  # fmt: skip
+        row = (
+            scipy.linalg.solve_triangular(
+                self.lower[:count, :count], gram[self.kept, column], lower=True, check_finite=False
+            )
+            if count
+            else np.zeros(0)
+        )
         pivot = gram[column, column] - row @ row
         if not pivot > least_share * gram[column, column]:
             return False
@@ -71,7 +75,9 @@ def _residualise(matrix: DesignMatrix, gram: Floats, index: Ints) -> tuple[Desig
                 step[0, earlier] = solver @ matrix.totals(values)[0, earlier]
                 values = values - matrix.times(step)
                 transform[:, column] -= transform @ step[0]
-            noise = max(_NOISE_OF_SPREAD * spread_length, _NOISE_OF_TERMS * np.abs(transform[:, column]) @ lengths)
+            noise = max(
+                _NOISE_OF_SPREAD * spread_length, _NOISE_OF_TERMS * float(np.abs(transform[:, column]) @ lengths)
+            )
         if np.linalg.norm(values) <= noise:
             values = np.zeros_like(values)
             nulls.append(transform[:, column] / max(300 * noise / np.sqrt(matrix.height or 1), 1e-30))
@@ -82,7 +88,7 @@ def _residualise(matrix: DesignMatrix, gram: Floats, index: Ints) -> tuple[Desig
 
 
 def _aliased_parameters(gram: Floats) -> Mask:
-    aliased = np.diag(gram) == 0
+    aliased: Mask = np.diag(gram) == 0
     if Cholesky.of(gram[np.ix_(~aliased, ~aliased)], _DEPENDENT) is not None:
         return aliased
     elimination = _Elimination(len(gram))
@@ -109,7 +115,7 @@ def condition(matrix: DesignMatrix, index: Ints) -> Basis:
     # Fixed irregular weights, so that no two null vectors cancel in a row.
     mixing = np.random.default_rng(0)
     for parameter in np.flatnonzero(aliased & (np.diag(gram) > 0)):
-        null = np.eye(1, count, parameter)[0]
+        null = np.eye(1, count, int(parameter))[0]
         null[~aliased] = -inverse(kept_gram) @ gram[~aliased, parameter]
         scale = 1e-3 * np.sqrt(gram[parameter, parameter] / matrix.height)
         nulls.extend(spread(index, transform @ null) / scale)

@@ -76,16 +76,20 @@ class Objective:
 
         def steadied(k: int, m: int) -> Floats:
             entry = curvature(k, m)
-            return ridge.metric[k, m] * ridge.strength + (0 if entry is None else entry * self.weights)
+            return float(ridge.metric[k, m]) * ridge.strength + (0 if entry is None else entry * self.weights)
 
         return self.basis.gram(steadied, np.ones(len(self.y)))
 
     def take(self, rows: Ints | slice) -> Objective:
         ridge = self.ridge and replace(self.ridge, strength=self.ridge.strength[rows])
         return replace(
-            self, basis=self.basis.take(rows), y=self.y[rows], offset=self.offset[:, rows],
-            weights=self.weights[rows], ridge=ridge,
-        )  # fmt: skip
+            self,
+            basis=self.basis.take(rows),
+            y=self.y[rows],
+            offset=self.offset[:, rows],
+            weights=self.weights[rows],
+            ridge=ridge,
+        )
 
 
 @dataclass(frozen=True)

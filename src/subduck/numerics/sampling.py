@@ -82,4 +82,4 @@ def hadamard_sketch(buckets: Floats, size: int, rng: np.random.Generator) -> Flo
 def sparse_projection(rows: int, columns: int, rng: np.random.Generator) -> Floats:
     """Achlioptas's Johnson-Lindenstrauss matrix: two thirds of its entries are zero."""
     signs = rng.choice([-1.0, 0.0, 1.0], (rows, columns), p=[1 / 6, 2 / 3, 1 / 6])
-    return signs * float(np.sqrt(3 / rows))
+    return np.asarray(signs * float(np.sqrt(3 / rows)))

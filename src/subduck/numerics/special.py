@@ -8,12 +8,20 @@ from subduck.numerics.arrays import Floats
 
 
 def sigmoid(x: Floats) -> Floats:
-    return 1 / (1 + np.exp(np.minimum(-x, 700.0)))
+    # In place: on a large sample, fresh arrays cost as much as the exponential.
+    result = np.negative(x)
+    np.exp(np.minimum(result, 700.0, out=result), out=result)
+    result += 1
+    return np.reciprocal(result, out=result)
 
 
 def softplus(x: Floats) -> Floats:
     """log(1 + exp(x))"""
-    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+    result = np.abs(x)
+    np.exp(np.negative(result, out=result), out=result)
+    np.log1p(result, out=result)
+    result += np.maximum(x, 0)
+    return result
 
 
 def softmax(logits: Floats) -> Floats:

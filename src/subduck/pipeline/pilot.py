@@ -75,15 +75,26 @@ def steady_fit(design: Design, model: Model, rows: Rows, basis: Basis, tolerance
 
 
 def _fetch(
-    engine: Engine, source: Source, profile: Profile, settings: Settings, rates: CellRates, size: int, attempt: int,
+    engine: Engine,
+    source: Source,
+    profile: Profile,
+    settings: Settings,
+    rates: CellRates,
+    size: int,
+    attempt: int,
     chosen: Blocks | None = None,
-) -> tuple[Rows, float]:  # fmt: skip
+) -> tuple[Rows, float]:
     """The usable rows, and the share of the profile's rows that are usable."""
     query = pilot_query(
-        source, profile.design, settings.model, rates, settings.sql_seed("pilot", attempt), blocks=chosen,
-        limit=4 * size + 200 * sum(np.count_nonzero(table) for table in rates.tables) + 1_000,
+        source,
+        profile.design,
+        settings.model,
+        rates,
+        settings.sql_seed("pilot", attempt),
+        blocks=chosen,
+        limit=4 * size + 200 * rates.cells + 1_000,
         mean_frequency=profile.mean_frequency,
-    )  # fmt: skip
+    )
     result = engine.fetch(query, "pilot")
     rows = decode_rows(result, profile.design)
     if rows.magnitude > limits.MAGNITUDE:
@@ -145,7 +156,7 @@ def take_pilot(engine: Engine, source: Source, profile: Profile, settings: Setti
     design, model, method = profile.design, settings.model, settings.method
     shares = profile.counts[()][0] / profile.rows
     # Probabilities that the papers define exactly need the pilot's fit to full precision.
-    tolerance = 1e-18 if method.pools_pilot else 1e-2
+    tolerance = 1e-12 if method.pools_pilot else 1e-2
     for attempt in range(_REDRAWS + 1):
         rates = pilot_rates(profile, size, balanced=method.balances_pilot(shares), generous=not method.pools_pilot)
         drawn = _from_blocks(engine, source, profile, settings, size) if attempt == 0 else None

@@ -54,9 +54,16 @@ class Plan:
         scores = scores_query(source, recipe.design, recipe.settings.model, recipe.scheme)
         columns = (PLAN_ID, RESULT_ROWS, *scan.args["with_"].expressions[-1].this.named_selects)
         saved = SavedPlan(
-            recipe, tuple(engine.statements), dialect.name, plan_id(recipe, source), dialect.render(scan, pretty=True),
-            dialect.render(scores, pretty=True), columns, origin.portable_data, origin.where,
-        )  # fmt: skip
+            recipe,
+            tuple(engine.statements),
+            dialect.name,
+            plan_id(recipe, source),
+            dialect.render(scan, pretty=True),
+            dialect.render(scores, pretty=True),
+            columns,
+            origin.portable_data,
+            origin.where,
+        )
         return cls(saved, origin, progress)
 
     def __repr__(self) -> str:

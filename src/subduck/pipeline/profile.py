@@ -75,7 +75,8 @@ def _check_levels(variable: Variable, formula: Formula, levels: Collection[Any],
 
 def _refuse_ids_early(engine: Engine, source: Source, formula: Formula, model: Model) -> None:
     """Look at the first rows, before a grouping of all rows by an id takes the engine's memory."""
-    variables = [v for v in (*formula.factors, *[formula.outcome] * model.is_categorical) if v.kind != "boolean"]
+    outcome = [formula.outcome] * (model.is_categorical and formula.outcome.kind != "integer")
+    variables = [variable for variable in (*formula.factors, *outcome) if variable.kind != "boolean"]
     if not variables:
         return
     counts = engine.fetch(queries.head_levels_query(source, formula, variables), "profile")

@@ -146,8 +146,8 @@ def make_fit(recipe: Recipe, outcome: Outcome, statements: Sequence[Statement], 
         )
     if settings.tolerance is not None and estimate.gap > settings.tolerance:
         note(
-            f"The gap reached is {estimate.gap:.3g}, above the tolerance of {settings.tolerance:g}. The standard errors "
-            "allow for it. Raise size and pilot_size to close it.",
+            f"The gap reached is {estimate.gap:.3g}, above the tolerance of {settings.tolerance:g}. "
+            "The standard errors allow for it. Raise size and pilot_size to close it.",
             ToleranceWarning,
         )
     if crossings:
@@ -157,9 +157,17 @@ def make_fit(recipe: Recipe, outcome: Outcome, statements: Sequence[Statement], 
             DataWarning,
         )
     account = Account(
-        method=settings.method, engine=engine, cov_type=settings.cov_type, is_exact=recipe.is_exact,
-        rows_used=scanned - sum(missing.values()), missing=missing, sample_rows=len(outcome.sample),
-        scans=sum(statement.step in _PASSES for statement in statements), statements=tuple(statements),
-        notes=tuple(notes), centroids=outcome.solution.centroids, draws=recipe.scheme.size if recipe.scheme.replacement else None,
-    )  # fmt: skip
+        method=settings.method,
+        engine=engine,
+        cov_type=settings.cov_type,
+        is_exact=recipe.is_exact,
+        rows_used=scanned - sum(missing.values()),
+        missing=missing,
+        sample_rows=len(outcome.sample),
+        scans=sum(statement.step in _PASSES for statement in statements),
+        statements=tuple(statements),
+        notes=tuple(notes),
+        centroids=outcome.solution.centroids,
+        draws=recipe.scheme.size if recipe.scheme.replacement else None,
+    )
     return Fit(estimate, account, outcome.sample)

@@ -35,9 +35,16 @@ class Settings:
 
     @classmethod
     def checked(
-        cls, model: Model, method: Method, size: object, pilot_size: object, tolerance: object, missing: str,
-        cov_type: str | None, seed: object,
-    ) -> Settings:  # fmt: skip
+        cls,
+        model: Model,
+        method: Method,
+        size: object,
+        pilot_size: object,
+        tolerance: object,
+        missing: str,
+        cov_type: str | None,
+        seed: object,
+    ) -> Settings:
         method.check(model)
         require_choice("missing", missing, ("drop", "raise"))
         require_choice("cov_type", cov_type, (None, "model", "robust"))
@@ -82,8 +89,8 @@ class Settings:
             )
         if min(max(size, pilot_size), rows) > largest_size(design):
             raise LimitError(
-                f"A sample of {min(max(size, pilot_size), rows):,} rows passes the limit of {largest_size(design):,} for "
-                "this formula. Use smaller sizes; a lower tolerance gains accuracy by further scans."
+                f"A sample of {min(max(size, pilot_size), rows):,} rows passes the limit of "
+                f"{largest_size(design):,} for this formula. Use smaller sizes; a lower tolerance gains accuracy by further scans."
             )
         return pilot_size, size
 
@@ -104,7 +111,7 @@ def _automatic_size(rows: int, design: Design, tolerance: float, may_rescan: boo
     # Fetching and fitting a row costs about this many times what scanning it does.
     dearness = 12 + design.equations * len(design.monomials) / 10
     log_target = math.log(rows) - 2 * math.log(_AIM * max(tolerance, 1e-9))
-    costs = {}
+    costs: dict[int, float] = {}
     for scans in range(1, limits.SCANS // 2 + 1) if may_rescan else (1,):
         size = max(least, math.ceil(math.exp((log_target + scans * math.log(parameters)) / (scans + 1))))
         if scans == 1 and size <= most and tolerance >= DEFAULT_TOLERANCE:

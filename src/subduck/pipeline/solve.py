@@ -69,9 +69,16 @@ def _evidence(recipe: Recipe, result: ScanResult, sample: Rows) -> Evidence:
         by_class = (replace(rows, y=np.full(len(rows), float(code))) for code in range(len(design.classes)))
         pilot_rates = np.array([pilot.rates.values(design, model, as_class) for as_class in by_class])
     return Evidence(
-        design, model, recipe.scheme, rows, len(sample), design.basis(rows), result.totals,
-        0 if pilot is None else pilot.size, pilot_rates,
-    )  # fmt: skip
+        design,
+        model,
+        recipe.scheme,
+        rows,
+        len(sample),
+        design.basis(rows),
+        result.totals,
+        0 if pilot is None else pilot.size,
+        pilot_rates,
+    )
 
 
 def _estimate(recipe: Recipe, evidence: Evidence, solution: Solution, frequency: float) -> Estimate:
@@ -95,9 +102,15 @@ def _estimate(recipe: Recipe, evidence: Evidence, solution: Solution, frequency:
         )
     centred = eta[0] - np.average(eta[0], weights=objective.weights)
     return Estimate(
-        evidence.design, model, basis.to_raw @ solution.parameters, basis.aliased, sandwich(basis.to_raw, full),
-        sandwich(basis.to_raw, solution.sampling_covariance), dispersion, float(np.median(np.abs(centred))),
-    )  # fmt: skip
+        evidence.design,
+        model,
+        basis.to_raw @ solution.parameters,
+        basis.aliased,
+        sandwich(basis.to_raw, full),
+        sandwich(basis.to_raw, solution.sampling_covariance),
+        dispersion,
+        float(np.median(np.abs(centred))),
+    )
 
 
 def conclude(recipe: Recipe, columns: Columns) -> Outcome | Setback:

@@ -101,14 +101,20 @@ def sketch_query(source: Source, model: Model, coefficients: Floats, layout: Lay
         pivot = sql.call("SQRT", sql.call("GREATEST", left_over(k), 1e-12))
         (factor[k, k],) = steps.add(f"cholesky_pivot_{k}", {f"root_{k}_{k}": pivot})
         below = {f"root_{m}_{k}": sql.div(left_over(m), factor[k, k]) for m in range(k + 1, design.equations)}
-        factor |= {(m, k): value for m, value in enumerate(steps.add(f"cholesky_column_{k}", below), k + 1)}
+        for m, value in enumerate(steps.add(f"cholesky_column_{k}", below), k + 1):
+            factor[m, k] = value
     # `gather` multiplies by the frequency, where its root is needed.
     per_root = row.frequency and sql.div(1.0, sql.call("SQRT", row.frequency))
     mixed = [sql.add(*(sql.mul(factor[k, j], sign[j]) for j in range(k + 1))) for k in range(design.equations)]
     layout.gather(
-        row, "folded", picked=exp.false(), multipliers=[sql.mul(value, per_root) for value in mixed],
-        columns=layout.row_columns(row), stratum=bucket, aggregates={},
-    )  # fmt: skip
+        row,
+        "folded",
+        picked=exp.false(),
+        multipliers=[sql.mul(value, per_root) for value in mixed],
+        columns=layout.row_columns(row),
+        stratum=bucket,
+        aggregates={},
+    )
     return steps.finish(sql.select([exp.Star()], steps.last))
 
 

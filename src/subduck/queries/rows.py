@@ -194,6 +194,12 @@ def decode_rows(result: Columns, design: Design, which: Ints | Mask | None = Non
     codes = np.array([result[name][chosen] for name in code_names(design)], np.int64)
     carried = {column: result[name][chosen] for column, name in carried_names(design).items() if name in result}
     return Rows(
-        keys[chosen], column(OUTCOME, 0), values, codes.reshape(len(design.factors), len(chosen)),
-        column(RATE, 1), column(FREQUENCY, 1), column(OFFSET, 0), carried,
-    )  # fmt: skip
+        keys[chosen],
+        column(OUTCOME, 0),
+        values,
+        codes.reshape(len(design.factors), len(chosen)),
+        column(RATE, 1),
+        column(FREQUENCY, 1),
+        column(OFFSET, 0),
+        carried,
+    )

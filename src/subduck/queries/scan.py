@@ -24,7 +24,7 @@ from subduck.queries.rows import (
     decode_rows,
     read_rows,
     value_names,
-)  # fmt: skip
+)
 from subduck.queries.scheme import Scheme
 from subduck.queries.source import ROW_ID, Source
 from subduck.queries.totals import ROWS, Layout
@@ -42,7 +42,7 @@ def layout_of(design: Design, scheme: Scheme) -> Layout:
 
 def row_limit(design: Design, scheme: Scheme) -> int:
     """A guard against a misjudged scheme: no scan returns more rows than this."""
-    floors = 100 * sum(np.count_nonzero(table) for table in scheme.floors.tables)
+    floors = 100 * scheme.floors.cells
     return int(3 * scheme.size * scheme.surplus + 20_000 + floors + layout_of(design, scheme).groups)
 
 
@@ -54,9 +54,11 @@ class Scored:
     settled: Expr | None
 
 
-def score_steps(source: Source, design: Design, model: Model, scheme: Scheme, **reading: object) -> Scored:
+def score_steps(
+    source: Source, design: Design, model: Model, scheme: Scheme, also: dict[str, Expr] | None = None
+) -> Scored:
     """Everything up to the score itself."""
-    row = read_rows(source, design, model, **reading)  # type: ignore[arg-type]
+    row = read_rows(source, design, model, also=also)
     eta = row.predictors(scheme.coefficients)
     add_row_key(row, eta[0])
     derivatives = row.derivatives(eta)
@@ -105,18 +107,23 @@ def _gather(scored: Scored, scheme: Scheme, score: Expr | None, draw: Expr, *, s
         gradient = [sql.case((scored.settled, 1.0), default=gradient[0])]
     columns = {name: sql.name(name) for name in layout.sums.values()} if regrouping else layout.row_columns(row)
     layout.gather(
-        row, "candidates" if stage == "bound" else "sample_and_totals",
-        picked=picked, multipliers=gradient, columns=columns, stratum=stratum, aggregates=aggregates,
-    )  # fmt: skip
+        row,
+        "candidates" if stage == "bound" else "sample_and_totals",
+        picked=picked,
+        multipliers=gradient,
+        columns=columns,
+        stratum=stratum,
+        aggregates=aggregates,
+    )
 
 
 def scan_query(source: Source, design: Design, model: Model, scheme: Scheme, seed: int, plan_id: int) -> Expr:
     scored = score_steps(source, design, model, scheme)
     row, score = scored.row, scheme.score
     draw = source.dialect.uniform(sql.name(ROW_ID), seed)
-    bound = score and score.bound_sql(row, scored.derivatives)
+    bound = None if score is None else score.bound_sql(row, scored.derivatives)
     if score is None or bound is None:
-        _gather(scored, scheme, score and score.sql(row, scored.derivatives), draw, stage="only")
+        _gather(scored, scheme, None if score is None else score.sql(row, scored.derivatives), draw, stage="only")
     else:
         # Grouping first packs the few candidates together, where a long formula costs least.
         _gather(scored, scheme, bound, draw, stage="bound")
@@ -137,7 +144,9 @@ def scores_query(source: Source, design: Design, model: Model, scheme: Scheme) -
     scored = score_steps(source, design, model, scheme, also=own)
     row, steps = scored.row, scored.row.steps
     steps.keep("usable_rows", sql.compare(sql.name(KEY), ">=", 0))
-    score = scheme.score and steps.add("scored", {"score": scheme.score.sql(row, scored.derivatives)})[0]
+    score = None
+    if scheme.score is not None:
+        (score,) = steps.add("scored", {"score": scheme.score.sql(row, scored.derivatives)})
     rate = scheme.rate_sql(row, score, scored.floor, scored.settled)
     ours = {
         "score": sql.double(1) if score is None else score,

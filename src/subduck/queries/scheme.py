@@ -37,6 +37,11 @@ class CellRates:
     factor_sets: tuple[tuple[int, ...], ...] = ()
     tables: tuple[Floats, ...] = ()  # each (cells, strata)
 
+    @property
+    def cells(self) -> int:
+        """How many have a rate."""
+        return int(sum(np.count_nonzero(table) for table in self.tables))
+
     def values(self, design: Design, model: Model, rows: Rows) -> Floats:
         rates: Floats = np.zeros(len(rows))
         for factors, table in zip(self.factor_sets, self.tables, strict=True):

@@ -9,7 +9,6 @@ Factors with too many joint cells are split into parts, and each row is summed o
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -45,9 +44,10 @@ class Layout:
         for factors in sorted(needed, key=lambda factors: (-design.cell_count(factors), factors)):
             merged = [tuple(sorted({*part, *factors})) for part in parts]
             fitting = (
-                at for at, part in enumerate(parts)
+                at
+                for at, part in enumerate(parts)
                 if merged[at] in (part, factors) or design.cell_count(merged[at]) <= self.joint_cells
-            )  # fmt: skip
+            )
             at = next(fitting, len(parts))
             parts[at : at + 1] = [[*merged, factors][at]]
         return parts
@@ -91,7 +91,7 @@ class Layout:
     ) -> None:
         """Add the grouping as the step `step`. Rows whose key is negative already keep it."""
         steps, key = row.steps, sql.name(KEY)
-        apart = sql.any_of([picked, sql.compare(key, "<", 0)])
+        (apart,) = steps.add(f"{step}_split", {f"{step}_apart": sql.any_of([picked, sql.compare(key, "<", 0)])})
         totals = []
         for start, part in zip(self.starts, self.parts, strict=False):
             slot = [*([row.cell(part, self.strata)] if part else []), *([] if stratum is None else [stratum])]
@@ -153,4 +153,4 @@ class Layout:
     @property
     def groups(self) -> int:
         """At most this many rows of a result are not selected rows."""
-        return math.ceil(self.starts[-1])
+        return self.starts[-1]

@@ -30,7 +30,7 @@ def parameter_labels(design: Design, model: Model) -> pd.Index[Any]:
     if len(labels) > design.equations:
         pairs = [(label, name) for label in labels for name in design.names]
     else:
-        by_parameter: dict[int, tuple[Any, str]] = {}
+        by_parameter: dict[Any, tuple[Any, str]] = {}
         for (k, column), parameter in np.ndenumerate(design.index):
             if parameter >= 0:
                 by_parameter[parameter] = (SHARED if parameter in by_parameter else labels[k], design.names[column])
@@ -77,7 +77,8 @@ class Estimate:
     @property
     def aliased_columns(self) -> list[str]:
         return [
-            self.design.names[at] for at in np.flatnonzero(spread(self.design.index, 1.0 * self.aliased).any(axis=0))
+            self.design.names[at]
+            for at in np.flatnonzero(spread(self.design.index, self.aliased.astype(float)).any(axis=0))
         ]
 
     @property

@@ -89,13 +89,20 @@ def evaluate(estimate: Estimate, origin: Origin, bins: int) -> Evaluation:
     )
     if ranks is None:
         return Evaluation(
-            nobs, dropped, deviance=float(good["sum_deviance"]), mean_deviance=mean("deviance"),
-            rmse=mean("squared_error") ** 0.5, rows_fetched=fetched,
-        )  # fmt: skip
+            nobs,
+            dropped,
+            deviance=float(good["sum_deviance"]),
+            mean_deviance=mean("deviance"),
+            rmse=mean("squared_error") ** 0.5,
+            rows_fetched=fetched,
+        )
     ranked = ranks["pairs"] > 0
     return Evaluation(
-        nobs, dropped, accuracy=mean("correct"), rows_fetched=fetched,
+        nobs,
+        dropped,
+        accuracy=mean("correct"),
+        rows_fetched=fetched,
         auc=float(np.mean(ranks["won"][ranked] / ranks["pairs"][ranked])) if ranked.any() else float("nan"),
         log_loss=mean("deviance") / 2 if model.is_likelihood else None,
         calibration=_calibration(estimate, totals[totals["problem"] == 0], bins) if model.is_likelihood else None,
-    )  # fmt: skip
+    )

@@ -172,9 +172,16 @@ class Fit:
     # Applying it
 
     def predict(
-        self, data: Any, *, con: Any = None, where: str | None = None, kind: str = "response", interval: bool = False,
-        alpha: float = 0.05, target: str = "population",
-    ) -> Any:  # fmt: skip
+        self,
+        data: Any,
+        *,
+        con: Any = None,
+        where: str | None = None,
+        kind: str = "response",
+        interval: bool = False,
+        alpha: float = 0.05,
+        target: str = "population",
+    ) -> Any:
         """One prediction per row, in order: a Series, or a DataFrame for many classes or with `interval`.
 
         `kind` is "response" (a probability, a mean, or the decision value of DWD and the hinge), "link" or "class".

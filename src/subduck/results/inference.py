@@ -84,7 +84,7 @@ def wald_test(estimate: Estimate, hypothesis: Any, q: Any, target: str) -> WaldT
         raise
     except (TypeError, ValueError):
         raise ArgumentError(
-            f"A hypothesis is text such as 'x1 = x2', or a matrix with {len(estimate.labels)} columns and one q per row."
+            f"A hypothesis is text such as 'a = b', or a matrix of {len(estimate.labels)} columns and one q per row."
         ) from None
     if matrix[:, estimate.unknown].any():
         raise ArgumentError("The hypothesis involves an aliased coefficient, which has no estimate. Leave it out.")

@@ -122,7 +122,7 @@ def predict(estimate: Estimate, origin: Origin, kind: str, interval: bool, alpha
         labels = list(design.classes)
         if (values < 0).any():
             warn(
-                f"The cumulative curves cross in {(values < 0).any(axis=0).sum():,} rows, which have a negative probability.",
+                f"The cumulative curves cross in {(values < 0).any(axis=0).sum():,} rows: a negative probability.",
                 DataWarning,
             )
     if kind == "class":

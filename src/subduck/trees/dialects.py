@@ -8,7 +8,24 @@ from collections.abc import Iterable
 from sqlglot import ErrorLevel, exp
 
 from subduck.errors import require_choice
-from subduck.trees.nodes import Expr, add, call, cast, compare, double, integer, is_null, mul, name, negation, sub, text
+from subduck.trees.nodes import (
+    Expr,
+    add,
+    bounded_exp,
+    call,
+    cast,
+    compare,
+    div,
+    double,
+    integer,
+    is_null,
+    mul,
+    name,
+    neg,
+    negation,
+    sub,
+    text,
+)
 
 _PER_HASH = 2.0**-64
 
@@ -34,6 +51,13 @@ class Dialect:
     def is_not_finite(self, value: Expr) -> Expr:
         """True for NULL."""
         return exp.Or(this=is_null(value), expression=negation(self.is_finite(value)))
+
+    def exponential(self, exponent: Expr) -> Expr:
+        """For exponents of any size. Overflow gives infinity here, and a guard would slow the scan by a tenth."""
+        return call("EXP", exponent)
+
+    def sigmoid(self, value: Expr) -> Expr:
+        return div(1.0, add(1.0, self.exponential(neg(value))))
 
     def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
         """The entry at a zero-based index."""
@@ -108,6 +132,10 @@ class Postgres(_SignedHashDialect):
         # The planner would paste a column's expression into each use. OFFSET 0 stops it and stays parallel.
         step.set("offset", exp.Offset(expression=integer(0)))
         return step
+
+    def exponential(self, exponent: Expr) -> Expr:
+        # Overflow and underflow both raise.
+        return bounded_exp(exponent)
 
     def physical_row_id(self) -> Expr:
         """ctid repeats across partitions, so the partition goes into the hash."""

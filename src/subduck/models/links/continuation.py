@@ -15,7 +15,7 @@ from subduck.trees.steps import Steps
 
 def _sides(eta: Floats, y: Floats) -> Floats:
     """1 where the row passes the class, -1 where it stops there, 0 where it stopped before."""
-    return (y > positions(eta)).astype(float) - (y == positions(eta))
+    return np.asarray((y > positions(eta)).astype(float) - (y == positions(eta)))
 
 
 class Continuation(Link):
@@ -36,7 +36,7 @@ class Continuation(Link):
         return lambda k, m: smaller[k] * (1 - smaller[k]) * (y >= k) if k == m else None
 
     def derivatives_sql(self, eta: list[Expr], y: Expr, steps: Steps) -> SqlDerivatives:
-        hazard = steps.numbered("fitted", "hazard", [sql.sigmoid(value) for value in eta])
+        hazard = steps.numbered("fitted", "hazard", [steps.dialect.sigmoid(value) for value in eta])
         gradient = [
             sql.case((sql.compare(y, ">", k), value), (sql.compare(y, "=", k), sql.sub(value, 1.0)), default=0.0)
             for k, value in enumerate(hazard)
@@ -50,7 +50,7 @@ class Continuation(Link):
 
     def probabilities(self, eta: Floats) -> Floats:
         ones = np.ones((1, eta.shape[1]))
-        return np.vstack([sigmoid(eta), ones]) * np.vstack([ones, np.cumprod(sigmoid(-eta), axis=0)])
+        return np.asarray(np.vstack([sigmoid(eta), ones]) * np.vstack([ones, np.cumprod(sigmoid(-eta), axis=0)]))
 
     def probabilities_sql(self, eta: list[Expr]) -> list[Expr]:
         # Summed as logs, since a long product of small numbers would underflow.

@@ -51,7 +51,7 @@ class Cumulative(Link):
         above, below = _bounds(eta, y)
         push = _barrier(above - below)[1]
         gradient: Floats = (y == positions(eta) + 1) * (sigmoid(below) + push)
-        return gradient - (y == positions(eta)) * (sigmoid(-above) + push)
+        return np.asarray(gradient - (y == positions(eta)) * (sigmoid(-above) + push))
 
     def curvature(self, eta: Floats, y: Floats) -> RowMatrices:
         above, below = _bounds(eta, y)
@@ -66,17 +66,23 @@ class Cumulative(Link):
         return entry
 
     def derivatives_sql(self, eta: list[Expr], y: Expr, steps: Steps) -> SqlDerivatives:
-        above, below = steps.add("class_bounds", {
-            "eta_above": by_class(y, [*eta, sql.double(_OUTSIDE)]),
-            "eta_below": by_class(y, [sql.double(-_OUTSIDE), *eta]),
-        })  # fmt: skip
+        above, below = steps.add(
+            "class_bounds",
+            {
+                "eta_above": by_class(y, [*eta, sql.double(_OUTSIDE)]),
+                "eta_below": by_class(y, [sql.double(-_OUTSIDE), *eta]),
+            },
+        )
         width = sql.sub(above, below)
         held = sql.call("LEAST", sql.call("GREATEST", width, _LEAST_WIDTH), EXPONENT_LIMIT)
-        beyond, before, base_push = steps.add("fitted", {
-            "share_above": sql.sigmoid(sql.neg(above)),
-            "share_below": sql.sigmoid(below),
-            "barrier_slope": sql.div(1.0, sql.sub(sql.call("EXP", held), 1.0)),
-        })  # fmt: skip
+        beyond, before, base_push = steps.add(
+            "fitted",
+            {
+                "share_above": steps.dialect.sigmoid(sql.neg(above)),
+                "share_below": steps.dialect.sigmoid(below),
+                "barrier_slope": sql.div(1.0, sql.sub(sql.call("EXP", held), 1.0)),
+            },
+        )
         bend = sql.mul(base_push, sql.add(1.0, base_push))
         short = sql.call("GREATEST", sql.sub(_LEAST_WIDTH, width), 0.0)
         (push,) = steps.add("barrier", {"push": sql.add(base_push, sql.mul(bend, short))})

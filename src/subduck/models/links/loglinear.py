@@ -11,14 +11,8 @@ from subduck.models.links.base import Link, positions
 from subduck.numerics.arrays import Floats, RowMatrices
 from subduck.numerics.special import log_sum_exp, softmax
 from subduck.trees import nodes as sql
-from subduck.trees.nodes import EXPONENT_LIMIT, Expr
+from subduck.trees.nodes import Expr
 from subduck.trees.steps import Steps
-
-
-def _odds_sql(logits: list[Expr], top: Expr) -> list[Expr]:
-    """Odds against the likeliest class. The last class has the logit 0."""
-    distances = [*(sql.sub(logit, top) for logit in logits), sql.neg(top)]
-    return [sql.call("EXP", sql.call("GREATEST", distance, -EXPONENT_LIMIT)) for distance in distances]
 
 
 class _LogLinear(Link):
@@ -31,7 +25,9 @@ class _LogLinear(Link):
 
     def _shares_sql(self, logits: list[Expr], steps: Steps) -> list[Expr]:
         (top,) = steps.add("largest_logit", {"top_logit": sql.call("GREATEST", *logits, 0.0)})
-        odds = steps.numbered("class_odds", "odds", _odds_sql(logits, top))
+        # Odds against the likeliest class. The last class has the logit 0.
+        distances = [*(sql.sub(logit, top) for logit in logits), sql.neg(top)]
+        odds = steps.numbered("class_odds", "odds", [steps.dialect.exponential(value) for value in distances])
         (scale,) = steps.add("normalised", {"per_odds": sql.div(1.0, sql.add(*odds))})
         return steps.numbered("fitted", "share", [sql.mul(value, scale) for value in odds[:-1]])
 
@@ -71,7 +67,7 @@ class Baseline(_LogLinear):
         return np.eye(equations + 1, equations)
 
     def gradient(self, eta: Floats, y: Floats) -> Floats:
-        return self.probabilities(eta)[:-1] - (y == positions(eta))
+        return np.asarray(self.probabilities(eta)[:-1] - (y == positions(eta)))
 
     def curvature(self, eta: Floats, y: Floats) -> RowMatrices:
         share = self.probabilities(eta)
