@@ -62,7 +62,7 @@ def runs_of(name, contenders, repeats):
     workload, runs, blas = workloads.WORKLOADS[name], {contender: [] for contender in contenders}, {}
     with ExitStack() as stack:
         if workload.form == "spark":
-            spark = stack.enter_context(servers.spark(4096))
+            spark = stack.enter_context(servers.spark(4096, small_jobs=False))
             time_once(name, "subduck", 0, spark=spark)  # starts the executors and warms their JVMs for both
         elif workload.form == "postgres":
             os.environ["BENCHMARK_POSTGRES"] = stack.enter_context(servers.postgres(max_wal_size="4GB"))

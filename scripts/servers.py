@@ -63,8 +63,8 @@ def postgres(parent=None, **settings):
 
 
 @contextmanager
-def spark(megabytes=1024):
-    """Yields a session with two executor processes."""
+def spark(megabytes=1024, *, small_jobs=True):
+    """Yields a session with two executor processes. Small jobs end before an optimising compiler would pay."""
     import pyspark
     from pyspark.sql import SparkSession
 
@@ -87,6 +87,10 @@ def spark(megabytes=1024):
             "spark.sql.shuffle.partitions": "2",
             "spark.sql.warehouse.dir": folder,
         }
+        if small_jobs:
+            quick = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
+            settings |= {f"spark.{role}.extraJavaOptions": quick for role in ("driver", "executor")}
+            settings |= {"spark.locality.wait": "0"}
         session = SparkSession.builder.master(f"local-cluster[2,1,{megabytes}]").config(map=settings).getOrCreate()
         try:
             yield session

@@ -96,9 +96,13 @@ def python(code):
 
 
 def test_help_imports_nothing_heavy():
-    shown = python(
-        "import sys, subduck.cli\ntry: subduck.cli.main(['fit', '--help'])\nfinally: print({'numpy', 'duckdb'} & set(sys.modules))"
-    )
+    shown = python("""
+import sys, subduck.cli
+try:
+    subduck.cli.main(["fit", "--help"])
+finally:
+    print({"numpy", "duckdb"} & set(sys.modules))
+""")
     assert shown.returncode == 0
     assert "--tolerance" in shown.stdout
     assert shown.stdout.endswith("set()\n")

@@ -124,10 +124,11 @@ def test_a_formula_never_runs_python(table, tmp_path, formula):
     [
         "*".join(f"a{j}" for j in range(40)),
         f"({'+'.join(f'a{j}' for j in range(40))})**9",
+        "(x + z)**40",
         "x + " * 20_000 + "x",
         "log1p(" * 30 + "z" + ")" * 30,
     ],
-    ids=["product", "power", "length", "nesting"],
+    ids=["product", "power", "high power", "length", "nesting"],
 )
 def test_an_exploding_formula_is_refused_at_once(table, terms):
     with pytest.raises(subduck.LimitError, match="limit"):

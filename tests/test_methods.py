@@ -300,7 +300,7 @@ def test_many_factors_are_summed_in_parts(con):
     formula, name = "y ~ x + C(a) + C(b) + C(c):x", store(con, table)
     full = exact(formula, name, con=con)
     fit = subduck.fit(formula, name, con=con, size=15_000, pilot_size=15_000, tolerance=1e-3)
-    assert "parts" in fit.statements[-1].sql
+    assert "part_numbers" in fit.statements[-1].sql
     assert np.abs(distances(fit, full)).max() < 5e-3
     assert_within_own_error(
         subduck.fit(formula, name, con=con, method=MROSS("A", 2), size=8_000, pilot_size=8_000), full.params
@@ -341,6 +341,7 @@ def test_different_seeds_are_independent(stored):
         (lambda: {"method": OSMAC(hessian_size=100)}, "hessian_size goes with"),
         (lambda: {"method": OSMAC(trim=0.01)}, "such as 0.99"),
         (lambda: {"method": OSMAC(projection=50)}, "saves nothing"),
+        (lambda: {"method": OSMAC(trim=0.99), "size": 10**5}, "works on a sample"),
         (lambda: {"size": 3}, "too small"),
         (lambda: {"size": -1}, "whole number"),
         (lambda: {"seed": 0.5}, "whole number"),

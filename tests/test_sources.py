@@ -208,6 +208,7 @@ def test_late_decimals_markers_and_stray_tokens(tmp_path, table):
         ("y;x\n1;1.234\n0;2.500\n1;3.000\n", "decimal or a thousands"),
         ('y,x\n1,"1,234"\n0,"2,500"\n1,7\n', "decimal or a thousands"),
         ("y,x\n1,$5\n0,$6\n", "not a plain number"),
+        ("y,x\n1,2\r\n0,3\n1,4\r\n0,5\n", "mixed line endings"),
         ("1,2\n0,3\n", "no header"),
         ("y,x,x\n1,2,3\n", "repeats 'x'"),
         ("y,x\n1,2\n0,3,4\n1,5\n0,6\n", "Line 3"),

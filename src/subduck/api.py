@@ -16,7 +16,7 @@ from subduck.formula.variables import Variable
 from subduck.methods.corrected import CurvatureScore
 from subduck.methods.criteria import GradientLength, MappedGradientLength
 from subduck.methods.norms import RowNorm
-from subduck.pipeline.plan import Plan, SavedPlan
+from subduck.pipeline.plan import Plan, SavedPlan, make_plan
 from subduck.pipeline.prepare import PooledPilot, Recipe, prepare
 from subduck.pipeline.run import run
 from subduck.pipeline.settings import Settings
@@ -103,7 +103,7 @@ def plan(
     origin = Origin(data, con, where)
     with origin.open(progress=progress) as (engine, source):
         parsed = parse_formula(formula, source.schema, weights, offset)
-        return Plan.of(prepare(engine, source, parsed, settings), engine, source, origin, progress)
+        return make_plan(prepare(engine, source, parsed, settings), engine, source, origin, progress)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

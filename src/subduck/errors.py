@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import difflib
 import importlib
+import numbers
 import os
+import sys
 import warnings
 from collections.abc import Iterable
 from types import FrameType, ModuleType
@@ -78,10 +80,8 @@ class DataWarning(SubduckWarning):
 
 def warn(message: str, category: type[SubduckWarning]) -> None:
     """Warn at the first frame outside this package, which is the user's own line."""
-    import inspect
-
     package = os.path.dirname(__file__)
-    frame: FrameType | None = inspect.currentframe()
+    frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
@@ -92,6 +92,10 @@ def listing(values: Iterable[object], most: int = 8) -> str:
     items = list(values)
     shown = ", ".join(repr(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
@@ -123,8 +127,6 @@ def require_between(argument: str, value: object, low: float, high: float = floa
 
 
 def is_real(value: object) -> bool:
-    import numbers
-
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 

@@ -146,6 +146,11 @@ class DuckDBEngine(Engine):
                 f"{message.partition(STRAY_MARK)[2]} Mend the file, or read it yourself with duckdb.read_csv and "
                 "pass the relation."
             )
+        if isinstance(error, duckdb.InvalidInputException) and ("CSV Error" in message or "CSV Parser" in message):
+            return SourceError(
+                f"A CSV file is malformed ({message.partition(': ')[2].strip()}). Look for a row of another length, a "
+                "line of only spaces, an unclosed quote, mixed line endings or bytes in another encoding."
+            )
         explained = super()._explain(error, step, text)
         unreadable = isinstance(error, duckdb.IOException | duckdb.CatalogException | duckdb.InvalidInputException)
         return SourceError(str(explained).partition("\nSQL: ")[0]) if unreadable and step == "describe" else explained

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import keyword
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import formulaic
+from formulaic.parser import DefaultFormulaParser
 
 from subduck import limits
 from subduck.errors import ArgumentError, FormulaError, LimitError
@@ -31,39 +33,26 @@ def _too_large(what: str) -> LimitError:
     return LimitError(f"The formula has more than the limit of {what}. Use fewer terms or lower interactions.")
 
 
-def _refuse_explosion(text: str, columns: int) -> None:
-    """Bound the terms that products and powers expand to, before formulaic builds them all."""
-    skeleton = re.sub(r"\{[^{}]*\}", "v", STRING_OR_BACKTICKS.sub("v", text))
-    stack: list[list[float]] = [[0.0, 1.0]]  # per bracket: the finished sum, and the product under way
-    depth_in_call, last, operator = 0, 1.0, "+"
-    for token in re.findall(r"[\w.]+\s*\(|\*\*|[\w.]+|\S", skeleton):
-        if depth_in_call:
-            depth_in_call += token.endswith("(") - (token == ")")
-            continue
-        if token == "(":
-            stack[-1].append(float(operator == ":"))
-            stack.append([0.0, 1.0])
-            operator = "+"
-            continue
-        if token in ("~", "+", "-", "*", ":", "/", "**", "^"):
-            operator = token
-            if token in "~+-":
-                stack[-1][:2] = [stack[-1][0] + stack[-1][1] - 1, 1.0]
-            continue
-        if token == ")" and len(stack) > 1:
-            finished, product = stack.pop()[:2]
-            count, operator = finished + product - 1, ":" if stack[-1].pop() else "*"
-        elif operator in ("**", "^"):
-            power = min(int(token), 30) if token.isdecimal() else 1
-            stack[-1][1] *= last ** max(power - 1, 0) if last > 1 else 1
-            count, operator = 1.0, ":"
+def _most_terms(root: Any, columns: int) -> int:
+    """A bound on the terms that a syntax tree expands to, cheap to find where the expansion is not."""
+    nodes = [root]
+    for node in nodes:  # breadth first, since a long sum is too deep for recursion
+        nodes.extend(getattr(node, "args", ()))
+    counts: dict[int, int] = {}
+    for node in reversed(nodes):
+        symbol = node.operator.symbol if hasattr(node, "operator") else ""
+        parts = [counts[id(argument)] for argument in getattr(node, "args", ())]
+        if symbol in ("**", "^"):
+            # formulaic walks every ordering of a power's factors, so a high power of few terms is slow too.
+            power = str(node.args[1])
+            degree = min(int(power), 30) if power.isdecimal() else 1
+            count = max(sum(math.comb(parts[0], k + 1) for k in range(degree)), max(parts[0], 2) ** degree // 100)
+        elif symbol == "*":
+            count = math.prod(part + 1 for part in parts) - 1
         else:
-            depth_in_call = int(token.endswith("("))
-            count = float(columns if token == "." else 1)
-        stack[-1][1] *= count if operator == ":" else count + 1
-        last = count
-        if sum(stack[-1][:2]) > 40 * limits.FORMULA_TERMS:
-            raise _too_large(f"{limits.FORMULA_TERMS:,} terms")
+            count = columns if symbol == "." else math.prod(parts) if symbol in (":", "") else sum(parts)
+        counts[id(node)] = min(count, 10**9)
+    return counts[id(root)]
 
 
 class _StandIns:
@@ -111,11 +100,17 @@ def parse_sides(text: str, columns: Iterable[str]) -> tuple[Pieces, Pieces]:
     available = list(columns)
     if len(text) > limits.FORMULA_CHARACTERS:
         raise _too_large(f"{limits.FORMULA_CHARACTERS:,} characters")
-    _refuse_explosion(text, len(available))
     stand_ins = _StandIns(text, available)
     context = {"__formulaic_variables_available__": [stand_ins.of(column) for column in available]}
     try:
-        parsed = formulaic.Formula(stand_ins.hidden(text), _context=context)
+        hidden = stand_ins.hidden(text)
+        if re.search("[*^:]", hidden):
+            tree = DefaultFormulaParser().get_ast(hidden, context=context)
+            if _most_terms(tree, len(available)) > 2 * limits.FORMULA_TERMS:
+                raise _too_large(f"{limits.FORMULA_TERMS:,} terms")
+        parsed = formulaic.Formula(hidden, _context=context)
+    except LimitError:
+        raise
     except Exception as error:  # formulaic lets SyntaxError, KeyError and others through
         reason = stand_ins.restored(str(error).strip().partition("\n")[0], "`")
         raise FormulaError(

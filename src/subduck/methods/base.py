@@ -110,6 +110,11 @@ class Method(ABC):
         return False
 
     @property
+    def needs_sample(self) -> bool:
+        """Its target is not the fit to all rows, so a small table is sampled too."""
+        return False
+
+    @property
     def caveat(self) -> str | None:
         """A warning for the summary."""
         return None

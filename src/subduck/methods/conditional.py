@@ -1,6 +1,6 @@
 """The sampled conditional likelihood: an unweighted fit, with the log-odds shifted by the sampling rates.
 
-Wang and Kim, "Maximum sampled conditional likelihood for informative subsampling". It is consistent
+This is MSCLE in the comparison of Chen, Dette and Yu. It is consistent
 only if the model is right.
 """
 
@@ -41,8 +41,8 @@ def solve_conditional(evidence: Evidence, weights: Floats) -> Solution:
     # Row i moves this estimate by a_i if it is drawn, and moves the fit to all rows by b_i in any case.
     own, full = inverse(conditional.hessian(conditional.predictors(parameters))), inverse(hessian)
     a, b = conditional.residuals(parameters), plain.residuals(parameters)
-    aa, bb = basis.outer_total(a, f), basis.outer_total(b, weights)
-    ab = (basis.outer_total(a + b, f) - aa - basis.outer_total(b, f)) / 2
+    aa, bb = basis.outer_total(a, f * f), basis.outer_total(b, f * weights)
+    ab = (basis.outer_total(a + b, f * f) - aa - basis.outer_total(b, f * f)) / 2
     difference = sandwich(own, aa) + sandwich(full, bb) - own @ ab @ full - full @ ab @ own
     # Its variance is at least zero, which an estimate from a sample that is most of the table may miss.
     scale = np.sqrt(np.diag(full))

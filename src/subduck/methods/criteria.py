@@ -91,14 +91,6 @@ class MappedGradientLength(Score):
         return sql.mul(reach, sql.call("SQRT", self.norm.sql(row)))
 
 
-def reported_map(design: Design, model: Model) -> Floats:
-    """From raw parameters to the reported ones, which differ under the sum constraint."""
-    reported = model.reported_equations(design.classes)
-    if reported is None or len(reported[0]) == design.equations:
-        return np.eye(design.size)
-    return np.kron(reported[1], np.eye(len(design.names))).astype(float)
-
-
 def _residual_map(design: Design, model: Model) -> Floats:
     """From our equations' residuals to those of the reported equations."""
     reported = model.reported_equations(design.classes)

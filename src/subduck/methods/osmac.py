@@ -85,6 +85,10 @@ class OSMAC(Method):
             return "The conditional likelihood, and its gap, rely on the model being right."
         return None
 
+    @property
+    def needs_sample(self) -> bool:
+        return self.trim is not None
+
     def check(self, model: Model) -> None:
         if self.criterion == "MSPE" and not (model.is_categorical and model.is_likelihood):
             raise ArgumentError(
@@ -120,7 +124,7 @@ class OSMAC(Method):
         design, model = guide.design, guide.model
         if self.criterion in ("L", "LCC"):
             return (criteria.criterion_l if self.criterion == "L" else criteria.criterion_lcc)(design, model)
-        outer = criteria.reported_map(design, model) if self.criterion == "A" else criteria.prediction_root(guide)
+        outer = model.reported_map(design) if self.criterion == "A" else criteria.prediction_root(guide)
         matrix = outer @ criteria.raw_inverse(guide, inverse(self._hessian(guide, table) / table.rows))
         if self.projection is not None:
             if self.projection >= design.size:

@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from subduck.formula.design import Channel
+from subduck.formula.design import Channel, Design
 from subduck.formula.parsing import Formula, Term
 from subduck.numerics.arrays import Floats, Ints, RowMatrices
 from subduck.trees.nodes import Expr, Level
@@ -137,6 +137,13 @@ class Model(ABC):
     def reported_equations(self, classes: Classes) -> tuple[Sequence[Level], Floats] | None:
         """Labels of the equations shown, and their (shown, K) map from ours. None for a lone equation."""
         return None
+
+    def reported_map(self, design: Design) -> Floats:
+        """From raw parameters to the reported ones, which differ under the sum constraint."""
+        reported = self.reported_equations(design.classes)
+        if reported is None or len(reported[0]) == design.equations:
+            return np.eye(design.size)
+        return np.kron(reported[1], np.eye(len(design.names))).astype(float)
 
     def order_sql(self, eta: list[Expr]) -> Expr | None:
         """A condition that must hold for the predictions to be probabilities."""

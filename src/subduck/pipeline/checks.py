@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 from subduck import limits
-from subduck.errors import DataError
+from subduck.errors import DataError, plural
 from subduck.models import Model
 from subduck.queries.problems import Problem
 from subduck.queries.scan import ScanResult
 
 
-def rows_phrase(count: int) -> str:
-    return f"{count:,} row{'s' * (count != 1)}"
-
-
 def _message(problem: Problem, count: int, model: Model, result: ScanResult) -> str:
-    rows, subject = rows_phrase(count), problem.subject
+    rows, subject = plural(count, "row"), problem.subject
     changed = "The table changed after it was profiled. Run the fit again, on a snapshot if it keeps changing."
     if problem.cause == "outcome" and not model.is_categorical:
         return (

@@ -48,24 +48,6 @@ class Plan:
     def __init__(self, saved: SavedPlan, origin: Origin | None = None, progress: bool | None = None) -> None:
         self._saved, self._origin, self._progress = saved, origin, progress
 
-    @classmethod
-    def of(cls, recipe: Recipe, engine: Engine, source: Source, origin: Origin, progress: bool | None) -> Plan:
-        scan, dialect = scan_of(recipe, source), source.dialect
-        scores = scores_query(source, recipe.design, recipe.settings.model, recipe.scheme)
-        columns = (PLAN_ID, RESULT_ROWS, *scan.args["with_"].expressions[-1].this.named_selects)
-        saved = SavedPlan(
-            recipe,
-            tuple(engine.statements),
-            dialect.name,
-            plan_id(recipe, source),
-            dialect.render(scan, pretty=True),
-            dialect.render(scores, pretty=True),
-            columns,
-            origin.portable_data,
-            origin.where,
-        )
-        return cls(saved, origin, progress)
-
     def __repr__(self) -> str:
         recipe = self._saved.recipe
         return (
@@ -150,3 +132,21 @@ class Plan:
                 "The plan's SQL holds a password, so it is not saved. Read the data through a view or a secret."
             )
         storage.write(path, "plan", self._saved)
+
+
+def make_plan(recipe: Recipe, engine: Engine, source: Source, origin: Origin, progress: bool | None) -> Plan:
+    scan, dialect = scan_of(recipe, source), source.dialect
+    scores = scores_query(source, recipe.design, recipe.settings.model, recipe.scheme)
+    columns = (PLAN_ID, RESULT_ROWS, *scan.args["with_"].expressions[-1].this.named_selects)
+    saved = SavedPlan(
+        recipe,
+        tuple(engine.statements),
+        dialect.name,
+        plan_id(recipe, source),
+        dialect.render(scan, pretty=True),
+        dialect.render(scores, pretty=True),
+        columns,
+        origin.portable_data,
+        origin.where,
+    )
+    return Plan(saved, origin, progress)

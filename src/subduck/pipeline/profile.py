@@ -11,7 +11,7 @@ import numpy as np
 
 from subduck import limits
 from subduck.engines import Engine
-from subduck.errors import DataError, FormulaError, LimitError, SeparationError, listing
+from subduck.errors import DataError, FormulaError, LimitError, SeparationError, listing, plural
 from subduck.formula.coding import build_design, order_levels
 from subduck.formula.design import Design
 from subduck.formula.parsing import Formula
@@ -157,9 +157,9 @@ def _refuse_separated_cells(profile: Profile, model: Model) -> None:
                 else ""
             )
             raise SeparationError(
-                f"Separation: in all {profile.counts[factors][cells[0]].sum():,.0f} rows{where}, "
-                f"{design.formula.outcome.name} is {' or '.join(np.array(names)[pattern])}, so a coefficient would be "
-                f"infinite.{others} Merge such levels with others, or leave them out with where=."
+                f"Separation: in the {plural(int(profile.counts[factors][cells[0]].sum()), 'row')}{where}, "
+                f"{design.formula.outcome.name} is always {' or '.join(np.array(names)[pattern])}, "
+                f"so a coefficient would be infinite.{others} Merge such levels, or leave them out with where=."
             )
 
 

@@ -8,9 +8,8 @@ from dataclasses import replace
 
 from subduck import limits
 from subduck.engines import Engine, Statement
-from subduck.errors import AliasingWarning, ConvergenceError, DataWarning, ToleranceWarning, listing, warn
+from subduck.errors import AliasingWarning, ConvergenceError, DataWarning, ToleranceWarning, listing, plural, warn
 from subduck.methods.base import Guide
-from subduck.pipeline.checks import rows_phrase
 from subduck.pipeline.pilot import steady_fit
 from subduck.pipeline.prepare import Recipe
 from subduck.pipeline.separation import contradicting_rows
@@ -79,7 +78,7 @@ def _recover(engine: Engine, source: Source, recipe: Recipe, setback: Setback) -
         missed = contradicting_rows(engine, source, evidence, setback.direction)
         rows = rows if missed is None else rows.joined(missed)
     size = _grown(recipe, 2 if recipe.settings.method.refines else 4)
-    if size >= recipe.usable_rows:
+    if size >= recipe.usable_rows and not recipe.settings.method.needs_sample:
         whole = Scheme(0 * scheme.coefficients, size, 1.0)
         return replace(recipe, scheme=whole, pilot=None)
     guide, _ = steady_fit(recipe.design, evidence.model, rows, recipe.design.basis(rows), 1e-2)
@@ -152,7 +151,7 @@ def make_fit(recipe: Recipe, outcome: Outcome, statements: Sequence[Statement], 
         )
     if crossings:
         note(
-            f"The non-parallel cumulative curves cross in {rows_phrase(crossings)}, where some class has a negative "
+            f"The non-parallel cumulative curves cross in {plural(crossings, 'row')}, where some class has a negative "
             "probability. Make more terms parallel, or use the adjacent or continuation link.",
             DataWarning,
         )

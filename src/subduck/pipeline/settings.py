@@ -76,12 +76,14 @@ class Settings:
         """Rows of the pilot and of the second stage. Either at `rows` or above means the whole table."""
         automatic = _automatic_size(rows, design, self.tolerance or DEFAULT_TOLERANCE, self.tolerance is not None)
         least = 2 * design.size + 10
-        if self.size is None and self.pilot_size is None:
+        if self.size is None and self.pilot_size is None and not self.method.needs_sample:
             automatic = rows if 2 * automatic >= rows else automatic
         else:
             automatic = min(automatic, max(rows // 4, least))
         size = self.size or automatic
         pilot_size = self.pilot_size or (min(automatic, size) if self.method.pools_pilot else automatic)
+        if self.method.needs_sample and max(size, pilot_size) >= rows:
+            raise ArgumentError(f"trim works on a sample, so size and pilot_size must be below the {rows:,} rows.")
         if min(size, pilot_size) < least and max(size, pilot_size) < rows:
             raise ArgumentError(
                 f"size={size} and pilot_size={pilot_size} are too small for {design.size} parameters. "
@@ -90,7 +92,8 @@ class Settings:
         if min(max(size, pilot_size), rows) > largest_size(design):
             raise LimitError(
                 f"A sample of {min(max(size, pilot_size), rows):,} rows passes the limit of "
-                f"{largest_size(design):,} for this formula. Use smaller sizes; a lower tolerance gains accuracy by further scans."
+                f"{largest_size(design):,} for this formula. "
+                "Use smaller sizes; a lower tolerance gains accuracy by further scans."
             )
         return pilot_size, size
 
@@ -105,8 +108,9 @@ def largest_size(design: Design) -> int:
 
 def _automatic_size(rows: int, design: Design, tolerance: float, may_rescan: bool) -> int:
     """The cheapest way to the tolerance: with n rows in each sample, k scans leave gap^2 = N d^k / n^(k + 1)."""
-    parameters, width = design.size, _values_per_row(design)
-    least = max(_LEAST_AUTOMATIC_SIZE, 40 * parameters)
+    # Equations share their rows, so each further one adds less error than its parameters suggest.
+    parameters, width = math.sqrt(design.size * len(design.names)), _values_per_row(design)
+    least = max(_LEAST_AUTOMATIC_SIZE, 40 * design.size)
     most = min(max(least, _AUTOMATIC_VALUES // width), largest_size(design))
     # Fetching and fitting a row costs about this many times what scanning it does.
     dearness = 12 + design.equations * len(design.monomials) / 10

@@ -9,7 +9,6 @@ from sqlglot import exp
 
 from subduck.formula.design import Design
 from subduck.models.base import Model
-from subduck.models.links.base import by_class
 from subduck.numerics.arrays import Floats
 from subduck.numerics.separation import SLACK
 from subduck.queries.problems import add_row_key
@@ -62,7 +61,10 @@ def pilot_query(
     if row.frequency is not None and mean_frequency is not None:
         rate = sql.mul(rate, sql.call("GREATEST", sql.div(row.frequency, mean_frequency), 1.0))
     (rate,) = row.steps.add("rates", {RATE: rate}, reused=False)
-    row.steps.keep("pilot_rows", sql.compare(source.dialect.uniform(sql.name(ROW_ID), seed), "<", rate))
+    draw, highest = source.dialect.uniform(sql.name(ROW_ID), seed), max(float(table.max()) for table in rates.tables)
+    # A test of the identity alone lets a columnar engine skip most rows before it reads their values.
+    first = [sql.compare(draw, "<", highest)] if highest < 0.2 and row.frequency is None else []
+    row.steps.keep("pilot_rows", sql.all_of([*first, sql.compare(draw, "<", rate)]))
     add_row_key(row)
     selected = [*_columns(row), sql.alias(sql.call("LEAST", rate, 1.0), RATE)]
     return row.steps.finish(sql.select(selected, row.steps.last, limit=limit))
@@ -82,7 +84,7 @@ def violations_query(
         ]
         worst.append(each[0] if len(each) == 1 else sql.call("LEAST", *each))
     assert row.stratum is not None
-    (margin,) = row.steps.add("margins", {"worst_margin": by_class(row.stratum, worst)})
+    (margin,) = row.steps.add("margins", {"worst_margin": sql.by_code(row.stratum, worst)})
     broken = sql.all_of([sql.compare(sql.name(KEY), ">=", 0), sql.compare(margin, "<", -SLACK)])
     order = [exp.Ordered(this=margin), exp.Ordered(this=sql.name(KEY))]
     return row.steps.finish(sql.select(_columns(row), row.steps.last, where=broken, order=order, limit=limit))

@@ -11,7 +11,6 @@ from subduck.formula.design import Block, Design
 from subduck.formula.schema import Schema
 from subduck.formula.variables import Scope, read_column
 from subduck.models.base import Model
-from subduck.models.links.base import by_class
 from subduck.numerics.arrays import Floats
 from subduck.queries.problems import add_row_key
 from subduck.queries.rows import KEY, RowSql, read_rows
@@ -67,7 +66,9 @@ def unusable_counts_query(source: Source, design: Design, model: Model) -> Expr:
     row = read_rows(source, design, model, labelled=False)
     key = add_row_key(row)
     counts = [key, sql.alias(sql.count_rows(), "row_count")]
-    return row.steps.finish(sql.select(counts, row.steps.last, where=sql.compare(key, "<", 0), group=[key]))
+    return row.steps.finish(
+        sql.select(counts, row.steps.last_for_grouping(), where=sql.compare(key, "<", 0), group=[key])
+    )
 
 
 def crossings_query(source: Source, design: Design, model: Model, coefficients: Floats) -> Expr:
@@ -111,10 +112,9 @@ def evaluation_query(source: Source, design: Design, model: Model, coefficients:
     totals = dict(zip(measures, steps.add("measured", measures), strict=True))
     which, share, hit, joins = sql.integer(0), predicted[0], y, []
     if len(predicted) > 1:
-        numbers = ([sql.integer(code)] for code in range(len(predicted)))
-        joins.append(exp.Join(this=sql.values("classes", ["class_number"], numbers), kind="CROSS"))
-        which = sql.name("class_number")
-        share, hit = by_class(which, predicted), sql.indicator(sql.compare(y, "=", which))
+        join, which = sql.each_of("class_number", len(predicted))
+        joins.append(join)
+        share, hit = sql.by_code(which, predicted), sql.indicator(sql.compare(y, "=", which))
     bin_number = sql.integer(0)
     if design.classes and model.is_likelihood:
         bin_number = sql.call(
@@ -140,10 +140,9 @@ def auc_query(source: Source, design: Design, model: Model, coefficients: Floats
     which, score, hit, joins = sql.integer(0), eta[0], y, []
     if len(design.classes) > 2:
         shares = steps.numbered("predictions", "prediction", model.response_sql(eta))
-        numbers = ([sql.integer(code)] for code in range(len(shares)))
-        joins.append(exp.Join(this=sql.values("classes", ["class_number"], numbers), kind="CROSS"))
-        which = sql.name("class_number")
-        share = by_class(which, shares)
+        join, which = sql.each_of("class_number", len(shares))
+        joins.append(join)
+        share = sql.by_code(which, shares)
         odds = sql.div(sql.call("GREATEST", share, 1e-44), sql.call("GREATEST", sql.sub(1.0, share), 1e-16))
         score, hit = sql.call("LN", odds), sql.indicator(sql.compare(y, "=", which))
     held = sql.call("GREATEST", sql.call("LEAST", sql.div(score, float(np.maximum(resolution, 1e-12))), 1e15), -1e15)

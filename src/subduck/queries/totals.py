@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from sqlglot import exp
 
 from subduck.formula.design import Channel, Design
 from subduck.numerics.arrays import Columns, Floats, Ints, Mask
@@ -98,10 +97,10 @@ class Layout:
             totals.append(sql.sub(-start, sql.add(*slot)) if slot else sql.integer(-start))
         group, joins = sql.case((apart, key), default=totals[0]), []
         if len(self.parts) > 1:
-            numbers = ([sql.integer(at)] for at in range(len(self.parts)))
-            joins.append(exp.Join(this=sql.values("parts", ["part"], numbers), kind="CROSS"))
+            join, part_number = sql.each_of("part", len(self.parts))
+            joins.append(join)
             repeated = [sql.case((apart, 1 - self.starts[0]), default=total) for total in totals[1:]]
-            branches = ((sql.compare(sql.name("part"), "=", at), value) for at, value in enumerate(repeated, 1))
+            branches = ((sql.compare(part_number, "=", at), value) for at, value in enumerate(repeated, 1))
             group = sql.case(*branches, default=group)
         named = {f"{step}_key": group}
         by_channel: dict[Channel, Expr | None] = {(): None}

@@ -13,7 +13,6 @@ from subduck.errors import require_choice
 from subduck.formula.coding import order_levels
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
-from subduck.methods.criteria import reported_map
 from subduck.models import Model
 from subduck.numerics.arrays import Floats, Mask, sandwich
 from subduck.numerics.basis import spread
@@ -41,7 +40,7 @@ def parameter_labels(design: Design, model: Model) -> pd.Index[Any]:
 
 
 def reported_parameters(design: Design, model: Model, raw: Floats) -> pd.Series[float]:
-    return pd.Series(reported_map(design, model) @ raw, parameter_labels(design, model))
+    return pd.Series(model.reported_map(design) @ raw, parameter_labels(design, model))
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ class Estimate:
 
     @cached_property
     def _map(self) -> Floats | None:
-        return reported_map(self.design, self.model) if len(self.labels) > self.design.size else None
+        return self.model.reported_map(self.design) if len(self.labels) > self.design.size else None
 
     @cached_property
     def unknown(self) -> Mask:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-import textwrap
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,10 +27,16 @@ def _pyplot() -> Any:
     return import_extra("matplotlib.pyplot", "plot")
 
 
-def _label(text: object, width: int = 38) -> str:
-    """Wrapped, and with no dollar sign read as mathematics."""
-    lines = textwrap.wrap(str(text), width)
-    return "\n".join(lines if len(lines) <= 2 else [lines[0], "…" + str(text)[1 - width :]]).replace("$", r"\$")
+def _label(text: object, width: int = 42) -> str:
+    """Wrapped between the parts of a name, and with no dollar sign read as mathematics."""
+    lines = [""]
+    for piece in re.findall(rf"\[?[^\s_:\[]{{0,{width}}}[\s_:]?", str(text)):
+        if len(lines[-1] + piece) > width and lines[-1]:
+            lines.append("")
+        lines[-1] += piece
+    if len(lines) > 2:
+        lines = [lines[0], "…" + str(text)[1 - width :]]
+    return "\n".join(line.strip() for line in lines).replace("$", r"\$")
 
 
 def coefficients(
@@ -45,7 +51,7 @@ def coefficients(
     across = min(len(panels), _PANELS_ACROSS)
     down = math.ceil(len(panels) / across)
     line = 0.34 if any("\n" in label for label in labels) else 0.24
-    size = (max(3.0 * across, 5.0) + 0.075 * min(max(map(len, labels)), 38), down * (line * len(shown) + 0.7) + 0.9)
+    size = (max(3.0 * across, 5.0) + 0.075 * min(max(map(len, labels)), 42), down * (line * len(shown) + 0.7) + 0.9)
     figure, axes = _pyplot().subplots(
         down, across, figsize=size, sharex=True, sharey=True, squeeze=False, layout="constrained"
     )
@@ -61,6 +67,7 @@ def coefficients(
         for position in np.array(y)[wide["Estimate"].isna().to_numpy()]:
             axis.annotate(" aliased", (0, position), va="center", color="0.4", fontsize=8)
         axis.grid(axis="y", color="0.93")
+        axis.locator_params(axis="x", nbins=5)
         axis.set_axisbelow(True)
         axis.tick_params(axis="x", labelbottom=True)
         if panel is not None:

@@ -9,6 +9,7 @@ from html import escape
 
 import pandas as pd
 
+from subduck.errors import plural
 from subduck.results.account import Account
 from subduck.results.estimate import SHARED, Estimate
 
@@ -34,15 +35,11 @@ def _cells(values: list[float]) -> list[str]:
     return [_number(estimate), _number(error), *tested, *map(_number, limits)]
 
 
-def _plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def _account_in_words(estimate: Estimate, account: Account) -> list[str]:
     dropped = sum(account.missing.values())
     read = account.rows_used + dropped
     if account.is_exact:
-        sentences = [f"The table is small, so its {_plural(account.rows_used, 'row')} were fetched and fitted exactly."]
+        sentences = [f"The table is small, so its {plural(account.rows_used, 'row')} were fetched and fitted exactly."]
     else:
         widening = 100 * (math.hypot(1, estimate.gap) - 1)
         by = (
@@ -53,7 +50,7 @@ def _account_in_words(estimate: Estimate, account: Account) -> list[str]:
             else f"a factor of {widening / 100 + 1:,.1f}"
         )
         sentences = [
-            f"Read {_plural(read, 'row')} in {_plural(account.scans, 'scan')} after the pilot, and fetched "
+            f"Read {plural(read, 'row')} in {plural(account.scans, 'scan')} after the pilot, and fetched "
             f"{account.rows_fetched:,} ({account.rows_fetched / read:.2%}).",
             f"The coefficients are about {estimate.gap:.2g} standard errors from the fit to all rows (the gap). "
             f"The intervals allow for that, which widens them by {by}.",
@@ -61,7 +58,7 @@ def _account_in_words(estimate: Estimate, account: Account) -> list[str]:
     if dropped:
         columns = [f"{column} {count:,}" for column, count in account.missing.items()]
         more = ", ..." if len(columns) > 8 else ""
-        sentences.append(f"Dropped {_plural(dropped, 'row')} with missing values ({', '.join(columns[:8])}{more}).")
+        sentences.append(f"Dropped {plural(dropped, 'row')} with missing values ({', '.join(columns[:8])}{more}).")
     return [*sentences, *account.notes]
 
 
@@ -81,7 +78,11 @@ class Summary:
         facts = [
             ("Formula", formula.text),
             ("Model", model.convention(formula.outcome.name, estimate.design.classes)),
-            *([("Classes", ", ".join(map(repr, estimate.design.classes)))] if table.index.nlevels > 1 else []),
+            *(
+                [("Classes", ", ".join(repr(estimate.design.classes[at]) for at in estimate.shown_order))]
+                if table.index.nlevels > 1
+                else []
+            ),
             *((label, variable.name) for label, variable in extras if variable is not None),
             ("Rows used", f"{account.rows_used:,}"),
             ("Covariance", {"model": "model-based", "robust": "robust (sandwich)"}[account.cov_type]),

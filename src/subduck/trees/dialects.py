@@ -23,7 +23,6 @@ from subduck.trees.nodes import (
     name,
     neg,
     negation,
-    sub,
     text,
 )
 
@@ -106,7 +105,7 @@ class _SignedHashDialect(Dialect):
         return compare(call("ABS", value), "<", float("inf"))
 
     def uniform(self, row_id: Expr, seed: int) -> Expr:
-        return sub(mul(cast(self._hash(row_id, seed), "DOUBLE"), _PER_HASH), -0.5)
+        return add(mul(cast(self._hash(row_id, seed), "DOUBLE"), _PER_HASH), 0.5)
 
 
 class Postgres(_SignedHashDialect):

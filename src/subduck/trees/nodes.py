@@ -160,6 +160,11 @@ def case(*branches: tuple[Expr, Operand], default: Operand | None = None) -> Exp
     )
 
 
+def by_code(code: Expr, options: Sequence[Expr]) -> Expr:
+    """The option at a zero-based position."""
+    return case(*((compare(code, "=", at), option) for at, option in enumerate(options[:-1])), default=options[-1])
+
+
 def indicator(condition: Expr) -> Expr:
     return case((condition, 1.0), default=0.0)
 
@@ -195,6 +200,12 @@ def values(identifier: str, columns: Sequence[str], rows: Iterable[Sequence[Expr
         this=exp.Identifier(this=identifier), columns=[exp.Identifier(this=column) for column in columns]
     )
     return exp.Values(expressions=[exp.Tuple(expressions=list(row)) for row in rows], alias=header)
+
+
+def each_of(identifier: str, count: int) -> tuple[Expr, Expr]:
+    """A join that repeats every row `count` times, and the column that numbers the repeats from 0."""
+    numbers = values(f"{identifier}_numbers", [identifier], ([integer(at)] for at in range(count)))
+    return exp.Join(this=numbers, kind="CROSS"), name(identifier)
 
 
 def select(

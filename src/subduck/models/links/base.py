@@ -8,7 +8,6 @@ import numpy as np
 
 from subduck.models.base import SqlDerivatives
 from subduck.numerics.arrays import Floats, RowMatrices
-from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 from subduck.trees.steps import Steps
 
@@ -16,11 +15,6 @@ from subduck.trees.steps import Steps
 def positions(eta: Floats) -> Floats:
     """Each equation's number, as a column to compare with y."""
     return np.arange(len(eta), dtype=float)[:, None]
-
-
-def by_class(y: Expr, values: list[Expr]) -> Expr:
-    """The value that belongs to the row's class."""
-    return sql.case(*((sql.compare(y, "=", code), value) for code, value in enumerate(values[:-1])), default=values[-1])
 
 
 class Link(ABC):

@@ -13,7 +13,7 @@ import itertools
 import numpy as np
 
 from subduck.models.base import SqlDerivatives
-from subduck.models.links.base import Link, by_class, positions
+from subduck.models.links.base import Link, positions
 from subduck.numerics.arrays import Floats, RowMatrices
 from subduck.numerics.special import sigmoid, softplus
 from subduck.trees import nodes as sql
@@ -69,8 +69,8 @@ class Cumulative(Link):
         above, below = steps.add(
             "class_bounds",
             {
-                "eta_above": by_class(y, [*eta, sql.double(_OUTSIDE)]),
-                "eta_below": by_class(y, [sql.double(-_OUTSIDE), *eta]),
+                "eta_above": sql.by_code(y, [*eta, sql.double(_OUTSIDE)]),
+                "eta_below": sql.by_code(y, [sql.double(-_OUTSIDE), *eta]),
             },
         )
         width = sql.sub(above, below)

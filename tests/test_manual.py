@@ -1,0 +1,83 @@
+"""The README, the docs and the examples run as they are written."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import subduck
+
+import servers
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def run(command, folder):
+    path = [str(Path(sys.executable).parent), os.environ["PATH"], str(Path(servers.postgres_program("psql")).parent)]
+    environment = os.environ | {"PATH": os.pathsep.join(path)}
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.manual
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "(?:python|sh)")], ids=lambda page: page.name)
+def test_code_blocks(page, tmp_path):
+    (tmp_path / "sql").symlink_to(ROOT / "sql")
+    printed = run([sys.executable, "-c", "\n".join(blocks(page, "python"))], tmp_path)
+    # Installing and `make` are what this very run came through.
+    commands = [line for block in blocks(page, "sh") for line in block.splitlines() if not re.match("pip|make", line)]
+    assert printed + run(["bash", "-euc", "\n".join(commands)], tmp_path)
+
+
+@pytest.mark.manual
+def test_the_demo(tmp_path):
+    assert "Rows used:  327,346" in run([sys.executable, ROOT / "examples/demo.py"], tmp_path)
+
+
+@pytest.mark.manual
+def test_the_notebook():
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(ROOT / "examples/flights_lake.ipynb", 4)
+    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": ROOT / "examples"}}).execute(env=environment)
+    shown = [kind for cell in notebook.cells for output in cell.get("outputs", []) for kind in output.get("data", {})]
+    assert shown.count("image/png") == 3
+    assert shown.count("text/html") >= 2
+
+
+@pytest.mark.manual
+def test_the_warehouse_examples(postgres_url, tmp_path):
+    assert "Most often predicted late" in run([sys.executable, ROOT / "examples/warehouse.py", postgres_url], tmp_path)
+    assert "predicted" in run([ROOT / "examples/sql_first.sh", postgres_url], tmp_path)
+
+
+@pytest.mark.manual
+@pytest.mark.parametrize(("paper", "section"), [("osmac", 1), ("mross", 2), ("softmax", 1), ("multinomial", 4)])
+def test_the_papers_simulations(paper, section, tmp_path):
+    printed = run(
+        [sys.executable, ROOT / f"examples/papers/{paper}.py", "--repeats=2", f"--sections={section}"], tmp_path
+    )
+    assert "paper" in printed
+    assert paper != "osmac" or re.search(r"Intercept +-8.637 +-8.637 +0.116 +0.116", printed)
+
+
+def test_every_public_name_is_in_the_reference():
+    text = (ROOT / "docs/reference.md").read_text() + (ROOT / "docs/data.md").read_text()
+    members = [name for kind in (subduck.Fit, subduck.Plan) for name in vars(kind) if not name.startswith("_")]
+    assert [name for name in (*subduck.__all__, *members) if not re.search(rf"`(subduck\.)?{name}\b", text)] == []
+
+
+def test_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#]+)", page.read_text())]
+    assert [link for page, link in links if not (page.parent / link).exists()] == []
