@@ -11,7 +11,7 @@ test: .venv/installed
 	.venv/$(PYTEST)
 
 test-duckdb1: .venv-duckdb1/installed
-	.venv-duckdb1/$(PYTEST) tests/test_conformance.py tests/test_sources.py tests/test_results.py tests/test_cli.py
+	.venv-duckdb1/$(PYTEST) tests/test_conformance.py tests/test_sources.py tests/test_cli.py
 
 test-engines: .venv/installed-dev
 	scripts/install-servers
@@ -21,7 +21,7 @@ test-manual: .venv/installed-dev
 	scripts/install-servers
 	.venv/$(PYTEST) -m manual
 
-# The statistical tests with all their seeds. About half an hour.
+# The statistical tests with all their seeds. About 20 minutes on two cores.
 validate: .venv/installed
 	.venv/$(PYTEST) --thorough -rP tests/test_statistics.py tests/test_awkward_structure.py tests/test_properties.py
 

@@ -50,11 +50,11 @@ def assert_within_own_error(fit, params, most=4.5):
 
 def assert_covers(hits, slack=0.01):
     """`hits` is (seeds, coefficients). Coverage is 95% within 3.3 Monte Carlo errors and the slack; from
-    300 seeds on, it is also between 93% and 97%."""
+    100 seeds on, it is also between 93% and 97%."""
     by_seed = np.mean(hits, axis=1)
     error = max(by_seed.std(ddof=1), np.sqrt(0.95 * 0.05 / np.shape(hits)[1])) / np.sqrt(len(by_seed))
     print(f"coverage {by_seed.mean():.3f} +- {error:.3f}")
-    assert abs(by_seed.mean() - 0.95) < min(3.3 * error + slack, 0.02 if len(by_seed) >= 300 else 1)
+    assert abs(by_seed.mean() - 0.95) < min(3.3 * error + slack, 0.02 if len(by_seed) >= 100 else 1)
 
 
 def covered(fit, truth, target):

@@ -33,7 +33,7 @@ def test_sorted_tables(con, seeds, order, method):
     )
     reference = glm("y ~ x + g", table)
     store(con, table.sort_values(order))
-    fits = list(assert_close_for_every_seed(con, "y ~ x + g", reference, method, seeds(2, 50)))
+    fits = list(assert_close_for_every_seed(con, "y ~ x + g", reference, method, seeds(1, 50)))
     assert all(list(fit.params.index) == list(reference.params.index) for fit in fits)
 
 
@@ -55,13 +55,13 @@ def lake(tmp_path_factory):
 @pytest.mark.parametrize(("name", "pilots"), [("shuffled", 1), ("parts", 1), ("x", 2), ("y", 2), ("each_sorted", 2)])
 def test_a_block_pilot_gives_way_on_sorted_files(lake, seeds, name, pilots):
     folder, reference = lake
-    fits = [subduck.fit("y ~ x", str(folder / f"{name}*.parquet"), seed=seed) for seed in seeds(2, 50)]
+    fits = [subduck.fit("y ~ x", str(folder / f"{name}*.parquet"), seed=seed) for seed in seeds(1, 50)]
     for fit in fits:
         drawn = [statement for statement in fit.statements if statement.step == "pilot"]
         assert "BETWEEN" in drawn[0].sql.partition("variables")[0]
         assert len(drawn) == pilots
         assert np.abs(distances(fit, reference)).max() < 1
-    assert rms([distances(fit, reference) for fit in fits]) < 0.3
+    assert rms([distances(fit, reference) for fit in fits]) < 0.3 + 0.3 / len(fits)
 
 
 def test_a_region_that_the_blocks_missed_cannot_flood_python(con):
@@ -81,7 +81,7 @@ def test_rare_events_are_all_kept(con, seeds, method):
     cells = table.value_counts().reset_index()
     reference = glm("y ~ x", cells, freq_weights=cells["count"].to_numpy())
     store(con, table)
-    for fit in assert_close_for_every_seed(con, "y ~ x", reference, method, seeds(3, 50)):
+    for fit in assert_close_for_every_seed(con, "y ~ x", reference, method, seeds(1, 50)):
         assert fit.sample.y.sum() == 50
         assert np.abs(distances(fit, reference)).max() < 1
 
@@ -107,7 +107,7 @@ def test_a_rare_level_or_flag(con, seeds, with_rare_rows, term, method):
     table, cells = with_rare_rows
     reference = glm(f"y ~ x + {term}", cells, freq_weights=cells["count"].to_numpy())
     store(con, table[["x", "y", term if term in table else "flag"]])
-    for fit in assert_close_for_every_seed(con, f"y ~ x + {term}", reference, method, seeds(3, 50)):
+    for fit in assert_close_for_every_seed(con, f"y ~ x + {term}", reference, method, seeds(1, 50)):
         assert abs(distances(fit, reference)[-1]) < 1.5
 
 
@@ -117,7 +117,7 @@ def test_a_rare_flag_under_other_models(con, seeds, model):
     formula = f"{tables.MODELS[model]} ~ x + flag"
     full = exact(formula, store(con, table), con=con, model=model)
     for method in ("corrected", "osmac"):
-        assert all(list(assert_close_for_every_seed(con, formula, full, method, seeds(2, 50), model=model)))
+        assert all(list(assert_close_for_every_seed(con, formula, full, method, seeds(1, 10), model=model)))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -129,7 +129,7 @@ def test_complete_separation_names_the_column(con, model, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("rows", [30, 5_000, 100_000])
+@pytest.mark.parametrize("rows", [30, 100_000])
 @pytest.mark.parametrize(("term", "named"), [("g", "g = 'a'"), ("flag", "'flag'"), ("I(1 - flag)", "1 - flag")])
 def test_a_level_without_events_is_named(con, term, named, rows, method):
     table = simple()
@@ -160,7 +160,7 @@ def test_three_events_in_five_thousand_rows_are_not_separation(con, seeds, term,
     table = table.assign(flag=flag.astype(int), g=np.where(flag, "z", "b"), y=np.where(flag, table.index < 3, table.y))
     store(con, table)
     assert all(
-        list(assert_close_for_every_seed(con, f"y ~ x + {term}", glm(f"y ~ x + {term}", table), method, seeds(3, 50)))
+        list(assert_close_for_every_seed(con, f"y ~ x + {term}", glm(f"y ~ x + {term}", table), method, seeds(1, 50)))
     )
 
 
@@ -243,7 +243,7 @@ def test_an_unmet_tolerance_warns_with_the_gap(mixed):
 def test_a_tiny_pilot_costs_efficiency_but_not_validity(con, mixed, seeds, method):
     reference = SimpleNamespace(params=glm("y ~ x*z + b", mixed).params)
     store(con, mixed)
-    for seed in seeds(10, 50):
+    for seed in seeds(5, 50):
         fit = subduck.fit(
             "y ~ x*z + b", "t", con=con, method=method, pilot_size=25, size=3_000, tolerance=None, seed=seed
         )

@@ -74,15 +74,12 @@ class Summary:
     @classmethod
     def of(cls, estimate: Estimate, account: Account, table: pd.DataFrame) -> Summary:
         formula, model = estimate.design.formula, estimate.model
+        classes = (repr(estimate.design.classes[at]) for at in estimate.shown_order)
         extras = [("Weights", formula.weights), ("Offset", formula.offset)]
         facts = [
             ("Formula", formula.text),
             ("Model", model.convention(formula.outcome.name, estimate.design.classes)),
-            *(
-                [("Classes", ", ".join(repr(estimate.design.classes[at]) for at in estimate.shown_order))]
-                if table.index.nlevels > 1
-                else []
-            ),
+            *([("Classes", ", ".join(classes))] if table.index.nlevels > 1 else []),
             *((label, variable.name) for label, variable in extras if variable is not None),
             ("Rows used", f"{account.rows_used:,}"),
             ("Covariance", {"model": "model-based", "robust": "robust (sandwich)"}[account.cov_type]),

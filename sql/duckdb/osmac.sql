@@ -1,0 +1,614 @@
+-- renewed ~ visits + log(spend) + region, by the osmac method. Run table.sql first.
+-- `make sql` writes this file.
+
+-- Profile, first look: count the levels in the first rows, to refuse an id before grouping by it.
+WITH
+-- The formula's columns under plain names, and an identity for each row.
+source_rows AS (
+  SELECT
+    rowid AS row_id,
+    "renewed" AS c1_renewed,
+    "visits" AS c2_visits,
+    CAST("spend" AS DOUBLE) AS c3_spend,
+    CAST("region" AS TEXT) AS c4_region
+  FROM customers
+),
+first_rows AS (
+  SELECT
+    c4_region AS level1
+  FROM source_rows
+  LIMIT 20000
+)
+SELECT
+  COUNT(DISTINCT level1) AS level1
+FROM first_rows;
+
+-- Profile: the rows of each class, overall and within each level.
+WITH
+-- The formula's columns under plain names, and an identity for each row.
+source_rows AS (
+  SELECT
+    rowid AS row_id,
+    "renewed" AS c1_renewed,
+    "visits" AS c2_visits,
+    CAST("spend" AS DOUBLE) AS c3_spend,
+    CAST("region" AS TEXT) AS c4_region
+  FROM customers
+),
+levels AS (
+  SELECT
+    *,
+    c4_region AS level1,
+    CAST(c1_renewed AS BIGINT) AS stratum
+  FROM source_rows
+),
+-- Whether the row can be used. A negative row_key says what is wrong with it.
+checked AS (
+  SELECT
+    *,
+    NOT (
+      level1 IS NULL
+    ) AND NOT (
+      stratum IS NULL
+    ) AS usable
+  FROM levels
+)
+SELECT
+  usable,
+  stratum,
+  level1,
+  COUNT(*) AS row_count
+FROM checked
+GROUP BY
+  GROUPING SETS (
+    (usable, stratum),
+    (usable, stratum, level1)
+  )
+LIMIT 500000;
+
+-- Pilot: a Poisson sample. Python fits it, and its estimate gives the constants in the statements below.
+WITH
+-- The formula's columns under plain names, and an identity for each row.
+source_rows AS (
+  SELECT
+    rowid AS row_id,
+    "renewed" AS c1_renewed,
+    "visits" AS c2_visits,
+    CAST("spend" AS DOUBLE) AS c3_spend,
+    CAST("region" AS TEXT) AS c4_region
+  FROM customers
+),
+-- The formula's expressions. Outside a function's domain they are NULL.
+variables AS (
+  SELECT
+    *,
+    CAST(c2_visits AS DOUBLE) AS v1_visits,
+    CASE
+      WHEN c3_spend IS NULL OR ISNAN(c3_spend)
+      THEN NULL
+      ELSE LN(CASE WHEN c3_spend > 0 THEN c3_spend END)
+    END AS v2_log_spend,
+    CAST(c1_renewed AS BIGINT) AS class_label
+  FROM source_rows
+),
+-- Levels and classes as numbers from 0.
+coded AS (
+  SELECT
+    variables.*,
+    code1_region_levels.code AS code1_region,
+    CAST(class_label AS DOUBLE) AS outcome
+  FROM variables
+  LEFT JOIN (VALUES
+    ('east', 0),
+    ('north', 1),
+    ('south', 2),
+    ('west', 3)) AS code1_region_levels(level, code)
+    ON c4_region = code1_region_levels.level
+),
+-- The row's chance of selection.
+rates AS (
+  SELECT
+    *,
+    0.02e0 AS rate
+  FROM coded
+),
+-- The Bernoulli trial, against a hash of the row's identity and the seed.
+pilot_rows AS (
+  SELECT
+    *
+  FROM rates
+  WHERE
+    CAST(HASH(HASH(row_id, 2937467706859114685)) AS DOUBLE) * 5.421010862427522e-20 < 0.02e0
+    AND CAST(HASH(HASH(row_id, 2937467706859114685)) AS DOUBLE) * 5.421010862427522e-20 < rate
+),
+-- Whether the row can be used. A negative row_key says what is wrong with it.
+checked AS (
+  SELECT
+    *,
+    CASE
+      WHEN ISFINITE(v1_visits + v2_log_spend)
+      AND NOT (
+        code1_region IS NULL
+      )
+      AND class_label BETWEEN 0 AND 1
+      THEN row_id
+      ELSE CASE
+        WHEN c1_renewed IS NULL
+        THEN -1
+        WHEN c2_visits IS NULL
+        THEN -2
+        WHEN c3_spend IS NULL OR ISNAN(c3_spend)
+        THEN -3
+        WHEN c4_region IS NULL
+        THEN -4
+        WHEN v1_visits IS NULL OR NOT ISFINITE(v1_visits)
+        THEN -5
+        WHEN v2_log_spend IS NULL OR NOT ISFINITE(v2_log_spend)
+        THEN -6
+        WHEN c4_region IS NULL
+        THEN -7
+        WHEN class_label IS NULL
+        THEN -8
+        WHEN code1_region IS NULL
+        THEN -9
+        WHEN NOT (
+          class_label BETWEEN 0 AND 1
+        )
+        THEN -10
+        ELSE -11
+      END
+    END AS row_key
+  FROM pilot_rows
+)
+SELECT
+  row_key,
+  outcome,
+  v1_visits AS x1_visits,
+  v2_log_spend AS x2_log_spend,
+  code1_region AS code1_region,
+  LEAST(rate, 1e0) AS rate
+FROM checked
+LIMIT 9400;
+
+-- Scores: each row's score and probability, for inspection. A fit does not run this.
+WITH
+-- The formula's columns under plain names, and an identity for each row.
+source_rows AS (
+  SELECT
+    rowid AS row_id,
+    "renewed" AS c1_renewed,
+    "visits" AS c2_visits,
+    CAST("spend" AS DOUBLE) AS c3_spend,
+    CAST("region" AS TEXT) AS c4_region,
+    "renewed" AS own0,
+    "visits" AS own1,
+    "spend" AS own2,
+    "region" AS own3
+  FROM customers
+),
+-- The formula's expressions. Outside a function's domain they are NULL.
+variables AS (
+  SELECT
+    *,
+    CAST(c2_visits AS DOUBLE) AS v1_visits,
+    CASE
+      WHEN c3_spend IS NULL OR ISNAN(c3_spend)
+      THEN NULL
+      ELSE LN(CASE WHEN c3_spend > 0 THEN c3_spend END)
+    END AS v2_log_spend,
+    CAST(c1_renewed AS BIGINT) AS class_label
+  FROM source_rows
+),
+-- Levels and classes as numbers from 0.
+coded AS (
+  SELECT
+    variables.*,
+    code1_region_levels.code AS code1_region,
+    CAST(class_label AS DOUBLE) AS outcome
+  FROM variables
+  LEFT JOIN (VALUES
+    ('east', 0),
+    ('north', 1),
+    ('south', 2),
+    ('west', 3)) AS code1_region_levels(level, code)
+    ON c4_region = code1_region_levels.level
+),
+-- The linear predictor at the pilot estimate.
+predictors AS (
+  SELECT
+    *,
+    -4.923584173147887e0 + 0.6213413684556675e0 * v1_visits + 0.4614659875892429e0 * v2_log_spend + LIST_EXTRACT(
+      [0e0, -0.14137642674795267e0, -0.025553437916120317e0, 0.04056181683332872e0],
+      code1_region + 1
+    ) AS eta
+  FROM coded
+),
+-- Whether the row can be used. A negative row_key says what is wrong with it.
+checked AS (
+  SELECT
+    *,
+    CASE
+      WHEN ISFINITE(eta) AND NOT (
+        code1_region IS NULL
+      ) AND class_label BETWEEN 0 AND 1
+      THEN row_id
+      ELSE CASE
+        WHEN c1_renewed IS NULL
+        THEN -1
+        WHEN c2_visits IS NULL
+        THEN -2
+        WHEN c3_spend IS NULL OR ISNAN(c3_spend)
+        THEN -3
+        WHEN c4_region IS NULL
+        THEN -4
+        WHEN v1_visits IS NULL OR NOT ISFINITE(v1_visits)
+        THEN -5
+        WHEN v2_log_spend IS NULL OR NOT ISFINITE(v2_log_spend)
+        THEN -6
+        WHEN c4_region IS NULL
+        THEN -7
+        WHEN class_label IS NULL
+        THEN -8
+        WHEN code1_region IS NULL
+        THEN -9
+        WHEN NOT (
+          class_label BETWEEN 0 AND 1
+        )
+        THEN -10
+        ELSE -11
+      END
+    END AS row_key
+  FROM predictors
+),
+-- The fitted probability.
+fitted AS (
+  SELECT
+    *,
+    1e0 / (
+      1e0 + EXP(-eta)
+    ) AS mu
+  FROM checked
+),
+-- The derivative of the loss with respect to the linear predictor.
+residuals AS (
+  SELECT
+    *,
+    mu - outcome AS residual
+  FROM fitted
+),
+usable_rows AS (
+  SELECT
+    *
+  FROM residuals
+  WHERE
+    row_key >= 0
+),
+-- How much the row is worth sampling.
+scored AS (
+  SELECT
+    *,
+    SQRT(
+      POWER(
+        residual * (
+          -215.7209654535104e0 + 9.052744273268962e0 * v1_visits + 25.21679479952696e0 * v2_log_spend + LIST_EXTRACT(
+            [0e0, 99.52983199701015e0, 102.39081096056263e0, 94.6074679917592e0],
+            code1_region + 1
+          )
+        ),
+        2e0
+      ) + POWER(
+        residual * (
+          -5.2340586342156215e0 * v1_visits + -9.10932398879758e0 * v2_log_spend + LIST_EXTRACT(
+            [0e0, 88.5393146013451e0, 85.86431798722124e0, 63.179173203896134e0],
+            code1_region + 1
+          )
+        ),
+        2e0
+      ) + POWER(
+        residual * (
+          -4.49763782192694e0 * v2_log_spend + LIST_EXTRACT(
+            [0e0, 19.801287839842747e0, 19.46276019871246e0, 13.560315644751912e0],
+            code1_region + 1
+          )
+        ),
+        2e0
+      ) + POWER(
+        residual * LIST_EXTRACT(
+          [0e0, -46.58869549008865e0, 23.36142768727508e0, 5.585002483136493e0],
+          code1_region + 1
+        ),
+        2e0
+      ) + POWER(
+        residual * LIST_EXTRACT([0e0, 0e0, -39.836248262218675e0, 9.572811142430748e0], code1_region + 1),
+        2e0
+      ) + POWER(
+        residual * LIST_EXTRACT([0e0, 0e0, 0e0, 2.0888494754443734e0], code1_region + 1),
+        2e0
+      )
+    ) AS score
+  FROM usable_rows
+)
+SELECT
+  row_id,
+  own0 AS "renewed",
+  own1 AS "visits",
+  own2 AS "spend",
+  own3 AS "region",
+  score AS score,
+  LEAST(0.001312471558728643e0 * score + 0.002e0, 1e0) AS probability
+FROM scored;
+
+-- Scan: selection and totals in one pass. A result row with row_key >= 0 is a selected row. One with a
+-- negative key holds the totals of a cell or region, or counts the rows that have one problem.
+WITH
+-- The formula's columns under plain names, and an identity for each row.
+source_rows AS (
+  SELECT
+    rowid AS row_id,
+    "renewed" AS c1_renewed,
+    "visits" AS c2_visits,
+    CAST("spend" AS DOUBLE) AS c3_spend,
+    CAST("region" AS TEXT) AS c4_region
+  FROM customers
+),
+-- The formula's expressions. Outside a function's domain they are NULL.
+variables AS (
+  SELECT
+    *,
+    CAST(c2_visits AS DOUBLE) AS v1_visits,
+    CASE
+      WHEN c3_spend IS NULL OR ISNAN(c3_spend)
+      THEN NULL
+      ELSE LN(CASE WHEN c3_spend > 0 THEN c3_spend END)
+    END AS v2_log_spend,
+    CAST(c1_renewed AS BIGINT) AS class_label
+  FROM source_rows
+),
+-- Levels and classes as numbers from 0.
+coded AS (
+  SELECT
+    variables.*,
+    code1_region_levels.code AS code1_region,
+    CAST(class_label AS DOUBLE) AS outcome
+  FROM variables
+  LEFT JOIN (VALUES
+    ('east', 0),
+    ('north', 1),
+    ('south', 2),
+    ('west', 3)) AS code1_region_levels(level, code)
+    ON c4_region = code1_region_levels.level
+),
+-- The linear predictor at the pilot estimate.
+predictors AS (
+  SELECT
+    *,
+    -4.923584173147887e0 + 0.6213413684556675e0 * v1_visits + 0.4614659875892429e0 * v2_log_spend + LIST_EXTRACT(
+      [0e0, -0.14137642674795267e0, -0.025553437916120317e0, 0.04056181683332872e0],
+      code1_region + 1
+    ) AS eta
+  FROM coded
+),
+-- Whether the row can be used. A negative row_key says what is wrong with it.
+checked AS (
+  SELECT
+    *,
+    CASE
+      WHEN ISFINITE(eta) AND NOT (
+        code1_region IS NULL
+      ) AND class_label BETWEEN 0 AND 1
+      THEN row_id
+      ELSE CASE
+        WHEN c1_renewed IS NULL
+        THEN -1
+        WHEN c2_visits IS NULL
+        THEN -2
+        WHEN c3_spend IS NULL OR ISNAN(c3_spend)
+        THEN -3
+        WHEN c4_region IS NULL
+        THEN -4
+        WHEN v1_visits IS NULL OR NOT ISFINITE(v1_visits)
+        THEN -5
+        WHEN v2_log_spend IS NULL OR NOT ISFINITE(v2_log_spend)
+        THEN -6
+        WHEN c4_region IS NULL
+        THEN -7
+        WHEN class_label IS NULL
+        THEN -8
+        WHEN code1_region IS NULL
+        THEN -9
+        WHEN NOT (
+          class_label BETWEEN 0 AND 1
+        )
+        THEN -10
+        ELSE -11
+      END
+    END AS row_key
+  FROM predictors
+),
+-- The fitted probability.
+fitted AS (
+  SELECT
+    *,
+    1e0 / (
+      1e0 + EXP(-eta)
+    ) AS mu
+  FROM checked
+),
+-- The derivative of the loss with respect to the linear predictor.
+residuals AS (
+  SELECT
+    *,
+    mu - outcome AS residual
+  FROM fitted
+),
+-- A cheap upper bound of the score.
+bound_scored AS (
+  SELECT
+    *,
+    (
+      540.8400136033883e0 * ABS(residual)
+    ) * SQRT(
+      0.17300357735563887e0 + LIST_EXTRACT(
+        [0e0, 0.3065960813092168e0, 0.3075026151061849e0, 0.20008852274802208e0],
+        code1_region + 1
+      ) + 0.0016508537417435382e0 * (
+        (
+          v1_visits - 5.54605597964377e0
+        ) * (
+          v1_visits - 5.54605597964377e0
+        )
+      ) + 0.011158349739193694e0 * (
+        (
+          v2_log_spend - 2.9924248856231093e0
+        ) * (
+          v2_log_spend - 2.9924248856231093e0
+        )
+      )
+    ) AS bound_score
+  FROM residuals
+),
+bound_rates AS (
+  SELECT
+    *,
+    0.001312471558728643e0 * bound_score + 0.002e0 AS bound_row_rate,
+    CAST(HASH(HASH(row_id, 2360361167316764102)) AS DOUBLE) * 5.421010862427522e-20 AS bound_row_draw
+  FROM bound_scored
+),
+-- Rows that fail against the bound would fail against the score.
+bound_trials AS (
+  SELECT
+    *,
+    bound_row_draw < bound_row_rate AS bound_picked
+  FROM bound_rates
+),
+candidates_split AS (
+  SELECT
+    *,
+    bound_picked OR row_key < 0 AS candidates_apart
+  FROM bound_trials
+),
+candidates_groups AS (
+  SELECT
+    *,
+    CASE WHEN candidates_apart THEN row_key ELSE -13 END AS candidates_key,
+    RANDOM() AS planner_barrier
+  FROM candidates_split
+),
+-- The few rows that passed, packed together, beside the totals of the rest.
+candidates AS (
+  SELECT
+    candidates_key AS row_key,
+    COUNT(*) AS row_count,
+    SUM(outcome) AS outcome,
+    MAX(code1_region) AS code1_region,
+    MAX(CASE WHEN bound_picked THEN c3_spend END) AS raw3_spend,
+    SUM(bound_row_draw) AS draw,
+    SUM(residual) AS residual,
+    SUM(1e0) AS x0_one,
+    SUM(v1_visits) AS x1_visits,
+    SUM(v2_log_spend) AS x2_log_spend
+  FROM candidates_groups
+  GROUP BY
+    candidates_key
+),
+-- How much the row is worth sampling.
+scored AS (
+  SELECT
+    *,
+    CASE
+      WHEN row_key >= 0
+      THEN SQRT(
+        POWER(
+          residual * (
+            -215.7209654535104e0 + 9.052744273268962e0 * x1_visits + 25.21679479952696e0 * x2_log_spend + LIST_EXTRACT(
+              [0e0, 99.52983199701015e0, 102.39081096056263e0, 94.6074679917592e0],
+              code1_region + 1
+            )
+          ),
+          2e0
+        ) + POWER(
+          residual * (
+            -5.2340586342156215e0 * x1_visits + -9.10932398879758e0 * x2_log_spend + LIST_EXTRACT(
+              [0e0, 88.5393146013451e0, 85.86431798722124e0, 63.179173203896134e0],
+              code1_region + 1
+            )
+          ),
+          2e0
+        ) + POWER(
+          residual * (
+            -4.49763782192694e0 * x2_log_spend + LIST_EXTRACT(
+              [0e0, 19.801287839842747e0, 19.46276019871246e0, 13.560315644751912e0],
+              code1_region + 1
+            )
+          ),
+          2e0
+        ) + POWER(
+          residual * LIST_EXTRACT(
+            [0e0, -46.58869549008865e0, 23.36142768727508e0, 5.585002483136493e0],
+            code1_region + 1
+          ),
+          2e0
+        ) + POWER(
+          residual * LIST_EXTRACT([0e0, 0e0, -39.836248262218675e0, 9.572811142430748e0], code1_region + 1),
+          2e0
+        ) + POWER(
+          residual * LIST_EXTRACT([0e0, 0e0, 0e0, 2.0888494754443734e0], code1_region + 1),
+          2e0
+        )
+      )
+      ELSE 0e0
+    END AS score
+  FROM candidates
+),
+-- The row's chance of selection.
+rates AS (
+  SELECT
+    *,
+    0.001312471558728643e0 * score + 0.002e0 AS row_rate,
+    draw AS row_draw
+  FROM scored
+),
+-- The Bernoulli trial, against a hash of the row's identity and the seed.
+trials AS (
+  SELECT
+    *,
+    row_draw < row_rate AS picked
+  FROM rates
+),
+-- Selected rows and unusable ones stay out of the totals.
+sample_and_totals_split AS (
+  SELECT
+    *,
+    picked OR row_key < 0 AS sample_and_totals_apart
+  FROM trials
+),
+-- A selected row is a group of its own. Any other joins the totals.
+sample_and_totals_groups AS (
+  SELECT
+    *,
+    CASE WHEN sample_and_totals_apart THEN row_key ELSE -13 END AS sample_and_totals_key,
+    RANDOM() AS planner_barrier
+  FROM sample_and_totals_split
+),
+-- The sample, and the gradient totals or centroid sums.
+sample_and_totals AS (
+  SELECT
+    sample_and_totals_key AS row_key,
+    CAST(SUM(row_count) AS BIGINT) AS row_count,
+    SUM(outcome) AS outcome,
+    MAX(code1_region) AS code1_region,
+    MAX(CASE WHEN picked THEN raw3_spend END) AS raw3_spend,
+    SUM(row_rate) AS rate,
+    SUM(x0_one) AS x0_one,
+    SUM(x1_visits) AS x1_visits,
+    SUM(x2_log_spend) AS x2_log_spend
+  FROM sample_and_totals_groups
+  GROUP BY
+    sample_and_totals_key
+)
+SELECT
+  64816724197590 AS plan_id,
+  COUNT(*) OVER () AS result_rows,
+  *
+FROM sample_and_totals
+LIMIT 26014;
