@@ -35,8 +35,9 @@ def prediction_error(design, repeats):
         coefficients = fit.params.unstack().reindex(range(6), fill_value=0.0)
         return scipy.special.softmax(x @ coefficients.to_numpy().T, axis=1)
 
+    # The paper's uniform sample is drawn with replacement too. At 13% of the table, Poisson sampling is better.
     settings = {
-        "uniform": ("uniform", 1_300, Softmax()),
+        "uniform": (OSMAC("L", sampling="replacement", shrinkage=1, pilot="uniform"), 1_000, Softmax()),
         "L, reference 0": (optimal("L"), 1_000, Softmax()),
         "L, reference 5": (optimal("L"), 1_000, Softmax(reference=5)),
         "L, sum": (optimal("L"), 1_000, Softmax("sum")),

@@ -13,7 +13,8 @@ from subduck.pipeline.profile import Profile
 from subduck.queries.pilot import Blocks
 from subduck.queries.source import Seeking
 
-_BLOCKS = 4
+# A block costs a whole row group, so a table gets one for every 40 groups, within these bounds.
+_FEWEST_BLOCKS, _MOST_BLOCKS = 2, 8
 # DuckDB's row group. A block that starts on one reads no more groups than it must.
 _GROUP = 122_880
 _LEAST_TABLE = 16 * _GROUP
@@ -34,8 +35,9 @@ def share_needed(profile: Profile, size: int) -> float | None:
 def choose_blocks(seeking: Seeking, extent: int, share: float, rng: np.random.Generator) -> tuple[Blocks, float]:
     """Blocks spread over the table, and the share of it that they hold if its files are of one size."""
     per_file = extent / seeking.files
-    count = min(seeking.files, max(_BLOCKS, math.ceil(2 * share * seeking.files)))
-    ranges = math.ceil(_BLOCKS / count)
+    wanted = min(max(extent // (40 * _GROUP), _FEWEST_BLOCKS), _MOST_BLOCKS)
+    count = min(seeking.files, max(wanted, math.ceil(2 * share * seeking.files)))
+    ranges = math.ceil(wanted / count)
     length = math.ceil(share * extent / (count * ranges))
     stride = per_file / ranges
     starts = (np.arange(ranges) * stride + rng.random(ranges) * max(stride - length, 0)).astype(np.int64)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
+import sqlglot
 from sqlglot import ErrorLevel, exp
 
 from subduck.errors import require_choice
@@ -37,8 +38,11 @@ def _array(entries: Iterable[float]) -> Expr:
 class Dialect:
     name = "duckdb"
 
+    def __init__(self) -> None:
+        self._sqlglot = sqlglot.Dialect.get_or_raise(self.name)
+
     def render(self, tree: Expr, *, pretty: bool = False) -> str:
-        return tree.sql(self.name, copy=False, pretty=pretty, comments=False, unsupported_level=ErrorLevel.RAISE)
+        return tree.sql(self._sqlglot, copy=False, pretty=pretty, comments=False, unsupported_level=ErrorLevel.RAISE)
 
     def is_nan(self, value: Expr) -> Expr:
         return call("ISNAN", value)
