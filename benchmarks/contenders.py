@@ -92,8 +92,8 @@ def copy_out(workload):
 def scikit_learn(workload, seed, solver):
     from sklearn.linear_model import LogisticRegression
 
-    # The loosest power of ten at which each solver comes within 0.3 standard errors on these tables.
-    tolerance = {"lbfgs": 1e-6, "newton-cholesky": 1e-4}[solver]
+    # Tighter than its default where that is affordable, since L-BFGS stops short. The distance shows what each reached.
+    tolerance = 1e-6 if solver == "lbfgs" and workload.model == "logistic" else 1e-4
     yield
     x, y = load(workload)
     fitted = LogisticRegression(C=np.inf, solver=solver, tol=tolerance, max_iter=1_000).fit(x, y)
