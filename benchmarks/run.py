@@ -50,7 +50,7 @@ def fill_postgres(url, workload):
 
         plan = str(con.execute("EXPLAIN " + subduck.plan("y ~ .", "t", con=con).scan_sql()).fetchall())
         print(
-            f"PostgreSQL's plan for the scan is {'' if 'Parallel Seq Scan' in plan else 'NOT '}parallel.",
+            f"PostgreSQL's plan for the scan is {'' if 'Partial' in plan else 'NOT '}parallel.",
             file=sys.stderr,
         )
 

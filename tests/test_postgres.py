@@ -69,6 +69,7 @@ def test_an_enum_keeps_its_order(reader_url):
 def test_the_scan_runs_in_parallel(admin):
     plan = admin.execute("EXPLAIN " + subduck.plan("y ~ x + g", "plain", con=admin).scan_sql()).fetchall()
     assert "Parallel Seq Scan" in str(plan)
+    assert "Partial" in str(plan), "the workers must score and sum, not only read"
 
 
 def test_the_callers_transaction_and_settings_stay(admin, postgres_url):

@@ -90,7 +90,7 @@ variables AS (
     END AS v2_log_spend,
     CAST(c1_renewed AS BIGINT) AS class_label
   FROM source_rows
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 ),
 -- Levels and classes as numbers from 0.
 coded AS (
@@ -105,7 +105,7 @@ coded AS (
     ('south', 2),
     ('west', 3)) AS code1_region_levels(level, code)
     ON c4_region = code1_region_levels.level
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 ),
 -- The row's chance of selection.
 rates AS (
@@ -185,7 +185,7 @@ checked AS (
       END
     END AS row_key
   FROM pilot_rows
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 )
 SELECT
   row_key,
@@ -225,7 +225,7 @@ variables AS (
     END AS v2_log_spend,
     CAST(c1_renewed AS BIGINT) AS class_label
   FROM source_rows
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 ),
 -- Levels and classes as numbers from 0.
 coded AS (
@@ -240,7 +240,7 @@ coded AS (
     ('south', 2),
     ('west', 3)) AS code1_region_levels(level, code)
     ON c4_region = code1_region_levels.level
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
@@ -250,7 +250,7 @@ predictors AS (
       CAST(ARRAY[0e0, -0.031756238937233346e0, -0.2893538274446509e0, 0.025090714587593436e0] AS DOUBLE PRECISION[])
     )[code1_region + 1] AS eta
   FROM coded
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
 checked AS (
@@ -296,7 +296,7 @@ checked AS (
       END
     END AS row_key
   FROM predictors
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 ),
 -- The fitted probability.
 fitted AS (
@@ -308,7 +308,7 @@ fitted AS (
       )
     ) AS mu
   FROM checked
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 ),
 -- The derivative of the loss with respect to the linear predictor.
 residuals AS (
@@ -316,7 +316,7 @@ residuals AS (
     *,
     mu - outcome AS residual
   FROM fitted
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 ),
 usable_rows AS (
   SELECT
@@ -358,7 +358,7 @@ scored AS (
       )
     ) AS score
   FROM usable_rows
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 )
 SELECT
   row_id,
@@ -398,7 +398,7 @@ variables AS (
     END AS v2_log_spend,
     CAST(c1_renewed AS BIGINT) AS class_label
   FROM source_rows
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 ),
 -- Levels and classes as numbers from 0.
 coded AS (
@@ -413,7 +413,7 @@ coded AS (
     ('south', 2),
     ('west', 3)) AS code1_region_levels(level, code)
     ON c4_region = code1_region_levels.level
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
@@ -423,7 +423,7 @@ predictors AS (
       CAST(ARRAY[0e0, -0.031756238937233346e0, -0.2893538274446509e0, 0.025090714587593436e0] AS DOUBLE PRECISION[])
     )[code1_region + 1] AS eta
   FROM coded
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
 checked AS (
@@ -469,7 +469,7 @@ checked AS (
       END
     END AS row_key
   FROM predictors
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 ),
 -- The fitted probability.
 fitted AS (
@@ -481,7 +481,7 @@ fitted AS (
       )
     ) AS mu
   FROM checked
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 ),
 -- The derivative of the loss with respect to the linear predictor.
 residuals AS (
@@ -489,7 +489,7 @@ residuals AS (
     *,
     mu - outcome AS residual
   FROM fitted
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 ),
 -- How much the row is worth sampling.
 scored AS (
@@ -532,7 +532,7 @@ rates AS (
     CAST(0.002567764316998538e0 AS DOUBLE PRECISION) * score + CAST(0.001e0 AS DOUBLE PRECISION) AS row_rate,
     CAST(HASHINT8EXTENDED(2360361167316764102, row_id) AS DOUBLE PRECISION) * CAST(5.421010862427522e-20 AS DOUBLE PRECISION) + CAST(0.5e0 AS DOUBLE PRECISION) AS row_draw
   FROM scored
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 ),
 -- The Bernoulli trial, against a hash of the row's identity and the seed.
 trials AS (
@@ -540,7 +540,7 @@ trials AS (
     *,
     row_draw < row_rate AS picked
   FROM rates
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 ),
 -- Selected rows and unusable ones stay out of the totals.
 sample_and_totals_split AS (
@@ -548,7 +548,7 @@ sample_and_totals_split AS (
     *,
     picked OR row_key < 0 AS sample_and_totals_apart
   FROM trials
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 ),
 -- A selected row is a group of its own. Any other joins the totals.
 sample_and_totals_groups AS (
@@ -561,7 +561,7 @@ sample_and_totals_groups AS (
       ELSE residual
     END AS multiplier_1
   FROM sample_and_totals_split
-  OFFSET 0
+  OFFSET CAST('0' AS BIGINT)
 ),
 -- The sample, and the gradient totals or centroid sums.
 sample_and_totals AS (

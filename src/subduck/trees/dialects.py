@@ -132,8 +132,9 @@ class Postgres(_SignedHashDialect):
         return call("HASHINT8EXTENDED", integer(seed), row_id)
 
     def fence(self, step: exp.Select) -> exp.Select:
-        # The planner would paste a column's expression into each use. OFFSET 0 stops it and stays parallel.
-        step.set("offset", exp.Offset(expression=integer(0)))
+        # The planner would paste a column's expression into each use. An offset stops that, and stays
+        # parallel only if it is a BIGINT constant from the start, which a bare 0 is not.
+        step.set("offset", exp.Offset(expression=cast(text("0"), "BIGINT")))
         return step
 
     def exponential(self, exponent: Expr) -> Expr:

@@ -1,0 +1,541 @@
+-- renewed ~ visits + log(spend) + region, by the corrected method. Run table.sql first.
+-- `make sql` writes this file.
+
+-- Profile, first look: count the levels in the first rows, to refuse an id before grouping by it.
+WITH
+-- The formula's columns under plain names, and an identity for each row.
+source_rows AS (
+  SELECT
+    MONOTONICALLY_INCREASING_ID() AS row_id,
+    `renewed` AS c1_renewed,
+    `visits` AS c2_visits,
+    CAST(`spend` AS DOUBLE) AS c3_spend,
+    CAST(`region` AS STRING) AS c4_region
+  FROM customers
+),
+first_rows AS (
+  SELECT
+    c4_region AS level1
+  FROM source_rows
+  LIMIT 20000
+)
+SELECT
+  COUNT(DISTINCT level1) AS level1
+FROM first_rows;
+
+-- Profile: the rows of each class, overall and within each level.
+WITH
+-- The formula's columns under plain names, and an identity for each row.
+source_rows AS (
+  SELECT
+    MONOTONICALLY_INCREASING_ID() AS row_id,
+    `renewed` AS c1_renewed,
+    `visits` AS c2_visits,
+    CAST(`spend` AS DOUBLE) AS c3_spend,
+    CAST(`region` AS STRING) AS c4_region
+  FROM customers
+),
+levels AS (
+  SELECT
+    *,
+    c4_region AS level1,
+    CAST(c1_renewed AS BIGINT) AS stratum
+  FROM source_rows
+),
+-- Whether the row can be used. A negative row_key says what is wrong with it.
+checked AS (
+  SELECT
+    *,
+    NOT (
+      level1 IS NULL
+    ) AND NOT (
+      stratum IS NULL
+    ) AS usable
+  FROM levels
+)
+SELECT
+  usable,
+  stratum,
+  level1,
+  COUNT(*) AS row_count
+FROM checked
+GROUP BY
+  GROUPING SETS (
+    (usable, stratum),
+    (usable, stratum, level1)
+  )
+LIMIT 500000;
+
+-- Pilot: a Poisson sample. Python fits it, and its estimate gives the constants in the statements below.
+WITH
+-- The formula's columns under plain names, and an identity for each row.
+source_rows AS (
+  SELECT
+    MONOTONICALLY_INCREASING_ID() AS row_id,
+    `renewed` AS c1_renewed,
+    `visits` AS c2_visits,
+    CAST(`spend` AS DOUBLE) AS c3_spend,
+    CAST(`region` AS STRING) AS c4_region
+  FROM customers
+),
+-- The formula's expressions. Outside a function's domain they are NULL.
+variables AS (
+  SELECT
+    *,
+    CAST(c2_visits AS DOUBLE) AS v1_visits,
+    CASE
+      WHEN c3_spend IS NULL OR c3_spend = CAST('NaN' AS DOUBLE)
+      THEN NULL
+      ELSE LN(CASE WHEN c3_spend > 0 THEN c3_spend END)
+    END AS v2_log_spend,
+    CAST(c1_renewed AS BIGINT) AS class_label
+  FROM source_rows
+),
+-- Levels and classes as numbers from 0.
+coded AS (
+  SELECT
+    variables.*,
+    code1_region_levels.code AS code1_region,
+    CAST(class_label AS DOUBLE) AS outcome
+  FROM variables
+  LEFT JOIN VALUES
+    ('east', 0),
+    ('north', 1),
+    ('south', 2),
+    ('west', 3) AS code1_region_levels(level, code)
+    ON c4_region = code1_region_levels.level
+),
+-- The row's chance of selection.
+rates AS (
+  SELECT
+    *,
+    GREATEST(
+      GET(ARRAY(0.015718945940435235e0, 0.017524743130783855e0), CAST(outcome AS INT)),
+      GET(
+        ARRAY(
+          0.02668801708033093e0,
+          0.02944640753828033e0,
+          0.026476039184537992e0,
+          0.029708853238265002e0,
+          0.0267022696929239e0,
+          0.02942907592701589e0,
+          0e0,
+          0e0
+        ),
+        code1_region * 2 + CAST(outcome AS INT)
+      )
+    ) AS rate
+  FROM coded
+),
+-- The Bernoulli trial, against a hash of the row's identity and the seed.
+pilot_rows AS (
+  SELECT
+    *
+  FROM rates
+  WHERE
+    CAST(XXHASH64(2937467706859114685, row_id) AS DOUBLE) * 5.421010862427522e-20 + 0.5e0 < 0.029708853238265002e0
+    AND CAST(XXHASH64(2937467706859114685, row_id) AS DOUBLE) * 5.421010862427522e-20 + 0.5e0 < rate
+),
+-- Whether the row can be used. A negative row_key says what is wrong with it.
+checked AS (
+  SELECT
+    *,
+    CASE
+      WHEN ABS(v1_visits + v2_log_spend) < CAST('Infinity' AS DOUBLE)
+      AND NOT (
+        code1_region IS NULL
+      )
+      AND class_label BETWEEN 0 AND 1
+      THEN row_id
+      ELSE CASE
+        WHEN c1_renewed IS NULL
+        THEN -1
+        WHEN c2_visits IS NULL
+        THEN -2
+        WHEN c3_spend IS NULL OR c3_spend = CAST('NaN' AS DOUBLE)
+        THEN -3
+        WHEN c4_region IS NULL
+        THEN -4
+        WHEN v1_visits IS NULL OR NOT (
+          ABS(v1_visits) < CAST('Infinity' AS DOUBLE)
+        )
+        THEN -5
+        WHEN v2_log_spend IS NULL OR NOT (
+          ABS(v2_log_spend) < CAST('Infinity' AS DOUBLE)
+        )
+        THEN -6
+        WHEN c4_region IS NULL
+        THEN -7
+        WHEN class_label IS NULL
+        THEN -8
+        WHEN code1_region IS NULL
+        THEN -9
+        WHEN NOT (
+          class_label BETWEEN 0 AND 1
+        )
+        THEN -10
+        ELSE -11
+      END
+    END AS row_key
+  FROM pilot_rows
+)
+SELECT
+  row_key,
+  outcome,
+  v1_visits AS x1_visits,
+  v2_log_spend AS x2_log_spend,
+  code1_region AS code1_region,
+  LEAST(rate, 1e0) AS rate
+FROM checked
+LIMIT 10600;
+
+-- Scores: each row's score and probability, for inspection. A fit does not run this.
+WITH
+-- The formula's columns under plain names, and an identity for each row.
+source_rows AS (
+  SELECT
+    MONOTONICALLY_INCREASING_ID() AS row_id,
+    `renewed` AS c1_renewed,
+    `visits` AS c2_visits,
+    CAST(`spend` AS DOUBLE) AS c3_spend,
+    CAST(`region` AS STRING) AS c4_region,
+    `renewed` AS own0,
+    `visits` AS own1,
+    `spend` AS own2,
+    `region` AS own3
+  FROM customers
+),
+-- The formula's expressions. Outside a function's domain they are NULL.
+variables AS (
+  SELECT
+    *,
+    CAST(c2_visits AS DOUBLE) AS v1_visits,
+    CASE
+      WHEN c3_spend IS NULL OR c3_spend = CAST('NaN' AS DOUBLE)
+      THEN NULL
+      ELSE LN(CASE WHEN c3_spend > 0 THEN c3_spend END)
+    END AS v2_log_spend,
+    CAST(c1_renewed AS BIGINT) AS class_label
+  FROM source_rows
+),
+-- Levels and classes as numbers from 0.
+coded AS (
+  SELECT
+    variables.*,
+    code1_region_levels.code AS code1_region,
+    CAST(class_label AS DOUBLE) AS outcome
+  FROM variables
+  LEFT JOIN VALUES
+    ('east', 0),
+    ('north', 1),
+    ('south', 2),
+    ('west', 3) AS code1_region_levels(level, code)
+    ON c4_region = code1_region_levels.level
+),
+-- The linear predictor at the pilot estimate.
+predictors AS (
+  SELECT
+    *,
+    -4.824906723674635e0 + 0.5975496326075292e0 * v1_visits + 0.4087247645931293e0 * v2_log_spend + GET(
+      ARRAY(0e0, 0.08812223417527429e0, -0.0914020443227886e0, 0.23444755446243118e0),
+      code1_region
+    ) AS eta
+  FROM coded
+),
+-- Whether the row can be used. A negative row_key says what is wrong with it.
+checked AS (
+  SELECT
+    *,
+    CASE
+      WHEN ABS(eta) < CAST('Infinity' AS DOUBLE)
+      AND NOT (
+        code1_region IS NULL
+      )
+      AND class_label BETWEEN 0 AND 1
+      THEN row_id
+      ELSE CASE
+        WHEN c1_renewed IS NULL
+        THEN -1
+        WHEN c2_visits IS NULL
+        THEN -2
+        WHEN c3_spend IS NULL OR c3_spend = CAST('NaN' AS DOUBLE)
+        THEN -3
+        WHEN c4_region IS NULL
+        THEN -4
+        WHEN v1_visits IS NULL OR NOT (
+          ABS(v1_visits) < CAST('Infinity' AS DOUBLE)
+        )
+        THEN -5
+        WHEN v2_log_spend IS NULL OR NOT (
+          ABS(v2_log_spend) < CAST('Infinity' AS DOUBLE)
+        )
+        THEN -6
+        WHEN c4_region IS NULL
+        THEN -7
+        WHEN class_label IS NULL
+        THEN -8
+        WHEN code1_region IS NULL
+        THEN -9
+        WHEN NOT (
+          class_label BETWEEN 0 AND 1
+        )
+        THEN -10
+        ELSE -11
+      END
+    END AS row_key
+  FROM predictors
+),
+-- The fitted probability.
+fitted AS (
+  SELECT
+    *,
+    1e0 / (
+      1e0 + EXP(-eta)
+    ) AS mu
+  FROM checked
+),
+-- The derivative of the loss with respect to the linear predictor.
+residuals AS (
+  SELECT
+    *,
+    mu - outcome AS residual
+  FROM fitted
+),
+usable_rows AS (
+  SELECT
+    *
+  FROM residuals
+  WHERE
+    row_key >= 0
+),
+-- How much the row is worth sampling.
+scored AS (
+  SELECT
+    *,
+    (
+      7.555621615411519e0 * (
+        mu * (
+          1e0 - mu
+        )
+      ) + 1.8761668013831794e0 * ABS(residual)
+    ) * (
+      0.6666222251849876e0 + GET(
+        ARRAY(4.524841455374059e0, 4.567874827325867e0, 4.682870772897969e0, 1.181148807222138e0),
+        code1_region
+      ) + 0.12560552976541736e0 * (
+        (
+          v1_visits - 5.655360321975634e0
+        ) * (
+          v1_visits - 5.655360321975634e0
+        )
+      ) + 0.6005840529752284e0 * (
+        (
+          v2_log_spend - 3.0093033267261426e0
+        ) * (
+          v2_log_spend - 3.0093033267261426e0
+        )
+      )
+    ) AS score
+  FROM usable_rows
+)
+SELECT
+  row_id,
+  own0 AS `renewed`,
+  own1 AS `visits`,
+  own2 AS `spend`,
+  own3 AS `region`,
+  score AS score,
+  LEAST(0.002567761839743245e0 * score + 0.001e0, 1e0) AS probability
+FROM scored;
+
+-- Scan: selection and totals in one pass. A result row with row_key >= 0 is a selected row. One with a
+-- negative key holds the totals of a cell or region, or counts the rows that have one problem.
+WITH
+-- The formula's columns under plain names, and an identity for each row.
+source_rows AS (
+  SELECT
+    MONOTONICALLY_INCREASING_ID() AS row_id,
+    `renewed` AS c1_renewed,
+    `visits` AS c2_visits,
+    CAST(`spend` AS DOUBLE) AS c3_spend,
+    CAST(`region` AS STRING) AS c4_region
+  FROM customers
+),
+-- The formula's expressions. Outside a function's domain they are NULL.
+variables AS (
+  SELECT
+    *,
+    CAST(c2_visits AS DOUBLE) AS v1_visits,
+    CASE
+      WHEN c3_spend IS NULL OR c3_spend = CAST('NaN' AS DOUBLE)
+      THEN NULL
+      ELSE LN(CASE WHEN c3_spend > 0 THEN c3_spend END)
+    END AS v2_log_spend,
+    CAST(c1_renewed AS BIGINT) AS class_label
+  FROM source_rows
+),
+-- Levels and classes as numbers from 0.
+coded AS (
+  SELECT
+    variables.*,
+    code1_region_levels.code AS code1_region,
+    CAST(class_label AS DOUBLE) AS outcome
+  FROM variables
+  LEFT JOIN VALUES
+    ('east', 0),
+    ('north', 1),
+    ('south', 2),
+    ('west', 3) AS code1_region_levels(level, code)
+    ON c4_region = code1_region_levels.level
+),
+-- The linear predictor at the pilot estimate.
+predictors AS (
+  SELECT
+    *,
+    -4.824906723674635e0 + 0.5975496326075292e0 * v1_visits + 0.4087247645931293e0 * v2_log_spend + GET(
+      ARRAY(0e0, 0.08812223417527429e0, -0.0914020443227886e0, 0.23444755446243118e0),
+      code1_region
+    ) AS eta
+  FROM coded
+),
+-- Whether the row can be used. A negative row_key says what is wrong with it.
+checked AS (
+  SELECT
+    *,
+    CASE
+      WHEN ABS(eta) < CAST('Infinity' AS DOUBLE)
+      AND NOT (
+        code1_region IS NULL
+      )
+      AND class_label BETWEEN 0 AND 1
+      THEN row_id
+      ELSE CASE
+        WHEN c1_renewed IS NULL
+        THEN -1
+        WHEN c2_visits IS NULL
+        THEN -2
+        WHEN c3_spend IS NULL OR c3_spend = CAST('NaN' AS DOUBLE)
+        THEN -3
+        WHEN c4_region IS NULL
+        THEN -4
+        WHEN v1_visits IS NULL OR NOT (
+          ABS(v1_visits) < CAST('Infinity' AS DOUBLE)
+        )
+        THEN -5
+        WHEN v2_log_spend IS NULL OR NOT (
+          ABS(v2_log_spend) < CAST('Infinity' AS DOUBLE)
+        )
+        THEN -6
+        WHEN c4_region IS NULL
+        THEN -7
+        WHEN class_label IS NULL
+        THEN -8
+        WHEN code1_region IS NULL
+        THEN -9
+        WHEN NOT (
+          class_label BETWEEN 0 AND 1
+        )
+        THEN -10
+        ELSE -11
+      END
+    END AS row_key
+  FROM predictors
+),
+-- The fitted probability.
+fitted AS (
+  SELECT
+    *,
+    1e0 / (
+      1e0 + EXP(-eta)
+    ) AS mu
+  FROM checked
+),
+-- The derivative of the loss with respect to the linear predictor.
+residuals AS (
+  SELECT
+    *,
+    mu - outcome AS residual
+  FROM fitted
+),
+-- How much the row is worth sampling.
+scored AS (
+  SELECT
+    *,
+    (
+      7.555621615411519e0 * (
+        mu * (
+          1e0 - mu
+        )
+      ) + 1.8761668013831794e0 * ABS(residual)
+    ) * (
+      0.6666222251849876e0 + GET(
+        ARRAY(4.524841455374059e0, 4.567874827325867e0, 4.682870772897969e0, 1.181148807222138e0),
+        code1_region
+      ) + 0.12560552976541736e0 * (
+        (
+          v1_visits - 5.655360321975634e0
+        ) * (
+          v1_visits - 5.655360321975634e0
+        )
+      ) + 0.6005840529752284e0 * (
+        (
+          v2_log_spend - 3.0093033267261426e0
+        ) * (
+          v2_log_spend - 3.0093033267261426e0
+        )
+      )
+    ) AS score
+  FROM residuals
+),
+-- The row's chance of selection.
+rates AS (
+  SELECT
+    *,
+    0.002567761839743245e0 * score + 0.001e0 AS row_rate,
+    CAST(XXHASH64(2360361167316764102, row_id) AS DOUBLE) * 5.421010862427522e-20 + 0.5e0 AS row_draw
+  FROM scored
+),
+-- The Bernoulli trial, against a hash of the row's identity and the seed.
+trials AS (
+  SELECT
+    *,
+    row_draw < row_rate AS picked
+  FROM rates
+),
+-- Selected rows and unusable ones stay out of the totals.
+sample_and_totals_split AS (
+  SELECT
+    *,
+    picked OR row_key < 0 AS sample_and_totals_apart
+  FROM trials
+),
+-- A selected row is a group of its own. Any other joins the totals.
+sample_and_totals_groups AS (
+  SELECT
+    *,
+    CASE WHEN sample_and_totals_apart THEN row_key ELSE -13 - code1_region END AS sample_and_totals_key,
+    CASE WHEN sample_and_totals_apart THEN 1e0 ELSE residual END AS multiplier_1
+  FROM sample_and_totals_split
+),
+-- The sample, and the gradient totals or centroid sums.
+sample_and_totals AS (
+  SELECT
+    sample_and_totals_key AS row_key,
+    COUNT(*) AS row_count,
+    SUM(outcome) AS outcome,
+    MAX(code1_region) AS code1_region,
+    MAX(CASE WHEN picked THEN c3_spend END) AS raw3_spend,
+    SUM(row_rate) AS rate,
+    SUM(multiplier_1) AS x0_one,
+    SUM(multiplier_1 * v1_visits) AS x1_visits,
+    SUM(multiplier_1 * v2_log_spend) AS x2_log_spend
+  FROM sample_and_totals_groups
+  GROUP BY
+    sample_and_totals_key
+)
+SELECT
+  95806997628792 AS plan_id,
+  COUNT(*) OVER () AS result_rows,
+  *
+FROM sample_and_totals
+LIMIT 26017;
