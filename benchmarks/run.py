@@ -147,7 +147,7 @@ def plot(rows, path):
         if row["workload"] in ("main", "tight")
     ]
     figure, axis = plt.subplots(figsize=(8, 5), layout="constrained")
-    for number, row in enumerate(rows):
+    for number, row in enumerate(sorted(rows, key=lambda row: row["seconds"])):
         if row["contender"] == "floor":
             axis.axvline(row["seconds"], color="0.6", linestyle=":")
             axis.annotate(
@@ -167,7 +167,7 @@ def plot(rows, path):
         title="10M rows, 20 columns: subduck's methods (orange) and peers (blue)",
     )
     axis.set_ylabel("distance from the exact fit, in standard errors\n(drawn at 0.0001 if smaller)")
-    axis.margins(x=0.15, y=0.1)
+    axis.margins(x=0.2, y=0.1)
     figure.savefig(path, dpi=110)
 
 
