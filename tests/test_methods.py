@@ -203,7 +203,7 @@ def test_mross_with_negative_weights(stored, mixed, monkeypatch):
 
 
 def test_osmac_pools_the_pilot_and_uses_the_sandwich(stored, mixed):
-    plan = subduck.plan(FORMULA, "t", con=stored, method="osmac", size=9_000, pilot_size=3_000)
+    plan = subduck.plan(FORMULA, "t", con=stored, method="osmac", size=3_000, pilot_size=1_000)
     fit, pilot = plan.run(), plan._saved.recipe.pilot.rows
     y, x = (np.asarray(part)[np.concatenate([fit._rows.ids, pilot.ids])] for part in matrices(FORMULA, mixed))
     p = np.concatenate([fit.sample.probability, pilot.probability])

@@ -7,7 +7,7 @@ import os
 import re
 from typing import Any, Literal
 
-from subduck.engines.base import redact
+from subduck.engines.base import is_query, redact
 from subduck.errors import ArgumentError, SourceError, listing
 
 Format = Literal["parquet", "csv"]
@@ -26,7 +26,7 @@ def is_parquet(path: str) -> bool:
 
 def looks_like_path(text: str) -> bool:
     """Rather than the name of a table, which may hold a dot."""
-    if text.startswith('"'):
+    if text.startswith('"') or is_query(text):
         return False
     return bool(re.search(r"[/\\*]|\.(parquet|csv|tsv|gz)$", text, re.IGNORECASE)) or (
         "." in text and os.path.isfile(text)

@@ -12,7 +12,7 @@ from pyspark.errors import AnalysisException, PySparkException
 from sqlglot import exp
 
 from subduck.engines import files
-from subduck.engines.base import FRAME, Engine, is_query, library_of
+from subduck.engines.base import FRAME, Engine, library_of
 from subduck.errors import ArgumentError, SourceError, SubduckError
 from subduck.formula.schema import ColumnType, Kind, Schema
 from subduck.numerics.arrays import Columns
@@ -75,9 +75,7 @@ class SparkEngine(Engine):
         if library_of(data) == "pyspark":
             data.createOrReplaceTempView(FRAME)
             self._registered, table = True, sql.table(FRAME)
-        elif isinstance(data, os.PathLike) or (
-            isinstance(data, str) and not is_query(data) and files.looks_like_path(data)
-        ):
+        elif isinstance(data, os.PathLike) or (isinstance(data, str) and files.looks_like_path(data)):
             table = exp.Table(this=sql.quoted(os.fspath(data)), db=exp.Identifier(this="parquet"))
         else:
             table = self.named_table(data)

@@ -23,7 +23,7 @@ def solve_conditional(evidence: Evidence, weights: Floats) -> Solution:
     rates = evidence.pilot_rates.copy()
     for code in range(len(design.classes)):
         as_class = replace(rows, y=np.full(len(rows), float(code)))
-        certain = scheme.floor_values(design, model, as_class) >= 1
+        certain = scheme.certain(design, model, as_class)
         rate = scheme.rate_values(design, model, as_class.take(second))
         rate = np.where(certain[second], 1.0, rate / scheme.surplus) if scheme.replacement else np.minimum(rate, 1)
         rates[code, certain] = 0  # the pilot's copies of such rows are left out

@@ -174,8 +174,9 @@ class OSMAC(Method):
         design, model, scheme, rows = evidence.design, evidence.model, evidence.scheme, evidence.rows
         second = np.arange(len(rows)) < evidence.second_stage
         share = scheme.size / (scheme.size + evidence.pilot_size)
-        # Rows that the scan takes for certain need no help from the pilot.
-        certain = scheme.floor_values(design, model, rows) >= 1
+        # Rows that the scan takes for certain need no help from the pilot, which would mostly miss them.
+        certain = second & (rows.probability == 1)
+        certain[~second] = scheme.certain(design, model, rows.take(~second))
         weights = rows.weights * np.where(certain, second, np.where(second, share, 1 - share))
         if self.likelihood == "conditional":
             return solve_conditional(evidence, weights)

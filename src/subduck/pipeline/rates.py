@@ -26,7 +26,11 @@ def _cell_rates(tables: dict[tuple[int, ...], Floats]) -> CellRates:
 
 
 def _thin_floors(profile: Profile, rates: Floats | float, size: float) -> dict[tuple[int, ...], Floats]:
-    thin = {factors: counts * (counts * rates < _THIN) for factors, counts in profile.counts.items()}
+    thin = {}
+    for factors, counts in profile.counts.items():
+        is_thin = (counts > 0) & (counts * rates < _THIN)
+        # A level's few events say nothing without some of its other rows, whose scores are tiny.
+        thin[factors] = counts * (is_thin.any(axis=1, keepdims=True) if factors else is_thin)
     rows = largest_within(lambda rows: sum(np.minimum(c, rows).sum() for c in thin.values()), size / 2, _THIN_FLOOR)
     return {factors: _rates_for(max(rows, _LEAST_FLOOR), counts) for factors, counts in thin.items()}
 

@@ -46,7 +46,7 @@ def _second_stage(recipe: Recipe, sample: Rows) -> Rows | Setback:
     scheme = recipe.scheme
     if not scheme.replacement:
         return replace(sample, probability=np.minimum(sample.probability, 1))
-    certain = scheme.floor_values(recipe.design, recipe.settings.model, sample) >= 1
+    certain = scheme.certain(recipe.design, recipe.settings.model, sample)
     wanted, rng = int(scheme.size), recipe.settings.rng("thinning", recipe.attempt)
     draws, available = thin_to_draws(sample.probability[~certain], wanted, rng)
     if available < wanted:

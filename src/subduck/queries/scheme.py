@@ -119,6 +119,10 @@ class Scheme:
         slopes = self.slope if self.cut is None else np.where(scores > self.cut, self.top_slope, self.slope)
         return np.maximum(slopes * rows.frequency * scores + self.base, self.floor_values(design, model, rows))
 
+    def certain(self, design: Design, model: Model, rows: Rows) -> Mask:
+        """The rows that the scan takes whatever their draw."""
+        return (self.floor_values if self.replacement else self.rate_values)(design, model, rows) >= 1
+
     def rate_sql(
         self, row: RowSql, score: Expr | None, floor: Expr | None, settled: Expr | None, *, bound: bool = False
     ) -> Expr:
