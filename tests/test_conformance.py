@@ -18,6 +18,8 @@ from tables import PAIRS, exact
 
 SIZES = {"size": 2_000, "pilot_size": 2_000}
 TABLE = tables.mixed(16_000).assign(id=range(16_000))
+# Corrected has a test of its own below. Uniform's SQL depends only on the kind of outcome.
+OTHER_PAIRS = [pair for pair in PAIRS if pair[1] in ("osmac", "mross")] + [("softmax", "uniform"), ("gamma", "uniform")]
 ON_SERVERS = [
     pytest.param(name, marks=[pytest.mark.servers, pytest.mark.xdist_group(name)]) for name in ("postgres", "spark")
 ]
@@ -47,7 +49,7 @@ def predicted_in_sql(engine, fit, name):
     return engine.query(f"SELECT {fit.to_select_list(engine.dialect)} FROM {name} ORDER BY id").astype(float)
 
 
-@pytest.mark.parametrize(("model", "method"), [pair for pair in PAIRS if pair[1] != "corrected"])
+@pytest.mark.parametrize(("model", "method"), OTHER_PAIRS)
 def test_each_pair(engine, model, method):
     fit = subduck.fit(formula_for(model), "mixed", con=engine.con, model=model, method=method, **SIZES)
     assert_within_own_error(fit, exact(formula_for(model), TABLE, model=model).params)
@@ -123,7 +125,7 @@ def test_null_nan_and_infinity(engine):
     for term, count in (
         ("p", 1),
         ("log(id)", 1),
-        ("I(1 / (id - 5)) + sqrt(id - 1) + I((id - 1) ** 0.5) + exp(id / 22.5)", 0),
+        ("I(1 / (id - 5)) + sqrt(id - 1) + I((id - 1) ** 0.5) + exp(800 * (id == 9))", 0),
     ):
         with pytest.raises(subduck.DataError, match=f"infinite or undefined in {count or ''}"):
             subduck.fit(f"b ~ {term}", "holes", con=engine.con, **SIZES)
