@@ -88,7 +88,12 @@ class DuckDBEngine(Engine):
                 f"or a SparkSession; got a {type(con).__name__}."
             )
         if self._owned:
-            self._con.execute("SET enable_progress_bar_print = false")
+            self._set_progress("SET enable_progress_bar_print = false")
+
+    def _set_progress(self, statement: str) -> None:
+        # In a notebook without ipywidgets DuckDB refuses these settings, and there is no percentage.
+        with contextlib.suppress(duckdb.InvalidInputException):
+            self._con.execute(statement)
 
     def close(self) -> None:
         # After a failure inside the caller's transaction these fail too, and its rollback undoes them.
@@ -136,7 +141,7 @@ class DuckDBEngine(Engine):
         if self._relation is not None:
             return None
         if self._owned:
-            self._con.execute("SET enable_progress_bar = true; SET progress_bar_time = 0")
+            self._set_progress("SET enable_progress_bar = true; SET progress_bar_time = 0")
         return self._con.query_progress
 
     def _explain(self, error: Exception, step: str, text: str) -> SubduckError:
