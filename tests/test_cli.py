@@ -56,6 +56,7 @@ def test_fit_prints_a_summary_or_json(run):
         ["sql", "t.parquet"],
         ["fit", "y ~ x", "t.parquet", "--model-option", "nope=1"],
         ["fit", "y ~ x", "t.parquet", "--save", "t.parquet"],
+        ["fit", "y ~ x", "t.parquet", "--overwrite"],
     ],
 )
 def test_errors_take_one_line(run, arguments):
@@ -120,7 +121,9 @@ sys.modules.update(dict.fromkeys(["matplotlib", "sklearn", "psycopg", "pyspark",
 import subduck
 fit = subduck.fit("y ~ x", "SELECT range AS x, range % 2 AS y FROM range(100000)")
 postgres = lambda: subduck.fit("y ~ x", "t", con="postgresql:///db")
-for attempt in (fit.plot_sample, lambda: __import__("subduck.sklearn"), postgres):
+session = type("SparkSession", (), {"__module__": "pyspark.sql.session"})()
+spark = lambda: subduck.fit("y ~ x", "t", con=session)
+for attempt in (fit.plot_sample, lambda: __import__("subduck.sklearn"), postgres, spark):
     try:
         attempt()
     except subduck.MissingExtraError as error:
@@ -128,5 +131,5 @@ for attempt in (fit.plot_sample, lambda: __import__("subduck.sklearn"), postgres
 """)
     assert [
         f'".[{extra}]"' in line
-        for extra, line in zip(("plot", "sklearn", "postgres"), shown.stdout.splitlines(), strict=True)
-    ] == [True] * 3
+        for extra, line in zip(("plot", "sklearn", "postgres", "spark"), shown.stdout.splitlines(), strict=True)
+    ] == [True] * 4

@@ -72,6 +72,12 @@ def test_the_papers_simulations(paper, section, tmp_path):
     assert paper != "osmac" or re.search(r"Intercept +-8.637 +-8.637 +0.116 +0.116", printed)
 
 
+@pytest.mark.manual
+def test_the_dwd_comparison(tmp_path):
+    printed = run([sys.executable, ROOT / "examples/papers/dwd_penalty.py", "--repeats=2"], tmp_path)
+    assert re.search(r"0.00 +0.00057 .*\n.*0.01 +0.00044 ", printed)
+
+
 def test_every_public_name_is_in_the_reference():
     text = (ROOT / "docs/reference.md").read_text() + (ROOT / "docs/data.md").read_text()
     members = [name for kind in (subduck.Fit, subduck.Plan) for name in vars(kind) if not name.startswith("_")]

@@ -119,6 +119,21 @@ def test_unseen_levels_and_nulls_predict_nan(con, fit, mixed):
         fit.predict(mixed.astype({"x": str}))
 
 
+def test_to_sql_brings_no_join_that_would_reorder_rows(con, mixed):
+    table = mixed.assign(g=(mixed.index % 30).astype(str).map("level {}".format))
+    select = f"SELECT {exact('y ~ x + g', table).to_sql()} FROM {store(con, table)}"
+    assert "JOIN" not in str(con.sql(f"EXPLAIN {select}").fetchall()).upper()
+
+
+def test_a_class_called_shared_is_not_taken_for_the_shared_coefficients(mixed):
+    rooms = mixed.assign(k=np.array(["entire", "private", "shared", "tent"])[mixed.k])
+    summary = str(exact("k ~ x", rooms, model="softmax").summary())
+    assert "Equation j = 'shared'" in summary
+    assert "Shared by" not in summary
+    with pytest.raises(subduck.DataError, match="Rename the class"):
+        exact("k ~ x", rooms, model=subduck.Multinomial(parallel=True))
+
+
 def test_boolean_and_integer_levels_survive_other_types(mixed):
     fit = exact("y ~ C(b) + C(h) + w", mixed)
     for other in (mixed.astype({"b": int, "h": float}), mixed.astype({"b": float, "h": "category", "w": float})):

@@ -238,6 +238,16 @@ def _sql(arguments: argparse.Namespace) -> None:
         print(fit.to_macro(arguments.macro) if arguments.macro else fit.to_select_list(arguments.dialect))
 
 
+def _check_overwriting(arguments: argparse.Namespace) -> None:
+    """Before the work starts. An engine checks the tables and files that it writes itself."""
+    option = next(name for name in ("save", "into", "coefficients") if name in arguments)
+    target = getattr(arguments, option)
+    if arguments.overwrite and not target:
+        raise ArgumentError(f"--overwrite goes with --{option}. Without that, nothing is written.")
+    if option == "save" and target and os.path.lexists(target) and not arguments.overwrite:
+        raise ArgumentError(f"{target!r} exists. Choose another file, or add --overwrite.")
+
+
 def _say(kind: str, message: object) -> None:
     print(f"subduck: {kind}: {' '.join(str(message).partition(chr(10) + 'SQL: ')[0].split())}", file=sys.stderr)
 
@@ -245,9 +255,7 @@ def _say(kind: str, message: object) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
-        target = getattr(arguments, "save", None)
-        if target and os.path.lexists(target) and not arguments.overwrite:
-            raise ArgumentError(f"{target!r} exists. Choose another file, or add --overwrite.")
+        _check_overwriting(arguments)
         with warnings.catch_warnings():
             warnings.simplefilter("always", subduck.SubduckWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)

@@ -1,10 +1,9 @@
-"""Every error and warning that subduck raises."""
+"""Every error and warning that subduck raises, and the phrases that their messages share."""
 
 from __future__ import annotations
 
 import difflib
 import importlib
-import numbers
 import os
 import sys
 import warnings
@@ -103,31 +102,6 @@ def nearest(name: str, known: Iterable[str]) -> str:
     by_folded = {candidate.casefold(): candidate for candidate in known}
     close = difflib.get_close_matches(name.casefold(), by_folded, n=1)
     return f"Did you mean {by_folded[close[0]]!r}?" if close else f"There are: {listing(by_folded.values())}."
-
-
-def require_choice(argument: str, value: object, choices: Iterable[object]) -> None:
-    allowed = list(choices)
-    if not any(isinstance(value, type(choice)) and value == choice for choice in allowed):
-        raise ArgumentError(f"{argument}={value!r} is not known. Use one of {listing(allowed, 12)}.")
-
-
-def require_count(argument: str, value: object, least: int = 1) -> int:
-    """A whole number, which may be written as 1e5."""
-    if not (is_real(value) and float(value).is_integer() and value >= least):  # type: ignore[arg-type, operator]
-        raise ArgumentError(f"{argument} must be a whole number of at least {least}; got {value!r}.")
-    return int(value)  # type: ignore[call-overload, no-any-return]
-
-
-def require_between(argument: str, value: object, low: float, high: float = float("inf")) -> float:
-    """A number strictly between the bounds."""
-    if not (is_real(value) and low < value < high):  # type: ignore[operator]
-        bounds = f"above {low:g}" if high == float("inf") else f"between {low:g} and {high:g}"
-        raise ArgumentError(f"{argument} must be a number {bounds}; got {value!r}.")
-    return float(value)  # type: ignore[arg-type]
-
-
-def is_real(value: object) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from subduck import api, methods, models
 from subduck.errors import ArgumentError, ConvergenceError, SeparationError, import_extra
+from subduck.models.binary import BinaryModel
 from subduck.numerics.arrays import Floats
 
 import_extra("sklearn", "sklearn")
@@ -64,9 +65,7 @@ class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = (
-            self.model is None or models.resolve_model(self.model).settled_margin() is None
-        )
+        tags.classifier_tags.multi_class = not isinstance(models.resolve_model(self.model or "softmax"), BinaryModel)
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> SubduckClassifier:
@@ -84,7 +83,7 @@ class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         model = models.resolve_model(self.model or ("logistic" if count == 2 else "softmax"))
         if not model.is_categorical:
             raise ArgumentError(f"{model.title} is not a classifier. Use subduck.fit for it.")
-        if count > 2 and model.settled_margin() is not None:
+        if count > 2 and isinstance(model, BinaryModel):
             raise ArgumentError(f"Only binary classification is supported by {model.title}. Use model='softmax'.")
         table = _frame(x).assign(y=codes, w=weights)
         formula = "y ~ ." if self.fit_intercept else "y ~ 0 + ."
@@ -135,7 +134,7 @@ class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     def decision_function(self, X: Any) -> Floats:
         """For two classes, positive where `classes_[1]` is predicted; for more, each class's log probability."""
         check_is_fitted(self)
-        if self.result_.model.settled_margin() is not None:
+        if isinstance(self.result_.model, BinaryModel):
             eta: Floats = self._predicted(X, "link")
             return eta if self.result_.classes[1] == 1 else -eta
         logs: Floats = np.log(np.maximum(self.predict_proba(X), 1e-300))

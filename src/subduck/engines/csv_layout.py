@@ -7,6 +7,7 @@ import csv
 import gzip
 import io
 import re
+import statistics
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -89,7 +90,7 @@ def sniff(path: str) -> tuple[CsvLayout, list[list[str]]]:
         records = _records(text, delimiter)
         if not records:
             continue
-        width, agreeing = Counter(len(fields) for _, fields in records[len(records) // 2 :]).most_common(1)[0]
+        width = statistics.mode(len(fields) for _, fields in records[len(records) // 2 :])
         agreeing = sum(len(fields) == width for _, fields in records)
         for at, (_, fields) in enumerate(records[:50]):
             # A spreadsheet pads a title with delimiters, so a header must also fill most of its fields.

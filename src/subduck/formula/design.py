@@ -19,7 +19,7 @@ from subduck.formula.parsing import Formula
 from subduck.formula.rows import Rows
 from subduck.formula.variables import Variable
 from subduck.numerics.arrays import Floats, Ints
-from subduck.numerics.basis import Basis
+from subduck.numerics.basis import Basis, collect
 from subduck.numerics.conditioning import condition
 from subduck.numerics.matrix import DesignMatrix
 from subduck.trees.nodes import Level
@@ -73,6 +73,10 @@ class Design:
     @property
     def size(self) -> int:
         return int(self.index.max()) + 1
+
+    def parameters(self, coefficients: Floats) -> Floats:
+        """The raw parameters that (K, P) coefficients are spread from."""
+        return collect(self.index, coefficients) / collect(self.index, np.ones(self.index.shape))
 
     def shape(self, factors: Sequence[int]) -> list[int]:
         return [len(self.factors[factor].levels) for factor in factors]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from subduck.errors import require_choice
+from subduck.arguments import require_choice
 from subduck.methods.base import Method
 from subduck.methods.corrected import Corrected
 from subduck.methods.mross import MROSS

@@ -12,10 +12,10 @@ from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.models.base import Model
 from subduck.numerics.arrays import Floats
-from subduck.numerics.basis import Basis, collect, spread
+from subduck.numerics.basis import Basis, spread
 from subduck.numerics.newton import Objective
 from subduck.numerics.sampling import capped_slope
-from subduck.queries.scan import Totals
+from subduck.queries.scan_result import Totals
 from subduck.queries.scheme import Scheme
 
 
@@ -68,8 +68,7 @@ class Evidence:
     @property
     def start(self) -> Floats:
         """The point that the scan was centred on."""
-        index = self.design.index
-        return self.basis.from_raw(collect(index, self.scheme.coefficients) / collect(index, np.ones(index.shape)))
+        return self.basis.from_raw(self.design.parameters(self.scheme.coefficients))
 
     def objective(self, weights: Floats) -> Objective:
         return Objective(self.model, self.basis, self.rows.y, self.rows.offset[None], weights)

@@ -11,7 +11,8 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from subduck.errors import ArgumentError, require_between, require_choice
+from subduck.arguments import require_between, require_choice
+from subduck.errors import ArgumentError
 from subduck.methods import criteria
 from subduck.methods.base import Evidence, Guide, Method, Solution, Table, with_slope
 from subduck.models.base import Model

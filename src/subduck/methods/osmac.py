@@ -12,7 +12,8 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from subduck.errors import ArgumentError, is_real, require_between, require_choice, require_count
+from subduck.arguments import is_real, require_between, require_choice, require_count
+from subduck.errors import ArgumentError
 from subduck.methods import criteria
 from subduck.methods.base import Evidence, Guide, Method, Solution, Table, with_slope
 from subduck.methods.conditional import solve_conditional

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from subduck.errors import require_choice
+from subduck.arguments import require_choice
 from subduck.models.base import Model
 from subduck.models.dwd import DWD
 from subduck.models.gamma import Gamma

@@ -56,7 +56,7 @@ class CategoricalModel(Model):
         return self._link.probabilities_sql(eta)
 
     def deviance_sql(self, eta: list[Expr], y: Expr) -> Expr:
-        return sql.mul(-2.0, sql.call("LN", sql.call("GREATEST", sql.by_code(y, self.response_sql(eta)), 1e-44)))
+        return sql.mul(-2.0, sql.call("LN", sql.greatest(sql.by_code(y, self.response_sql(eta)), 1e-44)))
 
     def margins(self, equations: int) -> list[Floats]:
         return self._link.margins(equations)

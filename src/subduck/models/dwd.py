@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subduck.errors import require_between
+from subduck.arguments import require_between
 from subduck.models.base import SqlDerivatives
 from subduck.models.binary import MarginModel
 from subduck.numerics.arrays import Floats, RowMatrices
@@ -51,7 +51,7 @@ class DWD(MarginModel):
     def derivatives_sql(self, eta: list[Expr], y: Expr, steps: Steps) -> SqlDerivatives:
         sign, z = self._sign_and_margin_sql(eta, y, steps)
         curvature = sql.case((sql.compare(z, ">=", self.gamma), sql.div(2.0, sql.mul(z, z, z))), default=0.0)
-        gradient = sql.div(sql.neg(sign), sql.square(sql.call("GREATEST", z, self.gamma)))
+        gradient = sql.div(sql.neg(sign), sql.square(sql.greatest(z, self.gamma)))
         mirrored = sql.add(self.gamma, sql.call("ABS", sql.sub(z, self.gamma)))
         return SqlDerivatives([gradient], lambda k, m: curvature, [sql.div(1.0, sql.square(mirrored))])
 

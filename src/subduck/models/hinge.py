@@ -41,9 +41,9 @@ class SquaredHinge(MarginModel):
 
     def derivatives_sql(self, eta: list[Expr], y: Expr, steps: Steps) -> SqlDerivatives:
         sign, z = self._sign_and_margin_sql(eta, y, steps)
-        gradient = sql.mul(-2.0, sign, sql.call("GREATEST", sql.sub(1.0, z), 0.0))
+        gradient = sql.mul(-2.0, sign, sql.greatest(sql.sub(1.0, z), 0.0))
         curvature = sql.case((sql.compare(z, "<", 1.0), 2.0), default=0.0)
-        nearby = sql.div(1.0, sql.square(sql.call("GREATEST", sql.sub(sql.mul(2.0, z), 1.0), 1.0)))
+        nearby = sql.div(1.0, sql.square(sql.greatest(sql.sub(sql.mul(2.0, z), 1.0), 1.0)))
         return SqlDerivatives([gradient], lambda k, m: curvature, [nearby])
 
     def settled_margin(self) -> float:

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from subduck.errors import ArgumentError, DataError, FormulaError, listing, nearest, require_choice
+from subduck.arguments import require_choice
+from subduck.errors import ArgumentError, DataError, FormulaError, listing, nearest
 from subduck.formula.design import Channel
 from subduck.formula.parsing import Formula, Term, term_name
 from subduck.formula.syntax import term_key
@@ -14,6 +15,9 @@ from subduck.models.base import Classes
 from subduck.models.categorical import CategoricalModel
 from subduck.models.links import LINKS, Link
 from subduck.trees.nodes import Level
+
+# The label of the coefficients that equations share.
+SHARED = "shared"
 
 
 def _term_list(argument: str, terms: object) -> tuple[str, ...]:
@@ -101,6 +105,11 @@ class Multinomial(CategoricalModel):
             shared = {term for term in formula.terms if parallel and term and term not in entering}
         else:
             shared = {find(text) for text in parallel}
+        if shared and SHARED in classes[:-1] and len(classes) > 2:
+            raise DataError(
+                f"A class is called {SHARED!r}, which is also the label of the coefficients that equations share. "
+                "Rename the class in a SELECT, or pass parallel=False."
+            )
 
         def channels(term: Term) -> tuple[Channel, ...]:
             equations = tuple(sorted(entering.get(term, range(len(classes) - 1))))

@@ -8,7 +8,8 @@ from typing import Literal
 
 import numpy as np
 
-from subduck.errors import ArgumentError, DataError, listing, require_choice
+from subduck.arguments import require_choice
+from subduck.errors import ArgumentError, DataError, listing
 from subduck.models.base import Classes
 from subduck.models.categorical import CategoricalModel
 from subduck.models.links import LINKS, Link

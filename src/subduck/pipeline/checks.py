@@ -6,7 +6,7 @@ from subduck import limits
 from subduck.errors import DataError, plural
 from subduck.models import Model
 from subduck.queries.problems import Problem
-from subduck.queries.scan import ScanResult
+from subduck.queries.scan_result import ScanResult
 
 
 def _message(problem: Problem, count: int, model: Model, result: ScanResult) -> str:

@@ -8,31 +8,26 @@ import numpy as np
 
 from subduck import limits
 from subduck.engines import Engine
-from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.methods.base import Guide
-from subduck.methods.norms import RowNorm
 from subduck.models import Model
-from subduck.numerics.arrays import Floats, Mask, inverse
+from subduck.numerics.arrays import Floats, Mask
 from subduck.numerics.basis import Basis
 from subduck.numerics.conditioning import lone_rows
-from subduck.numerics.newton import Objective, Ridge, minimise
 from subduck.pipeline import blocks
+from subduck.pipeline.guide import steady_fit
 from subduck.pipeline.profile import Profile
 from subduck.pipeline.rates import pilot_rates, stratum_rates
 from subduck.pipeline.settings import Settings, largest_size
 from subduck.queries.pilot import Blocks, pilot_query
 from subduck.queries.problems import problems
-from subduck.queries.profile import ROWS, extent_query
-from subduck.queries.rows import KEY, RATE, decode_rows
+from subduck.queries.profile import extent_query
+from subduck.queries.rows import KEY, RATE, ROWS, decode_rows
 from subduck.queries.scheme import CellRates
 from subduck.queries.source import Source
 
-# The ridge is worth about this many rows in all.
-_RIDGE_ROWS = 0.2
 _REDRAWS = 2
 _LONE_LEVERAGE = 0.03
-_WARM_UP_ROWS_PER_PARAMETER = 150
 
 
 @dataclass(frozen=True)
@@ -49,29 +44,8 @@ class ProfileTooRough(Exception):  # a signal within the pipeline; it never reac
     """Missing numbers drop rows that the quick profile counted on."""
 
 
-def steady_fit(design: Design, model: Model, rows: Rows, basis: Basis, tolerance: float) -> tuple[Guide, float]:
-    """A fit with a weak ridge, which exists even for a separated sample, and its loss as a share of the start's."""
-    weights, equations = rows.weights, design.equations
-    centre = model.start(rows.y, weights, rows.offset, equations)[:, None]
-    start = inverse(basis.unweighted_gram) @ basis.total(np.broadcast_to(centre, (equations, len(rows))).copy())
-    curvature = model.curvature(centre + rows.offset, rows.y)
-    metric = np.zeros((equations, equations))
-    for k, m in zip(*np.triu_indices(equations), strict=True):
-        entry = curvature(int(k), int(m))
-        metric[k, m] = metric[m, k] = 0 if entry is None else np.average(entry, weights=weights)
-    leverage = weights * RowNorm.leverage(design, rows, weights).values(design, rows)
-    ridge = Ridge(_RIDGE_ROWS / len(design.names) * weights * np.minimum(leverage, 1), centre, metric)
-    objective = Objective(model, basis, rows.y, rows.offset[None], weights, ridge=ridge)
-    first_loss, hessian = objective.value(start, objective.predictors(start)), None
-    stride = len(rows) // (_WARM_UP_ROWS_PER_PARAMETER * basis.size)
-    if stride >= 3 and not design.factors:
-        part = objective.take(slice(None, None, stride))
-        warm = minimise(part, start, tolerance=1e-2 * weights.mean(), steps=25)
-        if warm.converged and objective.value(warm.parameters, objective.predictors(warm.parameters)) < first_loss:
-            start, hessian = warm.parameters, warm.hessian * stride
-    parameters = minimise(objective, start, tolerance=tolerance * weights.mean(), hessian=hessian).parameters
-    last_loss = objective.value(parameters, objective.predictors(parameters)) if model.is_categorical else first_loss
-    return Guide(design, model, rows, basis, parameters), last_loss / first_loss if first_loss else 1.0
+class NoUsablePilot(Exception):  # a signal within the pipeline; it never reaches the user
+    """The pilot met a problem, which only a scan can name and count."""
 
 
 def _fetch(
@@ -177,7 +151,3 @@ def take_pilot(engine: Engine, source: Source, profile: Profile, settings: Setti
             break
         size *= 4
     raise NoUsablePilot
-
-
-class NoUsablePilot(Exception):  # a signal within the pipeline; it never reaches the user
-    """The pilot met a problem, which only a scan can name and count."""

@@ -16,15 +16,16 @@ from subduck.engines.base import library_of, redact
 from subduck.engines.files import looks_like_path
 from subduck.errors import ArgumentError, ConvergenceError, DataError, StorageError
 from subduck.numerics.arrays import Columns
-from subduck.numerics.basis import collect
 from subduck.pipeline.prepare import Recipe
-from subduck.pipeline.run import make_fit, plan_id, run, scan_of
+from subduck.pipeline.report import make_fit
+from subduck.pipeline.run import plan_id, run, scan_of
 from subduck.pipeline.solve import Setback, conclude
 from subduck.queries.rows import KEY
-from subduck.queries.scan import PLAN_ID, RESULT_ROWS, row_limit, scores_query
+from subduck.queries.scan import PLAN_ID, RESULT_ROWS, row_limit
+from subduck.queries.scores import scores_query
 from subduck.queries.source import Source
 from subduck.results import storage
-from subduck.results.estimate import reported_parameters
+from subduck.results.estimate import parameter_labels
 from subduck.results.fit import Fit
 from subduck.trees import nodes as sql
 
@@ -58,9 +59,10 @@ class Plan:
     @cached_property
     def pilot_params(self) -> pd.Series[float]:
         """The pilot's estimate, at which scores and totals are taken. Zero if the table is fetched whole."""
-        recipe, index = self._saved.recipe, self._saved.recipe.design.index
-        raw = collect(index, recipe.scheme.coefficients) / collect(index, np.ones(index.shape))
-        return reported_parameters(recipe.design, recipe.settings.model, raw)
+        recipe = self._saved.recipe
+        design, model = recipe.design, recipe.settings.model
+        values = model.reported_map(design) @ design.parameters(recipe.scheme.coefficients)
+        return pd.Series(values, parameter_labels(design, model))
 
     @property
     def statements(self) -> list[Statement]:

@@ -8,24 +8,23 @@ from dataclasses import replace
 
 from subduck import limits
 from subduck.engines import Engine, Statement
-from subduck.errors import AliasingWarning, ConvergenceError, DataWarning, ToleranceWarning, listing, plural, warn
+from subduck.errors import ConvergenceError
 from subduck.methods.base import Guide
-from subduck.pipeline.pilot import steady_fit
+from subduck.pipeline.guide import steady_fit
 from subduck.pipeline.prepare import Recipe
+from subduck.pipeline.report import make_fit
 from subduck.pipeline.separation import contradicting_rows
 from subduck.pipeline.settings import largest_size
 from subduck.pipeline.solve import Outcome, Setback, conclude
 from subduck.pipeline.table import LiveTable
 from subduck.queries.prediction import crossings_query
+from subduck.queries.rows import ROWS
 from subduck.queries.scan import scan_query
 from subduck.queries.scheme import Scheme
 from subduck.queries.source import Source
-from subduck.results.account import Account
 from subduck.results.fit import Fit
 from subduck.trees.nodes import Expr
 
-# Steps that pass over all rows after the pilot.
-_PASSES = ("hessian", "quantile", "scan", "separation", "crossings")
 # A scan should cut the gap by far more than this. If it does not, the sample is too small.
 _LEAST_GAIN = 3.0
 _MOST_SETBACKS = 6
@@ -90,7 +89,7 @@ def _crossings(engine: Engine, source: Source, outcome: Outcome) -> int:
     if not estimate.may_cross:
         return 0
     query = crossings_query(source, estimate.design, estimate.model, estimate.coefficients)
-    return int(engine.fetch(query, "crossings")["row_count"][0])
+    return int(engine.fetch(query, "crossings")[ROWS][0])
 
 
 def run(engine: Engine, source: Source, recipe: Recipe, earlier: Sequence[Statement] = ()) -> Fit:
@@ -124,49 +123,3 @@ def run(engine: Engine, source: Source, recipe: Recipe, earlier: Sequence[Statem
         )
     crossings = _crossings(engine, source, best[1])
     return make_fit(*best, (*earlier, *engine.statements), engine.dialect.name, crossings)
-
-
-def make_fit(recipe: Recipe, outcome: Outcome, statements: Sequence[Statement], engine: str, crossings: int) -> Fit:
-    """Put the result together, and warn of what the user should know."""
-    settings, result, estimate = recipe.settings, outcome.result, outcome.estimate
-    missing = {problem.subject: count for problem, count in result.problems.items() if problem.cause == "missing"}
-    scanned = len(result.sample) + int(result.totals.rows.sum()) + sum(result.problems.values())
-    notes = [] if recipe.is_exact or settings.method.caveat is None else [settings.method.caveat]
-
-    def note(message: str, category: type[AliasingWarning | DataWarning | ToleranceWarning]) -> None:
-        notes.append(message)
-        warn(message, category)
-
-    if estimate.aliased.any():
-        note(
-            f"Aliased, so reported as NaN and taken as zero in predictions: {listing(estimate.aliased_columns, 20)}. "
-            "Each is constant, empty or a combination of earlier columns; the other coefficients are unaffected.",
-            AliasingWarning,
-        )
-    if settings.tolerance is not None and estimate.gap > settings.tolerance:
-        note(
-            f"The gap reached is {estimate.gap:.3g}, above the tolerance of {settings.tolerance:g}. "
-            "The standard errors allow for it. Raise size and pilot_size to close it.",
-            ToleranceWarning,
-        )
-    if crossings:
-        note(
-            f"The non-parallel cumulative curves cross in {plural(crossings, 'row')}, where some class has a negative "
-            "probability. Make more terms parallel, or use the adjacent or continuation link.",
-            DataWarning,
-        )
-    account = Account(
-        method=settings.method,
-        engine=engine,
-        cov_type=settings.cov_type,
-        is_exact=recipe.is_exact,
-        rows_used=scanned - sum(missing.values()),
-        missing=missing,
-        sample_rows=len(outcome.sample),
-        scans=sum(statement.step in _PASSES for statement in statements),
-        statements=tuple(statements),
-        notes=tuple(notes),
-        centroids=outcome.solution.centroids,
-        draws=recipe.scheme.size if recipe.scheme.replacement else None,
-    )
-    return Fit(estimate, account, outcome.sample)

@@ -7,20 +7,51 @@ from dataclasses import replace
 import numpy as np
 
 from subduck.engines import Engine
-from subduck.errors import SeparationError, listing
+from subduck.errors import SeparationError, listing, plural
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.methods.base import Evidence, Solution
 from subduck.models import Model
 from subduck.numerics.arrays import Floats
 from subduck.numerics.basis import Basis, spread
-from subduck.numerics.separation import has_minimum, separating_direction
+from subduck.numerics.separation import cell_is_separated, has_minimum, separating_direction
 from subduck.queries.pilot import violations_query
 from subduck.queries.rows import decode_rows
 from subduck.queries.source import Source
 
 _ROUNDS = 30
 _VIOLATIONS_PER_ROUND = 500
+
+
+def refuse_separated_cells(design: Design, model: Model, counts: dict[tuple[int, ...], Floats]) -> None:
+    """The separation that the profile's counts show without any sample."""
+    margins = model.margins(design.equations)
+    if margins is None:
+        return
+    names = model.stratum_names(design.classes)
+    pure = {block.factors: block.channels for block in design.blocks if block.monomial == 0}
+    for factors, channels in pure.items():
+        # A cell can move on its own only if the terms below it are at least as free.
+        below = (other for lower, other in pure.items() if set(lower) < set(factors))
+        if not all(other == channels or len(other) == design.equations for other in below):
+            continue
+        moves = np.array([[k in channel for channel in channels] for k in range(design.equations)], float)
+        present = counts[factors] > 0
+        for pattern in np.unique(present[present.any(axis=1) & ~present.all(axis=1)], axis=0):
+            if not cell_is_separated([margins[stratum] @ moves for stratum in np.flatnonzero(pattern)]):
+                continue
+            cells = np.flatnonzero((present == pattern).all(axis=1))
+            where = f" with {design.describe_cell(factors, cells[0])}" if factors else ""
+            others = (
+                f" So it is for {len(cells) - 1:,} more, such as {design.describe_cell(factors, cells[1])}."
+                if len(cells) > 1
+                else ""
+            )
+            raise SeparationError(
+                f"Separation: in the {plural(int(counts[factors][cells[0]].sum()), 'row')}{where}, "
+                f"{design.formula.outcome.name} is always {' or '.join(np.array(names)[pattern])}, "
+                f"so a coefficient would be infinite.{others} Merge such levels, or leave them out with where=."
+            )
 
 
 def _direction(design: Design, model: Model, rows: Rows, basis: Basis) -> Floats | None:

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from subduck import limits
-from subduck.errors import ArgumentError, LimitError, require_between, require_choice, require_count
+from subduck.arguments import require_between, require_choice, require_count
+from subduck.errors import ArgumentError, LimitError
 from subduck.formula.design import Design
 from subduck.methods import Method
 from subduck.models import Model

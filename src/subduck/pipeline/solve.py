@@ -14,10 +14,11 @@ from subduck.numerics.arrays import Columns, Floats, inverse, sandwich
 from subduck.numerics.basis import Basis
 from subduck.numerics.sampling import thin_to_draws
 from subduck.pipeline.checks import raise_for_problems
-from subduck.pipeline.pilot import steady_fit
+from subduck.pipeline.guide import steady_fit
 from subduck.pipeline.prepare import Recipe
 from subduck.pipeline.separation import sample_direction, separation_error
-from subduck.queries.scan import RESULT_ROWS, ScanResult, decode_scan
+from subduck.queries.scan import RESULT_ROWS
+from subduck.queries.scan_result import ScanResult, decode_scan
 from subduck.results.estimate import Estimate
 
 
@@ -59,11 +60,10 @@ def _evidence(recipe: Recipe, result: ScanResult, sample: Rows) -> Evidence:
     design, model, pilot = recipe.design, recipe.settings.model, recipe.pilot
     rows, pilot_rates = sample, None
     if pilot is not None:
-        scanned = len(result.sample) + result.totals.rows.sum() + sum(result.problems.values())
-        if scanned != recipe.table_rows:
+        if result.rows_read != recipe.table_rows:
             raise DataError(
-                f"The table changed from {recipe.table_rows:,} to {scanned:,.0f} rows after the pilot, whose rows "
-                f"{recipe.settings.method.title} keeps. Run the fit again, or use method='corrected', which does not."
+                f"The table changed from {recipe.table_rows:,} to {result.rows_read:,} rows after the pilot, whose "
+                f"rows {recipe.settings.method.title} keeps. Run the fit again, or use method='corrected'."
             )
         rows = replace(sample.joined(pilot.rows), carried={})
         by_class = (replace(rows, y=np.full(len(rows), float(code))) for code in range(len(design.classes)))

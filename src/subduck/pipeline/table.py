@@ -15,8 +15,9 @@ from subduck.numerics.arrays import Floats
 from subduck.pipeline.settings import Settings, largest_size
 from subduck.queries import hessian as queries
 from subduck.queries.pilot import pilot_query
-from subduck.queries.rows import decode_rows
+from subduck.queries.rows import ROWS, decode_rows
 from subduck.queries.scheme import CellRates, Scheme
+from subduck.queries.scores import BINS_PER_LOG, score_histogram_query
 from subduck.queries.source import Source
 
 # PostgreSQL allows 1,664 columns in a result.
@@ -71,8 +72,8 @@ class LiveTable:
     def score_histogram(self, scheme: Scheme) -> tuple[Floats, Floats, Floats, Floats]:
         """Upper edges of narrow bins of the score, and the table's rows, frequencies and scores in each."""
         share, seed = min(1.0, _HISTOGRAM_ROWS / self.rows), self.settings.sql_seed("histogram")
-        query = queries.score_histogram_query(self.source, self.design, self.settings.model, scheme, share, seed)
+        query = score_histogram_query(self.source, self.design, self.settings.model, scheme, share, seed)
         result = self.engine.fetch(query, "quantile")
         order = np.argsort(result["bin"])
-        rows, frequencies, scores = (result[name][order] / share for name in ("row_count", "frequency", "score_total"))
-        return np.exp(result["bin"][order] / queries.BINS_PER_LOG), rows, frequencies, scores
+        rows, frequencies, scores = (result[name][order] / share for name in (ROWS, "frequency", "score_total"))
+        return np.exp(result["bin"][order] / BINS_PER_LOG), rows, frequencies, scores

@@ -1,4 +1,4 @@
-"""Statements that look at all rows before a scan: the Hessian, its sketch, and the spread of the scores."""
+"""Statements for the Hessian of all rows, and for a sketch of it."""
 
 from __future__ import annotations
 
@@ -13,9 +13,7 @@ from subduck.models.base import Model, SqlDerivatives
 from subduck.numerics.arrays import Columns, Floats
 from subduck.numerics.basis import add_gram
 from subduck.queries.problems import add_row_key
-from subduck.queries.rows import KEY, RowSql, code_names, read_rows
-from subduck.queries.scan import score_steps
-from subduck.queries.scheme import Scheme
+from subduck.queries.rows import ROWS, RowSql, code_names, read_rows
 from subduck.queries.source import ROW_ID, Source
 from subduck.queries.totals import Layout
 from subduck.trees import nodes as sql
@@ -23,7 +21,6 @@ from subduck.trees.nodes import Expr
 
 # Two equations and two monomials.
 Entry = tuple[int, int, int, int]
-BINS_PER_LOG = 500
 
 
 def _usable_rows(source: Source, design: Design, model: Model, coefficients: Floats) -> tuple[RowSql, SqlDerivatives]:
@@ -48,18 +45,18 @@ def hessian_query(source: Source, design: Design, model: Model, coefficients: Fl
     row.steps.add("curvatures", named)
     sums = [
         sql.alias(
-            sql.call("SUM", sql.mul(sql.name(f"curvature_{k}_{m}"), row.values[a], row.values[b])), f"h_{k}_{m}_{a}_{b}"
+            sql.total(sql.mul(sql.name(f"curvature_{k}_{m}"), row.values[a], row.values[b])), f"h_{k}_{m}_{a}_{b}"
         )
         for k, m, a, b in entries
         if curvatures[k, m] is not None
     ]
-    selected = [*row.codes, sql.alias(sql.count_rows(), "row_count"), *sums]
+    selected = [*row.codes, sql.alias(sql.count_rows(), ROWS), *sums]
     return row.steps.finish(sql.select(selected, row.steps.last_for_grouping(), group=row.codes))
 
 
 def decode_hessian(result: Columns, design: Design) -> Floats:
     """The part of the (d, d) raw Hessian that one result holds."""
-    count, width = len(result["row_count"]), len(design.names)
+    count, width = len(result[ROWS]), len(design.names)
     codes = np.array([result[name] for name in code_names(design)], np.int64).reshape(-1, count)
     columns = [block.columns[design.cells(block.factors, codes)] for block in design.blocks]
     total: Floats = np.zeros((design.size, design.size))
@@ -98,7 +95,7 @@ def sketch_query(source: Source, model: Model, coefficients: Floats, layout: Lay
             explained = sql.add(*(sql.mul(factor[k, j], factor[m, j]) for j in range(k)))
             return sql.sub(derivatives.curvature(k, m) or 0.0, explained)
 
-        pivot = sql.call("SQRT", sql.call("GREATEST", left_over(k), 1e-12))
+        pivot = sql.call("SQRT", sql.greatest(left_over(k), 1e-12))
         (factor[k, k],) = steps.add(f"cholesky_pivot_{k}", {f"root_{k}_{k}": pivot})
         below = {f"root_{m}_{k}": sql.div(left_over(m), factor[k, k]) for m in range(k + 1, design.equations)}
         for m, value in enumerate(steps.add(f"cholesky_column_{k}", below), k + 1):
@@ -116,26 +113,3 @@ def sketch_query(source: Source, model: Model, coefficients: Floats, layout: Lay
         aggregates={},
     )
     return steps.finish(sql.select([exp.Star()], steps.last))
-
-
-def score_histogram_query(
-    source: Source, design: Design, model: Model, scheme: Scheme, share: float, seed: int
-) -> Expr:
-    """Rows, frequencies and scores summed in narrow bins of the log score, over a share of the rows."""
-    assert scheme.score is not None
-    scored = score_steps(source, design, model, scheme)
-    row, steps = scored.row, scored.row.steps
-    chosen = sql.compare(source.dialect.uniform(sql.name(ROW_ID), seed), "<", share)
-    steps.keep("chosen_rows", sql.all_of([sql.compare(sql.name(KEY), ">=", 0), chosen]))
-    (score,) = steps.add("scored", {"score": scheme.score.sql(row, scored.derivatives)})
-    log_score = sql.call("LN", sql.call("GREATEST", score, 1e-300))
-    (bin_number,) = steps.add(
-        "binned", {"bin": sql.cast(sql.call("CEIL", sql.mul(log_score, float(BINS_PER_LOG))), "BIGINT")}
-    )
-    sums = {
-        "row_count": sql.count_rows(),
-        "frequency": sql.call("SUM", sql.mul(row.frequency)),
-        "score_total": sql.call("SUM", sql.mul(row.frequency, score)),
-    }
-    selected = [bin_number, *(sql.alias(value, name) for name, value in sums.items())]
-    return steps.finish(sql.select(selected, steps.last_for_grouping(), group=[bin_number]))

@@ -56,17 +56,16 @@ def pilot_query(
     """
     within = blocks.condition(source.seeking) if blocks is not None and source.seeking is not None else None
     row = read_rows(source, design, model, within=within)
-    candidates = rates.sql(row)
-    rate = candidates[0] if len(candidates) == 1 else sql.call("GREATEST", *candidates)
+    rate = sql.greatest(*rates.sql(row))
     if row.frequency is not None and mean_frequency is not None:
-        rate = sql.mul(rate, sql.call("GREATEST", sql.div(row.frequency, mean_frequency), 1.0))
+        rate = sql.mul(rate, sql.greatest(sql.div(row.frequency, mean_frequency), 1.0))
     (rate,) = row.steps.add("rates", {RATE: rate}, reused=False)
     draw, highest = source.dialect.uniform(sql.name(ROW_ID), seed), max(float(table.max()) for table in rates.tables)
     # A test of the identity alone lets a columnar engine skip most rows before it reads their values.
     first = [sql.compare(draw, "<", highest)] if highest < 0.2 and row.frequency is None else []
     row.steps.keep("pilot_rows", sql.all_of([*first, sql.compare(draw, "<", rate)]))
     add_row_key(row)
-    selected = [*_columns(row), sql.alias(sql.call("LEAST", rate, 1.0), RATE)]
+    selected = [*_columns(row), sql.alias(sql.least(rate, 1.0), RATE)]
     return row.steps.finish(sql.select(selected, row.steps.last, limit=limit))
 
 
@@ -82,7 +81,7 @@ def violations_query(
         each = [
             sql.add(*(sql.mul(float(c), move) for c, move in zip(line, moves, strict=True) if c)) for line in matrix
         ]
-        worst.append(each[0] if len(each) == 1 else sql.call("LEAST", *each))
+        worst.append(sql.least(*each))
     assert row.stratum is not None
     (margin,) = row.steps.add("margins", {"worst_margin": sql.by_code(row.stratum, worst)})
     broken = sql.all_of([sql.compare(sql.name(KEY), ">=", 0), sql.compare(margin, "<", -SLACK)])

@@ -7,11 +7,12 @@ from sqlglot import exp
 from subduck.formula.parsing import Formula
 from subduck.formula.variables import Variable
 from subduck.models.base import Model
+from subduck.queries.rows import ROWS
 from subduck.queries.source import Source
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
-USABLE, STRATUM, ROWS, WEIGHT = "usable", "stratum", "row_count", "weight"
+USABLE, STRATUM, WEIGHT = "usable", "stratum", "weight"
 HEAD_ROWS = 20_000
 
 
@@ -45,7 +46,7 @@ def profile_query(source: Source, formula: Formula, model: Model, *, thorough: b
         positive = sql.all_of([source.dialect.is_finite(weight), sql.compare(weight, ">", 0)])
         columns["frequency"] = sql.case((positive, weight), default=0.0)
         conditions.append(sql.compare(sql.name("frequency"), ">", 0))
-        totals.append(sql.alias(sql.call("SUM", sql.name("frequency")), WEIGHT))
+        totals.append(sql.alias(sql.total(sql.name("frequency")), WEIGHT))
     steps.add("levels", columns, reused=False)
     steps.add("checked", {USABLE: sql.all_of(conditions)}, reused=False)
     always = [USABLE, STRATUM]

@@ -20,6 +20,8 @@ from subduck.trees.steps import Steps
 
 # Columns of every result that holds rows.
 KEY, OUTCOME, RATE, FREQUENCY, OFFSET = "row_key", "outcome", "rate", "frequency", "row_offset"
+# The column of every result that counts them.
+ROWS = "row_count"
 
 # Up to this many levels, comparing is quicker than joining.
 _FEW_LEVELS = 3

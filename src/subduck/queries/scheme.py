@@ -94,7 +94,7 @@ class Scheme:
         floors = self.floors.sql(row)
         if self.probe is not None:
             floors.append(sql.indicator(sql.compare(sql.call("ABS", row.linear(self.probe)), ">", 1)))
-        return None if not floors else floors[0] if len(floors) == 1 else sql.call("GREATEST", *floors)
+        return sql.greatest(*floors) if floors else None
 
     def settled(self, rows: Rows, eta: Floats, floors: Floats) -> Mask:
         if self.threshold is None:
@@ -134,7 +134,7 @@ class Scheme:
                 slope = sql.case((sql.compare(score, ">", self.cut), self.top_slope), default=slope)
             rate = sql.add(sql.mul(slope, row.frequency, score), *([rate] if self.base else []))
         if floor is not None:
-            rate = sql.call("GREATEST", rate, floor)
+            rate = sql.greatest(rate, floor)
         return rate if settled is None else sql.case((settled, 0.0), default=rate)
 
     def trial_sql(self, draw: Expr, rate: Expr, floor: Expr | None) -> Expr:

@@ -60,6 +60,18 @@ def readable_name(prefix: str, number: int, label: str) -> str:
     return "_".join([f"{prefix}{number}", *re.findall("[a-z0-9]+", label.lower())])[:40]
 
 
+def names_beside(ours: list[str], theirs: list[str]) -> list[str]:
+    """The user's column names, with underscores added to those that would collide with ours."""
+    taken, renamed = {name.lower() for name in (*ours, *theirs)}, []
+    for name in theirs:
+        if name.lower() in (own.lower() for own in ours):
+            while name.lower() in taken:
+                name += "_"
+            taken.add(name.lower())
+        renamed.append(name)
+    return renamed
+
+
 def parse_user_sql(text: str, dialect: Dialect, argument: str) -> Expr:
     """One read-only statement or expression written by the user."""
     try:

@@ -22,8 +22,6 @@ from subduck.queries.rows import FREQUENCY, KEY, OFFSET, RowSql, value_names
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
-ROWS = "row_count"
-
 
 @dataclass(frozen=True)
 class Layout:
@@ -114,7 +112,7 @@ class Layout:
             sums[OFFSET] = sql.mul(by_channel[self.channels[0]], row.offset)
         if row.frequency is not None:
             sums[FREQUENCY] = row.frequency
-        selected = {KEY: group, **aggregates, **{name: sql.call("SUM", value) for name, value in sums.items()}}
+        selected = {KEY: group, **aggregates, **{name: sql.total(value) for name, value in sums.items()}}
         query = sql.select(
             [sql.alias(value, name) for name, value in selected.items()], steps.last_for_grouping(), group=[group]
         )

@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subduck.errors import require_choice
+from subduck.arguments import require_choice
 from subduck.formula.coding import order_levels
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.models import Model
+from subduck.models.multinomial import SHARED
 from subduck.numerics.arrays import Floats, Mask, sandwich
 from subduck.numerics.basis import spread
 from subduck.trees import nodes as sql
-
-SHARED = "shared"
 
 
 def parameter_labels(design: Design, model: Model) -> pd.Index[Any]:
@@ -37,10 +36,6 @@ def parameter_labels(design: Design, model: Model) -> pd.Index[Any]:
     # Levels in order of appearance keep the index sorted, so that pandas slices it without a warning.
     codes, levels = zip(*(pd.factorize(np.array(part, object)) for part in zip(*pairs, strict=True)), strict=True)
     return pd.MultiIndex([pd.Index(level.tolist()) for level in levels], list(codes), names=["equation", "term"])
-
-
-def reported_parameters(design: Design, model: Model, raw: Floats) -> pd.Series[float]:
-    return pd.Series(model.reported_map(design) @ raw, parameter_labels(design, model))
 
 
 @dataclass(frozen=True)
@@ -63,6 +58,10 @@ class Estimate:
     @cached_property
     def labels(self) -> pd.Index[Any]:
         return parameter_labels(self.design, self.model)
+
+    def is_shared(self, equation: object) -> bool:
+        """Whether this label is that of the shared coefficients, and not a class that happens to bear it."""
+        return equation == SHARED and any(len(channel) > 1 for channel in self.design.channels)
 
     @cached_property
     def _map(self) -> Floats | None:

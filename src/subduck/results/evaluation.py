@@ -7,10 +7,12 @@ from dataclasses import dataclass, field, fields
 import numpy as np
 import pandas as pd
 
+from subduck.arguments import require_count
 from subduck.engines import Origin
-from subduck.errors import DataError, DataWarning, require_count, warn
-from subduck.queries.prediction import auc_query, evaluation_query
+from subduck.errors import DataError, DataWarning, warn
+from subduck.queries.evaluation import auc_query, evaluation_query
 from subduck.queries.problems import problems
+from subduck.queries.rows import ROWS
 from subduck.results.estimate import Estimate
 from subduck.results.prediction import check_columns, describe_unusable
 
@@ -51,7 +53,7 @@ def _calibration(estimate: Estimate, totals: pd.DataFrame, bins: int) -> pd.Data
         "class": [classes[code if many else 1] for code in totals["class_code"]],
         "lower": totals["bin"] / bins,
         "upper": (totals["bin"] + 1) / bins,
-        "rows": totals["row_count"],
+        "rows": totals[ROWS],
         "predicted": totals["sum_predicted"] / totals["sum_total_weight"],
         "observed": totals["sum_hits"] / totals["sum_total_weight"],
     }
@@ -72,9 +74,9 @@ def evaluate(estimate: Estimate, origin: Origin, bins: int) -> Evaluation:
             )
             ranks = engine.fetch(query, "evaluate")
     once = totals[totals["class_code"] == 0]
-    bad, good = once[once["problem"] < 0].groupby("problem")["row_count"].sum(), once[once["problem"] == 0].sum()
+    bad, good = once[once["problem"] < 0].groupby("problem")[ROWS].sum(), once[once["problem"] == 0].sum()
     causes = describe_unusable(design, bad.index, bad)
-    if not good["row_count"]:
+    if not good[ROWS]:
         raise DataError(f"No row can be evaluated{f': {causes}' if causes else ''}.")
     if any(problems(design)[-key - 1].cause not in ("missing", "zero weight") for key in bad.index):
         warn(f"{bad.sum():,} rows were left out of the evaluation: {causes}.", DataWarning)
@@ -83,7 +85,7 @@ def evaluate(estimate: Estimate, origin: Origin, bins: int) -> Evaluation:
         return float(good[f"sum_{measure}"] / good["sum_total_weight"])
 
     nobs, dropped, fetched = (
-        int(good["row_count"]),
+        int(good[ROWS]),
         int(bad.sum()),
         sum(statement.rows for statement in engine.statements),
     )

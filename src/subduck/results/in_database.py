@@ -14,8 +14,8 @@ from subduck.engines.files import is_parquet
 from subduck.errors import ArgumentError, DataWarning, warn
 from subduck.formula.variables import Scope
 from subduck.queries.prediction import standalone_predictors, table_scope, unusable_counts_query
-from subduck.queries.scan import names_beside
-from subduck.queries.source import parse_table_name
+from subduck.queries.rows import KEY, ROWS
+from subduck.queries.source import names_beside, parse_table_name
 from subduck.results.estimate import Estimate
 from subduck.results.prediction import check_columns, describe_unusable
 from subduck.trees import nodes as sql
@@ -85,9 +85,9 @@ def write_predictions(estimate: Estimate, origin: Origin, into: str | os.PathLik
         named = zip(trees.values(), names_beside(list(source.schema), _column_names(trees)), strict=True)
         columns = [exp.Star(), *(sql.alias(tree, sql.quoted(name)) for tree, name in named)]
         _write(engine, sql.select(columns, source.table, where=source.where), into, overwrite)
-    if len(counts["row_count"]):
-        causes = describe_unusable(design, counts["row_key"], counts["row_count"])
-        warn(f"The prediction is NULL for {counts['row_count'].sum():,} rows: {causes}.", DataWarning)
+    if len(counts[ROWS]):
+        causes = describe_unusable(design, counts[KEY], counts[ROWS])
+        warn(f"The prediction is NULL for {counts[ROWS].sum():,} rows: {causes}.", DataWarning)
 
 
 def write_coefficients(table: pd.DataFrame, into: str | os.PathLike[str], con: object, overwrite: bool) -> None:

@@ -11,7 +11,8 @@ import pandas as pd
 import scipy.special
 from formulaic.utils.constraints import LinearConstraints
 
-from subduck.errors import ArgumentError, listing, require_between
+from subduck.arguments import require_between
+from subduck.errors import ArgumentError, listing
 from subduck.numerics.arrays import Floats
 from subduck.results.estimate import Estimate
 

@@ -13,7 +13,7 @@ from subduck.errors import import_extra
 from subduck.formula.parsing import INTERCEPT
 from subduck.formula.rows import Rows
 from subduck.results.account import Account
-from subduck.results.estimate import SHARED, Estimate
+from subduck.results.estimate import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,7 +71,7 @@ def coefficients(
         axis.set_axisbelow(True)
         axis.tick_params(axis="x", labelbottom=True)
         if panel is not None:
-            axis.set_title("shared" if panel == SHARED else _label(f"j = {panel}", 28), fontsize=10)
+            axis.set_title(panel if estimate.is_shared(panel) else _label(f"j = {panel}", 28), fontsize=10)
     for axis in axes.flat[len(panels) :]:
         axis.set_visible(False)
     axes[0, 0].set_yticks(range(len(shown)), labels)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from subduck.arguments import require_choice
 from subduck.engines import Origin
-from subduck.errors import ArgumentError, DataError, DataWarning, nearest, require_choice, warn
+from subduck.errors import ArgumentError, DataError, DataWarning, nearest, warn
 from subduck.formula.design import Design
 from subduck.numerics.arrays import Columns, Floats, Mask
 from subduck.numerics.special import sigmoid

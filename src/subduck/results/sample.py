@@ -9,7 +9,7 @@ import pandas as pd
 
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
-from subduck.queries.scan import names_beside
+from subduck.queries.source import names_beside
 
 
 def sample_frame(design: Design, rows: Rows, draws: float | None) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from subduck.errors import plural
 from subduck.results.account import Account
-from subduck.results.estimate import SHARED, Estimate
+from subduck.results.estimate import Estimate
 
 _WIDTH = 88
 _NUMBER = "text-align:right;padding:2px 10px;white-space:nowrap"
@@ -35,25 +35,24 @@ def _cells(values: list[float]) -> list[str]:
     return [_number(estimate), _number(error), *tested, *map(_number, limits)]
 
 
+def _widening(gap: float) -> str:
+    factor = math.hypot(1, gap)
+    if factor < 1.001:
+        return "less than 0.1%"
+    return f"{factor - 1:.1%}" if factor < 2 else f"a factor of {factor:,.1f}"
+
+
 def _account_in_words(estimate: Estimate, account: Account) -> list[str]:
     dropped = sum(account.missing.values())
     read = account.rows_used + dropped
     if account.is_exact:
         sentences = [f"The table is small, so its {plural(account.rows_used, 'row')} were fetched and fitted exactly."]
     else:
-        widening = 100 * (math.hypot(1, estimate.gap) - 1)
-        by = (
-            "less than 0.1%"
-            if widening < 0.1
-            else f"{widening:.1f}%"
-            if widening < 100
-            else f"a factor of {widening / 100 + 1:,.1f}"
-        )
         sentences = [
             f"Read {plural(read, 'row')} in {plural(account.scans, 'scan')} after the pilot, and fetched "
             f"{account.rows_fetched:,} ({account.rows_fetched / read:.2%}).",
             f"The coefficients are about {estimate.gap:.2g} standard errors from the fit to all rows (the gap). "
-            f"The intervals allow for that, which widens them by {by}.",
+            f"The intervals allow for that, which widens them by {_widening(estimate.gap)}.",
         ]
     if dropped:
         columns = [f"{column} {count:,}" for column, count in account.missing.items()]
@@ -70,6 +69,7 @@ class Summary:
     facts: list[tuple[str, str]]
     table: pd.DataFrame
     sentences: list[str]
+    headings: dict[object, str]  # by equation; empty if there is only one
 
     @classmethod
     def of(cls, estimate: Estimate, account: Account, table: pd.DataFrame) -> Summary:
@@ -87,21 +87,18 @@ class Summary:
         ]
         how = "on all rows" if account.is_exact else f"by {account.method.title}"
         title = f"{model.title[0].upper()}{model.title[1:]} {how}"
-        return cls(title, facts, table, _account_in_words(estimate, account))
+        headings: dict[object, str] = {
+            equation: "Shared by equations" if estimate.is_shared(equation) else f"Equation j = {equation!r}"
+            for equation in (table.index.unique(0).tolist() if table.index.nlevels > 1 else ())
+        }
+        return cls(title, facts, table, _account_in_words(estimate, account), headings)
 
     def _sections(self) -> list[tuple[str | None, list[list[str]]]]:
         """Rows of text, under their equation's heading if there are several."""
         sections: dict[str | None, list[list[str]]] = {}
         for label, values in zip(self.table.index, self.table.to_numpy().tolist(), strict=True):
             equation, term = label if isinstance(label, tuple) else (None, label)
-            heading = (
-                None
-                if equation is None
-                else "Shared by equations"
-                if equation == SHARED
-                else f"Equation j = {equation!r}"
-            )
-            sections.setdefault(heading, []).append([term, *_cells(values)])
+            sections.setdefault(self.headings.get(equation), []).append([term, *_cells(values)])
         return list(sections.items())
 
     def __str__(self) -> str:

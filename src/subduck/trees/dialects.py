@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import sqlglot
 from sqlglot import ErrorLevel, exp
 
-from subduck.errors import require_choice
+from subduck.arguments import require_choice
 from subduck.trees.nodes import (
     Expr,
     add,

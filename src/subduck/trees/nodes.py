@@ -165,12 +165,20 @@ def by_code(code: Expr, options: Sequence[Expr]) -> Expr:
     return case(*((compare(code, "=", at), option) for at, option in enumerate(options[:-1])), default=options[-1])
 
 
+def greatest(*values: Operand) -> Expr:
+    return _node(values[0]) if len(values) == 1 else call("GREATEST", *values)
+
+
+def least(*values: Operand) -> Expr:
+    return _node(values[0]) if len(values) == 1 else call("LEAST", *values)
+
+
 def indicator(condition: Expr) -> Expr:
     return case((condition, 1.0), default=0.0)
 
 
 def bounded_exp(exponent: Expr) -> Expr:
-    return call("EXP", call("GREATEST", call("LEAST", exponent, EXPONENT_LIMIT), -EXPONENT_LIMIT))
+    return call("EXP", greatest(least(exponent, EXPONENT_LIMIT), -EXPONENT_LIMIT))
 
 
 def sigmoid(value: Expr) -> Expr:
@@ -180,7 +188,11 @@ def sigmoid(value: Expr) -> Expr:
 def softplus(value: Expr) -> Expr:
     """log(1 + exp(value))"""
     tail = call("LN", add(1.0, bounded_exp(neg(call("ABS", value)))))
-    return add(call("GREATEST", value, 0.0), tail)
+    return add(greatest(value, 0.0), tail)
+
+
+def total(value: Operand) -> Expr:
+    return call("SUM", value)
 
 
 def count_rows() -> Expr:

@@ -74,7 +74,7 @@ class Cumulative(Link):
             },
         )
         width = sql.sub(above, below)
-        held = sql.call("LEAST", sql.call("GREATEST", width, _LEAST_WIDTH), EXPONENT_LIMIT)
+        held = sql.least(sql.greatest(width, _LEAST_WIDTH), EXPONENT_LIMIT)
         beyond, before, base_push = steps.add(
             "fitted",
             {
@@ -84,7 +84,7 @@ class Cumulative(Link):
             },
         )
         bend = sql.mul(base_push, sql.add(1.0, base_push))
-        short = sql.call("GREATEST", sql.sub(_LEAST_WIDTH, width), 0.0)
+        short = sql.greatest(sql.sub(_LEAST_WIDTH, width), 0.0)
         (push,) = steps.add("barrier", {"push": sql.add(base_push, sql.mul(bend, short))})
 
         def sides(k: int, upper: Expr, lower: Expr) -> Expr:

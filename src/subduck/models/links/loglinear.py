@@ -24,7 +24,7 @@ class _LogLinear(Link):
         return [sql.add(*(eta[k] for k in np.flatnonzero(row))) for row in self._logit_map(len(eta))[:-1]]
 
     def _shares_sql(self, logits: list[Expr], steps: Steps) -> list[Expr]:
-        (top,) = steps.add("largest_logit", {"top_logit": sql.call("GREATEST", *logits, 0.0)})
+        (top,) = steps.add("largest_logit", {"top_logit": sql.greatest(*logits, 0.0)})
         # Odds against the likeliest class. The last class has the logit 0.
         distances = [*(sql.sub(logit, top) for logit in logits), sql.neg(top)]
         odds = steps.numbered("class_odds", "odds", [steps.dialect.exponential(value) for value in distances])

@@ -1,0 +1,43 @@
+"""A steady fit to a sample, good enough to aim a scan with."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from subduck.formula.design import Design
+from subduck.formula.rows import Rows
+from subduck.methods.base import Guide
+from subduck.methods.norms import RowNorm
+from subduck.models import Model
+from subduck.numerics.arrays import inverse
+from subduck.numerics.basis import Basis
+from subduck.numerics.newton import Objective, Ridge, minimise
+
+# The ridge is worth about this many rows in all.
+_RIDGE_ROWS = 0.2
+_WARM_UP_ROWS_PER_PARAMETER = 150
+
+
+def steady_fit(design: Design, model: Model, rows: Rows, basis: Basis, tolerance: float) -> tuple[Guide, float]:
+    """A fit with a weak ridge, which exists even for a separated sample, and its loss as a share of the start's."""
+    weights, equations = rows.weights, design.equations
+    centre = model.start(rows.y, weights, rows.offset, equations)[:, None]
+    start = inverse(basis.unweighted_gram) @ basis.total(np.broadcast_to(centre, (equations, len(rows))).copy())
+    curvature = model.curvature(centre + rows.offset, rows.y)
+    metric = np.zeros((equations, equations))
+    for k, m in zip(*np.triu_indices(equations), strict=True):
+        entry = curvature(int(k), int(m))
+        metric[k, m] = metric[m, k] = 0 if entry is None else np.average(entry, weights=weights)
+    leverage = weights * RowNorm.leverage(design, rows, weights).values(design, rows)
+    ridge = Ridge(_RIDGE_ROWS / len(design.names) * weights * np.minimum(leverage, 1), centre, metric)
+    objective = Objective(model, basis, rows.y, rows.offset[None], weights, ridge=ridge)
+    first_loss, hessian = objective.value(start, objective.predictors(start)), None
+    stride = len(rows) // (_WARM_UP_ROWS_PER_PARAMETER * basis.size)
+    if stride >= 3 and not design.factors:
+        part = objective.take(slice(None, None, stride))
+        warm = minimise(part, start, tolerance=1e-2 * weights.mean(), steps=25)
+        if warm.converged and objective.value(warm.parameters, objective.predictors(warm.parameters)) < first_loss:
+            start, hessian = warm.parameters, warm.hessian * stride
+    parameters = minimise(objective, start, tolerance=tolerance * weights.mean(), hessian=hessian).parameters
+    last_loss = objective.value(parameters, objective.predictors(parameters)) if model.is_categorical else first_loss
+    return Guide(design, model, rows, basis, parameters), last_loss / first_loss if first_loss else 1.0

@@ -1,0 +1,79 @@
+"""The levels of factors and outcomes, and the refusal of ids and of numbers stored as text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+from subduck import limits
+from subduck.engines import Engine
+from subduck.errors import DataError, LimitError, listing
+from subduck.formula.coding import order_levels
+from subduck.formula.parsing import Formula
+from subduck.formula.variables import Variable
+from subduck.models import Model
+from subduck.queries import profile as queries
+from subduck.queries.source import Source
+from subduck.trees.nodes import Level
+
+# A text column with more numbers than this among its levels was meant as a number.
+_MOST_NUMERIC_LABELS = 20
+
+
+def _is_numeric_text(label: object) -> bool:
+    try:
+        return isinstance(label, str) and math.isfinite(float(label.replace(",", "")))
+    except ValueError:
+        return False
+
+
+def _check_levels(variable: Variable, formula: Formula, levels: Collection[Any], count: int) -> None:
+    numeric = [label for label in levels if _is_numeric_text(label)]
+    chosen = variable.marked or variable.column_type(formula.schema).declared is not None
+    if not chosen and len(numeric) > max(_MOST_NUMERIC_LABELS, len(levels) / 2):
+        strays = sorted(label for label in levels if label is not None and not _is_numeric_text(label))
+        raise DataError(
+            f"{variable.name} is text, but holds numbers{f' beside {listing(strays)}' if strays else ''}. Convert it "
+            f"in a SELECT, as with TRY_CAST(... AS DOUBLE), or write C({variable.name}) for one level per value."
+        )
+    if variable is formula.outcome and count > limits.CLASSES:
+        raise LimitError(
+            f"The outcome {variable.name} has more than the limit of {limits.CLASSES} classes, such as "
+            f"{listing(list(levels)[:4])}. Use model='gaussian', 'gamma' or 'poisson' for a number, or merge classes."
+        )
+    if count > limits.LEVELS:
+        raise LimitError(
+            f"{variable.name} has more than the limit of {limits.LEVELS:,} levels. If it is an id, drop it; "
+            "if it is a number, leave out C(); otherwise merge its rare levels."
+        )
+
+
+def refuse_ids_early(engine: Engine, source: Source, formula: Formula, model: Model) -> None:
+    """Look at the first rows, before a grouping of all rows by an id takes the engine's memory."""
+    outcome = [formula.outcome] * (model.is_categorical and formula.outcome.kind != "integer")
+    variables = [variable for variable in (*formula.factors, *outcome) if variable.kind != "boolean"]
+    if not variables:
+        return
+    counts = engine.fetch(queries.head_levels_query(source, formula, variables), "profile")
+    for variable, (count,) in zip(variables, counts.values(), strict=True):
+        if count > (2 * limits.CLASSES if variable is formula.outcome else limits.LEVELS):
+            query = queries.head_levels_query(source, formula, [variable], list_them=limits.LEVELS)
+            (levels,) = engine.fetch(query, "profile").values()
+            _check_levels(variable, formula, levels.tolist(), count)
+
+
+def levels_among(variable: Variable, formula: Formula, values: list[Any]) -> tuple[Level, ...]:
+    """The distinct values, checked and in order."""
+    found = {value for value in values if value is not None and value == value}
+    _check_levels(variable, formula, found, len(found))
+    floats = [value for value in found if isinstance(value, float)]
+    if any(map(math.isinf, floats)):
+        raise DataError(f"{variable.name} has infinite values. Leave those rows out with where=, or mend them.")
+    if variable.kind == "integer" and floats and all(value.is_integer() for value in floats):
+        if max(map(abs, floats)) >= 2**53:
+            raise DataError(
+                f"{variable.name} has whole numbers too long to tell apart here. Cast it to text in a SELECT."
+            )
+        found = {int(value) for value in floats}
+    return order_levels(variable, found, formula.schema)

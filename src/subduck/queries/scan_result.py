@@ -1,0 +1,67 @@
+"""What a scan returned, as arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from subduck.formula.design import Design
+from subduck.formula.rows import Rows
+from subduck.numerics.arrays import Columns, Floats
+from subduck.queries.problems import Problem, problems
+from subduck.queries.rows import (
+    FREQUENCY,
+    KEY,
+    OFFSET,
+    OUTCOME,
+    ROWS,
+    decode_rows,
+)
+from subduck.queries.scan import SQUARES, layout_of
+from subduck.queries.scheme import Scheme
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Sums over the usable rows that were not selected, by stratum."""
+
+    rows: Floats
+    frequency: Floats
+    columns: Floats  # (strata, d): gradients, or the plain design rows where they are settled
+    offset: Floats
+    squares: float
+
+
+@dataclass(frozen=True)
+class ScanResult:
+    sample: Rows  # `probability` holds the rate
+    totals: Totals
+    problems: dict[Problem, int]
+    least_bad_outcome: float
+    identities_collided: bool
+
+    @property
+    def rows_read(self) -> int:
+        return len(self.sample) + int(self.totals.rows.sum()) + sum(self.problems.values())
+
+
+def decode_scan(result: Columns, design: Design, scheme: Scheme) -> ScanResult:
+    layout, listed = layout_of(design, scheme), problems(design)
+    keys, counts = np.asarray(result[KEY], np.int64), np.asarray(result[ROWS], np.int64)
+    bad = {listed[-keys[at] - 1]: at for at in np.flatnonzero((keys < 0) & (keys >= -len(listed)))}
+    rows = layout.by_stratum(result, ROWS)
+
+    def total(column: str, default: Floats) -> Floats:
+        return layout.by_stratum(result, column) if column in result else default
+
+    outside = bad.get(Problem("outcome", design.formula.outcome.name))
+    return ScanResult(
+        decode_rows(result, design),
+        Totals(
+            rows, total(FREQUENCY, rows), layout.decode(result), total(OFFSET, 0 * rows), total(SQUARES, 0 * rows).sum()
+        ),
+        {problem: int(counts[bad[problem]]) for problem in listed if problem in bad},
+        np.nan if outside is None else float(result[OUTCOME][outside]),
+        bool((counts[keys >= 0] != 1).any()),
+    )
