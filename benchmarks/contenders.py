@@ -36,9 +36,43 @@ def subduck_fit(workload, seed, method=None, **options):
     )
 
 
-def floor(workload, seed):
+def without_checks(workload, seed):
+    """subduck with its guards against awkward tables cut out, to show what they cost."""
+    from subduck.pipeline import blocks, pilot, profile, solve
+    from subduck.queries import pilot as pilot_queries
+    from subduck.queries import scores
+    from subduck.queries.rows import KEY
+    from subduck.queries.source import ROW_ID
+    from subduck.trees.nodes import name
+
+    def unchecked_key(row, eta=None):
+        return row.steps.add("unchecked", {KEY: name(ROW_ID)})[0]
+
+    for module, guard, stand_in in (
+        (scores, "add_row_key", unchecked_key),
+        (pilot_queries, "add_row_key", unchecked_key),
+        (profile, "refuse_ids_early", lambda *_: None),
+        (profile, "refuse_separated_cells", lambda *_: None),
+        (blocks, "is_fair", lambda *_: True),
+        (pilot, "_unsure_directions", lambda guide, *_: guide.basis),
+        (solve, "raise_for_problems", lambda *_: None),
+        (solve, "sample_direction", lambda *_: None),
+    ):
+        assert hasattr(module, guard), f"{guard} has moved"
+        setattr(module, guard, stand_in)
+    yield from subduck_fit(workload, seed)
+
+
+def tuned_duckdb():
+    """With the settings that subduck reads local Parquet files under."""
+    con = duckdb.connect(config={"enable_external_file_cache": False})
+    con.execute("SET disable_parquet_prefetching = true; SET read_ahead_depth = 0")
+    return con
+
+
+def floor(workload, seed, connect=duckdb.connect):
     yield
-    with duckdb.connect(workload.path, read_only=True) if workload.form == "native" else duckdb.connect() as con:
+    with duckdb.connect(workload.path, read_only=True) if workload.form == "native" else connect() as con:
         pattern = workload.path / "*.parquet" if workload.form == "files" else workload.path
         rows = con.table("t") if workload.form == "native" else con.read_parquet(str(pattern))
         sums = [
@@ -144,7 +178,7 @@ def _newton_step(rows, names, beta):
 def sql_newton(workload, seed, sampled=False):
     """Newton's method in DuckDB. `sampled` is dbglm's way: a fit to N^(5/9) uniform rows, then one step."""
     yield
-    con = duckdb.connect()
+    con = tuned_duckdb()
     rows = con.read_parquet(str(workload.path))
     names = ["1", *(name for name in rows.columns if name != "y")]
     beta, change = np.zeros(len(names)), np.inf
@@ -167,9 +201,10 @@ def mllib(workload, seed, spark):
     from pyspark.ml.feature import VectorAssembler
 
     yield
+    # Looser than its default, which would reach an accuracy that subduck does not claim.
     rows = spark.read.parquet(str(workload.path))
     names = [name for name in rows.columns if name != "y"]
-    fitted = LogisticRegression(labelCol="y").fit(
+    fitted = LogisticRegression(labelCol="y", tol=1e-4).fit(
         VectorAssembler(inputCols=names, outputCol="features").transform(rows)
     )
     yield {"Intercept": fitted.intercept, **dict(zip(names, fitted.coefficients.toArray(), strict=True))}, {}
@@ -181,7 +216,9 @@ def _method(make):
 
 CONTENDERS = {
     "floor": floor,
+    "tuned floor": lambda workload, seed: floor(workload, seed, tuned_duckdb),
     "subduck": subduck_fit,
+    "without checks": without_checks,
     "uniform": _method(lambda subduck: subduck.Uniform()),
     **{f"osmac {c}": _method(lambda subduck, c=c: subduck.OSMAC(c)) for c in ("L", "A", "MSPE")},
     **{f"mross {c}": _method(lambda subduck, c=c: subduck.MROSS(c)) for c in ("L", "A")},

@@ -20,7 +20,7 @@ from exact import exact_fit
 HERE = Path(__file__).parent
 BLAS_PEERS = ("glum", "copy + glum", "lbfgs", "newton-cholesky", "statsmodels")
 # A peer this slow is run once with each BLAS setting and not repeated.
-SLOW_SECONDS = 10
+SLOW_SECONDS = 22
 
 
 def in_own_process(name, contender, seed, blas_threads=None):
@@ -78,7 +78,7 @@ def runs_of(name, contenders, repeats):
                     tries = {threads: in_own_process(name, contender, seed, threads) for threads in (1, os.cpu_count())}
                     blas[contender] = min(tries, key=lambda threads: tries[threads]["seconds"])
                     done.append(tries[blas[contender]])
-                elif not done or done[0]["seconds"] < SLOW_SECONDS or contender in ("subduck", "floor"):
+                elif not done or done[0]["seconds"] < SLOW_SECONDS or contender == "subduck":
                     done.append(in_own_process(name, contender, seed, blas.get(contender)))
     return runs
 
@@ -144,7 +144,7 @@ def plot(rows, path):
     rows = [
         row | {"contender": "subduck, tolerance=1e-3"} if row["workload"] == "tight" else row
         for row in rows
-        if row["workload"] in ("main", "tight")
+        if row["workload"] in ("main", "tight") and row["contender"] not in ("tuned floor", "without checks")
     ]
     figure, axis = plt.subplots(figsize=(8, 5), layout="constrained")
     for number, row in enumerate(sorted(rows, key=lambda row: row["seconds"])):

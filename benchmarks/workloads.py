@@ -93,7 +93,7 @@ class Workload:
 PEERS = ("glum", "lbfgs", "newton-cholesky", "statsmodels", "sql newton", "one step")
 METHODS = ("uniform", "osmac L", "osmac A", "mross L", "mross A")
 WORKLOADS = {
-    "main": Workload("10M x 20, Parquet", ("floor", "subduck", *METHODS, *PEERS)),
+    "main": Workload("10M x 20, Parquet", ("floor", "tuned floor", "subduck", "without checks", *METHODS, *PEERS)),
     "native": Workload("10M x 20, native table", ("floor", "subduck"), form="native"),
     "sorted-y": Workload("10M x 20, sorted by y", ("subduck",), form="sorted by y"),
     "sorted-x": Workload("10M x 20, sorted by x0", ("subduck",), form="sorted by x0"),
@@ -115,7 +115,9 @@ WORKLOADS = {
     "cumulative": Workload(
         "cumulative, 2M x 10, 4 classes", ("floor", "subduck", "statsmodels"), ordered, 2, "ordered", model="cumulative"
     ),
-    "large": Workload("100M x 20, 50 Parquet files", ("floor", "subduck"), chunks=100, table="large", form="files"),
+    "large": Workload(
+        "100M x 20, 50 Parquet files", ("floor", "tuned floor", "subduck"), chunks=100, table="large", form="files"
+    ),
     "postgres": Workload("PostgreSQL, 5M x 20", ("subduck", "copy + glum"), chunks=5, table="half", form="postgres"),
     "spark": Workload("Spark, 10M x 20", ("subduck", "mllib"), form="spark"),
 }

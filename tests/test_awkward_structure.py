@@ -248,3 +248,19 @@ def test_a_tiny_pilot_costs_efficiency_but_not_validity(con, mixed, seeds, metho
             "y ~ x*z + b", "t", con=con, method=method, pilot_size=25, size=3_000, tolerance=None, seed=seed
         )
         assert_within_own_error(fit, reference.params, most=6)
+
+
+@pytest.mark.parametrize("method", ["osmac", "mross"])
+def test_a_method_that_pools_its_pilot_recovers_from_a_separated_sample(con, seeds, method):
+    # Most rows lie far from the boundary, so a small sample often misses the few that cross it.
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal(200_000).round(3)
+    table = pd.DataFrame({"x": x, "y": tables.bernoulli(rng, 150 * x)})
+    cells = table.value_counts().reset_index()
+    reference = glm("y ~ x", cells, freq_weights=cells["count"].to_numpy())
+    store(con, table)
+    fits = [subduck.fit("y ~ x", "t", con=con, method=method, size=20, pilot_size=20, seed=s) for s in seeds(10, 50)]
+    recovered = [fit for fit in fits if "separation" in (statement.step for statement in fit.statements)]
+    assert len(recovered) >= 3
+    for fit in recovered:
+        assert_within_own_error(fit, reference.params, most=6)

@@ -72,19 +72,37 @@ def test_the_scan_runs_in_parallel(admin):
     assert "Partial" in str(plan), "the workers must score and sum, not only read"
 
 
+def test_a_costly_column_is_computed_once_behind_few_fences(admin):
+    plan = subduck.plan("y ~ x + z + w + c + p + x:z", "plain", con=admin)
+    explained = str(admin.execute(f"EXPLAIN VERBOSE {plan.scan_sql()}").fetchall())
+    assert explained.count(f"{plan.pilot_params['x']:.17f}"[:10]) == 1
+    assert explained.count("exp(") == 1
+    assert explained.count("Subquery Scan") <= 6
+
+
+@pytest.mark.parametrize("order", ["i", "x", "y"])
+def test_a_pilot_from_pages(admin, order):
+    table = tables.simple(300_000).round(3)
+    warehouses.Postgres(admin).store(table.assign(i=table.index).sort_values(order), f"by_{order}")
+    fit, again = (subduck.fit("y ~ x", f"by_{order}", con=admin, where="x > -2 OR y = 1") for _ in range(2))
+    assert "TABLESAMPLE SYSTEM" in next(statement.sql for statement in fit.statements if statement.step == "pilot")
+    assert np.abs(distances(fit, glm("y ~ x", table.query("x > -2 or y == 1")))).max() < 1
+    pd.testing.assert_frame_equal(fit.sample, again.sample)
+
+
 def test_the_callers_transaction_and_settings_stay(admin, postgres_url):
     from psycopg.rows import dict_row
 
     with connect(postgres_url, row_factory=dict_row) as con:
         subduck.fit("y ~ x", "plain", con=con)
         assert con.info.transaction_status.name == "IDLE"
-        con.execute("SET jit = on; CREATE TEMP TABLE unsaved AS SELECT * FROM plain")
+        con.execute("SET jit_inline_above_cost = 7; CREATE TEMP TABLE unsaved AS SELECT * FROM plain")
         assert subduck.fit("y ~ x", "unsaved", con=con).nobs == len(TABLE)
         with pytest.raises(subduck.EngineError, match="profile step"):
             subduck.fit("y ~ x", "unsaved", con=con, where="1 / w > 0")
-        assert con.execute("SELECT count(*), current_setting('jit') AS jit FROM unsaved").fetchall() == [
-            {"count": len(TABLE), "jit": "on"}
-        ]
+        assert con.execute(
+            "SELECT count(*), current_setting('jit_inline_above_cost') AS jit FROM unsaved"
+        ).fetchall() == [{"count": len(TABLE), "jit": "7"}]
         con.rollback()
 
 

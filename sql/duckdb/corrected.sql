@@ -158,8 +158,6 @@ checked AS (
         THEN -3
         WHEN c4_region IS NULL
         THEN -4
-        WHEN v1_visits IS NULL OR NOT ISFINITE(v1_visits)
-        THEN -5
         WHEN v2_log_spend IS NULL OR NOT ISFINITE(v2_log_spend)
         THEN -6
         WHEN c4_region IS NULL
@@ -221,23 +219,22 @@ coded AS (
   SELECT
     variables.*,
     code1_region_levels.code AS code1_region,
-    CAST(class_label AS DOUBLE) AS outcome
+    CAST(class_label AS DOUBLE) AS outcome,
+    code1_region_levels_1,
+    code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0),
-    ('north', 1),
-    ('south', 2),
-    ('west', 3)) AS code1_region_levels(level, code)
+    ('east', 0, 0e0, 4.522099140281643e0),
+    ('north', 1, -0.09375874586809e0, 4.860682975280878e0),
+    ('south', 2, -0.07970186633949264e0, 4.495984802183198e0),
+    ('west', 3, 0.07633721460210674e0, 1.1753496169546587e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.804045255819764e0 + 0.6113087878852542e0 * v1_visits + 0.4386366267362995e0 * v2_log_spend + LIST_EXTRACT(
-      [0e0, -0.09375874586809e0, -0.07970186633949264e0, 0.07633721460210674e0],
-      code1_region + 1
-    ) AS eta
+    -4.804045255819764e0 + 0.6113087878852542e0 * v1_visits + 0.4386366267362995e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -258,8 +255,6 @@ checked AS (
         THEN -3
         WHEN c4_region IS NULL
         THEN -4
-        WHEN v1_visits IS NULL OR NOT ISFINITE(v1_visits)
-        THEN -5
         WHEN v2_log_spend IS NULL OR NOT ISFINITE(v2_log_spend)
         THEN -6
         WHEN c4_region IS NULL
@@ -311,15 +306,7 @@ scored AS (
         )
       ) + 1.8966794183451259e0 * ABS(residual)
     ) * (
-      0.6666222251849876e0 + LIST_EXTRACT(
-        [
-          4.522099140281643e0,
-          4.860682975280878e0,
-          4.495984802183198e0,
-          1.1753496169546587e0
-        ],
-        code1_region + 1
-      ) + 0.12974711503956224e0 * (
+      0.6666222251849876e0 + code1_region_levels_2 + 0.12974711503956224e0 * (
         (
           v1_visits - 5.651224621876645e0
         ) * (
@@ -376,23 +363,22 @@ coded AS (
   SELECT
     variables.*,
     code1_region_levels.code AS code1_region,
-    CAST(class_label AS DOUBLE) AS outcome
+    CAST(class_label AS DOUBLE) AS outcome,
+    code1_region_levels_1,
+    code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0),
-    ('north', 1),
-    ('south', 2),
-    ('west', 3)) AS code1_region_levels(level, code)
+    ('east', 0, 0e0, 4.522099140281643e0),
+    ('north', 1, -0.09375874586809e0, 4.860682975280878e0),
+    ('south', 2, -0.07970186633949264e0, 4.495984802183198e0),
+    ('west', 3, 0.07633721460210674e0, 1.1753496169546587e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.804045255819764e0 + 0.6113087878852542e0 * v1_visits + 0.4386366267362995e0 * v2_log_spend + LIST_EXTRACT(
-      [0e0, -0.09375874586809e0, -0.07970186633949264e0, 0.07633721460210674e0],
-      code1_region + 1
-    ) AS eta
+    -4.804045255819764e0 + 0.6113087878852542e0 * v1_visits + 0.4386366267362995e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -413,8 +399,6 @@ checked AS (
         THEN -3
         WHEN c4_region IS NULL
         THEN -4
-        WHEN v1_visits IS NULL OR NOT ISFINITE(v1_visits)
-        THEN -5
         WHEN v2_log_spend IS NULL OR NOT ISFINITE(v2_log_spend)
         THEN -6
         WHEN c4_region IS NULL
@@ -459,15 +443,7 @@ scored AS (
         )
       ) + 1.8966794183451259e0 * ABS(residual)
     ) * (
-      0.6666222251849876e0 + LIST_EXTRACT(
-        [
-          4.522099140281643e0,
-          4.860682975280878e0,
-          4.495984802183198e0,
-          1.1753496169546587e0
-        ],
-        code1_region + 1
-      ) + 0.12974711503956224e0 * (
+      0.6666222251849876e0 + code1_region_levels_2 + 0.12974711503956224e0 * (
         (
           v1_visits - 5.651224621876645e0
         ) * (

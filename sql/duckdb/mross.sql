@@ -141,8 +141,6 @@ checked AS (
         THEN -3
         WHEN c4_region IS NULL
         THEN -4
-        WHEN v1_visits IS NULL OR NOT ISFINITE(v1_visits)
-        THEN -5
         WHEN v2_log_spend IS NULL OR NOT ISFINITE(v2_log_spend)
         THEN -6
         WHEN c4_region IS NULL
@@ -204,23 +202,22 @@ coded AS (
   SELECT
     variables.*,
     code1_region_levels.code AS code1_region,
-    CAST(class_label AS DOUBLE) AS outcome
+    CAST(class_label AS DOUBLE) AS outcome,
+    code1_region_levels_1,
+    code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0),
-    ('north', 1),
-    ('south', 2),
-    ('west', 3)) AS code1_region_levels(level, code)
+    ('east', 0, 0e0, 0e0),
+    ('north', 1, -0.14137642674795267e0, 1e0),
+    ('south', 2, -0.025553437916120317e0, 1e0),
+    ('west', 3, 0.04056181683332872e0, 1e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.923584173147887e0 + 0.6213413684556675e0 * v1_visits + 0.4614659875892429e0 * v2_log_spend + LIST_EXTRACT(
-      [0e0, -0.14137642674795267e0, -0.025553437916120317e0, 0.04056181683332872e0],
-      code1_region + 1
-    ) AS eta
+    -4.923584173147887e0 + 0.6213413684556675e0 * v1_visits + 0.4614659875892429e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -241,8 +238,6 @@ checked AS (
         THEN -3
         WHEN c4_region IS NULL
         THEN -4
-        WHEN v1_visits IS NULL OR NOT ISFINITE(v1_visits)
-        THEN -5
         WHEN v2_log_spend IS NULL OR NOT ISFINITE(v2_log_spend)
         THEN -6
         WHEN c4_region IS NULL
@@ -300,7 +295,7 @@ scored AS (
       (
         residual * residual
       ) * (
-        1e0 + LIST_EXTRACT([0e0, 1e0, 1e0, 1e0], code1_region + 1) + (
+        1e0 + code1_region_levels_2 + (
           v1_visits * v1_visits + v2_log_spend * v2_log_spend
         )
       )
@@ -353,23 +348,22 @@ coded AS (
   SELECT
     variables.*,
     code1_region_levels.code AS code1_region,
-    CAST(class_label AS DOUBLE) AS outcome
+    CAST(class_label AS DOUBLE) AS outcome,
+    code1_region_levels_1,
+    code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0),
-    ('north', 1),
-    ('south', 2),
-    ('west', 3)) AS code1_region_levels(level, code)
+    ('east', 0, 0e0, 0e0),
+    ('north', 1, -0.14137642674795267e0, 1e0),
+    ('south', 2, -0.025553437916120317e0, 1e0),
+    ('west', 3, 0.04056181683332872e0, 1e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.923584173147887e0 + 0.6213413684556675e0 * v1_visits + 0.4614659875892429e0 * v2_log_spend + LIST_EXTRACT(
-      [0e0, -0.14137642674795267e0, -0.025553437916120317e0, 0.04056181683332872e0],
-      code1_region + 1
-    ) AS eta
+    -4.923584173147887e0 + 0.6213413684556675e0 * v1_visits + 0.4614659875892429e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -390,8 +384,6 @@ checked AS (
         THEN -3
         WHEN c4_region IS NULL
         THEN -4
-        WHEN v1_visits IS NULL OR NOT ISFINITE(v1_visits)
-        THEN -5
         WHEN v2_log_spend IS NULL OR NOT ISFINITE(v2_log_spend)
         THEN -6
         WHEN c4_region IS NULL
@@ -442,7 +434,7 @@ scored AS (
       (
         residual * residual
       ) * (
-        1e0 + LIST_EXTRACT([0e0, 1e0, 1e0, 1e0], code1_region + 1) + (
+        1e0 + code1_region_levels_2 + (
           v1_visits * v1_visits + v2_log_spend * v2_log_spend
         )
       )

@@ -141,8 +141,6 @@ checked AS (
         THEN -3
         WHEN c4_region IS NULL
         THEN -4
-        WHEN v1_visits IS NULL OR NOT ISFINITE(v1_visits)
-        THEN -5
         WHEN v2_log_spend IS NULL OR NOT ISFINITE(v2_log_spend)
         THEN -6
         WHEN c4_region IS NULL
@@ -204,23 +202,57 @@ coded AS (
   SELECT
     variables.*,
     code1_region_levels.code AS code1_region,
-    CAST(class_label AS DOUBLE) AS outcome
+    CAST(class_label AS DOUBLE) AS outcome,
+    code1_region_levels_1,
+    code1_region_levels_2,
+    code1_region_levels_3,
+    code1_region_levels_4,
+    code1_region_levels_5,
+    code1_region_levels_6,
+    code1_region_levels_7
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0),
-    ('north', 1),
-    ('south', 2),
-    ('west', 3)) AS code1_region_levels(level, code)
+    ('east', 0, 0e0, 0e0, 0e0, 0e0, 0e0, 0e0, 0e0),
+    (
+      'north',
+      1,
+      -0.14137642674795267e0,
+      99.52983199701015e0,
+      88.5393146013451e0,
+      19.801287839842747e0,
+      -46.58869549008865e0,
+      0e0,
+      0e0
+    ),
+    (
+      'south',
+      2,
+      -0.025553437916120317e0,
+      102.39081096056263e0,
+      85.86431798722124e0,
+      19.46276019871246e0,
+      23.36142768727508e0,
+      -39.836248262218675e0,
+      0e0
+    ),
+    (
+      'west',
+      3,
+      0.04056181683332872e0,
+      94.6074679917592e0,
+      63.179173203896134e0,
+      13.560315644751912e0,
+      5.585002483136493e0,
+      9.572811142430748e0,
+      2.0888494754443734e0
+    )) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3, code1_region_levels_4, code1_region_levels_5, code1_region_levels_6, code1_region_levels_7)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.923584173147887e0 + 0.6213413684556675e0 * v1_visits + 0.4614659875892429e0 * v2_log_spend + LIST_EXTRACT(
-      [0e0, -0.14137642674795267e0, -0.025553437916120317e0, 0.04056181683332872e0],
-      code1_region + 1
-    ) AS eta
+    -4.923584173147887e0 + 0.6213413684556675e0 * v1_visits + 0.4614659875892429e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -241,8 +273,6 @@ checked AS (
         THEN -3
         WHEN c4_region IS NULL
         THEN -4
-        WHEN v1_visits IS NULL OR NOT ISFINITE(v1_visits)
-        THEN -5
         WHEN v2_log_spend IS NULL OR NOT ISFINITE(v2_log_spend)
         THEN -6
         WHEN c4_region IS NULL
@@ -290,41 +320,17 @@ scored AS (
     SQRT(
       POWER(
         residual * (
-          -215.7209654535104e0 + 9.052744273268962e0 * v1_visits + 25.21679479952696e0 * v2_log_spend + LIST_EXTRACT(
-            [0e0, 99.52983199701015e0, 102.39081096056263e0, 94.6074679917592e0],
-            code1_region + 1
-          )
+          -215.7209654535104e0 + 9.052744273268962e0 * v1_visits + 25.21679479952696e0 * v2_log_spend + code1_region_levels_2
         ),
         2e0
       ) + POWER(
         residual * (
-          -5.2340586342156215e0 * v1_visits + -9.10932398879758e0 * v2_log_spend + LIST_EXTRACT(
-            [0e0, 88.5393146013451e0, 85.86431798722124e0, 63.179173203896134e0],
-            code1_region + 1
-          )
+          -5.2340586342156215e0 * v1_visits + -9.10932398879758e0 * v2_log_spend + code1_region_levels_3
         ),
         2e0
-      ) + POWER(
-        residual * (
-          -4.49763782192694e0 * v2_log_spend + LIST_EXTRACT(
-            [0e0, 19.801287839842747e0, 19.46276019871246e0, 13.560315644751912e0],
-            code1_region + 1
-          )
-        ),
-        2e0
-      ) + POWER(
-        residual * LIST_EXTRACT(
-          [0e0, -46.58869549008865e0, 23.36142768727508e0, 5.585002483136493e0],
-          code1_region + 1
-        ),
-        2e0
-      ) + POWER(
-        residual * LIST_EXTRACT([0e0, 0e0, -39.836248262218675e0, 9.572811142430748e0], code1_region + 1),
-        2e0
-      ) + POWER(
-        residual * LIST_EXTRACT([0e0, 0e0, 0e0, 2.0888494754443734e0], code1_region + 1),
-        2e0
-      )
+      ) + POWER(residual * (
+        -4.49763782192694e0 * v2_log_spend + code1_region_levels_4
+      ), 2e0) + POWER(residual * code1_region_levels_5, 2e0) + POWER(residual * code1_region_levels_6, 2e0) + POWER(residual * code1_region_levels_7, 2e0)
     ) AS score
   FROM usable_rows
 )
@@ -369,23 +375,22 @@ coded AS (
   SELECT
     variables.*,
     code1_region_levels.code AS code1_region,
-    CAST(class_label AS DOUBLE) AS outcome
+    CAST(class_label AS DOUBLE) AS outcome,
+    code1_region_levels_1,
+    code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0),
-    ('north', 1),
-    ('south', 2),
-    ('west', 3)) AS code1_region_levels(level, code)
+    ('east', 0, 0e0, 0e0),
+    ('north', 1, -0.14137642674795267e0, 0.3065960813092168e0),
+    ('south', 2, -0.025553437916120317e0, 0.3075026151061849e0),
+    ('west', 3, 0.04056181683332872e0, 0.20008852274802208e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.923584173147887e0 + 0.6213413684556675e0 * v1_visits + 0.4614659875892429e0 * v2_log_spend + LIST_EXTRACT(
-      [0e0, -0.14137642674795267e0, -0.025553437916120317e0, 0.04056181683332872e0],
-      code1_region + 1
-    ) AS eta
+    -4.923584173147887e0 + 0.6213413684556675e0 * v1_visits + 0.4614659875892429e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -406,8 +411,6 @@ checked AS (
         THEN -3
         WHEN c4_region IS NULL
         THEN -4
-        WHEN v1_visits IS NULL OR NOT ISFINITE(v1_visits)
-        THEN -5
         WHEN v2_log_spend IS NULL OR NOT ISFINITE(v2_log_spend)
         THEN -6
         WHEN c4_region IS NULL
@@ -448,10 +451,7 @@ bound_scored AS (
     (
       540.8400136033883e0 * ABS(residual)
     ) * SQRT(
-      0.17300357735563887e0 + LIST_EXTRACT(
-        [0e0, 0.3065960813092168e0, 0.3075026151061849e0, 0.20008852274802208e0],
-        code1_region + 1
-      ) + 0.0016508537417435382e0 * (
+      0.17300357735563887e0 + code1_region_levels_2 + 0.0016508537417435382e0 * (
         (
           v1_visits - 5.54605597964377e0
         ) * (

@@ -158,8 +158,6 @@ checked AS (
         THEN -3
         WHEN c4_region IS NULL
         THEN -4
-        WHEN v1_visits IS NULL OR NOT ISFINITE(v1_visits)
-        THEN -5
         WHEN v2_log_spend IS NULL OR NOT ISFINITE(v2_log_spend)
         THEN -6
         WHEN c4_region IS NULL
@@ -221,23 +219,21 @@ coded AS (
   SELECT
     variables.*,
     code1_region_levels.code AS code1_region,
-    CAST(class_label AS DOUBLE) AS outcome
+    CAST(class_label AS DOUBLE) AS outcome,
+    code1_region_levels_1
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0),
-    ('north', 1),
-    ('south', 2),
-    ('west', 3)) AS code1_region_levels(level, code)
+    ('east', 0, 0e0),
+    ('north', 1, -0.0926498707709393e0),
+    ('south', 2, -0.07885510178461878e0),
+    ('west', 3, 0.0520478016849545e0)) AS code1_region_levels(level, code, code1_region_levels_1)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.786424194337218e0 + 0.6074980438859666e0 * v1_visits + 0.43968606904449775e0 * v2_log_spend + LIST_EXTRACT(
-      [0e0, -0.0926498707709393e0, -0.07885510178461878e0, 0.0520478016849545e0],
-      code1_region + 1
-    ) AS eta
+    -4.786424194337218e0 + 0.6074980438859666e0 * v1_visits + 0.43968606904449775e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -258,8 +254,6 @@ checked AS (
         THEN -3
         WHEN c4_region IS NULL
         THEN -4
-        WHEN v1_visits IS NULL OR NOT ISFINITE(v1_visits)
-        THEN -5
         WHEN v2_log_spend IS NULL OR NOT ISFINITE(v2_log_spend)
         THEN -6
         WHEN c4_region IS NULL
@@ -341,23 +335,21 @@ coded AS (
   SELECT
     variables.*,
     code1_region_levels.code AS code1_region,
-    CAST(class_label AS DOUBLE) AS outcome
+    CAST(class_label AS DOUBLE) AS outcome,
+    code1_region_levels_1
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0),
-    ('north', 1),
-    ('south', 2),
-    ('west', 3)) AS code1_region_levels(level, code)
+    ('east', 0, 0e0),
+    ('north', 1, -0.0926498707709393e0),
+    ('south', 2, -0.07885510178461878e0),
+    ('west', 3, 0.0520478016849545e0)) AS code1_region_levels(level, code, code1_region_levels_1)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.786424194337218e0 + 0.6074980438859666e0 * v1_visits + 0.43968606904449775e0 * v2_log_spend + LIST_EXTRACT(
-      [0e0, -0.0926498707709393e0, -0.07885510178461878e0, 0.0520478016849545e0],
-      code1_region + 1
-    ) AS eta
+    -4.786424194337218e0 + 0.6074980438859666e0 * v1_visits + 0.43968606904449775e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -378,8 +370,6 @@ checked AS (
         THEN -3
         WHEN c4_region IS NULL
         THEN -4
-        WHEN v1_visits IS NULL OR NOT ISFINITE(v1_visits)
-        THEN -5
         WHEN v2_log_spend IS NULL OR NOT ISFINITE(v2_log_spend)
         THEN -6
         WHEN c4_region IS NULL

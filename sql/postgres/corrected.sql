@@ -105,7 +105,6 @@ coded AS (
     ('south', 2),
     ('west', 3)) AS code1_region_levels(level, code)
     ON c4_region = code1_region_levels.level
-  OFFSET CAST('0' AS BIGINT)
 ),
 -- The row's chance of selection.
 rates AS (
@@ -161,11 +160,6 @@ checked AS (
         THEN -3
         WHEN c4_region IS NULL
         THEN -4
-        WHEN v1_visits IS NULL
-        OR NOT (
-          ABS(v1_visits) < CAST('Infinity' AS DOUBLE PRECISION)
-        )
-        THEN -5
         WHEN v2_log_spend IS NULL
         OR NOT (
           ABS(v2_log_spend) < CAST('Infinity' AS DOUBLE PRECISION)
@@ -185,7 +179,6 @@ checked AS (
       END
     END AS row_key
   FROM pilot_rows
-  OFFSET CAST('0' AS BIGINT)
 )
 SELECT
   row_key,
@@ -232,25 +225,43 @@ coded AS (
   SELECT
     variables.*,
     code1_region_levels.code AS code1_region,
-    CAST(class_label AS DOUBLE PRECISION) AS outcome
+    CAST(class_label AS DOUBLE PRECISION) AS outcome,
+    code1_region_levels_1,
+    code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0),
-    ('north', 1),
-    ('south', 2),
-    ('west', 3)) AS code1_region_levels(level, code)
+    (
+      'east',
+      0,
+      CAST(0e0 AS DOUBLE PRECISION),
+      CAST(4.422371573775615e0 AS DOUBLE PRECISION)
+    ),
+    (
+      'north',
+      1,
+      CAST(-0.031756238937233346e0 AS DOUBLE PRECISION),
+      CAST(4.199208922144135e0 AS DOUBLE PRECISION)
+    ),
+    (
+      'south',
+      2,
+      CAST(-0.2893538274446509e0 AS DOUBLE PRECISION),
+      CAST(5.145710233388505e0 AS DOUBLE PRECISION)
+    ),
+    (
+      'west',
+      3,
+      CAST(0.025090714587593436e0 AS DOUBLE PRECISION),
+      CAST(1.1883537643751767e0 AS DOUBLE PRECISION)
+    )) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
-  OFFSET CAST('0' AS BIGINT)
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    CAST(-4.711949883969839e0 AS DOUBLE PRECISION) + CAST(0.5951063661494729e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.4152877949864515e0 AS DOUBLE PRECISION) * v2_log_spend + (
-      CAST(ARRAY[0e0, -0.031756238937233346e0, -0.2893538274446509e0, 0.025090714587593436e0] AS DOUBLE PRECISION[])
-    )[code1_region + 1] AS eta
+    CAST(-4.711949883969839e0 AS DOUBLE PRECISION) + CAST(0.5951063661494729e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.4152877949864515e0 AS DOUBLE PRECISION) * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
-  OFFSET CAST('0' AS BIGINT)
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
 checked AS (
@@ -272,11 +283,6 @@ checked AS (
         THEN -3
         WHEN c4_region IS NULL
         THEN -4
-        WHEN v1_visits IS NULL
-        OR NOT (
-          ABS(v1_visits) < CAST('Infinity' AS DOUBLE PRECISION)
-        )
-        THEN -5
         WHEN v2_log_spend IS NULL
         OR NOT (
           ABS(v2_log_spend) < CAST('Infinity' AS DOUBLE PRECISION)
@@ -296,7 +302,6 @@ checked AS (
       END
     END AS row_key
   FROM predictors
-  OFFSET CAST('0' AS BIGINT)
 ),
 -- The fitted probability.
 fitted AS (
@@ -316,7 +321,6 @@ residuals AS (
     *,
     mu - outcome AS residual
   FROM fitted
-  OFFSET CAST('0' AS BIGINT)
 ),
 usable_rows AS (
   SELECT
@@ -336,14 +340,7 @@ scored AS (
         )
       ) + CAST(1.8814218711950954e0 AS DOUBLE PRECISION) * ABS(residual)
     ) * (
-      CAST(0.6666222251849873e0 AS DOUBLE PRECISION) + (
-        CAST(ARRAY[
-          4.422371573775615e0,
-          4.199208922144135e0,
-          5.145710233388505e0,
-          1.1883537643751767e0
-        ] AS DOUBLE PRECISION[])
-      )[code1_region + 1] + CAST(0.12562327762192238e0 AS DOUBLE PRECISION) * (
+      CAST(0.6666222251849873e0 AS DOUBLE PRECISION) + code1_region_levels_2 + CAST(0.12562327762192238e0 AS DOUBLE PRECISION) * (
         (
           v1_visits - CAST(5.880011474409055e0 AS DOUBLE PRECISION)
         ) * (
@@ -405,25 +402,43 @@ coded AS (
   SELECT
     variables.*,
     code1_region_levels.code AS code1_region,
-    CAST(class_label AS DOUBLE PRECISION) AS outcome
+    CAST(class_label AS DOUBLE PRECISION) AS outcome,
+    code1_region_levels_1,
+    code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0),
-    ('north', 1),
-    ('south', 2),
-    ('west', 3)) AS code1_region_levels(level, code)
+    (
+      'east',
+      0,
+      CAST(0e0 AS DOUBLE PRECISION),
+      CAST(4.422371573775615e0 AS DOUBLE PRECISION)
+    ),
+    (
+      'north',
+      1,
+      CAST(-0.031756238937233346e0 AS DOUBLE PRECISION),
+      CAST(4.199208922144135e0 AS DOUBLE PRECISION)
+    ),
+    (
+      'south',
+      2,
+      CAST(-0.2893538274446509e0 AS DOUBLE PRECISION),
+      CAST(5.145710233388505e0 AS DOUBLE PRECISION)
+    ),
+    (
+      'west',
+      3,
+      CAST(0.025090714587593436e0 AS DOUBLE PRECISION),
+      CAST(1.1883537643751767e0 AS DOUBLE PRECISION)
+    )) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
-  OFFSET CAST('0' AS BIGINT)
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    CAST(-4.711949883969839e0 AS DOUBLE PRECISION) + CAST(0.5951063661494729e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.4152877949864515e0 AS DOUBLE PRECISION) * v2_log_spend + (
-      CAST(ARRAY[0e0, -0.031756238937233346e0, -0.2893538274446509e0, 0.025090714587593436e0] AS DOUBLE PRECISION[])
-    )[code1_region + 1] AS eta
+    CAST(-4.711949883969839e0 AS DOUBLE PRECISION) + CAST(0.5951063661494729e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.4152877949864515e0 AS DOUBLE PRECISION) * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
-  OFFSET CAST('0' AS BIGINT)
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
 checked AS (
@@ -445,11 +460,6 @@ checked AS (
         THEN -3
         WHEN c4_region IS NULL
         THEN -4
-        WHEN v1_visits IS NULL
-        OR NOT (
-          ABS(v1_visits) < CAST('Infinity' AS DOUBLE PRECISION)
-        )
-        THEN -5
         WHEN v2_log_spend IS NULL
         OR NOT (
           ABS(v2_log_spend) < CAST('Infinity' AS DOUBLE PRECISION)
@@ -469,7 +479,6 @@ checked AS (
       END
     END AS row_key
   FROM predictors
-  OFFSET CAST('0' AS BIGINT)
 ),
 -- The fitted probability.
 fitted AS (
@@ -489,7 +498,6 @@ residuals AS (
     *,
     mu - outcome AS residual
   FROM fitted
-  OFFSET CAST('0' AS BIGINT)
 ),
 -- How much the row is worth sampling.
 scored AS (
@@ -502,14 +510,7 @@ scored AS (
         )
       ) + CAST(1.8814218711950954e0 AS DOUBLE PRECISION) * ABS(residual)
     ) * (
-      CAST(0.6666222251849873e0 AS DOUBLE PRECISION) + (
-        CAST(ARRAY[
-          4.422371573775615e0,
-          4.199208922144135e0,
-          5.145710233388505e0,
-          1.1883537643751767e0
-        ] AS DOUBLE PRECISION[])
-      )[code1_region + 1] + CAST(0.12562327762192238e0 AS DOUBLE PRECISION) * (
+      CAST(0.6666222251849873e0 AS DOUBLE PRECISION) + code1_region_levels_2 + CAST(0.12562327762192238e0 AS DOUBLE PRECISION) * (
         (
           v1_visits - CAST(5.880011474409055e0 AS DOUBLE PRECISION)
         ) * (
@@ -540,7 +541,6 @@ trials AS (
     *,
     row_draw < row_rate AS picked
   FROM rates
-  OFFSET CAST('0' AS BIGINT)
 ),
 -- Selected rows and unusable ones stay out of the totals.
 sample_and_totals_split AS (
@@ -548,7 +548,6 @@ sample_and_totals_split AS (
     *,
     picked OR row_key < 0 AS sample_and_totals_apart
   FROM trials
-  OFFSET CAST('0' AS BIGINT)
 ),
 -- A selected row is a group of its own. Any other joins the totals.
 sample_and_totals_groups AS (
@@ -561,7 +560,6 @@ sample_and_totals_groups AS (
       ELSE residual
     END AS multiplier_1
   FROM sample_and_totals_split
-  OFFSET CAST('0' AS BIGINT)
 ),
 -- The sample, and the gradient totals or centroid sums.
 sample_and_totals AS (

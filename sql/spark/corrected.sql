@@ -84,7 +84,7 @@ variables AS (
     *,
     CAST(c2_visits AS DOUBLE) AS v1_visits,
     CASE
-      WHEN c3_spend IS NULL OR c3_spend = CAST('NaN' AS DOUBLE)
+      WHEN c3_spend IS NULL OR ISNAN(c3_spend)
       THEN NULL
       ELSE LN(CASE WHEN c3_spend > 0 THEN c3_spend END)
     END AS v2_log_spend,
@@ -152,14 +152,10 @@ checked AS (
         THEN -1
         WHEN c2_visits IS NULL
         THEN -2
-        WHEN c3_spend IS NULL OR c3_spend = CAST('NaN' AS DOUBLE)
+        WHEN c3_spend IS NULL OR ISNAN(c3_spend)
         THEN -3
         WHEN c4_region IS NULL
         THEN -4
-        WHEN v1_visits IS NULL OR NOT (
-          ABS(v1_visits) < CAST('Infinity' AS DOUBLE)
-        )
-        THEN -5
         WHEN v2_log_spend IS NULL OR NOT (
           ABS(v2_log_spend) < CAST('Infinity' AS DOUBLE)
         )
@@ -211,7 +207,7 @@ variables AS (
     *,
     CAST(c2_visits AS DOUBLE) AS v1_visits,
     CASE
-      WHEN c3_spend IS NULL OR c3_spend = CAST('NaN' AS DOUBLE)
+      WHEN c3_spend IS NULL OR ISNAN(c3_spend)
       THEN NULL
       ELSE LN(CASE WHEN c3_spend > 0 THEN c3_spend END)
     END AS v2_log_spend,
@@ -223,23 +219,22 @@ coded AS (
   SELECT
     variables.*,
     code1_region_levels.code AS code1_region,
-    CAST(class_label AS DOUBLE) AS outcome
+    CAST(class_label AS DOUBLE) AS outcome,
+    code1_region_levels_1,
+    code1_region_levels_2
   FROM variables
   LEFT JOIN VALUES
-    ('east', 0),
-    ('north', 1),
-    ('south', 2),
-    ('west', 3) AS code1_region_levels(level, code)
+    ('east', 0, 0e0, 4.524841455374059e0),
+    ('north', 1, 0.08812223417527429e0, 4.567874827325867e0),
+    ('south', 2, -0.0914020443227886e0, 4.682870772897969e0),
+    ('west', 3, 0.23444755446243118e0, 1.181148807222138e0) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.824906723674635e0 + 0.5975496326075292e0 * v1_visits + 0.4087247645931293e0 * v2_log_spend + GET(
-      ARRAY(0e0, 0.08812223417527429e0, -0.0914020443227886e0, 0.23444755446243118e0),
-      code1_region
-    ) AS eta
+    -4.824906723674635e0 + 0.5975496326075292e0 * v1_visits + 0.4087247645931293e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -258,14 +253,10 @@ checked AS (
         THEN -1
         WHEN c2_visits IS NULL
         THEN -2
-        WHEN c3_spend IS NULL OR c3_spend = CAST('NaN' AS DOUBLE)
+        WHEN c3_spend IS NULL OR ISNAN(c3_spend)
         THEN -3
         WHEN c4_region IS NULL
         THEN -4
-        WHEN v1_visits IS NULL OR NOT (
-          ABS(v1_visits) < CAST('Infinity' AS DOUBLE)
-        )
-        THEN -5
         WHEN v2_log_spend IS NULL OR NOT (
           ABS(v2_log_spend) < CAST('Infinity' AS DOUBLE)
         )
@@ -319,10 +310,7 @@ scored AS (
         )
       ) + 1.8761668013831794e0 * ABS(residual)
     ) * (
-      0.6666222251849876e0 + GET(
-        ARRAY(4.524841455374059e0, 4.567874827325867e0, 4.682870772897969e0, 1.181148807222138e0),
-        code1_region
-      ) + 0.12560552976541736e0 * (
+      0.6666222251849876e0 + code1_region_levels_2 + 0.12560552976541736e0 * (
         (
           v1_visits - 5.655360321975634e0
         ) * (
@@ -367,7 +355,7 @@ variables AS (
     *,
     CAST(c2_visits AS DOUBLE) AS v1_visits,
     CASE
-      WHEN c3_spend IS NULL OR c3_spend = CAST('NaN' AS DOUBLE)
+      WHEN c3_spend IS NULL OR ISNAN(c3_spend)
       THEN NULL
       ELSE LN(CASE WHEN c3_spend > 0 THEN c3_spend END)
     END AS v2_log_spend,
@@ -379,23 +367,22 @@ coded AS (
   SELECT
     variables.*,
     code1_region_levels.code AS code1_region,
-    CAST(class_label AS DOUBLE) AS outcome
+    CAST(class_label AS DOUBLE) AS outcome,
+    code1_region_levels_1,
+    code1_region_levels_2
   FROM variables
   LEFT JOIN VALUES
-    ('east', 0),
-    ('north', 1),
-    ('south', 2),
-    ('west', 3) AS code1_region_levels(level, code)
+    ('east', 0, 0e0, 4.524841455374059e0),
+    ('north', 1, 0.08812223417527429e0, 4.567874827325867e0),
+    ('south', 2, -0.0914020443227886e0, 4.682870772897969e0),
+    ('west', 3, 0.23444755446243118e0, 1.181148807222138e0) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.824906723674635e0 + 0.5975496326075292e0 * v1_visits + 0.4087247645931293e0 * v2_log_spend + GET(
-      ARRAY(0e0, 0.08812223417527429e0, -0.0914020443227886e0, 0.23444755446243118e0),
-      code1_region
-    ) AS eta
+    -4.824906723674635e0 + 0.5975496326075292e0 * v1_visits + 0.4087247645931293e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -414,14 +401,10 @@ checked AS (
         THEN -1
         WHEN c2_visits IS NULL
         THEN -2
-        WHEN c3_spend IS NULL OR c3_spend = CAST('NaN' AS DOUBLE)
+        WHEN c3_spend IS NULL OR ISNAN(c3_spend)
         THEN -3
         WHEN c4_region IS NULL
         THEN -4
-        WHEN v1_visits IS NULL OR NOT (
-          ABS(v1_visits) < CAST('Infinity' AS DOUBLE)
-        )
-        THEN -5
         WHEN v2_log_spend IS NULL OR NOT (
           ABS(v2_log_spend) < CAST('Infinity' AS DOUBLE)
         )
@@ -468,10 +451,7 @@ scored AS (
         )
       ) + 1.8761668013831794e0 * ABS(residual)
     ) * (
-      0.6666222251849876e0 + GET(
-        ARRAY(4.524841455374059e0, 4.567874827325867e0, 4.682870772897969e0, 1.181148807222138e0),
-        code1_region
-      ) + 0.12560552976541736e0 * (
+      0.6666222251849876e0 + code1_region_levels_2 + 0.12560552976541736e0 * (
         (
           v1_visits - 5.655360321975634e0
         ) * (

@@ -88,11 +88,11 @@ class DuckDBEngine(Engine):
                 f"or a SparkSession; got a {type(con).__name__}."
             )
         if self._owned:
-            self._set_progress("SET enable_progress_bar_print = false")
+            self._try_setting("SET enable_progress_bar_print = false")
 
-    def _set_progress(self, statement: str) -> None:
-        # In a notebook without ipywidgets DuckDB refuses these settings, and there is no percentage.
-        with contextlib.suppress(duckdb.InvalidInputException):
+    def _try_setting(self, statement: str) -> None:
+        # DuckDB 1.4 lacks some, and those of progress are refused in a notebook without ipywidgets.
+        with contextlib.suppress(duckdb.InvalidInputException, duckdb.CatalogException):
             self._con.execute(statement)
 
     def close(self) -> None:
@@ -141,7 +141,7 @@ class DuckDBEngine(Engine):
         if self._relation is not None:
             return None
         if self._owned:
-            self._set_progress("SET enable_progress_bar = true; SET progress_bar_time = 0")
+            self._try_setting("SET enable_progress_bar = true; SET progress_bar_time = 0")
         return self._con.query_progress
 
     def _explain(self, error: Exception, step: str, text: str) -> SubduckError:
@@ -194,6 +194,9 @@ class DuckDBEngine(Engine):
         return replace(source, row_id=rowid, seeking=Seeking(rowid))
 
     def _parquet(self, paths: list[str]) -> Source:
+        if self._embedded and not any(map(files.is_remote, paths)):
+            # The system reads local files ahead anyway. DuckDB's own buffers would copy every byte once more.
+            self._try_setting("SET disable_parquet_prefetching = true; SET read_ahead_depth = 0")
         by_name = sql.compare(sql.name("union_by_name"), "=", exp.true())
         listed = exp.Array(expressions=[sql.text(path) for path in paths])
         source = self._numbered(exp.Table(this=sql.call("READ_PARQUET", listed, by_name)))

@@ -33,8 +33,12 @@ SELECT oid::int8, typname::text, typtype = 'e',
        ARRAY(SELECT enumlabel::text FROM pg_catalog.pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder)
 FROM pg_catalog.pg_type AS t WHERE oid::int8 = ANY(%s)
 """
-# Compiling a statement with hundreds of terms takes longer than it saves.
-_LOCAL_SETTINGS = "SET LOCAL jit = off; SET LOCAL standard_conforming_strings = on"
+# Plain compilation speeds a scan up. Optimising it, or compiling a very long one, takes longer than it saves.
+_LOCAL_SETTINGS = (
+    "SET LOCAL jit_inline_above_cost = -1; SET LOCAL jit_optimize_above_cost = -1; "
+    "SET LOCAL standard_conforming_strings = on"
+)
+_LONGEST_COMPILED = 60_000
 _FLOAT8 = 701
 
 
@@ -77,12 +81,17 @@ class PostgresEngine(Engine):
 
     def _fetch(self, text: str) -> Columns:
         with self._cursor() as cursor:
+            if len(text) > _LONGEST_COMPILED:
+                cursor.execute("SET LOCAL jit = off", prepare=False)
             rows = cursor.execute(text.encode(self._con.info.encoding), prepare=False, binary=True).fetchall()
             described = cursor.description or []
         result = {}
         for column, values in zip(described, list(zip(*rows, strict=True)) or [()] * len(described), strict=True):
-            plain = len(values) > 0 and None not in values and not isinstance(values[0], str)
-            result[column.name] = np.array(values, float if column.type_code == _FLOAT8 else None if plain else object)
+            if column.type_code == _FLOAT8:
+                result[column.name] = np.array(values, float)
+            else:
+                plain = len(values) > 0 and None not in values and not isinstance(values[0], str)
+                result[column.name] = np.array(values, None if plain else object)
         return result
 
     def _describe(self, text: str) -> Schema:
@@ -110,15 +119,15 @@ class PostgresEngine(Engine):
 
     def open(self, data: object) -> Source:
         table = self.named_table(data)
-        schema, row_id = self.describe(table), POSTGRES.row_number()
+        schema = self.describe(table)
         if isinstance(table, exp.Table):
             catalog = exp.Table(this=exp.Identifier(this="pg_class"), db=exp.Identifier(this="pg_catalog"))
             this_table = sql.compare(sql.name("oid"), "=", sql.call("TO_REGCLASS", sql.text(POSTGRES.render(table))))
             query = sql.select([sql.alias(sql.cast(sql.name("relkind"), "TEXT"), "kind")], catalog, where=this_table)
             # Tables, partitioned tables and materialised views. Other rows have no ctid.
             if self.fetch(query, "describe")["kind"][0] in ("r", "p", "m"):
-                row_id = POSTGRES.physical_row_id()
-        return Source(table, schema, POSTGRES, row_id)
+                return Source(table, schema, POSTGRES, POSTGRES.physical_row_id(), has_pages=True)
+        return Source(table, schema, POSTGRES, POSTGRES.row_number())
 
     def write_table(self, query: Expr, table: exp.Table, *, overwrite: bool) -> None:
         dropping = [f"DROP TABLE IF EXISTS {POSTGRES.render(table)}"] if overwrite else []

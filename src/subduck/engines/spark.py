@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ _KINDS: dict[str, Kind] = {
     **dict.fromkeys(("date", "timestamp", "timestamp_ntz", "daytimeinterval"), "temporal"),
     "boolean": "boolean",
 }
+_METHOD_LIMIT = "spark.sql.codegen.hugeMethodLimit"
 
 
 class SparkEngine(Engine):
@@ -50,8 +52,22 @@ class SparkEngine(Engine):
                 self._session.range(0).createOrReplaceTempView(FRAME)
                 self._session.catalog.dropTempView(FRAME)
 
+    @contextlib.contextmanager
+    def _short_methods(self) -> Iterator[None]:
+        """The JVM interprets a method of over 8,000 bytes. Have Spark split one, unless the user set this limit."""
+        settings = self._session.conf
+        if settings.get(_METHOD_LIMIT, None) is not None:
+            yield
+            return
+        settings.set(_METHOD_LIMIT, "8000")
+        try:
+            yield
+        finally:
+            settings.unset(_METHOD_LIMIT)
+
     def _fetch(self, text: str) -> Columns:
-        table, result = self._session.sql(text).toArrow(), {}
+        with self._short_methods():
+            table, result = self._session.sql(text).toArrow(), {}
         for name, column in zip(table.column_names, table.columns, strict=True):
             plain = not column.null_count or column.type == "double"
             result[name] = column.to_numpy() if plain else np.array(column.to_pylist(), object)

@@ -12,6 +12,8 @@ from subduck.numerics.arrays import Floats, Ints
 
 # Values per slice of the dense part, so that its weighted copy stays in the processor's cache.
 _SLICE_VALUES = 400_000
+# Shorter slices keep BLAS from using its threads well.
+_LEAST_SLICE_ROWS = 8_192
 
 
 @dataclass(frozen=True)
@@ -59,10 +61,11 @@ class DesignMatrix:
         # With weights of one sign the product is symmetric in its factors, which halves BLAS's work.
         sign = 1.0 if weights.min(initial=0) >= 0 else -1.0 if weights.max() <= 0 else 0.0
         scale = np.sqrt(sign * weights) if sign else weights
-        step = max(_SLICE_VALUES // max(count, 1), 2048)
+        step = max(_SLICE_VALUES // max(count, 1), _LEAST_SLICE_ROWS)
+        buffer = np.empty((count, min(step, self.height)))
         for start in range(0, self.height, step):
             part = self.dense[:, start : start + step]
-            scaled = part * scale[start : start + step]
+            scaled = np.multiply(part, scale[start : start + step], out=buffer[:, : part.shape[1]])
             gram += sign * (scaled @ scaled.T) if sign else scaled @ part.T
         return gram
 

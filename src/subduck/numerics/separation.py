@@ -18,10 +18,10 @@ from subduck.numerics.newton import Objective
 SLACK = 1e-6
 
 
-def has_minimum(objective: Objective, parameters: Floats, hessian: Floats) -> bool:
+def has_minimum(objective: Objective, parameters: Floats, hessian: Floats, safe_reach: float) -> bool:
     """A cheap proof that a minimum exists; False means only that there is no proof.
 
-    Under separation every Newton step moves some predictor by about 1, however long it has run.
+    Under separation every Newton step moves some predictor by `safe_reach` or more, however long it has run.
     """
     for _ in range(8):
         factor = Cholesky.of(hessian, 1e-9)
@@ -29,7 +29,7 @@ def has_minimum(objective: Objective, parameters: Floats, hessian: Floats) -> bo
             return False
         step = -factor.solve(objective.gradient(objective.predictors(parameters))[0])
         reach = np.abs(objective.basis.predictors(step)).max()
-        if not reach >= 0.2:
+        if not reach >= safe_reach:
             return bool(np.isfinite(reach))
         parameters = parameters + step
         with np.errstate(over="ignore", invalid="ignore"):

@@ -7,44 +7,63 @@ import math
 import numpy as np
 import scipy.special
 
+from subduck.engines import Engine
 from subduck.formula.rows import Rows
 from subduck.models import Model
 from subduck.pipeline.profile import Profile
-from subduck.queries.pilot import Blocks
-from subduck.queries.source import Seeking
+from subduck.queries.pilot import in_blocks, in_pages
+from subduck.queries.profile import extent_query
+from subduck.queries.rows import ROWS
+from subduck.queries.source import Source
 
 # A block costs a whole row group, so a table gets one for every 40 groups, within these bounds.
 _FEWEST_BLOCKS, _MOST_BLOCKS = 2, 8
 # DuckDB's row group. A block that starts on one reads no more groups than it must.
 _GROUP = 122_880
 _LEAST_TABLE = 16 * _GROUP
+_LEAST_PAGED_TABLE = 200_000
 _LARGEST_SHARE = 0.2
 _ROWS_PER_CELL = 30
 _SEGMENTS = 24
 _FALSE_ALARMS = 1e-4
 
 
-def share_needed(profile: Profile, size: int) -> float | None:
-    """The share of the table that holds enough of every stratum and cell, if it is small enough to pay."""
+def _share_needed(profile: Profile, size: int) -> float:
+    """The share of the table that holds enough of every stratum and cell."""
     rarest = {factors: counts[counts > 0].min() for factors, counts in profile.counts.items()}
     per_stratum = max(200, 15 * profile.design.size / profile.design.equations)
-    share = max(1.2 * size / profile.rows, per_stratum / rarest[()], _ROWS_PER_CELL / min(rarest.values()))
-    return float(share) if share <= _LARGEST_SHARE and profile.table_rows >= _LEAST_TABLE else None
+    return float(max(1.2 * size / profile.rows, per_stratum / rarest[()], _ROWS_PER_CELL / min(rarest.values())))
 
 
-def choose_blocks(seeking: Seeking, extent: int, share: float, rng: np.random.Generator) -> tuple[Blocks, float]:
-    """Blocks spread over the table, and the share of it that they hold if its files are of one size."""
-    per_file = extent / seeking.files
+def _spread_blocks(
+    source: Source, files: int, extent: int, share: float, rng: np.random.Generator
+) -> tuple[Source, float]:
+    """The share that comes back is right if the files are of one size."""
     wanted = min(max(extent // (40 * _GROUP), _FEWEST_BLOCKS), _MOST_BLOCKS)
-    count = min(seeking.files, max(wanted, math.ceil(2 * share * seeking.files)))
+    count = min(files, max(wanted, math.ceil(2 * share * files)))
     ranges = math.ceil(wanted / count)
     length = math.ceil(share * extent / (count * ranges))
-    stride = per_file / ranges
+    stride = extent / files / ranges
     starts = (np.arange(ranges) * stride + rng.random(ranges) * max(stride - length, 0)).astype(np.int64)
     if stride >= length + _GROUP:
         starts -= starts % _GROUP
-    files = ((np.arange(count) + rng.random()) * seeking.files / count).astype(np.int64)
-    return Blocks(files.tolist(), starts.tolist(), length), count * ranges * length / extent
+    chosen = ((np.arange(count) + rng.random()) * files / count).astype(np.int64)
+    return in_blocks(source, chosen.tolist(), starts.tolist(), length), count * ranges * length / extent
+
+
+def choose_blocks(
+    engine: Engine, source: Source, profile: Profile, size: int, rng: np.random.Generator
+) -> tuple[Source, float] | None:
+    """The source cut down to some blocks, and their share of its rows. None where that would not pay."""
+    share = _share_needed(profile, size)
+    if share > _LARGEST_SHARE:
+        return None
+    if source.has_pages and profile.table_rows >= _LEAST_PAGED_TABLE:
+        return in_pages(source, share, int(rng.integers(2**31))), share
+    if source.seeking is None or profile.table_rows < _LEAST_TABLE:
+        return None
+    extent = int(engine.fetch(extent_query(source), "pilot")[ROWS][0]) if source.where else profile.table_rows
+    return _spread_blocks(source, source.seeking.files, extent, share, rng)
 
 
 def is_fair(rows: Rows, profile: Profile, model: Model) -> bool:

@@ -19,10 +19,9 @@ from subduck.pipeline.guide import steady_fit
 from subduck.pipeline.profile import Profile
 from subduck.pipeline.rates import pilot_rates, stratum_rates
 from subduck.pipeline.settings import Settings, largest_size
-from subduck.queries.pilot import Blocks, pilot_query
+from subduck.queries.pilot import pilot_query
 from subduck.queries.problems import problems
-from subduck.queries.profile import extent_query
-from subduck.queries.rows import KEY, RATE, ROWS, decode_rows
+from subduck.queries.rows import KEY, RATE, decode_rows
 from subduck.queries.scheme import CellRates
 from subduck.queries.source import Source
 
@@ -56,7 +55,6 @@ def _fetch(
     rates: CellRates,
     size: int,
     attempt: int,
-    chosen: Blocks | None = None,
 ) -> tuple[Rows, float]:
     """The usable rows, and the share of the profile's rows that are usable."""
     query = pilot_query(
@@ -65,7 +63,6 @@ def _fetch(
         settings.model,
         rates,
         settings.sql_seed("pilot", attempt),
-        blocks=chosen,
         limit=4 * size + 200 * rates.cells + 1_000,
         mean_frequency=profile.mean_frequency,
     )
@@ -85,13 +82,12 @@ def _fetch(
 def _from_blocks(
     engine: Engine, source: Source, profile: Profile, settings: Settings, size: int
 ) -> tuple[Rows, float] | None:
-    share = blocks.share_needed(profile, size)
-    if share is None or source.seeking is None or settings.method.pools_pilot:
+    chosen = blocks.choose_blocks(engine, source, profile, size, settings.rng("pilot"))
+    if chosen is None:
         return None
-    extent = int(engine.fetch(extent_query(source), "pilot")[ROWS][0]) if source.where else profile.table_rows
-    chosen, share = blocks.choose_blocks(source.seeking, extent, share, settings.rng("pilot"))
+    source, share = chosen
     rates = CellRates(((),), (stratum_rates(profile.counts[()] * share, size, balanced=True),))
-    rows, usable = _fetch(engine, source, profile, settings, rates, size, _REDRAWS + 1, chosen)
+    rows, usable = _fetch(engine, source, profile, settings, rates, size, _REDRAWS + 1)
     if len(rows) < size / 2 or not blocks.is_fair(rows, profile, settings.model):
         return None
     scale = (1 / rows.probability).sum() / (profile.rows * usable)
@@ -133,7 +129,9 @@ def take_pilot(engine: Engine, source: Source, profile: Profile, settings: Setti
     tolerance = 1e-12 if method.pools_pilot else 1e-2
     for attempt in range(_REDRAWS + 1):
         rates = pilot_rates(profile, size, balanced=method.balances_pilot(shares), generous=not method.pools_pilot)
-        drawn = _from_blocks(engine, source, profile, settings, size) if attempt == 0 else None
+        drawn = (
+            _from_blocks(engine, source, profile, settings, size) if attempt == 0 and not method.pools_pilot else None
+        )
         basis = drawn and design.basis(drawn[0])
         if drawn is None or basis is None or basis.aliased.any():
             drawn, basis = _fetch(engine, source, profile, settings, rates, size, attempt), None

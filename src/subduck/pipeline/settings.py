@@ -15,8 +15,6 @@ from subduck.methods import Method
 from subduck.models import Model
 
 DEFAULT_TOLERANCE = 0.3
-# Sizes aim this far inside the tolerance, so that one more scan is seldom needed.
-_AIM = 0.6
 _LEAST_AUTOMATIC_SIZE = 5_000
 # An automatic sample holds no more numbers than this. Beyond it, more scans make up the accuracy.
 _AUTOMATIC_VALUES = 25_000_000
@@ -107,6 +105,14 @@ def largest_size(design: Design) -> int:
     return min(limits.SAMPLE_ROWS, limits.SAMPLE_VALUES // _values_per_row(design))
 
 
+def _aim(columns: int) -> float:
+    """The share of the tolerance that sizes aim at, so that one more scan is seldom needed.
+
+    The squared gap is like a mean of one chi-squared term per column, so it varies less in a wide model.
+    """
+    return max(0.6, 0.83 / math.sqrt(1 + 3 * math.sqrt(2 / columns)))
+
+
 def _automatic_size(rows: int, design: Design, tolerance: float, may_rescan: bool) -> int:
     """The cheapest way to the tolerance: with n rows in each sample, k scans leave gap^2 = N d^k / n^(k + 1)."""
     # Equations share their rows, so each further one adds less error than its parameters suggest.
@@ -115,7 +121,7 @@ def _automatic_size(rows: int, design: Design, tolerance: float, may_rescan: boo
     most = min(max(least, _AUTOMATIC_VALUES // width), largest_size(design))
     # Fetching and fitting a row costs about this many times what scanning it does.
     dearness = 12 + design.equations * len(design.monomials) / 10
-    log_target = math.log(rows) - 2 * math.log(_AIM * max(tolerance, 1e-9))
+    log_target = math.log(rows) - 2 * math.log(_aim(len(design.names)) * max(tolerance, 1e-9))
     costs: dict[int, float] = {}
     for scans in range(1, limits.SCANS // 2 + 1) if may_rescan else (1,):
         size = max(least, math.ceil(math.exp((log_target + scans * math.log(parameters)) / (scans + 1))))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from sqlglot import exp
 
@@ -14,25 +14,30 @@ from subduck.numerics.separation import SLACK
 from subduck.queries.problems import add_row_key
 from subduck.queries.rows import KEY, OUTCOME, RATE, RowSql, read_rows
 from subduck.queries.scheme import CellRates
-from subduck.queries.source import ROW_ID, Seeking, Source
+from subduck.queries.source import ROW_ID, Source
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
 
-@dataclass(frozen=True)
-class Blocks:
-    """The same ranges of positions in each of some files, or in a table."""
+def in_blocks(source: Source, files: Sequence[int], starts: Sequence[int], length: int) -> Source:
+    """Only the same ranges of positions in each of some files, or in a table."""
+    seeking = source.seeking
+    assert seeking is not None
+    ranges = sql.any_of(
+        exp.Between(this=seeking.position, low=sql.integer(start), high=sql.integer(start + length - 1))
+        for start in starts
+    )
+    return source.narrowed(ranges if seeking.file is None else sql.all_of([sql.among(seeking.file, files), ranges]))
 
-    files: Sequence[int]
-    starts: Sequence[int]
-    length: int
 
-    def condition(self, seeking: Seeking) -> Expr:
-        ranges = sql.any_of(
-            exp.Between(this=seeking.position, low=sql.integer(start), high=sql.integer(start + self.length - 1))
-            for start in self.starts
-        )
-        return ranges if seeking.file is None else sql.all_of([sql.among(seeking.file, self.files), ranges])
+def in_pages(source: Source, share: float, seed: int) -> Source:
+    """Only a random share of the table's pages."""
+    table = source.table.copy()
+    table.set(
+        "sample",
+        exp.TableSample(method=exp.Var(this="SYSTEM"), percent=sql.double(100 * share), seed=sql.integer(seed)),
+    )
+    return replace(source, table=table)
 
 
 def _columns(row: RowSql) -> list[Expr]:
@@ -48,18 +53,16 @@ def pilot_query(
     *,
     limit: int,
     mean_frequency: float | None = None,
-    blocks: Blocks | None = None,
 ) -> Expr:
     """A Poisson sample. Unusable rows come too, under their problem's key.
 
     Given `mean_frequency`, rows that are heavier than the mean are drawn more often.
     """
-    within = blocks.condition(source.seeking) if blocks is not None and source.seeking is not None else None
-    row = read_rows(source, design, model, within=within)
+    row = read_rows(source, design, model)
     rate = sql.greatest(*rates.sql(row))
     if row.frequency is not None and mean_frequency is not None:
         rate = sql.mul(rate, sql.greatest(sql.div(row.frequency, mean_frequency), 1.0))
-    (rate,) = row.steps.add("rates", {RATE: rate}, reused=False)
+    (rate,) = row.steps.add("rates", {RATE: rate})
     draw, highest = source.dialect.uniform(sql.name(ROW_ID), seed), max(float(table.max()) for table in rates.tables)
     # A test of the identity alone lets a columnar engine skip most rows before it reads their values.
     first = [sql.compare(draw, "<", highest)] if highest < 0.2 and row.frequency is None else []

@@ -37,7 +37,7 @@ def problems(design: Design) -> list[Problem]:
 
 
 def _conditions(row: RowSql) -> dict[Problem, Expr]:
-    design, formula, not_finite = row.design, row.design.formula, row.steps.dialect.is_not_finite
+    design, formula, dialect = row.design, row.design.formula, row.steps.dialect
     found = {Problem("missing", column): row.scope.is_missing(column) for column in row.scope.schema}
     numeric = [
         *zip(design.numbers, row.numbers, strict=True),
@@ -49,8 +49,14 @@ def _conditions(row: RowSql) -> dict[Problem, Expr]:
     else:
         numeric.append((formula.outcome, row.raw_outcome))
     for variable, value in numeric:
-        if variable is not None and value is not None:
-            found[Problem("not finite", variable.name)] = not_finite(value)
+        if variable is None or value is None:
+            continue
+        # A plain column that is NULL or NaN was found missing already. Short code matters: see engines/spark.py.
+        if not variable.bare:
+            undefined = [sql.is_null(value), sql.negation(dialect.is_finite(value))]
+            found[Problem("not finite", variable.name)] = sql.any_of(undefined)
+        elif variable.column_type(row.scope.schema).floating:
+            found[Problem("not finite", variable.name)] = dialect.is_infinite(value)
     for factor, level, code in zip(design.factors, row.levels, row.codes, strict=True):
         found[Problem("not finite", factor.variable.name)] = sql.is_null(level)
         found[Problem("new level", factor.variable.name)] = sql.is_null(code)

@@ -47,8 +47,8 @@ def profile_query(source: Source, formula: Formula, model: Model, *, thorough: b
         columns["frequency"] = sql.case((positive, weight), default=0.0)
         conditions.append(sql.compare(sql.name("frequency"), ">", 0))
         totals.append(sql.alias(sql.total(sql.name("frequency")), WEIGHT))
-    steps.add("levels", columns, reused=False)
-    steps.add("checked", {USABLE: sql.all_of(conditions)}, reused=False)
+    steps.add("levels", columns)
+    steps.add("checked", {USABLE: sql.all_of(conditions)})
     always = [USABLE, STRATUM]
     sets = [[sql.name(key) for key in (*always, *map(level_name, factors))] for factors in formula.factor_sets]
     group = sets[0] if len(sets) == 1 else [exp.GroupingSets(expressions=[exp.Tuple(expressions=s) for s in sets])]

@@ -13,18 +13,16 @@ from subduck.formula.rows import Rows
 from subduck.formula.variables import Scope, Variable
 from subduck.models.base import Model, SqlDerivatives
 from subduck.numerics.arrays import Columns, Floats, Ints, Mask
+from subduck.queries.levels import LevelTable, level_code
 from subduck.queries.source import Source, readable_name
 from subduck.trees import nodes as sql
-from subduck.trees.nodes import Expr, Level
+from subduck.trees.nodes import Expr
 from subduck.trees.steps import Steps
 
 # Columns of every result that holds rows.
 KEY, OUTCOME, RATE, FREQUENCY, OFFSET = "row_key", "outcome", "rate", "frequency", "row_offset"
 # The column of every result that counts them.
 ROWS = "row_count"
-
-# Up to this many levels, comparing is quicker than joining.
-_FEW_LEVELS = 3
 
 
 def value_names(design: Design) -> list[str]:
@@ -58,6 +56,7 @@ class RowSql:
     values: list[Expr | None]  # per monomial; None for the constant
     levels: list[Expr]
     codes: list[Expr]
+    level_tables: Mapping[str, LevelTable]  # by the name of the code, for the factors that have one
     offset: Expr | None
     frequency: Expr | None = None
     raw_outcome: Expr | None = None
@@ -74,7 +73,10 @@ class RowSql:
         return sql.add(*(sql.mul(self.codes[factor], stride if stride > 1 else None) for factor, stride in pairs))
 
     def by_cell(self, factors: Sequence[int], entries: Floats) -> Expr:
-        return self.steps.dialect.lookup(entries, self.cell(factors)) if factors else sql.double(entries[0])
+        if not factors:
+            return sql.double(entries[0])
+        table = self.level_tables.get(self.codes[factors[0]].name) if len(factors) == 1 else None
+        return (table and table.constant(entries)) or self.steps.dialect.lookup(entries, self.cell(factors))
 
     def linear(self, coefficients: Floats, *, every_block: bool = False) -> Expr:
         """The design row times (P,) coefficients. With `every_block`, any bad value makes it non-finite."""
@@ -108,29 +110,18 @@ class RowSql:
         return {name: value for name, value in [*named, *extras.items()] if value is not None}
 
 
-def _coded(name: str, value: Expr, levels: Sequence[Level], joins: list[Expr]) -> Expr:
-    """A level's position, NULL for any other value."""
-    if len(levels) <= _FEW_LEVELS:
-        return sql.case(*((sql.compare(value, "=", sql.constant(level)), at) for at, level in enumerate(levels)))
-    listed = f"{name}_levels"
-    table = sql.values(listed, ["level", "code"], ([sql.constant(x), sql.integer(at)] for at, x in enumerate(levels)))
-    joins.append(exp.Join(this=table, side="LEFT", on=sql.compare(value, "=", sql.name("level", listed))))
-    return sql.name("code", listed)
-
-
 def read_rows(
     source: Source,
     design: Design,
     model: Model,
     *,
     labelled: bool = True,
-    within: Expr | None = None,
     also: Mapping[str, Expr] | None = None,
 ) -> RowSql:
     """Start a statement. Unless `labelled`, the outcome and the weights are not read."""
     formula = design.formula
     needed = formula.schema if labelled else formula.predictor_columns
-    steps, scope = source.read({column: source.schema[column] for column in needed}, also, within)
+    steps, scope = source.read({column: source.schema[column] for column in needed}, also)
     computed: dict[str, Expr] = {}
 
     def named(name: str, tree: Expr) -> Expr:
@@ -154,9 +145,9 @@ def read_rows(
         known, stratum = model.in_domain_sql(raw_outcome), model.strata_sql(raw_outcome)
     steps.add("variables", computed)
 
-    joins: list[Expr] = []
+    tables: dict[str, LevelTable] = {}
     coded = zip(code_names(design), levels, design.factors, strict=True)
-    codes = {name: _coded(name, level, factor.levels, joins) for name, level, factor in coded}
+    codes = {name: level_code(name, level, factor.levels, tables) for name, level, factor in coded}
     columns = dict(codes)
     if raw_outcome is not None and design.classes:
         stratum = sql.cast(sql.name(OUTCOME), "INT")
@@ -166,7 +157,7 @@ def read_rows(
             code = raw_outcome
             known = exp.Between(this=code, low=sql.integer(0), high=sql.integer(len(design.classes) - 1))
         else:
-            code = _coded("class", raw_outcome, design.classes, joins)
+            code = level_code("class", raw_outcome, design.classes, tables)
             known = sql.negation(sql.is_null(sql.name(OUTCOME)))
         columns[OUTCOME] = sql.cast(code, "DOUBLE")
     values: list[Expr | None] = [None]
@@ -174,11 +165,9 @@ def read_rows(
         if len(monomial) > 1:
             columns[name] = sql.mul(*(numbers[at] for at in monomial))
         values.append(sql.name(name) if len(monomial) > 1 else numbers[monomial[0]])
-    steps.add("coded", columns, joins=joins)
-    code_refs = [sql.name(name) for name in codes]
-    return RowSql(
-        steps, scope, design, model, numbers, values, levels, code_refs, offset, frequency, raw_outcome, known, stratum
-    )
+    steps.add("coded", columns, joins=[table.join for table in tables.values()])
+    predictors = numbers, values, levels, [sql.name(name) for name in codes], tables, offset
+    return RowSql(steps, scope, design, model, *predictors, frequency, raw_outcome, known, stratum)
 
 
 def decode_rows(result: Columns, design: Design, which: Ints | Mask | None = None) -> Rows:
@@ -190,7 +179,8 @@ def decode_rows(result: Columns, design: Design, which: Ints | Mask | None = Non
     def column(name: str, default: float) -> Floats:
         return np.asarray(result[name][chosen], float) if name in result else np.full(len(chosen), default)
 
-    values = np.ones((len(design.monomials), len(chosen)))
+    values = np.empty((len(design.monomials), len(chosen)))
+    values[0] = 1
     for row, name in zip(values[1:], value_names(design)[1:], strict=True):
         row[:] = result[name][chosen]
     codes = np.array([result[name][chosen] for name in code_names(design)], np.int64)

@@ -44,7 +44,7 @@ def _gather(scored: Scored, scheme: Scheme, score: Expr | None, draw: Expr, *, s
     row, design = scored.row, scored.row.design
     steps, layout, regrouping = row.steps, layout_of(design, scheme), stage == "exact"
     prefix = "bound_" if stage == "bound" else ""
-    score = score and steps.add(f"{prefix}scored", {f"{prefix}score": score}, reused=scheme.cut is not None)[0]
+    score = score and steps.add(f"{prefix}scored", {f"{prefix}score": score})[0]
     rate = scheme.rate_sql(row, score, scored.floor, scored.settled, bound=stage == "bound")
     rate, draw = steps.add(f"{prefix}rates", {f"{prefix}row_rate": rate, f"{prefix}row_draw": draw})
     (picked,) = steps.add(f"{prefix}trials", {f"{prefix}picked": scheme.trial_sql(draw, rate, scored.floor)})
@@ -95,7 +95,8 @@ def scan_query(source: Source, design: Design, model: Model, scheme: Scheme, see
     else:
         # Grouping first packs the few candidates together, where a long formula costs least.
         _gather(scored, scheme, bound, draw, stage="bound")
-        packed = replace(row, values=[None, *(sql.name(name) for name in value_names(design)[1:])])
+        values = [None, *(sql.name(name) for name in value_names(design)[1:])]
+        packed = replace(row, values=values, level_tables={})
         candidate = sql.compare(sql.name(KEY), ">=", 0)
         exact = sql.case((candidate, score.sql(packed, scored.derivatives)), default=0.0)
         if packed.stratum is not None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sqlglot
 from sqlglot import exp
@@ -36,21 +36,20 @@ class Source:
     dialect: Dialect
     row_id: Expr  # a non-negative BIGINT that no other row has
     seeking: Seeking | None = None
+    has_pages: bool = False  # TABLESAMPLE SYSTEM reads only the small pages that it picks
     where: Expr | None = None
 
-    def read(
-        self, columns: Schema, also: Mapping[str, Expr] | None = None, within: Expr | None = None
-    ) -> tuple[Steps, Scope]:
+    def narrowed(self, condition: Expr) -> Source:
+        return replace(
+            self, where=condition if self.where is None else sql.all_of([exp.Paren(this=self.where), condition])
+        )
+
+    def read(self, columns: Schema, also: Mapping[str, Expr] | None = None) -> tuple[Steps, Scope]:
         """Start a statement. Its first step renames the user's columns, so that none collides with ours."""
         names = {column: readable_name("c", at, column) for at, column in enumerate(columns, 1)}
         selected = [sql.alias(read_column(column, columns[column]), name) for column, name in names.items()]
         selected += [sql.alias(value, name) for name, value in (also or {}).items()]
-        conditions = [exp.Paren(this=condition.copy()) for condition in (self.where, within) if condition is not None]
-        first = sql.select(
-            [sql.alias(self.row_id, ROW_ID), *selected],
-            self.table,
-            where=sql.all_of(conditions) if conditions else None,
-        )
+        first = sql.select([sql.alias(self.row_id, ROW_ID), *selected], self.table, where=self.where)
         scope = Scope(columns, self.dialect, lambda column: sql.name(names[column]))
         return Steps(self.dialect, "source_rows", first), scope
 

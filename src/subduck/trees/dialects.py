@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import sqlglot
 from sqlglot import ErrorLevel, exp
 
 from subduck.arguments import require_choice
+from subduck.trees.fences import worth_fencing
 from subduck.trees.nodes import (
     Expr,
     add,
@@ -19,11 +20,9 @@ from subduck.trees.nodes import (
     div,
     double,
     integer,
-    is_null,
     mul,
     name,
     neg,
-    negation,
     text,
 )
 
@@ -51,9 +50,8 @@ class Dialect:
         """NULL for NULL."""
         return call("ISFINITE", value)
 
-    def is_not_finite(self, value: Expr) -> Expr:
-        """True for NULL."""
-        return exp.Or(this=is_null(value), expression=negation(self.is_finite(value)))
+    def is_infinite(self, value: Expr) -> Expr:
+        return compare(call("ABS", value), "=", float("inf"))
 
     def exponential(self, exponent: Expr) -> Expr:
         """For exponents of any size. Overflow gives infinity here, and a guard would slow the scan by a tenth."""
@@ -74,9 +72,8 @@ class Dialect:
         # One round of hashing leaves different seeds correlated.
         return mul(cast(call("HASH", call("HASH", row_id, integer(seed))), "DOUBLE"), _PER_HASH)
 
-    def fence(self, step: exp.Select) -> exp.Select:
-        """Make the engine compute this step's columns once, however often later steps use them."""
-        return step
+    def fence(self, steps: Sequence[exp.Select], final: exp.Select) -> None:
+        """Make the engine compute a step's columns once, however often later steps use them."""
 
     def grouping_barrier(self) -> Expr | None:
         """An unused column for the step that a GROUP BY reads.
@@ -102,9 +99,6 @@ class _SignedHashDialect(Dialect):
     def grouping_barrier(self) -> Expr | None:
         return None
 
-    def is_nan(self, value: Expr) -> Expr:
-        return compare(value, "=", float("nan"))
-
     def is_finite(self, value: Expr) -> Expr:
         return compare(call("ABS", value), "<", float("inf"))
 
@@ -123,6 +117,9 @@ class Postgres(_SignedHashDialect):
 
         return tree.transform(widen, copy=False)
 
+    def is_nan(self, value: Expr) -> Expr:
+        return compare(value, "=", float("nan"))
+
     def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
         doubles = exp.Cast(this=_array(entries), to=exp.DataType.build("DOUBLE[]", dialect="duckdb"))
         return exp.Bracket(this=exp.Paren(this=doubles), expressions=[add(index, 1)], offset=1)
@@ -131,11 +128,10 @@ class Postgres(_SignedHashDialect):
         # The first argument is folded to 32 bits and the second is not, so the row goes second.
         return call("HASHINT8EXTENDED", integer(seed), row_id)
 
-    def fence(self, step: exp.Select) -> exp.Select:
-        # The planner would paste a column's expression into each use. An offset stops that, and stays
-        # parallel only if it is a BIGINT constant from the start, which a bare 0 is not.
-        step.set("offset", exp.Offset(expression=cast(text("0"), "BIGINT")))
-        return step
+    def fence(self, steps: Sequence[exp.Select], final: exp.Select) -> None:
+        # An offset is a fence, and stays parallel only if it is a BIGINT constant from the start. A bare 0 is not.
+        for step in worth_fencing(steps, final):
+            step.set("offset", exp.Offset(expression=cast(text("0"), "BIGINT")))
 
     def exponential(self, exponent: Expr) -> Expr:
         # Overflow and underflow both raise.

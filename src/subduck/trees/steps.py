@@ -38,9 +38,7 @@ class Steps:
         self._taken.add(step)
         self._steps.append((step, query))
 
-    def add(
-        self, step: str, columns: Mapping[str, Expr], *, joins: Sequence[Expr] = (), reused: bool = True
-    ) -> list[Expr]:
+    def add(self, step: str, columns: Mapping[str, Expr], *, joins: Sequence[Expr] = ()) -> list[Expr]:
         """Add columns to those so far, and return references to them.
 
         Engines do not share a repeated subexpression, so whatever is used twice gets a name here.
@@ -49,7 +47,7 @@ class Steps:
             previous = self.last
             kept = exp.Column(this=exp.Star(), table=previous.this) if joins else exp.Star()
             query = select([kept, *(alias(value, key) for key, value in columns.items())], previous, joins=joins)
-            self.append(step, self.dialect.fence(query) if reused else query)
+            self.append(step, query)
         return [name(key) for key in columns]
 
     def numbered(self, step: str, stem: str, columns: Sequence[Expr]) -> list[Expr]:
@@ -62,6 +60,7 @@ class Steps:
         self.append(step, select([exp.Star()], self.last, where=condition))
 
     def finish(self, query: exp.Select) -> exp.Select:
+        self.dialect.fence([body for _, body in self._steps], query)
         named = [exp.CTE(this=body, alias=exp.TableAlias(this=exp.Identifier(this=step))) for step, body in self._steps]
         query.set("with_", exp.With(expressions=named))
         return query
