@@ -139,6 +139,14 @@ def test_a_level_without_events_is_named(con, term, named, rows, method):
         subduck.fit(f"y ~ x + {term}", "t", con=con, method=method)
 
 
+@pytest.mark.parametrize("model", ["dwd", "squared_hinge"])
+def test_a_flag_without_events_under_the_margin_losses(con, model):
+    store(con, simple(50_000).assign(flag=lambda t: (t.index < 2_000) * 1, y=lambda t: t.y * (1 - t.flag)))
+    for options in ({"size": 50_000}, {}, {"method": "uniform"}):
+        with pytest.raises(SeparationError, match="'flag'"):
+            subduck.fit("y ~ x + flag", "t", con=con, model=model, **options)
+
+
 def test_separation_in_small_tables_and_other_models(mixed):
     with pytest.raises(SeparationError, match="'x'"):
         subduck.fit("I(x > 0) ~ x", mixed[:40])
@@ -162,6 +170,16 @@ def test_three_events_in_five_thousand_rows_are_not_separation(con, seeds, term,
     assert all(
         list(assert_close_for_every_seed(con, f"y ~ x + {term}", glm(f"y ~ x + {term}", table), method, seeds(1, 50)))
     )
+
+
+@pytest.mark.parametrize("model", ["logistic", "dwd"])
+def test_mross_is_honest_about_a_flag_whose_events_it_may_miss(con, seeds, model):
+    table = simple().assign(flag=lambda t: (t.index < 5_000) * 1, y=lambda t: np.where(t.flag, t.index < 3, t.y))
+    full = exact("y ~ x + flag", store(con, table), con=con, model=model)
+    # With these seeds the paper's logistic sample has none of the three events, or few rows of the flag at all.
+    for seed in (11, 12, 94, *seeds(0, 50)):
+        fit = subduck.fit("y ~ x + flag", "t", con=con, model=model, method="mross", seed=seed)
+        assert_within_own_error(fit, full.params)
 
 
 def test_a_table_that_a_few_rows_keep_from_separation():

@@ -95,6 +95,7 @@ def test_mross_is_honest_about_rows_beyond_the_hinge(con, seeds):
     ]
     claimed, actual = np.mean([fit.gap**2 for fit in fits]), rms([distances(fit, full) for fit in fits]) ** 2
     assert 0.6 < claimed / actual < 1.6
+    assert "MROSS seldom samples" in str(fits[0].summary())
 
 
 def test_the_methods_keep_their_order(con):
@@ -139,7 +140,8 @@ def test_numeric_models_cover_with_weights_and_offsets(con, seeds, model, method
     truth, population, full_fit = np.array([0.2, 0.5, -0.3, 0.1, 0.0]), [], []
     options = {"con": con, "weights": "w", "offset": "o", "model": model}
     options |= {"model": "poisson", "cov_type": "robust"} if model == "overdispersed" else {}
-    for seed in seeds(12, 150):
+    # Five coefficients need this many seeds to put 93% three Monte Carlo errors below 95%.
+    for seed in seeds(12, 350):
         rng = np.random.default_rng(seed)
         x, offset = rng.standard_normal((20_000, 4)), rng.uniform(-1, 1, 20_000)
         eta = truth[0] + x @ truth[1:] + offset

@@ -113,8 +113,7 @@ class Method(ABC):
         """Its target is not the fit to all rows, so a small table is sampled too."""
         return False
 
-    @property
-    def caveat(self) -> str | None:
+    def caveat(self, model: Model) -> str | None:
         """A warning for the summary."""
         return None
 

@@ -17,12 +17,15 @@ from subduck.methods import criteria
 from subduck.methods.base import Evidence, Guide, Method, Solution, Table, with_slope
 from subduck.models.base import Model
 from subduck.numerics.arrays import Cholesky, Floats, Mask, inverse, sandwich
+from subduck.numerics.basis import Basis
 from subduck.numerics.newton import Objective, minimise
-from subduck.numerics.sampling import Calibration
+from subduck.numerics.sampling import Calibration, rows_in_starved_direction
 from subduck.queries.scheme import Scheme
 
-# The default threshold rises until the settled rows hold no more than this share of the gradients.
-_SETTLED_SHARE = 2e-3
+# The default threshold rises until the settled rows hold no more than this share of the gradients,
+# and no more information than this share of one parameter's.
+_SETTLED_SHARE, _SETTLED_LEVERAGE = 2e-3, 0.1
+_UNIFORM_SHARES, _LEAST_CARRIERS = (0.0, 0.1, 0.25, 0.5), 40
 
 
 @dataclass(frozen=True)
@@ -33,9 +36,13 @@ class _Remainder:
     features: Floats  # their g = (1, y, gradient at the pilot estimate), (2.8)
     feature_totals: Floats  # over the middle region
     settled: Mask  # pilot rows like those in the centroids
-    flat: Mask  # pilot rows without a gradient, as beyond the hinge; the scan never samples their kind
+    flat: Mask  # pilot rows without a gradient, as beyond the hinge; if the scan never samples their kind
     counts: Floats  # of the minus and the plus region
     means: Floats  # (2, P + 1): their design rows, then their offsets
+
+
+def _features(basis: Basis, y: Floats, pilot_residuals: Floats) -> Floats:
+    return np.column_stack([np.ones(len(y)), y, basis.row_terms(pilot_residuals)])
 
 
 def _remainder(evidence: Evidence) -> _Remainder:
@@ -45,7 +52,7 @@ def _remainder(evidence: Evidence) -> _Remainder:
     floors = scheme.floor_values(design, evidence.model, rows)
     settled = ~second & scheme.settled(rows, eta, floors)
     residuals = evidence.start_residuals()
-    features = np.column_stack([np.ones(len(rows)), rows.y, evidence.basis.row_terms(residuals)])
+    features = _features(evidence.basis, rows.y, residuals)
     unselected = [
         totals.frequency[:2].sum(),
         totals.frequency[1],
@@ -60,13 +67,32 @@ def _remainder(evidence: Evidence) -> _Remainder:
     counts[counts < 1e-9 * totals.frequency[2:]] = 0
     means = np.divide(sums, counts[:, None], out=np.zeros_like(sums), where=counts[:, None] > 0)
     sampled = second & ~np.isin(rows.ids, rows.ids[~second])
-    flat = ~second & (residuals[0] == 0) & (floors == 0)
+    flat = ~second & (residuals[0] == 0) & (floors == 0) & (settled | (scheme.base == 0))
     if (settled & ~flat).any():
         flat &= ~settled
     if (flat & ~settled).any():
         # The totals of 1 and y count rows that no sample could stand for.
         features, feature_totals = features[:, 2:], feature_totals[2:]
     return _Remainder(sampled, features[sampled], feature_totals, settled & ~flat, flat, counts, means)
+
+
+def _unseen_rows(evidence: Evidence, sampled: Mask, parameters: Floats, slopes: Floats) -> Floats:
+    """The variance from half a surprising row in each direction of the design, which any sample may have missed.
+
+    Where a direction's few events were all missed, calibration explains every row that is left, and the sample
+    alone would show no variance. Elsewhere this adds about as much as d rows among all of them.
+    """
+    design, model, scheme = evidence.design, evidence.model, evidence.scheme
+    basis, rows = evidence.basis.take(np.flatnonzero(sampled)), evidence.rows.take(sampled)
+    flipped, leverage = replace(rows, y=1 - rows.y), basis.leverage(np.ones(len(rows)))
+    rates = np.minimum(scheme.rate_values(design, model, flipped), 1)
+    surprising = rates > rows.probability
+    spread = np.divide(leverage / 2 * (1 - rates) * rows.frequency**2, rates**2, out=0 * rates, where=surprising)
+    features = _features(basis, flipped.y, model.gradient(design.predictors(rows, scheme.coefficients), flipped.y))
+    terms = basis.row_terms(model.gradient(basis.predictors(parameters) + rows.offset, flipped.y))
+    unexplained = terms - features[:, -len(slopes) :] @ slopes
+    meat: Floats = (unexplained.T * spread) @ unexplained
+    return meat
 
 
 @dataclass(frozen=True)
@@ -94,6 +120,14 @@ class MROSS(Method):
                 "the methods 'corrected', 'osmac' and 'uniform' work with every model."
             )
 
+    def caveat(self, model: Model) -> str | None:
+        if model.separated_reach:
+            return None
+        return (
+            "MROSS seldom samples rows that the pilot puts beyond the hinge, so the gap and the standard errors may "
+            "be too small, most of all for a column with few events. method='corrected' has no such fault."
+        )
+
     def balances_pilot(self, shares: Floats) -> bool:
         return bool(shares.min() < 0.1)
 
@@ -104,15 +138,32 @@ class MROSS(Method):
             matrix = criteria.raw_inverse(guide, inverse(criteria.pilot_hessian(guide) / table.rows))
             score = criteria.mapped_criterion(guide, matrix)
         scheme = replace(blank, score=score, with_totals=True, threshold=self.threshold or self._threshold(guide))
-        return with_slope(scheme, guide, table, 0.0)
+        # The paper has no uniform share. It is added only where calibration would rest on a handful of rows.
+        rows = guide.rows
+        columns, unsettled = (
+            guide.basis.row_terms(np.ones((1, len(rows)))),
+            ~scheme.settled(rows, guide.eta, 0 * rows.y),
+        )
+        for uniform_share in _UNIFORM_SHARES:
+            aimed = with_slope(scheme, guide, table, uniform_share)
+            rates = np.minimum(aimed.rate_values(guide.design, guide.model, rows), 1) * unsettled
+            if rows_in_starved_direction(columns, 1 / rows.probability, rates) >= _LEAST_CARRIERS:
+                break
+        return aimed
 
     def _threshold(self, guide: Guide) -> float:
-        """The loss's own, unless events are so rare that the rows beyond it matter."""
-        margins = (2 * guide.rows.y - 1) * guide.eta[0]
+        """The loss's own, unless events are so rare, overall or in some direction, that the rows beyond it matter."""
+        model, rows, eta = guide.model, guide.rows, guide.eta
+        margins = (2 * rows.y - 1) * eta[0]
+        pulls = rows.weights * np.abs(model.gradient(eta, rows.y)[0])
+        leverage = guide.basis.leverage(rows.weights * np.asarray(model.curvature(eta, rows.y)(0, 0)))
         order = np.argsort(-margins)
-        mass = np.cumsum((guide.rows.weights * np.abs(guide.model.gradient(guide.eta, guide.rows.y)[0]))[order])
-        needed = margins[order][min(np.searchsorted(mass, _SETTLED_SHARE * mass[-1], "right"), len(order) - 1)]
-        return max(guide.model.settled_margin() or 0.0, float(needed) + 1e-6)
+        settled = min(
+            int(np.searchsorted(np.cumsum(pulls[order]), _SETTLED_SHARE * pulls.sum(), "right")),
+            int(np.searchsorted(np.cumsum(leverage[order]), _SETTLED_LEVERAGE, "right")),
+            len(order) - 1,
+        )
+        return max(model.settled_margin() or 0.0, float(margins[order[settled]]) + 1e-6)
 
     def solve(self, evidence: Evidence) -> Solution:
         """Calibrated weights can be negative. If that leaves no minimum, the calibration is shrunk until none is."""
@@ -146,7 +197,8 @@ class MROSS(Method):
         # Theorem 3, with calibrated weights, and residuals enlarged for the pull of each row on its own fit.
         residuals = objective.residuals(minimum.parameters)
         terms = evidence.basis.take(np.flatnonzero(rest.sampled)).row_terms(residuals[:, :-2][:, rest.sampled])
-        unexplained = terms - share * calibration.fitted(terms)
+        slopes = share * calibration.slopes(terms)
+        unexplained = terms - rest.features @ slopes
         spread = (
             calibrated**2 * (1 - rows.probability[rest.sampled]) / np.maximum(1 - share * calibration.leverage(), 0.1)
         )
@@ -154,6 +206,7 @@ class MROSS(Method):
         standing_for = np.append((rows.weights - rows.frequency) * rest.settled, -rest.counts)
         error = objective.basis.total(residuals * standing_for)
         meat = (unexplained.T * spread) @ unexplained + np.outer(error, error)
+        meat += _unseen_rows(evidence, rest.sampled, minimum.parameters, slopes)
         if rest.flat.any():
             meat += evidence.basis.outer_total(residuals[:, :-2], rest.flat * rows.weights**2 * (1 - rows.probability))
         return Solution(

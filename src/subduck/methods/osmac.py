@@ -75,8 +75,7 @@ class OSMAC(Method):
         extras += [", conditional likelihood"] * (self.likelihood == "conditional")
         return f"OSMAC (criterion {self.criterion}{''.join(extras)})"
 
-    @property
-    def caveat(self) -> str | None:
+    def caveat(self, model: Model) -> str | None:
         if self.trim is not None:
             return (
                 f"Rows with scores above the {self.trim:g} quantile were down-weighted, so this no longer targets "

@@ -41,6 +41,8 @@ class Model(ABC):
     ratio_name: ClassVar[str | None] = None
     # The values that a numeric outcome may take, in words.
     domain: ClassVar[str] = "a finite number"
+    # Under separation every Newton step moves some predictor at least this far. It is 0 if the loss turns flat.
+    separated_reach: ClassVar[float] = 0.2
 
     @property
     @abstractmethod

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,6 +20,8 @@ class SquaredHinge(MarginModel):
     """The loss max(1 - z, 0)^2 of the margin z."""
 
     event: Level | None = None
+
+    separated_reach: ClassVar[float] = 0.0
 
     @property
     def title(self) -> str:

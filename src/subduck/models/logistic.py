@@ -23,6 +23,7 @@ class Logistic(BinaryModel):
     event: Level | None = None
 
     ratio_name: ClassVar[str] = "odds ratio"
+    separated_reach: ClassVar[float] = 0.8
 
     @property
     def title(self) -> str:

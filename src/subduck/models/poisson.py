@@ -20,6 +20,7 @@ class Poisson(LogLinkModel):
     """log mean = eta, with the variance equal to the mean. Use cov_type="robust" if it is larger."""
 
     ratio_name: ClassVar[str] = "rate ratio"
+    separated_reach: ClassVar[float] = 0.8
     domain: ClassVar[str] = "zero or more (model='gaussian' takes any number)"
 
     @property

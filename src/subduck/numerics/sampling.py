@@ -6,7 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from subduck.numerics.arrays import Floats, Ints, inverse
+from subduck.numerics.arrays import Floats, Ints, inverse, square_root
+
+_STARVED = 0.3
 
 
 def largest_within(cost: Callable[[float], float], budget: float, high: float) -> float:
@@ -35,6 +37,19 @@ def capped_slope(scores: Floats, counts: Floats, base: float, size: float) -> fl
     return float(slope)
 
 
+def rows_in_starved_direction(columns: Floats, counts: Floats, rates: Floats) -> float:
+    """How many sampled rows would carry the worst of the directions that are sampled far below the mean rate.
+
+    Each of the (n, d) rows stands for `counts` rows of the table. Infinite if no direction is starved.
+    """
+    whitened = columns @ square_root(inverse((columns.T * counts) @ columns)).T
+    expected = counts * rates
+    direction_rates, directions = np.linalg.eigh((whitened.T * expected) @ whitened)
+    squares = (whitened @ directions[:, direction_rates < _STARVED * expected.sum() / counts.sum()]) ** 2
+    carriers = (expected @ squares) ** 2 / np.maximum(expected @ squares**2, 1e-300)
+    return float(carriers[counts @ squares > 0.5].min(initial=np.inf))
+
+
 def thin_to_draws(intensities: Floats, draws: int, rng: np.random.Generator) -> tuple[Ints, int]:
     """Rows for exactly `draws` draws with replacement, and the number there were before thinning.
 
@@ -58,9 +73,9 @@ class Calibration:
         self._solver = inverse((features.T * weights) @ features)
         self.adjustment: Floats = features @ (self._solver @ (totals - weights @ features))
 
-    def fitted(self, terms: Floats) -> Floats:
-        """The weighted projection of (n, d) terms on the features."""
-        return self._features @ (self._solver @ ((self._features.T * self._weights) @ terms))
+    def slopes(self, terms: Floats) -> Floats:
+        """(q, d): the weighted regression of (n, d) terms on the features."""
+        return self._solver @ ((self._features.T * self._weights) @ terms)
 
     def leverage(self) -> Floats:
         leverage: Floats = self._weights * ((self._features @ self._solver) * self._features).sum(axis=1)

@@ -12,24 +12,34 @@ import numpy as np
 
 from subduck.numerics.arrays import Cholesky, Floats, Ints
 from subduck.numerics.basis import Basis
-from subduck.numerics.newton import Objective
+from subduck.numerics.newton import Objective, minimise
 
 # A margin below minus this breaks a direction whose largest standardised entry is 1.
 SLACK = 1e-6
 
 
-def has_minimum(objective: Objective, parameters: Floats, hessian: Floats, safe_reach: float) -> bool:
+def _is_held_in_place(objective: Objective, start: Floats) -> bool:
+    """For a loss that turns flat: at the minimum, rows that still pull span every direction."""
+    minimum = minimise(objective, start, steps=30)
+    pulls = np.abs(objective.residuals(minimum.parameters)) * (objective.weights > 0)
+    pulling = objective.basis.outer_total(1.0 * (pulls > 1e-4 * pulls.max()), np.ones(len(objective.y)))
+    return minimum.converged and pulls.max() > 1e-4 and Cholesky.of(pulling, 1e-9) is not None
+
+
+def has_minimum(objective: Objective, parameters: Floats, hessian: Floats, separated_reach: float) -> bool:
     """A cheap proof that a minimum exists; False means only that there is no proof.
 
-    Under separation every Newton step moves some predictor by `safe_reach` or more, however long it has run.
+    Under separation every Newton step moves some predictor by `separated_reach`, however long it has run.
     """
+    if not separated_reach:
+        return _is_held_in_place(objective, parameters)
     for _ in range(8):
         factor = Cholesky.of(hessian, 1e-9)
         if factor is None:
             return False
         step = -factor.solve(objective.gradient(objective.predictors(parameters))[0])
         reach = np.abs(objective.basis.predictors(step)).max()
-        if not reach >= safe_reach:
+        if not reach >= separated_reach:
             return bool(np.isfinite(reach))
         parameters = parameters + step
         with np.errstate(over="ignore", invalid="ignore"):

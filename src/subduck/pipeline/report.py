@@ -19,7 +19,8 @@ def make_fit(recipe: Recipe, outcome: Outcome, statements: Sequence[Statement], 
     """Put the result together, and warn of what the user should know."""
     settings, result, estimate = recipe.settings, outcome.result, outcome.estimate
     missing = {problem.subject: count for problem, count in result.problems.items() if problem.cause == "missing"}
-    notes = [] if recipe.is_exact or settings.method.caveat is None else [settings.method.caveat]
+    caveat = settings.method.caveat(settings.model)
+    notes = [] if recipe.is_exact or caveat is None else [caveat]
 
     def note(message: str, category: type[AliasingWarning | DataWarning | ToleranceWarning]) -> None:
         notes.append(message)

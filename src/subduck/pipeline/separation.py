@@ -66,9 +66,9 @@ def sample_direction(evidence: Evidence, solution: Solution) -> Floats | None:
     model, design = evidence.model, evidence.design
     if model.margins(design.equations) is None:
         return None
-    # The bound is 1 for the logistic and Poisson losses, whose curvature never exceeds their slope in the tail.
-    safe_reach = 0.8 if model.is_likelihood and design.equations == 1 else 0.2
-    if solution.converged and has_minimum(solution.objective, solution.parameters, solution.hessian, safe_reach):
+    if solution.converged and has_minimum(
+        solution.objective, solution.parameters, solution.hessian, model.separated_reach
+    ):
         return None
     counted = np.flatnonzero(solution.objective.weights > 0)
     return _direction(design, model, evidence.rows.take(counted), evidence.basis.take(counted))
