@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,6 +10,7 @@ from urllib.parse import unquote
 
 import numpy as np
 import psycopg
+from numpy.typing import NDArray
 from psycopg.rows import tuple_row
 from sqlglot import exp
 
@@ -33,9 +35,9 @@ SELECT oid::int8, typname::text, typtype = 'e',
        ARRAY(SELECT enumlabel::text FROM pg_catalog.pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder)
 FROM pg_catalog.pg_type AS t WHERE oid::int8 = ANY(%s)
 """
-# Plain compilation speeds a scan up. Optimising it, or compiling a very long one, takes longer than it saves.
+# Compiling speeds a scan up, and optimising a large one. Inlining, or a very long statement, costs more than it saves.
 _LOCAL_SETTINGS = (
-    "SET LOCAL jit_inline_above_cost = -1; SET LOCAL jit_optimize_above_cost = -1; "
+    "SET LOCAL jit_inline_above_cost = -1; SET LOCAL jit_optimize_above_cost = 1000000; "
     "SET LOCAL standard_conforming_strings = on"
 )
 _LONGEST_COMPILED = 60_000
@@ -54,6 +56,14 @@ def _connect(url: str) -> psycopg.Connection[Any]:
         for secret in {password, unquote(password)} - {""}:
             reason = reason.replace(secret, "***")
     raise EngineError(f"The connect step failed on postgres: {reason}", "connect")
+
+
+def _typed(objects: NDArray[np.object_], type_code: int) -> NDArray[Any]:
+    if type_code == _FLOAT8:
+        return objects.astype(float)
+    values = objects.tolist()
+    plain = len(values) > 0 and None not in values and not isinstance(values[0], str)
+    return np.array(values) if plain else objects.copy()
 
 
 class PostgresEngine(Engine):
@@ -85,14 +95,10 @@ class PostgresEngine(Engine):
                 cursor.execute("SET LOCAL jit = off", prepare=False)
             rows = cursor.execute(text.encode(self._con.info.encoding), prepare=False, binary=True).fetchall()
             described = cursor.description or []
-        result = {}
-        for column, values in zip(described, list(zip(*rows, strict=True)) or [()] * len(described), strict=True):
-            if column.type_code == _FLOAT8:
-                result[column.name] = np.array(values, float)
-            else:
-                plain = len(values) > 0 and None not in values and not isinstance(values[0], str)
-                result[column.name] = np.array(values, None if plain else object)
-        return result
+        table = np.fromiter(itertools.chain.from_iterable(rows), object).reshape(len(rows), len(described))
+        return {
+            column.name: _typed(values, column.type_code) for column, values in zip(described, table.T, strict=True)
+        }
 
     def _describe(self, text: str) -> Schema:
         with self._cursor() as cursor:

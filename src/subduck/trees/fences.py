@@ -13,7 +13,7 @@ from sqlglot import exp
 from subduck.trees.nodes import Expr
 
 # What a fence and a function cost a row, in arithmetic operations.
-_FENCE_COST, _CALL_COST = 9, 3
+_FENCE_COST, _CALL_COST = 8, 3
 
 
 def _operations(tree: Expr) -> int:
