@@ -21,7 +21,7 @@ test-manual: .venv/installed-dev
 	scripts/install-servers
 	.venv/$(PYTEST) -m manual
 
-# The statistical tests with all their seeds. About 20 minutes on two cores.
+# The statistical tests with all their seeds. About 25 minutes on two cores.
 validate: .venv/installed
 	.venv/$(PYTEST) --thorough -rP tests/test_statistics.py tests/test_awkward_structure.py tests/test_properties.py
 

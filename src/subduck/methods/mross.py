@@ -25,6 +25,7 @@ from subduck.queries.scheme import Scheme
 # The default threshold rises until the settled rows hold no more than this share of the gradients,
 # and no more information than this share of one parameter's.
 _SETTLED_SHARE, _SETTLED_LEVERAGE = 2e-3, 0.1
+# The first of these shares that gives every direction of the design this many rows is drawn uniformly.
 _UNIFORM_SHARES, _LEAST_CARRIERS = (0.0, 0.1, 0.25, 0.5), 40
 
 
@@ -36,7 +37,7 @@ class _Remainder:
     features: Floats  # their g = (1, y, gradient at the pilot estimate), (2.8)
     feature_totals: Floats  # over the middle region
     settled: Mask  # pilot rows like those in the centroids
-    flat: Mask  # pilot rows without a gradient, as beyond the hinge; if the scan never samples their kind
+    flat: Mask  # pilot rows without a gradient, as beyond the hinge, if the scan never samples their kind
     counts: Floats  # of the minus and the plus region
     means: Floats  # (2, P + 1): their design rows, then their offsets
 
@@ -140,10 +141,8 @@ class MROSS(Method):
         scheme = replace(blank, score=score, with_totals=True, threshold=self.threshold or self._threshold(guide))
         # The paper has no uniform share. It is added only where calibration would rest on a handful of rows.
         rows = guide.rows
-        columns, unsettled = (
-            guide.basis.row_terms(np.ones((1, len(rows)))),
-            ~scheme.settled(rows, guide.eta, 0 * rows.y),
-        )
+        columns = guide.basis.row_terms(np.ones((1, len(rows))))
+        unsettled = ~scheme.settled(rows, guide.eta, np.zeros(len(rows)))
         for uniform_share in _UNIFORM_SHARES:
             aimed = with_slope(scheme, guide, table, uniform_share)
             rates = np.minimum(aimed.rate_values(guide.design, guide.model, rows), 1) * unsettled

@@ -8,6 +8,7 @@ import numpy as np
 
 from subduck.numerics.arrays import Floats, Ints, inverse, square_root
 
+# A direction is starved below this share of the mean sampling rate.
 _STARVED = 0.3
 
 
