@@ -123,8 +123,11 @@ def test_version_1_files_still_open(con, name):
     folder = FIXTURES / "version1"
     expected = pd.read_csv(folder / f"{name}_expected.csv")
     fit, plan = subduck.load(folder / f"{name}_fit.json"), subduck.load(folder / f"{name}_plan.json")
-    for found in (fit, plan.finish(folder / f"{name}_result.parquet")):
-        np.testing.assert_allclose(found.tidy().iloc[:, :2], expected, rtol=1e-6)
+    finished = plan.finish(folder / f"{name}_result.parquet")
+    np.testing.assert_allclose(fit.tidy().iloc[:, :2], expected, rtol=1e-6)
+    np.testing.assert_allclose(finished.params, expected.iloc[:, 0], rtol=1e-6)
+    # The stored MROSS errors lack the allowance for missed rows, which is slight on this table.
+    np.testing.assert_allclose(finished.bse, expected.iloc[:, 1], rtol=2e-5 if name == "mross" else 1e-6)
         assert len(found.sample) > 100
         assert found.formula in str(found.summary())
     store(con, tables.mixed(3_000))

@@ -87,10 +87,8 @@ class Corrected(Method):
         unselected = rows.weights - rows.frequency
         correction = basis.to_raw.T @ evidence.totals.columns[0] - basis.total(before * unselected)
         variances = rows.weights * unselected
-        # Sampling leaves about d / n of the start's squared distance. Newton's method must leave far less.
-        gain = 1e-4 * basis.size / len(rows) * float(unselected.sum() / rows.weights.sum())
         for share in (1.0, 0.5, 0.0) if correction.any() else (0.0,):
-            minimum = minimise(replace(plain, linear=share * correction), start, gain=gain, steps=40 if share else 120)
+            minimum = minimise(replace(plain, linear=share * correction), start, steps=40 if share else 120)
             if not minimum.converged:
                 continue
             residuals = plain.residuals(minimum.parameters)

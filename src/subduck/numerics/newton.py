@@ -10,8 +10,6 @@ import numpy as np
 from subduck.numerics.arrays import Cholesky, Floats, Ints, RowMatrices
 from subduck.numerics.basis import Basis
 
-_LOOSEST = 1e-4
-
 
 class Loss(Protocol):
     def loss(self, eta: Floats, y: Floats) -> Floats: ...
@@ -139,24 +137,17 @@ class _Search:
 
 
 def minimise(
-    objective: Objective,
-    start: Floats,
-    *,
-    tolerance: float = 1e-10,
-    gain: float = 0.0,
-    hessian: Floats | None = None,
-    steps: int = 120,
+    objective: Objective, start: Floats, *, tolerance: float = 1e-10, hessian: Floats | None = None, steps: int = 120
 ) -> Minimum:
     """Stop when the squared distance left, in standard errors of the weighted fit, is below `tolerance`.
 
-    With `gain`, that share of the start's squared distance is near enough too, up to `_LOOSEST`.
     A Hessian is kept for as long as it gives fast progress, since it costs far more than a gradient.
     """
     with np.errstate(over="ignore", invalid="ignore"):
         search = _Search(objective, start)
         factor = None if hessian is None else Cholesky.of(hessian)
         previous = np.inf
-        for number in range(steps):
+        for _ in range(steps):
             gradient, noise = objective.gradient(search.eta)
             reused = factor is not None and gradient @ factor.solve(gradient) < previous / 30
             if hessian is None or not reused:
@@ -165,8 +156,6 @@ def minimise(
             if factor is not None:
                 step = -factor.solve(gradient)
                 decrement = float(-gradient @ step)
-                if number == 0:
-                    tolerance = max(tolerance, min(gain * decrement / noise, _LOOSEST))
                 if decrement <= tolerance * noise:
                     return Minimum(search.parameters + step, True, hessian)
                 if decrement >= previous and search.is_rounding(step, decrement / noise):
