@@ -1,6 +1,8 @@
 # Each target makes the virtual environment it needs. PYTHON must be 3.11 or later.
 PYTHON ?= python3
 PYTEST = bin/python -m pytest -q -n 2
+# Packages are installed uncompiled, and without a cache each test process would compile them again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-duckdb1 test-engines test-manual validate lint sql benchmark clean
 

@@ -128,6 +128,7 @@ def test_version_1_files_still_open(con, name):
     np.testing.assert_allclose(finished.params, expected.iloc[:, 0], rtol=1e-6)
     # The stored MROSS errors lack the allowance for missed rows, which is slight on this table.
     np.testing.assert_allclose(finished.bse, expected.iloc[:, 1], rtol=2e-5 if name == "mross" else 1e-6)
+    for found in (fit, finished):
         assert len(found.sample) > 100
         assert found.formula in str(found.summary())
     store(con, tables.mixed(3_000))
