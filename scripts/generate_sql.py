@@ -78,6 +78,8 @@ STEPS = {
     "fitted": "The fitted probability.",
     "residuals": "The derivative of the loss with respect to the linear predictor.",
     "regions": "A row far on its own side of the boundary is settled: it joins a centroid and is not sampled.",
+    "distances": "How far out the row's numbers lie. The largest among the unselected rows is returned.",
+    "floors": "The least chance of selection: 1 for a row that could decide a coefficient by itself.",
     "scored": "How much the row is worth sampling.",
     "bound_scored": "A cheap upper bound of the score.",
     "rates": "The row's chance of selection.",

@@ -224,17 +224,17 @@ coded AS (
     code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0, 0e0, 4.522099140281643e0),
-    ('north', 1, -0.09375874586809e0, 4.860682975280878e0),
-    ('south', 2, -0.07970186633949264e0, 4.495984802183198e0),
-    ('west', 3, 0.07633721460210674e0, 1.1753496169546587e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('east', 0, 0e0, 6.857072179385367e-05),
+    ('north', 1, -0.09375874595153393e0, 7.370493737935483e-05),
+    ('south', 2, -0.07970186622750447e0, 6.81749047971606e-05),
+    ('west', 3, 0.07633721558944528e0, 1.782241033422587e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.804045255819764e0 + 0.6113087878852542e0 * v1_visits + 0.4386366267362995e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.804045252024743e0 + 0.6113087876905173e0 * v1_visits + 0.4386366261483402e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -295,32 +295,41 @@ usable_rows AS (
   WHERE
     row_key >= 0
 ),
+-- How far out the row's numbers lie. The largest among the unselected rows is returned.
+distances AS (
+  SELECT
+    *,
+    1.9673614854607376e-06 * (
+      (
+        v1_visits - 5.651220135169881e0
+      ) * (
+        v1_visits - 5.651220135169881e0
+      )
+    ) + 9.408895625213008e-06 * (
+      (
+        v2_log_spend - 2.9949272294516396e0
+      ) * (
+        v2_log_spend - 2.9949272294516396e0
+      )
+    ) AS distance
+  FROM usable_rows
+),
 -- How much the row is worth sampling.
 scored AS (
   SELECT
     *,
     (
-      7.575040485241812e0 * (
+      5.050026988877382e0 * (
         mu * (
           1e0 - mu
         )
-      ) + 1.8966794183451259e0 * ABS(residual)
+      ) + 1.2644529453927922e0 * ABS(residual)
     ) * (
-      0.6666222251849876e0 + code1_region_levels_2 + 0.12974711503956224e0 * (
-        (
-          v1_visits - 5.651224621876645e0
-        ) * (
-          v1_visits - 5.651224621876645e0
-        )
-      ) + 0.6204971564067616e0 * (
-        (
-          v2_log_spend - 2.9949569323121876e0
-        ) * (
-          v2_log_spend - 2.9949569323121876e0
-        )
-      )
-    ) AS score
-  FROM usable_rows
+      (
+        1.0108322485290171e-05 + code1_region_levels_2
+      ) + distance
+    ) + 2600.811549651167e0 * distance * distance AS score
+  FROM distances
 )
 SELECT
   row_id,
@@ -329,7 +338,7 @@ SELECT
   own2 AS "spend",
   own3 AS "region",
   score AS score,
-  LEAST(0.0025677645410402236e0 * score + 0.001e0, 1e0) AS probability
+  LEAST(241.28194189652072e0 * score + 0.0008e0, 1e0) AS probability
 FROM scored;
 
 -- Scan: selection and totals in one pass. A result row with row_key >= 0 is a selected row. One with a
@@ -368,17 +377,17 @@ coded AS (
     code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0, 0e0, 4.522099140281643e0),
-    ('north', 1, -0.09375874586809e0, 4.860682975280878e0),
-    ('south', 2, -0.07970186633949264e0, 4.495984802183198e0),
-    ('west', 3, 0.07633721460210674e0, 1.1753496169546587e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('east', 0, 0e0, 6.857072179385367e-05),
+    ('north', 1, -0.09375874595153393e0, 7.370493737935483e-05),
+    ('south', 2, -0.07970186622750447e0, 6.81749047971606e-05),
+    ('west', 3, 0.07633721558944528e0, 1.782241033422587e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.804045255819764e0 + 0.6113087878852542e0 * v1_visits + 0.4386366267362995e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.804045252024743e0 + 0.6113087876905173e0 * v1_visits + 0.4386366261483402e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -432,38 +441,47 @@ residuals AS (
     mu - outcome AS residual
   FROM fitted
 ),
+-- How far out the row's numbers lie. The largest among the unselected rows is returned.
+distances AS (
+  SELECT
+    *,
+    1.9673614854607376e-06 * (
+      (
+        v1_visits - 5.651220135169881e0
+      ) * (
+        v1_visits - 5.651220135169881e0
+      )
+    ) + 9.408895625213008e-06 * (
+      (
+        v2_log_spend - 2.9949272294516396e0
+      ) * (
+        v2_log_spend - 2.9949272294516396e0
+      )
+    ) AS distance
+  FROM residuals
+),
 -- How much the row is worth sampling.
 scored AS (
   SELECT
     *,
     (
-      7.575040485241812e0 * (
+      5.050026988877382e0 * (
         mu * (
           1e0 - mu
         )
-      ) + 1.8966794183451259e0 * ABS(residual)
+      ) + 1.2644529453927922e0 * ABS(residual)
     ) * (
-      0.6666222251849876e0 + code1_region_levels_2 + 0.12974711503956224e0 * (
-        (
-          v1_visits - 5.651224621876645e0
-        ) * (
-          v1_visits - 5.651224621876645e0
-        )
-      ) + 0.6204971564067616e0 * (
-        (
-          v2_log_spend - 2.9949569323121876e0
-        ) * (
-          v2_log_spend - 2.9949569323121876e0
-        )
-      )
-    ) AS score
-  FROM residuals
+      (
+        1.0108322485290171e-05 + code1_region_levels_2
+      ) + distance
+    ) + 2600.811549651167e0 * distance * distance AS score
+  FROM distances
 ),
 -- The row's chance of selection.
 rates AS (
   SELECT
     *,
-    0.0025677645410402236e0 * score + 0.001e0 AS row_rate,
+    241.28194189652072e0 * score + 0.0008e0 AS row_rate,
     CAST(HASH(HASH(row_id, 2360361167316764102)) AS DOUBLE) * 5.421010862427522e-20 AS row_draw
   FROM scored
 ),
@@ -498,6 +516,7 @@ sample_and_totals AS (
     SUM(outcome) AS outcome,
     MAX(code1_region) AS code1_region,
     MAX(CASE WHEN picked THEN c3_spend END) AS raw3_spend,
+    MAX(distance) AS distance,
     SUM(row_rate) AS rate,
     SUM(multiplier_1) AS x0_one,
     SUM(multiplier_1 * v1_visits) AS x1_visits,
@@ -507,7 +526,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  142253175676889 AS plan_id,
+  271757738151043 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

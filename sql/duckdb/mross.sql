@@ -204,20 +204,21 @@ coded AS (
     code1_region_levels.code AS code1_region,
     CAST(class_label AS DOUBLE) AS outcome,
     code1_region_levels_1,
-    code1_region_levels_2
+    code1_region_levels_2,
+    code1_region_levels_3
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0, 0e0, 0e0),
-    ('north', 1, -0.14137642674795267e0, 1e0),
-    ('south', 2, -0.025553437916120317e0, 1e0),
-    ('west', 3, 0.04056181683332872e0, 1e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('east', 0, 0e0, 6.723148123182169e-05, 0e0),
+    ('north', 1, -0.1413764273530736e0, 7.441143629793456e-05, 1e0),
+    ('south', 2, -0.02555343857107698e0, 7.316623848971165e-05, 1e0),
+    ('west', 3, 0.04056181601436706e0, 1.7768446514555737e-05, 1e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.923584173147887e0 + 0.6213413684556675e0 * v1_visits + 0.4614659875892429e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.923584176857708e0 + 0.621341368446486e0 * v1_visits + 0.4614659880204885e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -271,14 +272,56 @@ residuals AS (
     mu - outcome AS residual
   FROM fitted
 ),
+-- How far out the row's numbers lie. The largest among the unselected rows is returned.
+distances AS (
+  SELECT
+    *,
+    1.9593788790114883e-06 * (
+      (
+        v1_visits - 5.6906996371305185e0
+      ) * (
+        v1_visits - 5.6906996371305185e0
+      )
+    ) + 9.378850588612468e-06 * (
+      (
+        v2_log_spend - 2.990292244188548e0
+      ) * (
+        v2_log_spend - 2.990292244188548e0
+      )
+    ) AS distance
+  FROM residuals
+),
+-- The least chance of selection: 1 for a row that could decide a coefficient by itself.
+floors AS (
+  SELECT
+    *,
+    CASE
+      WHEN 20e0 * (
+        (
+          5.147809307828607e0 * (
+            mu * (
+              1e0 - mu
+            )
+          ) + 1.292315752228973e0 * ABS(residual)
+        ) * (
+          (
+            1.0177099338412217e-05 + code1_region_levels_2
+          ) + distance
+        ) + 20e0 * distance * distance
+      ) >= 1
+      THEN 1e0
+      ELSE 0e0
+    END AS floor_rate
+  FROM distances
+),
 -- A row far on its own side of the boundary is settled: it joins a centroid and is not sampled.
 regions AS (
   SELECT
     *,
     (
       2e0 * outcome - 1e0
-    ) * eta > 3e0 AS settled
-  FROM residuals
+    ) * eta > 3e0 AND floor_rate = 0 AS settled
+  FROM floors
 ),
 usable_rows AS (
   SELECT
@@ -295,7 +338,7 @@ scored AS (
       (
         residual * residual
       ) * (
-        1e0 + code1_region_levels_2 + (
+        1e0 + code1_region_levels_3 + (
           v1_visits * v1_visits + v2_log_spend * v2_log_spend
         )
       )
@@ -309,7 +352,14 @@ SELECT
   own2 AS "spend",
   own3 AS "region_",
   score AS score,
-  LEAST(CASE WHEN settled THEN 0e0 ELSE 0.011535906832827287e0 * score END, 1e0) AS probability,
+  LEAST(
+    CASE
+      WHEN settled
+      THEN 0e0
+      ELSE GREATEST(0.011535906830282607e0 * score, floor_rate)
+    END,
+    1e0
+  ) AS probability,
   CASE
     WHEN settled
     THEN CASE WHEN outcome = 1 THEN 'plus' ELSE 'minus' END
@@ -350,20 +400,21 @@ coded AS (
     code1_region_levels.code AS code1_region,
     CAST(class_label AS DOUBLE) AS outcome,
     code1_region_levels_1,
-    code1_region_levels_2
+    code1_region_levels_2,
+    code1_region_levels_3
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0, 0e0, 0e0),
-    ('north', 1, -0.14137642674795267e0, 1e0),
-    ('south', 2, -0.025553437916120317e0, 1e0),
-    ('west', 3, 0.04056181683332872e0, 1e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('east', 0, 0e0, 6.723148123182169e-05, 0e0),
+    ('north', 1, -0.1413764273530736e0, 7.441143629793456e-05, 1e0),
+    ('south', 2, -0.02555343857107698e0, 7.316623848971165e-05, 1e0),
+    ('west', 3, 0.04056181601436706e0, 1.7768446514555737e-05, 1e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.923584173147887e0 + 0.6213413684556675e0 * v1_visits + 0.4614659875892429e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.923584176857708e0 + 0.621341368446486e0 * v1_visits + 0.4614659880204885e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -417,14 +468,56 @@ residuals AS (
     mu - outcome AS residual
   FROM fitted
 ),
+-- How far out the row's numbers lie. The largest among the unselected rows is returned.
+distances AS (
+  SELECT
+    *,
+    1.9593788790114883e-06 * (
+      (
+        v1_visits - 5.6906996371305185e0
+      ) * (
+        v1_visits - 5.6906996371305185e0
+      )
+    ) + 9.378850588612468e-06 * (
+      (
+        v2_log_spend - 2.990292244188548e0
+      ) * (
+        v2_log_spend - 2.990292244188548e0
+      )
+    ) AS distance
+  FROM residuals
+),
+-- The least chance of selection: 1 for a row that could decide a coefficient by itself.
+floors AS (
+  SELECT
+    *,
+    CASE
+      WHEN 20e0 * (
+        (
+          5.147809307828607e0 * (
+            mu * (
+              1e0 - mu
+            )
+          ) + 1.292315752228973e0 * ABS(residual)
+        ) * (
+          (
+            1.0177099338412217e-05 + code1_region_levels_2
+          ) + distance
+        ) + 20e0 * distance * distance
+      ) >= 1
+      THEN 1e0
+      ELSE 0e0
+    END AS floor_rate
+  FROM distances
+),
 -- A row far on its own side of the boundary is settled: it joins a centroid and is not sampled.
 regions AS (
   SELECT
     *,
     (
       2e0 * outcome - 1e0
-    ) * eta > 3e0 AS settled
-  FROM residuals
+    ) * eta > 3e0 AND floor_rate = 0 AS settled
+  FROM floors
 ),
 -- How much the row is worth sampling.
 scored AS (
@@ -434,7 +527,7 @@ scored AS (
       (
         residual * residual
       ) * (
-        1e0 + code1_region_levels_2 + (
+        1e0 + code1_region_levels_3 + (
           v1_visits * v1_visits + v2_log_spend * v2_log_spend
         )
       )
@@ -445,7 +538,11 @@ scored AS (
 rates AS (
   SELECT
     *,
-    CASE WHEN settled THEN 0e0 ELSE 0.011535906832827287e0 * score END AS row_rate,
+    CASE
+      WHEN settled
+      THEN 0e0
+      ELSE GREATEST(0.011535906830282607e0 * score, floor_rate)
+    END AS row_rate,
     CAST(HASH(HASH(row_id, 2360361167316764102)) AS DOUBLE) * 5.421010862427522e-20 AS row_draw
   FROM scored
 ),
@@ -492,6 +589,7 @@ sample_and_totals AS (
     SUM(outcome) AS outcome,
     MAX(code1_region) AS code1_region,
     MAX(CASE WHEN picked THEN c3_spend END) AS raw3_spend,
+    MAX(distance) AS distance,
     SUM(row_rate) AS rate,
     SUM(multiplier_1) AS x0_one,
     SUM(multiplier_1 * v1_visits) AS x1_visits,
@@ -501,7 +599,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  54872093461586 AS plan_id,
+  18663665316788 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

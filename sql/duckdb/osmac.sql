@@ -209,50 +209,54 @@ coded AS (
     code1_region_levels_4,
     code1_region_levels_5,
     code1_region_levels_6,
-    code1_region_levels_7
+    code1_region_levels_7,
+    code1_region_levels_8
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0, 0e0, 0e0, 0e0, 0e0, 0e0, 0e0, 0e0),
+    ('east', 0, 0e0, 6.723148123182169e-05, 0e0, 0e0, 0e0, 0e0, 0e0, 0e0),
     (
       'north',
       1,
-      -0.14137642674795267e0,
-      99.52983199701015e0,
-      88.5393146013451e0,
-      19.801287839842747e0,
-      -46.58869549008865e0,
+      -0.1413764273530736e0,
+      7.441143629793456e-05,
+      99.52983197254323e0,
+      88.53931463622077e0,
+      19.80128784719696e0,
+      -46.58869549079781e0,
       0e0,
       0e0
     ),
     (
       'south',
       2,
-      -0.025553437916120317e0,
-      102.39081096056263e0,
-      85.86431798722124e0,
-      19.46276019871246e0,
-      23.36142768727508e0,
-      -39.836248262218675e0,
+      -0.02555343857107698e0,
+      7.316623848971165e-05,
+      102.39081093806602e0,
+      85.86431802415954e0,
+      19.462760195319355e0,
+      23.3614276861458e0,
+      -39.83624826200439e0,
       0e0
     ),
     (
       'west',
       3,
-      0.04056181683332872e0,
-      94.6074679917592e0,
-      63.179173203896134e0,
-      13.560315644751912e0,
-      5.585002483136493e0,
-      9.572811142430748e0,
-      2.0888494754443734e0
-    )) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3, code1_region_levels_4, code1_region_levels_5, code1_region_levels_6, code1_region_levels_7)
+      0.04056181601436706e0,
+      1.7768446514555737e-05,
+      94.60746797422686e0,
+      63.179173240521365e0,
+      13.560315639965797e0,
+      5.5850024829041445e0,
+      9.572811142164468e0,
+      2.0888494742651513e0
+    )) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3, code1_region_levels_4, code1_region_levels_5, code1_region_levels_6, code1_region_levels_7, code1_region_levels_8)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.923584173147887e0 + 0.6213413684556675e0 * v1_visits + 0.4614659875892429e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.923584176857708e0 + 0.621341368446486e0 * v1_visits + 0.4614659880204885e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -306,10 +310,52 @@ residuals AS (
     mu - outcome AS residual
   FROM fitted
 ),
+-- How far out the row's numbers lie. The largest among the unselected rows is returned.
+distances AS (
+  SELECT
+    *,
+    1.9593788790114883e-06 * (
+      (
+        v1_visits - 5.6906996371305185e0
+      ) * (
+        v1_visits - 5.6906996371305185e0
+      )
+    ) + 9.378850588612468e-06 * (
+      (
+        v2_log_spend - 2.990292244188548e0
+      ) * (
+        v2_log_spend - 2.990292244188548e0
+      )
+    ) AS distance
+  FROM residuals
+),
+-- The least chance of selection: 1 for a row that could decide a coefficient by itself.
+floors AS (
+  SELECT
+    *,
+    CASE
+      WHEN 20e0 * (
+        (
+          5.147809307828607e0 * (
+            mu * (
+              1e0 - mu
+            )
+          ) + 1.292315752228973e0 * ABS(residual)
+        ) * (
+          (
+            1.0177099338412217e-05 + code1_region_levels_2
+          ) + distance
+        ) + 20e0 * distance * distance
+      ) >= 1
+      THEN 1e0
+      ELSE 0e0
+    END AS floor_rate
+  FROM distances
+),
 usable_rows AS (
   SELECT
     *
-  FROM residuals
+  FROM floors
   WHERE
     row_key >= 0
 ),
@@ -320,17 +366,17 @@ scored AS (
     SQRT(
       POWER(
         residual * (
-          -215.7209654535104e0 + 9.052744273268962e0 * v1_visits + 25.21679479952696e0 * v2_log_spend + code1_region_levels_2
+          -215.72096554661533e0 + 9.052744279962809e0 * v1_visits + 25.216794810530253e0 * v2_log_spend + code1_region_levels_3
         ),
         2e0
       ) + POWER(
         residual * (
-          -5.2340586342156215e0 * v1_visits + -9.10932398879758e0 * v2_log_spend + code1_region_levels_3
+          -5.234058636369534e0 * v1_visits + -9.10932398894509e0 * v2_log_spend + code1_region_levels_4
         ),
         2e0
       ) + POWER(residual * (
-        -4.49763782192694e0 * v2_log_spend + code1_region_levels_4
-      ), 2e0) + POWER(residual * code1_region_levels_5, 2e0) + POWER(residual * code1_region_levels_6, 2e0) + POWER(residual * code1_region_levels_7, 2e0)
+        -4.497637821402723e0 * v2_log_spend + code1_region_levels_5
+      ), 2e0) + POWER(residual * code1_region_levels_6, 2e0) + POWER(residual * code1_region_levels_7, 2e0) + POWER(residual * code1_region_levels_8, 2e0)
     ) AS score
   FROM usable_rows
 )
@@ -341,7 +387,7 @@ SELECT
   own2 AS "spend",
   own3 AS "region",
   score AS score,
-  LEAST(0.001312471558728643e0 * score + 0.002e0, 1e0) AS probability
+  LEAST(GREATEST(0.0013124715584652766e0 * score + 0.002e0, floor_rate), 1e0) AS probability
 FROM scored;
 
 -- Scan: selection and totals in one pass. A result row with row_key >= 0 is a selected row. One with a
@@ -377,20 +423,21 @@ coded AS (
     code1_region_levels.code AS code1_region,
     CAST(class_label AS DOUBLE) AS outcome,
     code1_region_levels_1,
-    code1_region_levels_2
+    code1_region_levels_2,
+    code1_region_levels_3
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0, 0e0, 0e0),
-    ('north', 1, -0.14137642674795267e0, 0.3065960813092168e0),
-    ('south', 2, -0.025553437916120317e0, 0.3075026151061849e0),
-    ('west', 3, 0.04056181683332872e0, 0.20008852274802208e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('east', 0, 0e0, 6.723148123182169e-05, 0e0),
+    ('north', 1, -0.1413764273530736e0, 7.441143629793456e-05, 0.30659429042715003e0),
+    ('south', 2, -0.02555343857107698e0, 7.316623848971165e-05, 0.307500818926885e0),
+    ('west', 3, 0.04056181601436706e0, 1.7768446514555737e-05, 0.2000873539967407e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.923584173147887e0 + 0.6213413684556675e0 * v1_visits + 0.4614659875892429e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.923584176857708e0 + 0.621341368446486e0 * v1_visits + 0.4614659880204885e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -444,33 +491,75 @@ residuals AS (
     mu - outcome AS residual
   FROM fitted
 ),
+-- How far out the row's numbers lie. The largest among the unselected rows is returned.
+distances AS (
+  SELECT
+    *,
+    1.9593788790114883e-06 * (
+      (
+        v1_visits - 5.6906996371305185e0
+      ) * (
+        v1_visits - 5.6906996371305185e0
+      )
+    ) + 9.378850588612468e-06 * (
+      (
+        v2_log_spend - 2.990292244188548e0
+      ) * (
+        v2_log_spend - 2.990292244188548e0
+      )
+    ) AS distance
+  FROM residuals
+),
+-- The least chance of selection: 1 for a row that could decide a coefficient by itself.
+floors AS (
+  SELECT
+    *,
+    CASE
+      WHEN 20e0 * (
+        (
+          5.147809307828607e0 * (
+            mu * (
+              1e0 - mu
+            )
+          ) + 1.292315752228973e0 * ABS(residual)
+        ) * (
+          (
+            1.0177099338412217e-05 + code1_region_levels_2
+          ) + distance
+        ) + 20e0 * distance * distance
+      ) >= 1
+      THEN 1e0
+      ELSE 0e0
+    END AS floor_rate
+  FROM distances
+),
 -- A cheap upper bound of the score.
 bound_scored AS (
   SELECT
     *,
     (
-      540.8400136033883e0 * ABS(residual)
+      540.8421349010307e0 * ABS(residual)
     ) * SQRT(
-      0.17300357735563887e0 + code1_region_levels_2 + 0.0016508537417435382e0 * (
+      0.17300840797964678e0 + code1_region_levels_3 + 0.0016508441008491128e0 * (
         (
-          v1_visits - 5.54605597964377e0
+          v1_visits - 5.546055979643767e0
         ) * (
-          v1_visits - 5.54605597964377e0
+          v1_visits - 5.546055979643767e0
         )
-      ) + 0.011158349739193694e0 * (
+      ) + 0.01115828456872843e0 * (
         (
-          v2_log_spend - 2.9924248856231093e0
+          v2_log_spend - 2.9923109347580104e0
         ) * (
-          v2_log_spend - 2.9924248856231093e0
+          v2_log_spend - 2.9923109347580104e0
         )
       )
     ) AS bound_score
-  FROM residuals
+  FROM floors
 ),
 bound_rates AS (
   SELECT
     *,
-    0.001312471558728643e0 * bound_score + 0.002e0 AS bound_row_rate,
+    GREATEST(0.0013124715584652766e0 * bound_score + 0.002e0, floor_rate) AS bound_row_rate,
     CAST(HASH(HASH(row_id, 2360361167316764102)) AS DOUBLE) * 5.421010862427522e-20 AS bound_row_draw
   FROM bound_scored
 ),
@@ -502,8 +591,10 @@ candidates AS (
     SUM(outcome) AS outcome,
     MAX(code1_region) AS code1_region,
     MAX(CASE WHEN bound_picked THEN c3_spend END) AS raw3_spend,
+    MAX(distance) AS distance,
     SUM(bound_row_draw) AS draw,
     SUM(residual) AS residual,
+    SUM(floor_rate) AS floor_rate,
     SUM(1e0) AS x0_one,
     SUM(v1_visits) AS x1_visits,
     SUM(v2_log_spend) AS x2_log_spend
@@ -520,39 +611,39 @@ scored AS (
       THEN SQRT(
         POWER(
           residual * (
-            -215.7209654535104e0 + 9.052744273268962e0 * x1_visits + 25.21679479952696e0 * x2_log_spend + LIST_EXTRACT(
-              [0e0, 99.52983199701015e0, 102.39081096056263e0, 94.6074679917592e0],
+            -215.72096554661533e0 + 9.052744279962809e0 * x1_visits + 25.216794810530253e0 * x2_log_spend + LIST_EXTRACT(
+              [0e0, 99.52983197254323e0, 102.39081093806602e0, 94.60746797422686e0],
               code1_region + 1
             )
           ),
           2e0
         ) + POWER(
           residual * (
-            -5.2340586342156215e0 * x1_visits + -9.10932398879758e0 * x2_log_spend + LIST_EXTRACT(
-              [0e0, 88.5393146013451e0, 85.86431798722124e0, 63.179173203896134e0],
+            -5.234058636369534e0 * x1_visits + -9.10932398894509e0 * x2_log_spend + LIST_EXTRACT(
+              [0e0, 88.53931463622077e0, 85.86431802415954e0, 63.179173240521365e0],
               code1_region + 1
             )
           ),
           2e0
         ) + POWER(
           residual * (
-            -4.49763782192694e0 * x2_log_spend + LIST_EXTRACT(
-              [0e0, 19.801287839842747e0, 19.46276019871246e0, 13.560315644751912e0],
+            -4.497637821402723e0 * x2_log_spend + LIST_EXTRACT(
+              [0e0, 19.80128784719696e0, 19.462760195319355e0, 13.560315639965797e0],
               code1_region + 1
             )
           ),
           2e0
         ) + POWER(
           residual * LIST_EXTRACT(
-            [0e0, -46.58869549008865e0, 23.36142768727508e0, 5.585002483136493e0],
+            [0e0, -46.58869549079781e0, 23.3614276861458e0, 5.5850024829041445e0],
             code1_region + 1
           ),
           2e0
         ) + POWER(
-          residual * LIST_EXTRACT([0e0, 0e0, -39.836248262218675e0, 9.572811142430748e0], code1_region + 1),
+          residual * LIST_EXTRACT([0e0, 0e0, -39.83624826200439e0, 9.572811142164468e0], code1_region + 1),
           2e0
         ) + POWER(
-          residual * LIST_EXTRACT([0e0, 0e0, 0e0, 2.0888494754443734e0], code1_region + 1),
+          residual * LIST_EXTRACT([0e0, 0e0, 0e0, 2.0888494742651513e0], code1_region + 1),
           2e0
         )
       )
@@ -564,7 +655,7 @@ scored AS (
 rates AS (
   SELECT
     *,
-    0.001312471558728643e0 * score + 0.002e0 AS row_rate,
+    GREATEST(0.0013124715584652766e0 * score + 0.002e0, floor_rate) AS row_rate,
     draw AS row_draw
   FROM scored
 ),
@@ -598,6 +689,7 @@ sample_and_totals AS (
     SUM(outcome) AS outcome,
     MAX(code1_region) AS code1_region,
     MAX(CASE WHEN picked THEN raw3_spend END) AS raw3_spend,
+    MAX(distance) AS distance,
     SUM(row_rate) AS rate,
     SUM(x0_one) AS x0_one,
     SUM(x1_visits) AS x1_visits,
@@ -607,7 +699,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  64816724197590 AS plan_id,
+  11913156001991 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

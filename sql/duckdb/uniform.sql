@@ -220,20 +220,21 @@ coded AS (
     variables.*,
     code1_region_levels.code AS code1_region,
     CAST(class_label AS DOUBLE) AS outcome,
-    code1_region_levels_1
+    code1_region_levels_1,
+    code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0, 0e0),
-    ('north', 1, -0.0926498707709393e0),
-    ('south', 2, -0.07885510178461878e0),
-    ('west', 3, 0.0520478016849545e0)) AS code1_region_levels(level, code, code1_region_levels_1)
+    ('east', 0, 0e0, 6.837268016516779e-05),
+    ('north', 1, -0.09264987077154643e0, 7.352602187247253e-05),
+    ('south', 2, -0.07885510178372586e0, 6.80147726246953e-05),
+    ('west', 3, 0.05204780169140696e0, 1.7806033613227973e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.786424194337218e0 + 0.6074980438859666e0 * v1_visits + 0.43968606904449775e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.786424194315992e0 + 0.6074980438850348e0 * v1_visits + 0.439686069041445e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -287,10 +288,52 @@ residuals AS (
     mu - outcome AS residual
   FROM fitted
 ),
+-- How far out the row's numbers lie. The largest among the unselected rows is returned.
+distances AS (
+  SELECT
+    *,
+    1.9242924694713633e-06 * (
+      (
+        v1_visits - 5.675944554766399e0
+      ) * (
+        v1_visits - 5.675944554766399e0
+      )
+    ) + 9.426272636344708e-06 * (
+      (
+        v2_log_spend - 2.9921783684684966e0
+      ) * (
+        v2_log_spend - 2.9921783684684966e0
+      )
+    ) AS distance
+  FROM residuals
+),
+-- The least chance of selection: 1 for a row that could decide a coefficient by itself.
+floors AS (
+  SELECT
+    *,
+    CASE
+      WHEN 20e0 * (
+        (
+          5.042696308642734e0 * (
+            mu * (
+              1e0 - mu
+            )
+          ) + 1.2626999227751337e0 * ABS(residual)
+        ) * (
+          (
+            1.0091858245056434e-05 + code1_region_levels_2
+          ) + distance
+        ) + 20e0 * distance * distance
+      ) >= 1
+      THEN 1e0
+      ELSE 0e0
+    END AS floor_rate
+  FROM distances
+),
 usable_rows AS (
   SELECT
     *
-  FROM residuals
+  FROM floors
   WHERE
     row_key >= 0
 )
@@ -301,7 +344,7 @@ SELECT
   own2 AS "spend",
   own3 AS "region",
   1e0 AS score,
-  LEAST(0.02e0, 1e0) AS probability
+  LEAST(GREATEST(0.02e0, floor_rate), 1e0) AS probability
 FROM usable_rows;
 
 -- Scan: selection and totals in one pass. A result row with row_key >= 0 is a selected row. One with a
@@ -336,20 +379,21 @@ coded AS (
     variables.*,
     code1_region_levels.code AS code1_region,
     CAST(class_label AS DOUBLE) AS outcome,
-    code1_region_levels_1
+    code1_region_levels_1,
+    code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0, 0e0),
-    ('north', 1, -0.0926498707709393e0),
-    ('south', 2, -0.07885510178461878e0),
-    ('west', 3, 0.0520478016849545e0)) AS code1_region_levels(level, code, code1_region_levels_1)
+    ('east', 0, 0e0, 6.837268016516779e-05),
+    ('north', 1, -0.09264987077154643e0, 7.352602187247253e-05),
+    ('south', 2, -0.07885510178372586e0, 6.80147726246953e-05),
+    ('west', 3, 0.05204780169140696e0, 1.7806033613227973e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.786424194337218e0 + 0.6074980438859666e0 * v1_visits + 0.43968606904449775e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.786424194315992e0 + 0.6074980438850348e0 * v1_visits + 0.439686069041445e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -403,13 +447,55 @@ residuals AS (
     mu - outcome AS residual
   FROM fitted
 ),
+-- How far out the row's numbers lie. The largest among the unselected rows is returned.
+distances AS (
+  SELECT
+    *,
+    1.9242924694713633e-06 * (
+      (
+        v1_visits - 5.675944554766399e0
+      ) * (
+        v1_visits - 5.675944554766399e0
+      )
+    ) + 9.426272636344708e-06 * (
+      (
+        v2_log_spend - 2.9921783684684966e0
+      ) * (
+        v2_log_spend - 2.9921783684684966e0
+      )
+    ) AS distance
+  FROM residuals
+),
+-- The least chance of selection: 1 for a row that could decide a coefficient by itself.
+floors AS (
+  SELECT
+    *,
+    CASE
+      WHEN 20e0 * (
+        (
+          5.042696308642734e0 * (
+            mu * (
+              1e0 - mu
+            )
+          ) + 1.2626999227751337e0 * ABS(residual)
+        ) * (
+          (
+            1.0091858245056434e-05 + code1_region_levels_2
+          ) + distance
+        ) + 20e0 * distance * distance
+      ) >= 1
+      THEN 1e0
+      ELSE 0e0
+    END AS floor_rate
+  FROM distances
+),
 -- The row's chance of selection.
 rates AS (
   SELECT
     *,
-    0.02e0 AS row_rate,
+    GREATEST(0.02e0, floor_rate) AS row_rate,
     CAST(HASH(HASH(row_id, 2360361167316764102)) AS DOUBLE) * 5.421010862427522e-20 AS row_draw
-  FROM residuals
+  FROM floors
 ),
 -- The Bernoulli trial, against a hash of the row's identity and the seed.
 trials AS (
@@ -441,6 +527,7 @@ sample_and_totals AS (
     SUM(outcome) AS outcome,
     MAX(code1_region) AS code1_region,
     MAX(CASE WHEN picked THEN c3_spend END) AS raw3_spend,
+    MAX(distance) AS distance,
     SUM(row_rate) AS rate,
     SUM(1e0) AS x0_one,
     SUM(v1_visits) AS x1_visits,
@@ -450,7 +537,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  112039289433899 AS plan_id,
+  110681893903522 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

@@ -234,25 +234,25 @@ coded AS (
       'east',
       0,
       CAST(0e0 AS DOUBLE PRECISION),
-      CAST(4.422371573775615e0 AS DOUBLE PRECISION)
+      CAST(6.658995516140296e-05 AS DOUBLE PRECISION)
     ),
     (
       'north',
       1,
-      CAST(-0.031756238937233346e0 AS DOUBLE PRECISION),
-      CAST(4.199208922144135e0 AS DOUBLE PRECISION)
+      CAST(-0.031756238917061884e0 AS DOUBLE PRECISION),
+      CAST(6.322972012946379e-05 AS DOUBLE PRECISION)
     ),
     (
       'south',
       2,
-      CAST(-0.2893538274446509e0 AS DOUBLE PRECISION),
-      CAST(5.145710233388505e0 AS DOUBLE PRECISION)
+      CAST(-0.28935382739155324e0 AS DOUBLE PRECISION),
+      CAST(7.748137120160625e-05 AS DOUBLE PRECISION)
     ),
     (
       'west',
       3,
-      CAST(0.025090714587593436e0 AS DOUBLE PRECISION),
-      CAST(1.1883537643751767e0 AS DOUBLE PRECISION)
+      CAST(0.02509071469299502e0 AS DOUBLE PRECISION),
+      CAST(1.789364708008126e-05 AS DOUBLE PRECISION)
     )) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
@@ -260,7 +260,7 @@ coded AS (
 predictors AS (
   SELECT
     *,
-    CAST(-4.711949883969839e0 AS DOUBLE PRECISION) + CAST(0.5951063661494729e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.4152877949864515e0 AS DOUBLE PRECISION) * v2_log_spend + code1_region_levels_1 AS eta
+    CAST(-4.711949883655578e0 AS DOUBLE PRECISION) + CAST(0.595106366132259e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.41528779493851514e0 AS DOUBLE PRECISION) * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -329,32 +329,42 @@ usable_rows AS (
   WHERE
     row_key >= 0
 ),
+-- How far out the row's numbers lie. The largest among the unselected rows is returned.
+distances AS (
+  SELECT
+    *,
+    CAST(1.891516851571703e-06 AS DOUBLE PRECISION) * (
+      (
+        v1_visits - CAST(5.880001727040068e0 AS DOUBLE PRECISION)
+      ) * (
+        v1_visits - CAST(5.880001727040068e0 AS DOUBLE PRECISION)
+      )
+    ) + CAST(8.79332632777752e-06 AS DOUBLE PRECISION) * (
+      (
+        v2_log_spend - CAST(2.9656376052515974e0 AS DOUBLE PRECISION)
+      ) * (
+        v2_log_spend - CAST(2.9656376052515974e0 AS DOUBLE PRECISION)
+      )
+    ) AS distance
+  FROM usable_rows
+  OFFSET CAST('0' AS BIGINT)
+),
 -- How much the row is worth sampling.
 scored AS (
   SELECT
     *,
     (
-      CAST(7.568669762360679e0 AS DOUBLE PRECISION) * (
+      CAST(5.045779841458178e0 AS DOUBLE PRECISION) * (
         mu * (
           CAST(1e0 AS DOUBLE PRECISION) - mu
         )
-      ) + CAST(1.8814218711950954e0 AS DOUBLE PRECISION) * ABS(residual)
+      ) + CAST(1.2542812474500096e0 AS DOUBLE PRECISION) * ABS(residual)
     ) * (
-      CAST(0.6666222251849873e0 AS DOUBLE PRECISION) + code1_region_levels_2 + CAST(0.12562327762192238e0 AS DOUBLE PRECISION) * (
-        (
-          v1_visits - CAST(5.880011474409055e0 AS DOUBLE PRECISION)
-        ) * (
-          v1_visits - CAST(5.880011474409055e0 AS DOUBLE PRECISION)
-        )
-      ) + CAST(0.5839830214457553e0 AS DOUBLE PRECISION) * (
-        (
-          v2_log_spend - CAST(2.965551861689567e0 AS DOUBLE PRECISION)
-        ) * (
-          v2_log_spend - CAST(2.965551861689567e0 AS DOUBLE PRECISION)
-        )
-      )
-    ) AS score
-  FROM usable_rows
+      (
+        CAST(1.0037670176483553e-05 AS DOUBLE PRECISION) + code1_region_levels_2
+      ) + distance
+    ) + CAST(2675.7623889912825e0 AS DOUBLE PRECISION) * distance * distance AS score
+  FROM distances
   OFFSET CAST('0' AS BIGINT)
 )
 SELECT
@@ -365,7 +375,7 @@ SELECT
   own3 AS "region",
   score AS score,
   LEAST(
-    CAST(0.002567764316998538e0 AS DOUBLE PRECISION) * score + CAST(0.001e0 AS DOUBLE PRECISION),
+    CAST(242.98022513190597e0 AS DOUBLE PRECISION) * score + CAST(0.0008e0 AS DOUBLE PRECISION),
     CAST(1e0 AS DOUBLE PRECISION)
   ) AS probability
 FROM scored;
@@ -411,25 +421,25 @@ coded AS (
       'east',
       0,
       CAST(0e0 AS DOUBLE PRECISION),
-      CAST(4.422371573775615e0 AS DOUBLE PRECISION)
+      CAST(6.658995516140296e-05 AS DOUBLE PRECISION)
     ),
     (
       'north',
       1,
-      CAST(-0.031756238937233346e0 AS DOUBLE PRECISION),
-      CAST(4.199208922144135e0 AS DOUBLE PRECISION)
+      CAST(-0.031756238917061884e0 AS DOUBLE PRECISION),
+      CAST(6.322972012946379e-05 AS DOUBLE PRECISION)
     ),
     (
       'south',
       2,
-      CAST(-0.2893538274446509e0 AS DOUBLE PRECISION),
-      CAST(5.145710233388505e0 AS DOUBLE PRECISION)
+      CAST(-0.28935382739155324e0 AS DOUBLE PRECISION),
+      CAST(7.748137120160625e-05 AS DOUBLE PRECISION)
     ),
     (
       'west',
       3,
-      CAST(0.025090714587593436e0 AS DOUBLE PRECISION),
-      CAST(1.1883537643751767e0 AS DOUBLE PRECISION)
+      CAST(0.02509071469299502e0 AS DOUBLE PRECISION),
+      CAST(1.789364708008126e-05 AS DOUBLE PRECISION)
     )) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
@@ -437,7 +447,7 @@ coded AS (
 predictors AS (
   SELECT
     *,
-    CAST(-4.711949883969839e0 AS DOUBLE PRECISION) + CAST(0.5951063661494729e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.4152877949864515e0 AS DOUBLE PRECISION) * v2_log_spend + code1_region_levels_1 AS eta
+    CAST(-4.711949883655578e0 AS DOUBLE PRECISION) + CAST(0.595106366132259e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.41528779493851514e0 AS DOUBLE PRECISION) * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -499,38 +509,48 @@ residuals AS (
     mu - outcome AS residual
   FROM fitted
 ),
+-- How far out the row's numbers lie. The largest among the unselected rows is returned.
+distances AS (
+  SELECT
+    *,
+    CAST(1.891516851571703e-06 AS DOUBLE PRECISION) * (
+      (
+        v1_visits - CAST(5.880001727040068e0 AS DOUBLE PRECISION)
+      ) * (
+        v1_visits - CAST(5.880001727040068e0 AS DOUBLE PRECISION)
+      )
+    ) + CAST(8.79332632777752e-06 AS DOUBLE PRECISION) * (
+      (
+        v2_log_spend - CAST(2.9656376052515974e0 AS DOUBLE PRECISION)
+      ) * (
+        v2_log_spend - CAST(2.9656376052515974e0 AS DOUBLE PRECISION)
+      )
+    ) AS distance
+  FROM residuals
+  OFFSET CAST('0' AS BIGINT)
+),
 -- How much the row is worth sampling.
 scored AS (
   SELECT
     *,
     (
-      CAST(7.568669762360679e0 AS DOUBLE PRECISION) * (
+      CAST(5.045779841458178e0 AS DOUBLE PRECISION) * (
         mu * (
           CAST(1e0 AS DOUBLE PRECISION) - mu
         )
-      ) + CAST(1.8814218711950954e0 AS DOUBLE PRECISION) * ABS(residual)
+      ) + CAST(1.2542812474500096e0 AS DOUBLE PRECISION) * ABS(residual)
     ) * (
-      CAST(0.6666222251849873e0 AS DOUBLE PRECISION) + code1_region_levels_2 + CAST(0.12562327762192238e0 AS DOUBLE PRECISION) * (
-        (
-          v1_visits - CAST(5.880011474409055e0 AS DOUBLE PRECISION)
-        ) * (
-          v1_visits - CAST(5.880011474409055e0 AS DOUBLE PRECISION)
-        )
-      ) + CAST(0.5839830214457553e0 AS DOUBLE PRECISION) * (
-        (
-          v2_log_spend - CAST(2.965551861689567e0 AS DOUBLE PRECISION)
-        ) * (
-          v2_log_spend - CAST(2.965551861689567e0 AS DOUBLE PRECISION)
-        )
-      )
-    ) AS score
-  FROM residuals
+      (
+        CAST(1.0037670176483553e-05 AS DOUBLE PRECISION) + code1_region_levels_2
+      ) + distance
+    ) + CAST(2675.7623889912825e0 AS DOUBLE PRECISION) * distance * distance AS score
+  FROM distances
 ),
 -- The row's chance of selection.
 rates AS (
   SELECT
     *,
-    CAST(0.002567764316998538e0 AS DOUBLE PRECISION) * score + CAST(0.001e0 AS DOUBLE PRECISION) AS row_rate,
+    CAST(242.98022513190597e0 AS DOUBLE PRECISION) * score + CAST(0.0008e0 AS DOUBLE PRECISION) AS row_rate,
     CAST(HASHINT8EXTENDED(2360361167316764102, row_id) AS DOUBLE PRECISION) * CAST(5.421010862427522e-20 AS DOUBLE PRECISION) + CAST(0.5e0 AS DOUBLE PRECISION) AS row_draw
   FROM scored
   OFFSET CAST('0' AS BIGINT)
@@ -569,6 +589,7 @@ sample_and_totals AS (
     SUM(outcome) AS outcome,
     MAX(code1_region) AS code1_region,
     MAX(CASE WHEN picked THEN c3_spend END) AS raw3_spend,
+    MAX(distance) AS distance,
     SUM(row_rate) AS rate,
     SUM(multiplier_1) AS x0_one,
     SUM(multiplier_1 * v1_visits) AS x1_visits,
@@ -578,7 +599,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  2779756180644 AS plan_id,
+  154797613223324 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

@@ -224,17 +224,17 @@ coded AS (
     code1_region_levels_2
   FROM variables
   LEFT JOIN VALUES
-    ('east', 0, 0e0, 4.524841455374059e0),
-    ('north', 1, 0.08812223417527429e0, 4.567874827325867e0),
-    ('south', 2, -0.0914020443227886e0, 4.682870772897969e0),
-    ('west', 3, 0.23444755446243118e0, 1.181148807222138e0) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('east', 0, 0e0, 6.736470483024355e-05),
+    ('north', 1, 0.088122234246191e0, 6.800536363501691e-05),
+    ('south', 2, -0.0914020446533684e0, 6.971742001739452e-05),
+    ('west', 3, 0.23444755396906278e0, 1.758462480383972e-05) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.824906723674635e0 + 0.5975496326075292e0 * v1_visits + 0.4087247645931293e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.824906725595357e0 + 0.5975496326906388e0 * v1_visits + 0.40872476494540133e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -299,32 +299,41 @@ usable_rows AS (
   WHERE
     row_key >= 0
 ),
+-- How far out the row's numbers lie. The largest among the unselected rows is returned.
+distances AS (
+  SELECT
+    *,
+    1.8699276618666e-06 * (
+      (
+        v1_visits - 5.655350543720728e0
+      ) * (
+        v1_visits - 5.655350543720728e0
+      )
+    ) + 8.941339457319135e-06 * (
+      (
+        v2_log_spend - 3.0092290542914926e0
+      ) * (
+        v2_log_spend - 3.0092290542914926e0
+      )
+    ) AS distance
+  FROM usable_rows
+),
 -- How much the row is worth sampling.
 scored AS (
   SELECT
     *,
     (
-      7.555621615411519e0 * (
+      5.037081077618294e0 * (
         mu * (
           1e0 - mu
         )
-      ) + 1.8761668013831794e0 * ABS(residual)
+      ) + 1.250777867666297e0 * ABS(residual)
     ) * (
-      0.6666222251849876e0 + code1_region_levels_2 + 0.12560552976541736e0 * (
-        (
-          v1_visits - 5.655360321975634e0
-        ) * (
-          v1_visits - 5.655360321975634e0
-        )
-      ) + 0.6005840529752284e0 * (
-        (
-          v2_log_spend - 3.0093033267261426e0
-        ) * (
-          v2_log_spend - 3.0093033267261426e0
-        )
-      )
-    ) AS score
-  FROM usable_rows
+      (
+        9.924497418487832e-06 + code1_region_levels_2
+      ) + distance
+    ) + 2772.0652377413517e0 * distance * distance AS score
+  FROM distances
 )
 SELECT
   row_id,
@@ -333,7 +342,7 @@ SELECT
   own2 AS `spend`,
   own3 AS `region`,
   score AS score,
-  LEAST(0.002567761839743245e0 * score + 0.001e0, 1e0) AS probability
+  LEAST(245.7506639500613e0 * score + 0.0008e0, 1e0) AS probability
 FROM scored;
 
 -- Scan: selection and totals in one pass. A result row with row_key >= 0 is a selected row. One with a
@@ -372,17 +381,17 @@ coded AS (
     code1_region_levels_2
   FROM variables
   LEFT JOIN VALUES
-    ('east', 0, 0e0, 4.524841455374059e0),
-    ('north', 1, 0.08812223417527429e0, 4.567874827325867e0),
-    ('south', 2, -0.0914020443227886e0, 4.682870772897969e0),
-    ('west', 3, 0.23444755446243118e0, 1.181148807222138e0) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('east', 0, 0e0, 6.736470483024355e-05),
+    ('north', 1, 0.088122234246191e0, 6.800536363501691e-05),
+    ('south', 2, -0.0914020446533684e0, 6.971742001739452e-05),
+    ('west', 3, 0.23444755396906278e0, 1.758462480383972e-05) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.824906723674635e0 + 0.5975496326075292e0 * v1_visits + 0.4087247645931293e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.824906725595357e0 + 0.5975496326906388e0 * v1_visits + 0.40872476494540133e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -440,38 +449,47 @@ residuals AS (
     mu - outcome AS residual
   FROM fitted
 ),
+-- How far out the row's numbers lie. The largest among the unselected rows is returned.
+distances AS (
+  SELECT
+    *,
+    1.8699276618666e-06 * (
+      (
+        v1_visits - 5.655350543720728e0
+      ) * (
+        v1_visits - 5.655350543720728e0
+      )
+    ) + 8.941339457319135e-06 * (
+      (
+        v2_log_spend - 3.0092290542914926e0
+      ) * (
+        v2_log_spend - 3.0092290542914926e0
+      )
+    ) AS distance
+  FROM residuals
+),
 -- How much the row is worth sampling.
 scored AS (
   SELECT
     *,
     (
-      7.555621615411519e0 * (
+      5.037081077618294e0 * (
         mu * (
           1e0 - mu
         )
-      ) + 1.8761668013831794e0 * ABS(residual)
+      ) + 1.250777867666297e0 * ABS(residual)
     ) * (
-      0.6666222251849876e0 + code1_region_levels_2 + 0.12560552976541736e0 * (
-        (
-          v1_visits - 5.655360321975634e0
-        ) * (
-          v1_visits - 5.655360321975634e0
-        )
-      ) + 0.6005840529752284e0 * (
-        (
-          v2_log_spend - 3.0093033267261426e0
-        ) * (
-          v2_log_spend - 3.0093033267261426e0
-        )
-      )
-    ) AS score
-  FROM residuals
+      (
+        9.924497418487832e-06 + code1_region_levels_2
+      ) + distance
+    ) + 2772.0652377413517e0 * distance * distance AS score
+  FROM distances
 ),
 -- The row's chance of selection.
 rates AS (
   SELECT
     *,
-    0.002567761839743245e0 * score + 0.001e0 AS row_rate,
+    245.7506639500613e0 * score + 0.0008e0 AS row_rate,
     CAST(XXHASH64(2360361167316764102, row_id) AS DOUBLE) * 5.421010862427522e-20 + 0.5e0 AS row_draw
   FROM scored
 ),
@@ -505,6 +523,7 @@ sample_and_totals AS (
     SUM(outcome) AS outcome,
     MAX(code1_region) AS code1_region,
     MAX(CASE WHEN picked THEN c3_spend END) AS raw3_spend,
+    MAX(distance) AS distance,
     SUM(row_rate) AS rate,
     SUM(multiplier_1) AS x0_one,
     SUM(multiplier_1 * v1_visits) AS x1_visits,
@@ -514,8 +533,33 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  95806997628792 AS plan_id,
-  COUNT(*) OVER () AS result_rows,
-  *
+  110067779017070 AS plan_id,
+  CASE WHEN row_key IS NULL THEN COUNT(*) ELSE 0 END AS result_rows,
+  COALESCE(row_key, -1099511627776) AS row_key,
+  row_count,
+  outcome,
+  code1_region,
+  raw3_spend,
+  distance,
+  rate,
+  x0_one,
+  x1_visits,
+  x2_log_spend
 FROM sample_and_totals
+GROUP BY
+  GROUPING SETS (
+    (
+      row_key,
+      row_count,
+      outcome,
+      code1_region,
+      raw3_spend,
+      distance,
+      rate,
+      x0_one,
+      x1_visits,
+      x2_log_spend
+    ),
+    ()
+  )
 LIMIT 26017;

@@ -13,8 +13,8 @@ from subduck.formula.parsing import Formula, parse_formula
 from subduck.formula.rows import Rows
 from subduck.formula.schema import ColumnType
 from subduck.formula.variables import Variable
-from subduck.methods.corrected import CurvatureScore
 from subduck.methods.criteria import GradientLength, MappedGradientLength
+from subduck.methods.influence import CurvatureScore
 from subduck.methods.norms import RowNorm
 from subduck.pipeline.plan import Plan, SavedPlan, make_plan
 from subduck.pipeline.prepare import PooledPilot, Recipe, prepare

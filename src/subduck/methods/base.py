@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.models.base import Model
-from subduck.numerics.arrays import Floats
+from subduck.numerics.arrays import Floats, inverse
 from subduck.numerics.basis import Basis, spread
 from subduck.numerics.newton import Objective
 from subduck.numerics.sampling import capped_slope
@@ -37,12 +38,21 @@ class Guide:
     def eta(self) -> Floats:
         return self.basis.predictors(self.parameters) + self.rows.offset
 
+    def counts(self, table: Table) -> Floats:
+        """How many of the table's rows each of these stands for, whatever their frequencies."""
+        counts = 1 / self.rows.probability
+        return counts * (table.rows / float(counts.sum()))
+
 
 class Table(Protocol):
     """What a method may ask of all rows before its scan. Each call is a pass over the table."""
 
     @property
     def rows(self) -> float: ...
+    @property
+    def robust(self) -> bool:
+        """The covariance will be a sandwich."""
+
     @property
     def rng(self) -> np.random.Generator: ...
     def hessian(self, coefficients: Floats) -> Floats: ...
@@ -65,10 +75,17 @@ class Evidence:
     pilot_size: int
     pilot_rates: Floats | None  # (strata, n): the pilot's rate for each of `rows`, had it been in each stratum
 
-    @property
+    @cached_property
     def start(self) -> Floats:
-        """The point that the scan was centred on."""
-        return self.basis.from_raw(self.design.parameters(self.scheme.coefficients))
+        """The point that the scan was centred on, unless a far row makes that worse than a constant predictor.
+
+        Under a log link Newton's method brings such a row back by only one unit a step.
+        """
+        centre = self.basis.from_raw(self.design.parameters(self.scheme.coefficients))
+        constant = constant_start(self.model, self.rows, self.basis)[1]
+        objective = self.objective(self.rows.weights)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return min(centre, constant, key=lambda point: objective.value(point, objective.predictors(point)))
 
     def objective(self, weights: Floats) -> Objective:
         return Objective(self.model, self.basis, self.rows.y, self.rows.offset[None], weights)
@@ -96,6 +113,8 @@ class Method(ABC):
     refines: ClassVar[bool] = False
     # The pilot's rows enter the estimate, so the pilot must be a true probability sample of the same table.
     pools_pilot: ClassVar[bool] = False
+    # Its own score could miss a row that decides a coefficient, so the blank scheme takes such rows for certain.
+    needs_guard: ClassVar[bool] = True
 
     @property
     @abstractmethod
@@ -125,12 +144,18 @@ class Method(ABC):
     def solve(self, evidence: Evidence) -> Solution: ...
 
 
+def constant_start(model: Model, rows: Rows, basis: Basis) -> tuple[Floats, Floats]:
+    """The model's (K, 1) constant predictors to start from, and the parameters that come nearest to them."""
+    centre = model.start(rows.y, rows.weights, rows.offset, len(basis.index))[:, None]
+    return centre, inverse(basis.unweighted_gram) @ basis.total(np.repeat(centre, len(rows), axis=1))
+
+
 def with_slope(scheme: Scheme, guide: Guide, table: Table, shrinkage: float, *, capped: bool = True) -> Scheme:
     """Set the rates so that the expected sample is `scheme.size`, a share `shrinkage` of it uniform."""
     assert scheme.score is not None
     rows, eta = guide.rows, guide.eta
     scores = scheme.score.values(guide.design, guide.model, rows, eta) * rows.frequency
-    counts = table.rows / (1 / rows.probability).sum() / rows.probability
+    counts = guide.counts(table)
     if scheme.threshold is not None:
         counts = counts * ~scheme.settled(rows, eta, np.zeros(len(rows)))
     base = shrinkage * scheme.size / table.rows

@@ -7,50 +7,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from subduck.formula.design import Design
-from subduck.formula.rows import Rows
 from subduck.methods.base import Evidence, Guide, Method, Solution, Table, with_slope
-from subduck.methods.norms import RowNorm
-from subduck.models.base import Model, SqlDerivatives
+from subduck.methods.influence import influence_score
 from subduck.numerics.arrays import Floats, inverse, sandwich
 from subduck.numerics.newton import minimise
-from subduck.queries.rows import RowSql
-from subduck.queries.scheme import Scheme, Score
-from subduck.trees import nodes as sql
-from subduck.trees.nodes import Expr
+from subduck.numerics.sampling import capped_slope
+from subduck.queries.scheme import Scheme
 
-_UNIFORM_SHARE = 0.05
-# The residual's share of the score beside the curvature's 1. For logistic regression it gives |y - mu| / 4.
-_RESIDUAL_SHARE = 0.5
-
-
-def _activities(model: Model, eta: Floats, y: Floats) -> Floats:
-    """Each equation's curvature, each one's absolute residual, and for many equations that of their sum."""
-    curvature, residuals = model.curvature(eta, y), model.gradient(eta, y)
-    nearby = model.nearby_curvature(eta, y)
-    diagonal = [np.asarray(curvature(k, k)) for k in range(len(eta))] if nearby is None else list(nearby)
-    return np.vstack([*diagonal, np.abs(residuals), *([np.abs(residuals.sum(axis=0))] if len(eta) > 1 else [])])
-
-
-@dataclass(frozen=True)
-class CurvatureScore(Score):
-    """How far a row's gradient may move as the estimate does: its activity times its leverage."""
-
-    mix: Floats  # the weights of `_activities`
-    norm: RowNorm
-
-    def values(self, design: Design, model: Model, rows: Rows, eta: Floats) -> Floats:
-        return self.mix @ _activities(model, eta, rows.y) * self.norm.values(design, rows)
-
-    def sql(self, row: RowSql, derivatives: SqlDerivatives) -> Expr:
-        residuals = [*derivatives.gradient, sql.add(*derivatives.gradient)]
-        diagonal = [derivatives.curvature(k, k) for k in range(row.design.equations)]
-        activities = [
-            *(derivatives.nearby_curvature or diagonal),
-            *(sql.call("ABS", residual) for residual in residuals),
-        ]
-        terms = (sql.mul(float(weight), value) for weight, value in zip(self.mix, activities, strict=False))
-        return sql.mul(sql.add(*terms), self.norm.sql(row))
+# Of the sample: drawn uniformly, and drawn by distance alone. Each adds about 2% to the gap on a plain table.
+_UNIFORM_SHARE, _FAR_SHARE = 0.04, 0.06
 
 
 @dataclass(frozen=True)
@@ -58,6 +23,7 @@ class Corrected(Method):
     """Solve G + sum over the sample of (u_i(t) - u_i(t0)) / p_i = 0, with G the gradient of all rows at t0."""
 
     refines: ClassVar[bool] = True
+    needs_guard: ClassVar[bool] = False
 
     @property
     def title(self) -> str:
@@ -67,15 +33,16 @@ class Corrected(Method):
         return True
 
     def aim(self, guide: Guide, blank: Scheme, table: Table) -> Scheme:
-        design, weights = guide.design, guide.rows.weights
-        activities = _activities(guide.model, guide.eta, guide.rows.y)
-        means = activities @ weights / weights.sum()
-        mix = np.divide(1, means, out=np.zeros(len(means)), where=means > 1e-100)
-        mix[design.equations :] *= _RESIDUAL_SHARE
-        # The small addition stops a cell that the guide fits perfectly from taking the whole sample.
-        norm = RowNorm.leverage(design, guide.rows, weights * (mix @ activities + 1e-4) / weights.sum())
-        scheme = replace(blank, score=CurvatureScore(mix, norm.rounded(design)), with_totals=True)
-        return with_slope(scheme, guide, table, _UNIFORM_SHARE)
+        design, rows = guide.design, guide.rows
+        score = influence_score(guide, with_squares=table.robust and not guide.model.is_categorical)
+        distances = score.distances(design, rows)
+        if distances is not None:
+            counts = guide.counts(table)
+            near = score.values(design, guide.model, rows, guide.eta) * rows.frequency
+            far = np.minimum(distances, 1e100) ** 2 * rows.frequency
+            slope = capped_slope(near, counts, 0.0, (1 - _FAR_SHARE) * blank.size)
+            score = replace(score, allowance=capped_slope(far, counts, 0.0, _FAR_SHARE * blank.size) / (slope or 1.0))
+        return with_slope(replace(blank, score=score, with_totals=True), guide, table, _UNIFORM_SHARE)
 
     def solve(self, evidence: Evidence) -> Solution:
         """If the correction does harm, as after a very poor pilot, a half of it or none is used.
@@ -99,6 +66,9 @@ class Corrected(Method):
             return Solution(minimum.parameters, False, plain, minimum.hessian, minimum.hessian)
         hessian = plain.hessian(plain.predictors(minimum.parameters))
         covariance = sandwich(inverse(hessian), basis.outer_total(changes, variances))
+        if variances.any():
+            # A step too small to move the estimate would otherwise claim an error of zero.
+            covariance += np.diag(np.spacing(minimum.parameters) ** 2)
         squares = None
         if evidence.model.has_dispersion and share == 1:
             squares = float(evidence.totals.squares + rows.weights @ residuals[0] ** 2 - unselected @ before[0] ** 2)

@@ -6,6 +6,7 @@ They are stated in the formula's own coefficients, as in the papers, so they dep
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -64,6 +65,8 @@ class MappedGradientLength(Score):
     matrix: Floats  # (lines, d), over raw parameters
     reach: Floats  # (K,)
     norm: RowNorm
+
+    has_bound: ClassVar[bool] = True
 
     def values(self, design: Design, model: Model, rows: Rows, eta: Floats) -> Floats:
         residuals, total = model.gradient(eta, rows.y), np.zeros(len(rows))

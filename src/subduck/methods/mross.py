@@ -146,7 +146,8 @@ class MROSS(Method):
         for uniform_share in _UNIFORM_SHARES:
             aimed = with_slope(scheme, guide, table, uniform_share)
             rates = np.minimum(aimed.rate_values(guide.design, guide.model, rows), 1) * unsettled
-            if rows_in_starved_direction(columns, 1 / rows.probability, rates) >= _LEAST_CARRIERS:
+            # Rows that are taken for certain stand for no others.
+            if rows_in_starved_direction(columns, (rates < 1) / rows.probability, rates) >= _LEAST_CARRIERS:
                 break
         return aimed
 

@@ -2,24 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
-from subduck.numerics.arrays import Floats
+from subduck.numerics.arrays import Cholesky, Floats
+from subduck.numerics.basis import Basis
+from subduck.numerics.sampling import tamed_sums
 from subduck.queries.rows import RowSql
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
+# A direction is thin if the columns, taken one by one, understate a row's leverage in it by this factor.
+_THIN = 30
+# Each costs the scan as much as a predictor. More are mixed into this many.
+_MOST_DIRECTIONS = 3
+
 
 @dataclass(frozen=True)
 class RowNorm:
-    """The sum over blocks of weight[cell] * (monomial - centre)^2."""
+    """The sum over blocks of weight[cell] * (monomial - centre)^2, and over `directions` of (row . direction)^2."""
 
     centres: Floats  # per block
     weights: tuple[Floats, ...]  # per block and cell
+    directions: tuple[Floats, ...] = ()  # each (P,)
 
     @classmethod
     def of_columns(cls, design: Design, weights: Floats, centres: Floats | None = None) -> RowNorm:
@@ -36,26 +44,53 @@ class RowNorm:
         centres, by_cell = centres_of(design, rows, weights), []
         for block, centre in zip(design.blocks, centres, strict=True):
             values = rows.values[block.monomial] - centre if centre else rows.values[block.monomial]
-            if block.factors:
-                cells = design.cells(block.factors, rows.codes)
-                squares = np.bincount(cells, weights * values * values, len(block.columns))
-            else:
-                squares = np.array([(weights * values) @ values])
+            cells = design.cells(block.factors, rows.codes) if block.factors else None
+            squares = tamed_sums(weights * values * values, cells, len(block.columns))
             varies = squares > max(1e-26 * centre**2 * weights.sum(), 1e-290)
             by_cell.append(np.divide(1, squares, out=np.zeros(len(squares)), where=varies))
         return cls(centres, tuple(by_cell))
 
+    def split(self, design: Design) -> tuple[RowNorm, RowNorm | None]:
+        """The part that a row's levels alone decide, and the part of its numbers if there are any."""
+        pairs = list(zip(design.blocks, self.weights, strict=True))
+        levels = tuple(weights * (block.monomial == 0) for block, weights in pairs)
+        numbers = tuple(weights * (block.monomial != 0) for block, weights in pairs)
+        return RowNorm(self.centres, levels), RowNorm(self.centres, numbers) if any(map(np.any, numbers)) else None
+
+    def with_thin_directions(self, design: Design, rows: Rows, basis: Basis, weights: Floats) -> RowNorm:
+        """A row can be far out in a combination of correlated columns, though it is ordinary in each."""
+        kept = np.diag(basis.column_gram) > 0
+        factor = Cholesky.of(basis.column_gram[np.ix_(kept, kept)])
+        if factor is None:
+            return self
+        # Each has a sum of squares of 1 in the sample.
+        directions = factor.inverse_root() @ basis.column_transform[:, kept].T
+        variances = np.zeros(len(design.names))
+        for block, by_cell in zip(design.blocks, self.weights, strict=True):
+            if not block.factors and by_cell[0]:
+                variances[block.columns[0]] = 1 / (by_cell[0] * weights.sum())
+        thin = directions[directions**2 @ variances * len(rows) > _THIN]
+        if len(thin) > _MOST_DIRECTIONS:
+            thin = np.random.default_rng(0).standard_normal((_MOST_DIRECTIONS, len(thin))) @ thin
+        if not len(thin):
+            return self
+        squares = [tamed_sums(weights * along**2)[0] for along in design.matrix(rows).times(thin)]
+        return replace(self, directions=tuple(line / np.sqrt(s) for line, s in zip(thin, squares, strict=True) if s))
+
     def values(self, design: Design, rows: Rows) -> Floats:
         total: Floats = np.zeros(len(rows))
         for block, centre, weights in zip(design.blocks, self.centres, self.weights, strict=True):
-            term = rows.values[block.monomial] - centre
-            term *= term
-            term *= weights[design.cells(block.factors, rows.codes)] if block.factors else weights[0]
-            total += term
+            if weights.any():
+                term = rows.values[block.monomial] - centre
+                term *= term
+                term *= weights[design.cells(block.factors, rows.codes)] if block.factors else weights[0]
+                total += term
+        if self.directions:
+            total += (design.matrix(rows).times(np.array(self.directions)) ** 2).sum(axis=0)
         return total
 
     def sql(self, row: RowSql) -> Expr:
-        terms: list[Expr] = []
+        terms = [sql.call("POWER", row.linear(direction), 2.0) for direction in self.directions]
         alike: dict[float, list[Expr]] = {}
         for block, centre, weights in zip(row.design.blocks, self.centres, self.weights, strict=True):
             value = row.values[block.monomial]
@@ -74,14 +109,19 @@ class RowNorm:
         for at in sorted(plain, key=lambda at: weights[at][0]):
             leader = leader if weights[at][0] < 1.5 * leader else weights[at][0]
             weights[at] = np.array([leader * 1.2])
-        return RowNorm(self.centres, tuple(weights))
+        return replace(self, weights=tuple(weights))
 
 
 def centres_of(design: Design, rows: Rows, weights: Floats) -> Floats:
     """Per block, its monomial's mean; zero where that is small beside the spread, or there is no intercept."""
     shares = weights / weights.sum()
-    means = rows.values @ shares
-    mean_squares = np.array([(values * shares) @ values for values in rows.values])
+    # Clipped, since a far row in the sample would drag the mean along.
+    low, high = np.quantile(rows.values[:, :: len(rows) // 1_000 + 1], [0.01, 0.99], axis=1)
+    means, mean_squares = np.zeros((2, len(rows.values)))
+    for at, values in enumerate(rows.values):
+        clipped = values.clip(low[at], high[at])
+        means[at] = np.clip(clipped @ shares, low[at], high[at])
+        mean_squares[at] = (clipped * shares) @ clipped
     means[means**2 < 0.1 * mean_squares] = means[0] = 0.0
     has_constant = any(block.monomial == 0 for block in design.blocks)
     return np.array([means[block.monomial] * has_constant for block in design.blocks])

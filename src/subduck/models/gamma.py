@@ -40,6 +40,10 @@ class Gamma(LogLinkModel):
         # The expected information, which R and statsmodels report.
         return lambda k, m: np.ones(len(y))
 
+    def noise(self, gradient: Floats, weights: Floats) -> float:
+        # Far from the minimum these residuals are astronomical, and would excuse any step.
+        return min(super().noise(gradient, weights), 1.0)
+
     def derivatives_sql(self, eta: list[Expr], y: Expr, steps: Steps) -> SqlDerivatives:
         (ratio,) = steps.add("fitted", {"outcome_over_mean": sql.mul(y, sql.bounded_exp(sql.neg(eta[0])))})
         return SqlDerivatives([sql.sub(1.0, ratio)], lambda k, m: ratio)

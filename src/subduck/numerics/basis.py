@@ -40,6 +40,7 @@ class Basis:
     aliased: Mask  # per raw parameter
     null_probe: Floats | None  # (P,); a raw row that breaks the aliasing has |row @ null_probe| > 1
     unweighted_gram: Floats  # (d, d)
+    column_gram: Floats  # (P, P), of `matrix`
 
     @property
     def size(self) -> int:

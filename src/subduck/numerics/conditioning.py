@@ -122,7 +122,7 @@ def condition(matrix: DesignMatrix, index: Ints) -> Basis:
     probe = mixing.uniform(1, 2, len(nulls)) @ np.array(nulls) if nulls else None
 
     position = np.append(np.where(aliased, -1, np.cumsum(~aliased) - 1), -1)
-    return Basis(matrix, position[index], column_transform, transform, aliased, probe, kept_gram)
+    return Basis(matrix, position[index], column_transform, transform, aliased, probe, kept_gram, column_gram)
 
 
 def lone_rows(basis: Basis, least_leverage: float, rng: np.random.Generator) -> Mask:

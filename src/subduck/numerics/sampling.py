@@ -10,6 +10,8 @@ from subduck.numerics.arrays import Floats, Ints, inverse, square_root
 
 # A direction is starved below this share of the mean sampling rate.
 _STARVED = 0.3
+# A tamed sum rests on at least this many rows, which keeps its noise near a quarter.
+_TAMED_ROWS = 15
 
 
 def largest_within(cost: Callable[[float], float], budget: float, high: float) -> float:
@@ -36,6 +38,28 @@ def capped_slope(scores: Floats, counts: Floats, base: float, size: float) -> fl
             break
         free &= ~capped
     return float(slope)
+
+
+def tamed_sums(terms: Floats, cells: Ints | None = None, count: int = 1) -> Floats:
+    """Sums by cell of non-negative terms, with none allowed more than a small share of its sum.
+
+    A far row that happens to be in a sample would otherwise set the scale, and hide the lesser ones.
+    """
+
+    def total(values: Floats) -> Floats:
+        return (
+            values.sum(keepdims=True, dtype=float) if cells is None else np.bincount(cells, values, count).astype(float)
+        )
+
+    sums = total(terms)
+    if cells is None and terms.max(initial=0) * _TAMED_ROWS <= sums[0]:
+        return sums
+    fewest = np.clip(total(np.sign(terms)) / 4, 1, _TAMED_ROWS)
+    for _ in range(60):
+        previous, sums = sums, total(np.minimum(terms, (sums / fewest)[0 if cells is None else cells]))
+        if (sums >= 0.9 * previous).all():
+            break
+    return sums
 
 
 def rows_in_starved_direction(columns: Floats, counts: Floats, rates: Floats) -> float:

@@ -6,10 +6,9 @@ import numpy as np
 
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
-from subduck.methods.base import Guide
+from subduck.methods.base import Guide, constant_start
 from subduck.methods.norms import RowNorm
 from subduck.models import Model
-from subduck.numerics.arrays import inverse
 from subduck.numerics.basis import Basis
 from subduck.numerics.newton import Objective, Ridge, minimise
 
@@ -21,8 +20,7 @@ _WARM_UP_ROWS_PER_PARAMETER = 150
 def steady_fit(design: Design, model: Model, rows: Rows, basis: Basis, tolerance: float) -> tuple[Guide, float]:
     """A fit with a weak ridge, which exists even for a separated sample, and its loss as a share of the start's."""
     weights, equations = rows.weights, design.equations
-    centre = model.start(rows.y, weights, rows.offset, equations)[:, None]
-    start = inverse(basis.unweighted_gram) @ basis.total(np.broadcast_to(centre, (equations, len(rows))).copy())
+    centre, start = constant_start(model, rows, basis)
     curvature = model.curvature(centre + rows.offset, rows.y)
     metric = np.zeros((equations, equations))
     for k, m in zip(*np.triu_indices(equations), strict=True):

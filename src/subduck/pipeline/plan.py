@@ -22,6 +22,7 @@ from subduck.pipeline.run import plan_id, run, scan_of
 from subduck.pipeline.solve import Setback, conclude
 from subduck.queries.rows import KEY
 from subduck.queries.scan import PLAN_ID, RESULT_ROWS, row_limit
+from subduck.queries.scan_result import counted_rows
 from subduck.queries.scores import scores_query
 from subduck.queries.source import Source
 from subduck.results import storage
@@ -118,13 +119,14 @@ class Plan:
         return make_fit(recipe, outcome, (*saved.statements, *engine.statements), saved.dialect, crossings)
 
     def _check_result(self, columns: Columns, limit: int) -> None:
-        rows = len(columns[KEY])
         if (columns[PLAN_ID] != self._saved.plan_id).any():
             raise StorageError("This result belongs to another plan. Run this plan's scan_sql(), and finish from that.")
-        if not rows or rows != min(columns[RESULT_ROWS][0], limit) or len(np.unique(columns[KEY])) < rows:
-            written = f"{columns[RESULT_ROWS][0]:,.0f}" if rows else "some"
+        rows, is_unique = len(columns[KEY]), len(np.unique(columns[KEY])) == len(columns[KEY])
+        kept, written = counted_rows(columns)
+        if not is_unique or not (rows == limit or (rows and len(kept[KEY]) == written)):
+            count = "some" if written is None else f"{written:,}"
             raise StorageError(
-                f"The scan wrote {written} rows, but these {rows:,} are not those. Store its result unchanged."
+                f"The scan wrote {count} rows, but these {rows:,} are not those. Store its result unchanged."
             )
 
     def save(self, path: str | os.PathLike[str]) -> None:

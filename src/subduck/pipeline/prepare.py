@@ -70,11 +70,7 @@ def prepare(engine: Engine, source: Source, formula: Formula, settings: Settings
         profile = take_profile(engine, source, formula, model, thorough=True)
 
     design, guide = profile.design, pilot.guide
-    blank = Scheme(
-        guide.coefficients, size, size / pilot.usable_rows, floors=scan_floors(profile, size), probe=pilot.probe
-    )
     table = LiveTable(engine, source, design, settings, pilot.usable_rows, settings.rng("method"))
+    scheme = table.aim(guide, size, scan_floors(profile, size), pilot.probe)
     pooled = PooledPilot(guide.rows, pilot.size, pilot.rates) if method.pools_pilot else None
-    return Recipe(
-        settings, design, method.aim(guide, blank, table), profile.table_rows, table.rows, pilot.probed, pooled
-    )
+    return Recipe(settings, design, scheme, profile.table_rows, table.rows, pilot.probed, pooled)

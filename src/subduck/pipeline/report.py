@@ -32,10 +32,23 @@ def make_fit(recipe: Recipe, outcome: Outcome, statements: Sequence[Statement], 
             "Each is constant, empty or a combination of earlier columns; the other coefficients are unaffected.",
             AliasingWarning,
         )
-    if settings.tolerance is not None and estimate.gap > settings.tolerance:
+    if settings.tolerance is not None and estimate.binding_gap > settings.tolerance:
+        worst, worst_gap = estimate.worst
+        reached = (
+            f"The gap reached is {estimate.gap:.3g}, above"
+            if estimate.gap > settings.tolerance
+            else f"The gap of {worst!r} is {worst_gap:.3g}, above twice"
+        )
         note(
-            f"The gap reached is {estimate.gap:.3g}, above the tolerance of {settings.tolerance:g}. "
+            f"{reached} the tolerance of {settings.tolerance:g}. "
             "The standard errors allow for it. Raise size and pilot_size to close it.",
+            ToleranceWarning,
+        )
+    if outcome.doubt is not None:
+        note(
+            f"{outcome.doubt} that the gap and the standard errors may be wrong. "
+            "subduck.fit with method='corrected' and a tolerance scans until they are verified. Otherwise raise size "
+            "and pilot_size, or bound or transform the column.",
             ToleranceWarning,
         )
     if crossings:

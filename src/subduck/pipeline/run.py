@@ -51,13 +51,14 @@ def scan_of(recipe: Recipe, source: Source) -> Expr:
     return scan_query(source, recipe.design, recipe.settings.model, recipe.scheme, seed, plan_id(recipe, source))
 
 
+def _table(engine: Engine, source: Source, recipe: Recipe) -> LiveTable:
+    rng = recipe.settings.rng("method", recipe.attempt + 1)
+    return LiveTable(engine, source, recipe.design, recipe.settings, recipe.usable_rows, rng)
+
+
 def _aimed(engine: Engine, source: Source, recipe: Recipe, guide: Guide, size: float) -> Recipe:
-    old, settings = recipe.scheme, recipe.settings
-    blank = Scheme(guide.coefficients, size, size / recipe.usable_rows, floors=old.floors, probe=old.probe)
-    table = LiveTable(
-        engine, source, recipe.design, settings, recipe.usable_rows, settings.rng("method", recipe.attempt + 1)
-    )
-    return replace(recipe, scheme=settings.method.aim(guide, blank, table))
+    old = recipe.scheme
+    return replace(recipe, scheme=_table(engine, source, recipe).aim(guide, size, old.floors, old.probe))
 
 
 def _grown(recipe: Recipe, factor: float) -> float:
@@ -66,6 +67,11 @@ def _grown(recipe: Recipe, factor: float) -> float:
 
 def _recover(engine: Engine, source: Source, recipe: Recipe, setback: Setback) -> Recipe:
     scheme, evidence = recipe.scheme, setback.evidence
+    if setback.flooded and not recipe.attempt:
+        # The pilot missed a part of the table, and that part would take the whole sample at any scale.
+        rows = _table(engine, source, recipe).fresh_pilot(int(scheme.size), scheme.floors)
+        guide, _ = steady_fit(recipe.design, recipe.settings.model, rows, recipe.design.basis(rows), 1e-2)
+        return _aimed(engine, source, recipe, guide, scheme.size)
     if evidence is None:
         return replace(recipe, scheme=scheme.scaled(setback.rescale or 1.0))
     if setback.unconfirmed is not None:
@@ -92,6 +98,11 @@ def _crossings(engine: Engine, source: Source, outcome: Outcome) -> int:
     return int(engine.fetch(query, "crossings")[ROWS][0])
 
 
+def _rank(outcome: Outcome) -> tuple[bool, float]:
+    """Lower is better. A gap that could not be verified may be anything."""
+    return outcome.doubt is not None, outcome.estimate.binding_gap
+
+
 def run(engine: Engine, source: Source, recipe: Recipe, earlier: Sequence[Statement] = ()) -> Fit:
     tolerance, best = recipe.settings.tolerance, None
     reasons: list[str] = []
@@ -107,11 +118,11 @@ def run(engine: Engine, source: Source, recipe: Recipe, earlier: Sequence[Statem
                 break
             recipe = _recover(engine, source, recipe, outcome)
             continue
-        gap, previous = outcome.estimate.gap, None if best is None else best[1].estimate.gap
-        if previous is None or gap <= previous:
+        gap, previous = outcome.estimate.binding_gap, None if best is None else best[1].estimate.binding_gap
+        if best is None or _rank(outcome) <= _rank(best[1]):
             best = recipe, outcome
         stalled = previous is not None and gap > previous / _LEAST_GAIN
-        if tolerance is None or gap <= tolerance or (stalled and gap < 1e-7):
+        if tolerance is None or (outcome.doubt is None and gap <= tolerance) or (stalled and gap < 1e-7):
             break
         evidence = outcome.evidence
         guide = Guide(recipe.design, evidence.model, evidence.rows, evidence.basis, outcome.solution.parameters)

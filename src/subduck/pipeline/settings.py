@@ -18,7 +18,7 @@ DEFAULT_TOLERANCE = 0.3
 _LEAST_AUTOMATIC_SIZE = 5_000
 # An automatic sample holds no more numbers than this. Beyond it, more scans make up the accuracy.
 _AUTOMATIC_VALUES = 25_000_000
-_PURPOSES = ("pilot", "scan", "method", "thinning", "leverage", "hessian", "histogram")
+_PURPOSES = ("pilot", "scan", "method", "thinning", "leverage", "hessian", "histogram", "verify")
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,9 @@ from subduck.pipeline.checks import raise_for_problems
 from subduck.pipeline.guide import steady_fit
 from subduck.pipeline.prepare import Recipe
 from subduck.pipeline.separation import sample_direction, separation_error
-from subduck.queries.scan import RESULT_ROWS
-from subduck.queries.scan_result import ScanResult, decode_scan
+from subduck.pipeline.verify import draws_are_independent, find_doubt
+from subduck.queries.rows import KEY
+from subduck.queries.scan_result import ScanResult, counted_rows, decode_scan
 from subduck.results.estimate import Estimate
 
 
@@ -28,6 +29,7 @@ class Setback:
 
     reason: str
     rescale: float | None = None  # draw again with the rates times this
+    flooded: bool = False  # the scheme misjudged the table
     unconfirmed: Basis | None = None  # the sample is aliased, and no probe has asked the table
     evidence: Evidence | None = None
     direction: Floats | None = None  # the sample is separated along this
@@ -40,6 +42,7 @@ class Outcome:
     evidence: Evidence
     solution: Solution
     estimate: Estimate
+    doubt: str | None  # why the gap or the standard errors could not be verified
 
 
 def _second_stage(recipe: Recipe, sample: Rows) -> Rows | Setback:
@@ -81,8 +84,8 @@ def _evidence(recipe: Recipe, result: ScanResult, sample: Rows) -> Evidence:
     )
 
 
-def _estimate(recipe: Recipe, evidence: Evidence, solution: Solution, frequency: float) -> Estimate:
-    """Add the variance that the fit to all rows has itself."""
+def _full_covariance(recipe: Recipe, evidence: Evidence, solution: Solution, frequency: float) -> tuple[Floats, float]:
+    """The covariance that the fit to all rows has itself, in the working parameters, and the dispersion."""
     model, basis, objective = evidence.model, evidence.basis, solution.objective
     eta = objective.predictors(solution.parameters)
     residuals, dispersion = model.gradient(eta, objective.y), 1.0
@@ -100,6 +103,12 @@ def _estimate(recipe: Recipe, evidence: Evidence, solution: Solution, frequency:
         full = dispersion * inverse(
             solution.hessian if information is None else basis.gram(information, objective.weights)
         )
+    return full, dispersion
+
+
+def _estimate(evidence: Evidence, solution: Solution, full: Floats, dispersion: float) -> Estimate:
+    model, basis, objective = evidence.model, evidence.basis, solution.objective
+    eta = objective.predictors(solution.parameters)
     centred = eta[0] - np.average(eta[0], weights=objective.weights)
     return Estimate(
         evidence.design,
@@ -116,17 +125,19 @@ def _estimate(recipe: Recipe, evidence: Evidence, solution: Solution, frequency:
 def conclude(recipe: Recipe, columns: Columns) -> Outcome | Setback:
     """Raises for problems that no other sample would mend."""
     design, settings, scheme = recipe.design, recipe.settings, recipe.scheme
-    returned = len(columns[RESULT_ROWS])
+    columns, written = counted_rows(columns)
+    returned = len(columns[KEY])
     if not returned:
         raise DataError("The table has no rows any more. Run the fit again.")
-    if columns[RESULT_ROWS][0] > returned:
+    if written != returned:
         if recipe.is_exact:
             raise DataError("The table grew many times over after it was profiled. Run the fit again.")
-        return Setback("far more rows were selected than planned", rescale=scheme.size / columns[RESULT_ROWS][0])
+        rescale = scheme.size / (written or 2 * returned)
+        return Setback("far more rows were selected than planned", rescale=rescale, flooded=True)
     result = decode_scan(columns, design, scheme)
     raise_for_problems(result, settings.model, settings.missing)
-    if result.identities_collided:
-        return Setback("two selected rows had the same identity", rescale=1.0)
+    if not draws_are_independent(result, design, settings.model, scheme):
+        return Setback("the sample disagreed with the scan's totals, as when rows share an identity", rescale=1.0)
     sample = _second_stage(recipe, result.sample)
     if isinstance(sample, Setback):
         return sample
@@ -154,4 +165,6 @@ def conclude(recipe: Recipe, columns: Columns) -> Outcome | Setback:
         reason = "Newton's method did not converge" if direction is None else "the sample was separated"
         return Setback(reason, evidence=evidence, direction=direction)
     frequency = float(result.sample.frequency.sum() + result.totals.frequency.sum())
-    return Outcome(result, sample, evidence, solution, _estimate(recipe, evidence, solution, frequency))
+    full, dispersion = _full_covariance(recipe, evidence, solution, frequency)
+    doubt = find_doubt(evidence, solution, full, settings.cov_type == "robust", settings.rng("verify", recipe.attempt))
+    return Outcome(result, sample, evidence, solution, _estimate(evidence, solution, full, dispersion), doubt)

@@ -11,6 +11,8 @@ from subduck.engines import Engine
 from subduck.errors import LimitError
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
+from subduck.methods.base import Guide
+from subduck.methods.influence import guarded
 from subduck.numerics.arrays import Floats
 from subduck.pipeline.settings import Settings, largest_size
 from subduck.queries import hessian as queries
@@ -34,6 +36,16 @@ class LiveTable:
     settings: Settings
     rows: float
     rng: np.random.Generator
+
+    @property
+    def robust(self) -> bool:
+        return self.settings.cov_type == "robust"
+
+    def aim(self, guide: Guide, size: float, floors: CellRates, probe: Floats | None) -> Scheme:
+        """The method's scheme for a scan that is centred on the guide's estimate."""
+        method = self.settings.method
+        blank = Scheme(guide.coefficients, size, size / self.rows, floors=floors, probe=probe)
+        return method.aim(guide, guarded(blank, guide, self) if method.needs_guard else blank, self)
 
     def _refuse_above(self, count: float, limit: int, what: str) -> None:
         if count > limit:
@@ -68,6 +80,14 @@ class LiveTable:
         seed = self.settings.sql_seed("hessian")
         query = pilot_query(self.source, self.design, self.settings.model, rates, seed, limit=3 * size + 1_000)
         return decode_rows(self.engine.fetch(query, "hessian"), self.design)
+
+    def fresh_pilot(self, size: int, floors: CellRates) -> Rows:
+        """A uniform sample of all rows, with the floors."""
+        strata = len(self.settings.model.stratum_names(self.design.classes))
+        rates = CellRates(((), *floors.factor_sets), (np.full((1, strata), size / self.rows), *floors.tables))
+        seed, limit = self.settings.sql_seed("pilot", limits.SCANS), 3 * size + 100 * floors.cells + 1_000
+        query = pilot_query(self.source, self.design, self.settings.model, rates, seed, limit=limit)
+        return decode_rows(self.engine.fetch(query, "pilot"), self.design)
 
     def score_histogram(self, scheme: Scheme) -> tuple[Floats, Floats, Floats, Floats]:
         """Upper edges of narrow bins of the score, and the table's rows, frequencies and scores in each."""

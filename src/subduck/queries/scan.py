@@ -17,14 +17,17 @@ from subduck.queries.rows import (
     code_names,
     value_names,
 )
-from subduck.queries.scheme import Scheme
+from subduck.queries.scheme import DISTANCE, Scheme
 from subduck.queries.scores import Scored, score_steps
 from subduck.queries.source import ROW_ID, Source
 from subduck.queries.totals import Layout
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
+from subduck.trees.steps import Steps
 
 PLAN_ID, RESULT_ROWS, SQUARES = "plan_id", "result_rows", "squared_residuals"
+# The key of the row that counts the others, on an engine that needs one.
+COUNT_KEY = -(2**40)
 _DRAW = "draw"
 
 
@@ -64,6 +67,8 @@ def _gather(scored: Scored, scheme: Scheme, score: Expr | None, draw: Expr, *, s
         aggregates[SQUARES] = sql.total(
             sql.name(SQUARES) if regrouping else sql.mul(sql.square(gradient[0]), row.frequency)
         )
+    if steps.has_column(DISTANCE):
+        aggregates[DISTANCE] = sql.call("MAX", sql.name(DISTANCE))
     if stage == "bound":
         kept = [*gradient, *([] if scored.floor is None else [scored.floor])]
         aggregates |= {_DRAW: sql.total(draw), **{value.name: sql.total(value) for value in kept}}
@@ -102,5 +107,18 @@ def scan_query(source: Source, design: Design, model: Model, scheme: Scheme, see
         if packed.stratum is not None:
             packed = replace(packed, stratum=sql.case((candidate, packed.stratum), default=0))
         _gather(replace(scored, row=packed, settled=None), scheme, exact, sql.name(_DRAW), stage="exact")
-    stamps = [sql.alias(sql.integer(plan_id), PLAN_ID), sql.alias(exp.Window(this=sql.count_rows()), RESULT_ROWS)]
-    return row.steps.finish(sql.select([*stamps, exp.Star()], row.steps.last, limit=row_limit(design, scheme)))
+    return row.steps.finish(_stamped(row.steps, plan_id, row_limit(design, scheme)))
+
+
+def _stamped(steps: Steps, plan_id: int, limit: int) -> exp.Select:
+    """The result with its plan's id and its count of rows, by which a stored copy is known to be whole."""
+    stamp = sql.alias(sql.integer(plan_id), PLAN_ID)
+    if not steps.dialect.is_distributed:
+        count = sql.alias(exp.Window(this=sql.count_rows()), RESULT_ROWS)
+        return sql.select([stamp, count, exp.Star()], steps.last, limit=limit)
+    # That window would gather the result on one node, so the count gets a row of its own. The others show 0.
+    key, *others = map(sql.name, steps.last_columns)
+    count = sql.alias(sql.case((sql.is_null(key), sql.count_rows()), default=0), RESULT_ROWS)
+    sets = exp.GroupingSets(expressions=[exp.Tuple(expressions=[key, *others]), exp.Tuple()])
+    columns = [stamp, count, sql.alias(sql.call("COALESCE", key, COUNT_KEY), KEY), *others]
+    return sql.select(columns, steps.last, group=[sets], limit=limit)

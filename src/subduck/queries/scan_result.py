@@ -15,11 +15,12 @@ from subduck.queries.rows import (
     KEY,
     OFFSET,
     OUTCOME,
+    RATE,
     ROWS,
     decode_rows,
 )
-from subduck.queries.scan import SQUARES, layout_of
-from subduck.queries.scheme import Scheme
+from subduck.queries.scan import COUNT_KEY, RESULT_ROWS, SQUARES, layout_of
+from subduck.queries.scheme import DISTANCE, Scheme
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Totals:
     columns: Floats  # (strata, d): gradients, or the plain design rows where they are settled
     offset: Floats
     squares: float
+    rates: float  # their sum
+    distance: float | None  # the largest, if the scheme measures it
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,14 @@ class ScanResult:
         return len(self.sample) + int(self.totals.rows.sum()) + sum(self.problems.values())
 
 
+def counted_rows(result: Columns) -> tuple[Columns, int | None]:
+    """The result without any row that only counts the others, and how many rows the scan made, if it says."""
+    is_count = np.asarray(result[KEY]) == COUNT_KEY
+    if is_count.any():
+        return {name: values[~is_count] for name, values in result.items()}, int(result[RESULT_ROWS][is_count][0])
+    return result, int(np.max(result[RESULT_ROWS], initial=0)) or None
+
+
 def decode_scan(result: Columns, design: Design, scheme: Scheme) -> ScanResult:
     layout, listed = layout_of(design, scheme), problems(design)
     keys, counts = np.asarray(result[KEY], np.int64), np.asarray(result[ROWS], np.int64)
@@ -59,7 +70,13 @@ def decode_scan(result: Columns, design: Design, scheme: Scheme) -> ScanResult:
     return ScanResult(
         decode_rows(result, design),
         Totals(
-            rows, total(FREQUENCY, rows), layout.decode(result), total(OFFSET, 0 * rows), total(SQUARES, 0 * rows).sum()
+            rows,
+            total(FREQUENCY, rows),
+            layout.decode(result),
+            total(OFFSET, 0 * rows),
+            total(SQUARES, 0 * rows).sum(),
+            layout.by_stratum(result, RATE).sum(),
+            layout.unselected(result, DISTANCE).max(initial=0) if DISTANCE in result else None,
         ),
         {problem: int(counts[bad[problem]]) for problem in listed if problem in bad},
         np.nan if outside is None else float(result[OUTCOME][outside]),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,9 +16,13 @@ from subduck.queries.rows import RowSql
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
+DISTANCE = "distance"
+
 
 class Score(ABC):
     """How much a row is worth sampling, in NumPy for the pilot and as SQL for the table."""
+
+    has_bound: ClassVar[bool] = False  # `bound_sql` gives one
 
     @abstractmethod
     def values(self, design: Design, model: Model, rows: Rows, eta: Floats) -> Floats: ...
@@ -27,6 +32,10 @@ class Score(ABC):
 
     def bound_sql(self, row: RowSql, derivatives: SqlDerivatives) -> Expr | None:
         """A cheap upper bound of a costly score. The score is then computed only for rows that pass it."""
+        return None
+
+    def distances(self, design: Design, rows: Rows) -> Floats | None:
+        """How far out the rows' numbers lie, a quadratic in them, if `sql` names that as the column DISTANCE."""
         return None
 
 
@@ -80,20 +89,33 @@ class Scheme:
     top_slope: float = 0.0
     replacement: bool = False
     surplus: float = 1.0  # with replacement, the expected counts as a multiple of `size`
+    guard: Score | None = None  # rows with guard_slope * frequency * guard >= 1 are always taken
+    guard_slope: float = 0.0
 
     def scaled(self, factor: float) -> Scheme:
-        return replace(self, base=self.base * factor, slope=self.slope * factor, top_slope=self.top_slope * factor)
+        rates = {name: getattr(self, name) * factor for name in ("base", "slope", "top_slope", "guard_slope")}
+        return replace(self, **rates)
+
+    def distances(self, design: Design, rows: Rows) -> Floats | None:
+        watching = self.guard or self.score
+        return None if watching is None else watching.distances(design, rows)
 
     def floor_values(self, design: Design, model: Model, rows: Rows) -> Floats:
         floors = self.floors.values(design, model, rows)
         if self.probe is not None:
             floors[np.abs(design.matrix(rows).times(self.probe[None])[0]) > 1] = 1.0
+        if self.guard is not None:
+            scores = self.guard.values(design, model, rows, design.predictors(rows, self.coefficients))
+            floors[self.guard_slope * rows.frequency * scores >= 1] = 1.0
         return floors
 
-    def floor_sql(self, row: RowSql) -> Expr | None:
+    def floor_sql(self, row: RowSql, derivatives: SqlDerivatives) -> Expr | None:
         floors = self.floors.sql(row)
         if self.probe is not None:
             floors.append(sql.indicator(sql.compare(sql.call("ABS", row.linear(self.probe)), ">", 1)))
+        if self.guard is not None:
+            score = sql.mul(self.guard_slope, row.frequency, self.guard.sql(row, derivatives))
+            floors.append(sql.indicator(sql.compare(score, ">=", 1)))
         return sql.greatest(*floors) if floors else None
 
     def settled(self, rows: Rows, eta: Floats, floors: Floats) -> Mask:

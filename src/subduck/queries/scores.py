@@ -37,7 +37,7 @@ def score_steps(
     eta = row.predictors(scheme.coefficients)
     add_row_key(row, eta[0])
     derivatives = row.derivatives(eta)
-    floor = scheme.floor_sql(row)
+    floor = scheme.floor_sql(row, derivatives)
     floor = floor and row.steps.add("floors", {"floor_rate": floor})[0]
     settled = scheme.settled_sql(row, eta[0], floor)
     return Scored(row, derivatives, floor, settled and row.steps.add("regions", {"settled": settled})[0])

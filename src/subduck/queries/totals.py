@@ -129,6 +129,10 @@ class Layout:
         held, strata, _ = self._slots(result, 0)
         return np.bincount(strata, np.asarray(result[column][held], float), self.strata).astype(float)
 
+    def unselected(self, result: Columns, column: str) -> Floats:
+        """A column's value in each group of unselected usable rows."""
+        return np.asarray(result[column][self._slots(result, 0)[0]], float)
+
     def decode(self, result: Columns) -> Floats:
         """(strata, d): each raw parameter's total over the unselected rows."""
         design = self.design

@@ -38,6 +38,11 @@ def parameter_labels(design: Design, model: Model) -> pd.Index[Any]:
     return pd.MultiIndex([pd.Index(level.tolist()) for level in levels], list(codes), names=["equation", "term"])
 
 
+def parameter_name(label: object) -> str:
+    """A parameter of a model with several equations is "equation:term"."""
+    return ":".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
 @dataclass(frozen=True)
 class Estimate:
     """In raw parameters, with zeros for the aliased."""
@@ -104,6 +109,17 @@ class Estimate:
     @property
     def gap(self) -> float:
         return float(np.sqrt(self.variance_ratios[~self.unknown].mean()))
+
+    @property
+    def worst(self) -> tuple[str, float]:
+        """The coefficient with the largest gap of its own, and that gap."""
+        at = int(np.where(self.unknown, -1, self.variance_ratios).argmax())
+        return parameter_name(self.labels[at]), float(np.sqrt(self.variance_ratios[at]))
+
+    @property
+    def binding_gap(self) -> float:
+        """What the tolerance bounds: the gap, and half of the worst coefficient's."""
+        return max(self.gap, self.worst[1] / 2)
 
     @property
     def shown_order(self) -> list[int]:

@@ -14,7 +14,7 @@ from formulaic.utils.constraints import LinearConstraints
 from subduck.arguments import require_between
 from subduck.errors import ArgumentError, listing
 from subduck.numerics.arrays import Floats
-from subduck.results.estimate import Estimate
+from subduck.results.estimate import Estimate, parameter_name
 
 
 def critical_value(alpha: object) -> float:
@@ -51,7 +51,7 @@ class WaldTest:
 
 def _named_constraints(hypothesis: Any, labels: pd.Index[Any]) -> tuple[Floats, Floats]:
     """From text such as "x1 = x2, x3 = 0". A parameter of a multi-equation model is "equation:term"."""
-    names = [":".join(map(str, label)) if isinstance(label, tuple) else label for label in labels]
+    names = [parameter_name(label) for label in labels]
     text = ", ".join([hypothesis] if isinstance(hypothesis, str) else hypothesis)
     # Names hold brackets and operators, so each is swapped for a plain one before the parser sees it.
     longest_first = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True))

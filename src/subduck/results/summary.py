@@ -48,11 +48,13 @@ def _account_in_words(estimate: Estimate, account: Account) -> list[str]:
     if account.is_exact:
         sentences = [f"The table is small, so its {plural(account.rows_used, 'row')} were fetched and fitted exactly."]
     else:
+        worst, worst_gap = estimate.worst
         sentences = [
             f"Read {plural(read, 'row')} in {plural(account.scans, 'scan')} after the pilot, and fetched "
             f"{account.rows_fetched:,} ({account.rows_fetched / read:.2%}).",
             f"The coefficients are about {estimate.gap:.2g} standard errors from the fit to all rows (the gap). "
-            f"The intervals allow for that, which widens them by {_widening(estimate.gap)}.",
+            f"The intervals allow for that, which widens them by {_widening(estimate.gap)}. "
+            f"The largest gap is that of {worst}, {worst_gap:.2g}.",
         ]
     if dropped:
         columns = [f"{column} {count:,}" for column, count in account.missing.items()]

@@ -36,6 +36,7 @@ def _array(entries: Iterable[float]) -> Expr:
 
 class Dialect:
     name = "duckdb"
+    is_distributed = False
 
     def __init__(self) -> None:
         self._sqlglot = sqlglot.Dialect.get_or_raise(self.name)
@@ -145,6 +146,7 @@ class Postgres(_SignedHashDialect):
 
 class Spark(_SignedHashDialect):
     name = "spark"
+    is_distributed = True
 
     def _adapted(self, tree: Expr) -> Expr:
         # Spark substitutes ${...} before it parses, even inside strings.

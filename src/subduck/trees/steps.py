@@ -26,6 +26,13 @@ class Steps:
     def last(self) -> exp.Table:
         return table(self._steps[-1][0])
 
+    @property
+    def last_columns(self) -> list[str]:
+        return list(self._steps[-1][1].named_selects)
+
+    def has_column(self, column: str) -> bool:
+        return any(column in query.named_selects for _, query in self._steps[1:])
+
     def last_for_grouping(self) -> exp.Table:
         barrier = self.dialect.grouping_barrier()
         if barrier is not None:

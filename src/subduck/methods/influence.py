@@ -1,0 +1,121 @@
+"""How much a row can matter to the fit: the corrected method's score, and every other method's guard."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subduck.formula.design import Design
+from subduck.formula.rows import Rows
+from subduck.methods.base import Guide, Table
+from subduck.methods.norms import RowNorm
+from subduck.models.base import Model, SqlDerivatives
+from subduck.numerics.arrays import Floats
+from subduck.numerics.sampling import tamed_sums
+from subduck.queries.rows import RowSql
+from subduck.queries.scheme import DISTANCE, Scheme, Score
+from subduck.trees import nodes as sql
+from subduck.trees.nodes import Expr
+
+# The residual's share of the score beside the curvature's 1. For logistic regression it gives |y - mu| / 4.
+_RESIDUAL_SHARE = 0.5
+# A guard takes the rows that hold this share of a column's information: few enough to leave a method's own
+# probabilities alone on ordinary tables, and small enough that missing a lesser row moves no error by 3%.
+_GUARDED_SHARE = 0.05
+# However many such rows there seem to be, they add no more than this share to the sample.
+_GUARD_BUDGET = 0.25
+
+
+def _activities(model: Model, eta: Floats, y: Floats) -> Floats:
+    """Each equation's curvature, each one's absolute residual, and for many equations that of their sum."""
+    curvature, residuals = model.curvature(eta, y), model.gradient(eta, y)
+    nearby = model.nearby_curvature(eta, y)
+    diagonal = [np.asarray(curvature(k, k)) for k in range(len(eta))] if nearby is None else list(nearby)
+    return np.vstack([*diagonal, np.abs(residuals), *([np.abs(residuals.sum(axis=0))] if len(eta) > 1 else [])])
+
+
+@dataclass(frozen=True)
+class CurvatureScore(Score):
+    """How far a row's gradient may move as the estimate does: its activity times its leverage.
+
+    The variance of a row's predictor grows with its distance, so the activity at the guide's estimate says ever
+    less about a far row. `allowance` times the distance is added to it.
+    """
+
+    mix: Floats  # the weights of `_activities`
+    norm: RowNorm  # the leverage, apart from `distance`
+    distance: RowNorm | None = None  # the part of the leverage that the row's numbers give it
+    allowance: float = 0.0
+    squares: RowNorm | None = None  # the leverage in a sum of squared residuals
+
+    def distances(self, design: Design, rows: Rows) -> Floats | None:
+        return None if self.distance is None else self.distance.values(design, rows)
+
+    def values(self, design: Design, model: Model, rows: Rows, eta: Floats) -> Floats:
+        activity = self.mix @ _activities(model, eta, rows.y)
+        scores = activity * self.norm.values(design, rows)
+        with np.errstate(over="ignore"):
+            distances = self.distances(design, rows)
+            if distances is not None:
+                scores += (activity + self.allowance * distances) * distances
+            if self.squares is not None:
+                scores += model.gradient(eta, rows.y)[0] ** 2 * self.squares.values(design, rows)
+        return np.minimum(scores, 1e200)
+
+    def sql(self, row: RowSql, derivatives: SqlDerivatives) -> Expr:
+        residuals = [*derivatives.gradient, sql.add(*derivatives.gradient)]
+        diagonal = [derivatives.curvature(k, k) for k in range(row.design.equations)]
+        activities = [
+            *(derivatives.nearby_curvature or diagonal),
+            *(sql.call("ABS", residual) for residual in residuals),
+        ]
+        activity = sql.add(*(sql.mul(float(w), value) for w, value in zip(self.mix, activities, strict=False)))
+        leverage, terms = self.norm.sql(row), []
+        if self.distance is not None:
+            (distance,) = row.steps.add("distances", {DISTANCE: self.distance.sql(row)})
+            leverage = sql.add(leverage, distance)
+            terms.append(sql.mul(self.allowance, distance, distance))
+        if self.squares is not None:
+            terms.append(sql.mul(sql.square(residuals[0]), self.squares.sql(row)))
+        return sql.add(sql.mul(activity, leverage), *terms)
+
+
+def influence_score(guide: Guide, with_squares: bool) -> CurvatureScore:
+    """Scaled so that a row's frequency times its score is the sum of its shares of each column's total."""
+    design, model, rows, eta = guide.design, guide.model, guide.rows, guide.eta
+    weights, equations = rows.weights, design.equations
+    activities = _activities(model, eta, rows.y)
+    # A part that is zero in the guide, as without any event, is measured against rounding, so that it stands out.
+    nudged = model.gradient(eta * (1 + 1e-9), rows.y) - model.gradient(eta, rows.y)
+    rounding = max(float(np.median(np.abs(nudged))), 1e-30)
+    means = np.array([tamed_sums(weights * activity)[0] for activity in activities]) / weights.sum()
+    mix = 1 / np.maximum(means, np.where(np.arange(len(means)) < equations, 1e-30, rounding))
+    mix[equations:] *= _RESIDUAL_SHARE
+    mix /= max(mix @ means, 1.0)
+    # The small additions stop a cell that the guide fits perfectly from taking the whole sample.
+    active = weights * (mix @ activities + 1e-4)
+    levels, distance = RowNorm.leverage(design, rows, active).split(design)
+    if distance is not None:
+        distance = distance.rounded(design).with_thin_directions(design, rows, guide.basis, active)
+    squares = None
+    if with_squares:
+        squared = activities[equations] ** 2 + max(1e-2 * means[equations], rounding) ** 2
+        squares = RowNorm.leverage(design, rows, weights * squared).rounded(design)
+    return CurvatureScore(mix, levels, distance, 0.0, squares)
+
+
+def guarded(blank: Scheme, guide: Guide, table: Table) -> Scheme:
+    """With the rows taken for certain that carry a column nearly alone, or would if their predictor moved."""
+    rows, model = guide.rows, guide.model
+    # The residual of a class probability is at most 1, so its square adds nothing to it.
+    score = influence_score(guide, with_squares=not (model.is_categorical and model.is_likelihood))
+    # At the limit, the allowance is the mean activity.
+    guard = replace(score, allowance=1 / _GUARDED_SHARE)
+    shares = guard.values(guide.design, model, rows, guide.eta) * rows.frequency
+    order = np.argsort(-shares)
+    beyond_budget = np.cumsum(guide.counts(table)[order]) > _GUARD_BUDGET * blank.size
+    # The guide's largest few rows stand for many each, but only by the luck of the draw.
+    beyond_budget[:3] = False
+    limit = max(_GUARDED_SHARE, 1.001 * shares[order][beyond_budget].max(initial=0))
+    return replace(blank, guard=guard, guard_slope=1 / limit)

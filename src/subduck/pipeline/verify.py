@@ -1,0 +1,211 @@
+"""Checks that a sample speaks for the rows that the scan left out."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from subduck.formula.design import Design
+from subduck.formula.rows import Rows
+from subduck.methods.base import Evidence, Solution
+from subduck.methods.norms import centres_of
+from subduck.models import Model
+from subduck.numerics.arrays import Floats, inverse, sandwich, square_root
+from subduck.numerics.basis import Basis, spread
+from subduck.queries.scan_result import ScanResult
+from subduck.queries.scheme import Scheme
+
+# A count this many standard deviations from its mean is no accident.
+_IMPOSSIBLE = 7.0
+# Imagined rows: how many rays they lie on, and at which shares of the largest distance.
+_RAYS, _STEPS = 400, (1.0, 0.3, 0.1, 0.02)
+# Of those, the ones whose pull on every coefficient is worked out.
+_SHORTLIST = 40
+# The worst of them may move a coefficient by this many subsampling errors. Real rows are seldom near the worst.
+_MOST_PULL = 2.0
+# Standard errors are recomputed at this many pairs of estimates, drawn with this multiple of the subsampling error,
+# and may change by this much on a log scale.
+_TRIALS, _TRIAL_MOVE, _MOST_CHANGE = 4, 1.5, 0.2
+# A row with less of a column's information cannot matter, even if it turns a thousand times as active as most.
+_LEAST_FAR_SHARE = 1e-4
+# The effective number of rows on which a column's curvature must rest, and the same where some are never sampled.
+_FEWEST_CARRIERS, _FEWEST_BLIND_CARRIERS = 12, 200
+
+
+def draws_are_independent(result: ScanResult, design: Design, model: Model, scheme: Scheme) -> bool:
+    """Whether the sample agrees with the scan's totals. It does not if rows share an identity, and so a draw."""
+    if result.identities_collided:
+        return False
+    rates, totals = result.sample.probability, result.totals
+    chances = np.minimum(rates, 1)
+    if not (scheme.replacement or (scheme.score and scheme.score.has_bound)):
+        # The scan has added up every row's chance, which is the number of rows to expect.
+        surplus, variance = (1 - chances).sum() - totals.rates, totals.rates + chances @ (1 - chances) + 1
+    elif scheme.base > 0:
+        # Otherwise the sample must stand for as many rows as were left out.
+        if scheme.replacement:
+            chances = np.where(scheme.certain(design, model, result.sample), 1, -np.expm1(-rates))
+        surplus = (1 / chances - 1).sum() - totals.rows[:2].sum()
+        variance = ((1 - chances) / chances**2).sum() + 1 / min(scheme.base, 1) ** 2
+    else:
+        return True
+    return bool(surplus**2 <= _IMPOSSIBLE**2 * variance)
+
+
+def _imagined_rows(evidence: Evidence, farthest: float, rng: np.random.Generator) -> Rows:
+    """Sampled rows pushed outwards as far as an unselected row lies: along one column, or along their own ray."""
+    design, scheme, sample = evidence.design, evidence.scheme, evidence.rows
+    rays = max(_RAYS, 2 * len(design.monomials))
+    rows = sample.take(rng.integers(len(sample), size=2 * rays))
+    radial = rows.values - np.median(rows.values, axis=1, keepdims=True)
+    axes = 1 + np.arange(rays) % (len(design.monomials) - 1)
+    spreads = np.array([np.ptp(values) for values in sample.values])
+    headings = np.hstack([np.zeros((len(radial), rays)), radial[:, rays:]])
+    headings[axes, np.arange(rays)] = spreads[axes] * rng.choice([-1, 1], rays)
+
+    def distances(length: Floats | float) -> Floats:
+        found = scheme.distances(design, replace(rows, values=rows.values + length * headings))
+        assert found is not None
+        return found
+
+    # The distance along a ray is a * length^2 + 2 * b * length + c.
+    behind, c, ahead = distances(-1.0), distances(0.0), distances(1.0)
+    a, b = np.maximum((ahead + behind) / 2 - c, 1e-300), (ahead - behind) / 4
+    imagined = rows.take(slice(0))
+    for share in _STEPS:
+        within = (c < share * farthest) & (a > 1e-12 * c) & (a > 1e-300)
+        lengths = (np.sqrt(b * b + a * np.maximum(share * farthest - c, 0)) - b) / a * within
+        imagined = imagined.joined(replace(rows, values=rows.values + lengths * headings).take(within))
+    return imagined
+
+
+def _with_expected_outcomes(evidence: Evidence, rows: Rows) -> Rows:
+    """Also with the outcome that the scan's estimate fits best, which has the least chance of being drawn."""
+    design, model = evidence.design, evidence.model
+    eta = design.predictors(rows, evidence.scheme.coefficients)
+    if design.classes:
+        losses = [model.loss(eta, np.full(len(rows), float(code))) for code in range(len(design.classes))]
+        return rows.joined(replace(rows, y=np.argmin(losses, axis=0).astype(float)))
+    return rows.joined(replace(rows, y=model.response(eta)[0]))
+
+
+def _moved_column(evidence: Evidence, solution: Solution, full: Floats, rng: np.random.Generator) -> str | None:
+    """The column, if any, in which an unselected row may have moved further than the sample can speak for.
+
+    The scan says how far out the unselected rows reach. No row that far out, unless the scan would have taken it
+    for certain, may change its gradient by enough to move a coefficient well beyond its stated subsampling error.
+    """
+    design, model, scheme, basis = evidence.design, evidence.model, evidence.scheme, evidence.basis
+    if not evidence.totals.distance:
+        return None
+    estimates = scheme.coefficients, spread(design.index, basis.to_raw @ solution.parameters)
+    rows = _with_expected_outcomes(evidence, _imagined_rows(evidence, evidence.totals.distance, rng))
+    rows = rows.take(~scheme.certain(design, model, rows))
+    if not len(rows):
+        return None
+    before, after = (model.gradient(design.predictors(rows, estimate), rows.y) for estimate in estimates)
+    changes = (after - before) * rows.frequency
+    shortlist = np.argsort(-(changes**2).sum(axis=0) * scheme.distances(design, rows))[:_SHORTLIST]
+    raw = replace(basis, matrix=design.matrix(rows.take(shortlist)), index=design.index)
+    pulls = raw.row_terms(changes[:, shortlist]) @ basis.to_raw @ inverse(solution.hessian) @ basis.to_raw.T
+    sampling, errors = (_errors(basis, covariance) for covariance in (solution.sampling_covariance, full))
+    # A coefficient that is all but exact may still move by a little of the others' gap, and any by rounding.
+    gap = np.sqrt(np.mean((sampling / np.maximum(errors, 1e-300)) ** 2))
+    rounding = 1e-12 * np.abs(basis.to_raw) @ np.abs(solution.parameters)
+    allowed = _MOST_PULL * sampling + (0.1 * gap + 1e-6) * errors + rounding
+    if (np.abs(pulls) <= allowed)[:, ~basis.aliased].all():
+        return None
+    return _numeric_column(design, (estimates[1] - estimates[0]) * _ranges(design, evidence.rows))
+
+
+def _numeric_column(design: Design, sizes: Floats) -> str:
+    """Of the columns that hold numbers, the one with the largest of these (K, P) sizes."""
+    numeric = np.concatenate([block.columns[block.columns >= 0] for block in design.blocks if block.monomial])
+    return design.names[int(numeric[np.abs(sizes).max(axis=0)[numeric].argmax()])]
+
+
+def _ranges(design: Design, rows: Rows) -> Floats:
+    """(P,): the range of each column's numbers."""
+    ranges = np.zeros(len(design.names))
+    for block in design.blocks:
+        ranges[block.columns[block.columns >= 0]] = np.ptp(rows.values[block.monomial])
+    return ranges
+
+
+def _errors(basis: Basis, covariance: Floats) -> Floats:
+    """Of the raw parameters."""
+    variances: Floats = ((basis.to_raw @ covariance) * basis.to_raw).sum(axis=1)
+    return np.sqrt(variances.clip(0))
+
+
+def _unsteady_column(
+    evidence: Evidence, solution: Solution, full: Floats, robust: bool, rng: np.random.Generator
+) -> str | None:
+    """The column, if any, whose standard error changes much as the estimate moves within its subsampling error.
+
+    That happens when a few far rows carry the column, and their curvature or residual turns on the estimate.
+    """
+    design, rows, basis, hessian = evidence.design, evidence.rows, evidence.basis, solution.hessian
+    distances = evidence.scheme.distances(design, rows)
+    if distances is None:
+        return None
+    shares = distances * rows.frequency * (rows.probability >= 1)
+    far = np.argsort(-shares)[: min(_SHORTLIST, int((shares > _LEAST_FAR_SHARE).sum()))]
+    if not len(far):
+        return None
+    part, meat = solution.objective.take(far), sandwich(hessian, full + solution.sampling_covariance)
+    dispersion = float(np.trace(hessian @ full)) / basis.size
+
+    def sums(parameters: Floats) -> Floats:
+        curvature = part.hessian(part.predictors(parameters))
+        squares = part.basis.outer_total(part.residuals(parameters), part.weights) if robust else dispersion * curvature
+        return np.array([curvature, squares])
+
+    here, stated = sums(solution.parameters), _errors(basis, full + solution.sampling_covariance)
+    moves = _TRIAL_MOVE * rng.standard_normal((_TRIALS, basis.size)) @ square_root(solution.sampling_covariance)
+    for move in (*moves, *-moves):
+        more_curvature, more_squares = sums(solution.parameters + move) - here
+        errors = _errors(basis, sandwich(inverse(hessian + more_curvature), meat + more_squares))
+        changes = np.abs(np.log(np.maximum(errors, 1e-300) / np.maximum(stated, 1e-300))) * ~basis.aliased
+        if changes.max() > _MOST_CHANGE:
+            return _numeric_column(design, spread(design.index, changes))
+    return None
+
+
+def _thinly_carried_column(evidence: Evidence, solution: Solution) -> str | None:
+    """The column, if any, whose curvature rests on a handful of rows, under a loss with a kink.
+
+    Only rows on one side of the kink have curvature, and the papers' probabilities do not seek them out.
+    """
+    design, model, rows, scheme = evidence.design, evidence.model, evidence.rows, evidence.scheme
+    eta = solution.objective.predictors(solution.parameters)
+    if scheme.guard is None or model.nearby_curvature(eta, rows.y) is None or not evidence.totals.rows.any():
+        return None
+    curvature = solution.objective.weights * np.asarray(model.curvature(eta, rows.y)(0, 0))
+    # MROSS leaves out the rows beyond the hinge, so even a row taken for certain may have unseen neighbours.
+    is_blind = scheme.threshold is not None and not model.separated_reach
+    uncertainty = 1.0 if is_blind else 1 - np.minimum(rows.probability, 1)
+    fewest = _FEWEST_BLIND_CARRIERS if is_blind else _FEWEST_CARRIERS
+    for block, centre in zip(design.blocks, centres_of(design, rows, curvature), strict=True):
+        terms = curvature * (rows.values[block.monomial] - centre) ** 2
+        cells = design.cells(block.factors, rows.codes) if block.factors else np.zeros(len(rows), np.int64)
+        totals, noise = (np.bincount(cells, x, len(block.columns)) for x in (terms, terms**2 * uncertainty))
+        thin = np.flatnonzero(fewest * noise > totals**2)
+        if len(thin):
+            # A reference level has no column, and unsettles those of its factor.
+            column = int(block.columns[thin].max())
+            return design.names[column if column >= 0 else int(block.columns.max())]
+    return None
+
+
+def find_doubt(
+    evidence: Evidence, solution: Solution, full: Floats, robust: bool, rng: np.random.Generator
+) -> str | None:
+    """What puts the stated gap or errors in doubt, as a clause. `full` is the covariance of the fit to all rows."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        far = _moved_column(evidence, solution, full, rng) or _unsteady_column(evidence, solution, full, robust, rng)
+    if far is not None:
+        return f"A few rows lie so far out in {far!r}"
+    thin = _thinly_carried_column(evidence, solution)
+    return None if thin is None else f"So few sampled rows bear on {thin!r}"
