@@ -3,11 +3,15 @@
 A contender is a generator. Up to its first yield it imports and connects, which is not timed.
 """
 
+import compileall
 import io
 import json
 import os
+import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 import duckdb
 import numpy as np
@@ -15,6 +19,8 @@ import pandas as pd
 from scipy.special import expit
 
 import workloads
+
+ROOT, RELEASE = Path(__file__).parents[1], "09d385f"
 
 
 def subduck_fit(workload, seed, method=None, **options):
@@ -34,6 +40,19 @@ def subduck_fit(workload, seed, method=None, **options):
         dict(zip(names, result.params, strict=True)),
         {"scans": result.scans, "fetched": result.rows_fetched / result.nobs},
     )
+
+
+def last_release(workload, seed):
+    """subduck as it was released, from the repository's history."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", RELEASE, "src"], cwd=ROOT, check=True, capture_output=True).stdout
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        compileall.compile_dir(folder, quiet=1)
+        sys.path.insert(0, f"{folder}/src")
+        import subduck
+
+        assert subduck.__file__.startswith(folder)
+        yield from subduck_fit(workload, seed)
 
 
 def without_checks(workload, seed):
@@ -57,6 +76,7 @@ def without_checks(workload, seed):
         (pilot, "_unsure_directions", lambda guide, *_: guide.basis),
         (solve, "raise_for_problems", lambda *_: None),
         (solve, "sample_direction", lambda *_: None),
+        (solve, "find_doubt", lambda *_: None),
     ):
         assert hasattr(module, guard), f"{guard} has moved"
         setattr(module, guard, stand_in)
@@ -218,6 +238,7 @@ CONTENDERS = {
     "floor": floor,
     "tuned floor": lambda workload, seed: floor(workload, seed, tuned_duckdb),
     "subduck": subduck_fit,
+    "0.1.0": last_release,
     "without checks": without_checks,
     "uniform": _method(lambda subduck: subduck.Uniform()),
     **{f"osmac {c}": _method(lambda subduck, c=c: subduck.OSMAC(c)) for c in ("L", "A", "MSPE")},

@@ -87,7 +87,7 @@ def measure(name, only, repeats):
     workload = workloads.WORKLOADS[name]
     workloads.generate(workload)
     exact = exact_fit(workload)
-    contenders = [contender for contender in workload.contenders if not only or contender in only]
+    contenders = only or workload.contenders
     for contender, runs in runs_of(name, contenders, repeats).items():
         for run in runs:
             found = run.pop("coefficients")
@@ -144,7 +144,7 @@ def plot(rows, path):
     rows = [
         row | {"contender": "subduck, tolerance=1e-3"} if row["workload"] == "tight" else row
         for row in rows
-        if row["workload"] in ("main", "tight") and row["contender"] not in ("tuned floor", "without checks")
+        if row["workload"] in ("main", "tight") and row["contender"] not in ("tuned floor", "without checks", "0.1.0")
     ]
     figure, axis = plt.subplots(figsize=(8, 5), layout="constrained")
     for number, row in enumerate(sorted(rows, key=lambda row: row["seconds"])):
@@ -177,7 +177,7 @@ def main():
     parser.add_argument(
         "names", nargs="*", metavar="WORKLOAD", help=f"main (default), all, or any of: {', '.join(names)}"
     )
-    parser.add_argument("--only", nargs="+", metavar="CONTENDER", help="run just these contenders")
+    parser.add_argument("--only", nargs="+", metavar="CONTENDER", help="run these contenders instead of the usual")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--json", type=Path, help="also write the medians here")
     parser.add_argument("--plot", type=Path, help="draw error against time for the main workload")

@@ -61,6 +61,7 @@ FROM described;
 """
 STATEMENTS = {
     "levels": "Profile, first look: count the levels in the first rows, to refuse an id before grouping by it.",
+    "sketch": "Profile, second look: sketch the number of levels in all rows, for an id that starts later.",
     "profile": "Profile: the rows of each class, overall and within each level.",
     "pilot": "Pilot: a Poisson sample. Python fits it, and its estimate gives the constants in the statements below.",
     "scores": "Scores: each row's score and probability, for inspection. A fit does not run this.",
@@ -111,15 +112,19 @@ def commented(purpose, statement):
     return f"{textwrap.fill(STATEMENTS[purpose], 110, initial_indent='-- ', subsequent_indent='-- ')}\n{statement};\n"
 
 
+def laid_out(text, dialect):
+    # Early versions of sqlglot cannot parse a LIMIT after GROUPING SETS.
+    body, limit = re.fullmatch(r"(.*?)(?: (LIMIT \d+))?", text).groups()
+    return "\n".join([sqlglot.transpile(body, read=dialect, pretty=True)[0], *([limit] if limit else [])])
+
+
 def method_script(con, dialect, method):
     plan = subduck.plan(FORMULA, "customers", con=con, method=METHODS[method], size=2_000, pilot_size=2_000)
     ran = [s.sql for s in plan.statements if s.step != "describe"]
-    statements = [sqlglot.transpile(text, read=dialect, pretty=True)[0] for text in ran] + [
-        plan.scores_sql(),
-        plan.scan_sql(),
-    ]
+    statements = [*(laid_out(text, dialect) for text in ran), plan.scores_sql(), plan.scan_sql()]
+    purposes = [purpose for purpose in STATEMENTS if purpose != "sketch" or dialect == "duckdb"]
     header = f"-- {FORMULA}, by the {method} method. Run table.sql first.\n-- `make sql` writes this file.\n"
-    return "\n".join([header, *(commented(*pair) for pair in zip(STATEMENTS, statements, strict=True))])
+    return "\n".join([header, *(commented(*pair) for pair in zip(purposes, statements, strict=True))])
 
 
 @contextmanager

@@ -63,7 +63,7 @@ def postgres(parent=None, **settings):
 
 
 @contextmanager
-def spark(megabytes=1024, *, small_jobs=True):
+def spark(megabytes=1024, *, small_jobs=True, connect=False):
     """Yields a session with two executor processes. Small jobs end before an optimising compiler would pay."""
     import pyspark
     from pyspark.sql import SparkSession
@@ -87,6 +87,12 @@ def spark(megabytes=1024, *, small_jobs=True):
             "spark.sql.shuffle.partitions": "2",
             "spark.sql.warehouse.dir": folder,
         }
+        if connect:
+            settings |= {
+                "spark.plugins": "org.apache.spark.sql.connect.SparkConnectPlugin",
+                "spark.connect.grpc.binding.address": "127.0.0.1",
+                "spark.connect.grpc.binding.port": str(free_port()),
+            }
         if small_jobs:
             quick = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
             settings |= {f"spark.{role}.extraJavaOptions": quick for role in ("driver", "executor")}

@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, Phase, settings
 import datasets
 import servers
 import tables
+import warehouses
 
 # No shrinking: each example is a whole fit.
 settings.register_profile(
@@ -63,5 +64,39 @@ def postgres_url():
 
 @pytest.fixture(scope="session")
 def spark():
-    with servers.spark() as session:
+    with servers.spark(connect=True) as session:
         yield session
+
+
+def stocked(engine):
+    engine.store(warehouses.TABLE, "mixed")
+    return engine
+
+
+@pytest.fixture(scope="session")
+def duckdb_engine():
+    with duckdb.connect() as connection:
+        yield stocked(warehouses.DuckDB(connection))
+
+
+@pytest.fixture(scope="session")
+def postgres_engine(postgres_url):
+    import psycopg
+
+    with psycopg.connect(postgres_url, autocommit=True) as connection:
+        yield stocked(warehouses.Postgres(connection))
+
+
+@pytest.fixture(scope="session")
+def spark_engine(spark, tmp_path_factory):
+    return stocked(warehouses.Spark(spark, tmp_path_factory.mktemp("spark")))
+
+
+ON_SERVERS = [
+    pytest.param(name, marks=[pytest.mark.servers, pytest.mark.xdist_group(name)]) for name in ("postgres", "spark")
+]
+
+
+@pytest.fixture(params=["duckdb", *ON_SERVERS])
+def engine(request):
+    return request.getfixturevalue(f"{request.param}_engine")

@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import subprocess
 import sys
 
@@ -133,3 +134,23 @@ for attempt in (fit.plot_sample, lambda: __import__("subduck.sklearn"), postgres
         f'".[{extra}]"' in line
         for extra, line in zip(("plot", "sklearn", "postgres", "spark"), shown.stdout.splitlines(), strict=True)
     ] == [True] * 4
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
+def test_a_terminal_that_lacks_the_letters(tmp_path, mixed, encoding):
+    mixed.replace({"g": {"b": "Київ"}}).to_parquet(tmp_path / "t.parquet")
+
+    def printed(*arguments):
+        environment = os.environ | {"PYTHONIOENCODING": encoding}
+        command = [sys.executable, "-m", "subduck", *arguments]
+        return subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, check=True).stdout
+
+    assert rb"g[T.\u041a\u0438\u0457\u0432]" in printed("fit", "y ~ g", "t.parquet", "--save", "fit.json")
+    assert "'Київ'" in printed("sql", "fit.json").decode("utf-8")
+
+
+def test_a_class_that_looks_like_a_formula_stays_text(run, mixed):
+    labels = ["-1", "-2+3", "=1+1", "@SUM(A1)", "plain"]
+    mixed.assign(g=mixed.g.map(dict(zip("abcde", labels, strict=True)))).to_parquet("t.parquet")
+    run("fit", "g ~ x", "t.parquet", "--model=softmax", "--save=fit.json")
+    assert run("predict", "fit.json", "t.parquet").out.splitlines()[0] == "-1,'-2+3,'=1+1,'@SUM(A1),plain"

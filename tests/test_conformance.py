@@ -2,7 +2,6 @@
 
 import re
 
-import duckdb
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,33 +11,13 @@ from subduck import MROSS, OSMAC, Multinomial
 
 import generate_sql
 import tables
-import warehouses
 from references import assert_within_own_error, distances, glm
 from tables import PAIRS, exact
+from warehouses import TABLE
 
 SIZES = {"size": 2_000, "pilot_size": 2_000}
-TABLE = tables.mixed(16_000).assign(id=range(16_000))
 # Corrected has a test of its own below. Uniform's SQL depends only on the kind of outcome.
 OTHER_PAIRS = [pair for pair in PAIRS if pair[1] in ("osmac", "mross")] + [("softmax", "uniform"), ("gamma", "uniform")]
-ON_SERVERS = [
-    pytest.param(name, marks=[pytest.mark.servers, pytest.mark.xdist_group(name)]) for name in ("postgres", "spark")
-]
-
-
-@pytest.fixture(scope="module", params=["duckdb", *ON_SERVERS])
-def engine(request, tmp_path_factory):
-    if request.param == "spark":
-        engine = warehouses.Spark(request.getfixturevalue("spark"), tmp_path_factory.mktemp("spark"))
-    elif request.param == "postgres":
-        import psycopg
-
-        engine = warehouses.Postgres(psycopg.connect(request.getfixturevalue("postgres_url"), autocommit=True))
-    else:
-        engine = warehouses.DuckDB(duckdb.connect())
-    engine.store(TABLE, "mixed")
-    yield engine
-    if request.param != "spark":
-        engine.con.close()
 
 
 def formula_for(model):
@@ -212,7 +191,7 @@ def test_the_scripts_in_sql_run_and_are_current(engine):
     for method in generate_sql.ENGINES[engine.dialect]:
         script = (folder / f"{method}.sql").read_text()
         assert shape(script) == shape(generate_sql.method_script(engine.con, engine.dialect, method)), "run `make sql`"
-        _, profile, pilot, scores, scan = (engine.query(text) for text in script.split(";\n")[:-1])
+        *_, profile, pilot, scores, scan = (engine.query(text) for text in script.split(";\n")[:-1])
         assert profile.row_count.sum() == 2 * len(scores) == 2 * scan.row_count.sum() == 200_000
         assert len(pilot) == pytest.approx(2_000, rel=0.1)
         assert (scan.row_key >= 0).sum() == pytest.approx(scores.probability.sum(), abs=4 * 2_000**0.5)

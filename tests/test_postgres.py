@@ -170,3 +170,55 @@ def test_ctrl_c_leaves_the_connection_usable(admin, postgres_url):
             plan.run()
         finally:
             assert con.execute("SELECT 1").fetchall() == [(1,)]
+
+
+@pytest.mark.parametrize("name", ["plain", '"Sales".parts', '"Sales".everything', "indexed"])
+def test_predictions_come_in_the_order_of_a_plain_select(admin, postgres_url, name):
+    admin.execute("CREATE TABLE IF NOT EXISTS indexed AS SELECT *, repeat('a', 500) FROM plain")
+    admin.execute("CREATE INDEX IF NOT EXISTS by_x ON indexed (x)")
+    admin.execute("VACUUM ANALYZE indexed")
+    fit = subduck.fit("y ~ x", TABLE, **CLOSE)
+    with connect(postgres_url, options="-c max_parallel_workers_per_gather=0") as con:
+        rows = warehouses.Postgres(con).query(f"SELECT * FROM {name}")[["x"]].astype(float)
+    for options in ({}, {"interval": True}):
+        np.testing.assert_allclose(fit.predict(name, con=admin, **options), fit.predict(rows, **options), atol=1e-12)
+
+
+@pytest.fixture(scope="module")
+def half_foreign(admin):
+    """Rows of a foreign partition all have one ctid."""
+    file = admin.execute("SHOW data_directory").fetchone()[0] + "/foreign.csv"
+    admin.execute(f"""
+        CREATE EXTENSION file_fdw;
+        CREATE SERVER files FOREIGN DATA WRAPPER file_fdw;
+        COPY (SELECT y, x, h FROM plain WHERE h = 1) TO '{file}' (FORMAT csv);
+        CREATE TABLE half_foreign (y int8, x float8, h int8) PARTITION BY LIST (h);
+        CREATE TABLE here PARTITION OF half_foreign DEFAULT;
+        CREATE TABLE nested PARTITION OF half_foreign FOR VALUES IN (1) PARTITION BY LIST (y);
+        CREATE FOREIGN TABLE there PARTITION OF nested DEFAULT SERVER files OPTIONS (filename '{file}', format 'csv');
+        INSERT INTO here SELECT y, x, h FROM plain WHERE h <> 1;
+    """)
+    return "half_foreign"
+
+
+def test_a_foreign_partition(admin, half_foreign):
+    for seed in range(3):
+        fit = subduck.fit("y ~ x + h", half_foreign, con=admin, size=2_000, pilot_size=2_000, seed=seed)
+        assert np.abs(distances(fit, glm("y ~ x + h", TABLE))).max() < 1
+
+
+def test_a_database_in_sql_ascii(admin, postgres_url):
+    admin.execute("CREATE DATABASE plain_bytes ENCODING 'SQL_ASCII' TEMPLATE template0")
+    url, table = f"{postgres_url.rpartition('/')[0]}/plain_bytes", TABLE.replace({"g": {"b": "Åre"}})
+    with connect(url, client_encoding="UTF8") as con:
+        warehouses.Postgres(con).store(table, "t")
+    with connect(url) as con:
+        con.execute("SELECT 1")
+        fit = subduck.fit("y ~ x + g", "t", con=con, **CLOSE)
+        assert np.abs(distances(fit, glm("y ~ x + g", table))).max() < 0.05
+        fit.write_predictions("t", "scored", con=con)
+        assert con.execute("SELECT count(prediction), 'a' FROM scored").fetchall() == [(len(table), b"a")]
+        con.execute("UPDATE t SET g = E'\\xc5re' WHERE g = 'a'")
+    with pytest.raises(subduck.SourceError, match="client_encoding=LATIN1"):
+        subduck.fit("y ~ x + g", "t", con=url, **CLOSE)
+    assert "g[T.Åre]" in subduck.fit("y ~ x + g", "t", con=f"{url}?client_encoding=LATIN1", **CLOSE).params

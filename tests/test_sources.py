@@ -286,3 +286,13 @@ def test_a_table_that_changes_between_steps(con, table):
     con.execute("ALTER TABLE t DROP x")
     with pytest.raises(DataError, match="'x' is gone"):
         plans["corrected"].run()
+
+
+def test_a_connection_whose_last_result_is_unfinished(con, mixed):
+    con.begin()
+    store(con, mixed)
+    for data, options in (("t", {"con": con}), (mixed, {"con": con}), (con.table("t"), {})):
+        assert con.execute("SELECT count(*) FROM t").fetchone() == (len(mixed),)
+        assert subduck.fit("y ~ x", data, **options).nobs == len(mixed)
+    con.rollback()
+    assert con.sql("SHOW TABLES").fetchall() == []

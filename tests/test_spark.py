@@ -1,4 +1,6 @@
 import re
+import subprocess
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ import subduck
 
 import designs
 import tables
+import warehouses
 from references import distances, glm
 
 pytestmark = [pytest.mark.servers, pytest.mark.xdist_group("spark")]
@@ -47,3 +50,64 @@ def test_a_partitioned_table_in_a_schema_and_parquet_paths(spark, tmp_path):
     written = pd.read_parquet(out)
     np.testing.assert_allclose(written.prediction, fit.predict(written), atol=1e-10)
     assert subduck.fit("y ~ x", out, con=spark).nobs == len(TABLE)
+
+
+def test_no_statement_gathers_its_rows_in_one_partition(spark_engine, capsys):
+    spark = spark_engine.con
+    for statement in subduck.fit("y ~ x + g", "mixed", con=spark, **CLOSE).statements:
+        if statement.step in ("pilot", "scan"):
+            spark.sql(statement.sql).explain()
+            plan = capsys.readouterr().out
+            assert "Physical Plan" in plan
+            assert not re.search("Window|SinglePartition", plan)
+
+
+def test_a_setting_that_the_session_refuses_is_skipped(spark_engine, monkeypatch):
+    # No session lets this one be set once it runs.
+    monkeypatch.setattr("subduck.engines.spark._METHOD_LIMIT", "spark.executor.memoryOverhead")
+    with pytest.raises(Exception, match="CANNOT_MODIFY"):
+        spark_engine.con.conf.set("spark.executor.memoryOverhead", "8000")
+    assert subduck.fit("y ~ x", "mixed", con=spark_engine.con, **CLOSE).nobs == len(warehouses.TABLE)
+
+
+def test_files_whose_columns_differ(spark, tmp_path):
+    folder, out = tmp_path / "parts", tmp_path / "out.parquet"
+    folder.mkdir()
+    TABLE[:8_000].drop(columns="z").to_parquet(folder / "a.parquet")
+    TABLE[8_000:].drop(columns="p").to_parquet(folder / "b.parquet")
+    fit = subduck.fit("y ~ z", folder, con=spark, **CLOSE)
+    assert np.abs(distances(fit, glm("y ~ z", TABLE[8_000:]))).max() < 0.05
+    fit = subduck.fit("y ~ x", TABLE)
+    fit.write_predictions(folder, out, con=spark)
+    assert pd.read_parquet(out).count()[["z", "p", "prediction"]].tolist() == [12_000, 8_000, 20_000]
+
+    TABLE[:10].assign(w="text").to_parquet(folder / "c.parquet")
+    assert subduck.fit("y ~ x", folder, con=spark, **CLOSE).nobs == len(TABLE) + 10
+    with pytest.raises(subduck.SourceError, match="different types"):
+        fit.write_predictions(folder, out, con=spark, overwrite=True)
+
+
+CLIENT = """
+import importlib.util, sys, subduck
+from pyspark.sql import SparkSession
+assert importlib.util.find_spec("py4j") is None
+url, out = sys.argv[1:]
+spark = SparkSession.builder.remote(url).getOrCreate()
+fit = subduck.fit("y ~ x + g", spark.table("served"), tolerance=0.01, size=3000, pilot_size=3000)
+fit.write_predictions("served", "served", con=spark, overwrite=True)
+fit.write_predictions("served", out, con=spark, overwrite=True)
+try:
+    fit.write_predictions(out, out, con=spark, overwrite=True)
+except subduck.ArgumentError as error:
+    assert "Spark Connect" in str(error)
+    fit.save(out + ".json")
+"""
+
+
+def test_a_connect_client_without_py4j(spark, tmp_path):
+    spark.createDataFrame(TABLE).write.saveAsTable("served")
+    python, out = Path(__file__).parents[1] / ".venv-lowest/bin/python", tmp_path / "out.parquet"
+    url = f"sc://127.0.0.1:{spark.conf.get('spark.connect.grpc.binding.port')}"
+    subprocess.run([python, "-c", CLIENT, url, out], check=True)
+    assert np.abs(distances(subduck.load(f"{out}.json"), glm("y ~ x + g", TABLE))).max() < 0.05
+    assert pd.read_parquet(out).prediction_.count() == len(TABLE)

@@ -3,7 +3,10 @@
 import pandas as pd
 import pyarrow as pa
 
-from tables import store
+from tables import mixed, store
+
+# Every engine holds it under the name "mixed".
+TABLE = mixed(16_000).assign(id=range(16_000))
 
 
 def arrow(table):

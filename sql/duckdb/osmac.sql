@@ -10,7 +10,7 @@ source_rows AS (
     "renewed" AS c1_renewed,
     "visits" AS c2_visits,
     CAST("spend" AS DOUBLE) AS c3_spend,
-    CAST("region" AS TEXT) AS c4_region
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region
   FROM customers
 ),
 first_rows AS (
@@ -23,6 +23,23 @@ SELECT
   COUNT(DISTINCT level1) AS level1
 FROM first_rows;
 
+-- Profile, second look: sketch the number of levels in all rows, for an id that starts later.
+WITH
+-- The formula's columns under plain names, and an identity for each row.
+source_rows AS (
+  SELECT
+    rowid AS row_id,
+    "renewed" AS c1_renewed,
+    "visits" AS c2_visits,
+    CAST("spend" AS DOUBLE) AS c3_spend,
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region
+  FROM customers
+)
+SELECT
+  APPROX_COUNT_DISTINCT(c4_region) AS level1,
+  APPROX_COUNT_DISTINCT(CAST(c1_renewed AS BIGINT)) AS level2
+FROM source_rows;
+
 -- Profile: the rows of each class, overall and within each level.
 WITH
 -- The formula's columns under plain names, and an identity for each row.
@@ -32,7 +49,7 @@ source_rows AS (
     "renewed" AS c1_renewed,
     "visits" AS c2_visits,
     CAST("spend" AS DOUBLE) AS c3_spend,
-    CAST("region" AS TEXT) AS c4_region
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region
   FROM customers
 ),
 levels AS (
@@ -75,7 +92,7 @@ source_rows AS (
     "renewed" AS c1_renewed,
     "visits" AS c2_visits,
     CAST("spend" AS DOUBLE) AS c3_spend,
-    CAST("region" AS TEXT) AS c4_region
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region
   FROM customers
 ),
 -- The formula's expressions. Outside a function's domain they are NULL.
@@ -177,7 +194,7 @@ source_rows AS (
     "renewed" AS c1_renewed,
     "visits" AS c2_visits,
     CAST("spend" AS DOUBLE) AS c3_spend,
-    CAST("region" AS TEXT) AS c4_region,
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region,
     "renewed" AS own0,
     "visits" AS own1,
     "spend" AS own2,
@@ -400,7 +417,7 @@ source_rows AS (
     "renewed" AS c1_renewed,
     "visits" AS c2_visits,
     CAST("spend" AS DOUBLE) AS c3_spend,
-    CAST("region" AS TEXT) AS c4_region
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region
   FROM customers
 ),
 -- The formula's expressions. Outside a function's domain they are NULL.
@@ -699,7 +716,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  11913156001991 AS plan_id,
+  104590770835342 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

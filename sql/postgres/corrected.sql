@@ -10,7 +10,7 @@ source_rows AS (
     "renewed" AS c1_renewed,
     "visits" AS c2_visits,
     CAST("spend" AS DOUBLE PRECISION) AS c3_spend,
-    CAST("region" AS TEXT) AS c4_region
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region
   FROM customers
 ),
 first_rows AS (
@@ -32,7 +32,7 @@ source_rows AS (
     "renewed" AS c1_renewed,
     "visits" AS c2_visits,
     CAST("spend" AS DOUBLE PRECISION) AS c3_spend,
-    CAST("region" AS TEXT) AS c4_region
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region
   FROM customers
 ),
 levels AS (
@@ -75,7 +75,7 @@ source_rows AS (
     "renewed" AS c1_renewed,
     "visits" AS c2_visits,
     CAST("spend" AS DOUBLE PRECISION) AS c3_spend,
-    CAST("region" AS TEXT) AS c4_region
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region
   FROM customers
 ),
 -- The formula's expressions. Outside a function's domain they are NULL.
@@ -199,7 +199,7 @@ source_rows AS (
     "renewed" AS c1_renewed,
     "visits" AS c2_visits,
     CAST("spend" AS DOUBLE PRECISION) AS c3_spend,
-    CAST("region" AS TEXT) AS c4_region,
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region,
     "renewed" AS own0,
     "visits" AS own1,
     "spend" AS own2,
@@ -390,7 +390,7 @@ source_rows AS (
     "renewed" AS c1_renewed,
     "visits" AS c2_visits,
     CAST("spend" AS DOUBLE PRECISION) AS c3_spend,
-    CAST("region" AS TEXT) AS c4_region
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region
   FROM customers
 ),
 -- The formula's expressions. Outside a function's domain they are NULL.
@@ -599,7 +599,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  154797613223324 AS plan_id,
+  184921494490185 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+import io
 import json
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -24,6 +26,8 @@ _EXAMPLES = """examples:
   subduck finish plan.json scan_result --con postgresql://host/db
   subduck predict late.json new_flights.parquet --into scored.parquet
 """
+_FORMULA = re.compile(r"\s*[-+=@].|[\t\r]", re.DOTALL)
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?%?")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -198,6 +202,23 @@ def _as_json(fit: Fit) -> str:
     )
 
 
+def _configure_output(**settings: Any) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(**settings)
+
+
+def _print_sql(text: str) -> None:
+    """Always as UTF-8: a level with escapes in it would match no row."""
+    _configure_output(encoding="utf-8")
+    print(text)
+
+
+def _spreadsheet_text(label: object) -> str:
+    """A spreadsheet runs a cell that looks like a formula, unless an apostrophe leads it."""
+    text = str(label)
+    return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+
+
 def _report(fit: Fit, arguments: argparse.Namespace) -> None:
     print(_as_json(fit) if arguments.json else fit.summary())
     if arguments.save:
@@ -211,7 +232,7 @@ def _fit(arguments: argparse.Namespace) -> None:
 def _plan(arguments: argparse.Namespace) -> None:
     plan = subduck.plan(**_fit_arguments(arguments))
     plan.save(arguments.save)
-    print(plan.scan_sql())
+    _print_sql(plan.scan_sql())
 
 
 def _finish(arguments: argparse.Namespace) -> None:
@@ -225,7 +246,9 @@ def _predict(arguments: argparse.Namespace) -> None:
             data, arguments.into, con=arguments.con, where=arguments.where, overwrite=arguments.overwrite
         )
     else:
-        fit.predict(data, con=arguments.con, where=arguments.where).to_csv(sys.stdout, index=False, na_rep="NaN")
+        predictions = fit.predict(data, con=arguments.con, where=arguments.where)
+        header = [_spreadsheet_text(label) for label in predictions.columns] if predictions.ndim > 1 else True
+        predictions.to_csv(sys.stdout, header=header, index=False, na_rep="NaN")
 
 
 def _sql(arguments: argparse.Namespace) -> None:
@@ -235,7 +258,7 @@ def _sql(arguments: argparse.Namespace) -> None:
     elif arguments.con:
         raise ArgumentError("--con goes with --coefficients. To choose the SQL to print, use --dialect.")
     else:
-        print(fit.to_macro(arguments.macro) if arguments.macro else fit.to_select_list(arguments.dialect))
+        _print_sql(fit.to_macro(arguments.macro) if arguments.macro else fit.to_select_list(arguments.dialect))
 
 
 def _check_overwriting(arguments: argparse.Namespace) -> None:
@@ -253,6 +276,7 @@ def _say(kind: str, message: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    _configure_output(errors="backslashreplace")
     arguments = _parser().parse_args(argv)
     try:
         _check_overwriting(arguments)

@@ -9,10 +9,20 @@ import sys
 import warnings
 from collections.abc import Iterable
 from types import FrameType, ModuleType
+from typing import Literal, Self
+
+Conversion = Literal["days", "number", "text"]
 
 
 class SubduckError(Exception):
     """Base class of every subduck error."""
+
+    # A column, and what to turn it into. How to do that depends on the data, so it is added where that is known.
+    conversion: tuple[str, Conversion] | None = None
+
+    def converting(self, column: str, to: Conversion) -> Self:
+        self.conversion = column, to
+        return self
 
 
 class ArgumentError(SubduckError, ValueError):

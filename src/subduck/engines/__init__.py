@@ -8,10 +8,19 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
-from subduck.engines.base import Engine, Statement, library_of
+from sqlglot import exp
+
+from subduck.engines.base import Engine, Statement, is_query, library_of
 from subduck.engines.progress import Progress
-from subduck.errors import ArgumentError, import_extra
-from subduck.queries.source import Source, parse_predicate
+from subduck.engines.remedies import add_remedy
+from subduck.engines.secrets import holds_secret, names_secret
+from subduck.errors import ArgumentError, SubduckError, import_extra
+from subduck.formula.schema import refuse_renamed_columns
+from subduck.queries.source import Source
+from subduck.queries.user_sql import checked_predicate, checked_sql, names_in, quoted_in
+from subduck.trees import nodes as sql
+from subduck.trees.dialects import Dialect
+from subduck.trees.nodes import Expr
 
 __all__ = ["Engine", "Origin", "Statement", "connect"]
 
@@ -52,11 +61,39 @@ class Origin:
     @contextmanager
     def open(self, *, progress: bool | None = False, writing: bool = False) -> Iterator[tuple[Engine, Source]]:
         with connect(self.data, self.con, progress=progress, writing=writing) as engine:
+            dialect = engine.dialect
+            where = None if self.where is None else checked_predicate(self.where, dialect)
+            engine.private = [dialect.render(tree) for tree in (where, *self._private_trees(dialect)) if tree]
             source = engine.open(self.data)
             if self.where is not None:
-                source = replace(source, where=parse_predicate(self.where, engine.dialect))
+                refuse_renamed_columns(names_in(self.where, dialect), source.schema, ArgumentError)
+                source = replace(source, where=where)
                 engine.check_predicate(source)
-            yield engine, source
+            try:
+                yield engine, source
+            except SubduckError as error:
+                add_remedy(error, self.data, self.con, source)
+                raise
+
+    @property
+    def _texts(self) -> tuple[str, ...]:
+        given = self.data if isinstance(self.data, list | tuple) else [self.data]
+        return tuple(os.fspath(item) for item in given if isinstance(item, str | os.PathLike))
+
+    def _private_trees(self, dialect: Dialect) -> Iterator[Expr]:
+        for text in self._texts:
+            if is_query(text) and not os.path.exists(text):
+                yield exp.Paren(this=checked_sql(text, dialect, "data"))
+            elif "://" in text:
+                yield from (sql.text(text), sql.quoted(text))
+
+    def holds_secret(self, dialect: Dialect) -> bool:
+        """Whether `data` or `where` holds a password or key in a form that is recognised."""
+        written = [text for text in self._texts if is_query(text) and not os.path.exists(text)]
+        paths = [text for text in self._texts if text not in written]
+        written += [] if self.where is None else [self.where]
+        quoted = [piece for text in written for piece in quoted_in(text, dialect)]
+        return any(map(holds_secret, [*paths, *quoted])) or any(map(names_secret, written))
 
     @property
     def portable_data(self) -> str | tuple[str, ...] | None:

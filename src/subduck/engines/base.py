@@ -7,33 +7,27 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from sqlglot import exp
 
 from subduck.engines.progress import Progress
+from subduck.engines.secrets import redact
 from subduck.errors import ArgumentError, EngineError, SubduckError
 from subduck.formula.schema import Schema
 from subduck.numerics.arrays import Columns
-from subduck.queries.source import Source, parse_table_name, parse_user_sql
+from subduck.queries.source import Source, parse_table_name
+from subduck.queries.user_sql import checked_sql
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import Dialect
 from subduck.trees.nodes import Expr
 
 # The name under which a frame or relation appears in SQL.
 FRAME = "subduck_frame"
+PLACEHOLDER = "<not saved>"
 
 _QUERY = re.compile(r"(\s|\(|--.*\n|/\*[\s\S]*?\*/)*(select|with|from|values)[\s(*]", re.IGNORECASE)
-_SECRETS = re.compile(
-    r"(?P<user>://[^/:@\s']*:)[^\s']*(?=@)|(?P<key>\b(?:password|pwd|\w*secret\w*|\w*token|sig)=)[^\s&';]+",
-    re.IGNORECASE,
-)
-
-
-def redact(text: str) -> str:
-    """Hide the passwords of URLs and connection strings."""
-    return _SECRETS.sub(lambda match: f"{match['user'] or match['key']}***", text)
 
 
 def library_of(value: object) -> str:
@@ -49,19 +43,29 @@ def is_query(data: object) -> bool:
 @dataclass(frozen=True)
 class Statement:
     step: str
-    sql: str
+    # Not compared, so that a statement equals its saved form.
+    sql: str = field(compare=False)
     seconds: float
     rows: int
+    # `sql` with a placeholder for the user's own SQL and URLs. None in what version 0.1.0 saved.
+    shareable_sql: str | None = field(default=None, repr=False)
+
+    def shareable(self) -> Statement:
+        text = self.shareable_sql or PLACEHOLDER
+        return replace(self, sql=text, shareable_sql=text)
 
 
 class Engine(ABC):
     dialect: ClassVar[Dialect]
     # The exceptions of its driver.
     errors: tuple[type[Exception], ...]
+    syntax_error: type[Exception]
 
     def __init__(self) -> None:
         self.statements: list[Statement] = []
         self.progress = Progress(False)
+        # Pieces of statements that may hold any secret: the user's own SQL and URLs.
+        self.private: list[str] = []
 
     @abstractmethod
     def open(self, data: object) -> Source: ...
@@ -83,12 +87,22 @@ class Engine(ABC):
     def write_parquet(self, query: Expr, path: str, *, overwrite: bool) -> None:
         raise ArgumentError(f"{self.dialect.name} cannot write Parquet files. Write to a table instead.")
 
+    def could_exhaust_memory(self) -> bool:
+        """Whether a grouping of the opened data by an id could. Most engines spill to disk early."""
+        return False
+
+    def in_order(self, source: Source) -> Source:
+        """The source with identities that rise in the order of a plain SELECT *."""
+        return source
+
     def _percentage(self) -> Callable[[], float] | None:
         """A function that another thread may call for the running statement's progress."""
         return None
 
     def _explain(self, error: Exception, step: str, text: str) -> SubduckError:
         reason = redact(str(error).strip().partition("\n\n")[0].partition("\nLINE ")[0][:1000])
+        if step == "describe" and isinstance(error, self.syntax_error):
+            return ArgumentError(f"data or where cannot be parsed as {self.dialect.name} SQL: {reason}")
         return EngineError(f"The {step} step failed on {self.dialect.name}: {reason}", step, redact(text))
 
     @contextmanager
@@ -102,7 +116,10 @@ class Engine(ABC):
         except self.errors as error:
             # The driver's error would show the statement's passwords in a traceback.
             raise self._explain(error, step, text) from (error if redact(text) == text else None)
-        self.statements.append(Statement(step, redact(text), time.perf_counter() - started, sum(rows)))
+        seconds, shareable = time.perf_counter() - started, text
+        for piece in sorted(self.private, key=len, reverse=True):
+            shareable = shareable.replace(piece, PLACEHOLDER)
+        self.statements.append(Statement(step, redact(text), seconds, sum(rows), redact(shareable)))
 
     def fetch(self, query: Expr, step: str) -> Columns:
         text = self.dialect.render(query)
@@ -128,5 +145,4 @@ class Engine(ABC):
             )
         if not is_query(data):
             return parse_table_name(data, self.dialect)
-        query = parse_user_sql(data, self.dialect, "data")
-        return sql.subquery(query, "user_query")
+        return sql.subquery(checked_sql(data, self.dialect, "data"), "user_query")

@@ -109,7 +109,7 @@ def sniff(path: str) -> tuple[CsvLayout, list[list[str]]]:
     names = [name or f"column{number}" for number, name in enumerate(records[at][1])]
     repeated = [name for name, count in Counter(map(str.lower, names)).items() if count > 1]
     if repeated:
-        raise SourceError(f"The header of {path!r} repeats {listing(repeated)}. Rename those columns.")
+        raise SourceError(f"The header of {path!r} repeats {listing(repeated)}, case aside. Rename those columns.")
     for line, fields in records[at + 1 : -1 if len(text) > _HEAD_BYTES // 4 else None]:
         if len(fields) != width:
             raise SourceError(

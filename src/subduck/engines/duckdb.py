@@ -14,9 +14,11 @@ import numpy as np
 from sqlglot import exp
 
 from subduck.engines import files, frames
-from subduck.engines.base import FRAME, Engine, is_query, redact
+from subduck.engines.base import FRAME, Engine, is_query
 from subduck.engines.csv import STRAY_MARK, csv_table
-from subduck.errors import ArgumentError, DataError, SourceError, SubduckError
+from subduck.engines.secrets import redact
+from subduck.engines.targets import local_target, staged_file
+from subduck.errors import ArgumentError, DataError, EngineError, SourceError, SubduckError
 from subduck.formula.schema import ColumnType, Schema
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import Seeking, Source
@@ -27,6 +29,8 @@ from subduck.trees.nodes import Expr
 _INTEGERS = {f"{sign}{size}" for sign in ("", "u") for size in ("tinyint", "smallint", "integer", "bigint", "hugeint")}
 _ROWS_PER_FILE = 2**40
 _WAIT_SECONDS = 0.05
+# Data below these sizes is harmless to group by an id.
+_SMALL_ROWS, _SMALL_BYTES = 1_000_000, 4_000_000
 
 
 def _column_type(found: Any) -> ColumnType:
@@ -50,6 +54,31 @@ def _filled(values: Any) -> Any:
     return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
 
 
+def _files_in_short(data: object, paths: list[str], reader: str) -> Expr:
+    """The files as a user would read them: many by a glob, if they were given as a glob or a folder."""
+    if len(paths) > 1 and isinstance(data, str | os.PathLike):
+        given, extension = os.fspath(data), os.path.splitext(paths[0])[1]
+        paths = [os.path.join(files.literal(given), "**", f"*{extension}") if os.path.isdir(given) else given]
+    by_name = sql.compare(sql.name("union_by_name"), "=", exp.true())
+    return exp.Table(this=sql.call(reader, exp.Array(expressions=[sql.text(path) for path in paths]), by_name))
+
+
+def _relation_connection(relation: Any) -> Any:
+    """DuckDB 2 keeps it in a private attribute, and 1.x does not show it."""
+    return getattr(relation, "_con", None) if hasattr(type(relation), "materialize") else None
+
+
+def _finish_pending(con: Any) -> None:
+    """DuckDB 2 refuses other work until the result of the last `execute` is read to its end. 1.x drops it."""
+    try:
+        if hasattr(con, "complete"):
+            con.complete()
+    except duckdb.ConnectionException:
+        pass  # it is closed, which the first statement reports
+    except duckdb.Error as error:
+        raise EngineError(f"The connection's unfinished statement failed: {redact(str(error))}", "connect") from None
+
+
 def _open_database(path: str, writing: bool) -> duckdb.DuckDBPyConnection:
     if not os.path.isfile(path):
         raise SourceError(
@@ -68,6 +97,7 @@ def _open_database(path: str, writing: bool) -> duckdb.DuckDBPyConnection:
 class DuckDBEngine(Engine):
     dialect = DUCKDB
     errors = (duckdb.Error,)
+    syntax_error = duckdb.ParserException
 
     def __init__(self, con: object, *, writing: bool = False) -> None:
         super().__init__()
@@ -75,8 +105,10 @@ class DuckDBEngine(Engine):
         self._embedded = con is None or (isinstance(con, str) and con == ":memory:")
         self._relation: Any = None
         self._registered = False
+        self._is_small = False
         if isinstance(con, duckdb.DuckDBPyConnection):
             self._con = con
+            _finish_pending(con)
         elif self._embedded:
             # Each step reads a file once, so a cache of its bytes would only take memory.
             self._con = duckdb.connect(config={"enable_external_file_cache": False})
@@ -111,13 +143,9 @@ class DuckDBEngine(Engine):
 
     def _interruptibly(self, work: Callable[[], Any]) -> Any:
         """DuckDB does not always notice Ctrl-C, so it works in another thread while this one waits."""
-        if self._relation is not None:
-            # DuckDB 2 keeps a relation's connection in a private attribute, and 1.x does not show it.
-            con = getattr(self._relation, "_con", None) if hasattr(type(self._relation), "materialize") else None
-            if con is None:
-                return work()
-        else:
-            con = self._con
+        con = self._con if self._relation is None else _relation_connection(self._relation)
+        if con is None:
+            return work()
         with ThreadPoolExecutor(1) as pool:
             running = pool.submit(work)
             try:
@@ -161,6 +189,8 @@ class DuckDBEngine(Engine):
         return SourceError(str(explained).partition("\nSQL: ")[0]) if unreadable and step == "describe" else explained
 
     def open(self, data: object) -> Source:
+        if isinstance(data, duckdb.DuckDBPyRelation):
+            _finish_pending(_relation_connection(data))
         if isinstance(data, duckdb.DuckDBPyRelation) and self._embedded:
             self._relation = data
             return self._numbered(sql.table(FRAME))
@@ -168,6 +198,7 @@ class DuckDBEngine(Engine):
             with self._running("describe", f"-- register {FRAME}"):
                 self._con.register(FRAME, frames.readable(data))
             self._registered = True
+            self._is_small = frames.is_frame(data) and hasattr(type(data), "__len__") and len(data) < _SMALL_ROWS
             source = self._numbered(sql.table(FRAME))
             return replace(source, schema=frames.with_categories(source.schema, data))
         if is_query(data) and not os.path.exists(str(data)):
@@ -175,10 +206,15 @@ class DuckDBEngine(Engine):
         if isinstance(data, str) and not self._embedded and not files.looks_like_path(data):
             return self._table(self.named_table(data))
         paths, kind = files.expand(data)
+        self._is_small = all(map(os.path.isfile, paths)) and sum(map(os.path.getsize, paths)) < _SMALL_BYTES
         if kind == "parquet":
-            return self._parquet(paths)
+            return replace(self._parquet(paths), short_table=_files_in_short(data, paths, "READ_PARQUET"))
         table, schema = csv_table(paths, self.fetch)
-        return Source(table, schema, DUCKDB, DUCKDB.row_number())
+        short = _files_in_short(data, [files.literal(path) for path in paths], "READ_CSV")
+        return Source(table, schema, DUCKDB, DUCKDB.row_number(), short_table=short)
+
+    def could_exhaust_memory(self) -> bool:
+        return not self._is_small
 
     def _numbered(self, table: Expr) -> Source:
         return Source(table, self.describe(table), DUCKDB, DUCKDB.row_number())
@@ -220,9 +256,18 @@ class DuckDBEngine(Engine):
             raise ArgumentError("A table needs a database to live in. Pass con=, or write to a .parquet file.")
         self._write(exp.Create(this=table, kind="TABLE", replace=overwrite, expression=query))
 
-    def write_parquet(self, query: Expr, path: str, *, overwrite: bool) -> None:
-        if not overwrite and (os.path.lexists(path) or files.is_remote(path)):
-            state = "may exist" if files.is_remote(path) else "exists"
-            raise ArgumentError(f"{redact(path)!r} {state}. Choose another path, or ask to overwrite it.")
+    def _copy(self, query: Expr, path: str) -> None:
         parquet = exp.CopyParameter(this=exp.Var(this="FORMAT"), expression=exp.Var(this="PARQUET"))
         self._write(exp.Copy(this=exp.Subquery(this=query), kind=False, files=[sql.text(path)], params=[parquet]))
+
+    def write_parquet(self, query: Expr, path: str, *, overwrite: bool) -> None:
+        local = local_target(path)
+        if not overwrite and (local is None or os.path.lexists(local)):
+            state = "may exist" if local is None else "exists"
+            raise ArgumentError(f"{redact(path)!r} {state}. Choose another path, or ask to overwrite it.")
+        if local is None:
+            # An object store replaces an object only when its upload is complete.
+            self._copy(query, path)
+            return
+        with staged_file(local) as staging:
+            self._copy(query, staging)

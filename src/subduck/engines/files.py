@@ -7,7 +7,8 @@ import os
 import re
 from typing import Any, Literal
 
-from subduck.engines.base import is_query, redact
+from subduck.engines.base import is_query
+from subduck.engines.secrets import redact
 from subduck.errors import ArgumentError, SourceError, listing
 
 Format = Literal["parquet", "csv"]

@@ -2,8 +2,14 @@
 
 from __future__ import annotations
 
+import datetime
+import numbers
 from dataclasses import replace
+from decimal import Decimal
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from subduck.engines.base import library_of
 from subduck.errors import SourceError, listing
@@ -20,6 +26,35 @@ def is_frame(data: Any) -> bool:
     )
 
 
+def _typed_from_all_rows(column: pd.Series[Any]) -> pd.Series[Any] | None:
+    """DuckDB types an object column from a thousand rows, and rounds the others to fit. None if that is safe."""
+    if pd.api.types.infer_dtype(column, skipna=True) in ("string", "empty", "bytes"):
+        return None
+    is_present = column.notna()
+    present = column[is_present].tolist()
+    kinds = set(map(type, present))
+
+    def all_are(*allowed: type) -> bool:
+        return bool(kinds) and all(issubclass(kind, allowed) for kind in kinds)
+
+    if all_are(bool, np.bool_):
+        return column.where(is_present, None).astype("boolean")
+    if all_are(numbers.Integral, np.bool_):
+        whole = [int(value) if held else None for value, held in zip(column, is_present, strict=True)]
+        fits = min(present) >= -(2**63) and max(present) < 2**63
+        return pd.Series(pd.array(whole, "Int64"), column.index) if fits else None
+    if all_are(Decimal) and len({value.as_tuple().exponent for value in present}) == 1:
+        return None
+    if all_are(numbers.Real, np.bool_, Decimal):
+        return column.where(is_present, np.nan).astype(float)
+    if all_are(datetime.date) and len(kinds) > 1:
+        is_aware = any(getattr(value, "tzinfo", None) for value in present)
+        return pd.to_datetime(column, utc=is_aware)
+    if len(kinds) > 1 and any(issubclass(kind, str) for kind in kinds):
+        return column.map(str).astype(object).where(is_present, None)
+    return None
+
+
 def readable(data: Any) -> Any:
     if hasattr(type(data), "read_next_batch"):
         raise SourceError(
@@ -33,6 +68,9 @@ def readable(data: Any) -> Any:
         )
     if not len(data.columns):
         return data.assign(no_columns=0)
+    if any(isinstance(dtype, np.dtype) and data[name].to_numpy().strides[0] < 0 for name, dtype in data.dtypes.items()):
+        # DuckDB 1.4 cannot read a reversed view.
+        data = data.copy()
     # DuckDB refuses a whole frame for one column of a type it lacks, such as the intervals of pandas.cut.
     changed = {}
     for name, dtype in data.dtypes.items():
@@ -43,6 +81,8 @@ def readable(data: Any) -> Any:
             changed[name] = data[name].astype("category").cat.rename_categories(str)
         elif str(dtype).startswith("Sparse"):
             changed[name] = data[name].sparse.to_dense()
+        elif dtype == np.dtype(object) and (typed := _typed_from_all_rows(data[name])) is not None:
+            changed[name] = typed
     if changed:
         data = data.copy(deep=False)
         for name, column in changed.items():

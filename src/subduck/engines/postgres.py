@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 from urllib.parse import unquote
 
@@ -14,7 +15,9 @@ from numpy.typing import NDArray
 from psycopg.rows import tuple_row
 from sqlglot import exp
 
-from subduck.engines.base import Engine, redact
+from subduck.engines.base import Engine
+from subduck.engines.secrets import redact
+from subduck.engines.targets import staging_name
 from subduck.errors import ArgumentError, EngineError, SourceError, SubduckError
 from subduck.formula.schema import ColumnType, Kind, Schema
 from subduck.numerics.arrays import Columns
@@ -35,11 +38,20 @@ SELECT oid::int8, typname::text, typtype = 'e',
        ARRAY(SELECT enumlabel::text FROM pg_catalog.pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder)
 FROM pg_catalog.pg_type AS t WHERE oid::int8 = ANY(%s)
 """
-# Compiling speeds a scan up, and optimising a large one. Inlining, or a very long statement, costs more than it saves.
-_LOCAL_SETTINGS = (
-    "SET LOCAL jit_inline_above_cost = -1; SET LOCAL jit_optimize_above_cost = 1000000; "
-    "SET LOCAL standard_conforming_strings = on"
+# Whether every row has a ctid of its own. Those of a view, a foreign partition or another storage do not.
+_IS_HEAP = """
+WITH RECURSIVE parts(oid) AS (
+  SELECT to_regclass(%s)::oid
+  UNION SELECT inhrelid FROM pg_catalog.pg_inherits JOIN parts ON inhparent = parts.oid
 )
+SELECT bool_and(relkind = 'p' OR (relkind IN ('r', 'm') AND amname = 'heap'))
+FROM parts JOIN pg_catalog.pg_class USING (oid) LEFT JOIN pg_catalog.pg_am ON relam = pg_am.oid
+"""
+# Compiling speeds a scan up, and optimising a large one. Inlining, or a very long statement, costs more than it saves.
+_FOR_SPEED = {"jit_inline_above_cost": "-1", "jit_optimize_above_cost": "1000000"}
+# Workers interleave their rows, and an index that holds just the columns read has an order of its own.
+_FOR_ORDER = {"max_parallel_workers_per_gather": "0", "enable_indexonlyscan": "off"}
+_SET_LOCAL = "SELECT set_config(name, value, true) FROM unnest(%s::text[], %s::text[]) AS wanted(name, value)"
 _LONGEST_COMPILED = 60_000
 _FLOAT8 = 701
 
@@ -69,6 +81,7 @@ def _typed(objects: NDArray[np.object_], type_code: int) -> NDArray[Any]:
 class PostgresEngine(Engine):
     dialect = POSTGRES
     errors = (psycopg.Error,)
+    syntax_error = psycopg.errors.SyntaxError
 
     def __init__(self, con: Any) -> None:
         super().__init__()
@@ -76,6 +89,7 @@ class PostgresEngine(Engine):
         self._con = _connect(con) if self._owned else con
         if not isinstance(self._con, psycopg.Connection):
             raise ArgumentError(f"con must be a blocking psycopg.Connection; got a {type(con).__name__}.")
+        self._read_settings = _FOR_SPEED
 
     def close(self) -> None:
         if self._owned:
@@ -85,9 +99,18 @@ class PostgresEngine(Engine):
     def _cursor(self, *, keep: bool = False) -> Iterator[psycopg.Cursor[Any]]:
         """Work in a transaction or savepoint of our own, so the caller's stays as it was even after an error."""
         with self._con.transaction(force_rollback=not keep), psycopg.Cursor(self._con, row_factory=tuple_row) as cursor:
-            if not keep:
-                cursor.execute(_LOCAL_SETTINGS, prepare=False)
+            needed = {"standard_conforming_strings": "on"}
+            status = self._con.info.parameter_status
+            if status("client_encoding") == "SQL_ASCII":
+                # Such a database stores bytes of no stated encoding, which psycopg would not decode.
+                needed["client_encoding"] = "UTF8"
+            before = [status(name) for name in needed]
+            settings = needed if keep else needed | self._read_settings
+            cursor.execute(_SET_LOCAL, [list(settings), list(settings.values())], prepare=False)
             yield cursor
+            if keep:
+                # A released savepoint leaves its settings to the caller's transaction.
+                cursor.execute(_SET_LOCAL, [list(needed), before], prepare=False)
 
     def _fetch(self, text: str) -> Columns:
         with self._cursor() as cursor:
@@ -121,22 +144,45 @@ class PostgresEngine(Engine):
             return SourceError(
                 f"{error.diag.message_primary}. Check the name and its schema; quote a name with capitals."
             )
+        if isinstance(error, psycopg.errors.CharacterNotInRepertoire):
+            return SourceError(
+                f"The text is not UTF-8 ({error.diag.message_primary}). Say what it is when you connect, as with "
+                "?client_encoding=LATIN1 at the end of the URL."
+            )
         return super()._explain(error, step, text)
 
     def open(self, data: object) -> Source:
         table = self.named_table(data)
         schema = self.describe(table)
         if isinstance(table, exp.Table):
-            catalog = exp.Table(this=exp.Identifier(this="pg_class"), db=exp.Identifier(this="pg_catalog"))
-            this_table = sql.compare(sql.name("oid"), "=", sql.call("TO_REGCLASS", sql.text(POSTGRES.render(table))))
-            query = sql.select([sql.alias(sql.cast(sql.name("relkind"), "TEXT"), "kind")], catalog, where=this_table)
-            # Tables, partitioned tables and materialised views. Other rows have no ctid.
-            if self.fetch(query, "describe")["kind"][0] in ("r", "p", "m"):
+            with self._running("describe", _IS_HEAP.strip()), self._cursor() as cursor:
+                ((is_heap,),) = cursor.execute(_IS_HEAP, [POSTGRES.render(table)], prepare=False).fetchall()
+            if is_heap:
                 return Source(table, schema, POSTGRES, POSTGRES.physical_row_id(), has_pages=True)
         return Source(table, schema, POSTGRES, POSTGRES.row_number())
 
+    def in_order(self, source: Source) -> Source:
+        self._read_settings = _FOR_SPEED | _FOR_ORDER
+        return replace(source, row_id=POSTGRES.row_number())
+
+    def _in_schema(self, table: exp.Table) -> exp.Table:
+        """CREATE uses the first schema of the search path, while DROP would search them all."""
+        if table.db:
+            return table
+        current = sql.alias(sql.cast(sql.call("CURRENT_SCHEMA"), "TEXT"), "name")
+        (schema,) = self.fetch(sql.select([current], None), "describe")["name"]
+        if schema is None:
+            raise ArgumentError(f"No schema of the search path exists. Name one, as in 'public.{table.name}'.")
+        return exp.Table(this=table.this, db=sql.quoted(schema))
+
     def write_table(self, query: Expr, table: exp.Table, *, overwrite: bool) -> None:
-        dropping = [f"DROP TABLE IF EXISTS {POSTGRES.render(table)}"] if overwrite else []
-        text = "; ".join([*dropping, POSTGRES.render(exp.Create(this=table, kind="TABLE", expression=query))])
+        """In one transaction. The old table is dropped last, since the query may read it."""
+        table = self._in_schema(table)
+        written = exp.Table(this=sql.quoted(staging_name()), db=table.args["db"]) if overwrite else table
+        statements = [POSTGRES.render(exp.Create(this=written, kind="TABLE", expression=query))]
+        if overwrite:
+            rename = exp.Alter(this=written, kind="TABLE", actions=[exp.AlterRename(this=exp.Table(this=table.this))])
+            statements += [f"DROP TABLE IF EXISTS {POSTGRES.render(table)}", POSTGRES.render(rename)]
+        text = "; ".join(statements)
         with self._running("write", text), self._cursor(keep=True) as cursor:
             cursor.execute(text.encode(self._con.info.encoding), prepare=False)

@@ -12,7 +12,7 @@ from sqlglot import exp
 
 from subduck import limits
 from subduck.errors import FormulaError, LimitError, nearest
-from subduck.formula.schema import Kind, Schema
+from subduck.formula.schema import Kind, Schema, refuse_renamed_columns
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
@@ -119,7 +119,7 @@ class Compiler:
         if result is None or next(itertools.islice(result.tree.dfs(), limits.EXPRESSION_NODES, None), None):
             raise LimitError(
                 f"The term {self._term[:60]!r} is nested too deeply: its SQL passes the limit of "
-                f"{limits.EXPRESSION_NODES:,} nodes. Compute it in a view or a SELECT, and name that column."
+                f"{limits.EXPRESSION_NODES:,} nodes. Add it to the data as a column, and name that column."
             )
         return result
 
@@ -173,11 +173,12 @@ class Compiler:
         raise FormulaError(
             f"{ast.unparse(node)!r} in the term {self._term!r} is not supported. A term may use arithmetic, "
             f"comparisons, &, |, ~, C(), I() and one argument to {', '.join(_FUNCTIONS)}. "
-            "Compute anything else in a SELECT, and pass that as the data."
+            "Add anything else to the data as a column: in the frame, or in a SELECT that you pass as the data."
         )
 
     def _read(self, column: str) -> Value:
         if column not in self._schema:
+            refuse_renamed_columns([column], self._schema, FormulaError)
             raise FormulaError(f"The table has no column {column!r}. {nearest(column, self._schema)}")
         self.columns[column] = None
         found = self._schema[column]
@@ -205,16 +206,15 @@ class Compiler:
 
 
 def not_a_number(term: str, column: str, schema: Schema) -> FormulaError:
-    found = schema.get(column)
-    if found is not None and found.doubt:
-        problem = f"{found.doubt} Mend the file, or write C(`{column}`) if the column holds categories."
-    elif found is not None and found.kind == "temporal":
-        problem = (
-            f"{column!r} is a {found.name}. Convert it in a SELECT and pass that as the data, as in "
-            f'SELECT *, extract(epoch FROM "{column}") / 86400 AS days FROM ..., or write C(`{column}`) '
-            "for one level per value."
+    found, needs = schema.get(column), f"The term {term!r} needs a number, but"
+    if found is None:
+        return FormulaError(f"{needs} {column!r} is text, which can only be compared with == and !=.")
+    if found.doubt:
+        return FormulaError(
+            f"{needs} {found.doubt} Mend the file, or write C(`{column}`) if the column holds categories."
         )
-    else:
-        what = f"has the type {found.name}" if found is not None and found.kind == "other" else "is text"
-        problem = f"{column!r} {what}. Cast it to a number in a SELECT; text can be compared with == and !=."
-    return FormulaError(f"The term {term!r} needs a number, but {problem}")
+    if found.kind == "temporal":
+        message = f"{needs} {column!r} is a {found.name}. Write C(`{column}`) for one level per value, or count days."
+        return FormulaError(message).converting(column, "days")
+    what = f"has the type {found.name}" if found.kind == "other" else "is text"
+    return FormulaError(f"{needs} {column!r} {what}. Text can be compared with == and !=.").converting(column, "number")

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
+from subduck.errors import SubduckError
 from subduck.trees.nodes import Level
 
 Kind = Literal["number", "integer", "boolean", "text", "temporal", "other"]
@@ -19,6 +22,27 @@ class ColumnType:
     ordered: bool = False  # whether their order means something
     doubt: str | None = None  # why a text column that looks numeric is not read as numbers
     cast_from: Kind | None = None  # what it really is, when new data is read as a fit's data was
+    zone: str | None = None  # the time zone in which moments are shown, if their text does not say
+    collated: bool = False  # the engine says that it compares this text by a collation
+
+    @property
+    def is_moment(self) -> bool:
+        return self.kind == "temporal" and self.cast_from is None
 
 
 Schema = dict[str, ColumnType]
+
+
+def refuse_renamed_columns(names: Iterable[str], schema: Schema, error: type[SubduckError]) -> None:
+    """DuckDB ignores case. Of `x` and `X` it calls the second `X_1`, and takes `X` to mean the first."""
+    folded = {column.lower(): column for column in schema}
+    for name in names:
+        if name in schema or name.lower() not in folded:
+            continue
+        for renamed in schema:
+            if re.fullmatch(rf"{re.escape(name)}([_:]\d+)+", renamed):
+                first = folded[name.lower()]
+                raise error(
+                    f"The columns {first!r} and {name!r} clash, because DuckDB ignores case, and it calls the second "
+                    f"{renamed!r}. Write {renamed} or {first} for the one that you mean, or rename one."
+                )

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +17,8 @@ from subduck.formula.syntax import STRING_OR_BACKTICKS
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import Dialect
 from subduck.trees.nodes import Expr, Level
+
+_MOMENT = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d{1,6})?(?P<offset>[-+][\d:]+)?)?")
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,8 @@ class Variable:
         return schema[self.columns[0]] if self.bare else ColumnType(self.kind)
 
 
-def read_column(column: str, found: ColumnType) -> Expr:
-    """A table's column as DOUBLE, text, BOOLEAN or its own integer type."""
+def read_column(column: str, found: ColumnType, dialect: Dialect) -> Expr:
+    """A table's column as DOUBLE, text, BOOLEAN, or its own integer or temporal type."""
     tree = sql.user_column(column)
     if found.cast_from is not None and found.kind == "boolean":
         return sql.case((sql.compare(tree, "=", 1), exp.true()), (sql.compare(tree, "=", 0), exp.false()))
@@ -45,7 +48,9 @@ def read_column(column: str, found: ColumnType) -> Expr:
         tree = sql.cast(tree, "INT")
     if found.kind == "number" or found.floating:
         return sql.cast(tree, "DOUBLE")
-    return tree if found.kind in ("integer", "boolean") else sql.cast(tree, "TEXT")
+    if found.kind in ("integer", "boolean") or found.is_moment:
+        return tree
+    return dialect.exact_text(tree, found.collated)
 
 
 @dataclass(frozen=True)
@@ -70,8 +75,26 @@ class Scope:
     def level(self, variable: Variable) -> Expr:
         """The value in the type of its levels. It is NULL when an input is missing."""
         value = Compiler(variable.name, self.schema, self.column).value(_parse(variable.code))
-        tree = sql.cast(value.tree, "BIGINT") if value.kind == "integer" and not value.floating else value.tree
+        tree = value.tree
+        if value.kind == "temporal":
+            tree = sql.cast(tree, "TEXT")
+        elif value.kind == "integer" and not value.floating:
+            tree = sql.cast(tree, "BIGINT")
         return tree if variable.bare and not value.floating else self._unless_missing(variable, tree)
+
+    def matched(self, variable: Variable, levels: Sequence[Level]) -> tuple[Expr, list[Expr]]:
+        """A value, and for each level the constant that it equals in that level's rows.
+
+        Dates and times are compared as such, since their text turns on the type and the session's time zone.
+        """
+        found = self.schema[variable.columns[0]] if variable.kind == "temporal" else None
+        moments = [_MOMENT.fullmatch(str(level)) for level in levels] if found and found.is_moment else [None]
+        if found is None or not all(moments):
+            return self.level(variable), [sql.constant(level) for level in levels]
+        kind = "TIMESTAMPTZ" if any(moment and moment["offset"] for moment in moments) else "TIMESTAMPNTZ"
+        column = self.column(variable.columns[0])
+        value = sql.cast(column, kind) if found.zone is None else self.dialect.wall_time(column, found.zone)
+        return value, [sql.cast(sql.text(str(level)), kind) for level in levels]
 
     def _unless_missing(self, variable: Variable, tree: Expr) -> Expr:
         # A comparison would turn a missing input into true or false.

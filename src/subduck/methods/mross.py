@@ -126,7 +126,7 @@ class MROSS(Method):
             return None
         return (
             "MROSS seldom samples rows that the pilot puts beyond the hinge, so the gap and the standard errors may "
-            "be too small, most of all for a column with few events. method='corrected' has no such fault."
+            "be somewhat too small. method='corrected' has no such fault."
         )
 
     def balances_pilot(self, shares: Floats) -> bool:

@@ -37,6 +37,8 @@ class Model(ABC):
     is_categorical: ClassVar[bool] = False
     # Covariances scale with a dispersion, estimated from the squares of `gradient`.
     has_dispersion: ClassVar[bool] = False
+    # Under the model, an estimate over its standard error has Student's t distribution.
+    has_exact_t: ClassVar[bool] = False
     # What exp(coefficient) is called, where it means something.
     ratio_name: ClassVar[str | None] = None
     # The values that a numeric outcome may take, in words.

@@ -19,6 +19,7 @@ class Gaussian(Model):
     """mean = eta, with an estimated variance."""
 
     has_dispersion: ClassVar[bool] = True
+    has_exact_t: ClassVar[bool] = True
 
     @property
     def title(self) -> str:

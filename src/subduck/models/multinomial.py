@@ -108,7 +108,7 @@ class Multinomial(CategoricalModel):
         if shared and SHARED in classes[:-1] and len(classes) > 2:
             raise DataError(
                 f"A class is called {SHARED!r}, which is also the label of the coefficients that equations share. "
-                "Rename the class in a SELECT, or pass parallel=False."
+                "Rename the class in the data, or pass parallel=False."
             )
 
         def channels(term: Term) -> tuple[Channel, ...]:

@@ -68,6 +68,19 @@ def square_root(matrix: Floats) -> Floats:
     return root
 
 
+def covariance_root(covariance: Floats) -> Floats:
+    """(d, r), with root @ root.T equal to the covariance in any units, less the directions that are only rounding."""
+    factor = Cholesky.of(covariance)
+    if factor is not None:
+        return factor.lower / factor.scale[:, None]
+    scale = np.sqrt(np.diag(covariance).clip(0))
+    divisor = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(covariance / divisor / divisor[:, None]) if scale.any() else (scale, covariance)
+    kept = values > 1e-15 * values.max(initial=0)
+    root: Floats = scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+    return root
+
+
 def sandwich(bread: Floats, meat: Floats) -> Floats:
     product = bread @ meat @ bread.T
     return (product + product.T) / 2

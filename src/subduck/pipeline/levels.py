@@ -19,6 +19,8 @@ from subduck.trees.nodes import Level
 
 # A text column with more numbers than this among its levels was meant as a number.
 _MOST_NUMERIC_LABELS = 20
+# Far enough above the limit that a sketch's error cannot matter. Fewer are grouped, and counted exactly.
+_MOST_GROUPED_LEVELS = 100_000
 
 
 def _is_numeric_text(label: object) -> bool:
@@ -34,9 +36,9 @@ def _check_levels(variable: Variable, formula: Formula, levels: Collection[Any],
     if not chosen and len(numeric) > max(_MOST_NUMERIC_LABELS, len(levels) / 2):
         strays = sorted(label for label in levels if label is not None and not _is_numeric_text(label))
         raise DataError(
-            f"{variable.name} is text, but holds numbers{f' beside {listing(strays)}' if strays else ''}. Convert it "
-            f"in a SELECT, as with TRY_CAST(... AS DOUBLE), or write C({variable.name}) for one level per value."
-        )
+            f"{variable.name} is text, but holds numbers{f' beside {listing(strays)}' if strays else ''}. Write "
+            f"C({variable.name}) for one level per value, or convert it, which makes any other text missing."
+        ).converting(variable.columns[0], "number")
     if variable is formula.outcome and count > limits.CLASSES:
         raise LimitError(
             f"The outcome {variable.name} has more than the limit of {limits.CLASSES} classes, such as "
@@ -49,18 +51,33 @@ def _check_levels(variable: Variable, formula: Formula, levels: Collection[Any],
         )
 
 
+def _may_be_id(variable: Variable, formula: Formula) -> bool:
+    found = variable.column_type(formula.schema)
+    return variable.kind != "boolean" and found.declared is None and not found.name.endswith(("TINYINT", "SMALLINT"))
+
+
+def _refuse(engine: Engine, source: Source, formula: Formula, variable: Variable, count: int) -> None:
+    query = queries.head_levels_query(source, formula, [variable], list_them=limits.LEVELS)
+    (levels,) = engine.fetch(query, "profile").values()
+    _check_levels(variable, formula, levels.tolist(), count)
+
+
 def refuse_ids_early(engine: Engine, source: Source, formula: Formula, model: Model) -> None:
-    """Look at the first rows, before a grouping of all rows by an id takes the engine's memory."""
-    outcome = [formula.outcome] * (model.is_categorical and formula.outcome.kind != "integer")
-    variables = [variable for variable in (*formula.factors, *outcome) if variable.kind != "boolean"]
-    if not variables:
-        return
-    counts = engine.fetch(queries.head_levels_query(source, formula, variables), "profile")
-    for variable, (count,) in zip(variables, counts.values(), strict=True):
-        if count > (2 * limits.CLASSES if variable is formula.outcome else limits.LEVELS):
-            query = queries.head_levels_query(source, formula, [variable], list_them=limits.LEVELS)
-            (levels,) = engine.fetch(query, "profile").values()
-            _check_levels(variable, formula, levels.tolist(), count)
+    """Before a grouping of all rows by an id takes the engine's memory: by the first rows, then by a sketch of all."""
+    outcome = [formula.outcome] * model.is_categorical
+    variables = [variable for variable in (*formula.factors, *outcome) if _may_be_id(variable, formula)]
+    # An outcome of integers is the usual case, and is spared a statement.
+    early = [variable for variable in variables if variable is not formula.outcome or variable.kind != "integer"]
+    if early:
+        counts = engine.fetch(queries.head_levels_query(source, formula, early), "profile")
+        for variable, (count,) in zip(early, counts.values(), strict=True):
+            if count > (2 * limits.CLASSES if variable is formula.outcome else limits.LEVELS):
+                _refuse(engine, source, formula, variable, count)
+    if variables and engine.could_exhaust_memory():
+        counts = engine.fetch(queries.sketched_levels_query(source, formula, variables), "profile")
+        for variable, (count,) in zip(variables, counts.values(), strict=True):
+            if count > _MOST_GROUPED_LEVELS:
+                _refuse(engine, source, formula, variable, count)
 
 
 def levels_among(variable: Variable, formula: Formula, values: list[Any]) -> tuple[Level, ...]:
@@ -72,8 +89,7 @@ def levels_among(variable: Variable, formula: Formula, values: list[Any]) -> tup
         raise DataError(f"{variable.name} has infinite values. Leave those rows out with where=, or mend them.")
     if variable.kind == "integer" and floats and all(value.is_integer() for value in floats):
         if max(map(abs, floats)) >= 2**53:
-            raise DataError(
-                f"{variable.name} has whole numbers too long to tell apart here. Cast it to text in a SELECT."
-            )
+            error = DataError(f"{variable.name} has whole numbers too long to tell apart here. Cast it to text.")
+            raise error.converting(variable.columns[0], "text") if variable.bare else error
         found = {int(value) for value in floats}
     return order_levels(variable, found, formula.schema)

@@ -12,7 +12,7 @@ import pandas as pd
 from sqlglot import exp
 
 from subduck.engines import Engine, Origin, Statement
-from subduck.engines.base import library_of, redact
+from subduck.engines.base import library_of
 from subduck.engines.files import looks_like_path
 from subduck.errors import ArgumentError, ConvergenceError, DataError, StorageError
 from subduck.numerics.arrays import Columns
@@ -29,6 +29,7 @@ from subduck.results import storage
 from subduck.results.estimate import parameter_labels
 from subduck.results.fit import Fit
 from subduck.trees import nodes as sql
+from subduck.trees.dialects import dialect_named
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,8 @@ class Plan:
                     raise DataError(
                         f"The column {column!r} is gone or has changed its type since the plan. Plan again."
                     )
+                # Levels keep the plan's time zone, whatever this session's is.
+                source.schema[column] = replace(source.schema[column], zone=planned.zone)
             return run(engine, source, recipe, saved.statements)
 
     def finish(self, table: Any, *, con: Any = None) -> Fit:
@@ -130,10 +133,12 @@ class Plan:
             )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write versioned JSON. With OSMAC and MROSS it holds the pilot's rows."""
-        if redact(self._saved.scan_sql) != self._saved.scan_sql:
+        """Write versioned JSON. It holds `data` and `where` as written, and with OSMAC and MROSS the pilot's rows."""
+        saved = self._saved
+        if Origin(saved.data, None, saved.where).holds_secret(dialect_named(saved.dialect)):
             raise StorageError(
-                "The plan's SQL holds a password, so it is not saved. Read the data through a view or a secret."
+                "A saved plan holds its data and where, and these hold a password or a key, so it is not saved. "
+                "Read the data through a view, or keep the key in the engine's own secrets."
             )
         storage.write(path, "plan", self._saved)
 

@@ -116,10 +116,11 @@ def take_profile(engine: Engine, source: Source, formula: Formula, model: Model,
     """A quick profile reads only the outcome and the factors. Nothing is refused on its word alone."""
     if not thorough:
         if not model.is_categorical and (formula.outcome.kind == "text" or formula.outcome.marked):
-            raise FormulaError(
+            error = FormulaError(
                 f"The outcome {formula.outcome.name} holds categories, and {model.title} needs a number. "
-                "Use model='logistic' or 'softmax', or cast it in a SELECT."
+                "Use model='logistic' or 'softmax', or convert it."
             )
+            raise error.converting(formula.outcome.columns[0], "number") if formula.outcome.bare else error
         refuse_ids_early(engine, source, formula, model)
         try:
             return _profile(engine, source, formula, model, thorough=False)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from subduck.engines import Statement
 from subduck.errors import AliasingWarning, DataWarning, ToleranceWarning, listing, plural, warn
 from subduck.pipeline.prepare import Recipe
@@ -51,6 +53,12 @@ def make_fit(recipe: Recipe, outcome: Outcome, statements: Sequence[Statement], 
             "and pilot_size, or bound or transform the column.",
             ToleranceWarning,
         )
+    if estimate.is_perfect:
+        name, untested = estimate.design.formula.outcome.name, "With no residual variance, the p-values are NaN."
+        if np.ptp(outcome.sample.y):
+            notes.append(f"The formula fits {name} exactly. {untested}")
+        else:
+            note(f"The outcome {name} is constant. {untested} Check the outcome and where=.", DataWarning)
     if crossings:
         note(
             f"The non-parallel cumulative curves cross in {plural(crossings, 'row')}, where some class has a negative "

@@ -10,7 +10,7 @@ from subduck.errors import DataError
 from subduck.formula.rows import Rows
 from subduck.methods.base import Evidence, Solution
 from subduck.methods.weighted import solve_weighted
-from subduck.numerics.arrays import Columns, Floats, inverse, sandwich
+from subduck.numerics.arrays import Columns, Floats, covariance_root, inverse, sandwich
 from subduck.numerics.basis import Basis
 from subduck.numerics.sampling import thin_to_draws
 from subduck.pipeline.checks import raise_for_problems
@@ -21,6 +21,9 @@ from subduck.pipeline.verify import draws_are_independent, find_doubt
 from subduck.queries.rows import KEY
 from subduck.queries.scan_result import ScanResult, counted_rows, decode_scan
 from subduck.results.estimate import Estimate
+
+# Residuals within this share of the outcome are rounding.
+_ROUNDING = 5e-14
 
 
 @dataclass(frozen=True)
@@ -106,10 +109,24 @@ def _full_covariance(recipe: Recipe, evidence: Evidence, solution: Solution, fre
     return full, dispersion
 
 
-def _estimate(evidence: Evidence, solution: Solution, full: Floats, dispersion: float) -> Estimate:
+def _is_perfect(recipe: Recipe, evidence: Evidence, solution: Solution) -> bool:
+    """Whether standard errors that come from the residuals would measure only rounding."""
+    model, objective = evidence.model, solution.objective
+    if model.is_categorical or not (model.has_dispersion or recipe.settings.cov_type == "robust"):
+        return False
+    eta = objective.predictors(solution.parameters)
+    residuals = model.gradient(eta, objective.y)
+    rounding = model.gradient(eta, objective.y * (1 + _ROUNDING)) - residuals
+    return bool(np.abs(residuals).max() <= np.abs(rounding).max())
+
+
+def _estimate(
+    recipe: Recipe, evidence: Evidence, solution: Solution, full: Floats, dispersion: float, frequency: float
+) -> Estimate:
     model, basis, objective = evidence.model, evidence.basis, solution.objective
     eta = objective.predictors(solution.parameters)
     centred = eta[0] - np.average(eta[0], weights=objective.weights)
+    uses_t = model.has_exact_t and recipe.settings.cov_type == "model"
     return Estimate(
         evidence.design,
         model,
@@ -119,6 +136,10 @@ def _estimate(evidence: Evidence, solution: Solution, full: Floats, dispersion: 
         sandwich(basis.to_raw, solution.sampling_covariance),
         dispersion,
         float(np.median(np.abs(centred))),
+        full_root=basis.to_raw @ covariance_root(full),
+        sampling_root=basis.to_raw @ covariance_root(solution.sampling_covariance),
+        df_resid=frequency - basis.size if uses_t else None,
+        is_perfect=_is_perfect(recipe, evidence, solution),
     )
 
 
@@ -166,5 +187,9 @@ def conclude(recipe: Recipe, columns: Columns) -> Outcome | Setback:
         return Setback(reason, evidence=evidence, direction=direction)
     frequency = float(result.sample.frequency.sum() + result.totals.frequency.sum())
     full, dispersion = _full_covariance(recipe, evidence, solution, frequency)
-    doubt = find_doubt(evidence, solution, full, settings.cov_type == "robust", settings.rng("verify", recipe.attempt))
-    return Outcome(result, sample, evidence, solution, _estimate(evidence, solution, full, dispersion), doubt)
+    estimate, rng = (
+        _estimate(recipe, evidence, solution, full, dispersion, frequency),
+        settings.rng("verify", recipe.attempt),
+    )
+    doubt = None if estimate.is_perfect else find_doubt(evidence, solution, full, settings.cov_type == "robust", rng)
+    return Outcome(result, sample, evidence, solution, estimate, doubt)

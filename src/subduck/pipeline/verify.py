@@ -29,7 +29,7 @@ _MOST_PULL = 2.0
 _TRIALS, _TRIAL_MOVE, _MOST_CHANGE = 4, 1.5, 0.2
 # A row with less of a column's information cannot matter, even if it turns a thousand times as active as most.
 _LEAST_FAR_SHARE = 1e-4
-# The effective number of rows on which a column's curvature must rest, and the same where some are never sampled.
+# The effective number of rows on which a column's curvature must rest: in the sample, and for MROSS in the table.
 _FEWEST_CARRIERS, _FEWEST_BLIND_CARRIERS = 12, 200
 
 
@@ -135,8 +135,8 @@ def _ranges(design: Design, rows: Rows) -> Floats:
 
 def _errors(basis: Basis, covariance: Floats) -> Floats:
     """Of the raw parameters."""
-    variances: Floats = ((basis.to_raw @ covariance) * basis.to_raw).sum(axis=1)
-    return np.sqrt(variances.clip(0))
+    errors: Floats = np.sqrt(((basis.to_raw @ covariance) * basis.to_raw).sum(axis=1).clip(0))
+    return errors
 
 
 def _unsteady_column(
@@ -183,15 +183,15 @@ def _thinly_carried_column(evidence: Evidence, solution: Solution) -> str | None
     if scheme.guard is None or model.nearby_curvature(eta, rows.y) is None or not evidence.totals.rows.any():
         return None
     curvature = solution.objective.weights * np.asarray(model.curvature(eta, rows.y)(0, 0))
-    # MROSS leaves out the rows beyond the hinge, so even a row taken for certain may have unseen neighbours.
+    chances = np.minimum(rows.probability, 1)
+    # MROSS leaves out the rows beyond the hinge, so the table must have many rows on this side of it.
     is_blind = scheme.threshold is not None and not model.separated_reach
-    uncertainty = 1.0 if is_blind else 1 - np.minimum(rows.probability, 1)
-    fewest = _FEWEST_BLIND_CARRIERS if is_blind else _FEWEST_CARRIERS
+    fewest = _FEWEST_CARRIERS * (1 - chances) + _FEWEST_BLIND_CARRIERS * chances * is_blind
     for block, centre in zip(design.blocks, centres_of(design, rows, curvature), strict=True):
         terms = curvature * (rows.values[block.monomial] - centre) ** 2
         cells = design.cells(block.factors, rows.codes) if block.factors else np.zeros(len(rows), np.int64)
-        totals, noise = (np.bincount(cells, x, len(block.columns)) for x in (terms, terms**2 * uncertainty))
-        thin = np.flatnonzero(fewest * noise > totals**2)
+        totals, noise = (np.bincount(cells, x, len(block.columns)) for x in (terms, terms**2 * fewest))
+        thin = np.flatnonzero(noise > totals**2)
         if len(thin):
             # A reference level has no column, and unsettles those of its factor.
             column = int(block.columns[thin].max())

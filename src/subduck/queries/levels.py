@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from sqlglot import exp
 
 from subduck.trees import nodes as sql
-from subduck.trees.nodes import Expr, Level
+from subduck.trees.nodes import Expr
 
 # Up to this many levels, comparing is quicker than joining.
 _FEW_LEVELS = 3
@@ -16,9 +16,9 @@ _MOST_CONSTANTS = 12
 
 
 class LevelTable:
-    def __init__(self, name: str, value: Expr, levels: Sequence[Level]) -> None:
+    def __init__(self, name: str, value: Expr, levels: Sequence[Expr]) -> None:
         self._name, self._constants = f"{name}_levels", 0
-        rows = ([sql.constant(level), sql.integer(at)] for at, level in enumerate(levels))
+        rows = ([level, sql.integer(at)] for at, level in enumerate(levels))
         self._values = sql.values(self._name, ["level", "code"], rows)
         self.join = exp.Join(this=self._values, side="LEFT", on=sql.compare(value, "=", sql.name("level", self._name)))
         self.code = sql.name("code", self._name)
@@ -37,9 +37,9 @@ class LevelTable:
         return sql.name(column)
 
 
-def level_code(name: str, value: Expr, levels: Sequence[Level], tables: dict[str, LevelTable]) -> Expr:
+def level_code(name: str, value: Expr, levels: Sequence[Expr], tables: dict[str, LevelTable]) -> Expr:
     """A level's position, NULL for any other value. If that takes a join, its table is put in `tables`."""
     if len(levels) <= _FEW_LEVELS:
-        return sql.case(*((sql.compare(value, "=", sql.constant(level)), at) for at, level in enumerate(levels)))
+        return sql.case(*((sql.compare(value, "=", level), at) for at, level in enumerate(levels)))
     tables[name] = LevelTable(name, value, levels)
     return tables[name].code

@@ -20,15 +20,15 @@ from subduck.trees.nodes import Expr
 def standalone_predictors(design: Design, coefficients: Floats, scope: Scope) -> tuple[list[Expr], Expr]:
     """Predictors as expressions of the table's own columns, and the condition under which they hold."""
     numbers = [scope.number(variable) for variable in design.numbers]
-    levels = [scope.level(factor.variable) for factor in design.factors]
+    matched = [scope.matched(factor.variable, factor.levels) for factor in design.factors]
 
     def by_level(factors: tuple[int, ...], entries: Floats) -> Expr:
         if not factors:
             return sql.double(entries[0])
-        listed = design.factors[factors[0]].levels
-        groups = zip(listed, entries.reshape(len(listed), -1), strict=True)
-        branches = [exp.If(this=sql.constant(x), true=by_level(factors[1:], rest)) for x, rest in groups if rest.any()]
-        return exp.Case(this=levels[factors[0]], ifs=branches, default=sql.double(0))
+        value, levels = matched[factors[0]]
+        groups = zip(levels, entries.reshape(len(levels), -1), strict=True)
+        branches = [exp.If(this=level, true=by_level(factors[1:], rest)) for level, rest in groups if rest.any()]
+        return exp.Case(this=value, ifs=branches, default=sql.double(0))
 
     def term(block: Block, entries: Floats) -> Expr:
         return sql.mul(by_level(block.factors, entries), *(numbers[at] for at in design.monomials[block.monomial]))
@@ -40,8 +40,7 @@ def standalone_predictors(design: Design, coefficients: Floats, scope: Scope) ->
         eta.append(sql.add(*(term(b, e) for b, e in zip(design.blocks, entries, strict=True) if e.any()), *offset))
     # Not IN: DuckDB runs a long list as a join, and the user's SELECT would lose the order of its rows.
     valid: list[Expr] = [
-        exp.Case(this=level, ifs=[exp.If(this=sql.constant(x), true=exp.true()) for x in factor.levels])
-        for level, factor in zip(levels, design.factors, strict=True)
+        exp.Case(this=value, ifs=[exp.If(this=level, true=exp.true()) for level in levels]) for value, levels in matched
     ]
     if numbers or offset:
         valid.append(scope.dialect.is_finite(sql.add(*numbers, *offset)))
@@ -49,7 +48,7 @@ def standalone_predictors(design: Design, coefficients: Floats, scope: Scope) ->
 
 
 def table_scope(schema: Schema, dialect: Dialect) -> Scope:
-    return Scope(schema, dialect, lambda column: read_column(column, schema[column]))
+    return Scope(schema, dialect, lambda column: read_column(column, schema[column], dialect))
 
 
 def predictors_query(source: Source, design: Design, model: Model, coefficients: Floats, *, with_rows: bool) -> Expr:

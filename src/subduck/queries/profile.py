@@ -70,6 +70,13 @@ def head_levels_query(source: Source, formula: Formula, variables: list[Variable
     return steps.finish(sql.select(counts, steps.last))
 
 
+def sketched_levels_query(source: Source, formula: Formula, variables: list[Variable]) -> Expr:
+    """Roughly, and in constant memory, the number of levels that each variable has in all rows."""
+    steps, scope = source.read(formula.schema)
+    counts = [sql.alias(exp.ApproxDistinct(this=scope.level(v)), level_name(at)) for at, v in enumerate(variables)]
+    return steps.finish(sql.select(counts, steps.last))
+
+
 def missing_counts_query(source: Source, formula: Formula) -> Expr:
     """Each column's count of missing values, in the order of the formula's schema."""
     steps, scope = source.read(formula.schema)

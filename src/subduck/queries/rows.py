@@ -134,20 +134,22 @@ def read_rows(
         return None if variable is None else named(name, scope.number(variable))
 
     numbers = [named(readable_name("v", at, v.name), scope.number(v)) for at, v in enumerate(design.numbers, 1)]
-    levels = [named(f"level{at}", scope.level(factor.variable)) for at, factor in enumerate(design.factors, 1)]
+    matched = [scope.matched(factor.variable, factor.levels) for factor in design.factors]
+    levels = [named(f"level{at}", value) for at, (value, _) in enumerate(matched, 1)]
     offset = number(OFFSET, formula.offset)
     frequency = number(FREQUENCY, formula.weights) if labelled else None
     raw_outcome = known = stratum = None
     if labelled and design.classes:
-        raw_outcome = named("class_label", scope.level(formula.outcome))
+        label, classes = scope.matched(formula.outcome, design.classes)
+        raw_outcome = named("class_label", label)
     elif labelled:
         raw_outcome = named(OUTCOME, scope.number(formula.outcome))
         known, stratum = model.in_domain_sql(raw_outcome), model.strata_sql(raw_outcome)
     steps.add("variables", computed)
 
     tables: dict[str, LevelTable] = {}
-    coded = zip(code_names(design), levels, design.factors, strict=True)
-    codes = {name: level_code(name, level, factor.levels, tables) for name, level, factor in coded}
+    coded = zip(code_names(design), levels, matched, strict=True)
+    codes = {name: level_code(name, level, constants, tables) for name, level, (_, constants) in coded}
     columns = dict(codes)
     if raw_outcome is not None and design.classes:
         stratum = sql.cast(sql.name(OUTCOME), "INT")
@@ -157,7 +159,7 @@ def read_rows(
             code = raw_outcome
             known = exp.Between(this=code, low=sql.integer(0), high=sql.integer(len(design.classes) - 1))
         else:
-            code = level_code("class", raw_outcome, design.classes, tables)
+            code = level_code("class", raw_outcome, classes, tables)
             known = sql.negation(sql.is_null(sql.name(OUTCOME)))
         columns[OUTCOME] = sql.cast(code, "DOUBLE")
     values: list[Expr | None] = [None]

@@ -61,8 +61,8 @@ def _gather(scored: Scored, scheme: Scheme, score: Expr | None, draw: Expr, *, s
     }
     for column, name in carried_names(design).items():
         value = sql.name(name) if regrouping else row.scope.column(column)
-        is_flag = design.formula.schema[column].kind == "boolean"
-        aggregates[name] = sql.call("MAX", sql.case((picked, sql.cast(value, "INT") if is_flag else value)))
+        shown = {"boolean": "INT", "temporal": "TEXT"}.get(design.formula.schema[column].kind)
+        aggregates[name] = sql.call("MAX", sql.case((picked, sql.cast(value, shown) if shown else value)))
     if row.model.has_dispersion and scheme.with_totals:
         aggregates[SQUARES] = sql.total(
             sql.name(SQUARES) if regrouping else sql.mul(sql.square(gradient[0]), row.frequency)

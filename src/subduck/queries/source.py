@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import sqlglot
 from sqlglot import exp
 
-from subduck.errors import ArgumentError
 from subduck.formula.schema import Schema
 from subduck.formula.variables import Scope, read_column
 from subduck.trees import nodes as sql
@@ -38,6 +37,7 @@ class Source:
     seeking: Seeking | None = None
     has_pages: bool = False  # TABLESAMPLE SYSTEM reads only the small pages that it picks
     where: Expr | None = None
+    short_table: Expr | None = None  # for a message, if `table` is long
 
     def narrowed(self, condition: Expr) -> Source:
         return replace(
@@ -47,7 +47,9 @@ class Source:
     def read(self, columns: Schema, also: Mapping[str, Expr] | None = None) -> tuple[Steps, Scope]:
         """Start a statement. Its first step renames the user's columns, so that none collides with ours."""
         names = {column: readable_name("c", at, column) for at, column in enumerate(columns, 1)}
-        selected = [sql.alias(read_column(column, columns[column]), name) for column, name in names.items()]
+        selected = [
+            sql.alias(read_column(column, columns[column], self.dialect), name) for column, name in names.items()
+        ]
         selected += [sql.alias(value, name) for name, value in (also or {}).items()]
         first = sql.select([sql.alias(self.row_id, ROW_ID), *selected], self.table, where=self.where)
         scope = Scope(columns, self.dialect, lambda column: sql.name(names[column]))
@@ -69,29 +71,6 @@ def names_beside(ours: list[str], theirs: list[str]) -> list[str]:
             taken.add(name.lower())
         renamed.append(name)
     return renamed
-
-
-def parse_user_sql(text: str, dialect: Dialect, argument: str) -> Expr:
-    """One read-only statement or expression written by the user."""
-    try:
-        parsed = [
-            tree for tree in sqlglot.parse(text, read=dialect.name) if tree and not isinstance(tree, exp.Semicolon)
-        ]
-    except (sqlglot.errors.SqlglotError, RecursionError) as error:
-        reason = str(error).partition("\n")[0]
-        raise ArgumentError(
-            f"{argument} cannot be parsed as {dialect.name} SQL: {reason} If the engine accepts it, put it in a view."
-        ) from error
-    if len(parsed) != 1 or parsed[0].find(exp.DML, exp.DDL, exp.Command, exp.Into, exp.Drop, exp.Placeholder):
-        raise ArgumentError(f"{argument} must be one piece of SQL that only reads, without parameters.")
-    return parsed[0]
-
-
-def parse_predicate(text: object, dialect: Dialect) -> Expr:
-    predicate = parse_user_sql(text, dialect, "where") if isinstance(text, str) else None
-    if not isinstance(predicate, exp.Condition) or isinstance(predicate, exp.Query):
-        raise ArgumentError(f'where must be a SQL condition such as "year = 2013"; got {text!r}.')
-    return predicate
 
 
 def parse_table_name(text: str, dialect: Dialect) -> exp.Table:

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from subduck.arguments import require_choice
+from subduck.errors import DataWarning, warn
 from subduck.formula.coding import order_levels
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.models import Model
 from subduck.models.multinomial import SHARED
-from subduck.numerics.arrays import Floats, Mask, sandwich
+from subduck.numerics.arrays import Cholesky, Floats, Mask, covariance_root, sandwich
 from subduck.numerics.basis import spread
 from subduck.trees import nodes as sql
 
@@ -55,6 +56,12 @@ class Estimate:
     sampling_covariance: Floats  # of this estimate about that fit
     dispersion: float
     eta_spread: float  # a typical distance of the first predictor from its mean
+    # (d, r) each, with covariance = root @ root.T. The covariance of nearly collinear columns loses to rounding
+    # the small variances of their combinations, and a root keeps them. None in what version 0.1.0 saved.
+    full_root: Floats | None = None
+    sampling_root: Floats | None = None
+    df_resid: float | None = None  # if tests use Student's t
+    is_perfect: bool = False  # the residuals are only rounding, so there is nothing to test against
 
     @property
     def coefficients(self) -> Floats:
@@ -92,6 +99,28 @@ class Estimate:
         require_choice("target", target, ("population", "full_fit"))
         return self.sampling_covariance + (self.full_covariance if target == "population" else 0)
 
+    def raw_root(self, target: str) -> Floats:
+        """R with R @ R.T equal to the covariance."""
+        covariance = self.raw_covariance(target)
+        if self.full_root is not None and self.sampling_root is not None:
+            return np.hstack([self.sampling_root, self.full_root]) if target == "population" else self.sampling_root
+        known = np.ix_(~self.aliased, ~self.aliased)
+        if self.full_covariance.any() and Cholesky.of(self.full_covariance[known], 1e-12) is None:
+            warn(
+                "This fit was saved by version 0.1.0, which lost the precision that intervals and joint tests of its "
+                "nearly collinear columns need. Fit it again.",
+                DataWarning,
+            )
+        return covariance_root(covariance)
+
+    def reported_root(self, target: str) -> Floats:
+        root = self.raw_root(target)
+        return root if self._map is None else self._map @ root
+
+    def degrees_of_freedom(self, target: str) -> float | None:
+        """None for the normal distribution, which the subsampling error has."""
+        return self.df_resid if target == "population" else None
+
     def reported_covariance(self, raw: Floats) -> Floats:
         covariance = raw if self._map is None else sandwich(self._map, raw)
         return np.where(self.unknown | self.unknown[:, None], np.nan, covariance)
@@ -99,6 +128,8 @@ class Estimate:
     @cached_property
     def variance_ratios(self) -> Floats:
         """Each reported parameter's subsampling variance over its variance in the fit to all rows."""
+        if self.is_perfect:
+            return np.zeros(len(self.labels))
         sampling, full = (
             np.diag(self.reported_covariance(c)) for c in (self.sampling_covariance, self.full_covariance)
         )

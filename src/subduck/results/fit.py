@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -223,8 +223,10 @@ class Fit:
         in_database.write_coefficients(self.tidy(), into, con, overwrite)
 
     def save(self, path: str | os.PathLike[str], *, sample: bool = False) -> None:
-        """Write versioned JSON. It holds rows of the table only if `sample` is set."""
-        storage.write(path, "fit", SavedFit(self._estimate, self._account, self._sample_rows() if sample else None))
+        """Write versioned JSON. It holds none of the user's SQL or URLs, and rows only if `sample` is set."""
+        statements = tuple(statement.shareable() for statement in self._account.statements)
+        account = replace(self._account, statements=statements)
+        storage.write(path, "fit", SavedFit(self._estimate, account, self._sample_rows() if sample else None))
 
     # Plots
 

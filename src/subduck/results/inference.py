@@ -1,4 +1,4 @@
-"""Intervals and Wald tests, from the normal approximation."""
+"""Intervals and Wald tests, from the normal approximation or Student's t."""
 
 from __future__ import annotations
 
@@ -17,20 +17,23 @@ from subduck.numerics.arrays import Floats
 from subduck.results.estimate import Estimate, parameter_name
 
 
-def critical_value(alpha: object) -> float:
-    return float(-scipy.special.ndtri(require_between("alpha", alpha, 0, 1) / 2))
+def critical_value(alpha: object, df: float | None = None) -> float:
+    tail = require_between("alpha", alpha, 0, 1) / 2
+    return float(-(scipy.special.ndtri(tail) if df is None else scipy.special.stdtrit(df, tail)))
 
 
 def coefficient_table(estimate: Estimate, alpha: float, target: str) -> pd.DataFrame:
-    values, reach = estimate.reported, critical_value(alpha)
+    df = estimate.degrees_of_freedom(target)
+    values, reach = estimate.reported, critical_value(alpha, df)
     errors = np.sqrt(np.maximum(np.diag(estimate.reported_covariance(estimate.raw_covariance(target))), 0))
     with np.errstate(divide="ignore", invalid="ignore"):
-        z = values / errors
+        z = values / (np.nan if estimate.is_perfect else errors)
+    tails = scipy.special.ndtr(-np.abs(z)) if df is None else scipy.special.stdtr(df, -np.abs(z))
     columns = {
         "Estimate": values,
         "Std. Error": errors,
         "z value": z,
-        "Pr(>|z|)": 2 * scipy.special.ndtr(-np.abs(z)),
+        "Pr(>|z|)": 2 * tails,
         f"{50 * alpha:g}%": values - reach * errors,
         f"{100 - 50 * alpha:g}%": values + reach * errors,
     }
@@ -39,13 +42,18 @@ def coefficient_table(estimate: Estimate, alpha: float, target: str) -> pd.DataF
 
 @dataclass(frozen=True)
 class WaldTest:
-    """A chi-squared test of R @ params = q."""
+    """A test of R @ params = q. With `df_resid`, statistic / df has an F distribution; otherwise it is chi-squared."""
 
     statistic: float
     df: int
     pvalue: float
+    df_resid: float | None = None
 
     def __str__(self) -> str:
+        if self.df_resid is not None:
+            return (
+                f"Wald test: F({self.df}, {self.df_resid:.10g}) = {self.statistic / self.df:.4g}, p = {self.pvalue:.4g}"
+            )
         return f"Wald test: chi2({self.df}) = {self.statistic:.4g}, p = {self.pvalue:.4g}"
 
 
@@ -90,14 +98,16 @@ def wald_test(estimate: Estimate, hypothesis: Any, q: Any, target: str) -> WaldT
     if matrix[:, estimate.unknown].any():
         raise ArgumentError("The hypothesis involves an aliased coefficient, which has no estimate. Leave it out.")
     known = ~estimate.unknown
-    covariance = estimate.reported_covariance(estimate.raw_covariance(target))[np.ix_(known, known)]
-    matrix = matrix[:, known]
-    scale = np.abs(matrix) @ np.sqrt(np.diag(covariance))
+    matrix, root, df = matrix[:, known], estimate.reported_root(target)[known], estimate.degrees_of_freedom(target)
+    if estimate.is_perfect:
+        return WaldTest(np.nan, int(np.linalg.matrix_rank(matrix)), np.nan, df)
+    scale = np.abs(matrix) @ np.linalg.norm(root, axis=1)
     scale[scale == 0] = 1
     distance = (matrix @ estimate.reported[known] - values) / scale
-    variances, directions = np.linalg.eigh(matrix @ covariance @ matrix.T / scale / scale[:, None])
-    kept = variances > 1e-13
+    directions, spreads, _ = np.linalg.svd(matrix @ root / scale[:, None], full_matrices=False)
+    kept = spreads > 1e-13
     if not kept.any():
         raise ArgumentError("The hypothesis has no variance to test against: it is empty, or holds by construction.")
-    statistic = float((directions[:, kept].T @ distance) ** 2 @ (1 / variances[kept]))
-    return WaldTest(statistic, int(kept.sum()), float(scipy.special.chdtrc(kept.sum(), statistic)))
+    statistic, rank = float(np.sum((directions[:, kept].T @ distance / spreads[kept]) ** 2)), int(kept.sum())
+    pvalue = scipy.special.chdtrc(rank, statistic) if df is None else scipy.special.fdtrc(rank, df, statistic / rank)
+    return WaldTest(statistic, rank, float(pvalue), df)

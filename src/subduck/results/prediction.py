@@ -12,15 +12,18 @@ from subduck.arguments import require_choice
 from subduck.engines import Origin
 from subduck.errors import ArgumentError, DataError, DataWarning, nearest, warn
 from subduck.formula.design import Design
+from subduck.formula.schema import refuse_renamed_columns
 from subduck.numerics.arrays import Columns, Floats, Mask
 from subduck.numerics.special import sigmoid
 from subduck.queries.prediction import predictors_query
 from subduck.queries.problems import problems
 from subduck.queries.rows import KEY, decode_rows
-from subduck.queries.source import ROW_ID, Source
+from subduck.queries.source import ROW_ID, Source, names_beside
 from subduck.results.estimate import Estimate
 from subduck.results.inference import critical_value
+from subduck.trees import nodes as sql
 
+_VALUES_AT_ONCE = 2_000_000
 _CAUSES = {"missing": "is missing", "not finite": "is not finite", "new level": "has a level that the fit never saw"}
 
 
@@ -31,6 +34,7 @@ def check_columns(design: Design, source: Source, columns: list[str]) -> Source:
     for column in columns:
         fitted = design.formula.schema[column]
         if column not in schema:
+            refuse_renamed_columns([column], schema, DataError)
             raise DataError(f"The data has no column {column!r}, which the fit needs. {nearest(column, schema)}")
         found = schema[column]
         if fitted.kind in numeric and found.kind not in numeric:
@@ -39,7 +43,9 @@ def check_columns(design: Design, source: Source, columns: list[str]) -> Source:
             )
         if fitted.kind not in numeric or "boolean" in (fitted.kind, found.kind):
             # Read as the fit read it: a code as text, a 0 or 1 as a flag, a flag as a number.
-            schema[column] = fitted if fitted.kind == found.kind else replace(fitted, cast_from=found.kind)
+            cast_from = None if fitted.kind == found.kind else found.kind
+            zone = fitted.zone if found.zone or "tz" in found.name or "ZONE" in found.name else None
+            schema[column] = replace(fitted, cast_from=cast_from, zone=zone, collated=found.collated)
     return replace(source, schema=schema)
 
 
@@ -56,15 +62,16 @@ def describe_unusable(design: Design, keys: Any, counts: Any) -> str:
 def _eta_covariances(estimate: Estimate, result: Columns, usable: Mask, target: str) -> Floats:
     """(K, K, n), for the usable rows in the order of their identities."""
     design = estimate.design
-    matrix, covariance = design.matrix(decode_rows(result, design, usable)), estimate.raw_covariance(target)
-    padded = np.pad(covariance, (0, 1))
+    matrix = design.matrix(decode_rows(result, design, usable))
+    # A coefficient without a parameter has the index -1, and so this row of zeros.
+    root = np.pad(estimate.raw_root(target), ((0, 1), (0, 0)))
     covariances = np.empty((design.equations, design.equations, matrix.height))
-    for start in range(0, matrix.height, 10_000):
-        part = slice(start, start + 10_000)
+    height = max(1, _VALUES_AT_ONCE // (design.equations * max(*root.shape)))
+    for start in range(0, matrix.height, height):
+        part = slice(start, start + height)
         rows = matrix.take(part).to_array()
-        for k, m in zip(*np.triu_indices(design.equations), strict=True):
-            block = padded[np.ix_(design.index[k], design.index[m])]
-            covariances[k, m, part] = covariances[m, k, part] = ((rows @ block) * rows).sum(axis=1)
+        moves = np.array([rows @ root[equation] for equation in design.index])
+        covariances[:, :, part] = np.einsum("knr,mnr->kmn", moves, moves)
     return covariances
 
 
@@ -91,32 +98,45 @@ def _shown_equations(estimate: Estimate) -> tuple[list[Any], Floats]:
     return (["prediction"], np.eye(1)) if reported is None else (list(reported[0]), reported[1])
 
 
+def _fetch_predictors(estimate: Estimate, origin: Origin, *, with_rows: bool) -> tuple[Columns, pd.Index[Any]]:
+    """In the data's order, with a pandas frame's own labels for the rows."""
+    design, frame = estimate.design, origin.data if isinstance(origin.data, pd.DataFrame) else None
+    position = None
+    if frame is not None and origin.where is not None:
+        # The engine would number the rows after the condition.
+        (position,) = names_beside([str(column) for column in frame.columns], ["subduck_position"])
+        numbered = frame.copy(deep=False)
+        numbered[position] = np.arange(len(frame))
+        origin = replace(origin, data=numbered)
+    with origin.open() as (engine, source):
+        source = engine.in_order(check_columns(design, source, design.formula.predictor_columns))
+        if position is not None:
+            source = replace(source, row_id=sql.user_column(position))
+        query = predictors_query(source, design, estimate.model, estimate.coefficients, with_rows=with_rows)
+        result = engine.fetch(query, "predict")
+    order = np.argsort(result[ROW_ID], kind="stable")
+    result = {name: values[order] for name, values in result.items()}
+    if frame is None:
+        return result, pd.RangeIndex(len(order))
+    return result, frame.index if position is None else frame.index[result[ROW_ID]]
+
+
 def predict(estimate: Estimate, origin: Origin, kind: str, interval: bool, alpha: float, target: str) -> Any:
-    design, model, reach = estimate.design, estimate.model, critical_value(alpha)
+    design, model = estimate.design, estimate.model
+    reach = critical_value(alpha, estimate.degrees_of_freedom(target))
     require_choice("kind", kind, ("response", "link", "class") if design.classes else ("response", "link"))
     require_choice("target", target, ("population", "full_fit"))
     if interval and kind == "class":
         raise ArgumentError("A class has no interval. Use kind='response' or 'link'.")
     if not interval and (alpha, target) != (0.05, "population"):
         raise ArgumentError("alpha and target describe intervals. Pass interval=True with them.")
-    with origin.open() as (engine, source):
-        source = check_columns(design, source, design.formula.predictor_columns)
-        result = engine.fetch(
-            predictors_query(source, design, model, estimate.coefficients, with_rows=interval), "predict"
-        )
-    order = np.argsort(result[ROW_ID], kind="stable")
-    result = {name: values[order] for name, values in result.items()}
+    result, index = _fetch_predictors(estimate, origin, with_rows=interval)
     keys = np.asarray(result[KEY], np.int64)
     usable = keys >= 0
     if not usable.all():
         causes = describe_unusable(design, *np.unique(keys[~usable], return_counts=True))
         warn(f"The prediction is NaN for {(~usable).sum():,} of {len(keys):,} rows: {causes}.", DataWarning)
     eta = np.array([result[f"predictor{k}"][usable] for k in range(design.equations)], float)
-    index = (
-        origin.data.index
-        if isinstance(origin.data, pd.DataFrame) and origin.where is None
-        else pd.RangeIndex(len(keys))
-    )
     labels, mixing = _shown_equations(estimate)
     values = mixing @ eta if kind == "link" else model.response(eta)
     if kind != "link" and len(values) > 1:

@@ -72,6 +72,7 @@ class Summary:
     table: pd.DataFrame
     sentences: list[str]
     headings: dict[object, str]  # by equation; empty if there is only one
+    statistic: str = "z"
 
     @classmethod
     def of(cls, estimate: Estimate, account: Account, table: pd.DataFrame) -> Summary:
@@ -93,7 +94,12 @@ class Summary:
             equation: "Shared by equations" if estimate.is_shared(equation) else f"Equation j = {equation!r}"
             for equation in (table.index.unique(0).tolist() if table.index.nlevels > 1 else ())
         }
-        return cls(title, facts, table, _account_in_words(estimate, account), headings)
+        statistic = "z" if estimate.df_resid is None else "t"
+        return cls(title, facts, table, _account_in_words(estimate, account), headings, statistic)
+
+    @property
+    def _header(self) -> list[str]:
+        return ["", *(column.replace("z", self.statistic) for column in self.table.columns)]
 
     def _sections(self) -> list[tuple[str | None, list[list[str]]]]:
         """Rows of text, under their equation's heading if there are several."""
@@ -104,7 +110,7 @@ class Summary:
         return list(sections.items())
 
     def __str__(self) -> str:
-        header, sections = ["", *self.table.columns], self._sections()
+        header, sections = self._header, self._sections()
         widths = [
             max(map(len, column)) for column in zip(header, *(row for _, rows in sections for row in rows), strict=True)
         ]
@@ -146,5 +152,5 @@ class Summary:
             f'<div style="display:grid;grid-template-columns:max-content auto;gap:2px 16px">{facts}</div>'
             f"<p>{'<br>'.join(map(escape, self.sentences))}</p>"
             '<table style="border-collapse:collapse;font-variant-numeric:tabular-nums;table-layout:auto">'
-            f"<thead>{row(['', *self.table.columns], 'th', _RULE)}</thead><tbody>{''.join(body)}</tbody></table></div>"
+            f"<thead>{row(self._header, 'th', _RULE)}</thead><tbody>{''.join(body)}</tbody></table></div>"
         )

@@ -6,15 +6,17 @@ import re
 from collections.abc import Iterable, Sequence
 
 import sqlglot
-from sqlglot import ErrorLevel, exp
+from sqlglot import ErrorLevel, Generator, exp
 
 from subduck.arguments import require_choice
+from subduck.errors import Conversion
 from subduck.trees.fences import worth_fencing
 from subduck.trees.nodes import (
     Expr,
     add,
     bounded_exp,
     call,
+    case,
     cast,
     compare,
     div,
@@ -23,7 +25,9 @@ from subduck.trees.nodes import (
     mul,
     name,
     neg,
+    quoted,
     text,
+    verbatim_parts,
 )
 
 _PER_HASH = 2.0**-64
@@ -42,6 +46,11 @@ class Dialect:
         self._sqlglot = sqlglot.Dialect.get_or_raise(self.name)
 
     def render(self, tree: Expr, *, pretty: bool = False) -> str:
+        if pretty:
+            # Indenting would change the user's strings of several lines.
+            tree = tree.copy()
+            for part in verbatim_parts(tree):
+                part.set("this", part.this.replace("\n", Generator.SENTINEL_LINE_BREAK))
         return tree.sql(self._sqlglot, copy=False, pretty=pretty, comments=False, unsupported_level=ErrorLevel.RAISE)
 
     def is_nan(self, value: Expr) -> Expr:
@@ -64,6 +73,24 @@ class Dialect:
     def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
         """The entry at a zero-based index."""
         return call("LIST_EXTRACT", _array(entries), add(index, 1))
+
+    def converted(self, value: Expr, to: Conversion) -> Expr:
+        if to == "days":
+            return div(self._seconds(value), 86_400)
+        return cast(value, "TEXT") if to == "text" else self._number_or_null(cast(value, "TEXT"))
+
+    def _seconds(self, moment: Expr) -> Expr:
+        return exp.Extract(this=exp.Var(this="EPOCH"), expression=moment)
+
+    def _number_or_null(self, written: Expr) -> Expr:
+        return exp.TryCast(this=written, to=exp.DataType.build("DOUBLE"), safe=True)
+
+    def exact_text(self, value: Expr, collated: bool) -> Expr:
+        """Text that equals only its own spelling. A collation may come from a setting, and types do not show it."""
+        return exp.Collate(this=cast(value, "TEXT"), expression=quoted("C"))
+
+    def wall_time(self, moment: Expr, zone: str) -> Expr:
+        return call("TIMEZONE", text(zone), cast(moment, "TIMESTAMPTZ"))
 
     def row_number(self) -> Expr:
         return exp.Window(this=exp.RowNumber())
@@ -138,6 +165,12 @@ class Postgres(_SignedHashDialect):
         # Overflow and underflow both raise.
         return bounded_exp(exponent)
 
+    def _number_or_null(self, written: Expr) -> Expr:
+        is_number = exp.RegexpLike(
+            this=written, expression=text("^ *[-+]?([0-9]+[.]?|[.][0-9])[0-9]*([eE][-+]?[0-9]+)? *$")
+        )
+        return case((is_number, cast(written, "DOUBLE")))
+
     def physical_row_id(self) -> Expr:
         """ctid repeats across partitions, so the partition goes into the hash."""
         hashed = call("HASHTIDEXTENDED", name("ctid"), cast(name("tableoid"), "BIGINT"))
@@ -157,8 +190,26 @@ class Spark(_SignedHashDialect):
 
         return tree.transform(split, copy=False)
 
+    def merging_schemas(self, files: exp.Table) -> Expr:
+        # sqlglot has no node for the options of a table here.
+        return exp.Var(this=f"{self.render(files)} WITH ('mergeSchema' = 'true')")
+
     def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
         return call("GET", _array(entries), index)
+
+    def _seconds(self, moment: Expr) -> Expr:
+        return cast(cast(moment, "TIMESTAMPTZ"), "DOUBLE")
+
+    def exact_text(self, value: Expr, collated: bool) -> Expr:
+        # Only where needed, so that the SQL also runs on a Spark that has no collations.
+        written = cast(value, "TEXT")
+        return exp.Collate(this=written, expression=exp.Var(this="UTF8_BINARY")) if collated else written
+
+    def wall_time(self, moment: Expr, zone: str) -> Expr:
+        shifted = call("FROM_UTC_TIMESTAMP", cast(moment, "TIMESTAMPTZ"), text(zone))
+        # Counted from the epoch, because a cast would go through the session's own zone.
+        epoch = cast(text("1970-01-01"), "TIMESTAMPNTZ")
+        return call("TIMESTAMPADD", name("MICROSECOND"), call("UNIX_MICROS", shifted), epoch)
 
     def row_number(self) -> Expr:
         # A window without partitions would move every row to one executor.

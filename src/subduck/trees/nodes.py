@@ -47,6 +47,17 @@ def constant(value: Level) -> Expr:
     return integer(value) if isinstance(value, int) else double(value)
 
 
+def verbatim(written: str) -> Expr:
+    """SQL that the user wrote, once it is checked."""
+    node = exp.Var(this=written)
+    node.meta["verbatim"] = True
+    return node
+
+
+def verbatim_parts(tree: Expr) -> list[Expr]:
+    return [node for node in tree.find_all(exp.Var) if node.meta.get("verbatim")]
+
+
 def name(identifier: str, table: str | None = None) -> Expr:
     """A column that subduck named itself."""
     return exp.Column(this=exp.Identifier(this=identifier), table=table and exp.Identifier(this=table))

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 
 from sqlglot import exp
 
 from subduck.trees.dialects import Dialect
-from subduck.trees.nodes import Expr, alias, name, select, table
+from subduck.trees.nodes import Expr, alias, name, select, table, verbatim_parts
 
 
 class Steps:
@@ -15,6 +16,7 @@ class Steps:
         self.dialect = dialect
         # A step must not shadow a table that the user's own SQL reads.
         self._taken = {source.name.lower() for source in first.find_all(exp.Table)}
+        self._taken.update(word for part in verbatim_parts(first) for word in re.findall(r"\w+", part.this.lower()))
         self._steps: list[tuple[str, exp.Select]] = []
         self.append(step, first)
 

@@ -1,0 +1,48 @@
+"""The line that adds a converted column to the user's data, whatever that data is."""
+
+from __future__ import annotations
+
+import os
+import sys
+from types import FrameType
+
+from sqlglot import exp
+
+from subduck.engines.base import library_of
+from subduck.engines.secrets import redact
+from subduck.errors import SubduckError
+from subduck.queries.source import Source, names_beside
+from subduck.trees import nodes as sql
+
+
+def _variable_name(value: object, otherwise: str) -> str:
+    """What the caller calls this object."""
+    package = os.path.dirname(os.path.dirname(__file__))
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        if not frame.f_code.co_filename.startswith(package) and frame.f_globals.get("__name__") != "contextlib":
+            names = (name for name, held in {**frame.f_globals, **frame.f_locals}.items() if held is value)
+            return next((name for name in names if not name.startswith(("_", "@"))), otherwise)
+        frame = frame.f_back
+    return otherwise
+
+
+def add_remedy(error: SubduckError, data: object, con: object, source: Source) -> None:
+    """Finish the message of an error that asks for a column to be converted."""
+    if error.conversion is None:
+        return
+    (column, to), dialect, library = error.conversion, source.dialect, library_of(data)
+    (name,) = names_beside(list(source.schema), [f"{column}_{to}"])
+    added = sql.alias(dialect.converted(sql.user_column(column), to), sql.quoted(name))
+    variable = _variable_name(data, "data")
+    if library == "pyspark":
+        line = f"{variable}.selectExpr('*', {dialect.render(added)!r})"
+    elif library == "duckdb":
+        line = f"{variable}.select({f'*, {dialect.render(added)}'!r})"
+    elif library:
+        query = dialect.render(sql.select([exp.Star(), added], exp.Table(this=sql.quoted(variable))))
+        line = f"{_variable_name(con, 'con') if library_of(con) == 'duckdb' else 'duckdb'}.sql({query!r})"
+    else:
+        line = redact(dialect.render(sql.select([exp.Star(), added], source.short_table or source.table)))
+    error.args = (f"{error} To use the column {name!r} in its place, pass this as the data: {line}",)
+    error.conversion = None

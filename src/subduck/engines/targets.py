@@ -1,0 +1,43 @@
+"""Where a write goes. It is made under another name, and takes the target's place only when it is whole."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Iterator
+
+from subduck.engines.files import is_remote
+from subduck.errors import ArgumentError, EngineError
+
+
+def staging_name() -> str:
+    return f"subduck_staging_{secrets.token_hex(6)}"
+
+
+def local_target(path: str) -> str | None:
+    """The absolute path, which no engine can read another way. None for a remote one."""
+    path = re.sub(r"^file:(//(localhost)?)?(?=/)", "", path)
+    return None if is_remote(path) else os.path.abspath(os.path.expanduser(path))
+
+
+@contextlib.contextmanager
+def staged_file(target: str) -> Iterator[str]:
+    """Yields a hidden path beside the target, and moves what was written there onto it."""
+    if os.path.isdir(target):
+        raise ArgumentError(f"{target!r} is a folder, and the result is one file. Choose another path.")
+    staging = os.path.join(os.path.dirname(target), f".{staging_name()}")
+    try:
+        yield staging
+        with open(staging, "r+b") as file:
+            os.fsync(file.fileno())
+        if os.path.exists(target):
+            shutil.copymode(target, staging)
+        os.replace(staging, target)
+    except OSError as error:
+        raise EngineError(f"{target!r} cannot be written: {error.strerror}.", "write") from error
+    finally:
+        with contextlib.suppress(OSError):
+            os.remove(staging)

@@ -1,0 +1,87 @@
+"""SQL that the user wrote. It is checked by its tokens alone, and reaches the engine as written."""
+
+from __future__ import annotations
+
+import itertools
+
+import sqlglot
+from sqlglot import exp
+from sqlglot.tokenizer_core import Token, TokenType
+
+from subduck.errors import ArgumentError
+from subduck.trees import nodes as sql
+from subduck.trees.dialects import Dialect
+from subduck.trees.nodes import Expr
+
+_STRINGS = frozenset(kind for kind in TokenType if kind.name.endswith("STRING"))
+_WRITES = frozenset(("ALTER", "CALL", "COPY", "CREATE", "DELETE", "DROP", "INSERT", "MERGE", "TRUNCATE", "UPDATE"))
+
+
+def _tokens(text: str, dialect: Dialect) -> list[Token]:
+    # Without the bracket, a first word such as `show` would be a command and hide the rest.
+    return sqlglot.tokenize(f"({text}", read=dialect.name)[1:]
+
+
+def _word(token: Token) -> str:
+    """A keyword, bare name or symbol in capitals. What is quoted has none."""
+    return "" if token.token_type in _STRINGS or token.token_type == TokenType.IDENTIFIER else token.text.upper()
+
+
+def _writes(words: list[str]) -> bool:
+    """Inside brackets, only a WITH clause or SELECT INTO can write. Elsewhere these words may name columns."""
+    padded = ["", "", *words, ")"]
+    for earlier, before, word, after in zip(padded, padded[1:], padded[2:], padded[3:], strict=False):
+        if word == "INTO" and before not in (".", "AS"):
+            return True
+        opens_step = before == "(" and earlier in ("AS", "MATERIALIZED")
+        is_alias = after in (",", ")") or (after == "FROM" and word != "DELETE")
+        if word in _WRITES and (opens_step or (before == ")" and not is_alias)):
+            return True
+    return False
+
+
+def _has_parameter(words: list[str], dialect: Dialect) -> bool:
+    # In PostgreSQL, ? is an operator.
+    numbered = any(word == "$" and after.isdigit() for word, after in itertools.pairwise(words))
+    return numbered or ("?" in words and dialect.name != "postgres")
+
+
+def checked_sql(text: str, dialect: Dialect, argument: str) -> Expr:
+    """One balanced piece of SQL that only reads, to be put in brackets."""
+    try:
+        tokens = _tokens(text, dialect)
+    except sqlglot.errors.SqlglotError:
+        raise ArgumentError(
+            f"{argument} cannot be parsed as {dialect.name} SQL: a quote or a comment is not closed."
+        ) from None
+    while tokens and tokens[-1].token_type == TokenType.SEMICOLON:
+        text = text[: tokens.pop().start - 1]
+    words = [_word(token) for token in tokens]
+    depths = list(itertools.accumulate((word == "(") - (word == ")") for word in words))
+    if not words or ";" in words or _writes(words) or _has_parameter(words, dialect):
+        raise ArgumentError(f"{argument} must be one piece of SQL that only reads, without parameters.")
+    if min(depths) < 0 or depths[-1]:
+        raise ArgumentError(f"{argument} cannot be parsed as {dialect.name} SQL: its brackets do not balance.")
+    # A comment at the end would swallow the closing bracket.
+    ends_in_comment = bool(text[tokens[-1].end :].strip())
+    return sql.verbatim(f"{text}\n" if ends_in_comment else text)
+
+
+def checked_predicate(text: object, dialect: Dialect) -> Expr:
+    predicate = checked_sql(text, dialect, "where") if isinstance(text, str) else None
+    if predicate is None or _word(_tokens(str(text), dialect)[0]) in ("SELECT", "WITH", "FROM", "WHERE"):
+        raise ArgumentError(f'where must be a SQL condition such as "year = 2013"; got {text!r}.')
+    return exp.Paren(this=predicate)
+
+
+def names_in(text: str, dialect: Dialect) -> set[str]:
+    """Every word of checked SQL that could name a column, other than a function's name."""
+    tokens = _tokens(f"{text}\n)", dialect)
+    pairs = itertools.pairwise(tokens)
+    return {token.text for token, after in pairs if token.token_type not in _STRINGS and _word(after) != "("}
+
+
+def quoted_in(text: str, dialect: Dialect) -> list[str]:
+    """The strings, quoted names and comments of checked SQL."""
+    tokens = _tokens(text, dialect)
+    return [token.text for token in tokens if not _word(token)] + [note for token in tokens for note in token.comments]

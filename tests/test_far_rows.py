@@ -1,0 +1,126 @@
+"""The stated gap is true on tables with far rows, rare outcomes and thin flags, or the fit says that it may not be."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import subduck
+from subduck.engines import duckdb as duckdb_engine
+from subduck.trees import nodes as sql
+
+import hard_tables
+from references import assert_within_own_error, distances, glm, rms
+from tables import SMALL, simple, store
+
+pytestmark = pytest.mark.statistical
+
+
+def fit_and_warnings(*arguments, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", subduck.SubduckWarning)
+        return subduck.fit(*arguments, **options), [str(warning.message) for warning in caught]
+
+
+def verdict(seed):
+    case = hard_tables.draw(seed)
+    try:
+        fit, warned = fit_and_warnings(case.formula, case.table, seed=seed, **case.options)
+    except subduck.SeparationError:
+        assert hard_tables.lacks_a_class(case) or hard_tables.exact_fit(case) is None, seed
+        return "refused"
+    if warned:
+        return "warned"
+    exact = hard_tables.exact_fit(case, fit.params)
+    assert exact is not None, seed
+    assert hard_tables.faults(fit, *exact) == [], (seed, case.model, case.traits)
+    return "honest"
+
+
+@pytest.mark.parametrize("half", [0, 1])
+def test_hard_tables_are_honest_or_warned(seeds, half):
+    chosen = seeds(60, 2_000)
+    verdicts = pd.Series([verdict(seed) for seed in np.array_split(chosen, 2)[half].tolist()])
+    print(verdicts.value_counts().to_dict())
+    assert (verdicts == "honest").sum() >= 0.95 * (verdicts != "refused").sum()
+
+
+@pytest.fixture(scope="module")
+def far():
+    table = simple().assign(visits=np.random.default_rng(1).poisson(2, 200_000))
+    table.loc[123_456, ["visits", "y"]] = 34_000, 0
+    return table
+
+
+def test_one_far_row_in_a_column_without_effect(con, far, seeds):
+    reference, name = glm("y ~ x + visits", far), store(con, far)
+    fits = [subduck.fit("y ~ x + visits", name, con=con, seed=seed) for seed in seeds(10, 100)]
+    assert rms([distances(fit, reference) for fit in fits]) < 1.3 * rms([fit.gap for fit in fits]) + 0.02
+    for fit in fits:
+        assert hard_tables.faults(fit, reference.params.to_numpy(), reference.bse.to_numpy()) == []
+
+
+@pytest.mark.parametrize("method", ["corrected", "osmac", "mross", "uniform"])
+def test_a_fit_that_cannot_scan_again_is_honest_or_names_the_column(con, far, seeds, method):
+    reference, name = glm("y ~ x + visits", far), store(con, far)
+    for seed in seeds(5, 50):
+        plan = subduck.plan("y ~ x + visits", name, con=con, method=method, tolerance=None, seed=seed)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit = plan.finish(con.sql(plan.scan_sql()).df())
+        if caught:
+            assert "far out in 'visits'" in str(caught[0].message)
+        else:
+            assert_within_own_error(fit, reference.params)
+
+
+def test_a_pilot_without_events(con, seeds):
+    table = simple(1_000_000).assign(y=lambda t: 1.0 * (t.index % 25_000 == 77))
+    reference, name = glm("y ~ x", table, "gaussian", "HC0"), store(con, table)
+    for seed in seeds(6, 40):
+        fit = subduck.fit("y ~ x", name, con=con, model="gaussian", cov_type="robust", seed=seed)
+        np.testing.assert_allclose(fit.bse, reference.bse, rtol=0.1)
+
+
+@pytest.mark.parametrize(("model", "method"), [("squared_hinge", "mross"), ("dwd", "uniform")])
+def test_a_flag_with_very_few_events(con, seeds, model, method):
+    table = simple().assign(flag=lambda t: (t.index < 5_000) * 1, y=lambda t: np.where(t.flag, t.index < 3, t.y))
+    params, _ = hard_tables.exact_fit(hard_tables.Case(table, model, {"cov_type": "robust"}, []))
+    store(con, table)
+    for seed in (94, *seeds(6, 60)):
+        fit, warned = fit_and_warnings("y ~ x + flag", "t", con=con, model=model, method=method, seed=seed)
+        if warned:
+            assert "'flag'" in warned[0]
+        else:
+            assert_within_own_error(fit, params)
+
+
+def own_gaps(fit):
+    sampling = np.diag(fit.cov_params("full_fit"))
+    return np.sqrt(sampling / (fit.bse**2 - sampling))
+
+
+def test_the_tolerance_bounds_the_worst_coefficient(con):
+    table = simple().assign(g=lambda t: t.index % 40)
+    # One level's slope turns on the estimate far more than the others' do.
+    table["v"] = np.where(table.g == 7, np.exp(table.x), 0)
+    options = {"con": con, "size": 4_000, "pilot_size": 1_000}
+    once = subduck.fit("y ~ C(g) + v", store(con, table), tolerance=None, **options)
+    assert f"largest gap is that of {own_gaps(once).idxmax()}" in " ".join(str(once.summary()).split())
+    tolerance = (once.gap + own_gaps(once).max() / 2) / 2
+    assert once.gap < tolerance
+    fit = subduck.fit("y ~ C(g) + v", "t", tolerance=tolerance, **options)
+    assert fit.scans > 1
+    assert own_gaps(fit).max() <= 2 * tolerance
+
+
+def test_a_broken_identity_cannot_pass(monkeypatch):
+    # Half of the rows share one identity, as those of a foreign partition share a ctid.
+    def numbered(self, table):
+        row_id = sql.greatest(sql.name("id"), 100_000)
+        return duckdb_engine.Source(table, self.describe(table), self.dialect, row_id)
+
+    monkeypatch.setattr(duckdb_engine.DuckDBEngine, "_numbered", numbered)
+    with pytest.raises(subduck.ConvergenceError, match="share an identity"):
+        subduck.fit("y ~ x", simple().assign(id=range(200_000)), **SMALL)
