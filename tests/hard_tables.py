@@ -102,6 +102,10 @@ def _loss(model, eta, y):
 
 
 def _derivatives(model, eta, y, step=1e-4):
+    if model == "squared_hinge":
+        # With a rare outcome, nearly all rows lie within a step of the kink.
+        short = np.maximum(1 - (2 * y - 1) * eta, 0)
+        return -2 * (2 * y - 1) * short, 2.0 * (short > 0)[None]
     unit = step * np.eye(len(eta))[:, :, None]
     here = _loss(model, eta, y)
     up, down = (np.array([_loss(model, eta + sign * move, y) for move in unit]) for sign in (1, -1))

@@ -46,6 +46,10 @@ def test_hard_tables_are_honest_or_warned(seeds, half):
     assert (verdicts == "honest").sum() >= 0.95 * (verdicts != "refused").sum()
 
 
+def test_a_far_rows_variance_does_not_leak_into_other_errors():
+    assert verdict(1891) == "honest"
+
+
 @pytest.fixture(scope="module")
 def far():
     table = simple().assign(visits=np.random.default_rng(1).poisson(2, 200_000))
@@ -124,3 +128,12 @@ def test_a_broken_identity_cannot_pass(monkeypatch):
     monkeypatch.setattr(duckdb_engine.DuckDBEngine, "_numbered", numbered)
     with pytest.raises(subduck.ConvergenceError, match="share an identity"):
         subduck.fit("y ~ x", simple().assign(id=range(200_000)), **SMALL)
+
+
+def test_a_level_that_one_huge_outcome_carries(con, seeds):
+    rng = np.random.default_rng(5)
+    table = simple().assign(g=lambda t: t.index % 30, y=lambda t: t.y * rng.lognormal(0, 2.2, len(t)))
+    reference, name = glm("y ~ x + C(g)", table, "poisson", "HC0"), store(con, table)
+    for seed in seeds(6, 40):
+        fit = subduck.fit("y ~ x + C(g)", name, con=con, model="poisson", cov_type="robust", seed=seed)
+        assert hard_tables.faults(fit, reference.params.to_numpy(), reference.bse.to_numpy()) == []

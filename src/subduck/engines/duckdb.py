@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 from typing import Any
@@ -198,7 +198,7 @@ class DuckDBEngine(Engine):
             with self._running("describe", f"-- register {FRAME}"):
                 self._con.register(FRAME, frames.readable(data))
             self._registered = True
-            self._is_small = frames.is_frame(data) and hasattr(type(data), "__len__") and len(data) < _SMALL_ROWS
+            self._is_small = frames.is_frame(data) and isinstance(data, Sized) and len(data) < _SMALL_ROWS
             source = self._numbered(sql.table(FRAME))
             return replace(source, schema=frames.with_categories(source.schema, data))
         if is_query(data) and not os.path.exists(str(data)):

@@ -17,6 +17,7 @@ from subduck.pipeline.separation import contradicting_rows
 from subduck.pipeline.settings import largest_size
 from subduck.pipeline.solve import Outcome, Setback, conclude
 from subduck.pipeline.table import LiveTable
+from subduck.pipeline.verify import has_loose_level
 from subduck.queries.prediction import crossings_query
 from subduck.queries.rows import ROWS
 from subduck.queries.scan import scan_query
@@ -103,6 +104,12 @@ def _rank(outcome: Outcome) -> tuple[bool, float]:
     return outcome.doubt is not None, outcome.estimate.binding_gap
 
 
+def _is_settled(recipe: Recipe, outcome: Outcome, tolerance: float) -> bool:
+    if outcome.doubt is not None or outcome.estimate.binding_gap > tolerance:
+        return False
+    return not has_loose_level(outcome.evidence, outcome.solution, recipe.settings.rng("verify", recipe.attempt))
+
+
 def run(engine: Engine, source: Source, recipe: Recipe, earlier: Sequence[Statement] = ()) -> Fit:
     tolerance, best = recipe.settings.tolerance, None
     reasons: list[str] = []
@@ -119,14 +126,16 @@ def run(engine: Engine, source: Source, recipe: Recipe, earlier: Sequence[Statem
             recipe = _recover(engine, source, recipe, outcome)
             continue
         gap, previous = outcome.estimate.binding_gap, None if best is None else best[1].estimate.binding_gap
+        # A doubt that outlives a better centre needs more rows.
+        persists = best is not None and best[1].doubt is not None and outcome.doubt is not None
         if best is None or _rank(outcome) <= _rank(best[1]):
             best = recipe, outcome
         stalled = previous is not None and gap > previous / _LEAST_GAIN
-        if tolerance is None or (outcome.doubt is None and gap <= tolerance) or (stalled and gap < 1e-7):
+        if tolerance is None or _is_settled(recipe, outcome, tolerance) or (stalled and gap < 1e-7):
             break
         evidence = outcome.evidence
         guide = Guide(recipe.design, evidence.model, evidence.rows, evidence.basis, outcome.solution.parameters)
-        recipe = _aimed(engine, source, recipe, guide, _grown(recipe, 2 if stalled else 1))
+        recipe = _aimed(engine, source, recipe, guide, _grown(recipe, 4 if persists else 2 if stalled else 1))
     if best is None:
         raise ConvergenceError(
             f"None of {len(reasons)} samples gave a fit: {'; '.join(dict.fromkeys(reasons))}. Raise size and "

@@ -27,6 +27,9 @@ _MOST_PULL = 2.0
 # Standard errors are recomputed at this many pairs of estimates, drawn with this multiple of the subsampling error,
 # and may change by this much on a log scale.
 _TRIALS, _TRIAL_MOVE, _MOST_CHANGE = 4, 1.5, 0.2
+# A level's information may change by this much on a log scale, in the root mean square of so many trials. Three times
+# that is the change allowed above.
+_MOST_LEVEL_CHANGE, _LEVEL_TRIALS = 0.06, 12
 # A row with less of a column's information cannot matter, even if it turns a thousand times as active as most.
 _LEAST_FAR_SHARE = 1e-4
 # The effective number of rows on which a column's curvature must rest: in the sample, and for MROSS in the table.
@@ -199,6 +202,55 @@ def _thinly_carried_column(evidence: Evidence, solution: Solution) -> str | None
     return None
 
 
+def _noisy_column(evidence: Evidence, solution: Solution, full: Floats, rng: np.random.Generator) -> str | None:
+    """The column, if any, whose robust error would be much different with another sample's Hessian.
+
+    A huge variance in one direction leaks into the others through the Hessian's noise.
+    """
+    basis, objective, hessian = evidence.basis, solution.objective, solution.hessian
+    noise = np.sqrt(1 - np.minimum(evidence.rows.probability, 1))
+    if evidence.scheme.guard is not None or not noise.any():
+        return None
+    eta, meat, stated = objective.predictors(solution.parameters), sandwich(hessian, full), _errors(basis, full)
+    changes = []
+    for _ in range(_TRIALS // 2):
+        # A half of the sample errs from the whole as the whole does from the table.
+        weights = objective.weights * (1 + noise * rng.choice([-1, 1], len(noise)))
+        half = replace(objective, weights=weights).hessian(eta)
+        for other in (half, 2 * hessian - half):
+            errors = _errors(basis, sandwich(inverse(other), meat))
+            changes.append(np.log(np.maximum(errors, 1e-300) / np.maximum(stated, 1e-300)) * ~basis.aliased)
+    typical = spread(evidence.design.index, np.sqrt(np.mean(np.square(changes), axis=0))).max(axis=0)
+    return evidence.design.names[int(typical.argmax())] if typical.max() > _MOST_CHANGE else None
+
+
+def has_loose_level(evidence: Evidence, solution: Solution, rng: np.random.Generator) -> bool:
+    """Whether some level's information, and so its standard error, moves much within the subsampling error.
+
+    A small gap allows that where the standard error itself is large, as when one huge outcome carries the level.
+    """
+    design, rows, objective = evidence.design, evidence.rows, solution.objective
+    blocks = [block for block in design.blocks if block.factors and not block.monomial]
+    groupings = [design.cells(block.factors, rows.codes) for block in blocks]
+    groupings += [
+        flag.astype(np.int64) for flag in rows.values[1:] if flag[0] in (0, 1) and np.isin(flag, (0, 1)).all()
+    ]
+    if not groupings or _errors(evidence.basis, solution.sampling_covariance).max() < _MOST_LEVEL_CHANGE / 2:
+        return False
+
+    def log_information(parameters: Floats) -> Floats:
+        curvature = evidence.model.curvature(objective.predictors(parameters), rows.y)
+        weights = objective.weights * sum(np.asarray(curvature(k, k)) for k in range(design.equations))
+        totals: Floats = np.concatenate([np.bincount(cells, weights) for cells in groupings])
+        return np.log(totals + 1e-300)
+
+    here = log_information(solution.parameters)
+    moves = rng.standard_normal((_LEVEL_TRIALS, evidence.basis.size)) @ square_root(solution.sampling_covariance)
+    with np.errstate(over="ignore", invalid="ignore"):
+        changes = np.array([log_information(solution.parameters + move) - here for move in moves])
+    return bool((changes**2).mean(axis=0).max() > _MOST_LEVEL_CHANGE**2)
+
+
 def find_doubt(
     evidence: Evidence, solution: Solution, full: Floats, robust: bool, rng: np.random.Generator
 ) -> str | None:
@@ -208,4 +260,6 @@ def find_doubt(
     if far is not None:
         return f"A few rows lie so far out in {far!r}"
     thin = _thinly_carried_column(evidence, solution)
+    if thin is None and robust:
+        thin = _noisy_column(evidence, solution, full, rng)
     return None if thin is None else f"So few sampled rows bear on {thin!r}"
