@@ -4,7 +4,7 @@ PYTEST = bin/python -m pytest -q -n 2
 # Packages are installed uncompiled, and without a cache each test process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest test-engines test-manual validate lint sql benchmark clean
+.PHONY: demo test test-long test-lowest test-engines test-manual validate lint sql benchmark clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
@@ -12,8 +12,11 @@ demo: .venv-demo/installed
 test: .venv/installed
 	.venv/$(PYTEST)
 
+test-long: .venv/installed
+	.venv/$(PYTEST) -m "statistical or slow"
+
 test-lowest: .venv-lowest/installed
-	.venv-lowest/$(PYTEST) -m "not servers and not manual and not statistical"
+	.venv-lowest/$(PYTEST)
 
 # Spark Connect's client is in .venv-lowest, which has no py4j.
 test-engines: .venv/installed-dev .venv-lowest/installed
@@ -24,9 +27,10 @@ test-manual: .venv/installed-dev
 	scripts/install-servers
 	.venv/$(PYTEST) -m manual
 
-# The statistical tests with all their seeds. About 25 minutes on two cores.
+# The statistical tests with all their seeds.
 validate: .venv/installed
-	.venv/$(PYTEST) --thorough -rP tests/test_statistics.py tests/test_awkward_structure.py tests/test_properties.py
+	.venv/$(PYTEST) --thorough -rP -m statistical
+	.venv/$(PYTEST) --thorough -m "" tests/test_properties.py
 
 lint: .venv/installed-dev
 	.venv/bin/ruff check .

@@ -73,7 +73,7 @@ def without_checks(workload, seed):
         (profile, "refuse_ids_early", lambda *_: None),
         (profile, "refuse_separated_cells", lambda *_: None),
         (blocks, "is_fair", lambda *_: True),
-        (pilot, "_unsure_directions", lambda guide, *_: guide.basis),
+        (pilot, "_unsure_directions", lambda pilot, *_: pilot.basis),
         (solve, "raise_for_problems", lambda *_: None),
         (solve, "sample_direction", lambda *_: None),
         (solve, "find_doubt", lambda *_: None),

@@ -33,6 +33,13 @@ def pytest_configure(config):
     settings.load_profile("thorough" if config.getoption("--thorough") else "quick")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "seeds" in item.fixturenames:
+            item.add_marker("statistical")
+
+
 @pytest.fixture
 def seeds(request):
     """seeds(few, many): a range of seeds, the long one under --thorough."""

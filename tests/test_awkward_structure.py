@@ -64,6 +64,7 @@ def test_a_block_pilot_gives_way_on_sorted_files(lake, seeds, name, pilots):
     assert rms([distances(fit, reference) for fit in fits]) < 0.3 + 0.3 / len(fits)
 
 
+@pytest.mark.slow
 def test_a_region_that_the_blocks_missed_cannot_flood_python(con):
     table = simple(2_200_000)
     late = table.index >= 2_080_000
@@ -206,6 +207,7 @@ def redundant():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("terms", "aliased", "without"),
@@ -228,6 +230,7 @@ def test_aliased_columns_are_nan_and_the_rest_right(con, redundant, terms, alias
     assert fit.predict(redundant[:5]).notna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "method"), [pair for pair in PAIRS if pair[1] in ("corrected", "osmac")])
 def test_aliasing_under_every_model(con, mixed, model, method):
     outcome = tables.MODELS[model]

@@ -96,6 +96,7 @@ def test_ordered_outcomes(con, mixed):
             subduck.fit("k ~ x", unordered, model="cumulative")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["corrected", "uniform", "osmac", "mross"])
 def test_badly_scaled_columns_give_the_centred_fit(method):
     rng = np.random.default_rng(0)
@@ -149,6 +150,7 @@ def with_holes(con, mixed, outcome):
     return con.table("holes").df().dropna()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "method"), PAIRS)
 def test_missing_values_are_dropped_by_one_rule(con, mixed, model, method):
     complete, formula = with_holes(con, mixed, tables.MODELS[model]), "y ~ x + I(z > 2) + C(h) + g"
@@ -234,6 +236,7 @@ NAMES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_any_name_works_in_backticks(con, tmp_path, table, reference, name):
     renamed = table.rename(columns={"x": name})

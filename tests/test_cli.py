@@ -136,6 +136,7 @@ for attempt in (fit.plot_sample, lambda: __import__("subduck.sklearn"), postgres
     ] == [True] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
 def test_a_terminal_that_lacks_the_letters(tmp_path, mixed, encoding):
     mixed.replace({"g": {"b": "Київ"}}).to_parquet(tmp_path / "t.parquet")

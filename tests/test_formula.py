@@ -135,6 +135,7 @@ def test_an_exploding_formula_is_refused_at_once(table, terms):
         subduck.fit(f"y ~ {terms}", table)
 
 
+@pytest.mark.slow
 def test_a_thousand_parameters_and_five_hundred_numbers(con):
     rng = np.random.default_rng(0)
     rows = 30_000

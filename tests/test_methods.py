@@ -38,7 +38,7 @@ def slope_and_bend(model, z):
 
 def expected_probabilities(plan, score, size, shrinkage=0.0):
     """min(1, c * score + uniform share), with c such that the pilot expects `size` rows."""
-    pilot, base = plan._saved.recipe.pilot.rows, shrinkage * size / len(score)
+    pilot, base = plan._saved.scan.pilot.rows, shrinkage * size / len(score)
     counts = len(score) * pilot.weights / pilot.weights.sum()
     slope = scipy.optimize.brentq(
         lambda c: counts @ np.minimum(1, c * score[pilot.ids] + base) - size, 0, 1e4, xtol=1e-16, rtol=1e-14
@@ -46,6 +46,7 @@ def expected_probabilities(plan, score, size, shrinkage=0.0):
     return np.minimum(1, slope * score + base)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2_000, 24_000])
 @pytest.mark.parametrize(
     "method",
@@ -58,7 +59,7 @@ def test_probabilities_follow_the_papers(stored, mixed, model, method, size):
     y, x = (np.asarray(part) for part in matrices(FORMULA, mixed))
     z = (2 * y - 1) * (x @ plan.pilot_params.to_numpy())
     slope, bend = slope_and_bend(model, z)
-    pilot, weights = plan._saved.recipe.pilot.rows, np.ones(len(y))
+    pilot, weights = plan._saved.scan.pilot.rows, np.ones(len(y))
     if getattr(method, "hessian", "") != "full":
         weights = np.bincount(pilot.ids, pilot.weights, len(y))
     hessian = (x.T * bend * weights) @ x / len(y)
@@ -78,7 +79,7 @@ def test_probabilities_follow_the_papers(stored, mixed, model, method, size):
 @pytest.mark.parametrize("criterion", ["A", "L", "MSPE"])
 def test_softmax_scores_follow_the_paper(stored, mixed, model, criterion):
     plan = subduck.plan("k ~ x + z", "t", con=stored, model=model, method=OSMAC(criterion), size=2_000, pilot_size=500)
-    x, pilot = matrices("k ~ x + z", mixed)[1].to_numpy(), plan._saved.recipe.pilot.rows
+    x, pilot = matrices("k ~ x + z", mixed)[1].to_numpy(), plan._saved.scan.pilot.rows
     kept = list(plan.pilot_params.index.get_level_values(0).unique())
     logits = np.zeros((len(x), 4))
     logits[:, kept] = x @ plan.pilot_params.to_numpy().reshape(-1, 3).T
@@ -145,7 +146,7 @@ def test_the_projection_keeps_squared_lengths_on_average(stored):
 @pytest.mark.parametrize("method", [OSMAC("A"), MROSS("A", 1.5), OSMAC("MSPE", projection=3)], ids=str)
 def test_thinning_selects_the_rows_that_the_exact_score_would(stored, method):
     plan = subduck.plan("y ~ x + z + g*b", "t", con=stored, method=method, **SMALL)
-    seed = plan._saved.recipe.settings.sql_seed("scan")
+    seed = plan._saved.scan.settings.sql_seed("scan")
     trial = f"hash(hash(row_id, {seed}))::DOUBLE / 2 ** 64 < probability"
     expected = stored.sql(f"SELECT * FROM ({plan.scores_sql()}) WHERE {trial} ORDER BY row_id").df()
     sample = plan.run().sample
@@ -161,7 +162,7 @@ def test_mross_solves_equation_3_2(stored, mixed, model, criterion):
     )
     fit = plan.run()
     y, x = (np.asarray(part) for part in matrices(FORMULA, mixed))
-    sign, in_pilot = 2 * y - 1, np.isin(np.arange(len(y)), plan._saved.recipe.pilot.rows.ids)
+    sign, in_pilot = 2 * y - 1, np.isin(np.arange(len(y)), plan._saved.scan.pilot.rows.ids)
 
     def psi(x, sign, t):
         return -(slope_and_bend(model, sign * (x @ t))[0] * sign)[:, None] * x
@@ -204,7 +205,7 @@ def test_mross_with_negative_weights(stored, mixed, monkeypatch):
 
 def test_osmac_pools_the_pilot_and_uses_the_sandwich(stored, mixed):
     plan = subduck.plan(FORMULA, "t", con=stored, method="osmac", size=3_000, pilot_size=1_000)
-    fit, pilot = plan.run(), plan._saved.recipe.pilot.rows
+    fit, pilot = plan.run(), plan._saved.scan.pilot.rows
     y, x = (np.asarray(part)[np.concatenate([fit._rows.ids, pilot.ids])] for part in matrices(FORMULA, mixed))
     p = np.concatenate([fit.sample.probability, pilot.probability])
     weights, mu = np.repeat([0.75, 0.25], [len(fit.sample), len(pilot)]) / p, expit(x @ fit.params.to_numpy())
@@ -246,7 +247,7 @@ def test_the_whole_hadamard_transform_keeps_the_gram_matrix():
 def test_a_case_control_pilot_balances_the_classes():
     table = tables.simple(intercept=-4)
     shares = [
-        subduck.plan("y ~ x", table, method=OSMAC(pilot=pilot), **SMALL)._saved.recipe.pilot.rows.y.mean()
+        subduck.plan("y ~ x", table, method=OSMAC(pilot=pilot), **SMALL)._saved.scan.pilot.rows.y.mean()
         for pilot in ("uniform", "case-control", "auto")
     ]
     np.testing.assert_allclose(shares, [table.y.mean(), 0.5, 0.5], atol=0.03)
@@ -265,6 +266,7 @@ def test_trim_resists_outliers_and_says_so():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "method"), PAIRS)
 def test_every_pair_lands_within_its_own_error(stored, model, method):
     options = {"con": stored, "model": model, "weights": "w", "offset": "z / 10"}
@@ -280,6 +282,7 @@ def test_every_pair_lands_within_its_own_error(stored, model, method):
     assert len(fit.sample) == pytest.approx(4_000, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", tables.MODELS)
 def test_a_tiny_tolerance_gives_the_exact_fit(stored, model):
     formula = f"{tables.MODELS[model]} ~ x + log(z) + g"

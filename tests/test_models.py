@@ -115,6 +115,7 @@ def test_constraints_and_references_describe_one_model(table):
     np.testing.assert_allclose(centred.params.groupby("term").sum(), 0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_cumulative_matches_ordered_model(table):
     fit = exact("k ~ x + z + g", table, model="cumulative")
     ordered = OrderedModel(table.k, matrices("k ~ x + z + g", table)[1].iloc[:, 1:], distr="logit")
@@ -127,6 +128,7 @@ def test_cumulative_matches_ordered_model(table):
     np.testing.assert_allclose(fit.bse.iloc[0], reference.bse.iloc[6], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", LINKS)
 @pytest.mark.parametrize(
     ("options", "count"),

@@ -5,6 +5,7 @@ import warnings
 import duckdb
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import event, given
 from hypothesis import strategies as st
 
@@ -38,6 +39,7 @@ TYPES = {
 BASE = mixed(6_000)
 
 
+@pytest.mark.slow
 @given(
     terms=st.lists(st.tuples(TERMS, st.sampled_from([":", "*"])), min_size=1, max_size=3),
     intercept=st.booleans(),

@@ -148,6 +148,7 @@ def test_predictions_keep_the_order_of_a_large_file(tmp_path, fit):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", tables.MODELS)
 def test_sql_macros_and_written_predictions_equal_predict(con, tmp_path, mixed, model):
     fit = subduck.fit(

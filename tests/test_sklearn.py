@@ -9,6 +9,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from subduck.sklearn import SubduckClassifier
 
 
+@pytest.mark.slow
 @parametrize_with_checks([SubduckClassifier()])
 @pytest.mark.filterwarnings("ignore::subduck.AliasingWarning", "ignore::sklearn.exceptions.ConvergenceWarning")
 def test_scikit_learns_checks(estimator, check):

@@ -1,6 +1,8 @@
 """Saved fits and plans, and the staged workflow."""
 
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -91,7 +93,7 @@ def test_damaged_and_newer_files(tmp_path, mixed):
         (text[:-40], "not valid JSON"),
         (text.replace("Intercept", "Intercepts"), "checksum"),
         ("[1]", "not a fit or a plan"),
-        (json.dumps(json.loads(text) | {"version": 2}), "version 2.*Upgrade"),
+        (json.dumps(json.loads(text) | {"version": 3}), "version 3.*Upgrade"),
     ):
         path.write_text(damaged)
         with pytest.raises(StorageError, match=message):
@@ -118,9 +120,10 @@ def test_passwords_stay_out_of_statements_errors_and_files(tmp_path, con, mixed)
 
 
 @pytest.mark.parametrize("name", ["corrected", "mross", "osmac"])
-def test_version_1_files_still_open(con, name):
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_files_still_open(con, name, version):
     """Never regenerate these files: they stand for what users have saved."""
-    folder = FIXTURES / "version1"
+    folder = FIXTURES / f"version{version}"
     expected = pd.read_csv(folder / f"{name}_expected.csv")
     fit, plan = subduck.load(folder / f"{name}_fit.json"), subduck.load(folder / f"{name}_plan.json")
     finished = plan.finish(folder / f"{name}_result.parquet")
@@ -134,3 +137,79 @@ def test_version_1_files_still_open(con, name):
     store(con, tables.mixed(3_000))
     assert fit.predict("t", con=con).notna().to_numpy().all()
     assert plan.run(con=con).nobs == fit.nobs
+
+
+@pytest.mark.parametrize("name", ["corrected", "mross", "osmac"])
+def test_version_1_files_are_saved_again_whole(tmp_path, name):
+    folder = FIXTURES / "version1"
+    fit, plan = subduck.load(folder / f"{name}_fit.json"), subduck.load(folder / f"{name}_plan.json")
+    fit.save(tmp_path / "fit.json", sample=True)
+    plan.save(tmp_path / "plan.json")
+    fit_again, plan_again = subduck.load(tmp_path / "fit.json"), subduck.load(tmp_path / "plan.json")
+    assert (str(fit_again.summary()), fit_again.statements) == (str(fit.summary()), fit.statements)
+    assert "SELECT" in fit.statements[-1].sql
+    assert "SELECT" not in (tmp_path / "fit.json").read_text()
+    pd.testing.assert_frame_equal(fit_again.sample, fit.sample)
+    assert plan_again.scan_sql() == plan.scan_sql()
+    finished = (found.finish(folder / f"{name}_result.parquet").tidy() for found in (plan, plan_again))
+    pd.testing.assert_frame_equal(*finished)
+
+
+def test_a_version_1_fit_of_nearly_collinear_columns_says_what_it_lost():
+    fit = subduck.load(FIXTURES / "version1" / "cubic_fit.json")
+    assert fit.predict(pd.DataFrame({"year": [2010]})).notna().all()
+    with pytest.warns(subduck.DataWarning, match="Fit it again"):
+        fit.predict(pd.DataFrame({"year": [2010]}), interval=True)
+
+
+# What docs/saved-files.md says, and nothing of subduck.
+SCORER = """
+import json, sys, numpy as np, pandas as pd
+saved, rows = json.load(open(sys.argv[1]))["content"], pd.read_parquet(sys.argv[2])
+design = saved["design"]
+
+def value(variable):
+    return rows[variable["columns"][0]] if variable["is_column"] else rows.eval(variable["expression"])
+
+x = np.ones((len(rows), len(design["columns"])))
+for at, column in enumerate(design["columns"]):
+    for number in column["numbers"]:
+        x[:, at] *= value(design["numbers"][number])
+    for factor, level in zip(column["factors"], column["levels"]):
+        x[:, at] *= value(design["factors"][factor]["variable"]) == level
+eta = x @ np.transpose(saved["estimate"]["coefficients"])
+if design["formula"]["offset"]:
+    eta += value(design["formula"]["offset"]).to_numpy()[:, None]
+odds = np.exp(np.column_stack([eta, np.zeros(len(eta))]))
+scores = {
+    "identity": eta,
+    "log": np.exp(eta),
+    "logit": 1 / (1 + np.exp(-eta)),
+    "baseline": odds / odds.sum(axis=1, keepdims=True),
+    "cumulative": np.diff(1 / (1 + np.exp(-eta)), prepend=0, append=1),
+}[saved["model"]["link"]]
+assert "subduck" not in sys.modules
+json.dump({"classes": design["classes"], "scores": scores.tolist()}, sys.stdout)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["logistic", "poisson", "gaussian", "softmax", "cumulative"])
+def test_rows_are_scored_from_the_json_alone(tmp_path, mixed, model):
+    formula = f"{tables.MODELS[model]} ~ x * g + log(z):b + C(h):g"
+    fit = subduck.fit(formula, mixed, model=model, offset="z / 9", **SMALL)
+    fit.save(tmp_path / "fit.json")
+    mixed[:200].to_parquet(tmp_path / "rows.parquet")
+    command = [sys.executable, "-c", SCORER, tmp_path / "fit.json", tmp_path / "rows.parquet"]
+    scored = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    expected = fit.predict(mixed[:200])
+    expected = expected[scored["classes"]] if expected.ndim > 1 else expected.to_frame()
+    np.testing.assert_allclose(scored["scores"], expected, rtol=1e-10)
+
+
+def test_a_sample_keeps_its_infinite_values_and_its_text(tmp_path, mixed):
+    table = mixed[:300].assign(z=mixed.z.where(mixed.z < 3, np.inf), g=mixed.g.replace("a", "inf"))
+    fit = subduck.fit("y ~ I(z > 2) + I(g == 'b')", table)
+    fit.save(tmp_path / "fit.json", sample=True)
+    pd.testing.assert_frame_equal(subduck.load(tmp_path / "fit.json").sample[["z", "g"]], fit.sample[["z", "g"]])
+    assert np.isinf(fit.sample.z).any()

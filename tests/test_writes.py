@@ -155,6 +155,7 @@ except subduck.EngineError as error:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("failure", "status"), [("full", 3), ("killed", 9)])
 def test_duckdb_with_a_full_disk_or_a_killed_process(fit, tmp_path, failure, status):
     fit.save(tmp_path / "fit.json")

@@ -241,17 +241,17 @@ coded AS (
     code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0, 0e0, 6.857072179385367e-05),
-    ('north', 1, -0.09375874595153393e0, 7.370493737935483e-05),
-    ('south', 2, -0.07970186622750447e0, 6.81749047971606e-05),
-    ('west', 3, 0.07633721558944528e0, 1.782241033422587e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('east', 0, 0e0, 6.857072179385365e-05),
+    ('north', 1, -0.09375874595153355e0, 7.370493737935481e-05),
+    ('south', 2, -0.07970186622750407e0, 6.817490479716062e-05),
+    ('west', 3, 0.07633721558944569e0, 1.7822410334225873e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.804045252024743e0 + 0.6113087876905173e0 * v1_visits + 0.4386366261483402e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.804045252024743e0 + 0.6113087876905173e0 * v1_visits + 0.4386366261483403e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -289,21 +289,30 @@ checked AS (
     END AS row_key
   FROM predictors
 ),
--- The fitted probability.
-fitted AS (
+-- 1 for a row without the event, and -1 for one with it.
+against AS (
+  SELECT
+    *,
+    1e0 - outcome * 2e0 AS against
+  FROM checked
+),
+-- The fitted probability of the class that the row does not have.
+share AS (
   SELECT
     *,
     1e0 / (
-      1e0 + EXP(-eta)
-    ) AS mu
-  FROM checked
+      1e0 + EXP(-(
+        against * eta
+      ))
+    ) AS share
+  FROM against
 ),
 -- The derivative of the loss with respect to the linear predictor.
 residuals AS (
   SELECT
     *,
-    mu - outcome AS residual
-  FROM fitted
+    against * share AS residual
+  FROM share
 ),
 usable_rows AS (
   SELECT
@@ -318,9 +327,9 @@ distances AS (
     *,
     1.9673614854607376e-06 * (
       (
-        v1_visits - 5.651220135169881e0
+        v1_visits - 5.651220135169879e0
       ) * (
-        v1_visits - 5.651220135169881e0
+        v1_visits - 5.651220135169879e0
       )
     ) + 9.408895625213008e-06 * (
       (
@@ -337,15 +346,15 @@ scored AS (
     *,
     (
       5.050026988877382e0 * (
-        mu * (
-          1e0 - mu
+        share * (
+          1e0 - share
         )
       ) + 1.2644529453927922e0 * ABS(residual)
     ) * (
       (
         1.0108322485290171e-05 + code1_region_levels_2
       ) + distance
-    ) + 2600.811549651167e0 * distance * distance AS score
+    ) + 2600.8115496511687e0 * distance * distance AS score
   FROM distances
 )
 SELECT
@@ -394,17 +403,17 @@ coded AS (
     code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0, 0e0, 6.857072179385367e-05),
-    ('north', 1, -0.09375874595153393e0, 7.370493737935483e-05),
-    ('south', 2, -0.07970186622750447e0, 6.81749047971606e-05),
-    ('west', 3, 0.07633721558944528e0, 1.782241033422587e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('east', 0, 0e0, 6.857072179385365e-05),
+    ('north', 1, -0.09375874595153355e0, 7.370493737935481e-05),
+    ('south', 2, -0.07970186622750407e0, 6.817490479716062e-05),
+    ('west', 3, 0.07633721558944569e0, 1.7822410334225873e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.804045252024743e0 + 0.6113087876905173e0 * v1_visits + 0.4386366261483402e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.804045252024743e0 + 0.6113087876905173e0 * v1_visits + 0.4386366261483403e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -442,21 +451,30 @@ checked AS (
     END AS row_key
   FROM predictors
 ),
--- The fitted probability.
-fitted AS (
+-- 1 for a row without the event, and -1 for one with it.
+against AS (
+  SELECT
+    *,
+    1e0 - outcome * 2e0 AS against
+  FROM checked
+),
+-- The fitted probability of the class that the row does not have.
+share AS (
   SELECT
     *,
     1e0 / (
-      1e0 + EXP(-eta)
-    ) AS mu
-  FROM checked
+      1e0 + EXP(-(
+        against * eta
+      ))
+    ) AS share
+  FROM against
 ),
 -- The derivative of the loss with respect to the linear predictor.
 residuals AS (
   SELECT
     *,
-    mu - outcome AS residual
-  FROM fitted
+    against * share AS residual
+  FROM share
 ),
 -- How far out the row's numbers lie. The largest among the unselected rows is returned.
 distances AS (
@@ -464,9 +482,9 @@ distances AS (
     *,
     1.9673614854607376e-06 * (
       (
-        v1_visits - 5.651220135169881e0
+        v1_visits - 5.651220135169879e0
       ) * (
-        v1_visits - 5.651220135169881e0
+        v1_visits - 5.651220135169879e0
       )
     ) + 9.408895625213008e-06 * (
       (
@@ -483,15 +501,15 @@ scored AS (
     *,
     (
       5.050026988877382e0 * (
-        mu * (
-          1e0 - mu
+        share * (
+          1e0 - share
         )
       ) + 1.2644529453927922e0 * ABS(residual)
     ) * (
       (
         1.0108322485290171e-05 + code1_region_levels_2
       ) + distance
-    ) + 2600.811549651167e0 * distance * distance AS score
+    ) + 2600.8115496511687e0 * distance * distance AS score
   FROM distances
 ),
 -- The row's chance of selection.
@@ -543,7 +561,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  91346167206198 AS plan_id,
+  12292132250515 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

@@ -226,16 +226,16 @@ coded AS (
   FROM variables
   LEFT JOIN (VALUES
     ('east', 0, 0e0, 6.723148123182169e-05, 0e0),
-    ('north', 1, -0.1413764273530736e0, 7.441143629793456e-05, 1e0),
-    ('south', 2, -0.02555343857107698e0, 7.316623848971165e-05, 1e0),
-    ('west', 3, 0.04056181601436706e0, 1.7768446514555737e-05, 1e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
+    ('north', 1, -0.14137642735307354e0, 7.441143629793456e-05, 1e0),
+    ('south', 2, -0.025553438571076982e0, 7.316623848971165e-05, 1e0),
+    ('west', 3, 0.04056181601436707e0, 1.7768446514555734e-05, 1e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.923584176857708e0 + 0.621341368446486e0 * v1_visits + 0.4614659880204885e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.923584176857708e0 + 0.621341368446486e0 * v1_visits + 0.46146598802048844e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -273,33 +273,42 @@ checked AS (
     END AS row_key
   FROM predictors
 ),
--- The fitted probability.
-fitted AS (
+-- 1 for a row without the event, and -1 for one with it.
+against AS (
+  SELECT
+    *,
+    1e0 - outcome * 2e0 AS against
+  FROM checked
+),
+-- The fitted probability of the class that the row does not have.
+share AS (
   SELECT
     *,
     1e0 / (
-      1e0 + EXP(-eta)
-    ) AS mu
-  FROM checked
+      1e0 + EXP(-(
+        against * eta
+      ))
+    ) AS share
+  FROM against
 ),
 -- The derivative of the loss with respect to the linear predictor.
 residuals AS (
   SELECT
     *,
-    mu - outcome AS residual
-  FROM fitted
+    against * share AS residual
+  FROM share
 ),
 -- How far out the row's numbers lie. The largest among the unselected rows is returned.
 distances AS (
   SELECT
     *,
-    1.9593788790114883e-06 * (
+    1.9593788790114887e-06 * (
       (
-        v1_visits - 5.6906996371305185e0
+        v1_visits - 5.690699637130519e0
       ) * (
-        v1_visits - 5.6906996371305185e0
+        v1_visits - 5.690699637130519e0
       )
-    ) + 9.378850588612468e-06 * (
+    ) + 9.378850588612466e-06 * (
       (
         v2_log_spend - 2.990292244188548e0
       ) * (
@@ -316,8 +325,8 @@ floors AS (
       WHEN 20e0 * (
         (
           5.147809307828607e0 * (
-            mu * (
-              1e0 - mu
+            share * (
+              1e0 - share
             )
           ) + 1.292315752228973e0 * ABS(residual)
         ) * (
@@ -422,16 +431,16 @@ coded AS (
   FROM variables
   LEFT JOIN (VALUES
     ('east', 0, 0e0, 6.723148123182169e-05, 0e0),
-    ('north', 1, -0.1413764273530736e0, 7.441143629793456e-05, 1e0),
-    ('south', 2, -0.02555343857107698e0, 7.316623848971165e-05, 1e0),
-    ('west', 3, 0.04056181601436706e0, 1.7768446514555737e-05, 1e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
+    ('north', 1, -0.14137642735307354e0, 7.441143629793456e-05, 1e0),
+    ('south', 2, -0.025553438571076982e0, 7.316623848971165e-05, 1e0),
+    ('west', 3, 0.04056181601436707e0, 1.7768446514555734e-05, 1e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.923584176857708e0 + 0.621341368446486e0 * v1_visits + 0.4614659880204885e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.923584176857708e0 + 0.621341368446486e0 * v1_visits + 0.46146598802048844e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -469,33 +478,42 @@ checked AS (
     END AS row_key
   FROM predictors
 ),
--- The fitted probability.
-fitted AS (
+-- 1 for a row without the event, and -1 for one with it.
+against AS (
+  SELECT
+    *,
+    1e0 - outcome * 2e0 AS against
+  FROM checked
+),
+-- The fitted probability of the class that the row does not have.
+share AS (
   SELECT
     *,
     1e0 / (
-      1e0 + EXP(-eta)
-    ) AS mu
-  FROM checked
+      1e0 + EXP(-(
+        against * eta
+      ))
+    ) AS share
+  FROM against
 ),
 -- The derivative of the loss with respect to the linear predictor.
 residuals AS (
   SELECT
     *,
-    mu - outcome AS residual
-  FROM fitted
+    against * share AS residual
+  FROM share
 ),
 -- How far out the row's numbers lie. The largest among the unselected rows is returned.
 distances AS (
   SELECT
     *,
-    1.9593788790114883e-06 * (
+    1.9593788790114887e-06 * (
       (
-        v1_visits - 5.6906996371305185e0
+        v1_visits - 5.690699637130519e0
       ) * (
-        v1_visits - 5.6906996371305185e0
+        v1_visits - 5.690699637130519e0
       )
-    ) + 9.378850588612468e-06 * (
+    ) + 9.378850588612466e-06 * (
       (
         v2_log_spend - 2.990292244188548e0
       ) * (
@@ -512,8 +530,8 @@ floors AS (
       WHEN 20e0 * (
         (
           5.147809307828607e0 * (
-            mu * (
-              1e0 - mu
+            share * (
+              1e0 - share
             )
           ) + 1.292315752228973e0 * ABS(residual)
         ) * (
@@ -616,7 +634,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  11107008051270 AS plan_id,
+  151105477884373 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

@@ -234,38 +234,38 @@ coded AS (
     (
       'north',
       1,
-      -0.1413764273530736e0,
+      -0.14137642735307354e0,
       7.441143629793456e-05,
-      99.52983197254323e0,
-      88.53931463622077e0,
-      19.80128784719696e0,
-      -46.58869549079781e0,
+      99.52983197254335e0,
+      88.53931463622074e0,
+      19.801287847196978e0,
+      -46.588695490797804e0,
       0e0,
       0e0
     ),
     (
       'south',
       2,
-      -0.02555343857107698e0,
+      -0.025553438571076982e0,
       7.316623848971165e-05,
-      102.39081093806602e0,
-      85.86431802415954e0,
-      19.462760195319355e0,
-      23.3614276861458e0,
-      -39.83624826200439e0,
+      102.39081093806618e0,
+      85.8643180241595e0,
+      19.462760195319344e0,
+      23.361427686145817e0,
+      -39.836248262004354e0,
       0e0
     ),
     (
       'west',
       3,
-      0.04056181601436706e0,
-      1.7768446514555737e-05,
-      94.60746797422686e0,
-      63.179173240521365e0,
-      13.560315639965797e0,
-      5.5850024829041445e0,
-      9.572811142164468e0,
-      2.0888494742651513e0
+      0.04056181601436707e0,
+      1.7768446514555734e-05,
+      94.60746797422706e0,
+      63.17917324052127e0,
+      13.560315639965761e0,
+      5.585002482904142e0,
+      9.572811142164486e0,
+      2.088849474265158e0
     )) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3, code1_region_levels_4, code1_region_levels_5, code1_region_levels_6, code1_region_levels_7, code1_region_levels_8)
     ON c4_region = code1_region_levels.level
 ),
@@ -273,7 +273,7 @@ coded AS (
 predictors AS (
   SELECT
     *,
-    -4.923584176857708e0 + 0.621341368446486e0 * v1_visits + 0.4614659880204885e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.923584176857708e0 + 0.621341368446486e0 * v1_visits + 0.46146598802048844e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -311,33 +311,42 @@ checked AS (
     END AS row_key
   FROM predictors
 ),
--- The fitted probability.
-fitted AS (
+-- 1 for a row without the event, and -1 for one with it.
+against AS (
+  SELECT
+    *,
+    1e0 - outcome * 2e0 AS against
+  FROM checked
+),
+-- The fitted probability of the class that the row does not have.
+share AS (
   SELECT
     *,
     1e0 / (
-      1e0 + EXP(-eta)
-    ) AS mu
-  FROM checked
+      1e0 + EXP(-(
+        against * eta
+      ))
+    ) AS share
+  FROM against
 ),
 -- The derivative of the loss with respect to the linear predictor.
 residuals AS (
   SELECT
     *,
-    mu - outcome AS residual
-  FROM fitted
+    against * share AS residual
+  FROM share
 ),
 -- How far out the row's numbers lie. The largest among the unselected rows is returned.
 distances AS (
   SELECT
     *,
-    1.9593788790114883e-06 * (
+    1.9593788790114887e-06 * (
       (
-        v1_visits - 5.6906996371305185e0
+        v1_visits - 5.690699637130519e0
       ) * (
-        v1_visits - 5.6906996371305185e0
+        v1_visits - 5.690699637130519e0
       )
-    ) + 9.378850588612468e-06 * (
+    ) + 9.378850588612466e-06 * (
       (
         v2_log_spend - 2.990292244188548e0
       ) * (
@@ -354,8 +363,8 @@ floors AS (
       WHEN 20e0 * (
         (
           5.147809307828607e0 * (
-            mu * (
-              1e0 - mu
+            share * (
+              1e0 - share
             )
           ) + 1.292315752228973e0 * ABS(residual)
         ) * (
@@ -383,16 +392,16 @@ scored AS (
     SQRT(
       POWER(
         residual * (
-          -215.72096554661533e0 + 9.052744279962809e0 * v1_visits + 25.216794810530253e0 * v2_log_spend + code1_region_levels_3
+          -215.72096554661601e0 + 9.05274427996285e0 * v1_visits + 25.21679481053036e0 * v2_log_spend + code1_region_levels_3
         ),
         2e0
       ) + POWER(
         residual * (
-          -5.234058636369534e0 * v1_visits + -9.10932398894509e0 * v2_log_spend + code1_region_levels_4
+          -5.234058636369533e0 * v1_visits + -9.109323988945075e0 * v2_log_spend + code1_region_levels_4
         ),
         2e0
       ) + POWER(residual * (
-        -4.497637821402723e0 * v2_log_spend + code1_region_levels_5
+        -4.497637821402715e0 * v2_log_spend + code1_region_levels_5
       ), 2e0) + POWER(residual * code1_region_levels_6, 2e0) + POWER(residual * code1_region_levels_7, 2e0) + POWER(residual * code1_region_levels_8, 2e0)
     ) AS score
   FROM usable_rows
@@ -404,7 +413,7 @@ SELECT
   own2 AS "spend",
   own3 AS "region",
   score AS score,
-  LEAST(GREATEST(0.0013124715584652766e0 * score + 0.002e0, floor_rate), 1e0) AS probability
+  LEAST(GREATEST(0.0013124715584652748e0 * score + 0.002e0, floor_rate), 1e0) AS probability
 FROM scored;
 
 -- Scan: selection and totals in one pass. A result row with row_key >= 0 is a selected row. One with a
@@ -445,16 +454,16 @@ coded AS (
   FROM variables
   LEFT JOIN (VALUES
     ('east', 0, 0e0, 6.723148123182169e-05, 0e0),
-    ('north', 1, -0.1413764273530736e0, 7.441143629793456e-05, 0.30659429042715003e0),
-    ('south', 2, -0.02555343857107698e0, 7.316623848971165e-05, 0.307500818926885e0),
-    ('west', 3, 0.04056181601436706e0, 1.7768446514555737e-05, 0.2000873539967407e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
+    ('north', 1, -0.14137642735307354e0, 7.441143629793456e-05, 0.3065942904271499e0),
+    ('south', 2, -0.025553438571076982e0, 7.316623848971165e-05, 0.3075008189268849e0),
+    ('west', 3, 0.04056181601436707e0, 1.7768446514555734e-05, 0.20008735399674082e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.923584176857708e0 + 0.621341368446486e0 * v1_visits + 0.4614659880204885e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.923584176857708e0 + 0.621341368446486e0 * v1_visits + 0.46146598802048844e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -492,33 +501,42 @@ checked AS (
     END AS row_key
   FROM predictors
 ),
--- The fitted probability.
-fitted AS (
+-- 1 for a row without the event, and -1 for one with it.
+against AS (
+  SELECT
+    *,
+    1e0 - outcome * 2e0 AS against
+  FROM checked
+),
+-- The fitted probability of the class that the row does not have.
+share AS (
   SELECT
     *,
     1e0 / (
-      1e0 + EXP(-eta)
-    ) AS mu
-  FROM checked
+      1e0 + EXP(-(
+        against * eta
+      ))
+    ) AS share
+  FROM against
 ),
 -- The derivative of the loss with respect to the linear predictor.
 residuals AS (
   SELECT
     *,
-    mu - outcome AS residual
-  FROM fitted
+    against * share AS residual
+  FROM share
 ),
 -- How far out the row's numbers lie. The largest among the unselected rows is returned.
 distances AS (
   SELECT
     *,
-    1.9593788790114883e-06 * (
+    1.9593788790114887e-06 * (
       (
-        v1_visits - 5.6906996371305185e0
+        v1_visits - 5.690699637130519e0
       ) * (
-        v1_visits - 5.6906996371305185e0
+        v1_visits - 5.690699637130519e0
       )
-    ) + 9.378850588612468e-06 * (
+    ) + 9.378850588612466e-06 * (
       (
         v2_log_spend - 2.990292244188548e0
       ) * (
@@ -535,8 +553,8 @@ floors AS (
       WHEN 20e0 * (
         (
           5.147809307828607e0 * (
-            mu * (
-              1e0 - mu
+            share * (
+              1e0 - share
             )
           ) + 1.292315752228973e0 * ABS(residual)
         ) * (
@@ -555,15 +573,15 @@ bound_scored AS (
   SELECT
     *,
     (
-      540.8421349010307e0 * ABS(residual)
+      540.8421349010313e0 * ABS(residual)
     ) * SQRT(
-      0.17300840797964678e0 + code1_region_levels_3 + 0.0016508441008491128e0 * (
+      0.17300840797964678e0 + code1_region_levels_3 + 0.0016508441008491219e0 * (
         (
           v1_visits - 5.546055979643767e0
         ) * (
           v1_visits - 5.546055979643767e0
         )
-      ) + 0.01115828456872843e0 * (
+      ) + 0.01115828456872849e0 * (
         (
           v2_log_spend - 2.9923109347580104e0
         ) * (
@@ -576,7 +594,7 @@ bound_scored AS (
 bound_rates AS (
   SELECT
     *,
-    GREATEST(0.0013124715584652766e0 * bound_score + 0.002e0, floor_rate) AS bound_row_rate,
+    GREATEST(0.0013124715584652748e0 * bound_score + 0.002e0, floor_rate) AS bound_row_rate,
     CAST(HASH(HASH(row_id, 2360361167316764102)) AS DOUBLE) * 5.421010862427522e-20 AS bound_row_draw
   FROM bound_scored
 ),
@@ -628,39 +646,39 @@ scored AS (
       THEN SQRT(
         POWER(
           residual * (
-            -215.72096554661533e0 + 9.052744279962809e0 * x1_visits + 25.216794810530253e0 * x2_log_spend + LIST_EXTRACT(
-              [0e0, 99.52983197254323e0, 102.39081093806602e0, 94.60746797422686e0],
+            -215.72096554661601e0 + 9.05274427996285e0 * x1_visits + 25.21679481053036e0 * x2_log_spend + LIST_EXTRACT(
+              [0e0, 99.52983197254335e0, 102.39081093806618e0, 94.60746797422706e0],
               code1_region + 1
             )
           ),
           2e0
         ) + POWER(
           residual * (
-            -5.234058636369534e0 * x1_visits + -9.10932398894509e0 * x2_log_spend + LIST_EXTRACT(
-              [0e0, 88.53931463622077e0, 85.86431802415954e0, 63.179173240521365e0],
+            -5.234058636369533e0 * x1_visits + -9.109323988945075e0 * x2_log_spend + LIST_EXTRACT(
+              [0e0, 88.53931463622074e0, 85.8643180241595e0, 63.17917324052127e0],
               code1_region + 1
             )
           ),
           2e0
         ) + POWER(
           residual * (
-            -4.497637821402723e0 * x2_log_spend + LIST_EXTRACT(
-              [0e0, 19.80128784719696e0, 19.462760195319355e0, 13.560315639965797e0],
+            -4.497637821402715e0 * x2_log_spend + LIST_EXTRACT(
+              [0e0, 19.801287847196978e0, 19.462760195319344e0, 13.560315639965761e0],
               code1_region + 1
             )
           ),
           2e0
         ) + POWER(
           residual * LIST_EXTRACT(
-            [0e0, -46.58869549079781e0, 23.3614276861458e0, 5.5850024829041445e0],
+            [0e0, -46.588695490797804e0, 23.361427686145817e0, 5.585002482904142e0],
             code1_region + 1
           ),
           2e0
         ) + POWER(
-          residual * LIST_EXTRACT([0e0, 0e0, -39.83624826200439e0, 9.572811142164468e0], code1_region + 1),
+          residual * LIST_EXTRACT([0e0, 0e0, -39.836248262004354e0, 9.572811142164486e0], code1_region + 1),
           2e0
         ) + POWER(
-          residual * LIST_EXTRACT([0e0, 0e0, 0e0, 2.0888494742651513e0], code1_region + 1),
+          residual * LIST_EXTRACT([0e0, 0e0, 0e0, 2.088849474265158e0], code1_region + 1),
           2e0
         )
       )
@@ -672,7 +690,7 @@ scored AS (
 rates AS (
   SELECT
     *,
-    GREATEST(0.0013124715584652766e0 * score + 0.002e0, floor_rate) AS row_rate,
+    GREATEST(0.0013124715584652748e0 * score + 0.002e0, floor_rate) AS row_rate,
     draw AS row_draw
   FROM scored
 ),
@@ -716,7 +734,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  104590770835342 AS plan_id,
+  217375652628597 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

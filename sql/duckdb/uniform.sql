@@ -242,9 +242,9 @@ coded AS (
   FROM variables
   LEFT JOIN (VALUES
     ('east', 0, 0e0, 6.837268016516779e-05),
-    ('north', 1, -0.09264987077154643e0, 7.352602187247253e-05),
-    ('south', 2, -0.07885510178372586e0, 6.80147726246953e-05),
-    ('west', 3, 0.05204780169140696e0, 1.7806033613227973e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('north', 1, -0.09264987077154614e0, 7.352602187247253e-05),
+    ('south', 2, -0.0788551017837256e0, 6.80147726246953e-05),
+    ('west', 3, 0.052047801691407256e0, 1.780603361322797e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
@@ -289,21 +289,30 @@ checked AS (
     END AS row_key
   FROM predictors
 ),
--- The fitted probability.
-fitted AS (
+-- 1 for a row without the event, and -1 for one with it.
+against AS (
+  SELECT
+    *,
+    1e0 - outcome * 2e0 AS against
+  FROM checked
+),
+-- The fitted probability of the class that the row does not have.
+share AS (
   SELECT
     *,
     1e0 / (
-      1e0 + EXP(-eta)
-    ) AS mu
-  FROM checked
+      1e0 + EXP(-(
+        against * eta
+      ))
+    ) AS share
+  FROM against
 ),
 -- The derivative of the loss with respect to the linear predictor.
 residuals AS (
   SELECT
     *,
-    mu - outcome AS residual
-  FROM fitted
+    against * share AS residual
+  FROM share
 ),
 -- How far out the row's numbers lie. The largest among the unselected rows is returned.
 distances AS (
@@ -332,8 +341,8 @@ floors AS (
       WHEN 20e0 * (
         (
           5.042696308642734e0 * (
-            mu * (
-              1e0 - mu
+            share * (
+              1e0 - share
             )
           ) + 1.2626999227751337e0 * ABS(residual)
         ) * (
@@ -401,9 +410,9 @@ coded AS (
   FROM variables
   LEFT JOIN (VALUES
     ('east', 0, 0e0, 6.837268016516779e-05),
-    ('north', 1, -0.09264987077154643e0, 7.352602187247253e-05),
-    ('south', 2, -0.07885510178372586e0, 6.80147726246953e-05),
-    ('west', 3, 0.05204780169140696e0, 1.7806033613227973e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('north', 1, -0.09264987077154614e0, 7.352602187247253e-05),
+    ('south', 2, -0.0788551017837256e0, 6.80147726246953e-05),
+    ('west', 3, 0.052047801691407256e0, 1.780603361322797e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
@@ -448,21 +457,30 @@ checked AS (
     END AS row_key
   FROM predictors
 ),
--- The fitted probability.
-fitted AS (
+-- 1 for a row without the event, and -1 for one with it.
+against AS (
+  SELECT
+    *,
+    1e0 - outcome * 2e0 AS against
+  FROM checked
+),
+-- The fitted probability of the class that the row does not have.
+share AS (
   SELECT
     *,
     1e0 / (
-      1e0 + EXP(-eta)
-    ) AS mu
-  FROM checked
+      1e0 + EXP(-(
+        against * eta
+      ))
+    ) AS share
+  FROM against
 ),
 -- The derivative of the loss with respect to the linear predictor.
 residuals AS (
   SELECT
     *,
-    mu - outcome AS residual
-  FROM fitted
+    against * share AS residual
+  FROM share
 ),
 -- How far out the row's numbers lie. The largest among the unselected rows is returned.
 distances AS (
@@ -491,8 +509,8 @@ floors AS (
       WHEN 20e0 * (
         (
           5.042696308642734e0 * (
-            mu * (
-              1e0 - mu
+            share * (
+              1e0 - share
             )
           ) + 1.2626999227751337e0 * ABS(residual)
         ) * (
@@ -554,7 +572,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  62611810737204 AS plan_id,
+  202489139868659 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

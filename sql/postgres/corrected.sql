@@ -234,25 +234,25 @@ coded AS (
       'east',
       0,
       CAST(0e0 AS DOUBLE PRECISION),
-      CAST(6.658995516140296e-05 AS DOUBLE PRECISION)
+      CAST(6.658995516140294e-05 AS DOUBLE PRECISION)
     ),
     (
       'north',
       1,
-      CAST(-0.031756238917061884e0 AS DOUBLE PRECISION),
-      CAST(6.322972012946379e-05 AS DOUBLE PRECISION)
+      CAST(-0.03175623891706181e0 AS DOUBLE PRECISION),
+      CAST(6.322972012946382e-05 AS DOUBLE PRECISION)
     ),
     (
       'south',
       2,
-      CAST(-0.28935382739155324e0 AS DOUBLE PRECISION),
-      CAST(7.748137120160625e-05 AS DOUBLE PRECISION)
+      CAST(-0.2893538273915531e0 AS DOUBLE PRECISION),
+      CAST(7.748137120160626e-05 AS DOUBLE PRECISION)
     ),
     (
       'west',
       3,
-      CAST(0.02509071469299502e0 AS DOUBLE PRECISION),
-      CAST(1.789364708008126e-05 AS DOUBLE PRECISION)
+      CAST(0.025090714692995248e0 AS DOUBLE PRECISION),
+      CAST(1.7893647080081262e-05 AS DOUBLE PRECISION)
     )) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
@@ -260,7 +260,7 @@ coded AS (
 predictors AS (
   SELECT
     *,
-    CAST(-4.711949883655578e0 AS DOUBLE PRECISION) + CAST(0.595106366132259e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.41528779493851514e0 AS DOUBLE PRECISION) * v2_log_spend + code1_region_levels_1 AS eta
+    CAST(-4.711949883655579e0 AS DOUBLE PRECISION) + CAST(0.595106366132259e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.4152877949385152e0 AS DOUBLE PRECISION) * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -303,24 +303,36 @@ checked AS (
     END AS row_key
   FROM predictors
 ),
--- The fitted probability.
-fitted AS (
+-- 1 for a row without the event, and -1 for one with it.
+against AS (
+  SELECT
+    *,
+    CAST(1e0 AS DOUBLE PRECISION) - outcome * CAST(2e0 AS DOUBLE PRECISION) AS against
+  FROM checked
+),
+-- The fitted probability of the class that the row does not have.
+share AS (
   SELECT
     *,
     CAST(1e0 AS DOUBLE PRECISION) / (
       CAST(1e0 AS DOUBLE PRECISION) + EXP(
-        GREATEST(LEAST(-eta, CAST(100e0 AS DOUBLE PRECISION)), CAST(-100e0 AS DOUBLE PRECISION))
+        GREATEST(
+          LEAST(-(
+            against * eta
+          ), CAST(100e0 AS DOUBLE PRECISION)),
+          CAST(-100e0 AS DOUBLE PRECISION)
+        )
       )
-    ) AS mu
-  FROM checked
+    ) AS share
+  FROM against
   OFFSET CAST('0' AS BIGINT)
 ),
 -- The derivative of the loss with respect to the linear predictor.
 residuals AS (
   SELECT
     *,
-    mu - outcome AS residual
-  FROM fitted
+    against * share AS residual
+  FROM share
 ),
 usable_rows AS (
   SELECT
@@ -333,17 +345,17 @@ usable_rows AS (
 distances AS (
   SELECT
     *,
-    CAST(1.891516851571703e-06 AS DOUBLE PRECISION) * (
+    CAST(1.8915168515717032e-06 AS DOUBLE PRECISION) * (
       (
-        v1_visits - CAST(5.880001727040068e0 AS DOUBLE PRECISION)
+        v1_visits - CAST(5.88000172704007e0 AS DOUBLE PRECISION)
       ) * (
-        v1_visits - CAST(5.880001727040068e0 AS DOUBLE PRECISION)
+        v1_visits - CAST(5.88000172704007e0 AS DOUBLE PRECISION)
       )
     ) + CAST(8.79332632777752e-06 AS DOUBLE PRECISION) * (
       (
-        v2_log_spend - CAST(2.9656376052515974e0 AS DOUBLE PRECISION)
+        v2_log_spend - CAST(2.965637605251598e0 AS DOUBLE PRECISION)
       ) * (
-        v2_log_spend - CAST(2.9656376052515974e0 AS DOUBLE PRECISION)
+        v2_log_spend - CAST(2.965637605251598e0 AS DOUBLE PRECISION)
       )
     ) AS distance
   FROM usable_rows
@@ -355,15 +367,15 @@ scored AS (
     *,
     (
       CAST(5.045779841458178e0 AS DOUBLE PRECISION) * (
-        mu * (
-          CAST(1e0 AS DOUBLE PRECISION) - mu
+        share * (
+          CAST(1e0 AS DOUBLE PRECISION) - share
         )
-      ) + CAST(1.2542812474500096e0 AS DOUBLE PRECISION) * ABS(residual)
+      ) + CAST(1.2542812474500094e0 AS DOUBLE PRECISION) * ABS(residual)
     ) * (
       (
-        CAST(1.0037670176483553e-05 AS DOUBLE PRECISION) + code1_region_levels_2
+        CAST(1.0037670176483555e-05 AS DOUBLE PRECISION) + code1_region_levels_2
       ) + distance
-    ) + CAST(2675.7623889912825e0 AS DOUBLE PRECISION) * distance * distance AS score
+    ) + CAST(2675.762388991282e0 AS DOUBLE PRECISION) * distance * distance AS score
   FROM distances
   OFFSET CAST('0' AS BIGINT)
 )
@@ -375,7 +387,7 @@ SELECT
   own3 AS "region",
   score AS score,
   LEAST(
-    CAST(242.98022513190597e0 AS DOUBLE PRECISION) * score + CAST(0.0008e0 AS DOUBLE PRECISION),
+    CAST(242.98022513190594e0 AS DOUBLE PRECISION) * score + CAST(0.0008e0 AS DOUBLE PRECISION),
     CAST(1e0 AS DOUBLE PRECISION)
   ) AS probability
 FROM scored;
@@ -421,25 +433,25 @@ coded AS (
       'east',
       0,
       CAST(0e0 AS DOUBLE PRECISION),
-      CAST(6.658995516140296e-05 AS DOUBLE PRECISION)
+      CAST(6.658995516140294e-05 AS DOUBLE PRECISION)
     ),
     (
       'north',
       1,
-      CAST(-0.031756238917061884e0 AS DOUBLE PRECISION),
-      CAST(6.322972012946379e-05 AS DOUBLE PRECISION)
+      CAST(-0.03175623891706181e0 AS DOUBLE PRECISION),
+      CAST(6.322972012946382e-05 AS DOUBLE PRECISION)
     ),
     (
       'south',
       2,
-      CAST(-0.28935382739155324e0 AS DOUBLE PRECISION),
-      CAST(7.748137120160625e-05 AS DOUBLE PRECISION)
+      CAST(-0.2893538273915531e0 AS DOUBLE PRECISION),
+      CAST(7.748137120160626e-05 AS DOUBLE PRECISION)
     ),
     (
       'west',
       3,
-      CAST(0.02509071469299502e0 AS DOUBLE PRECISION),
-      CAST(1.789364708008126e-05 AS DOUBLE PRECISION)
+      CAST(0.025090714692995248e0 AS DOUBLE PRECISION),
+      CAST(1.7893647080081262e-05 AS DOUBLE PRECISION)
     )) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
@@ -447,7 +459,7 @@ coded AS (
 predictors AS (
   SELECT
     *,
-    CAST(-4.711949883655578e0 AS DOUBLE PRECISION) + CAST(0.595106366132259e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.41528779493851514e0 AS DOUBLE PRECISION) * v2_log_spend + code1_region_levels_1 AS eta
+    CAST(-4.711949883655579e0 AS DOUBLE PRECISION) + CAST(0.595106366132259e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.4152877949385152e0 AS DOUBLE PRECISION) * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -490,40 +502,52 @@ checked AS (
     END AS row_key
   FROM predictors
 ),
--- The fitted probability.
-fitted AS (
+-- 1 for a row without the event, and -1 for one with it.
+against AS (
+  SELECT
+    *,
+    CAST(1e0 AS DOUBLE PRECISION) - outcome * CAST(2e0 AS DOUBLE PRECISION) AS against
+  FROM checked
+),
+-- The fitted probability of the class that the row does not have.
+share AS (
   SELECT
     *,
     CAST(1e0 AS DOUBLE PRECISION) / (
       CAST(1e0 AS DOUBLE PRECISION) + EXP(
-        GREATEST(LEAST(-eta, CAST(100e0 AS DOUBLE PRECISION)), CAST(-100e0 AS DOUBLE PRECISION))
+        GREATEST(
+          LEAST(-(
+            against * eta
+          ), CAST(100e0 AS DOUBLE PRECISION)),
+          CAST(-100e0 AS DOUBLE PRECISION)
+        )
       )
-    ) AS mu
-  FROM checked
+    ) AS share
+  FROM against
   OFFSET CAST('0' AS BIGINT)
 ),
 -- The derivative of the loss with respect to the linear predictor.
 residuals AS (
   SELECT
     *,
-    mu - outcome AS residual
-  FROM fitted
+    against * share AS residual
+  FROM share
 ),
 -- How far out the row's numbers lie. The largest among the unselected rows is returned.
 distances AS (
   SELECT
     *,
-    CAST(1.891516851571703e-06 AS DOUBLE PRECISION) * (
+    CAST(1.8915168515717032e-06 AS DOUBLE PRECISION) * (
       (
-        v1_visits - CAST(5.880001727040068e0 AS DOUBLE PRECISION)
+        v1_visits - CAST(5.88000172704007e0 AS DOUBLE PRECISION)
       ) * (
-        v1_visits - CAST(5.880001727040068e0 AS DOUBLE PRECISION)
+        v1_visits - CAST(5.88000172704007e0 AS DOUBLE PRECISION)
       )
     ) + CAST(8.79332632777752e-06 AS DOUBLE PRECISION) * (
       (
-        v2_log_spend - CAST(2.9656376052515974e0 AS DOUBLE PRECISION)
+        v2_log_spend - CAST(2.965637605251598e0 AS DOUBLE PRECISION)
       ) * (
-        v2_log_spend - CAST(2.9656376052515974e0 AS DOUBLE PRECISION)
+        v2_log_spend - CAST(2.965637605251598e0 AS DOUBLE PRECISION)
       )
     ) AS distance
   FROM residuals
@@ -535,22 +559,22 @@ scored AS (
     *,
     (
       CAST(5.045779841458178e0 AS DOUBLE PRECISION) * (
-        mu * (
-          CAST(1e0 AS DOUBLE PRECISION) - mu
+        share * (
+          CAST(1e0 AS DOUBLE PRECISION) - share
         )
-      ) + CAST(1.2542812474500096e0 AS DOUBLE PRECISION) * ABS(residual)
+      ) + CAST(1.2542812474500094e0 AS DOUBLE PRECISION) * ABS(residual)
     ) * (
       (
-        CAST(1.0037670176483553e-05 AS DOUBLE PRECISION) + code1_region_levels_2
+        CAST(1.0037670176483555e-05 AS DOUBLE PRECISION) + code1_region_levels_2
       ) + distance
-    ) + CAST(2675.7623889912825e0 AS DOUBLE PRECISION) * distance * distance AS score
+    ) + CAST(2675.762388991282e0 AS DOUBLE PRECISION) * distance * distance AS score
   FROM distances
 ),
 -- The row's chance of selection.
 rates AS (
   SELECT
     *,
-    CAST(242.98022513190597e0 AS DOUBLE PRECISION) * score + CAST(0.0008e0 AS DOUBLE PRECISION) AS row_rate,
+    CAST(242.98022513190594e0 AS DOUBLE PRECISION) * score + CAST(0.0008e0 AS DOUBLE PRECISION) AS row_rate,
     CAST(HASHINT8EXTENDED(2360361167316764102, row_id) AS DOUBLE PRECISION) * CAST(5.421010862427522e-20 AS DOUBLE PRECISION) + CAST(0.5e0 AS DOUBLE PRECISION) AS row_draw
   FROM scored
   OFFSET CAST('0' AS BIGINT)
@@ -599,7 +623,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  184921494490185 AS plan_id,
+  10552182154511 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

@@ -225,16 +225,16 @@ coded AS (
   FROM variables
   LEFT JOIN VALUES
     ('east', 0, 0e0, 6.736470483024355e-05),
-    ('north', 1, 0.088122234246191e0, 6.800536363501691e-05),
-    ('south', 2, -0.0914020446533684e0, 6.971742001739452e-05),
-    ('west', 3, 0.23444755396906278e0, 1.758462480383972e-05) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('north', 1, 0.08812223424619109e0, 6.800536363501695e-05),
+    ('south', 2, -0.09140204465336839e0, 6.971742001739453e-05),
+    ('west', 3, 0.23444755396906286e0, 1.7584624803839722e-05) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.824906725595357e0 + 0.5975496326906388e0 * v1_visits + 0.40872476494540133e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.824906725595356e0 + 0.5975496326906388e0 * v1_visits + 0.40872476494540116e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -276,21 +276,30 @@ checked AS (
     END AS row_key
   FROM predictors
 ),
--- The fitted probability.
-fitted AS (
+-- 1 for a row without the event, and -1 for one with it.
+against AS (
+  SELECT
+    *,
+    1e0 - outcome * 2e0 AS against
+  FROM checked
+),
+-- The fitted probability of the class that the row does not have.
+share AS (
   SELECT
     *,
     1e0 / (
-      1e0 + EXP(-eta)
-    ) AS mu
-  FROM checked
+      1e0 + EXP(-(
+        against * eta
+      ))
+    ) AS share
+  FROM against
 ),
 -- The derivative of the loss with respect to the linear predictor.
 residuals AS (
   SELECT
     *,
-    mu - outcome AS residual
-  FROM fitted
+    against * share AS residual
+  FROM share
 ),
 usable_rows AS (
   SELECT
@@ -303,13 +312,13 @@ usable_rows AS (
 distances AS (
   SELECT
     *,
-    1.8699276618666e-06 * (
+    1.8699276618666006e-06 * (
       (
         v1_visits - 5.655350543720728e0
       ) * (
         v1_visits - 5.655350543720728e0
       )
-    ) + 8.941339457319135e-06 * (
+    ) + 8.941339457319138e-06 * (
       (
         v2_log_spend - 3.0092290542914926e0
       ) * (
@@ -323,16 +332,16 @@ scored AS (
   SELECT
     *,
     (
-      5.037081077618294e0 * (
-        mu * (
-          1e0 - mu
+      5.037081077618292e0 * (
+        share * (
+          1e0 - share
         )
       ) + 1.250777867666297e0 * ABS(residual)
     ) * (
       (
-        9.924497418487832e-06 + code1_region_levels_2
+        9.924497418487835e-06 + code1_region_levels_2
       ) + distance
-    ) + 2772.0652377413517e0 * distance * distance AS score
+    ) + 2772.0652377413503e0 * distance * distance AS score
   FROM distances
 )
 SELECT
@@ -342,7 +351,7 @@ SELECT
   own2 AS `spend`,
   own3 AS `region`,
   score AS score,
-  LEAST(245.7506639500613e0 * score + 0.0008e0, 1e0) AS probability
+  LEAST(245.75066395006127e0 * score + 0.0008e0, 1e0) AS probability
 FROM scored;
 
 -- Scan: selection and totals in one pass. A result row with row_key >= 0 is a selected row. One with a
@@ -382,16 +391,16 @@ coded AS (
   FROM variables
   LEFT JOIN VALUES
     ('east', 0, 0e0, 6.736470483024355e-05),
-    ('north', 1, 0.088122234246191e0, 6.800536363501691e-05),
-    ('south', 2, -0.0914020446533684e0, 6.971742001739452e-05),
-    ('west', 3, 0.23444755396906278e0, 1.758462480383972e-05) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('north', 1, 0.08812223424619109e0, 6.800536363501695e-05),
+    ('south', 2, -0.09140204465336839e0, 6.971742001739453e-05),
+    ('west', 3, 0.23444755396906286e0, 1.7584624803839722e-05) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.824906725595357e0 + 0.5975496326906388e0 * v1_visits + 0.40872476494540133e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.824906725595356e0 + 0.5975496326906388e0 * v1_visits + 0.40872476494540116e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -433,33 +442,42 @@ checked AS (
     END AS row_key
   FROM predictors
 ),
--- The fitted probability.
-fitted AS (
+-- 1 for a row without the event, and -1 for one with it.
+against AS (
+  SELECT
+    *,
+    1e0 - outcome * 2e0 AS against
+  FROM checked
+),
+-- The fitted probability of the class that the row does not have.
+share AS (
   SELECT
     *,
     1e0 / (
-      1e0 + EXP(-eta)
-    ) AS mu
-  FROM checked
+      1e0 + EXP(-(
+        against * eta
+      ))
+    ) AS share
+  FROM against
 ),
 -- The derivative of the loss with respect to the linear predictor.
 residuals AS (
   SELECT
     *,
-    mu - outcome AS residual
-  FROM fitted
+    against * share AS residual
+  FROM share
 ),
 -- How far out the row's numbers lie. The largest among the unselected rows is returned.
 distances AS (
   SELECT
     *,
-    1.8699276618666e-06 * (
+    1.8699276618666006e-06 * (
       (
         v1_visits - 5.655350543720728e0
       ) * (
         v1_visits - 5.655350543720728e0
       )
-    ) + 8.941339457319135e-06 * (
+    ) + 8.941339457319138e-06 * (
       (
         v2_log_spend - 3.0092290542914926e0
       ) * (
@@ -473,23 +491,23 @@ scored AS (
   SELECT
     *,
     (
-      5.037081077618294e0 * (
-        mu * (
-          1e0 - mu
+      5.037081077618292e0 * (
+        share * (
+          1e0 - share
         )
       ) + 1.250777867666297e0 * ABS(residual)
     ) * (
       (
-        9.924497418487832e-06 + code1_region_levels_2
+        9.924497418487835e-06 + code1_region_levels_2
       ) + distance
-    ) + 2772.0652377413517e0 * distance * distance AS score
+    ) + 2772.0652377413503e0 * distance * distance AS score
   FROM distances
 ),
 -- The row's chance of selection.
 rates AS (
   SELECT
     *,
-    245.7506639500613e0 * score + 0.0008e0 AS row_rate,
+    245.75066395006127e0 * score + 0.0008e0 AS row_rate,
     CAST(XXHASH64(2360361167316764102, row_id) AS DOUBLE) * 5.421010862427522e-20 + 0.5e0 AS row_draw
   FROM scored
 ),
@@ -533,7 +551,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  110067779017070 AS plan_id,
+  82239537328583 AS plan_id,
   CASE WHEN row_key IS NULL THEN COUNT(*) ELSE 0 END AS result_rows,
   COALESCE(row_key, -1099511627776) AS row_key,
   row_count,

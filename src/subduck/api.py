@@ -3,36 +3,22 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from typing import Any
 
 from subduck import methods, models
-from subduck.engines import Origin, Statement
-from subduck.errors import StorageError
-from subduck.formula.design import Block, Design, Factor
-from subduck.formula.parsing import Formula, parse_formula
-from subduck.formula.rows import Rows
-from subduck.formula.schema import ColumnType
-from subduck.formula.variables import Variable
-from subduck.methods.criteria import GradientLength, MappedGradientLength
-from subduck.methods.influence import CurvatureScore
-from subduck.methods.norms import RowNorm
-from subduck.pipeline.plan import Plan, SavedPlan, make_plan
-from subduck.pipeline.prepare import PooledPilot, Recipe, prepare
-from subduck.pipeline.run import run
+from subduck.engines import Origin
+from subduck.formula.parsing import parse_formula
+from subduck.models import Model
+from subduck.pipeline.algorithm import fit_table
+from subduck.pipeline.plan import Plan, make_plan
+from subduck.pipeline.saved_plan import read_plan
 from subduck.pipeline.settings import Settings
-from subduck.queries.scheme import CellRates, Scheme
-from subduck.results import storage
-from subduck.results.account import Account
-from subduck.results.estimate import Estimate
-from subduck.results.fit import Fit, SavedFit
-
-# The only classes that a saved file can make.
-_STORED = (
-    *(getattr(package, name) for package in (models, methods) for name in package.__all__),
-    *(ColumnType, Variable, Formula, Factor, Block, Design, Rows, Statement),
-    *(RowNorm, CurvatureScore, GradientLength, MappedGradientLength, CellRates, Scheme),
-    *(Settings, PooledPilot, Recipe, SavedPlan, Estimate, Account, SavedFit),
-)
+from subduck.results.fit import Fit
+from subduck.results.saved import files
+from subduck.results.saved.choices import UnknownModel, needs_class, read_model
+from subduck.results.saved.design import DESIGN, ROWS
+from subduck.results.saved.fit import ESTIMATE, LOG
 
 
 def fit(
@@ -76,7 +62,7 @@ def fit(
     settings = Settings.checked(*chosen, size, pilot_size, tolerance, missing, cov_type, seed)
     with Origin(data, con, where).open(progress=progress) as (engine, source):
         parsed = parse_formula(formula, source.schema, weights, offset)
-        return run(engine, source, prepare(engine, source, parsed, settings))
+        return fit_table(engine, source, parsed, settings)
 
 
 def plan(
@@ -103,14 +89,20 @@ def plan(
     origin = Origin(data, con, where)
     with origin.open(progress=progress) as (engine, source):
         parsed = parse_formula(formula, source.schema, weights, offset)
-        return make_plan(prepare(engine, source, parsed, settings), engine, source, origin, progress)
+        return make_plan(engine, source, parsed, settings, origin, progress)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read what `Fit.save` or `Plan.save` wrote, and return that `Fit` or `Plan`."""
-    saved = storage.read(path, _STORED)
-    if isinstance(saved, SavedFit):
-        return Fit(saved.estimate, saved.account, saved.rows)
-    if isinstance(saved, SavedPlan):
-        return Plan(saved)
-    raise StorageError(f"{os.fspath(path)!r} holds neither a fit nor a plan.")
+def load(path: str | os.PathLike[str], *, models: Iterable[type[Model]] = ()) -> Any:
+    """Read what `Fit.save` or `Plan.save` wrote, and return that `Fit` or `Plan`. `models` are your own classes."""
+
+    def build(kind: str, content: dict[str, Any]) -> Fit | Plan:
+        design = DESIGN.read(content["design"])
+        model = read_model(content["model"], design, models)
+        if kind == "fit":
+            estimate = ESTIMATE.read(content["estimate"], design=design, model=model)
+            return Fit(estimate, LOG.read(content["log"]), content["sample"] and ROWS.read(content["sample"]))
+        if isinstance(model, UnknownModel):
+            raise needs_class(content["model"])
+        return Plan(read_plan(content, design, model))
+
+    return files.read(path, build)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+import inspect
 import io
 import json
 import math
@@ -154,21 +155,7 @@ def _fit_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
     from subduck.methods import resolve_method
     from subduck.models import resolve_model
 
-    plain = (
-        "formula",
-        "size",
-        "pilot_size",
-        "tolerance",
-        "con",
-        "where",
-        "weights",
-        "offset",
-        "missing",
-        "cov_type",
-        "seed",
-        "progress",
-    )
-    return {name: getattr(arguments, name) for name in plain} | {
+    return {name: getattr(arguments, name) for name in inspect.signature(subduck.fit).parameters} | {
         "data": _one_or_many(arguments.data),
         "model": _configured(resolve_model(arguments.model), arguments.model_option),
         "method": _configured(resolve_method(arguments.method), arguments.method_option),

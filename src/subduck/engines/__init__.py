@@ -10,11 +10,15 @@ from typing import Any
 
 from sqlglot import exp
 
-from subduck.engines.base import Engine, Statement, is_query, library_of
+from subduck.arguments import require_choice
+from subduck.engines.base import Engine, Statement, is_query
+from subduck.engines.duckdb import DuckDBEngine
+from subduck.engines.postgres import PostgresEngine
 from subduck.engines.progress import Progress
 from subduck.engines.remedies import add_remedy
 from subduck.engines.secrets import holds_secret, names_secret
-from subduck.errors import ArgumentError, SubduckError, import_extra
+from subduck.engines.spark import SparkEngine
+from subduck.errors import ArgumentError, SubduckError
 from subduck.formula.schema import refuse_renamed_columns
 from subduck.queries.source import Source
 from subduck.queries.user_sql import checked_predicate, checked_sql, names_in, quoted_in
@@ -22,7 +26,23 @@ from subduck.trees import nodes as sql
 from subduck.trees.dialects import Dialect
 from subduck.trees.nodes import Expr
 
-__all__ = ["Engine", "Origin", "Statement", "connect"]
+__all__ = ["Engine", "Origin", "Statement", "connect", "dialect_named", "register"]
+
+# The first that accepts the data and the connection serves them.
+_ENGINES: list[type[Engine]] = [PostgresEngine, SparkEngine, DuckDBEngine]
+
+
+def register(engine: type[Engine]) -> type[Engine]:
+    """Add an engine, ahead of those so far. This may decorate its class."""
+    _ENGINES.insert(0, engine)
+    return engine
+
+
+def dialect_named(name: str) -> Dialect:
+    # Where two engines speak one dialect, the built-in one defines it.
+    known = {alias: engine.dialect for engine in _ENGINES for alias in (engine.dialect.name, *engine.dialect.aliases)}
+    require_choice("dialect", name, known)
+    return known[name]
 
 
 @contextmanager
@@ -30,23 +50,11 @@ def connect(data: Any, con: Any, *, progress: bool | None = False, writing: bool
     """The engine for `con`, or for `data` if that brings its own. What it opens or registers is undone on exit."""
     if not isinstance(progress, bool | None):
         raise ArgumentError(f"progress must be True, False or None; got {progress!r}.")
-    engine: Engine
-    url = con if isinstance(con, str) and "://" in con else ""
-    if library_of(con) == "psycopg" or url.startswith(("postgresql://", "postgres://")):
-        import_extra("psycopg", "postgres")
-        from subduck.engines.postgres import PostgresEngine
-
-        engine = PostgresEngine(con)
-    elif "pyspark" in (library_of(con), library_of(data)):
-        import_extra("pyarrow", "spark")
-        from subduck.engines.spark import SparkEngine
-
-        engine = SparkEngine(data.sparkSession if con is None else con)
-    else:
-        from subduck.engines.duckdb import DuckDBEngine
-
-        engine = DuckDBEngine(con, writing=writing)
-    with closing(engine), closing(Progress(progress)) as engine.progress:
+    kind = next((engine for engine in _ENGINES if engine.accepts(data, con)), None)
+    if kind is None:
+        taken = ", or ".join(engine.connections for engine in reversed(_ENGINES))
+        raise ArgumentError(f"con must be {taken}; got a {type(con).__name__}.")
+    with closing(kind(data, con, writing)) as engine, closing(Progress(progress)) as engine.progress:
         yield engine
 
 

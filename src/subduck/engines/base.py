@@ -7,7 +7,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from sqlglot import exp
@@ -47,21 +47,22 @@ class Statement:
     sql: str = field(compare=False)
     seconds: float
     rows: int
-    # `sql` with a placeholder for the user's own SQL and URLs. None in what version 0.1.0 saved.
-    shareable_sql: str | None = field(default=None, repr=False)
-
-    def shareable(self) -> Statement:
-        text = self.shareable_sql or PLACEHOLDER
-        return replace(self, sql=text, shareable_sql=text)
+    shareable_sql: str = field(default=PLACEHOLDER, repr=False)  # without the user's own SQL and URLs
 
 
 class Engine(ABC):
     dialect: ClassVar[Dialect]
-    # The exceptions of its driver.
-    errors: tuple[type[Exception], ...]
-    syntax_error: type[Exception]
+    connections: ClassVar[str]  # what it takes as `con`, in words
+    # The exceptions of its driver, and those that mean bad syntax.
+    errors: tuple[type[Exception], ...] = ()
+    syntax_errors: tuple[type[Exception], ...] = ()
 
-    def __init__(self) -> None:
+    @classmethod
+    @abstractmethod
+    def accepts(cls, data: object, con: object) -> bool:
+        """Whether these are its to serve. It must not import a driver to tell."""
+
+    def __init__(self, data: object, con: object, writing: bool) -> None:
         self.statements: list[Statement] = []
         self.progress = Progress(False)
         # Pieces of statements that may hold any secret: the user's own SQL and URLs.
@@ -101,7 +102,7 @@ class Engine(ABC):
 
     def _explain(self, error: Exception, step: str, text: str) -> SubduckError:
         reason = redact(str(error).strip().partition("\n\n")[0].partition("\nLINE ")[0][:1000])
-        if step == "describe" and isinstance(error, self.syntax_error):
+        if step == "describe" and isinstance(error, self.syntax_errors):
             return ArgumentError(f"data or where cannot be parsed as {self.dialect.name} SQL: {reason}")
         return EngineError(f"The {step} step failed on {self.dialect.name}: {reason}", step, redact(text))
 
@@ -119,7 +120,10 @@ class Engine(ABC):
         seconds, shareable = time.perf_counter() - started, text
         for piece in sorted(self.private, key=len, reverse=True):
             shareable = shareable.replace(piece, PLACEHOLDER)
-        self.statements.append(Statement(step, redact(text), seconds, sum(rows), redact(shareable)))
+        shown = redact(text)
+        self.statements.append(
+            Statement(step, shown, seconds, sum(rows), shown if shareable == text else redact(shareable))
+        )
 
     def fetch(self, query: Expr, step: str) -> Columns:
         text = self.dialect.render(query)

@@ -21,6 +21,7 @@ from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
 STRAY_MARK = "subduck: "
+# Several, since a column may be empty in one. Every later field is checked anyway.
 _TYPED_FROM_FILES = 5
 
 

@@ -20,7 +20,9 @@ TRUTHS = ("true", "false")
 # What DuckDB trims from a field: spaces, tabs and no-break spaces.
 BLANKS = " \t\u00a0"
 
+# Enough for those rows at 500 bytes each, and read in a few milliseconds.
 _HEAD_BYTES = 1 << 20
+# Enough to meet a sparse column's values. Every later field is checked anyway.
 _HEAD_ROWS = 2_000
 _WHOLE = re.compile(r"[+-]?[0-9]+")
 _POINT = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf(inity)?)", re.IGNORECASE)

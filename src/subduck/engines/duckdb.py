@@ -27,7 +27,9 @@ from subduck.trees.dialects import DUCKDB
 from subduck.trees.nodes import Expr
 
 _INTEGERS = {f"{sign}{size}" for sign in ("", "u") for size in ("tinyint", "smallint", "integer", "bigint", "hugeint")}
+# More than any file has, and it leaves a BIGINT room for 8 million files.
 _ROWS_PER_FILE = 2**40
+# Short enough for Ctrl-C to feel instant.
 _WAIT_SECONDS = 0.05
 # Data below these sizes is harmless to group by an id.
 _SMALL_ROWS, _SMALL_BYTES = 1_000_000, 4_000_000
@@ -97,10 +99,15 @@ def _open_database(path: str, writing: bool) -> duckdb.DuckDBPyConnection:
 class DuckDBEngine(Engine):
     dialect = DUCKDB
     errors = (duckdb.Error,)
-    syntax_error = duckdb.ParserException
+    syntax_errors = (duckdb.ParserException,)
+    connections = "a DuckDB connection or database path"
 
-    def __init__(self, con: object, *, writing: bool = False) -> None:
-        super().__init__()
+    @classmethod
+    def accepts(cls, data: object, con: object) -> bool:
+        return isinstance(con, duckdb.DuckDBPyConnection | str | os.PathLike | None)
+
+    def __init__(self, data: object, con: Any, writing: bool) -> None:
+        super().__init__(data, con, writing)
         self._owned = not isinstance(con, duckdb.DuckDBPyConnection)
         self._embedded = con is None or (isinstance(con, str) and con == ":memory:")
         self._relation: Any = None
@@ -112,13 +119,8 @@ class DuckDBEngine(Engine):
         elif self._embedded:
             # Each step reads a file once, so a cache of its bytes would only take memory.
             self._con = duckdb.connect(config={"enable_external_file_cache": False})
-        elif isinstance(con, str | os.PathLike):
-            self._con = _open_database(os.fspath(con), writing)
         else:
-            raise ArgumentError(
-                "con must be a DuckDB connection or database path, a psycopg connection, a postgresql:// URL "
-                f"or a SparkSession; got a {type(con).__name__}."
-            )
+            self._con = _open_database(os.fspath(con), writing)
         if self._owned:
             self._try_setting("SET enable_progress_bar_print = false")
 
@@ -269,5 +271,8 @@ class DuckDBEngine(Engine):
             # An object store replaces an object only when its upload is complete.
             self._copy(query, path)
             return
-        with staged_file(local) as staging:
-            self._copy(query, staging)
+        try:
+            with staged_file(local) as staging:
+                self._copy(query, staging)
+        except OSError as error:
+            raise EngineError(f"{path!r} cannot be written: {error.strerror}.", "write") from error

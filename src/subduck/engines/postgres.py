@@ -3,28 +3,30 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
 import numpy as np
-import psycopg
 from numpy.typing import NDArray
-from psycopg.rows import tuple_row
 from sqlglot import exp
 
-from subduck.engines.base import Engine
+from subduck.engines.base import Engine, library_of
 from subduck.engines.secrets import redact
 from subduck.engines.targets import staging_name
-from subduck.errors import ArgumentError, EngineError, SourceError, SubduckError
+from subduck.errors import ArgumentError, EngineError, SourceError, SubduckError, import_extra
 from subduck.formula.schema import ColumnType, Kind, Schema
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import Source
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import POSTGRES
+from subduck.trees.dialects import SignedHashDialect, number_array
+from subduck.trees.fences import worth_fencing
 from subduck.trees.nodes import Expr
+
+if TYPE_CHECKING:
+    import psycopg
 
 _KINDS: dict[str, Kind] = {
     **dict.fromkeys(("int2", "int4", "int8"), "integer"),
@@ -52,11 +54,62 @@ _FOR_SPEED = {"jit_inline_above_cost": "-1", "jit_optimize_above_cost": "1000000
 # Workers interleave their rows, and an index that holds just the columns read has an order of its own.
 _FOR_ORDER = {"max_parallel_workers_per_gather": "0", "enable_indexonlyscan": "off"}
 _SET_LOCAL = "SELECT set_config(name, value, true) FROM unnest(%s::text[], %s::text[]) AS wanted(name, value)"
+# Characters. Beyond them, compiling takes longer than the scan that it speeds up.
 _LONGEST_COMPILED = 60_000
+# The type's oid.
 _FLOAT8 = 701
 
 
+class PostgresDialect(SignedHashDialect):
+    name = "postgres"
+    aliases = ("postgresql",)
+
+    def _adapted(self, tree: Expr) -> Expr:
+        # 1.5e0 is NUMERIC here: slow, and rounded differently.
+        def widen(node: Expr) -> Expr:
+            is_double = isinstance(node, exp.Literal) and node.meta.get("double")
+            return sql.cast(exp.Literal(this=node.this, is_string=False), "DOUBLE") if is_double else node
+
+        return tree.transform(widen, copy=False)
+
+    def is_nan(self, value: Expr) -> Expr:
+        return sql.compare(value, "=", float("nan"))
+
+    def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
+        doubles = exp.Cast(this=number_array(entries), to=exp.DataType.build("DOUBLE[]", dialect="duckdb"))
+        return exp.Bracket(this=exp.Paren(this=doubles), expressions=[sql.add(index, 1)], offset=1)
+
+    def _hash(self, row_id: Expr, seed: int) -> Expr:
+        # The first argument is folded to 32 bits and the second is not, so the row goes second.
+        return sql.call("HASHINT8EXTENDED", sql.integer(seed), row_id)
+
+    def fence(self, steps: Sequence[exp.Select], final: exp.Select) -> None:
+        # An offset is a fence, and stays parallel only if it is a BIGINT constant from the start. A bare 0 is not.
+        for step in worth_fencing(steps, final):
+            step.set("offset", exp.Offset(expression=sql.cast(sql.text("0"), "BIGINT")))
+
+    def exponential(self, exponent: Expr) -> Expr:
+        # Overflow and underflow both raise.
+        return sql.bounded_exp(exponent)
+
+    def _number_or_null(self, written: Expr) -> Expr:
+        is_number = exp.RegexpLike(
+            this=written, expression=sql.text("^ *[-+]?([0-9]+[.]?|[.][0-9])[0-9]*([eE][-+]?[0-9]+)? *$")
+        )
+        return sql.case((is_number, sql.cast(written, "DOUBLE")))
+
+    def physical_row_id(self) -> Expr:
+        """ctid repeats across partitions, so the partition goes into the hash."""
+        hashed = sql.call("HASHTIDEXTENDED", sql.name("ctid"), sql.cast(sql.name("tableoid"), "BIGINT"))
+        return exp.BitwiseAnd(this=hashed, expression=sql.integer(2**63 - 1))
+
+
+POSTGRES = PostgresDialect()
+
+
 def _connect(url: str) -> psycopg.Connection[Any]:
+    import psycopg
+
     try:
         return psycopg.connect(url, autocommit=True)
     except (psycopg.Error, ValueError) as error:
@@ -80,11 +133,18 @@ def _typed(objects: NDArray[np.object_], type_code: int) -> NDArray[Any]:
 
 class PostgresEngine(Engine):
     dialect = POSTGRES
-    errors = (psycopg.Error,)
-    syntax_error = psycopg.errors.SyntaxError
+    connections = "a psycopg connection or a postgresql:// URL"
 
-    def __init__(self, con: Any) -> None:
-        super().__init__()
+    @classmethod
+    def accepts(cls, data: object, con: object) -> bool:
+        return library_of(con) == "psycopg" or (
+            isinstance(con, str) and con.startswith(("postgresql://", "postgres://"))
+        )
+
+    def __init__(self, data: object, con: Any, writing: bool) -> None:
+        super().__init__(data, con, writing)
+        self._driver = psycopg = import_extra("psycopg", "postgres")
+        self.errors, self.syntax_errors = (psycopg.Error,), (psycopg.errors.SyntaxError,)
         self._owned = isinstance(con, str)
         self._con = _connect(con) if self._owned else con
         if not isinstance(self._con, psycopg.Connection):
@@ -98,7 +158,8 @@ class PostgresEngine(Engine):
     @contextmanager
     def _cursor(self, *, keep: bool = False) -> Iterator[psycopg.Cursor[Any]]:
         """Work in a transaction or savepoint of our own, so the caller's stays as it was even after an error."""
-        with self._con.transaction(force_rollback=not keep), psycopg.Cursor(self._con, row_factory=tuple_row) as cursor:
+        cursor = self._driver.Cursor(self._con, row_factory=self._driver.rows.tuple_row)
+        with self._con.transaction(force_rollback=not keep), cursor:
             needed = {"standard_conforming_strings": "on"}
             status = self._con.info.parameter_status
             if status("client_encoding") == "SQL_ASCII":
@@ -140,11 +201,11 @@ class PostgresEngine(Engine):
                 f"The connection to postgres was lost during the {step} step ({reason}). Reconnect and run it again."
             )
             return EngineError(message, step, redact(text))
-        if isinstance(error, psycopg.errors.UndefinedTable):
+        if isinstance(error, self._driver.errors.UndefinedTable):
             return SourceError(
                 f"{error.diag.message_primary}. Check the name and its schema; quote a name with capitals."
             )
-        if isinstance(error, psycopg.errors.CharacterNotInRepertoire):
+        if isinstance(error, self._driver.errors.CharacterNotInRepertoire):
             return SourceError(
                 f"The text is not UTF-8 ({error.diag.message_primary}). Say what it is when you connect, as with "
                 "?client_encoding=LATIN1 at the end of the URL."

@@ -9,7 +9,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+# A quicker fit needs no bar.
 _QUIET_SECONDS = 2.0
+# As often as the eye can follow.
 _POLL_SECONDS = 0.1
 _KNOWN = "subduck: {desc} {percentage:3.0f}%|{bar}| {elapsed}"
 _UNKNOWN = "subduck: {desc} ... {elapsed}"

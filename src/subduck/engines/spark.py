@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyspark.errors import AnalysisException, ParseException, PySparkException
 from sqlglot import exp
 
-from subduck.engines import files, spark_writes
+from subduck.engines import files
 from subduck.engines.base import FRAME, Engine, library_of
-from subduck.errors import ArgumentError, EngineError, SourceError, SubduckError
+from subduck.engines.secrets import redact
+from subduck.engines.targets import staging_name
+from subduck.errors import ArgumentError, EngineError, SourceError, SubduckError, import_extra
 from subduck.formula.schema import ColumnType, Kind, Schema
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import Source
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import SPARK
+from subduck.trees.dialects import SignedHashDialect, number_array
 from subduck.trees.nodes import Expr
 
 _KINDS: dict[str, Kind] = {
@@ -30,23 +32,72 @@ _KINDS: dict[str, Kind] = {
     "boolean": "boolean",
 }
 _METHOD_LIMIT = "spark.sql.codegen.hugeMethodLimit"
+# These replace a table in one commit, and keep its history and grants.
+_TRANSACTIONAL = ("delta", "iceberg")
 
 
-def _driver_errors() -> tuple[type[Exception], ...]:
-    try:
-        from py4j.protocol import Py4JError
-    except ImportError:  # a Spark Connect client
-        return PySparkException, ConnectionError
-    return PySparkException, ConnectionError, Py4JError
+class SparkDialect(SignedHashDialect):
+    name = "spark"
+    is_distributed = True
+
+    def _adapted(self, tree: Expr) -> Expr:
+        # Spark substitutes ${...} before it parses, even inside strings.
+        def split(node: Expr) -> Expr:
+            if not (isinstance(node, exp.Literal) and node.is_string and "${" in node.this):
+                return node
+            return sql.call("CONCAT", *map(sql.text, re.split(r"(?<=\$)(?=\{)", node.this)))
+
+        return tree.transform(split, copy=False)
+
+    def merging_schemas(self, files: exp.Table) -> Expr:
+        # sqlglot has no node for the options of a table here.
+        return exp.Var(this=f"{self.render(files)} WITH ('mergeSchema' = 'true')")
+
+    def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
+        return sql.call("GET", number_array(entries), index)
+
+    def _seconds(self, moment: Expr) -> Expr:
+        return sql.cast(sql.cast(moment, "TIMESTAMPTZ"), "DOUBLE")
+
+    def exact_text(self, value: Expr, collated: bool) -> Expr:
+        # Only where needed, so that the SQL also runs on a Spark that has no collations.
+        written = sql.cast(value, "TEXT")
+        return exp.Collate(this=written, expression=exp.Var(this="UTF8_BINARY")) if collated else written
+
+    def wall_time(self, moment: Expr, zone: str) -> Expr:
+        shifted = sql.call("FROM_UTC_TIMESTAMP", sql.cast(moment, "TIMESTAMPTZ"), sql.text(zone))
+        # Counted from the epoch, because a cast would go through the session's own zone.
+        epoch = sql.cast(sql.text("1970-01-01"), "TIMESTAMPNTZ")
+        return sql.call("TIMESTAMPADD", sql.name("MICROSECOND"), sql.call("UNIX_MICROS", shifted), epoch)
+
+    def row_number(self) -> Expr:
+        # A window without partitions would move every row to one executor.
+        return sql.call("MONOTONICALLY_INCREASING_ID")
+
+    def _hash(self, row_id: Expr, seed: int) -> Expr:
+        return sql.call("XXHASH64", sql.integer(seed), row_id)
+
+
+SPARK = SparkDialect()
 
 
 class SparkEngine(Engine):
     dialect = SPARK
-    errors = _driver_errors()
-    syntax_error = ParseException
+    connections = "a SparkSession"
 
-    def __init__(self, session: Any) -> None:
-        super().__init__()
+    @classmethod
+    def accepts(cls, data: object, con: object) -> bool:
+        return "pyspark" in (library_of(con), library_of(data))
+
+    def __init__(self, data: Any, con: Any, writing: bool) -> None:
+        super().__init__(data, con, writing)
+        import_extra("pyarrow", "spark")
+        from pyspark.errors import ParseException, PySparkException
+
+        self.errors, self.syntax_errors = (PySparkException, ConnectionError), (ParseException,)
+        with contextlib.suppress(ImportError):  # a Spark Connect client has none
+            self.errors += (import_extra("py4j.protocol", "spark").Py4JError,)
+        session = data.sparkSession if con is None else con
         if not hasattr(type(session), "createDataFrame"):
             raise ArgumentError(
                 f"With a Spark frame, con must be a SparkSession or None; got a {type(session).__name__}."
@@ -99,7 +150,7 @@ class SparkEngine(Engine):
 
     def _explain(self, error: Exception, step: str, text: str) -> SubduckError:
         explained = super()._explain(error, step, text)
-        absent = isinstance(error, AnalysisException) and "_NOT_FOUND]" in str(error) and step == "describe"
+        absent = "_NOT_FOUND]" in str(error) and step == "describe"
         return SourceError(str(explained).partition("\n")[0]) if absent else explained
 
     def open(self, data: Any) -> Source:
@@ -136,7 +187,100 @@ class SparkEngine(Engine):
             write(self._session.sql(text))
 
     def write_table(self, query: Expr, table: exp.Table, *, overwrite: bool) -> None:
-        self._write(query, lambda frame: spark_writes.to_table(frame, table, overwrite))
+        self._write(query, lambda frame: _to_table(frame, table, overwrite))
 
     def write_parquet(self, query: Expr, path: str, *, overwrite: bool) -> None:
-        self._write(query, lambda frame: spark_writes.to_parquet(frame, os.path.expanduser(path), overwrite))
+        self._write(query, lambda frame: _to_parquet(frame, os.path.expanduser(path), overwrite))
+
+
+# Spark's own overwrite deletes the target first, so a result is staged and then swapped in.
+
+
+def _swap(staging: Any, target: Any, aside: Any, rename: Callable[[Any, Any], None]) -> None:
+    """The old result stays under the name `aside` until the new one is in its place."""
+    rename(target, aside)
+    try:
+        rename(staging, target)
+    except BaseException:
+        try:
+            rename(aside, target)
+        except Exception as error:
+            raise EngineError(
+                f"The write failed, and what {target} held is now {aside}. Rename it.", "write"
+            ) from error
+        raise
+
+
+def _to_table(frame: Any, table: exp.Table, overwrite: bool) -> None:
+    session = frame.sparkSession
+    # With its schema, the name cannot mean a temporary view.
+    schema = table.args.get("db") or sql.quoted(session.catalog.currentDatabase().strip("`"))
+
+    def named(name: exp.Identifier) -> str:
+        return SPARK.render(exp.Table(this=name, db=schema, catalog=table.args.get("catalog")))
+
+    def rename(old: str, new: str) -> None:
+        session.sql(f"ALTER TABLE {old} RENAME TO {new}")
+
+    target = named(table.this)
+    if not (overwrite and session.catalog.tableExists(target)):
+        frame.write.saveAsTable(target, mode="error")
+        return
+    facts = {row[0]: row[1].lower() for row in session.sql(f"DESCRIBE TABLE EXTENDED {target}").collect()}
+    if facts.get("Type") == "view":
+        raise ArgumentError(f"{target} is a view. Choose another name, or drop it first.")
+    if facts.get("Provider") in _TRANSACTIONAL:
+        frame.write.format(facts["Provider"]).option("overwriteSchema", "true").saveAsTable(target, mode="overwrite")
+        return
+    staging, aside = (named(sql.quoted(staging_name())) for _ in range(2))
+    try:
+        frame.write.saveAsTable(staging, mode="error")
+        _swap(staging, target, aside, rename)
+    finally:
+        with contextlib.suppress(Exception):  # the first failure is the one to report
+            session.sql(f"DROP TABLE IF EXISTS {staging}")
+    session.sql(f"DROP TABLE {aside}")
+
+
+def _to_new_parquet(frame: Any, path: str, overwrite: bool) -> None:
+    try:
+        frame.write.parquet(path, mode="error")
+    except Exception as error:
+        if not (overwrite and "PATH_ALREADY_EXISTS" in str(error)):
+            raise
+        raise ArgumentError(
+            f"{redact(path)!r} exists, and Spark Connect cannot replace it without deleting it first. "
+            "Write to a new path, or to a table."
+        ) from None
+
+
+def _to_parquet(frame: Any, path: str, overwrite: bool) -> None:
+    session = frame.sparkSession
+    if ".connect." in type(frame).__module__:
+        _to_new_parquet(frame, path, overwrite)
+        return
+    hadoop_path = session._jvm.org.apache.hadoop.fs.Path
+    target = hadoop_path(path)
+    storage = target.getFileSystem(session._jsparkSession.sessionState().newHadoopConf())
+    target = storage.makeQualified(target)
+    if not overwrite and storage.exists(target):
+        frame.write.parquet(path, mode="error")  # Spark's own refusal
+        return
+
+    def rename(old: Any, new: Any) -> None:
+        if not storage.rename(old, new):
+            raise EngineError(f"The write step failed on spark: {old} cannot be renamed to {new}.", "write")
+
+    # Readers of the parent folder skip names that begin with an underscore.
+    staging, aside = (hadoop_path(target.getParent(), f"_{staging_name()}") for _ in range(2))
+    try:
+        frame.write.parquet(staging.toString(), mode="error")
+        if overwrite and storage.exists(target):
+            _swap(staging, target, aside, rename)
+        else:
+            rename(staging, target)
+    finally:
+        with contextlib.suppress(Exception):  # the first failure is the one to report
+            storage.delete(staging, True)
+    storage.delete(aside, True)
+    session.catalog.refreshByPath(path)

@@ -10,7 +10,6 @@ import shutil
 from collections.abc import Iterator
 
 from subduck.engines.files import is_remote
-from subduck.errors import ArgumentError, EngineError
 
 
 def staging_name() -> str:
@@ -26,8 +25,6 @@ def local_target(path: str) -> str | None:
 @contextlib.contextmanager
 def staged_file(target: str) -> Iterator[str]:
     """Yields a hidden path beside the target, and moves what was written there onto it."""
-    if os.path.isdir(target):
-        raise ArgumentError(f"{target!r} is a folder, and the result is one file. Choose another path.")
     staging = os.path.join(os.path.dirname(target), f".{staging_name()}")
     try:
         yield staging
@@ -36,8 +33,6 @@ def staged_file(target: str) -> Iterator[str]:
         if os.path.exists(target):
             shutil.copymode(target, staging)
         os.replace(staging, target)
-    except OSError as error:
-        raise EngineError(f"{target!r} cannot be written: {error.strerror}.", "write") from error
     finally:
         with contextlib.suppress(OSError):
             os.remove(staging)

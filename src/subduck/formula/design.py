@@ -19,7 +19,7 @@ from subduck.formula.parsing import Formula
 from subduck.formula.rows import Rows
 from subduck.formula.variables import Variable
 from subduck.numerics.arrays import Floats, Ints
-from subduck.numerics.basis import Basis, collect
+from subduck.numerics.basis import Basis
 from subduck.numerics.conditioning import condition
 from subduck.numerics.matrix import DesignMatrix
 from subduck.trees.nodes import Level
@@ -76,7 +76,9 @@ class Design:
 
     def parameters(self, coefficients: Floats) -> Floats:
         """The raw parameters that (K, P) coefficients are spread from."""
-        return collect(self.index, coefficients) / collect(self.index, np.ones(self.index.shape))
+        parameters: Floats = np.zeros(self.size)
+        parameters[self.index[self.index >= 0]] = coefficients[self.index >= 0]
+        return parameters
 
     def shape(self, factors: Sequence[int]) -> list[int]:
         return [len(self.factors[factor].levels) for factor in factors]

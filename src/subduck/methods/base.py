@@ -21,8 +21,8 @@ from subduck.queries.scheme import Scheme
 
 
 @dataclass(frozen=True)
-class Guide:
-    """A weighted sample and an estimate to aim a scan with: the pilot, or the scan before."""
+class PilotFit:
+    """A weighted sample and an estimate to aim a scan with: the first pilot, or the scan before."""
 
     design: Design
     model: Model
@@ -62,18 +62,22 @@ class Table(Protocol):
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """What a scan brought back. `rows` is the second stage, then the pilot if the method pools it."""
+class Subsample:
+    """What a scan brought back. `rows` are those drawn, then the pilot's if the method pools it."""
 
     design: Design
     model: Model
     scheme: Scheme
     rows: Rows
-    second_stage: int  # how many of `rows` it has
+    drawn: Rows
     basis: Basis
     totals: Totals
     pilot_size: int
     pilot_rates: Floats | None  # (strata, n): the pilot's rate for each of `rows`, had it been in each stratum
+
+    @property
+    def second_stage(self) -> int:
+        return len(self.drawn)
 
     @cached_property
     def start(self) -> Floats:
@@ -99,11 +103,15 @@ class Evidence:
 class Solution:
     parameters: Floats
     converged: bool
-    objective: Objective  # the sample's estimate of the plain loss of all rows, over `Evidence.rows`
+    objective: Objective  # the sample's estimate of the plain loss of all rows, over `Subsample.rows`
     hessian: Floats  # its estimate of the Hessian of all rows
     sampling_covariance: Floats
     squares: float | None = None  # the total of the squared gradients, if known better than `objective` knows it
     centroids: Floats | None = None  # (2, 1 + P): the count and the mean design row of each settled region
+
+
+# Their names in version 0.1.0, which methods written for it import.
+Guide, Evidence = PilotFit, Subsample
 
 
 class Method(ABC):
@@ -137,11 +145,11 @@ class Method(ABC):
         return None
 
     @abstractmethod
-    def aim(self, guide: Guide, blank: Scheme, table: Table) -> Scheme:
-        """Complete a uniform scheme, which has the size, the floors and the guide's coefficients."""
+    def aim(self, pilot: PilotFit, blank: Scheme, table: Table) -> Scheme:
+        """Complete a uniform scheme, which has the size, the floors and the pilot's coefficients."""
 
     @abstractmethod
-    def solve(self, evidence: Evidence) -> Solution: ...
+    def solve(self, subsample: Subsample) -> Solution: ...
 
 
 def constant_start(model: Model, rows: Rows, basis: Basis) -> tuple[Floats, Floats]:
@@ -150,12 +158,12 @@ def constant_start(model: Model, rows: Rows, basis: Basis) -> tuple[Floats, Floa
     return centre, inverse(basis.unweighted_gram) @ basis.total(np.repeat(centre, len(rows), axis=1))
 
 
-def with_slope(scheme: Scheme, guide: Guide, table: Table, shrinkage: float, *, capped: bool = True) -> Scheme:
+def with_slope(scheme: Scheme, pilot: PilotFit, table: Table, shrinkage: float, *, capped: bool = True) -> Scheme:
     """Set the rates so that the expected sample is `scheme.size`, a share `shrinkage` of it uniform."""
     assert scheme.score is not None
-    rows, eta = guide.rows, guide.eta
-    scores = scheme.score.values(guide.design, guide.model, rows, eta) * rows.frequency
-    counts = guide.counts(table)
+    rows, eta = pilot.rows, pilot.eta
+    scores = scheme.score.values(pilot.design, pilot.model, rows, eta) * rows.frequency
+    counts = pilot.counts(table)
     if scheme.threshold is not None:
         counts = counts * ~scheme.settled(rows, eta, np.zeros(len(rows)))
     base = shrinkage * scheme.size / table.rows

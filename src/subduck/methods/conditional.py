@@ -10,17 +10,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from subduck.methods.base import Evidence, Solution
+from subduck.methods.base import Solution, Subsample
+from subduck.models.categorical import Classifier
 from subduck.numerics.arrays import Floats, inverse, sandwich
 from subduck.numerics.newton import minimise
 
 
-def solve_conditional(evidence: Evidence, weights: Floats) -> Solution:
+def solve_conditional(subsample: Subsample, weights: Floats) -> Solution:
     """`weights` are those of the weighted fit, which still estimates the information of all rows."""
-    design, model, scheme, rows = evidence.design, evidence.model, evidence.scheme, evidence.rows
-    basis, second = evidence.basis, slice(evidence.second_stage)
-    assert evidence.pilot_rates is not None
-    rates = evidence.pilot_rates.copy()
+    design, model, scheme, rows = subsample.design, subsample.model, subsample.scheme, subsample.rows
+    basis, second = subsample.basis, slice(subsample.second_stage)
+    assert subsample.pilot_rates is not None and isinstance(model, Classifier)
+    rates = subsample.pilot_rates.copy()
     for code in range(len(design.classes)):
         as_class = replace(rows, y=np.full(len(rows), float(code)))
         certain = scheme.certain(design, model, as_class)
@@ -30,10 +31,10 @@ def solve_conditional(evidence: Evidence, weights: Floats) -> Solution:
         rates[code, second] = rate
     shift = model.sampling_offsets(np.log(np.maximum(rates, 1e-300)))
     assert shift is not None
-    plain = evidence.objective(weights)
+    plain = subsample.objective(weights)
     f = rows.frequency * (weights > 0)
     conditional = replace(plain, weights=f, offset=plain.offset + shift)
-    minimum = minimise(conditional, evidence.start)
+    minimum = minimise(conditional, subsample.start)
     if not minimum.converged:
         return Solution(minimum.parameters, False, plain, minimum.hessian, minimum.hessian)
     parameters = minimum.parameters

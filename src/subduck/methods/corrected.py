@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from subduck.methods.base import Evidence, Guide, Method, Solution, Table, with_slope
+from subduck.methods.base import Method, PilotFit, Solution, Subsample, Table, with_slope
 from subduck.methods.influence import influence_score
 from subduck.numerics.arrays import Floats, inverse, sandwich
 from subduck.numerics.newton import minimise
@@ -32,27 +32,27 @@ class Corrected(Method):
     def balances_pilot(self, shares: Floats) -> bool:
         return True
 
-    def aim(self, guide: Guide, blank: Scheme, table: Table) -> Scheme:
-        design, rows = guide.design, guide.rows
-        score = influence_score(guide, with_squares=table.robust and not guide.model.is_categorical)
+    def aim(self, pilot: PilotFit, blank: Scheme, table: Table) -> Scheme:
+        design, rows = pilot.design, pilot.rows
+        score = influence_score(pilot, with_squares=table.robust and not pilot.model.is_categorical)
         distances = score.distances(design, rows)
         if distances is not None:
-            counts = guide.counts(table)
-            near = score.values(design, guide.model, rows, guide.eta) * rows.frequency
+            counts = pilot.counts(table)
+            near = score.values(design, pilot.model, rows, pilot.eta) * rows.frequency
             far = np.minimum(distances, 1e100) ** 2 * rows.frequency
             slope = capped_slope(near, counts, 0.0, (1 - _FAR_SHARE) * blank.size)
             score = replace(score, allowance=capped_slope(far, counts, 0.0, _FAR_SHARE * blank.size) / (slope or 1.0))
-        return with_slope(replace(blank, score=score, with_totals=True), guide, table, _UNIFORM_SHARE)
+        return with_slope(replace(blank, score=score, with_totals=True), pilot, table, _UNIFORM_SHARE)
 
-    def solve(self, evidence: Evidence) -> Solution:
+    def solve(self, subsample: Subsample) -> Solution:
         """If the correction does harm, as after a very poor pilot, a half of it or none is used.
 
         Any fixed share gives an unbiased equation, and the variance follows the share.
         """
-        rows, basis, start = evidence.rows, evidence.basis, evidence.start
-        plain, before = evidence.objective(rows.weights), evidence.start_residuals()
+        rows, basis, start = subsample.rows, subsample.basis, subsample.start
+        plain, before = subsample.objective(rows.weights), subsample.start_residuals()
         unselected = rows.weights - rows.frequency
-        correction = basis.to_raw.T @ evidence.totals.columns[0] - basis.total(before * unselected)
+        correction = basis.to_raw.T @ subsample.totals.columns[0] - basis.total(before * unselected)
         variances = rows.weights * unselected
         for share in (1.0, 0.5, 0.0) if correction.any() else (0.0,):
             minimum = minimise(replace(plain, linear=share * correction), start, steps=40 if share else 120)
@@ -70,6 +70,6 @@ class Corrected(Method):
             # A step too small to move the estimate would otherwise claim an error of zero.
             covariance += np.diag(np.spacing(minimum.parameters) ** 2)
         squares = None
-        if evidence.model.has_dispersion and share == 1:
-            squares = float(evidence.totals.squares + rows.weights @ residuals[0] ** 2 - unselected @ before[0] ** 2)
+        if subsample.model.has_dispersion and share == 1:
+            squares = float(subsample.totals.squares + rows.weights @ residuals[0] ** 2 - unselected @ before[0] ** 2)
         return Solution(minimum.parameters, True, plain, hessian, covariance, squares)

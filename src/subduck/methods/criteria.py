@@ -14,9 +14,10 @@ from subduck import limits
 from subduck.errors import LimitError
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
-from subduck.methods.base import Guide
+from subduck.methods.base import PilotFit
 from subduck.methods.norms import RowNorm, centres_of
 from subduck.models.base import Model, SqlDerivatives
+from subduck.models.categorical import reported_equations
 from subduck.numerics.arrays import Floats, square_root
 from subduck.numerics.basis import spread
 from subduck.queries.rows import RowSql
@@ -96,10 +97,7 @@ class MappedGradientLength(Score):
 
 def _residual_map(design: Design, model: Model) -> Floats:
     """From our equations' residuals to those of the reported equations."""
-    reported = model.reported_equations(design.classes)
-    if reported is None or len(reported[0]) == design.equations:
-        return np.eye(design.equations)
-    return np.round(np.linalg.pinv(reported[1]).T, 12).astype(float)
+    return np.round(np.linalg.pinv(reported_equations(model, design)[1]).T, 12).astype(float)
 
 
 def criterion_lcc(design: Design, model: Model) -> Score:
@@ -116,21 +114,21 @@ def criterion_l(design: Design, model: Model) -> Score:
     return GradientLength(tuple(mixes), tuple(norms))
 
 
-def prediction_root(guide: Guide) -> Floats:
+def prediction_root(pilot: PilotFit) -> Floats:
     """R, over raw parameters, such that |R e|^2 is the mean squared error in the class probabilities from e."""
-    model, eta, rows = guide.model, guide.eta, guide.rows
+    model, eta, rows = pilot.model, pilot.eta, pilot.rows
     shares = model.response(eta)
     shares = np.vstack([1 - shares, shares]) if len(shares) == 1 else shares
     # A probability's derivative is minus itself times the loss's gradient at that class.
     slopes = [share * model.gradient(eta, np.full(len(rows), float(code))) for code, share in enumerate(shares)]
-    omega = guide.basis.gram(
+    omega = pilot.basis.gram(
         lambda k, m: np.sum([s[k] * s[m] for s in slopes], axis=0), rows.weights / rows.weights.sum()
     )
-    return square_root(omega) @ np.linalg.inv(guide.basis.transform)[~guide.basis.aliased]
+    return square_root(omega) @ np.linalg.inv(pilot.basis.transform)[~pilot.basis.aliased]
 
 
-def mapped_criterion(guide: Guide, matrix: Floats) -> Score:
-    design = guide.design
+def mapped_criterion(pilot: PilotFit, matrix: Floats) -> Score:
+    design = pilot.design
     # A triangle gives the same lengths with half the terms.
     matrix = np.asarray(np.linalg.qr(matrix, mode="r"), float)
     if np.count_nonzero(matrix) > limits.SCORE_CONSTANTS:
@@ -144,7 +142,7 @@ def mapped_criterion(guide: Guide, matrix: Floats) -> Score:
     if 0 in plain:
         # Centred columns are nearer to orthogonal, so the bound is tighter.
         intercept = design.blocks[plain[0]].columns[0]
-        means = centres_of(design, guide.rows, guide.rows.weights)
+        means = centres_of(design, pilot.rows, pilot.rows.weights)
         for at in plain.values():
             centres[at] = means[at]
             lines[:, :, intercept] += means[at] * lines[:, :, design.blocks[at].columns[0]]
@@ -157,9 +155,9 @@ def mapped_criterion(guide: Guide, matrix: Floats) -> Score:
     return MappedGradientLength(matrix, reach, norm)
 
 
-def raw_inverse(guide: Guide, working_inverse: Floats) -> Floats:
-    return guide.basis.to_raw @ working_inverse @ guide.basis.to_raw.T
+def raw_inverse(pilot: PilotFit, working_inverse: Floats) -> Floats:
+    return pilot.basis.to_raw @ working_inverse @ pilot.basis.to_raw.T
 
 
-def pilot_hessian(guide: Guide) -> Floats:
-    return guide.basis.gram(guide.model.curvature(guide.eta, guide.rows.y), guide.rows.weights)
+def pilot_hessian(pilot: PilotFit) -> Floats:
+    return pilot.basis.gram(pilot.model.curvature(pilot.eta, pilot.rows.y), pilot.rows.weights)

@@ -8,7 +8,7 @@ import numpy as np
 
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
-from subduck.methods.base import Guide, Table
+from subduck.methods.base import PilotFit, Table
 from subduck.methods.norms import RowNorm
 from subduck.models.base import Model, SqlDerivatives
 from subduck.numerics.arrays import Floats
@@ -39,7 +39,7 @@ def _activities(model: Model, eta: Floats, y: Floats) -> Floats:
 class CurvatureScore(Score):
     """How far a row's gradient may move as the estimate does: its activity times its leverage.
 
-    The variance of a row's predictor grows with its distance, so the activity at the guide's estimate says ever
+    The variance of a row's predictor grows with its distance, so the activity at the pilot's estimate says ever
     less about a far row. `allowance` times the distance is added to it.
     """
 
@@ -81,23 +81,23 @@ class CurvatureScore(Score):
         return sql.add(sql.mul(activity, leverage), *terms)
 
 
-def influence_score(guide: Guide, with_squares: bool) -> CurvatureScore:
+def influence_score(pilot: PilotFit, with_squares: bool) -> CurvatureScore:
     """Scaled so that a row's frequency times its score is the sum of its shares of each column's total."""
-    design, model, rows, eta = guide.design, guide.model, guide.rows, guide.eta
+    design, model, rows, eta = pilot.design, pilot.model, pilot.rows, pilot.eta
     weights, equations = rows.weights, design.equations
     activities = _activities(model, eta, rows.y)
-    # A part that is zero in the guide, as without any event, is measured against rounding, so that it stands out.
+    # A part that is zero in the pilot, as without any event, is measured against rounding, so that it stands out.
     nudged = model.gradient(eta * (1 + 1e-9), rows.y) - model.gradient(eta, rows.y)
     rounding = max(float(np.median(np.abs(nudged))), 1e-30)
     means = np.array([tamed_sums(weights * activity)[0] for activity in activities]) / weights.sum()
     mix = 1 / np.maximum(means, np.where(np.arange(len(means)) < equations, 1e-30, rounding))
     mix[equations:] *= _RESIDUAL_SHARE
     mix /= max(mix @ means, 1.0)
-    # The small additions stop a cell that the guide fits perfectly from taking the whole sample.
+    # The small additions stop a cell that the pilot fits perfectly from taking the whole sample.
     active = weights * (mix @ activities + 1e-4)
     levels, distance = RowNorm.leverage(design, rows, active).split(design)
     if distance is not None:
-        distance = distance.rounded(design).with_thin_directions(design, rows, guide.basis, active)
+        distance = distance.rounded(design).with_thin_directions(design, rows, pilot.basis, active)
     squares = None
     if with_squares:
         squared = activities[equations] ** 2 + max(1e-2 * means[equations], rounding) ** 2
@@ -105,17 +105,17 @@ def influence_score(guide: Guide, with_squares: bool) -> CurvatureScore:
     return CurvatureScore(mix, levels, distance, 0.0, squares)
 
 
-def guarded(blank: Scheme, guide: Guide, table: Table) -> Scheme:
+def guarded(blank: Scheme, pilot: PilotFit, table: Table) -> Scheme:
     """With the rows taken for certain that carry a column nearly alone, or would if their predictor moved."""
-    rows, model = guide.rows, guide.model
+    rows, model = pilot.rows, pilot.model
     # The residual of a class probability is at most 1, so its square adds nothing to it.
-    score = influence_score(guide, with_squares=not (model.is_categorical and model.is_likelihood))
+    score = influence_score(pilot, with_squares=not (model.is_categorical and model.is_likelihood))
     # At the limit, the allowance is the mean activity.
     guard = replace(score, allowance=1 / _GUARDED_SHARE)
-    shares = guard.values(guide.design, model, rows, guide.eta) * rows.frequency
+    shares = guard.values(pilot.design, model, rows, pilot.eta) * rows.frequency
     order = np.argsort(-shares)
-    beyond_budget = np.cumsum(guide.counts(table)[order]) > _GUARD_BUDGET * blank.size
-    # The guide's largest few rows stand for many each, but only by the luck of the draw.
+    beyond_budget = np.cumsum(pilot.counts(table)[order]) > _GUARD_BUDGET * blank.size
+    # The pilot's largest few rows stand for many each, but only by the luck of the draw.
     beyond_budget[:3] = False
     limit = max(_GUARDED_SHARE, 1.001 * shares[order][beyond_budget].max(initial=0))
     return replace(blank, guard=guard, guard_slope=1 / limit)

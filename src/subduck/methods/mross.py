@@ -14,10 +14,10 @@ import numpy as np
 from subduck.arguments import require_between, require_choice
 from subduck.errors import ArgumentError
 from subduck.methods import criteria
-from subduck.methods.base import Evidence, Guide, Method, Solution, Table, with_slope
+from subduck.methods.base import Method, PilotFit, Solution, Subsample, Table, with_slope
 from subduck.models.base import Model
-from subduck.numerics.arrays import Cholesky, Floats, Mask, inverse, sandwich
-from subduck.numerics.basis import Basis
+from subduck.models.binary import BinaryModel
+from subduck.numerics.arrays import Cholesky, Floats, Mask, inverse, leverages, sandwich
 from subduck.numerics.newton import Objective, minimise
 from subduck.numerics.sampling import Calibration, rows_in_starved_direction
 from subduck.queries.scheme import Scheme
@@ -26,6 +26,7 @@ from subduck.queries.scheme import Scheme
 # and no more information than this share of one parameter's.
 _SETTLED_SHARE, _SETTLED_LEVERAGE = 2e-3, 0.1
 # The first of these shares that gives every direction of the design this many rows is drawn uniformly.
+# With fewer, calibration explains them all, and the variance seems to be zero.
 _UNIFORM_SHARES, _LEAST_CARRIERS = (0.0, 0.1, 0.25, 0.5), 40
 
 
@@ -33,7 +34,8 @@ _UNIFORM_SHARES, _LEAST_CARRIERS = (0.0, 0.1, 0.25, 0.5), 40
 class _Remainder:
     """What the scan says of the rows outside the pilot. The pilot's own rows count once each, as in (3.2)."""
 
-    sampled: Mask  # rows of the evidence
+    sampled: Mask  # rows of the subsample
+    columns: Floats  # their design rows
     features: Floats  # their g = (1, y, gradient at the pilot estimate), (2.8)
     feature_totals: Floats  # over the middle region
     settled: Mask  # pilot rows like those in the centroids
@@ -42,22 +44,27 @@ class _Remainder:
     means: Floats  # (2, P + 1): their design rows, then their offsets
 
 
-def _features(basis: Basis, y: Floats, pilot_residuals: Floats) -> Floats:
-    return np.column_stack([np.ones(len(y)), y, basis.row_terms(pilot_residuals)])
+def _settled_margin(model: Model) -> float | None:
+    return model.settled_margin() if isinstance(model, BinaryModel) else None
 
 
-def _remainder(evidence: Evidence) -> _Remainder:
-    design, scheme, rows, totals = evidence.design, evidence.scheme, evidence.rows, evidence.totals
-    second = np.arange(len(rows)) < evidence.second_stage
+def _features(columns: Floats, y: Floats, pilot_residuals: Floats) -> Floats:
+    return np.column_stack([np.ones(len(y)), y, columns * pilot_residuals.T])
+
+
+def _remainder(subsample: Subsample) -> _Remainder:
+    design, scheme, rows, totals = subsample.design, subsample.scheme, subsample.rows, subsample.totals
+    second = np.arange(len(rows)) < subsample.second_stage
     eta = design.predictors(rows, scheme.coefficients)
-    floors = scheme.floor_values(design, evidence.model, rows)
+    floors = scheme.floor_values(design, subsample.model, rows)
     settled = ~second & scheme.settled(rows, eta, floors)
-    residuals = evidence.start_residuals()
-    features = _features(evidence.basis, rows.y, residuals)
+    residuals = subsample.start_residuals()
+    columns = subsample.basis.row_terms(np.ones((1, len(rows))))
+    features = _features(columns, rows.y, residuals)
     unselected = [
         totals.frequency[:2].sum(),
         totals.frequency[1],
-        *evidence.basis.to_raw.T @ totals.columns[:2].sum(axis=0),
+        *subsample.basis.to_raw.T @ totals.columns[:2].sum(axis=0),
     ]
     feature_totals = unselected + (rows.frequency * np.where(second, 1.0, -1.0 * ~settled)) @ features
     in_region = np.array([rows.frequency * (settled & (rows.y == side)) for side in (0, 1)])
@@ -74,23 +81,25 @@ def _remainder(evidence: Evidence) -> _Remainder:
     if (flat & ~settled).any():
         # The totals of 1 and y count rows that no sample could stand for.
         features, feature_totals = features[:, 2:], feature_totals[2:]
-    return _Remainder(sampled, features[sampled], feature_totals, settled & ~flat, flat, counts, means)
+    return _Remainder(
+        sampled, columns[sampled], features[sampled], feature_totals, settled & ~flat, flat, counts, means
+    )
 
 
-def _unseen_rows(evidence: Evidence, sampled: Mask, parameters: Floats, slopes: Floats) -> Floats:
+def _unseen_rows(subsample: Subsample, rest: _Remainder, parameters: Floats, slopes: Floats) -> Floats:
     """The variance from half a surprising row in each direction of the design, which any sample may have missed.
 
     Where a direction's few events were all missed, calibration explains every row that is left, and the sample
     alone would show no variance. Elsewhere this adds about as much as d rows among all of them.
     """
-    design, model, scheme = evidence.design, evidence.model, evidence.scheme
-    basis, rows = evidence.basis.take(np.flatnonzero(sampled)), evidence.rows.take(sampled)
-    flipped, leverage = replace(rows, y=1 - rows.y), basis.leverage(np.ones(len(rows)))
+    design, model, scheme = subsample.design, subsample.model, subsample.scheme
+    columns, rows = rest.columns, subsample.rows.take(rest.sampled)
+    flipped, leverage = replace(rows, y=1 - rows.y), leverages(columns, np.ones(len(rows)))
     rates = np.minimum(scheme.rate_values(design, model, flipped), 1)
     surprising = rates > rows.probability
     spread = np.divide(leverage / 2 * (1 - rates) * rows.frequency**2, rates**2, out=0 * rates, where=surprising)
-    features = _features(basis, flipped.y, model.gradient(design.predictors(rows, scheme.coefficients), flipped.y))
-    terms = basis.row_terms(model.gradient(basis.predictors(parameters) + rows.offset, flipped.y))
+    features = _features(columns, flipped.y, model.gradient(design.predictors(rows, scheme.coefficients), flipped.y))
+    terms = columns * model.gradient((columns @ parameters + rows.offset)[None], flipped.y).T
     unexplained = terms - features[:, -len(slopes) :] @ slopes
     meat: Floats = (unexplained.T * spread) @ unexplained
     return meat
@@ -115,14 +124,14 @@ class MROSS(Method):
         return f"MROSS (criterion {self.criterion})"
 
     def check(self, model: Model) -> None:
-        if model.settled_margin() is None:
+        if _settled_margin(model) is None:
             raise ArgumentError(
                 f"MROSS does not work with {model.title}. It works with Logistic, DWD and SquaredHinge; "
                 "the methods 'corrected', 'osmac' and 'uniform' work with every model."
             )
 
     def caveat(self, model: Model) -> str | None:
-        if model.separated_reach:
+        if not (isinstance(model, BinaryModel) and model.turns_flat):
             return None
         return (
             "MROSS seldom samples rows that the pilot puts beyond the hinge, so the gap and the standard errors may "
@@ -132,61 +141,62 @@ class MROSS(Method):
     def balances_pilot(self, shares: Floats) -> bool:
         return bool(shares.min() < 0.1)
 
-    def aim(self, guide: Guide, blank: Scheme, table: Table) -> Scheme:
+    def aim(self, pilot: PilotFit, blank: Scheme, table: Table) -> Scheme:
         if self.criterion == "L":
-            score = criteria.criterion_l(guide.design, guide.model)
+            score = criteria.criterion_l(pilot.design, pilot.model)
         else:
-            matrix = criteria.raw_inverse(guide, inverse(criteria.pilot_hessian(guide) / table.rows))
-            score = criteria.mapped_criterion(guide, matrix)
-        scheme = replace(blank, score=score, with_totals=True, threshold=self.threshold or self._threshold(guide))
+            matrix = criteria.raw_inverse(pilot, inverse(criteria.pilot_hessian(pilot) / table.rows))
+            score = criteria.mapped_criterion(pilot, matrix)
+        rows = pilot.rows
+        columns = pilot.basis.row_terms(np.ones((1, len(rows))))
+        threshold = self.threshold or self._threshold(pilot, columns)
+        scheme = replace(blank, score=score, with_totals=True, threshold=threshold)
         # The paper has no uniform share. It is added only where calibration would rest on a handful of rows.
-        rows = guide.rows
-        columns = guide.basis.row_terms(np.ones((1, len(rows))))
-        unsettled = ~scheme.settled(rows, guide.eta, np.zeros(len(rows)))
+        unsettled = ~scheme.settled(rows, pilot.eta, np.zeros(len(rows)))
         for uniform_share in _UNIFORM_SHARES:
-            aimed = with_slope(scheme, guide, table, uniform_share)
-            rates = np.minimum(aimed.rate_values(guide.design, guide.model, rows), 1) * unsettled
+            aimed = with_slope(scheme, pilot, table, uniform_share)
+            rates = np.minimum(aimed.rate_values(pilot.design, pilot.model, rows), 1) * unsettled
             # Rows that are taken for certain stand for no others.
             if rows_in_starved_direction(columns, (rates < 1) / rows.probability, rates) >= _LEAST_CARRIERS:
                 break
         return aimed
 
-    def _threshold(self, guide: Guide) -> float:
+    def _threshold(self, pilot: PilotFit, columns: Floats) -> float:
         """The loss's own, unless events are so rare, overall or in some direction, that the rows beyond it matter."""
-        model, rows, eta = guide.model, guide.rows, guide.eta
+        model, rows, eta = pilot.model, pilot.rows, pilot.eta
         margins = (2 * rows.y - 1) * eta[0]
         pulls = rows.weights * np.abs(model.gradient(eta, rows.y)[0])
-        leverage = guide.basis.leverage(rows.weights * np.asarray(model.curvature(eta, rows.y)(0, 0)))
+        leverage = leverages(columns, rows.weights * np.asarray(model.curvature(eta, rows.y)(0, 0)))
         order = np.argsort(-margins)
         settled = min(
             int(np.searchsorted(np.cumsum(pulls[order]), _SETTLED_SHARE * pulls.sum(), "right")),
             int(np.searchsorted(np.cumsum(leverage[order]), _SETTLED_LEVERAGE, "right")),
             len(order) - 1,
         )
-        return max(model.settled_margin() or 0.0, float(margins[order[settled]]) + 1e-6)
+        return max(_settled_margin(model) or 0.0, float(margins[order[settled]]) + 1e-6)
 
-    def solve(self, evidence: Evidence) -> Solution:
+    def solve(self, subsample: Subsample) -> Solution:
         """Calibrated weights can be negative. If that leaves no minimum, the calibration is shrunk until none is."""
-        rows, rest = evidence.rows, _remainder(evidence)
-        in_pilot = np.arange(len(rows)) >= evidence.second_stage
+        rows, rest = subsample.rows, _remainder(subsample)
+        in_pilot = np.arange(len(rows)) >= subsample.second_stage
         sampled = rows.weights[rest.sampled]
         calibration = Calibration(rest.features, sampled, rest.feature_totals)
         pilot_weights = np.where(rest.flat, rows.weights, rows.frequency * in_pilot)
         with_centroids = Objective(
-            evidence.model,
-            evidence.basis.with_raw_rows(rest.means[:, :-1]),
+            subsample.model,
+            subsample.basis.with_raw_rows(rest.means[:, :-1]),
             np.append(rows.y, [0, 1]),
             np.append(rows.offset, rest.means[:, -1])[None],
             np.append(pilot_weights, rest.counts),
         )
         # Settled pilot rows stand for their regions when the information of all rows is wanted.
-        plain = evidence.objective(np.where(rest.sampled | rest.settled, rows.weights, pilot_weights))
+        plain = subsample.objective(np.where(rest.sampled | rest.settled, rows.weights, pilot_weights))
         lowest = calibration.adjustment.min(initial=0)
         for share in (1.0, 0.9 / -lowest, 0.0) if lowest < -1 else (1.0, 0.0):
             weights = with_centroids.weights.copy()
             weights[:-2][rest.sampled] = calibrated = sampled * (1 + share * calibration.adjustment)  # (2.11)
             objective = replace(with_centroids, weights=weights)
-            minimum = minimise(objective, evidence.start, steps=60)
+            minimum = minimise(objective, subsample.start, steps=60)
             if minimum.converged and Cholesky.of(
                 hessian := objective.hessian(objective.predictors(minimum.parameters))
             ):
@@ -196,19 +206,18 @@ class MROSS(Method):
 
         # Theorem 3, with calibrated weights, and residuals enlarged for the pull of each row on its own fit.
         residuals = objective.residuals(minimum.parameters)
-        terms = evidence.basis.take(np.flatnonzero(rest.sampled)).row_terms(residuals[:, :-2][:, rest.sampled])
+        terms = rest.columns * residuals[0, :-2][rest.sampled, None]
         slopes = share * calibration.slopes(terms)
         unexplained = terms - rest.features @ slopes
-        spread = (
-            calibrated**2 * (1 - rows.probability[rest.sampled]) / np.maximum(1 - share * calibration.leverage(), 0.1)
-        )
+        free = np.maximum(1 - share * leverages(rest.features, sampled), 0.1)
+        spread = calibrated**2 * (1 - rows.probability[rest.sampled]) / free
         # A centroid only approximates its region. The pilot's settled rows estimate by how much.
         standing_for = np.append((rows.weights - rows.frequency) * rest.settled, -rest.counts)
         error = objective.basis.total(residuals * standing_for)
         meat = (unexplained.T * spread) @ unexplained + np.outer(error, error)
-        meat += _unseen_rows(evidence, rest.sampled, minimum.parameters, slopes)
+        meat += _unseen_rows(subsample, rest, minimum.parameters, slopes)
         if rest.flat.any():
-            meat += evidence.basis.outer_total(residuals[:, :-2], rest.flat * rows.weights**2 * (1 - rows.probability))
+            meat += subsample.basis.outer_total(residuals[:, :-2], rest.flat * rows.weights**2 * (1 - rows.probability))
         return Solution(
             minimum.parameters,
             True,

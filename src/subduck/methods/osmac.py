@@ -15,14 +15,16 @@ import numpy as np
 from subduck.arguments import is_real, require_between, require_choice, require_count
 from subduck.errors import ArgumentError
 from subduck.methods import criteria
-from subduck.methods.base import Evidence, Guide, Method, Solution, Table, with_slope
+from subduck.methods.base import Method, PilotFit, Solution, Subsample, Table, with_slope
 from subduck.methods.conditional import solve_conditional
 from subduck.methods.weighted import solve_weighted
 from subduck.models.base import Model
+from subduck.models.categorical import Classifier, reported_map
 from subduck.numerics.arrays import Cholesky, Floats, inverse
 from subduck.numerics.sampling import hadamard_sketch, sparse_projection
 from subduck.queries.scheme import Scheme, Score
 
+# Rows that give the Hessian to a few percent, finer than the probabilities need.
 _HESSIAN_SIZE = 5_000
 
 
@@ -95,7 +97,8 @@ class OSMAC(Method):
                 f"Criterion MSPE needs class probabilities, which {model.title} does not give. It works with "
                 "Logistic, Softmax and Multinomial; criteria A, L and LCC work with every model."
             )
-        if self.likelihood == "conditional" and model.sampling_offsets(np.zeros((2, 1))) is None:
+        keeps_form = isinstance(model, Classifier) and model.sampling_offsets(np.zeros((2, 1))) is not None
+        if self.likelihood == "conditional" and not keeps_form:
             raise ArgumentError(
                 f"The conditional likelihood does not exist for {model.title}. It works with Logistic, Softmax and "
                 "the baseline and adjacent links; likelihood='weighted' works with every model."
@@ -108,24 +111,24 @@ class OSMAC(Method):
     def balances_pilot(self, shares: Floats) -> bool:
         return self.pilot == "case-control" or (self.pilot == "auto" and shares.min() * len(shares) < 0.2)
 
-    def aim(self, guide: Guide, blank: Scheme, table: Table) -> Scheme:
+    def aim(self, pilot: PilotFit, blank: Scheme, table: Table) -> Scheme:
         replacement = self.sampling == "replacement"
-        scheme = replace(blank, score=self._score(guide, table), replacement=replacement)
-        scheme = with_slope(scheme, guide, table, self.shrinkage, capped=not replacement)
+        scheme = replace(blank, score=self._score(pilot, table), replacement=replacement)
+        scheme = with_slope(scheme, pilot, table, self.shrinkage, capped=not replacement)
         if self.trim is not None:
             scheme = self._stratified(scheme, table, self.trim)
         if replacement:
             # Enough to cover the Poisson total's own spread and the pilot's error in the sum of scores.
-            surplus = 1.05 + 5 / np.sqrt(scheme.size) + 4 / np.sqrt(len(guide.rows))
+            surplus = 1.05 + 5 / np.sqrt(scheme.size) + 4 / np.sqrt(len(pilot.rows))
             scheme = replace(scheme.scaled(surplus), surplus=float(surplus))
         return scheme
 
-    def _score(self, guide: Guide, table: Table) -> Score:
-        design, model = guide.design, guide.model
+    def _score(self, pilot: PilotFit, table: Table) -> Score:
+        design, model = pilot.design, pilot.model
         if self.criterion in ("L", "LCC"):
             return (criteria.criterion_l if self.criterion == "L" else criteria.criterion_lcc)(design, model)
-        outer = model.reported_map(design) if self.criterion == "A" else criteria.prediction_root(guide)
-        matrix = outer @ criteria.raw_inverse(guide, inverse(self._hessian(guide, table) / table.rows))
+        outer = reported_map(model, design) if self.criterion == "A" else criteria.prediction_root(pilot)
+        matrix = outer @ criteria.raw_inverse(pilot, inverse(self._hessian(pilot, table) / table.rows))
         if self.projection is not None:
             if self.projection >= design.size:
                 raise ArgumentError(
@@ -135,18 +138,18 @@ class OSMAC(Method):
             while not projection.any():
                 projection = sparse_projection(self.projection, len(matrix), table.rng)
             matrix = projection @ matrix
-        return criteria.mapped_criterion(guide, matrix)
+        return criteria.mapped_criterion(pilot, matrix)
 
-    def _hessian(self, guide: Guide, table: Table) -> Floats:
-        """In the guide's working parameters."""
-        design, to_raw, coefficients = guide.design, guide.basis.to_raw, guide.coefficients
+    def _hessian(self, pilot: PilotFit, table: Table) -> Floats:
+        """In the pilot's working parameters."""
+        design, to_raw, coefficients = pilot.design, pilot.basis.to_raw, pilot.coefficients
         size = self.hessian_size or max(_HESSIAN_SIZE, 10 * design.size)
         if size < 2 * design.size:
             raise ArgumentError(
                 f"hessian_size={size} is too small for {design.size} parameters. Use {2 * design.size} or more."
             )
         if self.hessian == "pilot":
-            return criteria.pilot_hessian(guide)
+            return criteria.pilot_hessian(pilot)
         if self.hessian == "full":
             hessian = to_raw.T @ table.hessian(coefficients) @ to_raw
         elif self.hessian == "hadamard":
@@ -154,11 +157,11 @@ class OSMAC(Method):
             hessian = sketch.T @ sketch
         else:
             rows = table.uniform_sample(size)
-            basis = replace(guide.basis, matrix=design.matrix(rows), index=design.index)
-            curvature = guide.model.curvature(design.predictors(rows, coefficients), rows.y)
+            basis = replace(pilot.basis, matrix=design.matrix(rows), index=design.index)
+            curvature = pilot.model.curvature(design.predictors(rows, coefficients), rows.y)
             hessian = to_raw.T @ basis.gram(curvature, rows.weights) @ to_raw
         # A uniform sample may miss a rare level, which the pilot's floors keep.
-        return hessian if Cholesky.of(hessian, 1e-10) else hessian + criteria.pilot_hessian(guide)
+        return hessian if Cholesky.of(hessian, 1e-10) else hessian + criteria.pilot_hessian(pilot)
 
     def _stratified(self, scheme: Scheme, table: Table, quantile: float) -> Scheme:
         """Split at the score's quantile, and give each layer a share of the sample equal to its share of rows."""
@@ -170,19 +173,18 @@ class OSMAC(Method):
         ]
         return replace(scheme, cut=float(edges[last]), slope=float(slopes[0]), top_slope=float(slopes[1]))
 
-    def solve(self, evidence: Evidence) -> Solution:
-        design, model, scheme, rows = evidence.design, evidence.model, evidence.scheme, evidence.rows
-        second = np.arange(len(rows)) < evidence.second_stage
-        share = scheme.size / (scheme.size + evidence.pilot_size)
+    def solve(self, subsample: Subsample) -> Solution:
+        design, model, scheme, rows = subsample.design, subsample.model, subsample.scheme, subsample.rows
+        second = np.arange(len(rows)) < subsample.second_stage
+        share = scheme.size / (scheme.size + subsample.pilot_size)
         # Rows that the scan takes for certain need no help from the pilot, which would mostly miss them.
-        certain = second & (rows.probability == 1)
-        certain[~second] = scheme.certain(design, model, rows.take(~second))
+        certain = scheme.certain(design, model, rows)
         weights = rows.weights * np.where(certain, second, np.where(second, share, 1 - share))
         if self.likelihood == "conditional":
-            return solve_conditional(evidence, weights)
+            return solve_conditional(subsample, weights)
         if self.trim is not None:
             # Each layer counts in proportion to its sample size. The pilot counts as it is, as in the paper.
             above = scheme.score_values(design, model, rows) > (scheme.cut or 0.0)
             weights *= np.where(second, np.where(above, 1 - self.trim, self.trim), 1.0)
         drawn = second & ~certain & scheme.replacement
-        return solve_weighted(evidence, weights, np.where(drawn, 1.0, 1 - rows.probability))
+        return solve_weighted(subsample, weights, np.where(drawn, 1.0, 1 - rows.probability))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from subduck.methods.base import Evidence, Guide, Method, Solution, Table
+from subduck.methods.base import Method, PilotFit, Solution, Subsample, Table
 from subduck.methods.weighted import solve_weighted
 from subduck.queries.scheme import Scheme
 
@@ -17,8 +17,8 @@ class Uniform(Method):
     def title(self) -> str:
         return "uniform subsampling"
 
-    def aim(self, guide: Guide, blank: Scheme, table: Table) -> Scheme:
+    def aim(self, pilot: PilotFit, blank: Scheme, table: Table) -> Scheme:
         return blank
 
-    def solve(self, evidence: Evidence) -> Solution:
-        return solve_weighted(evidence, evidence.rows.weights, 1 - evidence.rows.probability)
+    def solve(self, subsample: Subsample) -> Solution:
+        return solve_weighted(subsample, subsample.rows.weights, 1 - subsample.rows.probability)

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from subduck.formula.design import Channel, Design
-from subduck.formula.parsing import Formula, Term
 from subduck.numerics.arrays import Floats, Ints, RowMatrices
 from subduck.trees.nodes import Expr, Level
 from subduck.trees.steps import Steps
@@ -28,7 +26,8 @@ class SqlDerivatives:
 class Model(ABC):
     """A convex loss. Predictors `eta` are (K, n); `y` is (n,) and holds numbers or positions of classes.
 
-    A subclass is a frozen dataclass. It writes the abstract methods and overrides what differs below.
+    A subclass is a frozen dataclass. What only some models can do is in `BinaryModel` (two classes, and what
+    MROSS needs), `CategoricalModel` (several equations) and `CountModel` (zeros).
     """
 
     # Without a likelihood there are no probabilities and no model-based covariance.
@@ -43,7 +42,7 @@ class Model(ABC):
     ratio_name: ClassVar[str | None] = None
     # The values that a numeric outcome may take, in words.
     domain: ClassVar[str] = "a finite number"
-    # Under separation every Newton step moves some predictor at least this far. It is 0 if the loss turns flat.
+    # Under separation every Newton step moves some predictor at least this far.
     separated_reach: ClassVar[float] = 0.2
 
     @property
@@ -95,14 +94,6 @@ class Model(ABC):
 
     # The outcome
 
-    def arrange(self, outcome: str, levels: Classes, ordered: bool) -> Classes:
-        """The classes in the order that the loss numbers them, from their natural order."""
-        return levels
-
-    def shown_classes(self, classes: Classes, natural: Classes) -> Classes:
-        """The order in which predictions show the classes."""
-        return classes
-
     def in_domain_sql(self, y: Expr) -> Expr | None:
         """The condition that `domain` describes."""
         return None
@@ -129,39 +120,5 @@ class Model(ABC):
         """A row's deviance; for classes, twice its log loss. None without a likelihood."""
         return None
 
-    # The equations
-
     def equations(self, classes: Classes) -> int:
         return 1
-
-    def channels(self, formula: Formula, classes: Classes) -> Callable[[Term], tuple[Channel, ...]]:
-        """For each term, the sets of equations that share one coefficient."""
-        return lambda term: tuple((k,) for k in range(self.equations(classes)))
-
-    def reported_equations(self, classes: Classes) -> tuple[Sequence[Level], Floats] | None:
-        """Labels of the equations shown, and their (shown, K) map from ours. None for a lone equation."""
-        return None
-
-    def reported_map(self, design: Design) -> Floats:
-        """From raw parameters to the reported ones, which differ under the sum constraint."""
-        reported = self.reported_equations(design.classes)
-        if reported is None or len(reported[0]) == design.equations:
-            return np.eye(design.size)
-        return np.kron(reported[1], np.eye(len(design.names))).astype(float)
-
-    def order_sql(self, eta: list[Expr]) -> Expr | None:
-        """A condition that must hold for the predictions to be probabilities."""
-        return None
-
-    # What some methods need
-
-    def settled_margin(self) -> float | None:
-        """For a two-class loss of the margin, a margin beyond which a row is as good as settled."""
-        return None
-
-    def sampling_offsets(self, log_rates: Floats) -> Floats | None:
-        """The (K, n) shift of the predictors when classes are sampled at these (classes, n) log rates.
-
-        None if such sampling does not keep the model's form.
-        """
-        return None

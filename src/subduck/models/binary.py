@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
 from subduck.errors import DataError, listing
-from subduck.models.base import Classes, Model
+from subduck.models.base import Classes, SqlDerivatives
+from subduck.models.one_equation import OneEquationModel
+from subduck.models.rowwise import Symbol, Value, named, tree_of
 from subduck.numerics.arrays import Floats
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr, Level
 from subduck.trees.steps import Steps
 
 
-class BinaryModel(Model):
+class BinaryModel(OneEquationModel):
     """One predictor. y is 1 for the event, which is the last level unless `event` names it."""
 
-    is_categorical: ClassVar[bool] = True
+    is_categorical = True
+    # Beyond some margin the gradient is exactly zero.
+    turns_flat: ClassVar[bool] = False
     event: Level | None
 
     def arrange(self, outcome: str, levels: Classes, ordered: bool) -> Classes:
+        """The classes in the order that the loss numbers them, from their natural order."""
         if len(levels) != 2:
             raise DataError(
                 f"The outcome {outcome} has the {len(levels)} values {listing(levels)}, and {self.title} needs two. "
@@ -34,11 +40,28 @@ class BinaryModel(Model):
     def margins(self, equations: int) -> list[Floats]:
         return [-np.ones((1, 1)), np.ones((1, 1))]
 
+    def settled_margin(self) -> float | None:
+        """For MROSS, a margin beyond which a row is as good as settled."""
+        return None
+
+    def sampling_offsets(self, log_rates: Floats) -> Floats | None:
+        """The predictor's shift when classes are sampled at these (2, n) log rates, if that keeps the model's form."""
+        return None
+
 
 class MarginModel(BinaryModel):
-    """A loss of the margin z = +-eta that is no likelihood. It predicts the decision value eta."""
+    """A loss of the margin z = +-eta, with a kink. It is no likelihood, and predicts the decision value eta."""
 
-    is_likelihood: ClassVar[bool] = False
+    is_likelihood = False
+
+    def margin_loss(self, z: Value) -> Value:
+        raise NotImplementedError(f"{type(self).__name__} needs margin_loss.")
+
+    def margin_derivatives(self, z: Value) -> tuple[Value, Value]:
+        raise NotImplementedError(f"{type(self).__name__} needs margin_derivatives.")
+
+    def margin_nearby_curvature(self, z: Value) -> Value | None:
+        return None
 
     def convention(self, outcome: str, classes: Classes) -> str:
         return f"a positive eta predicts the event {outcome} = {classes[1]!r}"
@@ -46,18 +69,18 @@ class MarginModel(BinaryModel):
     def start(self, y: Floats, weights: Floats, offset: Floats, equations: int) -> Floats:
         return np.zeros(1)
 
-    def response(self, eta: Floats) -> Floats:
-        return eta
+    def row_loss(self, eta: Value, y: Value) -> Value:
+        return self.margin_loss((2 * y - 1) * eta)
 
-    def response_sql(self, eta: list[Expr]) -> list[Expr]:
-        return eta
+    def row_derivatives(self, eta: Value, y: Value) -> tuple[Value, Value]:
+        side = 2 * y - 1
+        slope, curvature = self.margin_derivatives(named("margin", side * eta))
+        return side * slope, curvature
 
-    @staticmethod
-    def _sign_and_margin(eta: Floats, y: Floats) -> tuple[Floats, Floats]:
-        sign = 2 * y - 1
-        return sign, sign * eta[0]
+    def nearby_curvature(self, eta: Floats, y: Floats) -> Floats | None:
+        return self.margin_nearby_curvature((2 * y - 1) * eta)
 
-    @staticmethod
-    def _sign_and_margin_sql(eta: list[Expr], y: Expr, steps: Steps) -> list[Expr]:
-        sign = sql.sub(sql.mul(2.0, y), 1.0)
-        return steps.add("margins", {"side": sign, "margin": sql.mul(sign, eta[0])})
+    def derivatives_sql(self, eta: list[Expr], y: Expr, steps: Steps) -> SqlDerivatives:
+        derivatives = super().derivatives_sql(eta, y, steps)
+        nearby = self.margin_nearby_curvature(Symbol(sql.name("margin")))
+        return derivatives if nearby is None else replace(derivatives, nearby_curvature=[tree_of(nearby)])

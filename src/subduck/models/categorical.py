@@ -1,14 +1,16 @@
-"""What the models of many categories share: all their mathematics is their link's."""
+"""Models of many categories and several equations. All their mathematics is their link's."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from subduck.formula.design import Channel, Design
+from subduck.formula.parsing import Formula, Term
 from subduck.models.base import Classes, Model, SqlDerivatives
+from subduck.models.binary import BinaryModel
 from subduck.models.links import Link
 from subduck.numerics.arrays import Floats, RowMatrices
 from subduck.trees import nodes as sql
@@ -17,8 +19,8 @@ from subduck.trees.steps import Steps
 
 
 class CategoricalModel(Model):
-    is_categorical: ClassVar[bool] = True
-    ratio_name: ClassVar[str] = "odds ratio"
+    is_categorical = True
+    ratio_name = "odds ratio"
 
     @property
     @abstractmethod
@@ -30,7 +32,20 @@ class CategoricalModel(Model):
     def equations(self, classes: Classes) -> int:
         return len(classes) - 1
 
+    @abstractmethod
+    def arrange(self, outcome: str, levels: Classes, ordered: bool) -> Classes:
+        """The classes in the order that the loss numbers them, from their natural order."""
+
+    def shown_classes(self, classes: Classes, natural: Classes) -> Classes:
+        """The order in which predictions show the classes."""
+        return classes
+
+    def channels(self, formula: Formula, classes: Classes) -> Callable[[Term], tuple[Channel, ...]]:
+        """For each term, the sets of equations that share one coefficient."""
+        return lambda term: tuple((k,) for k in range(self.equations(classes)))
+
     def reported_equations(self, classes: Classes) -> tuple[Sequence[Level], Floats]:
+        """Labels of the equations shown, and their (shown, K) map from ours."""
         return classes[:-1], np.eye(len(classes) - 1)
 
     def loss(self, eta: Floats, y: Floats) -> Floats:
@@ -62,7 +77,26 @@ class CategoricalModel(Model):
         return self._link.margins(equations)
 
     def order_sql(self, eta: list[Expr]) -> Expr | None:
+        """A condition that must hold for the predictions to be probabilities."""
         return self._link.order_sql(eta)
 
     def sampling_offsets(self, log_rates: Floats) -> Floats | None:
         return self._link.sampling_offsets(log_rates)
+
+
+Classifier = BinaryModel | CategoricalModel
+
+
+def reported_equations(model: Model, design: Design) -> tuple[Sequence[Level], Floats]:
+    """As the method of that name. A lone equation is the prediction itself."""
+    return (
+        model.reported_equations(design.classes) if isinstance(model, CategoricalModel) else (["prediction"], np.eye(1))
+    )
+
+
+def reported_map(model: Model, design: Design) -> Floats:
+    """From raw parameters to the reported ones, which differ under the sum constraint."""
+    labels, mixing = reported_equations(model, design)
+    if len(labels) == design.equations:
+        return np.eye(design.size)
+    return np.kron(mixing, np.eye(len(design.names))).astype(float)

@@ -1,40 +1,34 @@
 """Gamma regression with a log link."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
-from subduck.models.base import SqlDerivatives
-from subduck.models.loglink import LogLinkModel, bounded_exp, integral_of_bounded_exp
+from subduck.models.loglink import LogLinkModel
+from subduck.models.rowwise import Value, exp, integral_of_exp, log
 from subduck.numerics.arrays import Floats, RowMatrices
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
-from subduck.trees.steps import Steps
 
 
 @dataclass(frozen=True)
 class Gamma(LogLinkModel):
     """log mean = eta, with the variance an estimated multiple of the squared mean."""
 
-    has_dispersion: ClassVar[bool] = True
-    ratio_name: ClassVar[str] = "mean ratio"
-    domain: ClassVar[str] = "above zero (model='poisson' takes zeros, and 'gaussian' any number)"
+    title = "gamma regression"
+    has_dispersion = True
+    ratio_name = "mean ratio"
+    domain = "above zero (model='poisson' takes zeros, and 'gaussian' any number)"
 
-    @property
-    def title(self) -> str:
-        return "gamma regression"
+    def row_loss(self, eta: Value, y: Value) -> Value:
+        return y * integral_of_exp(-eta) + eta
 
-    def loss(self, eta: Floats, y: Floats) -> Floats:
-        return (y * integral_of_bounded_exp(-eta) + eta).ravel()
+    def row_derivatives(self, eta: Value, y: Value) -> tuple[Value, Value]:
+        ratio = y * exp(-eta)
+        return 1 - ratio, ratio
 
-    def gradient(self, eta: Floats, y: Floats) -> Floats:
-        return 1 - y * bounded_exp(-eta)
-
-    def curvature(self, eta: Floats, y: Floats) -> RowMatrices:
-        return lambda k, m: y * bounded_exp(-eta[0])
+    def row_deviance(self, eta: Value, y: Value) -> Value:
+        return 2 * (y * exp(-eta) - 1 + (eta - log(y)))
 
     def information(self, eta: Floats, y: Floats) -> RowMatrices:
         # The expected information, which R and statsmodels report.
@@ -44,13 +38,5 @@ class Gamma(LogLinkModel):
         # Far from the minimum these residuals are astronomical, and would excuse any step.
         return min(super().noise(gradient, weights), 1.0)
 
-    def derivatives_sql(self, eta: list[Expr], y: Expr, steps: Steps) -> SqlDerivatives:
-        (ratio,) = steps.add("fitted", {"outcome_over_mean": sql.mul(y, sql.bounded_exp(sql.neg(eta[0])))})
-        return SqlDerivatives([sql.sub(1.0, ratio)], lambda k, m: ratio)
-
     def in_domain_sql(self, y: Expr) -> Expr:
         return sql.compare(y, ">", 0)
-
-    def deviance_sql(self, eta: list[Expr], y: Expr) -> Expr:
-        ratio = sql.mul(y, sql.bounded_exp(sql.neg(eta[0])))
-        return sql.mul(2.0, sql.add(ratio, -1.0, sql.sub(eta[0], sql.call("LN", y))))

@@ -4,30 +4,46 @@ from __future__ import annotations
 
 import numpy as np
 
-from subduck.models.base import Classes, Model
-from subduck.numerics.arrays import Floats
+from subduck.models.base import Classes
+from subduck.models.one_equation import OneEquationModel
+from subduck.models.rowwise import Value, exp, integral_of_exp
+from subduck.numerics.arrays import Floats, Ints
 from subduck.trees import nodes as sql
-from subduck.trees.nodes import EXPONENT_LIMIT, Expr
+from subduck.trees.nodes import Expr
+
+# The names under which models written for version 0.1.0 import them.
+bounded_exp, integral_of_bounded_exp = exp, integral_of_exp
 
 
-def bounded_exp(exponent: Floats) -> Floats:
-    """exp, held where the SQL holds it."""
-    return np.exp(np.clip(exponent, -EXPONENT_LIMIT, EXPONENT_LIMIT))
-
-
-def integral_of_bounded_exp(exponent: Floats) -> Floats:
-    return np.asarray(bounded_exp(exponent) * (1 + (exponent - EXPONENT_LIMIT).clip(0)))
-
-
-class LogLinkModel(Model):
+class LogLinkModel(OneEquationModel):
     def convention(self, outcome: str, classes: Classes) -> str:
         return f"eta is the log of the mean of {outcome}"
 
     def start(self, y: Floats, weights: Floats, offset: Floats, equations: int) -> Floats:
-        return np.log([max(float(weights @ y), 1e-40) / float(weights @ bounded_exp(offset))])
+        return np.log([max(float(weights @ y), 1e-40) / float(weights @ exp(offset))])
 
-    def response(self, eta: Floats) -> Floats:
-        return bounded_exp(eta)
+    def row_response(self, eta: Value) -> Value:
+        return exp(eta)
 
-    def response_sql(self, eta: list[Expr]) -> list[Expr]:
-        return [sql.bounded_exp(eta[0])]
+
+class CountModel(LogLinkModel):
+    """The outcome may be zero, and a level with only zeros is separated."""
+
+    ratio_name = "rate ratio"
+    separated_reach = 0.8
+    domain = "zero or more (model='gaussian' takes any number)"
+
+    def in_domain_sql(self, y: Expr) -> Expr:
+        return sql.compare(y, ">=", 0)
+
+    def strata(self, y: Floats) -> Ints:
+        return (y > 0).astype(np.int64)
+
+    def strata_sql(self, y: Expr) -> Expr:
+        return sql.case((sql.compare(y, ">", 0), 1), default=0)
+
+    def stratum_names(self, classes: Classes) -> list[str]:
+        return ["0", "above 0"]
+
+    def margins(self, equations: int) -> list[Floats]:
+        return [-np.ones((1, 1)), np.array([[1.0], [-1.0]])]

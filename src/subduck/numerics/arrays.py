@@ -61,6 +61,13 @@ def inverse(matrix: Floats) -> Floats:
     return result
 
 
+def leverages(columns: Floats, weights: Floats) -> Floats:
+    """Each row's leverage in a weighted fit to these (n, d) columns. They add up to the rank."""
+    solver = inverse((columns.T * weights) @ columns)
+    leverage: Floats = weights * np.einsum("ij,ij->i", columns @ solver, columns)
+    return leverage
+
+
 def square_root(matrix: Floats) -> Floats:
     """R with R'R equal to a positive semi-definite matrix."""
     values, vectors = np.linalg.eigh(matrix)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subduck.numerics.arrays import Floats, Ints, Mask, RowMatrices, inverse
+from subduck.numerics.arrays import Floats, Ints, Mask, RowMatrices
 from subduck.numerics.matrix import DesignMatrix
 
 
@@ -82,12 +82,6 @@ class Basis:
         for equation, multiplier in zip(self.index, multipliers, strict=True):
             terms[:, equation[equation >= 0]] += multiplier[:, None] * columns[:, equation >= 0]
         return terms
-
-    def leverage(self, weights: Floats) -> Floats:
-        """Each row's leverage in a weighted fit of one equation. They add up to the rank."""
-        columns = self.row_terms(np.sqrt(weights)[None])
-        leverage: Floats = np.einsum("ij,ij->i", columns @ inverse(columns.T @ columns), columns)
-        return leverage
 
     def take(self, rows: Ints | slice) -> Basis:
         return replace(self, matrix=self.matrix.take(rows))

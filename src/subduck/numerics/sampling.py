@@ -8,7 +8,7 @@ import numpy as np
 
 from subduck.numerics.arrays import Floats, Ints, inverse, square_root
 
-# A direction is starved below this share of the mean sampling rate.
+# A direction is starved below this share of the mean sampling rate, which optimal rates seldom fall to.
 _STARVED = 0.3
 # A tamed sum rests on at least this many rows, which keeps its noise near a quarter.
 _TAMED_ROWS = 15
@@ -101,10 +101,6 @@ class Calibration:
     def slopes(self, terms: Floats) -> Floats:
         """(q, d): the weighted regression of (n, d) terms on the features."""
         return self._solver @ ((self._features.T * self._weights) @ terms)
-
-    def leverage(self) -> Floats:
-        leverage: Floats = self._weights * ((self._features @ self._solver) * self._features).sum(axis=1)
-        return leverage
 
 
 def hadamard_sketch(buckets: Floats, size: int, rng: np.random.Generator) -> Floats:

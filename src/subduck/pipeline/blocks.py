@@ -20,11 +20,17 @@ from subduck.queries.source import Source
 _FEWEST_BLOCKS, _MOST_BLOCKS = 2, 8
 # DuckDB's row group. A block that starts on one reads no more groups than it must.
 _GROUP = 122_880
+# In a smaller table two blocks are too large a share of it to save time.
 _LEAST_TABLE = 16 * _GROUP
+# A smaller table is read in full in a fraction of a second.
 _LEAST_PAGED_TABLE = 200_000
+# Beyond it, blocks save too little to be worth the risk of an unfair pilot.
 _LARGEST_SHARE = 0.2
+# Of the rarest cell, so that the blocks all but never miss one by chance.
 _ROWS_PER_CELL = 30
+# Three for each of the most blocks, so that a trend within a block shows too.
 _SEGMENTS = 24
+# Per fit. Each costs a pass over the table.
 _FALSE_ALARMS = 1e-4
 
 

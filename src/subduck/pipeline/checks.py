@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from subduck import limits
 from subduck.errors import DataError, plural
+from subduck.formula.rows import Rows
 from subduck.models import Model
 from subduck.queries.problems import Problem
-from subduck.queries.scan_result import ScanResult
+from subduck.queries.scan_result import Totals
 
 
-def _message(problem: Problem, count: int, model: Model, result: ScanResult) -> str:
+def _message(problem: Problem, count: int, model: Model, totals: Totals) -> str:
     rows, subject = plural(count, "row"), problem.subject
     changed = "The table changed after it was profiled. Run the fit again, on a snapshot if it keeps changing."
     if problem.cause == "outcome" and not model.is_categorical:
         return (
-            f"The outcome {subject} is out of range in {rows}, the least being {result.least_bad_outcome:g}. For "
+            f"The outcome {subject} is out of range in {rows}, the least being {totals.least_bad_outcome:g}. For "
             f"{model.title} it must be {model.domain}. Leave those rows out with where=, or change the model."
         )
     return {
@@ -30,13 +31,13 @@ def _message(problem: Problem, count: int, model: Model, result: ScanResult) -> 
     }[problem.cause]
 
 
-def raise_for_problems(result: ScanResult, model: Model, missing: str) -> None:
+def raise_for_problems(sample: Rows, totals: Totals, model: Model, missing: str) -> None:
     tolerated = ("zero weight", "missing") if missing == "drop" else ("zero weight",)
-    fatal = [(problem, count) for problem, count in result.problems.items() if problem.cause not in tolerated]
-    if not fatal and result.sample.magnitude > limits.MAGNITUDE:
+    fatal = [(problem, count) for problem, count in totals.problems.items() if problem.cause not in tolerated]
+    if not fatal and sample.magnitude > limits.MAGNITUDE:
         raise DataError(
-            f"A term reaches {result.sample.magnitude:.1e}, beyond the limit of {limits.MAGNITUDE:g}. Rescale it, "
+            f"A term reaches {sample.magnitude:.1e}, beyond the limit of {limits.MAGNITUDE:g}. Rescale it, "
             "or leave out rows that use a huge number to mean missing."
         )
     if fatal:
-        raise DataError(" ".join(_message(problem, count, model, result) for problem, count in fatal[:3]))
+        raise DataError(" ".join(_message(problem, count, model, totals) for problem, count in fatal[:3]))

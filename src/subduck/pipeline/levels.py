@@ -17,7 +17,7 @@ from subduck.queries import profile as queries
 from subduck.queries.source import Source
 from subduck.trees.nodes import Level
 
-# A text column with more numbers than this among its levels was meant as a number.
+# A text column with more numbers than this among its levels was meant as a number. Codes are fewer.
 _MOST_NUMERIC_LABELS = 20
 # Far enough above the limit that a sketch's error cannot matter. Fewer are grouped, and counted exactly.
 _MOST_GROUPED_LEVELS = 100_000

@@ -2,49 +2,34 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from subduck import limits
 from subduck.engines import Engine
 from subduck.formula.rows import Rows
-from subduck.methods.base import Guide
+from subduck.methods.base import PilotFit
 from subduck.models import Model
-from subduck.numerics.arrays import Floats, Mask
 from subduck.numerics.basis import Basis
 from subduck.numerics.conditioning import lone_rows
 from subduck.pipeline import blocks
-from subduck.pipeline.guide import steady_fit
-from subduck.pipeline.profile import Profile
-from subduck.pipeline.rates import pilot_rates, stratum_rates
+from subduck.pipeline.pilot_fit import ROUGH, steady_fit
+from subduck.pipeline.profile import Profile, take_profile
+from subduck.pipeline.rates import pilot_rates, scan_floors, stratum_rates
+from subduck.pipeline.scan_plan import PooledPilot, ScanPlan
 from subduck.pipeline.settings import Settings, largest_size
+from subduck.pipeline.table import LiveTable
 from subduck.queries.pilot import pilot_query
 from subduck.queries.problems import problems
 from subduck.queries.rows import KEY, RATE, decode_rows
-from subduck.queries.scheme import CellRates
+from subduck.queries.scheme import CellRates, Scheme
 from subduck.queries.source import Source
 
+# Each is four times as large, and a pilot that fails at 16 times its size is better left to the scan.
 _REDRAWS = 2
+# A row with this leverage has about 30 others like it at most, too few to speak for the table's.
 _LONE_LEVERAGE = 0.03
-
-
-@dataclass(frozen=True)
-class Pilot:
-    guide: Guide
-    size: int
-    rates: CellRates
-    usable_rows: float  # in the table, as far as the pilot can tell
-    probe: Floats | None  # finds the table's rows in directions that the pilot hardly saw
-    probed: Mask  # the parameters that those directions stand for
-
-
-class ProfileTooRough(Exception):  # a signal within the pipeline; it never reaches the user
-    """Missing numbers drop rows that the quick profile counted on."""
-
-
-class NoUsablePilot(Exception):  # a signal within the pipeline; it never reaches the user
-    """The pilot met a problem, which only a scan can name and count."""
 
 
 def _fetch(
@@ -68,8 +53,6 @@ def _fetch(
     )
     result = engine.fetch(query, "pilot")
     rows = decode_rows(result, profile.design)
-    if rows.magnitude > limits.MAGNITUDE:
-        raise NoUsablePilot
     unread = [
         -at
         for at, p in enumerate(problems(profile.design), 1)
@@ -88,7 +71,7 @@ def _from_blocks(
     source, share = chosen
     rates = CellRates(((),), (stratum_rates(profile.counts[()] * share, size, balanced=True),))
     rows, usable = _fetch(engine, source, profile, settings, rates, size, _REDRAWS + 1)
-    if len(rows) < size / 2 or not blocks.is_fair(rows, profile, settings.model):
+    if len(rows) < size / 2 or rows.magnitude > limits.MAGNITUDE or not blocks.is_fair(rows, profile, settings.model):
         return None
     scale = (1 / rows.probability).sum() / (profile.rows * usable)
     return replace(rows, probability=rows.probability * scale), usable
@@ -104,29 +87,31 @@ def _misses_cells(rows: Rows, profile: Profile, model: Model) -> bool:
     return False
 
 
-def _unsure_directions(guide: Guide, rates: CellRates, settings: Settings) -> Basis:
+def _unsure_directions(pilot: PilotFit, rates: CellRates, settings: Settings) -> Basis:
     """The pilot's basis without its lone rows, so a direction that only they support shows as aliased.
 
     Few rows of the table lie in such a direction (a rare flag, say), and the scan takes them all.
     """
-    design, rows = guide.design, guide.rows
+    design, rows = pilot.design, pilot.rows
     if len(rows) * _LONE_LEVERAGE < 4 * len(design.names):
         threshold = min(0.3, 4 * len(design.names) / len(rows))
     else:
         threshold = _LONE_LEVERAGE
-    lone = lone_rows(guide.basis, threshold, settings.rng("leverage"))
+    lone = lone_rows(pilot.basis, threshold, settings.rng("leverage"))
     # Rows that a floor brought in may stand for many.
-    by_stratum = CellRates(((),), (rates.tables[rates.factor_sets.index(())],)).values(design, guide.model, rows)
-    lone &= rates.values(design, guide.model, rows) <= by_stratum
-    return design.basis(rows.take(~lone)) if 0 < lone.sum() < len(rows) / 4 else guide.basis
+    by_stratum = CellRates(((),), (rates.tables[rates.factor_sets.index(())],)).values(design, pilot.model, rows)
+    lone &= rates.values(design, pilot.model, rows) <= by_stratum
+    return design.basis(rows.take(~lone)) if 0 < lone.sum() < len(rows) / 4 else pilot.basis
 
 
-def take_pilot(engine: Engine, source: Source, profile: Profile, settings: Settings, size: int) -> Pilot:
-    """Redraws a pilot that is too small or wholly separated, four times as large."""
+def _from_pilot(
+    engine: Engine, source: Source, profile: Profile, settings: Settings, size: int, scan_size: int
+) -> ScanPlan | None:
+    """None if the pilot meets a problem. One that is too small or wholly separated is redrawn, four times as large."""
     design, model, method = profile.design, settings.model, settings.method
     shares = profile.counts[()][0] / profile.rows
     # Probabilities that the papers define exactly need the pilot's fit to full precision.
-    tolerance = 1e-12 if method.pools_pilot else 1e-2
+    tolerance = 1e-12 if method.pools_pilot else ROUGH
     for attempt in range(_REDRAWS + 1):
         rates = pilot_rates(profile, size, balanced=method.balances_pilot(shares), generous=not method.pools_pilot)
         drawn = (
@@ -136,16 +121,35 @@ def take_pilot(engine: Engine, source: Source, profile: Profile, settings: Setti
         if drawn is None or basis is None or basis.aliased.any():
             drawn, basis = _fetch(engine, source, profile, settings, rates, size, attempt), None
         rows, usable = drawn
-        if usable < 1 and (usable < 0.7 or _misses_cells(rows, profile, model)):
-            raise ProfileTooRough
+        # Missing numbers may drop rows that a quick profile counted on.
+        if rows.magnitude > limits.MAGNITUDE or usable < 0.7 or (usable < 1 and _misses_cells(rows, profile, model)):
+            break
         can_grow = attempt < _REDRAWS and 4 * size <= min(profile.rows / 2, largest_size(design))
         if len(rows) > (design.size if can_grow else 0):
             with engine.progress.watching("pilot fit"):
-                guide, loss_share = steady_fit(design, model, rows, basis or design.basis(rows), tolerance)
+                pilot, loss_share = steady_fit(design, model, rows, basis or design.basis(rows), tolerance)
             if loss_share > 0.02 or not can_grow:
-                unsure = _unsure_directions(guide, rates, settings)
-                return Pilot(guide, size, rates, profile.rows * usable, unsure.null_probe, unsure.aliased)
+                unsure = _unsure_directions(pilot, rates, settings)
+                table = LiveTable(engine, source, design, settings, profile.rows * usable, settings.rng("method"))
+                scheme = table.aim(pilot, scan_size, scan_floors(profile, scan_size), unsure.null_probe)
+                pooled = PooledPilot(rows, size, rates) if method.pools_pilot else None
+                return ScanPlan(settings, design, scheme, profile.table_rows, table.rows, unsure.aliased, pooled)
         if not can_grow:
             break
         size *= 4
-    raise NoUsablePilot
+    return None
+
+
+def take_pilot(engine: Engine, source: Source, profile: Profile, settings: Settings) -> ScanPlan:
+    """Without a usable pilot the scan is uniform, and names any problem. A small table is fetched whole."""
+    design = profile.design
+    pilot_size, size = settings.sizes(profile.rows, design)
+    if max(pilot_size, size) >= profile.rows:
+        size = profile.rows
+    elif (plan := _from_pilot(engine, source, profile, settings, pilot_size, size)) is not None:
+        return plan
+    if not profile.thorough:
+        profile = take_profile(engine, source, design.formula, settings.model, thorough=True)
+        return take_pilot(engine, source, profile, settings)
+    scheme = Scheme(np.zeros(design.index.shape), size, size / profile.rows)
+    return ScanPlan(settings, design, scheme, profile.table_rows, profile.rows, np.zeros(design.size, bool))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,38 +11,29 @@ import numpy as np
 import pandas as pd
 from sqlglot import exp
 
-from subduck.engines import Engine, Origin, Statement
+from subduck.engines import Engine, Origin, Statement, dialect_named
 from subduck.engines.base import library_of
 from subduck.engines.files import looks_like_path
 from subduck.errors import ArgumentError, ConvergenceError, DataError, StorageError
+from subduck.formula.parsing import Formula
+from subduck.models.categorical import reported_map
 from subduck.numerics.arrays import Columns
-from subduck.pipeline.prepare import Recipe
+from subduck.pipeline.algorithm import fit_table
+from subduck.pipeline.pilot import take_pilot
+from subduck.pipeline.profile import take_profile
 from subduck.pipeline.report import make_fit
-from subduck.pipeline.run import plan_id, run, scan_of
-from subduck.pipeline.solve import Setback, conclude
+from subduck.pipeline.saved_plan import SavedPlan, write_plan
+from subduck.pipeline.settings import Settings
+from subduck.pipeline.solve import BadSample, solve
 from subduck.queries.rows import KEY
 from subduck.queries.scan import PLAN_ID, RESULT_ROWS, row_limit
 from subduck.queries.scan_result import counted_rows
 from subduck.queries.scores import scores_query
 from subduck.queries.source import Source
-from subduck.results import storage
 from subduck.results.estimate import parameter_labels
 from subduck.results.fit import Fit
+from subduck.results.saved import files
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import dialect_named
-
-
-@dataclass(frozen=True)
-class SavedPlan:
-    recipe: Recipe
-    statements: tuple[Statement, ...]
-    dialect: str
-    plan_id: int
-    scan_sql: str
-    scores_sql: str
-    result_columns: tuple[str, ...]
-    data: str | tuple[str, ...] | None
-    where: str | None
 
 
 class Plan:
@@ -52,18 +43,18 @@ class Plan:
         self._saved, self._origin, self._progress = saved, origin, progress
 
     def __repr__(self) -> str:
-        recipe = self._saved.recipe
+        plan = self._saved.scan
         return (
-            f"<subduck.Plan {recipe.design.formula.text!r}: {recipe.settings.model.title} by "
-            f"{recipe.settings.method.title}, about {recipe.scheme.size:,.0f} of {recipe.table_rows:,} rows>"
+            f"<subduck.Plan {plan.design.formula.text!r}: {plan.settings.model.title} by "
+            f"{plan.settings.method.title}, about {plan.scheme.size:,.0f} of {plan.table_rows:,} rows>"
         )
 
     @cached_property
     def pilot_params(self) -> pd.Series[float]:
         """The pilot's estimate, at which scores and totals are taken. Zero if the table is fetched whole."""
-        recipe = self._saved.recipe
-        design, model = recipe.design, recipe.settings.model
-        values = model.reported_map(design) @ design.parameters(recipe.scheme.coefficients)
+        plan = self._saved.scan
+        design, model = plan.design, plan.settings.model
+        values = reported_map(model, design) @ design.parameters(plan.scheme.coefficients)
         return pd.Series(values, parameter_labels(design, model))
 
     @property
@@ -81,45 +72,44 @@ class Plan:
 
     def run(self, *, data: Any = None, con: Any = None) -> Fit:
         """Scan and solve. A loaded plan needs `con` again, and `data` if that was a frame."""
-        saved, recipe = self._saved, self._saved.recipe
+        saved, plan = self._saved, self._saved.scan
         origin = self._origin or Origin(saved.data, None, saved.where)
         origin = replace(origin, data=origin.data if data is None else data, con=origin.con if con is None else con)
         if origin.data is None:
             raise ArgumentError("This plan was made from a frame, which is not saved. Pass it: plan.run(data=frame).")
         with origin.open(progress=self._progress) as (engine, source):
-            for column, planned in recipe.design.formula.schema.items():
+            for column, planned in plan.design.formula.schema.items():
                 if column not in source.schema or source.schema[column].kind != planned.kind:
                     raise DataError(
                         f"The column {column!r} is gone or has changed its type since the plan. Plan again."
                     )
                 # Levels keep the plan's time zone, whatever this session's is.
                 source.schema[column] = replace(source.schema[column], zone=planned.zone)
-            return run(engine, source, recipe, saved.statements)
+            return fit_table(engine, source, plan.design.formula, plan.settings, plan, saved.statements)
 
     def finish(self, table: Any, *, con: Any = None) -> Fit:
         """Make the fit from the stored result of `scan_sql()`: a table's name, a file or a frame.
 
         A name is looked up through `con`, or else the plan's own connection. There is no further scan.
         """
-        saved, recipe = self._saved, self._saved.recipe
+        saved, plan = self._saved, self._saved.scan
         if con is None and self._origin is not None and isinstance(table, str) and not looks_like_path(table):
             con = self._origin.data.sparkSession if library_of(self._origin.data) == "pyspark" else self._origin.con
         with Origin(table, con).open() as (engine, source):
             absent = [name for name in saved.result_columns if name not in source.schema]
             if absent:
                 raise StorageError(f"This is not the result of this plan's scan: it has no column {absent[0]!r}.")
-            limit = row_limit(recipe.design, recipe.scheme)
+            limit = row_limit(plan.design, plan.scheme)
             columns = engine.fetch(sql.select([exp.Star()], source.table, limit=limit + 1), "scan")
         self._check_result(columns, limit)
-        outcome = conclude(recipe, columns)
-        if isinstance(outcome, Setback):
+        found = solve(plan, columns)
+        if isinstance(found, BadSample):
             raise ConvergenceError(
-                f"The stored result gives no fit, because {outcome.reason}. Use plan.run(), which draws again, or "
+                f"The stored result gives no fit, because {found.reason}. Use plan.run(), which draws again, or "
                 "plan with a larger size."
             )
-        estimate, rows = outcome.estimate, outcome.evidence.rows
-        crossings = estimate.count_crossings(rows.take(slice(outcome.evidence.second_stage)))
-        return make_fit(recipe, outcome, (*saved.statements, *engine.statements), saved.dialect, crossings)
+        crossings = found.estimate.count_crossings(found.subsample.drawn)
+        return make_fit(found, (*saved.statements, *engine.statements), saved.dialect, crossings)
 
     def _check_result(self, columns: Columns, limit: int) -> None:
         if (columns[PLAN_ID] != self._saved.plan_id).any():
@@ -140,18 +130,21 @@ class Plan:
                 "A saved plan holds its data and where, and these hold a password or a key, so it is not saved. "
                 "Read the data through a view, or keep the key in the engine's own secrets."
             )
-        storage.write(path, "plan", self._saved)
+        files.write(path, "plan", write_plan(saved))
 
 
-def make_plan(recipe: Recipe, engine: Engine, source: Source, origin: Origin, progress: bool | None) -> Plan:
-    scan, dialect = scan_of(recipe, source), source.dialect
-    scores = scores_query(source, recipe.design, recipe.settings.model, recipe.scheme)
+def make_plan(
+    engine: Engine, source: Source, formula: Formula, settings: Settings, origin: Origin, progress: bool | None
+) -> Plan:
+    plan = take_pilot(engine, source, take_profile(engine, source, formula, settings.model), settings)
+    scan, dialect = plan.query(source), source.dialect
+    scores = scores_query(source, plan.design, plan.settings.model, plan.scheme)
     columns = (PLAN_ID, RESULT_ROWS, *scan.args["with_"].expressions[-1].this.named_selects)
     saved = SavedPlan(
-        recipe,
+        plan,
         tuple(engine.statements),
         dialect.name,
-        plan_id(recipe, source),
+        plan.identity(source),
         dialect.render(scan, pretty=True),
         dialect.render(scores, pretty=True),
         columns,

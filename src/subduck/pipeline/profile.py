@@ -13,6 +13,7 @@ from subduck.formula.coding import build_design
 from subduck.formula.design import Design
 from subduck.formula.parsing import Formula
 from subduck.models import Model
+from subduck.models.categorical import CategoricalModel, Classifier
 from subduck.numerics.arrays import Columns, Floats
 from subduck.pipeline.levels import levels_among, refuse_ids_early
 from subduck.pipeline.separation import refuse_separated_cells
@@ -21,6 +22,7 @@ from subduck.queries.rows import ROWS
 from subduck.queries.source import Source
 from subduck.trees.nodes import Level
 
+# About 100 MB in Python, and far more cells than a model within the limits has.
 _MOST_GROUPS = 500_000
 
 
@@ -92,12 +94,13 @@ def _profile(engine: Engine, source: Source, formula: Formula, model: Model, tho
                 "Check the outcome and where=."
             )
         ordered = outcome.kind != "text" or outcome.order is not None or outcome.column_type(formula.schema).ordered
-        classes = model.arrange(outcome.name, classes, ordered)
+        classes = model.arrange(outcome.name, classes, ordered) if isinstance(model, Classifier) else classes
     if groups >= _MOST_GROUPS:
         raise LimitError(
             f"The factors have more than the limit of {_MOST_GROUPS:,} cells. Merge levels or drop interactions."
         )
-    design = build_design(formula, levels, classes, model.equations(classes), model.channels(formula, classes))
+    channels = model.channels(formula, classes) if isinstance(model, CategoricalModel) else lambda term: ((0,),)
+    design = build_design(formula, levels, classes, model.equations(classes), channels)
     if not design.blocks:
         raise FormulaError(f"The formula {formula.text!r} gives no column on these rows.")
     weight = result[queries.WEIGHT].sum() / result[ROWS].sum() if queries.WEIGHT in result else 1.0

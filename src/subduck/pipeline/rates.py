@@ -9,9 +9,10 @@ from subduck.numerics.sampling import largest_within
 from subduck.pipeline.profile import Profile
 from subduck.queries.scheme import CellRates
 
-# Rows that a pilot wants from each cell and stratum, and the fewest that it settles for.
+# Rows that a pilot wants from each cell and stratum, which fix its log-odds to 0.1, and the fewest that give 0.3.
 _PILOT_FLOOR, _LEAST_FLOOR = 200.0, 20.0
-# A cell is thin if a uniform sample would expect fewer rows of it than this. It then gets the floor.
+# A cell is thin if a uniform sample would expect fewer rows of it than this. It could then be missed,
+# or misjudged by a third, so it gets the floor.
 _THIN, _THIN_FLOOR = 10.0, 100.0
 
 

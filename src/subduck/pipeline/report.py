@@ -1,4 +1,4 @@
-"""From the last outcome to the Fit, with its account and its warnings."""
+"""From the last round to the Fit, with its log and its warnings."""
 
 from __future__ import annotations
 
@@ -6,23 +6,35 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from subduck.engines import Statement
+from subduck.engines import Engine, Statement
 from subduck.errors import AliasingWarning, DataWarning, ToleranceWarning, listing, plural, warn
-from subduck.pipeline.prepare import Recipe
-from subduck.pipeline.solve import Outcome
-from subduck.results.account import Account
+from subduck.models.categorical import CategoricalModel
+from subduck.pipeline.solve import Round
+from subduck.queries.prediction import crossings_query
+from subduck.queries.rows import ROWS
+from subduck.queries.source import Source
+from subduck.results.estimate import Estimate
 from subduck.results.fit import Fit
+from subduck.results.log import FitLog
 
 # Steps that pass over all rows after the pilot.
 _PASSES = ("hessian", "quantile", "scan", "separation", "crossings")
 
 
-def make_fit(recipe: Recipe, outcome: Outcome, statements: Sequence[Statement], engine: str, crossings: int) -> Fit:
+def count_crossings(engine: Engine, source: Source, estimate: Estimate) -> int:
+    if not (isinstance(estimate.model, CategoricalModel) and estimate.may_cross):
+        return 0
+    query = crossings_query(source, estimate.design, estimate.model, estimate.coefficients)
+    return int(engine.fetch(query, "crossings")[ROWS][0])
+
+
+def make_fit(last: Round, statements: Sequence[Statement], engine: str, crossings: int) -> Fit:
     """Put the result together, and warn of what the user should know."""
-    settings, result, estimate = recipe.settings, outcome.result, outcome.estimate
-    missing = {problem.subject: count for problem, count in result.problems.items() if problem.cause == "missing"}
+    plan, estimate, drawn, totals = last.plan, last.estimate, last.subsample.drawn, last.subsample.totals
+    settings = plan.settings
+    missing = {problem.subject: count for problem, count in totals.problems.items() if problem.cause == "missing"}
     caveat = settings.method.caveat(settings.model)
-    notes = [] if recipe.is_exact or caveat is None else [caveat]
+    notes = [] if plan.is_exact or caveat is None else [caveat]
 
     def note(message: str, category: type[AliasingWarning | DataWarning | ToleranceWarning]) -> None:
         notes.append(message)
@@ -46,16 +58,16 @@ def make_fit(recipe: Recipe, outcome: Outcome, statements: Sequence[Statement], 
             "The standard errors allow for it. Raise size and pilot_size to close it.",
             ToleranceWarning,
         )
-    if outcome.doubt is not None:
+    if last.doubt is not None:
         note(
-            f"{outcome.doubt} that the gap and the standard errors may be wrong. "
+            f"{last.doubt} that the gap and the standard errors may be wrong. "
             "subduck.fit with method='corrected' and a tolerance scans until they are verified. Otherwise raise size "
             "and pilot_size, or bound or transform the column.",
             ToleranceWarning,
         )
     if estimate.is_perfect:
         name, untested = estimate.design.formula.outcome.name, "With no residual variance, the p-values are NaN."
-        if np.ptp(outcome.sample.y):
+        if np.ptp(drawn.y):
             notes.append(f"The formula fits {name} exactly. {untested}")
         else:
             note(f"The outcome {name} is constant. {untested} Check the outcome and where=.", DataWarning)
@@ -65,18 +77,17 @@ def make_fit(recipe: Recipe, outcome: Outcome, statements: Sequence[Statement], 
             "probability. Make more terms parallel, or use the adjacent or continuation link.",
             DataWarning,
         )
-    account = Account(
+    log = FitLog(
         method=settings.method,
         engine=engine,
         cov_type=settings.cov_type,
-        is_exact=recipe.is_exact,
-        rows_used=result.rows_read - sum(missing.values()),
+        is_exact=plan.is_exact,
+        rows_used=totals.table_rows - sum(missing.values()),
         missing=missing,
-        sample_rows=len(outcome.sample),
         scans=sum(statement.step in _PASSES for statement in statements),
         statements=tuple(statements),
         notes=tuple(notes),
-        centroids=outcome.solution.centroids,
-        draws=recipe.scheme.size if recipe.scheme.replacement else None,
+        centroids=last.solution.centroids,
+        draws=plan.scheme.size if plan.scheme.replacement else None,
     )
-    return Fit(estimate, account, outcome.sample)
+    return Fit(estimate, log, drawn)

@@ -10,7 +10,7 @@ from subduck.engines import Engine
 from subduck.errors import SeparationError, listing, plural
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
-from subduck.methods.base import Evidence, Solution
+from subduck.methods.base import Solution, Subsample
 from subduck.models import Model
 from subduck.numerics.arrays import Floats
 from subduck.numerics.basis import Basis, spread
@@ -19,7 +19,9 @@ from subduck.queries.pilot import violations_query
 from subduck.queries.rows import decode_rows
 from subduck.queries.source import Source
 
+# Each is a pass. If these do not settle it, a larger sample is the cheaper way.
 _ROUNDS = 30
+# Enough to rule out a direction in one round, and few enough for a quick linear programme.
 _VIOLATIONS_PER_ROUND = 500
 
 
@@ -61,9 +63,9 @@ def _direction(design: Design, model: Model, rows: Rows, basis: Basis) -> Floats
     return None if found is None else spread(design.index, basis.to_raw @ found)
 
 
-def sample_direction(evidence: Evidence, solution: Solution) -> Floats | None:
+def sample_direction(subsample: Subsample, solution: Solution) -> Floats | None:
     """A direction that separates the sample. Without one, the table is not separated either."""
-    model, design = evidence.model, evidence.design
+    model, design = subsample.model, subsample.design
     if model.margins(design.equations) is None:
         return None
     if solution.converged and has_minimum(
@@ -71,7 +73,7 @@ def sample_direction(evidence: Evidence, solution: Solution) -> Floats | None:
     ):
         return None
     counted = np.flatnonzero(solution.objective.weights > 0)
-    return _direction(design, model, evidence.rows.take(counted), evidence.basis.take(counted))
+    return _direction(design, model, subsample.rows.take(counted), subsample.basis.take(counted))
 
 
 def separation_error(design: Design, rows: Rows, direction: Floats) -> SeparationError:
@@ -88,12 +90,12 @@ def separation_error(design: Design, rows: Rows, direction: Floats) -> Separatio
     )
 
 
-def contradicting_rows(engine: Engine, source: Source, evidence: Evidence, direction: Floats) -> Rows | None:
+def contradicting_rows(engine: Engine, source: Source, subsample: Subsample, direction: Floats) -> Rows | None:
     """Rows of the table with which the sample is no longer separated. Raises if the table has none.
 
     Each round fetches the rows that contradict the latest direction, and looks for one that fits them too.
     """
-    design, model, rows = evidence.design, evidence.model, evidence.rows
+    design, model, rows = subsample.design, subsample.model, subsample.rows
     margins, found = model.margins(design.equations), None
     assert margins is not None
     for _ in range(_ROUNDS):

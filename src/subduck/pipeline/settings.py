@@ -14,10 +14,13 @@ from subduck.formula.design import Design
 from subduck.methods import Method
 from subduck.models import Model
 
+# It widens intervals by 4%, which changes no conclusion.
 DEFAULT_TOLERANCE = 0.3
+# A smaller sample saves no noticeable time, and makes the standard errors noisy.
 _LEAST_AUTOMATIC_SIZE = 5_000
 # An automatic sample holds no more numbers than this. Beyond it, more scans make up the accuracy.
 _AUTOMATIC_VALUES = 25_000_000
+# A purpose's position seeds its stream, so add new ones at the end.
 _PURPOSES = ("pilot", "scan", "method", "thinning", "leverage", "hessian", "histogram", "verify")
 
 

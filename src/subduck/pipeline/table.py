@@ -11,7 +11,7 @@ from subduck.engines import Engine
 from subduck.errors import LimitError
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
-from subduck.methods.base import Guide
+from subduck.methods.base import PilotFit
 from subduck.methods.influence import guarded
 from subduck.numerics.arrays import Floats
 from subduck.pipeline.settings import Settings, largest_size
@@ -24,7 +24,9 @@ from subduck.queries.source import Source
 
 # PostgreSQL allows 1,664 columns in a result.
 _SUMS_PER_STATEMENT = 1_500
+# More would cost more than fitting all rows exactly.
 _MOST_HESSIAN_PASSES = 20
+# It leaves 2,000 rows above a quantile of 0.99.
 _HISTOGRAM_ROWS = 200_000
 
 
@@ -41,11 +43,11 @@ class LiveTable:
     def robust(self) -> bool:
         return self.settings.cov_type == "robust"
 
-    def aim(self, guide: Guide, size: float, floors: CellRates, probe: Floats | None) -> Scheme:
-        """The method's scheme for a scan that is centred on the guide's estimate."""
+    def aim(self, pilot: PilotFit, size: float, floors: CellRates, probe: Floats | None) -> Scheme:
+        """The method's scheme for a scan that is centred on the pilot's estimate."""
         method = self.settings.method
-        blank = Scheme(guide.coefficients, size, size / self.rows, floors=floors, probe=probe)
-        return method.aim(guide, guarded(blank, guide, self) if method.needs_guard else blank, self)
+        blank = Scheme(pilot.coefficients, size, size / self.rows, floors=floors, probe=probe)
+        return method.aim(pilot, guarded(blank, pilot, self) if method.needs_guard else blank, self)
 
     def _refuse_above(self, count: float, limit: int, what: str) -> None:
         if count > limit:

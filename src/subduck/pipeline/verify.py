@@ -8,24 +8,25 @@ import numpy as np
 
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
-from subduck.methods.base import Evidence, Solution
+from subduck.methods.base import Solution, Subsample
 from subduck.methods.norms import centres_of
 from subduck.models import Model
+from subduck.models.binary import BinaryModel
 from subduck.numerics.arrays import Floats, inverse, sandwich, square_root
 from subduck.numerics.basis import Basis, spread
-from subduck.queries.scan_result import ScanResult
+from subduck.queries.scan_result import Totals
 from subduck.queries.scheme import Scheme
 
 # A count this many standard deviations from its mean is no accident.
 _IMPOSSIBLE = 7.0
-# Imagined rows: how many rays they lie on, and at which shares of the largest distance.
+# Imagined rows: on enough rays to meet most levels, and nearer too, where a row is less sure to be taken.
 _RAYS, _STEPS = 400, (1.0, 0.3, 0.1, 0.02)
-# Of those, the ones whose pull on every coefficient is worked out.
+# Of those, the ones whose pull on every coefficient is worked out, which takes a dense design.
 _SHORTLIST = 40
 # The worst of them may move a coefficient by this many subsampling errors. Real rows are seldom near the worst.
 _MOST_PULL = 2.0
 # Standard errors are recomputed at this many pairs of estimates, drawn with this multiple of the subsampling error,
-# and may change by this much on a log scale.
+# and may change by this much on a log scale, which keeps them within a quarter of the truth.
 _TRIALS, _TRIAL_MOVE, _MOST_CHANGE = 4, 1.5, 0.2
 # A level's information may change by this much on a log scale, in the root mean square of so many trials. Three times
 # that is the change allowed above.
@@ -33,14 +34,15 @@ _MOST_LEVEL_CHANGE, _LEVEL_TRIALS = 0.06, 12
 # A row with less of a column's information cannot matter, even if it turns a thousand times as active as most.
 _LEAST_FAR_SHARE = 1e-4
 # The effective number of rows on which a column's curvature must rest: in the sample, and for MROSS in the table.
+# With fewer, estimates were seen several times their stated error from the fit to all rows.
 _FEWEST_CARRIERS, _FEWEST_BLIND_CARRIERS = 12, 200
 
 
-def draws_are_independent(result: ScanResult, design: Design, model: Model, scheme: Scheme) -> bool:
+def draws_are_independent(sample: Rows, totals: Totals, design: Design, model: Model, scheme: Scheme) -> bool:
     """Whether the sample agrees with the scan's totals. It does not if rows share an identity, and so a draw."""
-    if result.identities_collided:
+    if totals.identities_collided:
         return False
-    rates, totals = result.sample.probability, result.totals
+    rates = sample.probability
     chances = np.minimum(rates, 1)
     if not (scheme.replacement or (scheme.score and scheme.score.has_bound)):
         # The scan has added up every row's chance, which is the number of rows to expect.
@@ -48,7 +50,7 @@ def draws_are_independent(result: ScanResult, design: Design, model: Model, sche
     elif scheme.base > 0:
         # Otherwise the sample must stand for as many rows as were left out.
         if scheme.replacement:
-            chances = np.where(scheme.certain(design, model, result.sample), 1, -np.expm1(-rates))
+            chances = np.where(scheme.certain(design, model, sample), 1, -np.expm1(-rates))
         surplus = (1 / chances - 1).sum() - totals.rows[:2].sum()
         variance = ((1 - chances) / chances**2).sum() + 1 / min(scheme.base, 1) ** 2
     else:
@@ -56,9 +58,9 @@ def draws_are_independent(result: ScanResult, design: Design, model: Model, sche
     return bool(surplus**2 <= _IMPOSSIBLE**2 * variance)
 
 
-def _imagined_rows(evidence: Evidence, farthest: float, rng: np.random.Generator) -> Rows:
+def _imagined_rows(subsample: Subsample, farthest: float, rng: np.random.Generator) -> Rows:
     """Sampled rows pushed outwards as far as an unselected row lies: along one column, or along their own ray."""
-    design, scheme, sample = evidence.design, evidence.scheme, evidence.rows
+    design, scheme, sample = subsample.design, subsample.scheme, subsample.rows
     rays = max(_RAYS, 2 * len(design.monomials))
     rows = sample.take(rng.integers(len(sample), size=2 * rays))
     radial = rows.values - np.median(rows.values, axis=1, keepdims=True)
@@ -83,27 +85,27 @@ def _imagined_rows(evidence: Evidence, farthest: float, rng: np.random.Generator
     return imagined
 
 
-def _with_expected_outcomes(evidence: Evidence, rows: Rows) -> Rows:
+def _with_expected_outcomes(subsample: Subsample, rows: Rows) -> Rows:
     """Also with the outcome that the scan's estimate fits best, which has the least chance of being drawn."""
-    design, model = evidence.design, evidence.model
-    eta = design.predictors(rows, evidence.scheme.coefficients)
+    design, model = subsample.design, subsample.model
+    eta = design.predictors(rows, subsample.scheme.coefficients)
     if design.classes:
         losses = [model.loss(eta, np.full(len(rows), float(code))) for code in range(len(design.classes))]
         return rows.joined(replace(rows, y=np.argmin(losses, axis=0).astype(float)))
     return rows.joined(replace(rows, y=model.response(eta)[0]))
 
 
-def _moved_column(evidence: Evidence, solution: Solution, full: Floats, rng: np.random.Generator) -> str | None:
+def _moved_column(subsample: Subsample, solution: Solution, full: Floats, rng: np.random.Generator) -> str | None:
     """The column, if any, in which an unselected row may have moved further than the sample can speak for.
 
     The scan says how far out the unselected rows reach. No row that far out, unless the scan would have taken it
     for certain, may change its gradient by enough to move a coefficient well beyond its stated subsampling error.
     """
-    design, model, scheme, basis = evidence.design, evidence.model, evidence.scheme, evidence.basis
-    if not evidence.totals.distance:
+    design, model, scheme, basis = subsample.design, subsample.model, subsample.scheme, subsample.basis
+    if not subsample.totals.distance:
         return None
     estimates = scheme.coefficients, spread(design.index, basis.to_raw @ solution.parameters)
-    rows = _with_expected_outcomes(evidence, _imagined_rows(evidence, evidence.totals.distance, rng))
+    rows = _with_expected_outcomes(subsample, _imagined_rows(subsample, subsample.totals.distance, rng))
     rows = rows.take(~scheme.certain(design, model, rows))
     if not len(rows):
         return None
@@ -119,7 +121,7 @@ def _moved_column(evidence: Evidence, solution: Solution, full: Floats, rng: np.
     allowed = _MOST_PULL * sampling + (0.1 * gap + 1e-6) * errors + rounding
     if (np.abs(pulls) <= allowed)[:, ~basis.aliased].all():
         return None
-    return _numeric_column(design, (estimates[1] - estimates[0]) * _ranges(design, evidence.rows))
+    return _numeric_column(design, (estimates[1] - estimates[0]) * _ranges(design, subsample.rows))
 
 
 def _numeric_column(design: Design, sizes: Floats) -> str:
@@ -143,14 +145,14 @@ def _errors(basis: Basis, covariance: Floats) -> Floats:
 
 
 def _unsteady_column(
-    evidence: Evidence, solution: Solution, full: Floats, robust: bool, rng: np.random.Generator
+    subsample: Subsample, solution: Solution, full: Floats, robust: bool, rng: np.random.Generator
 ) -> str | None:
     """The column, if any, whose standard error changes much as the estimate moves within its subsampling error.
 
     That happens when a few far rows carry the column, and their curvature or residual turns on the estimate.
     """
-    design, rows, basis, hessian = evidence.design, evidence.rows, evidence.basis, solution.hessian
-    distances = evidence.scheme.distances(design, rows)
+    design, rows, basis, hessian = subsample.design, subsample.rows, subsample.basis, solution.hessian
+    distances = subsample.scheme.distances(design, rows)
     if distances is None:
         return None
     shares = distances * rows.frequency * (rows.probability >= 1)
@@ -176,19 +178,19 @@ def _unsteady_column(
     return None
 
 
-def _thinly_carried_column(evidence: Evidence, solution: Solution) -> str | None:
+def _thinly_carried_column(subsample: Subsample, solution: Solution) -> str | None:
     """The column, if any, whose curvature rests on a handful of rows, under a loss with a kink.
 
     Only rows on one side of the kink have curvature, and the papers' probabilities do not seek them out.
     """
-    design, model, rows, scheme = evidence.design, evidence.model, evidence.rows, evidence.scheme
+    design, model, rows, scheme = subsample.design, subsample.model, subsample.rows, subsample.scheme
     eta = solution.objective.predictors(solution.parameters)
-    if scheme.guard is None or model.nearby_curvature(eta, rows.y) is None or not evidence.totals.rows.any():
+    if scheme.guard is None or model.nearby_curvature(eta, rows.y) is None or not subsample.totals.rows.any():
         return None
     curvature = solution.objective.weights * np.asarray(model.curvature(eta, rows.y)(0, 0))
     chances = np.minimum(rows.probability, 1)
     # MROSS leaves out the rows beyond the hinge, so the table must have many rows on this side of it.
-    is_blind = scheme.threshold is not None and not model.separated_reach
+    is_blind = scheme.threshold is not None and isinstance(model, BinaryModel) and model.turns_flat
     fewest = _FEWEST_CARRIERS * (1 - chances) + _FEWEST_BLIND_CARRIERS * chances * is_blind
     for block, centre in zip(design.blocks, centres_of(design, rows, curvature), strict=True):
         terms = curvature * (rows.values[block.monomial] - centre) ** 2
@@ -202,14 +204,14 @@ def _thinly_carried_column(evidence: Evidence, solution: Solution) -> str | None
     return None
 
 
-def _noisy_column(evidence: Evidence, solution: Solution, full: Floats, rng: np.random.Generator) -> str | None:
+def _noisy_column(subsample: Subsample, solution: Solution, full: Floats, rng: np.random.Generator) -> str | None:
     """The column, if any, whose robust error would be much different with another sample's Hessian.
 
     A huge variance in one direction leaks into the others through the Hessian's noise.
     """
-    basis, objective, hessian = evidence.basis, solution.objective, solution.hessian
-    noise = np.sqrt(1 - np.minimum(evidence.rows.probability, 1))
-    if evidence.scheme.guard is not None or not noise.any():
+    basis, objective, hessian = subsample.basis, solution.objective, solution.hessian
+    noise = np.sqrt(1 - np.minimum(subsample.rows.probability, 1))
+    if subsample.scheme.guard is not None or not noise.any():
         return None
     eta, meat, stated = objective.predictors(solution.parameters), sandwich(hessian, full), _errors(basis, full)
     changes = []
@@ -220,46 +222,46 @@ def _noisy_column(evidence: Evidence, solution: Solution, full: Floats, rng: np.
         for other in (half, 2 * hessian - half):
             errors = _errors(basis, sandwich(inverse(other), meat))
             changes.append(np.log(np.maximum(errors, 1e-300) / np.maximum(stated, 1e-300)) * ~basis.aliased)
-    typical = spread(evidence.design.index, np.sqrt(np.mean(np.square(changes), axis=0))).max(axis=0)
-    return evidence.design.names[int(typical.argmax())] if typical.max() > _MOST_CHANGE else None
+    typical = spread(subsample.design.index, np.sqrt(np.mean(np.square(changes), axis=0))).max(axis=0)
+    return subsample.design.names[int(typical.argmax())] if typical.max() > _MOST_CHANGE else None
 
 
-def has_loose_level(evidence: Evidence, solution: Solution, rng: np.random.Generator) -> bool:
+def has_loose_level(subsample: Subsample, solution: Solution, rng: np.random.Generator) -> bool:
     """Whether some level's information, and so its standard error, moves much within the subsampling error.
 
     A small gap allows that where the standard error itself is large, as when one huge outcome carries the level.
     """
-    design, rows, objective = evidence.design, evidence.rows, solution.objective
+    design, rows, objective = subsample.design, subsample.rows, solution.objective
     blocks = [block for block in design.blocks if block.factors and not block.monomial]
     groupings = [design.cells(block.factors, rows.codes) for block in blocks]
     groupings += [
         flag.astype(np.int64) for flag in rows.values[1:] if flag[0] in (0, 1) and np.isin(flag, (0, 1)).all()
     ]
-    if not groupings or _errors(evidence.basis, solution.sampling_covariance).max() < _MOST_LEVEL_CHANGE / 2:
+    if not groupings or _errors(subsample.basis, solution.sampling_covariance).max() < _MOST_LEVEL_CHANGE / 2:
         return False
 
     def log_information(parameters: Floats) -> Floats:
-        curvature = evidence.model.curvature(objective.predictors(parameters), rows.y)
+        curvature = subsample.model.curvature(objective.predictors(parameters), rows.y)
         weights = objective.weights * sum(np.asarray(curvature(k, k)) for k in range(design.equations))
         totals: Floats = np.concatenate([np.bincount(cells, weights) for cells in groupings])
         return np.log(totals + 1e-300)
 
     here = log_information(solution.parameters)
-    moves = rng.standard_normal((_LEVEL_TRIALS, evidence.basis.size)) @ square_root(solution.sampling_covariance)
+    moves = rng.standard_normal((_LEVEL_TRIALS, subsample.basis.size)) @ square_root(solution.sampling_covariance)
     with np.errstate(over="ignore", invalid="ignore"):
         changes = np.array([log_information(solution.parameters + move) - here for move in moves])
     return bool((changes**2).mean(axis=0).max() > _MOST_LEVEL_CHANGE**2)
 
 
 def find_doubt(
-    evidence: Evidence, solution: Solution, full: Floats, robust: bool, rng: np.random.Generator
+    subsample: Subsample, solution: Solution, full: Floats, robust: bool, rng: np.random.Generator
 ) -> str | None:
     """What puts the stated gap or errors in doubt, as a clause. `full` is the covariance of the fit to all rows."""
     with np.errstate(over="ignore", invalid="ignore"):
-        far = _moved_column(evidence, solution, full, rng) or _unsteady_column(evidence, solution, full, robust, rng)
+        far = _moved_column(subsample, solution, full, rng) or _unsteady_column(subsample, solution, full, robust, rng)
     if far is not None:
         return f"A few rows lie so far out in {far!r}"
-    thin = _thinly_carried_column(evidence, solution)
+    thin = _thinly_carried_column(subsample, solution)
     if thin is None and robust:
-        thin = _noisy_column(evidence, solution, full, rng)
+        thin = _noisy_column(subsample, solution, full, rng)
     return None if thin is None else f"So few sampled rows bear on {thin!r}"

@@ -36,7 +36,8 @@ def evaluation_query(source: Source, design: Design, model: Model, coefficients:
     row, eta = _judged_rows(source, design, model, coefficients)
     steps, y, weight = row.steps, sql.name("observed"), row.frequency
     predicted = steps.numbered("predictions", "prediction", model.response_sql(eta))
-    measures = {"deviance": model.deviance_sql(eta, y) or sql.double(0)}
+    deviance = model.deviance_sql(eta, y)
+    measures = {} if deviance is None else {"deviance": deviance}
     if len(predicted) > 1:
         top = sql.greatest(*predicted)
         choice = sql.case(*((sql.compare(value, ">=", top), code) for code, value in enumerate(predicted)))

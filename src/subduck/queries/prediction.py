@@ -8,6 +8,7 @@ from subduck.formula.design import Block, Design
 from subduck.formula.schema import Schema
 from subduck.formula.variables import Scope, read_column
 from subduck.models.base import Model
+from subduck.models.categorical import CategoricalModel
 from subduck.numerics.arrays import Floats
 from subduck.queries.problems import add_row_key
 from subduck.queries.rows import KEY, ROWS, read_rows
@@ -71,7 +72,7 @@ def unusable_counts_query(source: Source, design: Design, model: Model) -> Expr:
     )
 
 
-def crossings_query(source: Source, design: Design, model: Model, coefficients: Floats) -> Expr:
+def crossings_query(source: Source, design: Design, model: CategoricalModel, coefficients: Floats) -> Expr:
     """The number of usable rows whose predictors break the model's order."""
     row = read_rows(source, design, model)
     eta = row.predictors(coefficients)

@@ -13,6 +13,7 @@ from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
 USABLE, STRATUM, WEIGHT = "usable", "stratum", "weight"
+# Ten times the limit on levels, so that an id shows, and still one read of any file.
 HEAD_ROWS = 20_000
 
 

@@ -62,6 +62,8 @@ class RowSql:
     raw_outcome: Expr | None = None
     known_outcome: Expr | None = None  # the outcome is one of the design's classes, or in the model's domain
     stratum: Expr | None = None  # as `Model.strata`; None if there is only one
+    floor: Expr | None = None  # under a scheme, the row's least rate
+    settled: Expr | None = None  # and whether it joins a centroid
 
     @property
     def y(self) -> Expr:

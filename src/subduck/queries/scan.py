@@ -8,17 +8,9 @@ from sqlglot import exp
 
 from subduck.formula.design import Design
 from subduck.models.base import Model
-from subduck.queries.rows import (
-    KEY,
-    OUTCOME,
-    RATE,
-    ROWS,
-    carried_names,
-    code_names,
-    value_names,
-)
+from subduck.queries.rows import KEY, OUTCOME, RATE, ROWS, RowSql, carried_names, code_names, value_names
 from subduck.queries.scheme import DISTANCE, Scheme
-from subduck.queries.scores import Scored, score_steps
+from subduck.queries.scores import score_steps
 from subduck.queries.source import ROW_ID, Source
 from subduck.queries.totals import Layout
 from subduck.trees import nodes as sql
@@ -42,17 +34,16 @@ def row_limit(design: Design, scheme: Scheme) -> int:
     return int(3 * scheme.size * scheme.surplus + 20_000 + floors + layout_of(design, scheme).groups)
 
 
-def _gather(scored: Scored, scheme: Scheme, score: Expr | None, draw: Expr, *, stage: str) -> None:
+def _gather(row: RowSql, gradient: list[Expr], scheme: Scheme, score: Expr | None, draw: Expr, *, stage: str) -> None:
     """Run the trials and group. The stage is "only", or "bound" and then "exact" when the score is thinned."""
-    row, design = scored.row, scored.row.design
+    design = row.design
     steps, layout, regrouping = row.steps, layout_of(design, scheme), stage == "exact"
     prefix = "bound_" if stage == "bound" else ""
     score = score and steps.add(f"{prefix}scored", {f"{prefix}score": score})[0]
-    rate = scheme.rate_sql(row, score, scored.floor, scored.settled, bound=stage == "bound")
+    rate = scheme.rate_sql(row, score, bound=stage == "bound")
     rate, draw = steps.add(f"{prefix}rates", {f"{prefix}row_rate": rate, f"{prefix}row_draw": draw})
-    (picked,) = steps.add(f"{prefix}trials", {f"{prefix}picked": scheme.trial_sql(draw, rate, scored.floor)})
+    (picked,) = steps.add(f"{prefix}trials", {f"{prefix}picked": scheme.trial_sql(draw, rate, row.floor)})
 
-    gradient = scored.derivatives.gradient
     aggregates = {
         ROWS: sql.cast(sql.total(sql.name(ROWS)), "BIGINT") if regrouping else sql.count_rows(),
         # For a group of outcomes outside the domain, the least is one to show.
@@ -70,14 +61,14 @@ def _gather(scored: Scored, scheme: Scheme, score: Expr | None, draw: Expr, *, s
     if steps.has_column(DISTANCE):
         aggregates[DISTANCE] = sql.call("MAX", sql.name(DISTANCE))
     if stage == "bound":
-        kept = [*gradient, *([] if scored.floor is None else [scored.floor])]
+        kept = [*gradient, *([] if row.floor is None else [row.floor])]
         aggregates |= {_DRAW: sql.total(draw), **{value.name: sql.total(value) for value in kept}}
     else:
         aggregates[RATE] = sql.total(rate)
     stratum = None if scheme.threshold is None else row.stratum
-    if stratum is not None and scored.settled is not None:
-        stratum = sql.add(stratum, sql.case((scored.settled, 2), default=0))
-        gradient = [sql.case((scored.settled, 1.0), default=gradient[0])]
+    if stratum is not None and row.settled is not None:
+        stratum = sql.add(stratum, sql.case((row.settled, 2), default=0))
+        gradient = [sql.case((row.settled, 1.0), default=gradient[0])]
     columns = {name: sql.name(name) for name in layout.sums.values()} if regrouping else layout.row_columns(row)
     layout.gather(
         row,
@@ -91,22 +82,22 @@ def _gather(scored: Scored, scheme: Scheme, score: Expr | None, draw: Expr, *, s
 
 
 def scan_query(source: Source, design: Design, model: Model, scheme: Scheme, seed: int, plan_id: int) -> Expr:
-    scored = score_steps(source, design, model, scheme)
-    row, score = scored.row, scheme.score
+    row, derivatives = score_steps(source, design, model, scheme)
+    score, gradient = scheme.score, derivatives.gradient
     draw = source.dialect.uniform(sql.name(ROW_ID), seed)
-    bound = None if score is None else score.bound_sql(row, scored.derivatives)
+    bound = None if score is None else score.bound_sql(row, derivatives)
     if score is None or bound is None:
-        _gather(scored, scheme, None if score is None else score.sql(row, scored.derivatives), draw, stage="only")
+        _gather(row, gradient, scheme, None if score is None else score.sql(row, derivatives), draw, stage="only")
     else:
         # Grouping first packs the few candidates together, where a long formula costs least.
-        _gather(scored, scheme, bound, draw, stage="bound")
+        _gather(row, gradient, scheme, bound, draw, stage="bound")
         values = [None, *(sql.name(name) for name in value_names(design)[1:])]
-        packed = replace(row, values=values, level_tables={})
+        packed = replace(row, values=values, level_tables={}, settled=None)
         candidate = sql.compare(sql.name(KEY), ">=", 0)
-        exact = sql.case((candidate, score.sql(packed, scored.derivatives)), default=0.0)
+        exact = sql.case((candidate, score.sql(packed, derivatives)), default=0.0)
         if packed.stratum is not None:
             packed = replace(packed, stratum=sql.case((candidate, packed.stratum), default=0))
-        _gather(replace(scored, row=packed, settled=None), scheme, exact, sql.name(_DRAW), stage="exact")
+        _gather(packed, gradient, scheme, exact, sql.name(_DRAW), stage="exact")
     return row.steps.finish(_stamped(row.steps, plan_id, row_limit(design, scheme)))
 
 

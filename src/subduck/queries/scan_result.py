@@ -10,22 +10,14 @@ from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.numerics.arrays import Columns, Floats
 from subduck.queries.problems import Problem, problems
-from subduck.queries.rows import (
-    FREQUENCY,
-    KEY,
-    OFFSET,
-    OUTCOME,
-    RATE,
-    ROWS,
-    decode_rows,
-)
+from subduck.queries.rows import FREQUENCY, KEY, OFFSET, OUTCOME, RATE, ROWS, decode_rows
 from subduck.queries.scan import COUNT_KEY, RESULT_ROWS, SQUARES, layout_of
 from subduck.queries.scheme import DISTANCE, Scheme
 
 
 @dataclass(frozen=True)
 class Totals:
-    """Sums over the usable rows that were not selected, by stratum."""
+    """What a scan says beside its sample. The sums are over the usable rows that it did not select, by stratum."""
 
     rows: Floats
     frequency: Floats
@@ -34,19 +26,11 @@ class Totals:
     squares: float
     rates: float  # their sum
     distance: float | None  # the largest, if the scheme measures it
-
-
-@dataclass(frozen=True)
-class ScanResult:
-    sample: Rows  # `probability` holds the rate
-    totals: Totals
-    problems: dict[Problem, int]
+    problems: dict[Problem, int]  # the unusable rows
     least_bad_outcome: float
     identities_collided: bool
-
-    @property
-    def rows_read(self) -> int:
-        return len(self.sample) + int(self.totals.rows.sum()) + sum(self.problems.values())
+    table_rows: int  # all that were read
+    table_frequency: float  # of all usable rows
 
 
 def counted_rows(result: Columns) -> tuple[Columns, int | None]:
@@ -57,7 +41,8 @@ def counted_rows(result: Columns) -> tuple[Columns, int | None]:
     return result, int(np.max(result[RESULT_ROWS], initial=0)) or None
 
 
-def decode_scan(result: Columns, design: Design, scheme: Scheme) -> ScanResult:
+def decode_scan(result: Columns, design: Design, scheme: Scheme) -> tuple[Rows, Totals]:
+    """The sample, whose `probability` holds the rate, and the totals."""
     layout, listed = layout_of(design, scheme), problems(design)
     keys, counts = np.asarray(result[KEY], np.int64), np.asarray(result[ROWS], np.int64)
     bad = {listed[-keys[at] - 1]: at for at in np.flatnonzero((keys < 0) & (keys >= -len(listed)))}
@@ -67,18 +52,19 @@ def decode_scan(result: Columns, design: Design, scheme: Scheme) -> ScanResult:
         return layout.by_stratum(result, column) if column in result else default
 
     outside = bad.get(Problem("outcome", design.formula.outcome.name))
-    return ScanResult(
-        decode_rows(result, design),
-        Totals(
-            rows,
-            total(FREQUENCY, rows),
-            layout.decode(result),
-            total(OFFSET, 0 * rows),
-            total(SQUARES, 0 * rows).sum(),
-            layout.by_stratum(result, RATE).sum(),
-            layout.unselected(result, DISTANCE).max(initial=0) if DISTANCE in result else None,
-        ),
-        {problem: int(counts[bad[problem]]) for problem in listed if problem in bad},
-        np.nan if outside is None else float(result[OUTCOME][outside]),
-        bool((counts[keys >= 0] != 1).any()),
+    sample, frequency = decode_rows(result, design), total(FREQUENCY, rows)
+    unusable = {problem: int(counts[bad[problem]]) for problem in listed if problem in bad}
+    return sample, Totals(
+        rows=rows,
+        frequency=frequency,
+        columns=layout.decode(result),
+        offset=total(OFFSET, 0 * rows),
+        squares=total(SQUARES, 0 * rows).sum(),
+        rates=layout.by_stratum(result, RATE).sum(),
+        distance=layout.unselected(result, DISTANCE).max(initial=0) if DISTANCE in result else None,
+        problems=unusable,
+        least_bad_outcome=np.nan if outside is None else float(result[OUTCOME][outside]),
+        identities_collided=bool((counts[keys >= 0] != 1).any()),
+        table_rows=len(sample) + int(rows.sum()) + sum(unusable.values()),
+        table_frequency=float(sample.frequency.sum() + frequency.sum()),
     )

@@ -145,9 +145,7 @@ class Scheme:
         """The rows that the scan takes whatever their draw."""
         return (self.floor_values if self.replacement else self.rate_values)(design, model, rows) >= 1
 
-    def rate_sql(
-        self, row: RowSql, score: Expr | None, floor: Expr | None, settled: Expr | None, *, bound: bool = False
-    ) -> Expr:
+    def rate_sql(self, row: RowSql, score: Expr | None, *, bound: bool = False) -> Expr:
         """With `bound`, an upper bound of the rate from an upper bound of the score."""
         rate = sql.double(self.base)
         if score is not None:
@@ -155,9 +153,9 @@ class Scheme:
             if self.cut is not None and not bound:
                 slope = sql.case((sql.compare(score, ">", self.cut), self.top_slope), default=slope)
             rate = sql.add(sql.mul(slope, row.frequency, score), *([rate] if self.base else []))
-        if floor is not None:
-            rate = sql.greatest(rate, floor)
-        return rate if settled is None else sql.case((settled, 0.0), default=rate)
+        if row.floor is not None:
+            rate = sql.greatest(rate, row.floor)
+        return rate if row.settled is None else sql.case((row.settled, 0.0), default=rate)
 
     def trial_sql(self, draw: Expr, rate: Expr, floor: Expr | None) -> Expr:
         if not self.replacement:

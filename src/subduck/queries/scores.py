@@ -2,36 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 from subduck.formula.design import Design
 from subduck.models.base import Model, SqlDerivatives
 from subduck.queries.problems import add_row_key
-from subduck.queries.rows import (
-    KEY,
-    ROWS,
-    RowSql,
-    read_rows,
-)
+from subduck.queries.rows import KEY, ROWS, RowSql, read_rows
 from subduck.queries.scheme import Scheme
 from subduck.queries.source import ROW_ID, Source, names_beside
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
+# Bins 0.2% wide, finer than the noise of a sample's quantile.
 BINS_PER_LOG = 500
-
-
-@dataclass(frozen=True)
-class Scored:
-    row: RowSql
-    derivatives: SqlDerivatives
-    floor: Expr | None
-    settled: Expr | None
 
 
 def score_steps(
     source: Source, design: Design, model: Model, scheme: Scheme, also: dict[str, Expr] | None = None
-) -> Scored:
+) -> tuple[RowSql, SqlDerivatives]:
     """Everything up to the score itself."""
     row = read_rows(source, design, model, also=also)
     eta = row.predictors(scheme.coefficients)
@@ -40,27 +28,28 @@ def score_steps(
     floor = scheme.floor_sql(row, derivatives)
     floor = floor and row.steps.add("floors", {"floor_rate": floor})[0]
     settled = scheme.settled_sql(row, eta[0], floor)
-    return Scored(row, derivatives, floor, settled and row.steps.add("regions", {"settled": settled})[0])
+    settled = settled and row.steps.add("regions", {"settled": settled})[0]
+    return replace(row, floor=floor, settled=settled), derivatives
 
 
 def scores_query(source: Source, design: Design, model: Model, scheme: Scheme) -> Expr:
     """Each usable row's columns, `score` and `probability`, and its `region` if there is a threshold."""
     formula = design.formula
     own = {f"own{at}": sql.user_column(column) for at, column in enumerate(formula.schema)}
-    scored = score_steps(source, design, model, scheme, also=own)
-    row, steps = scored.row, scored.row.steps
+    row, derivatives = score_steps(source, design, model, scheme, also=own)
+    steps = row.steps
     steps.keep("usable_rows", sql.compare(sql.name(KEY), ">=", 0))
     score = None
     if scheme.score is not None:
-        (score,) = steps.add("scored", {"score": scheme.score.sql(row, scored.derivatives)})
-    rate = scheme.rate_sql(row, score, scored.floor, scored.settled)
+        (score,) = steps.add("scored", {"score": scheme.score.sql(row, derivatives)})
+    rate = scheme.rate_sql(row, score)
     ours = {
         "score": sql.double(1) if score is None else score,
         "probability": sql.div(rate, scheme.size * scheme.surplus) if scheme.replacement else sql.least(rate, 1.0),
     }
-    if scored.settled is not None:
+    if row.settled is not None:
         side = sql.case((sql.compare(row.y, "=", 1), sql.text("plus")), default=sql.text("minus"))
-        ours["region"] = sql.case((scored.settled, side), default=sql.text("middle"))
+        ours["region"] = sql.case((row.settled, side), default=sql.text("middle"))
     shown = names_beside([ROW_ID, *ours], list(formula.schema))
     selected = [
         sql.name(ROW_ID),
@@ -75,11 +64,11 @@ def score_histogram_query(
 ) -> Expr:
     """Rows, frequencies and scores summed in narrow bins of the log score, over a share of the rows."""
     assert scheme.score is not None
-    scored = score_steps(source, design, model, scheme)
-    row, steps = scored.row, scored.row.steps
+    row, derivatives = score_steps(source, design, model, scheme)
+    steps = row.steps
     chosen = sql.compare(source.dialect.uniform(sql.name(ROW_ID), seed), "<", share)
     steps.keep("chosen_rows", sql.all_of([sql.compare(sql.name(KEY), ">=", 0), chosen]))
-    (score,) = steps.add("scored", {"score": scheme.score.sql(row, scored.derivatives)})
+    (score,) = steps.add("scored", {"score": scheme.score.sql(row, derivatives)})
     log_score = sql.call("LN", sql.greatest(score, 1e-300))
     (bin_number,) = steps.add(
         "binned", {"bin": sql.cast(sql.call("CEIL", sql.mul(log_score, float(BINS_PER_LOG))), "BIGINT")}

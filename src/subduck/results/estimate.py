@@ -15,17 +15,17 @@ from subduck.formula.coding import order_levels
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.models import Model
+from subduck.models.categorical import CategoricalModel, reported_map
 from subduck.models.multinomial import SHARED
-from subduck.numerics.arrays import Cholesky, Floats, Mask, covariance_root, sandwich
+from subduck.numerics.arrays import Floats, Mask
 from subduck.numerics.basis import spread
 from subduck.trees import nodes as sql
 
 
 def parameter_labels(design: Design, model: Model) -> pd.Index[Any]:
-    reported = model.reported_equations(design.classes)
-    if reported is None:
+    if not isinstance(model, CategoricalModel):
         return pd.Index(design.names)
-    labels = reported[0]
+    labels = model.reported_equations(design.classes)[0]
     if len(labels) > design.equations:
         pairs = [(label, name) for label in labels for name in design.names]
     else:
@@ -46,26 +46,23 @@ def parameter_name(label: object) -> str:
 
 @dataclass(frozen=True)
 class Estimate:
-    """In raw parameters, with zeros for the aliased."""
+    """In the formula's own parameters, with zeros for the aliased.
+
+    A covariance is kept as a (d, r) root, with covariance = root @ root.T. That of nearly collinear columns would
+    lose the small variances of their combinations to rounding.
+    """
 
     design: Design
     model: Model
-    parameters: Floats
+    coefficients: Floats  # (K, P)
     aliased: Mask
-    full_covariance: Floats  # of the fit to all rows
-    sampling_covariance: Floats  # of this estimate about that fit
+    full_root: Floats  # of the fit to all rows
+    sampling_root: Floats  # of this estimate about that fit
     dispersion: float
     eta_spread: float  # a typical distance of the first predictor from its mean
-    # (d, r) each, with covariance = root @ root.T. The covariance of nearly collinear columns loses to rounding
-    # the small variances of their combinations, and a root keeps them. None in what version 0.1.0 saved.
-    full_root: Floats | None = None
-    sampling_root: Floats | None = None
-    df_resid: float | None = None  # if tests use Student's t
-    is_perfect: bool = False  # the residuals are only rounding, so there is nothing to test against
-
-    @property
-    def coefficients(self) -> Floats:
-        return spread(self.design.index, self.parameters)
+    df_resid: float | None  # if tests use Student's t
+    is_perfect: bool  # the residuals are only rounding, so there is nothing to test against
+    lost_precision: bool = False  # the roots come from such a covariance
 
     @cached_property
     def labels(self) -> pd.Index[Any]:
@@ -75,14 +72,13 @@ class Estimate:
         """Whether this label is that of the shared coefficients, and not a class that happens to bear it."""
         return equation == SHARED and any(len(channel) > 1 for channel in self.design.channels)
 
-    @cached_property
-    def _map(self) -> Floats | None:
-        return self.model.reported_map(self.design) if len(self.labels) > self.design.size else None
+    def _reported(self, raw: Floats) -> Floats:
+        return reported_map(self.model, self.design) @ raw if len(self.labels) > self.design.size else raw
 
     @cached_property
     def unknown(self) -> Mask:
         """Per reported parameter."""
-        return self.aliased if self._map is None else np.abs(self._map) @ self.aliased > 0
+        return np.asarray(self._reported(np.eye(self.design.size)[:, self.aliased]).any(axis=1))
 
     @property
     def aliased_columns(self) -> list[str]:
@@ -93,49 +89,36 @@ class Estimate:
 
     @property
     def reported(self) -> Floats:
-        return np.where(self.unknown, np.nan, self.parameters if self._map is None else self._map @ self.parameters)
-
-    def raw_covariance(self, target: str) -> Floats:
-        require_choice("target", target, ("population", "full_fit"))
-        return self.sampling_covariance + (self.full_covariance if target == "population" else 0)
+        return np.where(self.unknown, np.nan, self._reported(self.design.parameters(self.coefficients)))
 
     def raw_root(self, target: str) -> Floats:
-        """R with R @ R.T equal to the covariance."""
-        covariance = self.raw_covariance(target)
-        if self.full_root is not None and self.sampling_root is not None:
-            return np.hstack([self.sampling_root, self.full_root]) if target == "population" else self.sampling_root
-        known = np.ix_(~self.aliased, ~self.aliased)
-        if self.full_covariance.any() and Cholesky.of(self.full_covariance[known], 1e-12) is None:
+        require_choice("target", target, ("population", "full_fit"))
+        return np.hstack([self.sampling_root, self.full_root]) if target == "population" else self.sampling_root
+
+    def reported_root(self, target: str) -> Floats:
+        return self._reported(self.raw_root(target))
+
+    def check_precision(self) -> None:
+        """Before the variance of a combination of coefficients is used."""
+        if self.lost_precision:
             warn(
                 "This fit was saved by version 0.1.0, which lost the precision that intervals and joint tests of its "
                 "nearly collinear columns need. Fit it again.",
                 DataWarning,
             )
-        return covariance_root(covariance)
-
-    def reported_root(self, target: str) -> Floats:
-        root = self.raw_root(target)
-        return root if self._map is None else self._map @ root
 
     def degrees_of_freedom(self, target: str) -> float | None:
         """None for the normal distribution, which the subsampling error has."""
         return self.df_resid if target == "population" else None
 
-    def reported_covariance(self, raw: Floats) -> Floats:
-        covariance = raw if self._map is None else sandwich(self._map, raw)
-        return np.where(self.unknown | self.unknown[:, None], np.nan, covariance)
-
     @cached_property
     def variance_ratios(self) -> Floats:
         """Each reported parameter's subsampling variance over its variance in the fit to all rows."""
-        if self.is_perfect:
-            return np.zeros(len(self.labels))
-        sampling, full = (
-            np.diag(self.reported_covariance(c)) for c in (self.sampling_covariance, self.full_covariance)
-        )
-        # A perfect fit has only rounding in both.
-        rounding = (1e-14 * np.abs(self.parameters).max()) ** 2 if not (full > 0).all() else 0.0
-        return np.maximum(sampling, 0) / np.maximum(full, max(rounding, 1e-300))
+        sampling, full = ((self._reported(root) ** 2).sum(axis=1) for root in (self.sampling_root, self.full_root))
+        # A coefficient that is fitted perfectly has only rounding in both.
+        rounding = 0.0 if full[~self.unknown].all() else (1e-14 * np.abs(self.coefficients).max()) ** 2
+        ratios: Floats = sampling / np.maximum(full, max(rounding, 1e-300))
+        return np.zeros(len(ratios)) if self.is_perfect else ratios
 
     @property
     def gap(self) -> float:
@@ -156,13 +139,16 @@ class Estimate:
     def shown_order(self) -> list[int]:
         """Positions of the classes in the order that predictions show them."""
         design = self.design
+        if not isinstance(self.model, CategoricalModel):
+            return list(range(len(design.classes)))
         natural = order_levels(design.formula.outcome, design.classes, design.formula.schema)
         return [design.classes.index(label) for label in self.model.shown_classes(design.classes, natural)]
 
     @property
     def may_cross(self) -> bool:
         """Whether some row's predictors could be out of the order that the model needs."""
-        has_order = self.model.order_sql([sql.name("eta")] * self.design.equations) is not None
+        eta = [sql.name("eta")] * self.design.equations
+        has_order = isinstance(self.model, CategoricalModel) and self.model.order_sql(eta) is not None
         varying = (b for b in self.design.blocks if b.factors or b.monomial)
         return has_order and any(len(block.channels[0]) < self.design.equations for block in varying)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 import pandas as pd
@@ -10,13 +10,14 @@ import pandas as pd
 from subduck.arguments import require_count
 from subduck.engines import Origin
 from subduck.errors import DataError, DataWarning, warn
+from subduck.models.categorical import CategoricalModel
 from subduck.queries.evaluation import auc_query, evaluation_query
 from subduck.queries.problems import problems
 from subduck.queries.rows import ROWS
 from subduck.results.estimate import Estimate
 from subduck.results.prediction import check_columns, describe_unusable
 
-# Scores closer than this share of their typical spread count as tied in the AUC.
+# Scores closer than this share of their typical spread count as tied, which moves the AUC by less than that.
 _AUC_RESOLUTION = 1e-4
 
 
@@ -48,7 +49,7 @@ class Evaluation:
 def _calibration(estimate: Estimate, totals: pd.DataFrame, bins: int) -> pd.DataFrame:
     totals = totals.sort_values(["class_code", "bin"])
     classes = estimate.design.classes
-    many = estimate.model.reported_equations(classes) is not None
+    many = isinstance(estimate.model, CategoricalModel)
     table = {
         "class": [classes[code if many else 1] for code in totals["class_code"]],
         "lower": totals["bin"] / bins,
@@ -81,30 +82,18 @@ def evaluate(estimate: Estimate, origin: Origin, bins: int) -> Evaluation:
     if any(problems(design)[-key - 1].cause not in ("missing", "zero weight") for key in bad.index):
         warn(f"{bad.sum():,} rows were left out of the evaluation: {causes}.", DataWarning)
 
-    def mean(measure: str) -> float:
-        return float(good[f"sum_{measure}"] / good["sum_total_weight"])
-
-    nobs, dropped, fetched = (
-        int(good[ROWS]),
-        int(bad.sum()),
-        sum(statement.rows for statement in engine.statements),
-    )
+    # A model may lack a deviance.
+    means = {str(name).removeprefix("sum_"): float(total / good["sum_total_weight"]) for name, total in good.items()}
+    deviance, fetched = means.get("deviance"), sum(statement.rows for statement in engine.statements)
+    counts = Evaluation(int(good[ROWS]), int(bad.sum()), rows_fetched=fetched)
     if ranks is None:
-        return Evaluation(
-            nobs,
-            dropped,
-            deviance=float(good["sum_deviance"]),
-            mean_deviance=mean("deviance"),
-            rmse=mean("squared_error") ** 0.5,
-            rows_fetched=fetched,
-        )
+        total = None if deviance is None else float(good["sum_deviance"])
+        return replace(counts, deviance=total, mean_deviance=deviance, rmse=means["squared_error"] ** 0.5)
     ranked = ranks["pairs"] > 0
-    return Evaluation(
-        nobs,
-        dropped,
-        accuracy=mean("correct"),
-        rows_fetched=fetched,
+    return replace(
+        counts,
+        accuracy=means["correct"],
         auc=float(np.mean(ranks["won"][ranked] / ranks["pairs"][ranked])) if ranked.any() else float("nan"),
-        log_loss=mean("deviance") / 2 if model.is_likelihood else None,
+        log_loss=None if deviance is None else deviance / 2,
         calibration=_calibration(estimate, totals[totals["problem"] == 0], bins) if model.is_likelihood else None,
     )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,22 +14,19 @@ from subduck.errors import ArgumentError, StorageError
 from subduck.formula.rows import Rows
 from subduck.methods import Method
 from subduck.models import Model
-from subduck.results import evaluation, in_database, inference, plots, prediction, storage
-from subduck.results.account import Account
+from subduck.results import evaluation, in_database, inference, plots, prediction
 from subduck.results.estimate import Estimate
+from subduck.results.log import FitLog
 from subduck.results.sample import sample_frame
+from subduck.results.saved import files
+from subduck.results.saved.choices import write_model
+from subduck.results.saved.design import DESIGN, ROWS
+from subduck.results.saved.fit import ESTIMATE, LOG
 from subduck.results.summary import Summary
 from subduck.trees.nodes import Level
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True)
-class SavedFit:
-    estimate: Estimate
-    account: Account
-    rows: Rows | None
 
 
 class Fit:
@@ -40,8 +36,8 @@ class Fit:
     rows, and "full_fit" is the subsampling variance alone.
     """
 
-    def __init__(self, estimate: Estimate, account: Account, rows: Rows | None) -> None:
-        self._estimate, self._account, self._rows = estimate, account, rows
+    def __init__(self, estimate: Estimate, log: FitLog, rows: Rows | None) -> None:
+        self._estimate, self._log, self._rows = estimate, log, rows
 
     def __repr__(self) -> str:
         return f"<subduck.Fit {self.formula!r}: {self.model.title}, {self.nobs:,} rows, gap {self.gap:.2g}>"
@@ -61,11 +57,11 @@ class Fit:
 
     @property
     def method(self) -> Method:
-        return self._account.method
+        return self._log.method
 
     @property
     def cov_type(self) -> str:
-        return self._account.cov_type
+        return self._log.cov_type
 
     @property
     def classes(self) -> list[Level]:
@@ -97,10 +93,9 @@ class Fit:
         return self._estimate.gap
 
     def cov_params(self, target: str = "population") -> pd.DataFrame:
-        estimate = self._estimate
-        return pd.DataFrame(
-            estimate.reported_covariance(estimate.raw_covariance(target)), estimate.labels, estimate.labels
-        )
+        root, unknown = self._estimate.reported_root(target), self._estimate.unknown
+        covariance = np.where(unknown | unknown[:, None], np.nan, root @ root.T)
+        return pd.DataFrame(covariance, self._estimate.labels, self._estimate.labels)
 
     def conf_int(self, alpha: float = 0.05, target: str = "population") -> pd.DataFrame:
         """Lower limits in column 0 and upper limits in column 1, as in statsmodels."""
@@ -123,31 +118,31 @@ class Fit:
         return inference.wald_test(self._estimate, hypothesis, q, target)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        return Summary.of(self._estimate, self._account, self.tidy(alpha))
+        return Summary.of(self._estimate, self._log, self.tidy(alpha))
 
     # How it was made
 
     @property
     def nobs(self) -> int:
-        return self._account.rows_used
+        return self._log.rows_used
 
     @property
     def ndropped(self) -> int:
-        return sum(self._account.missing.values())
+        return sum(self._log.missing.values())
 
     @property
     def scans(self) -> int:
         """Passes over all rows after the pilot."""
-        return self._account.scans
+        return self._log.scans
 
     @property
     def rows_fetched(self) -> int:
         """Rows that reached Python, from all statements."""
-        return self._account.rows_fetched
+        return self._log.rows_fetched
 
     @property
     def statements(self) -> list[Statement]:
-        return list(self._account.statements)
+        return list(self._log.statements)
 
     def _sample_rows(self) -> Rows:
         if self._rows is None:
@@ -157,14 +152,14 @@ class Fit:
     @cached_property
     def sample(self) -> pd.DataFrame:
         """The second-stage rows, with `probability` and `weight`."""
-        return sample_frame(self._estimate.design, self._sample_rows(), self._account.draws)
+        return sample_frame(self._estimate.design, self._sample_rows(), self._log.draws)
 
     @property
     def centroids(self) -> pd.DataFrame | None:
         """Under MROSS, the count and the mean design row of the minus and the plus region."""
-        if self._account.centroids is None:
+        if self._log.centroids is None:
             return None
-        values = self._account.centroids.copy()
+        values = self._log.centroids.copy()
         values[values[:, 0] == 0, 1:] = np.nan
         names = self._estimate.design.names
         return pd.DataFrame(values, ["minus", "plus"], ["count_" if "count" in names else "count", *names])
@@ -224,9 +219,15 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str], *, sample: bool = False) -> None:
         """Write versioned JSON. It holds none of the user's SQL or URLs, and rows only if `sample` is set."""
-        statements = tuple(statement.shareable() for statement in self._account.statements)
-        account = replace(self._account, statements=statements)
-        storage.write(path, "fit", SavedFit(self._estimate, account, self._sample_rows() if sample else None))
+        estimate = self._estimate
+        content = {
+            "model": write_model(estimate.model, estimate.design),
+            "design": DESIGN.write(estimate.design),
+            "estimate": ESTIMATE.write(estimate),
+            "log": LOG.write(self._log),
+            "sample": ROWS.write(self._sample_rows()) if sample else None,
+        }
+        files.write(path, "fit", content)
 
     # Plots
 
@@ -238,7 +239,7 @@ class Fit:
 
     def plot_sample(self) -> Figure:
         """Each sampled row's probability against its linear predictor, with MROSS's centroids."""
-        return plots.sample(self._estimate, self._account, self._sample_rows())
+        return plots.sample(self._estimate, self._log, self._sample_rows())
 
     def plot_calibration(self, data: Any, *, con: Any = None, where: str | None = None, bins: int = 10) -> Figure:
         """Observed shares against predicted probabilities on `data`."""

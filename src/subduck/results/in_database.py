@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import pandas as pd
 from sqlglot import exp
 
-from subduck.engines import Engine, Origin, connect
+from subduck.engines import Engine, Origin, connect, dialect_named
 from subduck.engines.files import is_parquet
 from subduck.errors import ArgumentError, DataWarning, warn
 from subduck.formula.variables import Scope
@@ -19,7 +19,7 @@ from subduck.queries.source import names_beside, parse_table_name
 from subduck.results.estimate import Estimate
 from subduck.results.prediction import check_columns, describe_unusable
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import DUCKDB, dialect_named
+from subduck.trees.dialects import DUCKDB
 from subduck.trees.nodes import Expr, Level
 
 

@@ -25,7 +25,7 @@ def critical_value(alpha: object, df: float | None = None) -> float:
 def coefficient_table(estimate: Estimate, alpha: float, target: str) -> pd.DataFrame:
     df = estimate.degrees_of_freedom(target)
     values, reach = estimate.reported, critical_value(alpha, df)
-    errors = np.sqrt(np.maximum(np.diag(estimate.reported_covariance(estimate.raw_covariance(target))), 0))
+    errors = np.where(estimate.unknown, np.nan, np.linalg.norm(estimate.reported_root(target), axis=1))
     with np.errstate(divide="ignore", invalid="ignore"):
         z = values / (np.nan if estimate.is_perfect else errors)
     tails = scipy.special.ndtr(-np.abs(z)) if df is None else scipy.special.stdtr(df, -np.abs(z))
@@ -97,6 +97,7 @@ def wald_test(estimate: Estimate, hypothesis: Any, q: Any, target: str) -> WaldT
         ) from None
     if matrix[:, estimate.unknown].any():
         raise ArgumentError("The hypothesis involves an aliased coefficient, which has no estimate. Leave it out.")
+    estimate.check_precision()
     known = ~estimate.unknown
     matrix, root, df = matrix[:, known], estimate.reported_root(target)[known], estimate.degrees_of_freedom(target)
     if estimate.is_perfect:

@@ -12,14 +12,17 @@ import pandas as pd
 from subduck.errors import import_extra
 from subduck.formula.parsing import INTERCEPT
 from subduck.formula.rows import Rows
-from subduck.results.account import Account
+from subduck.models.categorical import CategoricalModel
 from subduck.results.estimate import Estimate
+from subduck.results.log import FitLog
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _INK, _ACCENT, _GUIDE = "#1f4e79", "#e8833a", "0.6"
+# More would only hide each other.
 _MOST_POINTS = 6_000
+# As many as fit a page.
 _PANELS_ACROSS = 4
 
 
@@ -83,17 +86,16 @@ def coefficients(
     return figure  # type: ignore[no-any-return]
 
 
-def sample(estimate: Estimate, account: Account, rows: Rows) -> Figure:
+def sample(estimate: Estimate, log: FitLog, rows: Rows) -> Figure:
     design = estimate.design
     rows = rows.take(np.sort(np.random.default_rng(0).permutation(len(rows))[:_MOST_POINTS]))
     eta = design.predictors(rows, estimate.coefficients)
-    reported = estimate.model.reported_equations(design.classes)
     x, across = eta[0], "linear predictor"
-    if reported is not None:
+    if isinstance(estimate.model, CategoricalModel):
         own = estimate.model.response(eta)[rows.y.astype(int), np.arange(len(rows))].clip(1e-12, 1 - 1e-12)
         x, across = np.log(own / (1 - own)), "fitted log-odds of the row's own class"
     figure, axis = _pyplot().subplots(figsize=(8.5, 4.8), layout="constrained")
-    probability = rows.probability / (account.draws or 1)
+    probability = rows.probability / (log.draws or 1)
     for code in estimate.shown_order if design.classes else [0]:
         held = rows.y == code if design.classes else np.ones(len(rows), bool)
         label = _label(design.classes[code], 24) if design.classes else None
@@ -101,7 +103,7 @@ def sample(estimate: Estimate, account: Account, rows: Rows) -> Figure:
     # A few extreme rows would squeeze the rest into a line.
     low, high = np.quantile(x, [0.002, 0.998])
     for side, (count, *centroid) in zip(
-        ("minus", "plus"), () if account.centroids is None else account.centroids, strict=False
+        ("minus", "plus"), () if log.centroids is None else log.centroids, strict=False
     ):
         if count:
             at = float(estimate.coefficients[0] @ centroid)
@@ -115,7 +117,7 @@ def sample(estimate: Estimate, account: Account, rows: Rows) -> Figure:
     if high > low:
         axis.set_xlim(low - 0.08 * (high - low), high + 0.08 * (high - low))
     axis.set(yscale="log", xlabel=across, ylabel="probability of selection")
-    axis.set_title(f"Where the sample came from: {account.method.title}", fontsize=11)
+    axis.set_title(f"Where the sample came from: {log.method.title}", fontsize=11)
     if design.classes:
         title = _label(design.formula.outcome.name, 24)
         figure.legend(loc="outside right upper", title=title, frameon=False, markerscale=2.5)

@@ -13,6 +13,7 @@ from subduck.engines import Origin
 from subduck.errors import ArgumentError, DataError, DataWarning, nearest, warn
 from subduck.formula.design import Design
 from subduck.formula.schema import refuse_renamed_columns
+from subduck.models.categorical import CategoricalModel, reported_equations
 from subduck.numerics.arrays import Columns, Floats, Mask
 from subduck.numerics.special import sigmoid
 from subduck.queries.prediction import predictors_query
@@ -23,6 +24,7 @@ from subduck.results.estimate import Estimate
 from subduck.results.inference import critical_value
 from subduck.trees import nodes as sql
 
+# 16 MB of dense design rows.
 _VALUES_AT_ONCE = 2_000_000
 _CAUSES = {"missing": "is missing", "not finite": "is not finite", "new level": "has a level that the fit never saw"}
 
@@ -61,6 +63,7 @@ def describe_unusable(design: Design, keys: Any, counts: Any) -> str:
 
 def _eta_covariances(estimate: Estimate, result: Columns, usable: Mask, target: str) -> Floats:
     """(K, K, n), for the usable rows in the order of their identities."""
+    estimate.check_precision()
     design = estimate.design
     matrix = design.matrix(decode_rows(result, design, usable))
     # A coefficient without a parameter has the index -1, and so this row of zeros.
@@ -78,7 +81,7 @@ def _eta_covariances(estimate: Estimate, result: Columns, usable: Mask, target: 
 def _limits(estimate: Estimate, eta: Floats, covariances: Floats, reach: float, link: bool) -> tuple[Floats, Floats]:
     """Through the link for one predictor; for many classes, by the delta method on each one's log-odds."""
     model = estimate.model
-    mixing = _shown_equations(estimate)[1]
+    mixing = reported_equations(model, estimate.design)[1]
     if link:
         width = reach * np.sqrt(np.einsum("ak,kmn,am->an", mixing, covariances, mixing).clip(0))
         return mixing @ eta - width, mixing @ eta + width
@@ -91,11 +94,6 @@ def _limits(estimate: Estimate, eta: Floats, covariances: Floats, reach: float, 
     width = reach * np.sqrt(np.einsum("ckn,kmn,cmn->cn", slopes, covariances, slopes).clip(0)) / (1 - shares)
     log_odds = np.log(shares / (1 - shares))
     return sigmoid(log_odds - width), sigmoid(log_odds + width)
-
-
-def _shown_equations(estimate: Estimate) -> tuple[list[Any], Floats]:
-    reported = estimate.model.reported_equations(estimate.design.classes)
-    return (["prediction"], np.eye(1)) if reported is None else (list(reported[0]), reported[1])
 
 
 def _fetch_predictors(estimate: Estimate, origin: Origin, *, with_rows: bool) -> tuple[Columns, pd.Index[Any]]:
@@ -137,7 +135,7 @@ def predict(estimate: Estimate, origin: Origin, kind: str, interval: bool, alpha
         causes = describe_unusable(design, *np.unique(keys[~usable], return_counts=True))
         warn(f"The prediction is NaN for {(~usable).sum():,} of {len(keys):,} rows: {causes}.", DataWarning)
     eta = np.array([result[f"predictor{k}"][usable] for k in range(design.equations)], float)
-    labels, mixing = _shown_equations(estimate)
+    labels, mixing = reported_equations(model, design)
     values = mixing @ eta if kind == "link" else model.response(eta)
     if kind != "link" and len(values) > 1:
         labels = list(design.classes)
@@ -156,10 +154,10 @@ def predict(estimate: Estimate, origin: Origin, kind: str, interval: bool, alpha
     def framed(found: Floats) -> pd.DataFrame:
         full = np.full((len(keys), len(found)), np.nan)
         full[usable] = found.T
-        frame = pd.DataFrame(full, index, labels)
+        frame = pd.DataFrame(full, index, list(labels))
         return frame.iloc[:, estimate.shown_order] if kind != "link" and len(found) > 1 else frame
 
-    single = model.reported_equations(design.classes) is None
+    single = not isinstance(model, CategoricalModel)
     if not interval:
         return framed(values)["prediction"] if single else framed(values)
     lower, upper = _limits(estimate, eta, _eta_covariances(estimate, result, usable, target), reach, kind == "link")

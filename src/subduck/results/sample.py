@@ -30,7 +30,9 @@ def sample_frame(design: Design, rows: Rows, draws: float | None) -> pd.DataFram
     for name, (column, column_type) in zip(
         names_beside(["probability", "weight"], list(formula.schema)), formula.schema.items(), strict=True
     ):
-        values = pd.Series(found[column]).infer_objects()
+        values = pd.Series(
+            found[column], dtype=float if column_type.kind == "number" and column in rows.carried else None
+        ).infer_objects()
         if column_type.kind == "boolean":
             values = values.astype(bool)
         elif column_type.kind == "integer" and ((values % 1 == 0) & (values.abs() < 2**63)).all():

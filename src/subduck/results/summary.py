@@ -10,9 +10,10 @@ from html import escape
 import pandas as pd
 
 from subduck.errors import plural
-from subduck.results.account import Account
 from subduck.results.estimate import Estimate
+from subduck.results.log import FitLog
 
+# That of a table of coefficients with names of ordinary length.
 _WIDTH = 88
 _NUMBER = "text-align:right;padding:2px 10px;white-space:nowrap"
 _NAME = "text-align:left;padding:2px 10px;font-weight:normal;max-width:28em;overflow-wrap:anywhere"
@@ -42,25 +43,25 @@ def _widening(gap: float) -> str:
     return f"{factor - 1:.1%}" if factor < 2 else f"a factor of {factor:,.1f}"
 
 
-def _account_in_words(estimate: Estimate, account: Account) -> list[str]:
-    dropped = sum(account.missing.values())
-    read = account.rows_used + dropped
-    if account.is_exact:
-        sentences = [f"The table is small, so its {plural(account.rows_used, 'row')} were fetched and fitted exactly."]
+def _log_in_words(estimate: Estimate, log: FitLog) -> list[str]:
+    dropped = sum(log.missing.values())
+    read = log.rows_used + dropped
+    if log.is_exact:
+        sentences = [f"The table is small, so its {plural(log.rows_used, 'row')} were fetched and fitted exactly."]
     else:
         worst, worst_gap = estimate.worst
         sentences = [
-            f"Read {plural(read, 'row')} in {plural(account.scans, 'scan')} after the pilot, and fetched "
-            f"{account.rows_fetched:,} ({account.rows_fetched / read:.2%}).",
+            f"Read {plural(read, 'row')} in {plural(log.scans, 'scan')} after the pilot, and fetched "
+            f"{log.rows_fetched:,} ({log.rows_fetched / read:.2%}).",
             f"The coefficients are about {estimate.gap:.2g} standard errors from the fit to all rows (the gap). "
             f"The intervals allow for that, which widens them by {_widening(estimate.gap)}. "
             f"The largest gap is that of {worst}, {worst_gap:.2g}.",
         ]
     if dropped:
-        columns = [f"{column} {count:,}" for column, count in account.missing.items()]
+        columns = [f"{column} {count:,}" for column, count in log.missing.items()]
         more = ", ..." if len(columns) > 8 else ""
         sentences.append(f"Dropped {plural(dropped, 'row')} with missing values ({', '.join(columns[:8])}{more}).")
-    return [*sentences, *account.notes]
+    return [*sentences, *log.notes]
 
 
 @dataclass(frozen=True, repr=False)
@@ -75,7 +76,7 @@ class Summary:
     statistic: str = "z"
 
     @classmethod
-    def of(cls, estimate: Estimate, account: Account, table: pd.DataFrame) -> Summary:
+    def of(cls, estimate: Estimate, log: FitLog, table: pd.DataFrame) -> Summary:
         formula, model = estimate.design.formula, estimate.model
         classes = (repr(estimate.design.classes[at]) for at in estimate.shown_order)
         extras = [("Weights", formula.weights), ("Offset", formula.offset)]
@@ -84,18 +85,18 @@ class Summary:
             ("Model", model.convention(formula.outcome.name, estimate.design.classes)),
             *([("Classes", ", ".join(classes))] if table.index.nlevels > 1 else []),
             *((label, variable.name) for label, variable in extras if variable is not None),
-            ("Rows used", f"{account.rows_used:,}"),
-            ("Covariance", {"model": "model-based", "robust": "robust (sandwich)"}[account.cov_type]),
+            ("Rows used", f"{log.rows_used:,}"),
+            ("Covariance", {"model": "model-based", "robust": "robust (sandwich)"}[log.cov_type]),
             *([("Dispersion", f"{estimate.dispersion:.6g}")] if model.has_dispersion else []),
         ]
-        how = "on all rows" if account.is_exact else f"by {account.method.title}"
+        how = "on all rows" if log.is_exact else f"by {log.method.title}"
         title = f"{model.title[0].upper()}{model.title[1:]} {how}"
         headings: dict[object, str] = {
             equation: "Shared by equations" if estimate.is_shared(equation) else f"Equation j = {equation!r}"
             for equation in (table.index.unique(0).tolist() if table.index.nlevels > 1 else ())
         }
         statistic = "z" if estimate.df_resid is None else "t"
-        return cls(title, facts, table, _account_in_words(estimate, account), headings, statistic)
+        return cls(title, facts, table, _log_in_words(estimate, log), headings, statistic)
 
     @property
     def _header(self) -> list[str]:

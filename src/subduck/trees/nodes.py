@@ -17,6 +17,7 @@ Level = str | int | float | bool
 
 # Exponents are held within this, so no engine overflows or underflows. exp(-100) is 4e-44.
 EXPONENT_LIMIT = 100.0
+# Two levels of such groups hold a thousand terms, far within any engine's limit on depth.
 _CHAIN = 32
 
 

@@ -20,6 +20,7 @@ from subduck.trees import nodes as sql
 from subduck.trees.nodes import EXPONENT_LIMIT, Expr
 from subduck.trees.steps import Steps
 
+# Far narrower than any class that a sample can show, yet its barrier's curvature stays within a float.
 _LEAST_WIDTH = 1e-5
 # Stands in for the infinite predictor beyond the first and the last class.
 _OUTSIDE = 1e9

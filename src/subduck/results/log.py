@@ -10,14 +10,13 @@ from subduck.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Account:
+class FitLog:
     method: Method
     engine: str
     cov_type: str
     is_exact: bool  # the table was fetched whole
     rows_used: int
     missing: dict[str, int]  # dropped rows, each under the first column that it misses
-    sample_rows: int
     scans: int
     statements: tuple[Statement, ...]
     notes: tuple[str, ...]

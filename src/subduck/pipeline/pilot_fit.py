@@ -6,18 +6,21 @@ import numpy as np
 
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
-from subduck.methods.base import Guide, constant_start
+from subduck.methods.base import PilotFit, constant_start
 from subduck.methods.norms import RowNorm
 from subduck.models import Model
 from subduck.numerics.basis import Basis
 from subduck.numerics.newton import Objective, Ridge, minimise
 
-# The ridge is worth about this many rows in all.
+# The ridge is worth about this many rows in all: enough to stop a separated fit, too little to move any other.
 _RIDGE_ROWS = 0.2
+# A fit to so many rows is near enough to the whole pilot's to save most of Newton's steps.
 _WARM_UP_ROWS_PER_PARAMETER = 150
+# A tolerance of a tenth of the pilot's own standard error, squared.
+ROUGH = 1e-2
 
 
-def steady_fit(design: Design, model: Model, rows: Rows, basis: Basis, tolerance: float) -> tuple[Guide, float]:
+def steady_fit(design: Design, model: Model, rows: Rows, basis: Basis, tolerance: float) -> tuple[PilotFit, float]:
     """A fit with a weak ridge, which exists even for a separated sample, and its loss as a share of the start's."""
     weights, equations = rows.weights, design.equations
     centre, start = constant_start(model, rows, basis)
@@ -38,4 +41,4 @@ def steady_fit(design: Design, model: Model, rows: Rows, basis: Basis, tolerance
             start, hessian = warm.parameters, warm.hessian * stride
     parameters = minimise(objective, start, tolerance=tolerance * weights.mean(), hessian=hessian).parameters
     last_loss = objective.value(parameters, objective.predictors(parameters)) if model.is_categorical else first_loss
-    return Guide(design, model, rows, basis, parameters), last_loss / first_loss if first_loss else 1.0
+    return PilotFit(design, model, rows, basis, parameters), last_loss / first_loss if first_loss else 1.0

@@ -1,0 +1,96 @@
+"""Functions for formulas that are written once. On arrays they compute, and on a `Symbol` they build SQL."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from subduck.numerics import special
+from subduck.trees import nodes as sql
+from subduck.trees.nodes import EXPONENT_LIMIT, Expr
+from subduck.trees.steps import Steps
+
+# An array with an entry per row, a Symbol, or a number.
+Value = Any
+
+
+def tree_of(value: Value) -> Expr:
+    return value.tree if isinstance(value, Symbol) else sql.double(value)
+
+
+def _lifted(on_arrays: Callable[..., Value], on_trees: Callable[..., Expr]) -> Callable[..., Value]:
+    def function(*values: Value) -> Value:
+        symbol = next((value for value in values if isinstance(value, Symbol)), None)
+        return on_arrays(*values) if symbol is None else replace(symbol, tree=on_trees(*map(tree_of, values)))
+
+    return function
+
+
+def _operator(on_trees: Callable[..., Expr]) -> Callable[..., Value]:
+    return lambda self, *others: replace(self, tree=on_trees(self.tree, *map(tree_of, others)))
+
+
+@dataclass(frozen=True, eq=False)
+class Symbol:
+    """One row's value in SQL. Without `steps`, what is built from it is one self-contained expression."""
+
+    tree: Expr
+    steps: Steps | None = None
+    names: dict[str, Expr] = field(default_factory=dict)  # the columns that `named` has added, by their SQL
+
+    __array_ufunc__ = None  # so that a NumPy number on the left leaves the arithmetic to us
+    __add__ = __radd__ = _operator(sql.add)
+    __mul__ = __rmul__ = _operator(sql.mul)
+    __sub__, __rsub__ = _operator(sql.sub), _operator(lambda a, b: sql.sub(b, a))
+    __truediv__, __rtruediv__ = _operator(sql.div), _operator(lambda a, b: sql.div(b, a))
+    __neg__, __abs__ = _operator(sql.neg), _operator(lambda a: sql.call("ABS", a))
+    __lt__ = _operator(lambda a, b: sql.compare(a, "<", b))
+    __le__ = _operator(lambda a, b: sql.compare(a, "<=", b))
+    __gt__ = _operator(lambda a, b: sql.compare(a, ">", b))
+    __ge__ = _operator(lambda a, b: sql.compare(a, ">=", b))
+
+    def __bool__(self) -> bool:
+        raise TypeError("A formula covers all rows at once, so it cannot branch. Use rowwise.where or maximum.")
+
+
+def named(name: str, value: Value) -> Value:
+    """The value, which SQL then computes once however often it is used."""
+    if not isinstance(value, Symbol) or value.steps is None:
+        return value
+    key = value.tree.sql()
+    if key not in value.names:
+        column = f"{name}_{len(value.names)}" if value.steps.has_column(name) else name
+        (value.names[key],) = value.steps.add(name, {column: value.tree})
+    return replace(value, tree=value.names[key])
+
+
+def exp(value: Value) -> Value:
+    """Held within bounds, so that no engine overflows."""
+    if isinstance(value, Symbol):
+        return named("exponential", replace(value, tree=sql.bounded_exp(value.tree)))
+    return np.exp(np.clip(value, -EXPONENT_LIMIT, EXPONENT_LIMIT))
+
+
+def integral_of_exp(value: Value) -> Value:
+    """For a loss whose gradient has `exp`: beyond the bound, it goes on as a straight line."""
+    return exp(value) * (1 + maximum(value - EXPONENT_LIMIT, 0))
+
+
+def sigmoid(value: Value) -> Value:
+    if not isinstance(value, Symbol):
+        return special.sigmoid(value)
+    build = sql.sigmoid if value.steps is None else value.steps.dialect.sigmoid
+    return named("share", replace(value, tree=build(value.tree)))
+
+
+def square(value: Value) -> Value:
+    return value * value
+
+
+log = _lifted(np.log, lambda value: sql.call("LN", value))
+softplus = _lifted(special.softplus, sql.softplus)
+maximum = _lifted(np.maximum, sql.greatest)
+where = _lifted(np.where, lambda condition, then, otherwise: sql.case((condition, then), default=otherwise))

@@ -1,0 +1,93 @@
+"""What a plan is, in memory and in a file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from subduck.engines import Statement
+from subduck.formula.design import Design
+from subduck.methods.criteria import GradientLength, MappedGradientLength
+from subduck.methods.influence import CurvatureScore
+from subduck.methods.norms import RowNorm
+from subduck.models import Model
+from subduck.pipeline.scan_plan import PooledPilot, ScanPlan
+from subduck.pipeline.settings import Settings
+from subduck.queries.scheme import CellRates, Scheme, Score
+from subduck.results.saved.choices import METHOD, write_model
+from subduck.results.saved.design import DESIGN, ROWS
+from subduck.results.saved.fields import FLOATS, NUMBER, PLAIN, Codec, array, each, optional, record
+
+
+@dataclass(frozen=True)
+class SavedPlan:
+    scan: ScanPlan
+    statements: tuple[Statement, ...]
+    dialect: str
+    plan_id: int
+    scan_sql: str
+    scores_sql: str
+    result_columns: tuple[str, ...]
+    data: str | tuple[str, ...] | None
+    where: str | None
+
+
+_NORM = optional(record(RowNorm, centres=FLOATS, weights=each(FLOATS), directions=each(FLOATS)))
+_SCORE_KINDS: dict[type[Score], str] = {
+    CurvatureScore: "influence",
+    GradientLength: "gradient",
+    MappedGradientLength: "mapped_gradient",
+}
+_SCORES = {
+    "influence": record(CurvatureScore, mix=FLOATS, norm=_NORM, distance=_NORM, allowance=NUMBER, squares=_NORM),
+    "gradient": record(GradientLength, mixes=each(FLOATS), norms=each(_NORM)),
+    "mapped_gradient": record(MappedGradientLength, matrix=FLOATS, reach=FLOATS, norm=_NORM),
+}
+
+
+def _write_score(score: Score) -> dict[str, Any]:
+    kind = _SCORE_KINDS[type(score)]
+    return {"kind": kind, **_SCORES[kind].write(score)}
+
+
+_SCORE = optional(Codec(_write_score, lambda written: _SCORES[written["kind"]].read(written)))
+_RATES = record(CellRates, factor_sets=PLAIN, tables=each(FLOATS))
+_SCHEME = record(
+    Scheme,
+    coefficients=FLOATS.under("centre"),
+    score=_SCORE,
+    guard=_SCORE,
+    floors=_RATES,
+    probe=optional(FLOATS),
+    **dict.fromkeys(("size", "with_totals", "replacement"), PLAIN),
+    **dict.fromkeys(("base", "slope", "top_slope", "guard_slope", "surplus"), NUMBER),
+    **dict.fromkeys(("threshold", "cut"), optional(NUMBER)),
+)
+_SETTINGS = record(
+    Settings, method=METHOD, size=PLAIN, pilot_size=PLAIN, tolerance=PLAIN, missing=PLAIN, cov_type=PLAIN, seed=PLAIN
+)
+_PILOT = optional(record(PooledPilot, size=PLAIN, rates=_RATES, rows=ROWS))
+_SCAN = record(ScanPlan, table_rows=PLAIN, usable_rows=PLAIN, probed=array(bool), scheme=_SCHEME, pilot=_PILOT)
+_STATEMENT = record(Statement, step=PLAIN, seconds=PLAIN, rows=PLAIN, sql=PLAIN, shareable_sql=PLAIN)
+_PLAN = record(
+    SavedPlan,
+    **dict.fromkeys(("data", "where", "dialect", "plan_id", "result_columns", "scan_sql", "scores_sql"), PLAIN),
+    statements=each(_STATEMENT),
+)
+
+
+def write_plan(saved: SavedPlan) -> dict[str, Any]:
+    scan = saved.scan
+    return {
+        "model": write_model(scan.settings.model, scan.design),
+        "design": DESIGN.write(scan.design),
+        "settings": _SETTINGS.write(scan.settings),
+        "scan": _SCAN.write(scan),
+        **_PLAN.write(saved),
+    }
+
+
+def read_plan(written: dict[str, Any], design: Design, model: Model) -> SavedPlan:
+    settings = _SETTINGS.read(written["settings"], model=model)
+    saved: SavedPlan = _PLAN.read(written, scan=_SCAN.read(written["scan"], settings=settings, design=design))
+    return saved

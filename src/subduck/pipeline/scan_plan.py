@@ -1,0 +1,67 @@
+"""All that is needed to write a scan and to make a fit of its result."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, replace
+
+from subduck.engines import Engine
+from subduck.formula.design import Design
+from subduck.formula.rows import Rows
+from subduck.methods.base import PilotFit
+from subduck.numerics.arrays import Mask
+from subduck.pipeline.settings import Settings, largest_size
+from subduck.pipeline.table import LiveTable
+from subduck.queries.scan import scan_query
+from subduck.queries.scheme import CellRates, Scheme
+from subduck.queries.source import Source
+from subduck.trees.nodes import Expr
+
+
+@dataclass(frozen=True)
+class PooledPilot:
+    """The pilot's sample, for a method whose estimate includes it."""
+
+    rows: Rows
+    size: int
+    rates: CellRates
+
+
+@dataclass(frozen=True)
+class ScanPlan:
+    settings: Settings
+    design: Design
+    scheme: Scheme
+    table_rows: int
+    usable_rows: float
+    probed: Mask  # parameters whose aliasing the scheme's probe puts to the whole table
+    pilot: PooledPilot | None = None
+    attempt: int = 0
+
+    @property
+    def is_exact(self) -> bool:
+        return self.scheme.score is None and self.scheme.base >= 1
+
+    def identity(self, source: Source) -> int:
+        """Marks a scan's result as this plan's. It fits a DOUBLE, so it survives any export."""
+        design, scheme = self.design, self.scheme
+        origin = source.dialect.render(source.read(design.formula.schema)[0].first)
+        described = self.settings, design.formula.text, design.names, design.classes, origin
+        digest = hashlib.sha256(repr((described, self.table_rows, scheme.slope, self.attempt)).encode())
+        digest.update(scheme.coefficients.tobytes())
+        return int.from_bytes(digest.digest()[:6])
+
+    def query(self, source: Source) -> Expr:
+        seed = self.settings.sql_seed("scan", self.attempt)
+        return scan_query(source, self.design, self.settings.model, self.scheme, seed, self.identity(source))
+
+    def table(self, engine: Engine, source: Source) -> LiveTable:
+        rng = self.settings.rng("method", self.attempt + 1)
+        return LiveTable(engine, source, self.design, self.settings, self.usable_rows, rng)
+
+    def grown_size(self, factor: float) -> float:
+        return max(self.scheme.size, min(self.scheme.size * factor, largest_size(self.design), self.usable_rows))
+
+    def centred(self, engine: Engine, source: Source, pilot: PilotFit, size: float) -> ScanPlan:
+        """The plan of a further scan, which starts from this estimate."""
+        return replace(self, scheme=self.table(engine, source).aim(pilot, size, self.scheme.floors, self.scheme.probe))

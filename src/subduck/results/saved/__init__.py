@@ -1,0 +1,1 @@
+"""Saved fits and plans. docs/saved-files.md describes the format."""

@@ -1,0 +1,97 @@
+"""The formula, its levels and its columns, as a saved fit and a saved plan both hold them."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from subduck.formula.design import Block, Design, Factor
+from subduck.formula.parsing import Formula
+from subduck.formula.rows import Rows
+from subduck.formula.schema import ColumnType
+from subduck.formula.variables import Variable
+from subduck.results.saved.fields import FLOATS, PLAIN, Codec, array, by_name, each, optional, record
+
+_VARIABLE = record(
+    Variable,
+    name=PLAIN,
+    code=PLAIN.under("expression"),
+    columns=PLAIN,
+    kind=PLAIN,
+    bare=PLAIN.under("is_column"),
+    marked=PLAIN.under("in_C"),
+    reference=PLAIN,
+    order=PLAIN,
+)
+_TYPE = record(
+    ColumnType, kind=PLAIN, name=PLAIN, floating=PLAIN, declared=PLAIN, ordered=PLAIN, zone=PLAIN, collated=PLAIN
+)
+_FORMULA = record(
+    Formula,
+    text=PLAIN,
+    outcome=_VARIABLE,
+    terms=each(each(_VARIABLE)),
+    weights=optional(_VARIABLE),
+    offset=optional(_VARIABLE),
+    schema=by_name(_TYPE).under("types"),
+)
+_VARIABLES = record(
+    dict,
+    formula=_FORMULA,
+    classes=PLAIN,
+    equations=PLAIN,
+    numbers=each(_VARIABLE),
+    factors=each(record(Factor, variable=_VARIABLE, levels=PLAIN)),
+)
+
+
+def _write(design: Design) -> dict[str, Any]:
+    columns = {}
+    for block in design.blocks:
+        cells = itertools.product(*(design.factors[factor].levels for factor in block.factors))
+        for column, levels in zip(block.columns.tolist(), cells, strict=True):
+            if column >= 0:
+                columns[column] = {
+                    "name": design.names[column],
+                    "numbers": design.monomials[block.monomial],
+                    "factors": block.factors,
+                    "levels": levels,
+                    "equations": block.channels,
+                }
+    return {**_VARIABLES.write(design), "columns": [columns[at] for at in sorted(columns)]}
+
+
+def _read(written: dict[str, Any]) -> Design:
+    parts, listed = _VARIABLES.read(written), written["columns"]
+    blocks = []
+    monomials: dict[tuple[int, ...], int] = {(): 0}
+    keys = [PLAIN.read([column["numbers"], column["factors"], column["equations"]]) for column in listed]
+    for (numbers, factors, channels), members in itertools.groupby(range(len(listed)), keys.__getitem__):
+        levels = [parts["factors"][factor].levels for factor in factors]
+        columns = np.full([len(own) for own in levels], -1)
+        for at in members:
+            columns[tuple(own.index(level) for own, level in zip(levels, listed[at]["levels"], strict=True))] = at
+        blocks.append(Block(factors, monomials.setdefault(numbers, len(monomials)), columns.ravel(), channels))
+    names = tuple(column["name"] for column in listed)
+    return Design(**parts, monomials=tuple(monomials), blocks=tuple(blocks), names=names)
+
+
+def _rows(**fields: Any) -> Rows:
+    # Without factors, the codes have lost their shape.
+    return Rows(**fields | {"codes": fields["codes"].reshape(len(fields["codes"]), len(fields["ids"]))})
+
+
+DESIGN = Codec(_write, _read)
+ROWS = record(
+    _rows,
+    ids=array(np.int64),
+    y=FLOATS,
+    values=FLOATS.under("products"),
+    codes=array(np.int64).under("levels"),
+    probability=FLOATS,
+    frequency=FLOATS,
+    offset=FLOATS,
+    carried=by_name(array(object)).under("other_columns"),
+)

@@ -1,0 +1,70 @@
+"""How a value is written to JSON and read back. A file's keys are stated here, so that fields may be renamed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Codec:
+    write: Callable[[Any], Any]
+    read: Callable[..., Any]
+    key: str | None = None  # if the file's is not the field's name
+
+    def under(self, key: str) -> Codec:
+        return replace(self, key=key)
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no infinity or NaN, so those are text."""
+    if isinstance(value, np.ndarray) and value.dtype.kind != "O" and np.isfinite(value).all():
+        return value.tolist()
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return repr(value) if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+def array(dtype: type) -> Codec:
+    return Codec(_plain, lambda listed: np.array(listed, dtype))
+
+
+def optional(codec: Codec) -> Codec:
+    return Codec(
+        lambda value: None if value is None else codec.write(value),
+        lambda written: None if written is None else codec.read(written),
+    )
+
+
+def each(codec: Codec) -> Codec:
+    return Codec(lambda values: list(map(codec.write, values)), lambda listed: tuple(map(codec.read, listed)))
+
+
+def by_name(codec: Codec) -> Codec:
+    return Codec(
+        lambda values: {name: codec.write(value) for name, value in values.items()},
+        lambda written: {name: codec.read(value) for name, value in written.items()},
+    )
+
+
+def record(build: Callable[..., Any], /, **fields: Codec) -> Codec:
+    """An object with these fields. Its reader takes any other field as an argument."""
+
+    def write(value: object) -> dict[str, Any]:
+        return {codec.key or name: codec.write(getattr(value, name)) for name, codec in fields.items()}
+
+    def read(written: dict[str, Any], **others: Any) -> Any:
+        return build(**{name: codec.read(written[codec.key or name]) for name, codec in fields.items()}, **others)
+
+    return Codec(write, read)
+
+
+PLAIN, NUMBER, FLOATS = Codec(_plain, _frozen), Codec(_plain, float), array(float)
