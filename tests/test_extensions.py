@@ -11,6 +11,7 @@ import statsmodels.api as sm
 import subduck
 from subduck import engines
 from subduck.engines.duckdb import DuckDBEngine
+from subduck.models import Model
 from subduck.models.loglink import CountModel
 from subduck.models.rowwise import exp, sigmoid, softplus, square, where
 from subduck.trees.dialects import Dialect
@@ -110,3 +111,21 @@ def test_a_registered_engine_serves_its_own_connections(monkeypatch):
     fit = subduck.fit("y ~ x", store(Pool.con, TABLE), con=Pool(), **SMALL)
     pd.testing.assert_series_equal(fit.params, subduck.fit("y ~ x", "t", con=Pool.con, **SMALL).params)
     assert fit.to_sql("pond") == fit.to_sql("duckdb")
+
+
+@pytest.mark.parametrize(
+    ("builtin", "formula", "method"),
+    [
+        (subduck.Logistic(event=0), "y ~ x", "mross"),
+        (subduck.Logistic(), "y ~ x", subduck.OSMAC(likelihood="conditional")),
+        (subduck.Softmax(reference=2), "k ~ x", "corrected"),
+        (subduck.Multinomial("cumulative"), "k ~ x", "corrected"),
+    ],
+    ids=str,
+)
+def test_a_plain_model_has_the_abilities_whose_methods_it_has(builtin, formula, method):
+    members = {name: getattr(builtin, name) for name in dir(builtin) if not name.startswith("_")}
+    plain = type("Plain", (Model,), members)()
+    ours, theirs = (subduck.fit(formula, TABLE, model=model, method=method, **SMALL) for model in (builtin, plain))
+    pd.testing.assert_series_equal(theirs.params, ours.params)
+    pd.testing.assert_frame_equal(theirs.predict(TABLE, interval=True), ours.predict(TABLE, interval=True))

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ import subduck
 from subduck import MROSS, OSMAC, Multinomial, StorageError
 
 import tables
+from references import distances, glm
 from tables import SMALL, store
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -213,3 +215,13 @@ def test_a_sample_keeps_its_infinite_values_and_its_text(tmp_path, mixed):
     fit.save(tmp_path / "fit.json", sample=True)
     pd.testing.assert_frame_equal(subduck.load(tmp_path / "fit.json").sample[["z", "g"]], fit.sample[["z", "g"]])
     assert np.isinf(fit.sample.z).any()
+
+
+def test_a_version_1_plan_does_not_miss_a_far_row(con):
+    table = tables.simple().assign(visits=np.random.default_rng(1).poisson(2, 200_000))
+    table.loc[123_456, ["visits", "y"]] = 34_000, 0
+    plan = subduck.load(FIXTURES / "version1" / "far_row_plan.json")
+    store(con, table)
+    assert np.abs(distances(plan.run(con=con), glm("y ~ x + visits", table))).max() < 0.6
+    with warnings.catch_warnings(action="ignore", category=subduck.ToleranceWarning):
+        assert "Plan again" in " ".join(str(plan.finish(plan.scan_sql(), con=con).summary()).split())

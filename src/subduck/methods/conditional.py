@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from subduck.methods.base import Solution, Subsample
-from subduck.models.categorical import Classifier
 from subduck.numerics.arrays import Floats, inverse, sandwich
 from subduck.numerics.newton import minimise
 
@@ -20,7 +19,7 @@ def solve_conditional(subsample: Subsample, weights: Floats) -> Solution:
     """`weights` are those of the weighted fit, which still estimates the information of all rows."""
     design, model, scheme, rows = subsample.design, subsample.model, subsample.scheme, subsample.rows
     basis, second = subsample.basis, slice(subsample.second_stage)
-    assert subsample.pilot_rates is not None and isinstance(model, Classifier)
+    assert subsample.pilot_rates is not None and hasattr(model, "sampling_offsets")
     rates = subsample.pilot_rates.copy()
     for code in range(len(design.classes)):
         as_class = replace(rows, y=np.full(len(rows), float(code)))

@@ -16,7 +16,6 @@ from subduck.errors import ArgumentError
 from subduck.methods import criteria
 from subduck.methods.base import Method, PilotFit, Solution, Subsample, Table, with_slope
 from subduck.models.base import Model
-from subduck.models.binary import BinaryModel
 from subduck.numerics.arrays import Cholesky, Floats, Mask, inverse, leverages, sandwich
 from subduck.numerics.newton import Objective, minimise
 from subduck.numerics.sampling import Calibration, rows_in_starved_direction
@@ -45,7 +44,7 @@ class _Remainder:
 
 
 def _settled_margin(model: Model) -> float | None:
-    return model.settled_margin() if isinstance(model, BinaryModel) else None
+    return model.settled_margin() if hasattr(model, "settled_margin") else None
 
 
 def _features(columns: Floats, y: Floats, pilot_residuals: Floats) -> Floats:
@@ -131,7 +130,7 @@ class MROSS(Method):
             )
 
     def caveat(self, model: Model) -> str | None:
-        if not (isinstance(model, BinaryModel) and model.turns_flat):
+        if not getattr(model, "turns_flat", False):
             return None
         return (
             "MROSS seldom samples rows that the pilot puts beyond the hinge, so the gap and the standard errors may "

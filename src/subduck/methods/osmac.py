@@ -19,7 +19,7 @@ from subduck.methods.base import Method, PilotFit, Solution, Subsample, Table, w
 from subduck.methods.conditional import solve_conditional
 from subduck.methods.weighted import solve_weighted
 from subduck.models.base import Model
-from subduck.models.categorical import Classifier, reported_map
+from subduck.models.categorical import reported_map
 from subduck.numerics.arrays import Cholesky, Floats, inverse
 from subduck.numerics.sampling import hadamard_sketch, sparse_projection
 from subduck.queries.scheme import Scheme, Score
@@ -97,7 +97,7 @@ class OSMAC(Method):
                 f"Criterion MSPE needs class probabilities, which {model.title} does not give. It works with "
                 "Logistic, Softmax and Multinomial; criteria A, L and LCC work with every model."
             )
-        keeps_form = isinstance(model, Classifier) and model.sampling_offsets(np.zeros((2, 1))) is not None
+        keeps_form = hasattr(model, "sampling_offsets") and model.sampling_offsets(np.zeros((2, 1))) is not None
         if self.likelihood == "conditional" and not keeps_form:
             raise ArgumentError(
                 f"The conditional likelihood does not exist for {model.title}. It works with Logistic, Softmax and "

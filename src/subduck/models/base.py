@@ -26,8 +26,9 @@ class SqlDerivatives:
 class Model(ABC):
     """A convex loss. Predictors `eta` are (K, n); `y` is (n,) and holds numbers or positions of classes.
 
-    A subclass is a frozen dataclass. What only some models can do is in `BinaryModel` (two classes, and what
-    MROSS needs), `CategoricalModel` (several equations) and `CountModel` (zeros).
+    A subclass is a frozen dataclass. It gains further abilities by having their methods: `arrange` for classes;
+    `reported_equations`, `channels`, `shown_classes` and `order_sql` for several equations; `settled_margin` for
+    MROSS; `sampling_offsets` for the conditional likelihood.
     """
 
     # Without a likelihood there are no probabilities and no model-based covariance.

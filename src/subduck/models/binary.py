@@ -40,14 +40,6 @@ class BinaryModel(OneEquationModel):
     def margins(self, equations: int) -> list[Floats]:
         return [-np.ones((1, 1)), np.ones((1, 1))]
 
-    def settled_margin(self) -> float | None:
-        """For MROSS, a margin beyond which a row is as good as settled."""
-        return None
-
-    def sampling_offsets(self, log_rates: Floats) -> Floats | None:
-        """The predictor's shift when classes are sampled at these (2, n) log rates, if that keeps the model's form."""
-        return None
-
 
 class MarginModel(BinaryModel):
     """A loss of the margin z = +-eta, with a kink. It is no likelihood, and predicts the decision value eta."""

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import TypeGuard
 
 import numpy as np
 
-from subduck.formula.design import Channel, Design
-from subduck.formula.parsing import Formula, Term
+from subduck.formula.design import Design
 from subduck.models.base import Classes, Model, SqlDerivatives
-from subduck.models.binary import BinaryModel
 from subduck.models.links import Link
 from subduck.numerics.arrays import Floats, RowMatrices
 from subduck.trees import nodes as sql
@@ -35,14 +34,6 @@ class CategoricalModel(Model):
     @abstractmethod
     def arrange(self, outcome: str, levels: Classes, ordered: bool) -> Classes:
         """The classes in the order that the loss numbers them, from their natural order."""
-
-    def shown_classes(self, classes: Classes, natural: Classes) -> Classes:
-        """The order in which predictions show the classes."""
-        return classes
-
-    def channels(self, formula: Formula, classes: Classes) -> Callable[[Term], tuple[Channel, ...]]:
-        """For each term, the sets of equations that share one coefficient."""
-        return lambda term: tuple((k,) for k in range(self.equations(classes)))
 
     def reported_equations(self, classes: Classes) -> tuple[Sequence[Level], Floats]:
         """Labels of the equations shown, and their (shown, K) map from ours."""
@@ -84,14 +75,14 @@ class CategoricalModel(Model):
         return self._link.sampling_offsets(log_rates)
 
 
-Classifier = BinaryModel | CategoricalModel
+def has_equations(model: Model) -> TypeGuard[CategoricalModel]:
+    """Whether its predictors are labelled by class. Like every ability, a model has it by having the method."""
+    return hasattr(model, "reported_equations")
 
 
 def reported_equations(model: Model, design: Design) -> tuple[Sequence[Level], Floats]:
     """As the method of that name. A lone equation is the prediction itself."""
-    return (
-        model.reported_equations(design.classes) if isinstance(model, CategoricalModel) else (["prediction"], np.eye(1))
-    )
+    return model.reported_equations(design.classes) if has_equations(model) else (["prediction"], np.eye(1))
 
 
 def reported_map(model: Model, design: Design) -> Floats:

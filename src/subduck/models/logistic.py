@@ -44,7 +44,9 @@ class Logistic(BinaryModel):
         return np.array([np.log(odds) - np.average(offset, weights=weights)])
 
     def settled_margin(self) -> float:
+        """For MROSS, a margin beyond which a row is as good as settled."""
         return 6.9  # odds of 1,000 to 1
 
     def sampling_offsets(self, log_rates: Floats) -> Floats:
+        """For the conditional likelihood, the shift in eta when classes are sampled at these (2, n) log rates."""
         return log_rates[1:] - log_rates[:1]

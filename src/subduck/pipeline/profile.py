@@ -13,7 +13,6 @@ from subduck.formula.coding import build_design
 from subduck.formula.design import Design
 from subduck.formula.parsing import Formula
 from subduck.models import Model
-from subduck.models.categorical import CategoricalModel, Classifier
 from subduck.numerics.arrays import Columns, Floats
 from subduck.pipeline.levels import levels_among, refuse_ids_early
 from subduck.pipeline.separation import refuse_separated_cells
@@ -94,13 +93,15 @@ def _profile(engine: Engine, source: Source, formula: Formula, model: Model, tho
                 "Check the outcome and where=."
             )
         ordered = outcome.kind != "text" or outcome.order is not None or outcome.column_type(formula.schema).ordered
-        classes = model.arrange(outcome.name, classes, ordered) if isinstance(model, Classifier) else classes
+        classes = model.arrange(outcome.name, classes, ordered) if hasattr(model, "arrange") else classes
     if groups >= _MOST_GROUPS:
         raise LimitError(
             f"The factors have more than the limit of {_MOST_GROUPS:,} cells. Merge levels or drop interactions."
         )
-    channels = model.channels(formula, classes) if isinstance(model, CategoricalModel) else lambda term: ((0,),)
-    design = build_design(formula, levels, classes, model.equations(classes), channels)
+    equations = model.equations(classes)
+    separate = tuple((k,) for k in range(equations))
+    channels = model.channels(formula, classes) if hasattr(model, "channels") else lambda term: separate
+    design = build_design(formula, levels, classes, equations, channels)
     if not design.blocks:
         raise FormulaError(f"The formula {formula.text!r} gives no column on these rows.")
     weight = result[queries.WEIGHT].sum() / result[ROWS].sum() if queries.WEIGHT in result else 1.0

@@ -28,7 +28,7 @@ def is_final(latest: Round, previous: Round | None) -> bool:
     settings, gap = latest.plan.settings, latest.estimate.binding_gap
     if settings.tolerance is None or (_has_stalled(latest, previous) and gap < _ROUNDING_GAP):
         return True
-    if latest.doubt is not None or gap > settings.tolerance:
+    if latest.doubt is not None or gap > settings.tolerance or (previous is None and latest.plan.misses_far_rows):
         return False
     return not has_loose_level(latest.subsample, latest.solution, settings.rng("verify", latest.plan.attempt))
 

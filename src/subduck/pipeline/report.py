@@ -8,7 +8,7 @@ import numpy as np
 
 from subduck.engines import Engine, Statement
 from subduck.errors import AliasingWarning, DataWarning, ToleranceWarning, listing, plural, warn
-from subduck.models.categorical import CategoricalModel
+from subduck.models.categorical import has_equations
 from subduck.pipeline.solve import Round
 from subduck.queries.prediction import crossings_query
 from subduck.queries.rows import ROWS
@@ -22,7 +22,7 @@ _PASSES = ("hessian", "quantile", "scan", "separation", "crossings")
 
 
 def count_crossings(engine: Engine, source: Source, estimate: Estimate) -> int:
-    if not (isinstance(estimate.model, CategoricalModel) and estimate.may_cross):
+    if not (has_equations(estimate.model) and estimate.may_cross):
         return 0
     query = crossings_query(source, estimate.design, estimate.model, estimate.coefficients)
     return int(engine.fetch(query, "crossings")[ROWS][0])
@@ -35,6 +35,11 @@ def make_fit(last: Round, statements: Sequence[Statement], engine: str, crossing
     missing = {problem.subject: count for problem, count in totals.problems.items() if problem.cause == "missing"}
     caveat = settings.method.caveat(settings.model)
     notes = [] if plan.is_exact or caveat is None else [caveat]
+
+    if plan.misses_far_rows and totals.rows.any() and not estimate.aliased.any():
+        notes.append(
+            "This plan does not allow for far rows, as none saved by version 0.1.0 does. Plan again to verify the gap."
+        )
 
     def note(message: str, category: type[AliasingWarning | DataWarning | ToleranceWarning]) -> None:
         notes.append(message)

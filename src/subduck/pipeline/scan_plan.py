@@ -42,6 +42,12 @@ class ScanPlan:
     def is_exact(self) -> bool:
         return self.scheme.score is None and self.scheme.base >= 1
 
+    @property
+    def misses_far_rows(self) -> bool:
+        """Its scheme has a score that is blind to far rows, as in a plan that version 0.1.0 saved."""
+        score = self.scheme.guard or self.scheme.score
+        return score is not None and len(self.design.monomials) > 1 and getattr(score, "distance", None) is None
+
     def identity(self, source: Source) -> int:
         """Marks a scan's result as this plan's. It fits a DOUBLE, so it survives any export."""
         design, scheme = self.design, self.scheme

@@ -11,7 +11,6 @@ from subduck.formula.rows import Rows
 from subduck.methods.base import Solution, Subsample
 from subduck.methods.norms import centres_of
 from subduck.models import Model
-from subduck.models.binary import BinaryModel
 from subduck.numerics.arrays import Floats, inverse, sandwich, square_root
 from subduck.numerics.basis import Basis, spread
 from subduck.queries.scan_result import Totals
@@ -190,7 +189,7 @@ def _thinly_carried_column(subsample: Subsample, solution: Solution) -> str | No
     curvature = solution.objective.weights * np.asarray(model.curvature(eta, rows.y)(0, 0))
     chances = np.minimum(rows.probability, 1)
     # MROSS leaves out the rows beyond the hinge, so the table must have many rows on this side of it.
-    is_blind = scheme.threshold is not None and isinstance(model, BinaryModel) and model.turns_flat
+    is_blind = scheme.threshold is not None and getattr(model, "turns_flat", False)
     fewest = _FEWEST_CARRIERS * (1 - chances) + _FEWEST_BLIND_CARRIERS * chances * is_blind
     for block, centre in zip(design.blocks, centres_of(design, rows, curvature), strict=True):
         terms = curvature * (rows.values[block.monomial] - centre) ** 2

@@ -10,7 +10,7 @@ import pandas as pd
 from subduck.arguments import require_count
 from subduck.engines import Origin
 from subduck.errors import DataError, DataWarning, warn
-from subduck.models.categorical import CategoricalModel
+from subduck.models.categorical import has_equations
 from subduck.queries.evaluation import auc_query, evaluation_query
 from subduck.queries.problems import problems
 from subduck.queries.rows import ROWS
@@ -49,7 +49,7 @@ class Evaluation:
 def _calibration(estimate: Estimate, totals: pd.DataFrame, bins: int) -> pd.DataFrame:
     totals = totals.sort_values(["class_code", "bin"])
     classes = estimate.design.classes
-    many = isinstance(estimate.model, CategoricalModel)
+    many = has_equations(estimate.model)
     table = {
         "class": [classes[code if many else 1] for code in totals["class_code"]],
         "lower": totals["bin"] / bins,

@@ -13,7 +13,7 @@ from subduck.engines import Origin
 from subduck.errors import ArgumentError, DataError, DataWarning, nearest, warn
 from subduck.formula.design import Design
 from subduck.formula.schema import refuse_renamed_columns
-from subduck.models.categorical import CategoricalModel, reported_equations
+from subduck.models.categorical import has_equations, reported_equations
 from subduck.numerics.arrays import Columns, Floats, Mask
 from subduck.numerics.special import sigmoid
 from subduck.queries.prediction import predictors_query
@@ -157,7 +157,7 @@ def predict(estimate: Estimate, origin: Origin, kind: str, interval: bool, alpha
         frame = pd.DataFrame(full, index, list(labels))
         return frame.iloc[:, estimate.shown_order] if kind != "link" and len(found) > 1 else frame
 
-    single = not isinstance(model, CategoricalModel)
+    single = not has_equations(model)
     if not interval:
         return framed(values)["prediction"] if single else framed(values)
     lower, upper = _limits(estimate, eta, _eta_covariances(estimate, result, usable, target), reach, kind == "link")

@@ -14,15 +14,15 @@ from subduck.errors import StorageError
 from subduck.formula.design import Design
 from subduck.models import rowwise
 from subduck.models.base import Classes, Model
-from subduck.models.categorical import CategoricalModel
+from subduck.models.categorical import has_equations
+from subduck.models.links import LINKS
 from subduck.models.one_equation import OneEquationModel
 from subduck.numerics.arrays import Floats
 from subduck.results.saved.fields import PLAIN, Codec
 
 # The ordered links are options of one model.
-_MODELS = {name: kind for name, kind in models.NAMED.items() if isinstance(kind, type)} | {
-    "multinomial": models.Multinomial
-}
+_MODELS: dict[str, object] = {name: kind for name, kind in models.NAMED.items() if isinstance(kind, type)}
+_MODELS["multinomial"] = models.Multinomial
 _INVERSE_LINKS = {"identity": lambda eta: eta, "log": rowwise.exp, "logit": rowwise.sigmoid}
 _TRAITS = ("title", "is_categorical", "is_likelihood", "has_dispersion", "ratio_name")
 
@@ -53,13 +53,13 @@ def _name_of(choice: object, known: Mapping[str, object]) -> str | None:
 
 
 def _link(model: Model) -> str | None:
-    if isinstance(model, CategoricalModel):
-        return getattr(model, "link", "baseline")
+    if has_equations(model):
+        return next((name for name, link in LINKS.items() if link is getattr(model, "_link", None)), None)
     eta = np.linspace(-30, 30, 121)[None]
-    alike = (
-        name for name, inverse in _INVERSE_LINKS.items() if np.allclose(model.response(eta), inverse(eta), 1e-9, 0)
-    )
-    return next(alike, None) if model.equations(()) == 1 else None
+    for name, inverse in _INVERSE_LINKS.items():
+        if np.allclose(model.response(eta), inverse(eta), rtol=1e-9, atol=0):
+            return name
+    return None
 
 
 class UnknownModel(OneEquationModel):
@@ -108,7 +108,7 @@ def read_model(written: dict[str, Any], design: Design, own: Iterable[type[Model
     kind = next((kind for kind in own if kind.__name__ == written["class"]), None)
     if kind is not None and written["options"] is None:
         raise StorageError(f"The options of {kind.__name__} were not plain values, so load the file without models=.")
-    if kind is None and design.equations > 1:
+    if kind is None and (design.equations > 1 or written["link"] in LINKS):
         raise needs_class(written)
     return UnknownModel(written) if kind is None else _built(kind, written["options"])
 
