@@ -108,12 +108,15 @@ def largest_size(design: Design) -> int:
     return min(limits.SAMPLE_ROWS, limits.SAMPLE_VALUES // _values_per_row(design))
 
 
-def _aim(columns: int) -> float:
+def _aim(design: Design) -> float:
     """The share of the tolerance that sizes aim at, so that one more scan is seldom needed.
 
-    The squared gap is like a mean of one chi-squared term per column, so it varies less in a wide model.
+    The squared gap is like a mean of one chi-squared term per column, so it varies less in a wide model. But a
+    level's own gap is one such term, and the worst of many levels is about three times the mean.
     """
-    return max(0.6, 0.83 / math.sqrt(1 + 3 * math.sqrt(2 / columns)))
+    if design.factors:
+        return 0.6
+    return max(0.6, 0.83 / math.sqrt(1 + 3 * math.sqrt(2 / len(design.names))))
 
 
 def _automatic_size(rows: int, design: Design, tolerance: float, may_rescan: bool) -> int:
@@ -124,7 +127,7 @@ def _automatic_size(rows: int, design: Design, tolerance: float, may_rescan: boo
     most = min(max(least, _AUTOMATIC_VALUES // width), largest_size(design))
     # Fetching and fitting a row costs about this many times what scanning it does.
     dearness = 12 + design.equations * len(design.monomials) / 10
-    log_target = math.log(rows) - 2 * math.log(_aim(len(design.names)) * max(tolerance, 1e-9))
+    log_target = math.log(rows) - 2 * math.log(_aim(design) * max(tolerance, 1e-9))
     costs: dict[int, float] = {}
     for scans in range(1, limits.SCANS // 2 + 1) if may_rescan else (1,):
         size = max(least, math.ceil(math.exp((log_target + scans * math.log(parameters)) / (scans + 1))))
