@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -16,6 +17,9 @@ import numpy as np
 import pandas as pd
 
 import subduck
+
+# The papers' samples are tiny, and their errors are measured here rather than taken on trust.
+warnings.simplefilter("ignore", subduck.ToleranceWarning)
 
 
 class Table:
