@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from subduck import methods, models
@@ -13,7 +13,7 @@ from subduck.models import Model
 from subduck.pipeline.algorithm import fit_table
 from subduck.pipeline.plan import Plan, make_plan
 from subduck.pipeline.saved_plan import read_plan
-from subduck.pipeline.settings import Settings
+from subduck.pipeline.settings import Settings, chosen_cov_type
 from subduck.results.fit import Fit
 from subduck.results.saved import files
 from subduck.results.saved.choices import UnknownModel, needs_class, read_model
@@ -38,6 +38,9 @@ def fit(
     cov_type: str | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    cluster: str | Sequence[str] | None = None,
+    weight_type: str = "frequency",
+    exact: bool = False,
 ) -> Fit:
     """Fit a regression to a table without moving the table.
 
@@ -51,17 +54,22 @@ def fit(
         tolerance: The largest acceptable `gap` of the corrected method. None means one scan.
         con: A DuckDB connection or database path, a psycopg connection or URL, or a SparkSession.
         where: A SQL condition, applied before any sampling.
-        weights: A column or expression of frequency weights.
+        weights: A column or expression of weights.
         offset: A column or expression added to the linear predictors.
         missing: "drop" counts and drops rows with NULL or NaN; "raise" refuses them.
-        cov_type: "model" or "robust". None is "model" for likelihoods and "robust" otherwise.
+        cov_type: "model", "robust" (or "HC0") or "HC1". None is "model" where that holds, and otherwise "robust".
         seed: The same seed selects the same rows.
         progress: Whether to show a bar. None shows it for slow fits in a terminal or notebook.
+        cluster: A column or expression, or a list of two, within whose values rows may be correlated.
+        weight_type: "frequency" for copies of a row, "precision" for a row with variance 1 / weight, or
+            "sampling" for survey weights.
+        exact: Close the gap to under 0.001 and sum the covariance over all rows, in a pass or two more.
     """
     chosen = models.resolve_model(model), methods.resolve_method(method)
-    settings = Settings.checked(*chosen, size, pilot_size, tolerance, missing, cov_type, seed)
+    cov_type = chosen_cov_type(*chosen, cov_type, weights, weight_type, cluster)
+    settings = Settings.checked(*chosen, size, pilot_size, tolerance, missing, cov_type, seed, exact)
     with Origin(data, con, where).open(progress=progress) as (engine, source):
-        parsed = parse_formula(formula, source.schema, weights, offset)
+        parsed = parse_formula(formula, source.schema, weights, offset, weight_type, cluster)
         return fit_table(engine, source, parsed, settings)
 
 
@@ -82,13 +90,17 @@ def plan(
     cov_type: str | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    cluster: str | Sequence[str] | None = None,
+    weight_type: str = "frequency",
+    exact: bool = False,
 ) -> Plan:
     """Like `fit`, with the same arguments, but stop after the pilot."""
     chosen = models.resolve_model(model), methods.resolve_method(method)
-    settings = Settings.checked(*chosen, size, pilot_size, tolerance, missing, cov_type, seed)
+    cov_type = chosen_cov_type(*chosen, cov_type, weights, weight_type, cluster)
+    settings = Settings.checked(*chosen, size, pilot_size, tolerance, missing, cov_type, seed, exact)
     origin = Origin(data, con, where)
     with origin.open(progress=progress) as (engine, source):
-        parsed = parse_formula(formula, source.schema, weights, offset)
+        parsed = parse_formula(formula, source.schema, weights, offset, weight_type, cluster)
         return make_plan(engine, source, parsed, settings, origin, progress)
 
 

@@ -27,6 +27,10 @@ _EXAMPLES = """examples:
   subduck finish plan.json scan_result --con postgresql://host/db
   subduck predict late.json new_flights.parquet --into scored.parquet
 """
+_FACTS = (
+    *("formula", "classes", "cov_type", "nclusters", "nobs", "ndropped"),
+    *("scans", "rows_fetched", "gap", "bse_noise", "dispersion"),
+)
 _FORMULA = re.compile(r"\s*[-+=@].|[\t\r]", re.DOTALL)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?%?")
 
@@ -74,10 +78,18 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
         default=0.3,
         help="largest gap in standard errors (default 0.3); 'none' for one scan",
     )
-    add("--weights", metavar="EXPR", help="a column or expression of frequency weights")
+    add("--weights", metavar="EXPR", help="a column or expression of weights")
+    add(
+        "--weight-type",
+        choices=["frequency", "precision", "sampling"],
+        default="frequency",
+        help="copies of a row (default), a row with variance 1 / weight, or survey weights",
+    )
     add("--offset", metavar="EXPR", help="a column or expression added to the linear predictor")
     add("--missing", choices=["drop", "raise"], default="drop", help="what to do with NULL and NaN (default drop)")
-    add("--cov-type", choices=["model", "robust"], help="default: model for likelihoods, else robust")
+    add("--cov-type", choices=["model", "robust", "HC0", "HC1", "cluster"], help="default: model where it holds")
+    add("--cluster", action="append", metavar="EXPR", help="cluster the errors by this; give it twice for two ways")
+    add("--exact", action="store_true", help="close the gap and sum the covariance over all rows")
     add("--seed", type=int, default=0, help="the same seed selects the same rows (default 0)")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: shown for slow fits in a terminal")
 
@@ -180,10 +192,7 @@ def _as_json(fit: Fit) -> str:
         | {name: value if math.isfinite(value) else None for name, value in zip(names, values, strict=True)}
         for label, values in zip(table.index.tolist(), table.to_numpy().tolist(), strict=True)
     ]
-    facts = {
-        name: getattr(fit, name)
-        for name in ("formula", "classes", "cov_type", "nobs", "ndropped", "scans", "rows_fetched", "gap", "dispersion")
-    }
+    facts = {name: getattr(fit, name) for name in _FACTS}
     return json.dumps(
         {"model": fit.model.title, "method": fit.method.title, **facts, "coefficients": coefficients}, indent=2
     )

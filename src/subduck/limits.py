@@ -12,6 +12,10 @@ SAMPLE_VALUES = 250_000_000
 SCORE_CONSTANTS = 100_000
 # Rows returned by the statement that sums or sketches the Hessian of all rows.
 HESSIAN_GROUPS = 500_000
+# Sums in those statements. They take 20 passes, and more would cost more than fitting all rows in memory.
+HESSIAN_SUMS = 30_000
+# Numbers that they return under exact=True.
+HESSIAN_VALUES = 50_000_000
 SCANS = 12
 # Of any value of the design. Beyond it, sums of squares overflow.
 MAGNITUDE = 1e100

@@ -69,7 +69,7 @@ class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> SubduckClassifier:
-        """`sample_weight` holds frequency weights."""
+        """`sample_weight` holds frequency weights, or precision weights if any is fractional."""
         x, y = validate_data(self, X, y, dtype=np.float64)
         check_classification_targets(y)
         weights = np.ones(len(x)) if sample_weight is None else np.asarray(sample_weight, float)
@@ -95,12 +95,14 @@ class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
             "tolerance": self.tolerance,
             "seed": self.random_state,
             "weights": "w",
+            "weight_type": "precision" if (weights % 1).any() else "frequency",
         }
         try:
             self.result_ = api.fit(formula, table, **options)
         except (SeparationError, ConvergenceError) as error:
             warnings.warn(f"{error} Fitting smoothed labels instead.", ConvergenceWarning, stacklevel=2)
             others = (table.assign(y=(codes + shift) % count, w=_SMOOTHING * weights) for shift in range(1, count))
+            options["weight_type"] = "precision"
             self.result_ = api.fit(formula, pd.concat([table, *others], ignore_index=True), **options)
         self._set_coefficients()
         return self

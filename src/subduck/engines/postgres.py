@@ -21,7 +21,7 @@ from subduck.formula.schema import ColumnType, Kind, Schema
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import Source
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import SignedHashDialect, number_array
+from subduck.trees.dialects import SignedHashDialect, Storage, number_array
 from subduck.trees.fences import worth_fencing
 from subduck.trees.nodes import Expr
 
@@ -83,6 +83,15 @@ class PostgresDialect(SignedHashDialect):
         # The first argument is folded to 32 bits and the second is not, so the row goes second.
         return sql.call("HASHINT8EXTENDED", sql.integer(seed), row_id)
 
+    def label_hash(self, value: Expr, stored: Storage) -> Expr:
+        # Its own hashes fold a BIGINT to 32 bits, and ignore the sign of a NUMERIC.
+        if stored == "integer":
+            return sql.cast(value, "BIGINT")
+        if stored == "float":
+            return sql.call("HASHFLOAT8EXTENDED", sql.cast(value, "DOUBLE"), 0)
+        written = self.exact_text(sql.call("TRIM_SCALE", value) if stored == "decimal" else value, True)
+        return sql.call("HASHTEXTEXTENDED", written, 0)
+
     def fence(self, steps: Sequence[exp.Select], final: exp.Select) -> None:
         # An offset is a fence, and stays parallel only if it is a BIGINT constant from the start. A bare 0 is not.
         for step in worth_fencing(steps, final):
@@ -101,7 +110,7 @@ class PostgresDialect(SignedHashDialect):
     def physical_row_id(self) -> Expr:
         """ctid repeats across partitions, so the partition goes into the hash."""
         hashed = sql.call("HASHTIDEXTENDED", sql.name("ctid"), sql.cast(sql.name("tableoid"), "BIGINT"))
-        return exp.BitwiseAnd(this=hashed, expression=sql.integer(2**63 - 1))
+        return sql.lowest_bits(hashed, 63)
 
 
 POSTGRES = PostgresDialect()

@@ -21,7 +21,7 @@ from subduck.formula.schema import ColumnType, Kind, Schema
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import Source
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import SignedHashDialect, number_array
+from subduck.trees.dialects import SignedHashDialect, Storage, number_array
 from subduck.trees.nodes import Expr
 
 _KINDS: dict[str, Kind] = {
@@ -76,6 +76,9 @@ class SparkDialect(SignedHashDialect):
 
     def _hash(self, row_id: Expr, seed: int) -> Expr:
         return sql.call("XXHASH64", sql.integer(seed), row_id)
+
+    def label_hash(self, value: Expr, stored: Storage) -> Expr:
+        return sql.call("XXHASH64", value)
 
 
 SPARK = SparkDialect()

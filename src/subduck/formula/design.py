@@ -95,6 +95,13 @@ class Design:
         cells: Ints = np.array(self.strides(factors), np.int64) @ codes[list(factors)]
         return cells
 
+    def codes(self, factors: Sequence[int], cells: Ints) -> Ints:
+        """The inverse of `cells`. Any other factor has its first level."""
+        codes: Ints = np.zeros((len(self.factors), len(cells)), np.int64)
+        for factor, stride, levels in zip(factors, self.strides(factors), self.shape(factors), strict=True):
+            codes[factor] = cells // stride % levels
+        return codes
+
     def describe_cell(self, factors: Sequence[int], cell: int) -> str:
         codes = np.unravel_index(cell, self.shape(factors))
         named = (self.factors[factor] for factor in factors)

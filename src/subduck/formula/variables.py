@@ -112,12 +112,38 @@ def _parse(code: str) -> ast.expr:
         ) from error
 
 
+def _column_node(column: str) -> ast.expr:
+    return ast.Call(ast.Name("Q"), [ast.Constant(column)], [])
+
+
+def _expression_node(text: str) -> ast.expr:
+    return _parse(STRING_OR_BACKTICKS.sub(lambda match: match[1] or f"Q({match[2]!r})", text))
+
+
 def column_variable(column: str, schema: Schema) -> Variable:
-    return _variable(column, ast.Call(ast.Name("Q"), [ast.Constant(column)], []), schema)
+    return _variable(column, _column_node(column), schema)
+
+
+def label_variable(text: str, schema: Schema) -> Variable:
+    """A column or expression of any type, whose values only name groups of rows."""
+    node = _column_node(text) if text in schema else _expression_node(text)
+    if isinstance(node, ast.Call) and function_name(node) == "C" and len(node.args) == 1:
+        node = node.args[0]
+    return _variable(text, node, schema, marked=True)
+
+
+def is_sum_of_columns(variable: Variable) -> bool:
+    """As in "firm + year", which other packages read as two clusterings."""
+    node = _parse(variable.code)
+    return (
+        isinstance(node, ast.BinOp)
+        and isinstance(node.op, ast.Add)
+        and all(column_name(side) is not None for side in (node.left, node.right))
+    )
 
 
 def expression_variable(text: str, schema: Schema) -> Variable:
-    node = _parse(STRING_OR_BACKTICKS.sub(lambda match: match[1] or f"Q({match[2]!r})", text))
+    node = _expression_node(text)
     if not (isinstance(node, ast.Call) and function_name(node) == "C" and node.args):
         return _variable(text, node, schema)
     options = dict(zip(["contrasts"], node.args[1:], strict=False)) | {key.arg: key.value for key in node.keywords}

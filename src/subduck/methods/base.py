@@ -51,7 +51,7 @@ class Table(Protocol):
     def rows(self) -> float: ...
     @property
     def robust(self) -> bool:
-        """The covariance will be a sandwich."""
+        """The covariance will be a sandwich whose meat comes from the sample."""
 
     @property
     def rng(self) -> np.random.Generator: ...
@@ -78,6 +78,10 @@ class Subsample:
     @property
     def second_stage(self) -> int:
         return len(self.drawn)
+
+    @property
+    def is_whole(self) -> bool:
+        return not self.totals.rows.any() and bool((self.drawn.probability >= 1).all())
 
     @cached_property
     def start(self) -> Floats:
@@ -108,6 +112,7 @@ class Solution:
     sampling_covariance: Floats
     squares: float | None = None  # the total of the squared gradients, if known better than `objective` knows it
     centroids: Floats | None = None  # (2, 1 + P): the count and the mean design row of each settled region
+    correction: float = 0.0  # the share that it takes of what the scan's totals add to the sample's
 
 
 # Their names in version 0.1.0, which methods written for it import.
@@ -119,6 +124,8 @@ class Method(ABC):
 
     # It scans again, centred on its estimate, until the gap meets the tolerance.
     refines: ClassVar[bool] = False
+    # Its estimate rests on the gradients of all rows, which a scan can also sum by cluster.
+    sums_gradients: ClassVar[bool] = False
     # The pilot's rows enter the estimate, so the pilot must be a true probability sample of the same table.
     pools_pilot: ClassVar[bool] = False
     # Its own score could miss a row that decides a coefficient, so the blank scheme takes such rows for certain.

@@ -23,6 +23,7 @@ class Corrected(Method):
     """Solve G + sum over the sample of (u_i(t) - u_i(t0)) / p_i = 0, with G the gradient of all rows at t0."""
 
     refines: ClassVar[bool] = True
+    sums_gradients: ClassVar[bool] = True
     needs_guard: ClassVar[bool] = False
 
     @property
@@ -72,4 +73,4 @@ class Corrected(Method):
         squares = None
         if subsample.model.has_dispersion and share == 1:
             squares = float(subsample.totals.squares + rows.weights @ residuals[0] ** 2 - unselected @ before[0] ** 2)
-        return Solution(minimum.parameters, True, plain, hessian, covariance, squares)
+        return Solution(minimum.parameters, True, plain, hessian, covariance, squares, correction=share)

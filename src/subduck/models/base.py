@@ -21,6 +21,7 @@ class SqlDerivatives:
     gradient: list[Expr]
     curvature: Callable[[int, int], Expr | None]  # entry (k, m), k <= m; None where it is zero
     nearby_curvature: list[Expr] | None = None
+    information: Expr | None = None  # of one equation, where it is not the curvature
 
 
 class Model(ABC):

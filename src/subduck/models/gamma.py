@@ -2,11 +2,9 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from subduck.models.loglink import LogLinkModel
 from subduck.models.rowwise import Value, exp, integral_of_exp, log
-from subduck.numerics.arrays import Floats, RowMatrices
+from subduck.numerics.arrays import Floats
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
@@ -30,9 +28,8 @@ class Gamma(LogLinkModel):
     def row_deviance(self, eta: Value, y: Value) -> Value:
         return 2 * (y * exp(-eta) - 1 + (eta - log(y)))
 
-    def information(self, eta: Floats, y: Floats) -> RowMatrices:
-        # The expected information, which R and statsmodels report.
-        return lambda k, m: np.ones(len(y))
+    def row_information(self, eta: Value, y: Value) -> Value:
+        return 1.0
 
     def noise(self, gradient: Floats, weights: Floats) -> float:
         # Far from the minimum these residuals are astronomical, and would excuse any step.

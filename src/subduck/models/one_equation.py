@@ -21,6 +21,10 @@ class OneEquationModel(Model):
         """The loss's first and second."""
         raise NotImplementedError(f"{type(self).__name__} needs row_derivatives.")
 
+    def row_information(self, eta: Value, y: Value) -> Value | None:
+        """The curvature's expectation, where that is not the curvature itself."""
+        return None
+
     def row_response(self, eta: Value) -> Value:
         return eta
 
@@ -37,13 +41,20 @@ class OneEquationModel(Model):
         curvature = np.broadcast_to(self.row_derivatives(eta[0], y)[1], len(y))
         return lambda k, m: curvature
 
+    def information(self, eta: Floats, y: Floats) -> RowMatrices | None:
+        information = self.row_information(eta[0], y)
+        return None if information is None else lambda k, m: np.broadcast_to(information, len(y))
+
     def response(self, eta: Floats) -> Floats:
         return np.asarray(self.row_response(eta))
 
     def derivatives_sql(self, eta: list[Expr], y: Expr, steps: Steps) -> SqlDerivatives:
         predictor = Symbol(eta[0], steps)
-        gradient, curvature = map(tree_of, self.row_derivatives(predictor, Symbol(y, steps, predictor.names)))
-        return SqlDerivatives([gradient], lambda k, m: curvature)
+        outcome = Symbol(y, steps, predictor.names)
+        gradient, curvature = map(tree_of, self.row_derivatives(predictor, outcome))
+        information = self.row_information(predictor, outcome)
+        expected = None if information is None else tree_of(information)
+        return SqlDerivatives([gradient], lambda k, m: curvature, information=expected)
 
     def response_sql(self, eta: list[Expr]) -> list[Expr]:
         return [tree_of(self.row_response(Symbol(eta[0])))]

@@ -91,3 +91,14 @@ def covariance_root(covariance: Floats) -> Floats:
 def sandwich(bread: Floats, meat: Floats) -> Floats:
     product = bread @ meat @ bread.T
     return (product + product.T) / 2
+
+
+def positive_part(matrix: Floats, metric: Floats) -> Floats:
+    """Without its negative eigenvalues. They are taken against a positive definite metric, so units do not matter."""
+    factor = Cholesky.of(metric)
+    if Cholesky.of(matrix) is not None or factor is None:
+        return matrix
+    values, vectors = np.linalg.eigh(sandwich(factor.inverse_root(), matrix))
+    vectors = factor.lower / factor.scale[:, None] @ vectors[:, values > 0]
+    result: Floats = (vectors * values[values > 0]) @ vectors.T
+    return result

@@ -54,12 +54,23 @@ class Basis:
         working = np.linalg.solve(self.transform, raw) if len(raw) else raw
         return np.asarray(working, float)[~self.aliased]
 
+    def raw_errors(self, covariance: Floats) -> Floats:
+        errors: Floats = np.sqrt(((self.to_raw @ covariance) * self.to_raw).sum(axis=1).clip(0))
+        return errors
+
     def predictors(self, parameters: Floats) -> Floats:
         return self.matrix.times(spread(self.index, parameters))
 
     def total(self, multipliers: Floats) -> Floats:
         """The sum over rows of the derivative of multipliers . predictors."""
         return collect(self.index, self.matrix.totals(multipliers))
+
+    def group_totals(self, multipliers: Floats, groups: Ints, count: int) -> Floats:
+        """(count, d): `total` within each group of rows."""
+        totals: Floats = np.zeros((count, self.size))
+        for equation, multiplier in zip(self.index, multipliers, strict=True):
+            totals[:, equation[equation >= 0]] += self.matrix.group_totals(multiplier, groups, count)[:, equation >= 0]
+        return totals
 
     def gram(self, matrices: RowMatrices, weights: Floats) -> Floats:
         """The weighted sum over rows of J' C J, with J the predictors' derivative and C the row's matrix."""

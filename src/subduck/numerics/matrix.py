@@ -42,6 +42,16 @@ class DesignMatrix:
         totals[:, self.dense_columns] = multipliers @ self.dense.T
         return totals
 
+    def group_totals(self, multiplier: Floats, groups: Ints, count: int) -> Floats:
+        """(n,) to (count, P)"""
+        totals: Floats = np.zeros((count, self.width))
+        if self.sparse is not None:
+            members = scipy.sparse.csr_array((multiplier, (groups, np.arange(self.height))), (count, self.height))
+            totals += (members @ self.sparse).toarray()
+        for column, values in zip(self.dense_columns, self.dense, strict=True):
+            totals[:, column] = np.bincount(groups, multiplier * values, count)
+        return totals
+
     def gram(self, weights: Floats) -> Floats:
         """X' diag(weights) X"""
         gram: Floats = np.zeros((self.width, self.width))

@@ -11,7 +11,7 @@ from subduck.formula.parsing import Formula
 from subduck.pipeline.pilot import take_pilot
 from subduck.pipeline.profile import take_profile
 from subduck.pipeline.recovery import is_hopeless, no_fit_error, recovered
-from subduck.pipeline.refinement import better, is_final, refined
+from subduck.pipeline.refinement import better, is_final, refined, with_steady_errors
 from subduck.pipeline.report import count_crossings, make_fit
 from subduck.pipeline.scan_plan import ScanPlan
 from subduck.pipeline.settings import Settings
@@ -52,5 +52,6 @@ def fit_table(
         plan = refined(engine, source, latest, previous)
     if best is None:
         raise no_fit_error(failures)
+    best = with_steady_errors(engine, source, best)
     crossings = count_crossings(engine, source, best.estimate)
     return make_fit(best, (*earlier, *engine.statements), engine.dialect.name, crossings)

@@ -24,8 +24,12 @@ def _message(problem: Problem, count: int, model: Model, totals: Totals) -> str:
             f"{subject} is infinite or undefined in {rows}. Leave them out with where=, or change the term: "
             "log1p(x) takes zeros, which log(x) does not."
         ),
-        "negative weight": f"The weights {subject} are negative in {rows}. Frequency weights must be zero or more.",
+        "negative weight": f"The weights {subject} are negative in {rows}. Weights must be zero or more.",
         "new level": f"{subject} has a new level in {rows}. {changed}",
+        "cluster": (
+            f"The cluster {subject} is infinite or undefined in {rows}, or a whole number too long to tell apart "
+            "here. Leave those rows out with where=, or read the column as text."
+        ),
         "outcome": f"The outcome {subject} has a new class in {rows}. {changed}",
         "overflow": f"The terms overflow in {rows}. Rescale the largest columns, as in I(x / 1e100).",
     }[problem.cause]

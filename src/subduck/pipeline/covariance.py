@@ -1,57 +1,113 @@
-"""From a solution to the estimate: add the covariance that the fit to all rows has itself."""
+"""The covariance that the fit to all rows has itself, and the estimate that holds it."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from subduck.errors import DataError
 from subduck.methods.base import Solution, Subsample
-from subduck.numerics.arrays import Floats, covariance_root, inverse, sandwich
+from subduck.numerics.arrays import Floats, covariance_root, inverse, positive_part, sandwich
 from subduck.numerics.basis import spread
+from subduck.pipeline.bread import Bread
+from subduck.pipeline.clusters import ClusterMeat, sampled_cluster_meat
+from subduck.pipeline.settings import Settings
 from subduck.results.estimate import Estimate
 
 # Residuals within this share of the outcome are rounding: a few hundred times the precision of a float.
 _ROUNDING = 5e-14
+# A level that lies in one cluster has next to no clustered error, and a gap against that could never close. So gaps
+# are measured against at least this share of the unclustered error, or under `exact` this one.
+LEAST_ERROR_SHARE, _LEAST_EXACT_SHARE = 0.1, 1e-3
 
 
-def _dispersion(solution: Solution, residuals: Floats, frequency: float) -> float:
-    """Pearson's."""
-    parameters, squares = len(solution.parameters), solution.squares
-    if frequency <= parameters:
-        raise DataError(f"{frequency:g} rows are too few to estimate {parameters} parameters and a dispersion.")
+@dataclass(frozen=True)
+class Moments:
+    """What a covariance is made of, in working parameters: from a sample, or summed over all rows."""
+
+    bread: Floats  # the Hessian, or for a model-based covariance the information
+    meat: Floats | None  # of a sandwich of independent rows
+    clusters: ClusterMeat | None
+    squares: float  # the weighted total of the squared residuals, if the model has a dispersion
+    observations: float  # the rows, or the total of their frequency weights
+
+
+@dataclass(frozen=True)
+class Covariance:
+    full: Floats
+    unclustered: Floats
+    inverse_bread: Floats
+    scale: float  # the dispersion, or a sandwich's correction for degrees of freedom
+    dispersion: float
+
+
+def meat_factors(subsample: Subsample) -> Floats:
+    """Copies of a row add their squared scores. Any other weight is a part of the row's one score, and is squared."""
+    frequency = subsample.rows.frequency
+    return np.ones(len(frequency)) if subsample.design.formula.weight_type == "frequency" else frequency
+
+
+def sampled_moments(subsample: Subsample, solution: Solution, bread: Bread, settings: Settings) -> Moments:
+    model, basis, objective, totals = subsample.model, subsample.basis, solution.objective, subsample.totals
+    eta = objective.predictors(solution.parameters)
+    residuals, information = model.gradient(eta, objective.y), model.information(eta, objective.y)
+    squares = solution.squares
     if squares is None or squares < 0:
-        squares = float(np.average(residuals[0] ** 2, weights=solution.objective.weights)) * frequency
-    return squares / (frequency - parameters)
+        squares = float(np.average(residuals[0] ** 2, weights=objective.weights)) * totals.table_frequency
+    observations = totals.table_frequency if subsample.design.formula.weight_type == "frequency" else totals.usable_rows
+    if not settings.is_sandwich:
+        expected = bread.hessian if information is None else basis.gram(information, bread.weights)
+        return Moments(expected, None, None, squares, observations)
+    meat = basis.outer_total(residuals, bread.weights * meat_factors(subsample))
+    clusters = sampled_cluster_meat(subsample, solution) if totals.ways else None
+    return Moments(bread.hessian, meat, clusters, squares, observations)
 
 
-def estimate_from(subsample: Subsample, solution: Solution, robust: bool) -> tuple[Estimate, Floats]:
-    """Also that covariance in the working parameters."""
+def covariance_of(moments: Moments, has_dispersion: bool, cov_type: str) -> Covariance:
+    rows, parameters, solver = moments.observations, len(moments.bread), inverse(moments.bread)
+    if rows <= parameters and (has_dispersion or cov_type in ("HC1", "cluster")):
+        errors = "a dispersion" if has_dispersion else "their errors"
+        raise DataError(f"{rows:g} rows are too few to estimate {parameters} parameters and {errors}.")
+    dispersion = moments.squares / (rows - parameters) if has_dispersion else 1.0  # Pearson's
+    if moments.meat is None:
+        return Covariance(dispersion * solver, dispersion * solver, solver, dispersion, dispersion)
+    scale = rows / (rows - parameters) if cov_type == "HC1" else 1.0
+    full = unclustered = scale * sandwich(solver, moments.meat)
+    if moments.clusters is not None:
+        fewest = min(moments.clusters.counts)
+        scale = fewest / (fewest - 1) * (rows - 1) / (rows - parameters)
+        full = scale * sandwich(solver, positive_part(moments.clusters.total, moments.bread))
+    return Covariance(full, unclustered, solver, scale, dispersion)
+
+
+def estimate_from(
+    subsample: Subsample, solution: Solution, moments: Moments, covariance: Covariance, settings: Settings
+) -> Estimate:
     model, basis, objective = subsample.model, subsample.basis, solution.objective
     eta = objective.predictors(solution.parameters)
-    residuals = model.gradient(eta, objective.y)
-    frequency = subsample.totals.table_frequency
-    dispersion = _dispersion(solution, residuals, frequency) if model.has_dispersion else 1.0
-    if robust:
-        full = sandwich(inverse(solution.hessian), basis.outer_total(residuals, objective.weights))
-    else:
-        information = model.information(eta, objective.y)
-        full = dispersion * inverse(
-            solution.hessian if information is None else basis.gram(information, objective.weights)
-        )
     is_perfect = False
-    if model.has_dispersion or (robust and not model.is_categorical):
+    if model.has_dispersion or (settings.is_sandwich and not model.is_categorical):
+        residuals = model.gradient(eta, objective.y)
         rounding = model.gradient(eta, objective.y * (1 + _ROUNDING)) - residuals
         is_perfect = bool(np.abs(residuals).max() <= np.abs(rounding).max())
-    estimate = Estimate(
+    df_resid = moments.observations - basis.size if model.has_exact_t and not settings.is_sandwich else None
+    least_errors = None
+    if moments.clusters is not None:
+        df_resid = min(moments.clusters.counts) - 1
+        share = _LEAST_EXACT_SHARE if settings.exact else LEAST_ERROR_SHARE
+        least_errors = share * basis.raw_errors(covariance.unclustered)
+    return Estimate(
         design=subsample.design,
         model=model,
         coefficients=spread(subsample.design.index, basis.to_raw @ solution.parameters),
         aliased=basis.aliased,
-        full_root=basis.to_raw @ covariance_root(full),
+        full_root=basis.to_raw @ covariance_root(covariance.full),
         sampling_root=basis.to_raw @ covariance_root(solution.sampling_covariance),
-        dispersion=dispersion,
+        dispersion=covariance.dispersion,
         eta_spread=float(np.median(np.abs(eta[0] - np.average(eta[0], weights=objective.weights)))),
-        df_resid=frequency - basis.size if model.has_exact_t and not robust else None,
+        df_resid=df_resid,
         is_perfect=is_perfect,
+        nclusters=() if moments.clusters is None else moments.clusters.counts,
+        least_errors=least_errors,
     )
-    return estimate, full

@@ -14,6 +14,7 @@ from subduck.models import Model
 from subduck.numerics.basis import Basis
 from subduck.numerics.conditioning import lone_rows
 from subduck.pipeline import blocks
+from subduck.pipeline.clusters import choose_buckets
 from subduck.pipeline.pilot_fit import ROUGH, steady_fit
 from subduck.pipeline.profile import Profile, take_profile
 from subduck.pipeline.rates import pilot_rates, scan_floors, stratum_rates
@@ -143,13 +144,14 @@ def _from_pilot(
 def take_pilot(engine: Engine, source: Source, profile: Profile, settings: Settings) -> ScanPlan:
     """Without a usable pilot the scan is uniform, and names any problem. A small table is fetched whole."""
     design = profile.design
-    pilot_size, size = settings.sizes(profile.rows, design)
+    pilot_size, size = settings.sizes(profile.rows, design, profile.rough_clusters)
     if max(pilot_size, size) >= profile.rows:
         size = profile.rows
     elif (plan := _from_pilot(engine, source, profile, settings, pilot_size, size)) is not None:
-        return plan
+        return replace(plan, buckets=choose_buckets(profile, settings))
     if not profile.thorough:
         profile = take_profile(engine, source, design.formula, settings.model, thorough=True)
         return take_pilot(engine, source, profile, settings)
     scheme = Scheme(np.zeros(design.index.shape), size, size / profile.rows)
-    return ScanPlan(settings, design, scheme, profile.table_rows, profile.rows, np.zeros(design.size, bool))
+    unprobed, buckets = np.zeros(design.size, bool), choose_buckets(profile, settings)
+    return ScanPlan(settings, design, scheme, profile.table_rows, profile.rows, unprobed, buckets=buckets)

@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from sqlglot import exp
 
@@ -25,6 +24,7 @@ from subduck.pipeline.report import make_fit
 from subduck.pipeline.saved_plan import SavedPlan, write_plan
 from subduck.pipeline.settings import Settings
 from subduck.pipeline.solve import BadSample, solve
+from subduck.queries.clusters import BUCKET
 from subduck.queries.rows import KEY
 from subduck.queries.scan import PLAN_ID, RESULT_ROWS, row_limit
 from subduck.queries.scan_result import counted_rows
@@ -93,13 +93,15 @@ class Plan:
         A name is looked up through `con`, or else the plan's own connection. There is no further scan.
         """
         saved, plan = self._saved, self._saved.scan
+        if plan.settings.exact and not plan.is_exact:
+            raise ArgumentError("exact=True needs more than one statement. Use plan.run(), or plan without exact.")
         if con is None and self._origin is not None and isinstance(table, str) and not looks_like_path(table):
             con = self._origin.data.sparkSession if library_of(self._origin.data) == "pyspark" else self._origin.con
         with Origin(table, con).open() as (engine, source):
             absent = [name for name in saved.result_columns if name not in source.schema]
             if absent:
                 raise StorageError(f"This is not the result of this plan's scan: it has no column {absent[0]!r}.")
-            limit = row_limit(plan.design, plan.scheme)
+            limit = row_limit(plan.layout, plan.scheme)
             columns = engine.fetch(sql.select([exp.Star()], source.table, limit=limit + 1), "scan")
         self._check_result(columns, limit)
         found = solve(plan, columns)
@@ -114,7 +116,8 @@ class Plan:
     def _check_result(self, columns: Columns, limit: int) -> None:
         if (columns[PLAN_ID] != self._saved.plan_id).any():
             raise StorageError("This result belongs to another plan. Run this plan's scan_sql(), and finish from that.")
-        rows, is_unique = len(columns[KEY]), len(np.unique(columns[KEY])) == len(columns[KEY])
+        keys = pd.DataFrame({name: columns[name] for name in (KEY, BUCKET) if name in self._saved.result_columns})
+        rows, is_unique = len(keys), not keys.duplicated().any()
         kept, written = counted_rows(columns)
         if not is_unique or not (rows == limit or (rows and len(kept[KEY]) == written)):
             count = "some" if written is None else f"{written:,}"

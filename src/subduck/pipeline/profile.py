@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from subduck.numerics.arrays import Columns, Floats
 from subduck.pipeline.levels import levels_among, refuse_ids_early
 from subduck.pipeline.separation import refuse_separated_cells
 from subduck.queries import profile as queries
+from subduck.queries.clusters import rough_counts
 from subduck.queries.rows import ROWS
 from subduck.queries.source import Source
 from subduck.trees.nodes import Level
@@ -32,6 +33,7 @@ class Profile:
     counts: dict[tuple[int, ...], Floats]  # per set of factors, the (cells, strata) usable rows
     mean_frequency: float
     read: frozenset[str]  # the columns whose missing values it has left out
+    rough_clusters: tuple[float, ...]  # their number in each way
 
     @property
     def thorough(self) -> bool:
@@ -101,16 +103,20 @@ def _profile(engine: Engine, source: Source, formula: Formula, model: Model, tho
     equations = model.equations(classes)
     separate = tuple((k,) for k in range(equations))
     channels = model.channels(formula, classes) if hasattr(model, "channels") else lambda term: separate
+    weight = float(result[queries.WEIGHT].sum() / result[ROWS].sum()) if queries.WEIGHT in result else 1.0
     design = build_design(formula, levels, classes, equations, channels)
     if not design.blocks:
         raise FormulaError(f"The formula {formula.text!r} gives no column on these rows.")
-    weight = result[queries.WEIGHT].sum() / result[ROWS].sum() if queries.WEIGHT in result else 1.0
+    if formula.weight_type == "sampling":
+        # Their unit means nothing, so no later step sees it. Rounded, since an engine's sums vary in their last bits.
+        design, weight = replace(design, formula=formula.with_weights_over(float(f"{weight:.10g}"))), 1.0
     profile = Profile(
         design,
         table_rows,
         _count_cells(result, design, model),
-        float(weight),
+        weight,
         queries.columns_read(formula, model, thorough),
+        rough_counts(result, formula),
     )
     refuse_separated_cells(design, model, profile.counts)
     return profile

@@ -30,6 +30,8 @@ def no_fit_error(failures: list[str]) -> ConvergenceError:
 
 def recovered(engine: Engine, source: Source, plan: ScanPlan, bad: BadSample) -> ScanPlan:
     scheme, method, subsample = plan.scheme, plan.settings.method, bad.subsample
+    if bad.crowded and plan.buckets is not None:
+        return replace(plan, buckets=replace(plan.buckets, merged=(True,) * len(plan.buckets.merged), joint_cells=1))
     if bad.flooded and not plan.attempt:
         # The pilot missed a part of the table, and that part would take the whole sample at any scale.
         rows, size = plan.table(engine, source).fresh_pilot(int(scheme.size), scheme.floors), scheme.size

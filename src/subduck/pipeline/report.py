@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from subduck.engines import Engine, Statement
 from subduck.errors import AliasingWarning, DataWarning, ToleranceWarning, listing, plural, warn
 from subduck.models.categorical import has_equations
+from subduck.numerics.basis import spread
+from subduck.pipeline.covariance import LEAST_ERROR_SHARE
 from subduck.pipeline.solve import Round
 from subduck.queries.prediction import crossings_query
 from subduck.queries.rows import ROWS
 from subduck.queries.source import Source
-from subduck.results.estimate import Estimate
+from subduck.results.estimate import Estimate, parameter_name
 from subduck.results.fit import Fit
 from subduck.results.log import FitLog
 
 # Steps that pass over all rows after the pilot.
-_PASSES = ("hessian", "quantile", "scan", "separation", "crossings")
+_PASSES = ("hessian", "quantile", "scan", "separation", "covariance", "crossings")
+# With fewer clusters, intervals are known to be too short.
+_FEW_CLUSTERS = 50
+# A standard error this noisy may well be off by a quarter.
+_ALARMING_NOISE = 0.08
 
 
 def count_crossings(engine: Engine, source: Source, estimate: Estimate) -> int:
@@ -28,13 +35,33 @@ def count_crossings(engine: Engine, source: Source, estimate: Estimate) -> int:
     return int(engine.fetch(query, "crossings")[ROWS][0])
 
 
+def _cluster_notes(last: Round) -> list[str]:
+    estimate, notes = last.estimate, []
+    if min(estimate.nclusters, default=_FEW_CLUSTERS) < _FEW_CLUSTERS:
+        notes.append(
+            f"With as few as {min(estimate.nclusters)} clusters the errors are themselves uncertain, and intervals "
+            "tend to be too short."
+        )
+    if estimate.nclusters and not estimate.is_perfect:
+        basis = last.subsample.basis
+        clustered, plain = map(basis.raw_errors, (last.covariance.full, last.covariance.unclustered))
+        is_nested = spread(estimate.design.index, (clustered < LEAST_ERROR_SHARE * plain).astype(float)).any(axis=0)
+        if is_nested.any():
+            notes.append(
+                f"Do not test {listing(estimate.design.names[at] for at in np.flatnonzero(is_nested))}. Their errors "
+                "are under a tenth of the unclustered ones, as when a level lies within one cluster."
+            )
+    return notes
+
+
 def make_fit(last: Round, statements: Sequence[Statement], engine: str, crossings: int) -> Fit:
     """Put the result together, and warn of what the user should know."""
     plan, estimate, drawn, totals = last.plan, last.estimate, last.subsample.drawn, last.subsample.totals
-    settings = plan.settings
+    settings, tolerance, noise = plan.settings, plan.settings.final_tolerance, last.noise.total
     missing = {problem.subject: count for problem, count in totals.problems.items() if problem.cause == "missing"}
     caveat = settings.method.caveat(settings.model)
     notes = [] if plan.is_exact or caveat is None else [caveat]
+    notes += _cluster_notes(last)
 
     if plan.misses_far_rows and totals.rows.any() and not estimate.aliased.any():
         notes.append(
@@ -51,15 +78,15 @@ def make_fit(last: Round, statements: Sequence[Statement], engine: str, crossing
             "Each is constant, empty or a combination of earlier columns; the other coefficients are unaffected.",
             AliasingWarning,
         )
-    if settings.tolerance is not None and estimate.binding_gap > settings.tolerance:
+    if tolerance is not None and estimate.binding_gap > tolerance:
         worst, worst_gap = estimate.worst
         reached = (
             f"The gap reached is {estimate.gap:.3g}, above"
-            if estimate.gap > settings.tolerance
+            if estimate.gap > tolerance
             else f"The gap of {worst!r} is {worst_gap:.3g}, above twice"
         )
         note(
-            f"{reached} the tolerance of {settings.tolerance:g}. "
+            f"{reached} the tolerance of {tolerance:g}. "
             "The standard errors allow for it. Raise size and pilot_size to close it.",
             ToleranceWarning,
         )
@@ -69,6 +96,20 @@ def make_fit(last: Round, statements: Sequence[Statement], engine: str, crossing
             "subduck.fit with method='corrected' and a tolerance scans until they are verified. Otherwise raise size "
             "and pilot_size, or bound or transform the column.",
             ToleranceWarning,
+        )
+    if settings.method.refines and noise.max() > _ALARMING_NOISE:
+        note(
+            f"The standard error of {parameter_name(estimate.labels[int(noise.argmax())])!r} has a sampling noise of "
+            f"{noise.max():.0%}, so it may be far off. subduck.fit with a tolerance steadies it where it can; "
+            "otherwise raise size.",
+            ToleranceWarning,
+        )
+    formula = plan.design.formula
+    if formula.weights is not None and formula.weight_type == "frequency" and (drawn.frequency % 1).any():
+        note(
+            f"The weights {formula.weights.name} are not whole numbers, but are taken as counts of rows. For survey "
+            "weights use weight_type='sampling', and for rates or shares with variance 1 / weight use 'precision'.",
+            DataWarning,
         )
     if estimate.is_perfect:
         name, untested = estimate.design.formula.outcome.name, "With no residual variance, the p-values are NaN."
@@ -95,4 +136,4 @@ def make_fit(last: Round, statements: Sequence[Statement], engine: str, crossing
         centroids=last.solution.centroids,
         draws=plan.scheme.size if plan.scheme.replacement else None,
     )
-    return Fit(estimate, log, drawn)
+    return Fit(replace(estimate, error_noise=float(noise.max())), log, drawn)

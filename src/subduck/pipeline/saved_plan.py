@@ -13,6 +13,7 @@ from subduck.methods.norms import RowNorm
 from subduck.models import Model
 from subduck.pipeline.scan_plan import PooledPilot, ScanPlan
 from subduck.pipeline.settings import Settings
+from subduck.queries.clusters import Buckets
 from subduck.queries.scheme import CellRates, Scheme, Score
 from subduck.results.saved.choices import METHOD, write_model
 from subduck.results.saved.design import DESIGN, ROWS
@@ -59,15 +60,28 @@ _SCHEME = record(
     guard=_SCORE,
     floors=_RATES,
     probe=optional(FLOATS),
+    with_curvature=PLAIN.if_present(),
     **dict.fromkeys(("size", "with_totals", "replacement"), PLAIN),
     **dict.fromkeys(("base", "slope", "top_slope", "guard_slope", "surplus"), NUMBER),
     **dict.fromkeys(("threshold", "cut"), optional(NUMBER)),
 )
 _SETTINGS = record(
-    Settings, method=METHOD, size=PLAIN, pilot_size=PLAIN, tolerance=PLAIN, missing=PLAIN, cov_type=PLAIN, seed=PLAIN
+    Settings,
+    method=METHOD,
+    **dict.fromkeys(("size", "pilot_size", "tolerance", "missing", "cov_type", "seed"), PLAIN),
+    exact=PLAIN.if_present(),
 )
+_BUCKETS = optional(record(Buckets, count=PLAIN, merged=PLAIN, joint_cells=PLAIN, seed=PLAIN))
 _PILOT = optional(record(PooledPilot, size=PLAIN, rates=_RATES, rows=ROWS))
-_SCAN = record(ScanPlan, table_rows=PLAIN, usable_rows=PLAIN, probed=array(bool), scheme=_SCHEME, pilot=_PILOT)
+_SCAN = record(
+    ScanPlan,
+    table_rows=PLAIN,
+    usable_rows=PLAIN,
+    probed=array(bool),
+    scheme=_SCHEME,
+    pilot=_PILOT,
+    buckets=_BUCKETS.if_present(),
+)
 _STATEMENT = record(Statement, step=PLAIN, seconds=PLAIN, rows=PLAIN, sql=PLAIN, shareable_sql=PLAIN)
 _PLAN = record(
     SavedPlan,

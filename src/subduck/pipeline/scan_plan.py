@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from subduck.engines import Engine
 from subduck.formula.design import Design
@@ -12,9 +13,11 @@ from subduck.methods.base import PilotFit
 from subduck.numerics.arrays import Mask
 from subduck.pipeline.settings import Settings, largest_size
 from subduck.pipeline.table import LiveTable
-from subduck.queries.scan import scan_query
+from subduck.queries.clusters import Buckets
+from subduck.queries.scan import layout_of, scan_query
 from subduck.queries.scheme import CellRates, Scheme
 from subduck.queries.source import Source
+from subduck.queries.totals import Layout
 from subduck.trees.nodes import Expr
 
 
@@ -36,7 +39,12 @@ class ScanPlan:
     usable_rows: float
     probed: Mask  # parameters whose aliasing the scheme's probe puts to the whole table
     pilot: PooledPilot | None = None
+    buckets: Buckets | None = None
     attempt: int = 0
+
+    @cached_property
+    def layout(self) -> Layout:
+        return layout_of(self.design, self.scheme, self.buckets)
 
     @property
     def is_exact(self) -> bool:
@@ -52,14 +60,15 @@ class ScanPlan:
         """Marks a scan's result as this plan's. It fits a DOUBLE, so it survives any export."""
         design, scheme = self.design, self.scheme
         origin = source.dialect.render(source.read(design.formula.schema)[0].first)
-        described = self.settings, design.formula.text, design.names, design.classes, origin
+        described: tuple[object, ...] = self.settings, design.formula.text, design.names, design.classes, origin
+        described += design.formula.weights, design.formula.weight_type, design.formula.clusters, self.buckets
         digest = hashlib.sha256(repr((described, self.table_rows, scheme.slope, self.attempt)).encode())
         digest.update(scheme.coefficients.tobytes())
         return int.from_bytes(digest.digest()[:6])
 
     def query(self, source: Source) -> Expr:
         seed = self.settings.sql_seed("scan", self.attempt)
-        return scan_query(source, self.design, self.settings.model, self.scheme, seed, self.identity(source))
+        return scan_query(source, self.layout, self.settings.model, self.scheme, seed, self.identity(source))
 
     def table(self, engine: Engine, source: Source) -> LiveTable:
         rng = self.settings.rng("method", self.attempt + 1)

@@ -16,12 +16,39 @@ from subduck.models import Model
 
 # It widens intervals by 4%, which changes no conclusion.
 DEFAULT_TOLERANCE = 0.3
+EXACT_GAP = 1e-3
+COV_TYPES = ("model", "robust", "HC0", "HC1", "cluster")
+WEIGHT_TYPES = ("frequency", "precision", "sampling")
 # A smaller sample saves no noticeable time, and makes the standard errors noisy.
 _LEAST_AUTOMATIC_SIZE = 5_000
+# It gives a sandwich a noise of 0.8%, as much as the buckets do.
+_LEAST_CLUSTERED_SIZE = 25_000
 # An automatic sample holds no more numbers than this. Beyond it, more scans make up the accuracy.
 _AUTOMATIC_VALUES = 25_000_000
 # A purpose's position seeds its stream, so add new ones at the end.
-_PURPOSES = ("pilot", "scan", "method", "thinning", "leverage", "hessian", "histogram", "verify")
+_PURPOSES = ("pilot", "scan", "method", "thinning", "leverage", "hessian", "histogram", "verify", "clusters")
+
+
+def chosen_cov_type(
+    model: Model, method: Method, cov_type: str | None, weights: object, weight_type: str, cluster: object
+) -> str:
+    require_choice("cov_type", cov_type, (None, *COV_TYPES))
+    require_choice("weight_type", weight_type, WEIGHT_TYPES)
+    if weights is None and weight_type != "frequency":
+        raise ArgumentError(f"weight_type={weight_type!r} needs weights. Pass weights=, or leave weight_type out.")
+    if cluster is not None:
+        if cov_type not in (None, "cluster"):
+            raise ArgumentError(f"cluster= gives clustered errors, not cov_type={cov_type!r}. Leave one of them out.")
+        if not method.sums_gradients:
+            raise ArgumentError(f"{method.title} has no totals by cluster. Use method='corrected' with cluster=.")
+        return "cluster"
+    if cov_type == "cluster":
+        raise ArgumentError("cov_type='cluster' needs to know the clusters. Pass their column as cluster=.")
+    if cov_type == "model" and not model.is_likelihood:
+        raise ArgumentError(f"cov_type='model' needs a likelihood, and {model.title} has none. Use 'robust'.")
+    if cov_type == "model" and weight_type == "sampling":
+        raise ArgumentError("cov_type='model' does not hold under sampling weights. Use 'robust' or 'HC1'.")
+    return cov_type or ("model" if model.is_likelihood and weight_type != "sampling" else "robust")
 
 
 @dataclass(frozen=True)
@@ -34,6 +61,7 @@ class Settings:
     missing: str
     cov_type: str
     seed: int
+    exact: bool = False
 
     @classmethod
     def checked(
@@ -44,14 +72,19 @@ class Settings:
         pilot_size: object,
         tolerance: object,
         missing: str,
-        cov_type: str | None,
+        cov_type: str,
         seed: object,
+        exact: object,
     ) -> Settings:
         method.check(model)
         require_choice("missing", missing, ("drop", "raise"))
-        require_choice("cov_type", cov_type, (None, "model", "robust"))
-        if cov_type == "model" and not model.is_likelihood:
-            raise ArgumentError(f"cov_type='model' needs a likelihood, and {model.title} has none. Use 'robust'.")
+        require_choice("exact", exact, (False, True))
+        if exact and not method.refines:
+            raise ArgumentError(
+                f"{method.title} scans once and cannot be exact. Use method='corrected' with exact=True."
+            )
+        if exact and tolerance is None:
+            raise ArgumentError("exact=True takes several scans, and tolerance=None allows one. Leave one of them out.")
         if not method.refines and tolerance not in (None, DEFAULT_TOLERANCE):
             raise ArgumentError(
                 f"{method.title} scans once and has no tolerance. Raise size, or use method='corrected'."
@@ -63,9 +96,19 @@ class Settings:
             None if pilot_size is None else require_count("pilot_size", pilot_size),
             None if tolerance is None or not method.refines else require_between("tolerance", tolerance, 0),
             missing,
-            cov_type or ("model" if model.is_likelihood else "robust"),
+            cov_type,
             require_count("seed", seed, 0),
+            bool(exact),
         )
+
+    @property
+    def is_sandwich(self) -> bool:
+        return self.cov_type != "model"
+
+    @property
+    def final_tolerance(self) -> float | None:
+        """Under `exact` the scans stop at `tolerance`, and the sums over all rows close the rest."""
+        return min(self.tolerance or EXACT_GAP, EXACT_GAP) if self.exact else self.tolerance
 
     def rng(self, purpose: str, attempt: int = 0) -> np.random.Generator:
         """An independent stream for each purpose and attempt."""
@@ -74,15 +117,18 @@ class Settings:
     def sql_seed(self, purpose: str, attempt: int = 0) -> int:
         return int(self.rng(purpose, attempt).integers(2**40, 2**62))
 
-    def sizes(self, rows: int, design: Design) -> tuple[int, int]:
+    def sizes(self, rows: int, design: Design, clusters: tuple[float, ...]) -> tuple[int, int]:
         """Rows of the pilot and of the second stage. Either at `rows` or above means the whole table."""
-        automatic = _automatic_size(rows, design, self.tolerance or DEFAULT_TOLERANCE, self.tolerance is not None)
+        tolerance, has_scanned_clusters = self.tolerance or DEFAULT_TOLERANCE, bool(clusters) and not self.exact
+        aim = _aim_with_clusters(design, min(clusters)) if has_scanned_clusters else _aim(design)
+        automatic = _automatic_size(rows, design, tolerance, aim, self.tolerance is not None)
         least = 2 * design.size + 10
         if self.size is None and self.pilot_size is None and not self.method.needs_sample:
             automatic = rows if 2 * automatic >= rows else automatic
         else:
             automatic = min(automatic, max(rows // 4, least))
-        size = self.size or automatic
+        steady = min(_LEAST_CLUSTERED_SIZE, rows // 8) if has_scanned_clusters else 0
+        size = self.size or max(automatic, steady)
         pilot_size = self.pilot_size or (min(automatic, size) if self.method.pools_pilot else automatic)
         if self.method.needs_sample and max(size, pilot_size) >= rows:
             raise ArgumentError(f"trim works on a sample, so size and pilot_size must be below the {rows:,} rows.")
@@ -119,7 +165,12 @@ def _aim(design: Design) -> float:
     return max(0.6, 0.83 / math.sqrt(1 + 3 * math.sqrt(2 / len(design.names))))
 
 
-def _automatic_size(rows: int, design: Design, tolerance: float, may_rescan: bool) -> int:
+def _aim_with_clusters(design: Design, clusters: float) -> float:
+    """Lower, since the widening counts against the errors' bound, and the gap adds gap / sqrt(clusters) of noise."""
+    return min(0.4 if design.factors else 0.55, 0.04 * math.sqrt(max(clusters, 30)))
+
+
+def _automatic_size(rows: int, design: Design, tolerance: float, aim: float, may_rescan: bool) -> int:
     """The cheapest way to the tolerance: with n rows in each sample, k scans leave gap^2 = N d^k / n^(k + 1)."""
     # Equations share their rows, so each further one adds less error than its parameters suggest.
     parameters, width = math.sqrt(design.size * len(design.names)), _values_per_row(design)
@@ -127,7 +178,7 @@ def _automatic_size(rows: int, design: Design, tolerance: float, may_rescan: boo
     most = min(max(least, _AUTOMATIC_VALUES // width), largest_size(design))
     # Fetching and fitting a row costs about this many times what scanning it does.
     dearness = 12 + design.equations * len(design.monomials) / 10
-    log_target = math.log(rows) - 2 * math.log(_aim(design) * max(tolerance, 1e-9))
+    log_target = math.log(rows) - 2 * math.log(aim * max(tolerance, 1e-9))
     costs: dict[int, float] = {}
     for scans in range(1, limits.SCANS // 2 + 1) if may_rescan else (1,):
         size = max(least, math.ceil(math.exp((log_target + scans * math.log(parameters)) / (scans + 1))))

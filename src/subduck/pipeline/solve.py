@@ -12,8 +12,11 @@ from subduck.methods.base import Solution, Subsample
 from subduck.methods.weighted import solve_weighted
 from subduck.numerics.arrays import Columns, Floats
 from subduck.numerics.sampling import thin_to_draws
+from subduck.pipeline.bread import bread_of
 from subduck.pipeline.checks import raise_for_problems
-from subduck.pipeline.covariance import estimate_from
+from subduck.pipeline.clusters import refuse_one_cluster
+from subduck.pipeline.covariance import Covariance, Moments, covariance_of, estimate_from, sampled_moments
+from subduck.pipeline.noise import Noise, error_noise
 from subduck.pipeline.pilot_fit import ROUGH, steady_fit
 from subduck.pipeline.scan_plan import ScanPlan
 from subduck.pipeline.separation import sample_direction, separation_error
@@ -30,6 +33,7 @@ class BadSample:
     reason: str
     rescale: float = 1.0  # draw again with the rates times this
     flooded: bool = False  # the scheme misjudged the table
+    crowded: bool = False  # it has far more clusters than were counted
     subsample: Subsample | None = None  # if it could be read, but not fitted
     aliased: bool = False  # it is, and no probe has asked the table
     direction: Floats | None = None  # it is separated along this
@@ -42,7 +46,10 @@ class Round:
     plan: ScanPlan
     subsample: Subsample
     solution: Solution
+    moments: Moments
+    covariance: Covariance
     estimate: Estimate
+    noise: Noise
     doubt: str | None  # why the gap or the standard errors could not be verified
 
 
@@ -84,9 +91,11 @@ def _read(plan: ScanPlan, scanned: Columns) -> Subsample | BadSample:
     if written != returned:
         if plan.is_exact:
             raise DataError("The table grew many times over after it was profiled. Run the fit again.")
+        if plan.buckets is not None and (columns[KEY] < 0).sum() > returned / 2 and not all(plan.buckets.merged):
+            return BadSample("the table has far more clusters than when it was profiled", crowded=True)
         rescale = scheme.size / (written or 2 * returned)
         return BadSample("far more rows were selected than planned", rescale, flooded=True)
-    sample, totals = decode_scan(columns, design, scheme)
+    sample, totals = decode_scan(columns, plan.layout)
     raise_for_problems(sample, totals, model, plan.settings.missing)
     if not draws_are_independent(sample, totals, design, model, scheme):
         return BadSample("the sample disagreed with the scan's totals, as when rows share an identity")
@@ -104,8 +113,8 @@ def solve(plan: ScanPlan, scanned: Columns) -> Round | BadSample:
     subsample = _read(plan, scanned)
     if isinstance(subsample, BadSample):
         return subsample
-    basis, drawn = subsample.basis, subsample.drawn
-    is_whole = not subsample.totals.rows.any() and bool((drawn.probability >= 1).all())
+    refuse_one_cluster(subsample)
+    basis, drawn, is_whole = subsample.basis, subsample.drawn, subsample.is_whole
     if not is_whole and (basis.aliased & ~plan.probed).any():
         return BadSample("a column was aliased in the sample", subsample=subsample, aliased=True)
     if not basis.size:
@@ -122,7 +131,13 @@ def solve(plan: ScanPlan, scanned: Columns) -> Round | BadSample:
     if direction is not None or not solution.converged:
         reason = "Newton's method did not converge" if direction is None else "the sample was separated"
         return BadSample(reason, subsample=subsample, direction=direction)
-    robust, rng = settings.cov_type == "robust", settings.rng("verify", plan.attempt)
-    estimate, full = estimate_from(subsample, solution, robust)
-    doubt = None if estimate.is_perfect else find_doubt(subsample, solution, full, robust, rng)
-    return Round(plan, subsample, solution, estimate, doubt)
+    bread = bread_of(subsample, solution)
+    moments = sampled_moments(subsample, solution, bread, settings)
+    covariance = covariance_of(moments, settings.model.has_dispersion, settings.cov_type)
+    estimate = estimate_from(subsample, solution, moments, covariance, settings)
+    doubt = None
+    if not estimate.is_perfect:
+        rng = settings.rng("verify", plan.attempt)
+        doubt = find_doubt(subsample, solution, covariance.unclustered, settings.is_sandwich, rng)
+    noise = error_noise(subsample, solution, bread, moments, covariance, estimate)
+    return Round(plan, subsample, solution, moments, covariance, estimate, noise, doubt)

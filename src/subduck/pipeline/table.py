@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,17 +15,14 @@ from subduck.methods.base import PilotFit
 from subduck.methods.influence import guarded
 from subduck.numerics.arrays import Floats
 from subduck.pipeline.settings import Settings, largest_size
-from subduck.queries import hessian as queries
+from subduck.queries.moments import SUMS_PER_STATEMENT, Entry, MomentSums, WorkingColumns, moments_query
 from subduck.queries.pilot import pilot_query
 from subduck.queries.rows import ROWS, decode_rows
 from subduck.queries.scheme import CellRates, Scheme
 from subduck.queries.scores import BINS_PER_LOG, score_histogram_query
+from subduck.queries.sketch import sketch_layout, sketch_query
 from subduck.queries.source import Source
 
-# PostgreSQL allows 1,664 columns in a result.
-_SUMS_PER_STATEMENT = 1_500
-# More would cost more than fitting all rows exactly.
-_MOST_HESSIAN_PASSES = 20
 # It leaves 2,000 rows above a quantile of 0.99.
 _HISTOGRAM_ROWS = 200_000
 
@@ -41,13 +38,16 @@ class LiveTable:
 
     @property
     def robust(self) -> bool:
-        return self.settings.cov_type == "robust"
+        return self.settings.is_sandwich and not self.design.formula.clusters
 
     def aim(self, pilot: PilotFit, size: float, floors: CellRates, probe: Floats | None) -> Scheme:
         """The method's scheme for a scan that is centred on the pilot's estimate."""
         method = self.settings.method
         blank = Scheme(pilot.coefficients, size, size / self.rows, floors=floors, probe=probe)
-        return method.aim(pilot, guarded(blank, pilot, self) if method.needs_guard else blank, self)
+        scheme = method.aim(pilot, guarded(blank, pilot, self) if method.needs_guard else blank, self)
+        # A sandwich has the Hessian's noise twice. With several equations, its totals would cost more than the scan.
+        steadied = method.sums_gradients and self.settings.is_sandwich and self.design.equations == 1
+        return replace(scheme, with_curvature=steadied and not self.settings.exact)
 
     def _refuse_above(self, count: float, limit: int, what: str) -> None:
         if count > limit:
@@ -55,25 +55,25 @@ class LiveTable:
                 f"This Hessian needs {count:,.0f} {what}, over the limit of {limit:,}. Use hessian='pilot'."
             )
 
+    def moments(self, columns: WorkingColumns, coefficients: Floats, entries: list[Entry], step: str) -> MomentSums:
+        pieces = (entries[start : start + SUMS_PER_STATEMENT] for start in range(0, len(entries), SUMS_PER_STATEMENT))
+        queries = (moments_query(self.source, columns, self.settings.model, coefficients, piece) for piece in pieces)
+        return MomentSums([self.engine.fetch(query, step) for query in queries], columns)
+
     def hessian(self, coefficients: Floats) -> Floats:
-        design, entries = self.design, queries.hessian_entries(self.design)
-        self._refuse_above(len(entries), _SUMS_PER_STATEMENT * _MOST_HESSIAN_PASSES, "sums")
-        cells = design.cell_count(range(len(design.factors)))
-        self._refuse_above(cells, min(limits.HESSIAN_GROUPS, int(self.rows) // 4), "groups of rows")
-        total: Floats = np.zeros((design.size, design.size))
-        for start in range(0, len(entries), _SUMS_PER_STATEMENT):
-            part = entries[start : start + _SUMS_PER_STATEMENT]
-            query = queries.hessian_query(self.source, design, self.settings.model, coefficients, part)
-            total += queries.decode_hessian(self.engine.fetch(query, "hessian"), design)
-        return total
+        columns = WorkingColumns.raw(self.design)
+        entries = columns.entries("hessian")
+        self._refuse_above(len(entries), limits.HESSIAN_SUMS, "sums")
+        self._refuse_above(columns.groups, min(limits.HESSIAN_GROUPS, int(self.rows) // 4), "groups of rows")
+        return self.moments(columns, coefficients, entries, "hessian").matrix("hessian")
 
     def folded_rows(self, coefficients: Floats, buckets: int) -> Floats:
-        layout = queries.sketch_layout(self.design, buckets)
+        layout = sketch_layout(self.design, buckets)
         self._refuse_above(
             layout.groups, min(limits.HESSIAN_GROUPS, limits.SAMPLE_VALUES // self.design.size), "groups of rows"
         )
         seeds = [self.settings.sql_seed("hessian", number) for number in range(self.design.equations + 1)]
-        query = queries.sketch_query(self.source, self.settings.model, coefficients, layout, seeds)
+        query = sketch_query(self.source, self.settings.model, coefficients, layout, seeds)
         return layout.decode(self.engine.fetch(query, "hessian"))
 
     def uniform_sample(self, size: int) -> Rows:

@@ -12,7 +12,8 @@ from subduck.methods.base import Solution, Subsample
 from subduck.methods.norms import centres_of
 from subduck.models import Model
 from subduck.numerics.arrays import Floats, inverse, sandwich, square_root
-from subduck.numerics.basis import Basis, spread
+from subduck.numerics.basis import spread
+from subduck.pipeline.covariance import meat_factors
 from subduck.queries.scan_result import Totals
 from subduck.queries.scheme import Scheme
 
@@ -113,7 +114,7 @@ def _moved_column(subsample: Subsample, solution: Solution, full: Floats, rng: n
     shortlist = np.argsort(-(changes**2).sum(axis=0) * scheme.distances(design, rows))[:_SHORTLIST]
     raw = replace(basis, matrix=design.matrix(rows.take(shortlist)), index=design.index)
     pulls = raw.row_terms(changes[:, shortlist]) @ basis.to_raw @ inverse(solution.hessian) @ basis.to_raw.T
-    sampling, errors = (_errors(basis, covariance) for covariance in (solution.sampling_covariance, full))
+    sampling, errors = (basis.raw_errors(covariance) for covariance in (solution.sampling_covariance, full))
     # A coefficient that is all but exact may still move by a little of the others' gap, and any by rounding.
     gap = np.sqrt(np.mean((sampling / np.maximum(errors, 1e-300)) ** 2))
     rounding = 1e-12 * np.abs(basis.to_raw) @ np.abs(solution.parameters)
@@ -137,12 +138,6 @@ def _ranges(design: Design, rows: Rows) -> Floats:
     return ranges
 
 
-def _errors(basis: Basis, covariance: Floats) -> Floats:
-    """Of the raw parameters."""
-    errors: Floats = np.sqrt(((basis.to_raw @ covariance) * basis.to_raw).sum(axis=1).clip(0))
-    return errors
-
-
 def _unsteady_column(
     subsample: Subsample, solution: Solution, full: Floats, robust: bool, rng: np.random.Generator
 ) -> str | None:
@@ -160,17 +155,18 @@ def _unsteady_column(
         return None
     part, meat = solution.objective.take(far), sandwich(hessian, full + solution.sampling_covariance)
     dispersion = float(np.trace(hessian @ full)) / basis.size
+    squared = part.weights * meat_factors(subsample)[far]
 
     def sums(parameters: Floats) -> Floats:
         curvature = part.hessian(part.predictors(parameters))
-        squares = part.basis.outer_total(part.residuals(parameters), part.weights) if robust else dispersion * curvature
+        squares = part.basis.outer_total(part.residuals(parameters), squared) if robust else dispersion * curvature
         return np.array([curvature, squares])
 
-    here, stated = sums(solution.parameters), _errors(basis, full + solution.sampling_covariance)
+    here, stated = sums(solution.parameters), basis.raw_errors(full + solution.sampling_covariance)
     moves = _TRIAL_MOVE * rng.standard_normal((_TRIALS, basis.size)) @ square_root(solution.sampling_covariance)
     for move in (*moves, *-moves):
         more_curvature, more_squares = sums(solution.parameters + move) - here
-        errors = _errors(basis, sandwich(inverse(hessian + more_curvature), meat + more_squares))
+        errors = basis.raw_errors(sandwich(inverse(hessian + more_curvature), meat + more_squares))
         changes = np.abs(np.log(np.maximum(errors, 1e-300) / np.maximum(stated, 1e-300))) * ~basis.aliased
         if changes.max() > _MOST_CHANGE:
             return _numeric_column(design, spread(design.index, changes))
@@ -183,8 +179,10 @@ def _thinly_carried_column(subsample: Subsample, solution: Solution) -> str | No
     Only rows on one side of the kink have curvature, and the papers' probabilities do not seek them out.
     """
     design, model, rows, scheme = subsample.design, subsample.model, subsample.rows, subsample.scheme
+    if scheme.guard is None or not subsample.totals.rows.any():
+        return None
     eta = solution.objective.predictors(solution.parameters)
-    if scheme.guard is None or model.nearby_curvature(eta, rows.y) is None or not subsample.totals.rows.any():
+    if model.nearby_curvature(eta, rows.y) is None:
         return None
     curvature = solution.objective.weights * np.asarray(model.curvature(eta, rows.y)(0, 0))
     chances = np.minimum(rows.probability, 1)
@@ -203,40 +201,20 @@ def _thinly_carried_column(subsample: Subsample, solution: Solution) -> str | No
     return None
 
 
-def _noisy_column(subsample: Subsample, solution: Solution, full: Floats, rng: np.random.Generator) -> str | None:
-    """The column, if any, whose robust error would be much different with another sample's Hessian.
-
-    A huge variance in one direction leaks into the others through the Hessian's noise.
-    """
-    basis, objective, hessian = subsample.basis, solution.objective, solution.hessian
-    noise = np.sqrt(1 - np.minimum(subsample.rows.probability, 1))
-    if subsample.scheme.guard is not None or not noise.any():
-        return None
-    eta, meat, stated = objective.predictors(solution.parameters), sandwich(hessian, full), _errors(basis, full)
-    changes = []
-    for _ in range(_TRIALS // 2):
-        # A half of the sample errs from the whole as the whole does from the table.
-        weights = objective.weights * (1 + noise * rng.choice([-1, 1], len(noise)))
-        half = replace(objective, weights=weights).hessian(eta)
-        for other in (half, 2 * hessian - half):
-            errors = _errors(basis, sandwich(inverse(other), meat))
-            changes.append(np.log(np.maximum(errors, 1e-300) / np.maximum(stated, 1e-300)) * ~basis.aliased)
-    typical = spread(subsample.design.index, np.sqrt(np.mean(np.square(changes), axis=0))).max(axis=0)
-    return subsample.design.names[int(typical.argmax())] if typical.max() > _MOST_CHANGE else None
-
-
 def has_loose_level(subsample: Subsample, solution: Solution, rng: np.random.Generator) -> bool:
     """Whether some level's information, and so its standard error, moves much within the subsampling error.
 
     A small gap allows that where the standard error itself is large, as when one huge outcome carries the level.
     """
     design, rows, objective = subsample.design, subsample.rows, solution.objective
+    if subsample.basis.raw_errors(solution.sampling_covariance).max() < _MOST_LEVEL_CHANGE / 2:
+        return False
     blocks = [block for block in design.blocks if block.factors and not block.monomial]
     groupings = [design.cells(block.factors, rows.codes) for block in blocks]
     groupings += [
         flag.astype(np.int64) for flag in rows.values[1:] if flag[0] in (0, 1) and np.isin(flag, (0, 1)).all()
     ]
-    if not groupings or _errors(subsample.basis, solution.sampling_covariance).max() < _MOST_LEVEL_CHANGE / 2:
+    if not groupings:
         return False
 
     def log_information(parameters: Floats) -> Floats:
@@ -255,12 +233,10 @@ def has_loose_level(subsample: Subsample, solution: Solution, rng: np.random.Gen
 def find_doubt(
     subsample: Subsample, solution: Solution, full: Floats, robust: bool, rng: np.random.Generator
 ) -> str | None:
-    """What puts the stated gap or errors in doubt, as a clause. `full` is the covariance of the fit to all rows."""
+    """What puts the stated gap or errors in doubt, as a clause. `full` is the unclustered covariance."""
     with np.errstate(over="ignore", invalid="ignore"):
         far = _moved_column(subsample, solution, full, rng) or _unsteady_column(subsample, solution, full, robust, rng)
     if far is not None:
         return f"A few rows lie so far out in {far!r}"
     thin = _thinly_carried_column(subsample, solution)
-    if thin is None and robust:
-        thin = _noisy_column(subsample, solution, full, rng)
     return None if thin is None else f"So few sampled rows bear on {thin!r}"

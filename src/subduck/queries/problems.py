@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from typing import Literal
 
 from subduck.formula.design import Design
+from subduck.queries.clusters import have_clusters
 from subduck.queries.rows import KEY, RowSql
 from subduck.queries.source import ROW_ID
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
-Cause = Literal["missing", "zero weight", "not finite", "negative weight", "new level", "outcome", "overflow"]
+Cause = Literal[
+    "missing", "zero weight", "not finite", "negative weight", "new level", "cluster", "outcome", "overflow"
+]
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ def problems(design: Design) -> list[Problem]:
         *(Problem("not finite", name) for name in dict.fromkeys(variable.name for variable in variables)),
         *(Problem("negative weight", variable.name) for variable in weights),
         *(Problem("new level", factor.variable.name) for factor in design.factors),
+        *(Problem("cluster", variable.name) for variable in formula.clusters),
         Problem("outcome", formula.outcome.name),
         Problem("overflow", ""),
     ]
@@ -63,6 +67,9 @@ def _conditions(row: RowSql) -> dict[Problem, Expr]:
     if formula.weights is not None and row.frequency is not None:
         found[Problem("zero weight", formula.weights.name)] = sql.compare(row.frequency, "=", 0)
         found[Problem("negative weight", formula.weights.name)] = sql.compare(row.frequency, "<", 0)
+    if row.raw_outcome is not None:
+        for variable, has_cluster in zip(formula.clusters, have_clusters(formula), strict=True):
+            found[Problem("cluster", variable.name)] = sql.negation(has_cluster)
     if row.known_outcome is not None:
         found[Problem("outcome", formula.outcome.name)] = sql.negation(row.known_outcome)
     return found
@@ -86,6 +93,7 @@ def add_row_key(row: RowSql, eta: Expr | None = None) -> Expr:
     usable += [sql.negation(sql.is_null(code)) for code in row.codes]
     usable += [] if row.known_outcome is None else [row.known_outcome]
     usable += [] if row.frequency is None else [sql.compare(row.frequency, ">", 0)]
+    usable += [] if row.raw_outcome is None else have_clusters(design.formula)
     conditions, listed = _conditions(row), problems(design)
     branches = [(conditions[problem], -at) for at, problem in enumerate(listed, 1) if problem in conditions]
     # Nested, because engines prepare every branch of a flat CASE for every batch of rows.

@@ -7,6 +7,7 @@ from sqlglot import exp
 from subduck.formula.parsing import Formula
 from subduck.formula.variables import Variable
 from subduck.models.base import Model
+from subduck.queries.clusters import add_cluster_ids, cluster_labels, nearest_ids
 from subduck.queries.rows import ROWS
 from subduck.queries.source import Source
 from subduck.trees import nodes as sql
@@ -24,6 +25,7 @@ def level_name(position: int) -> str:
 def columns_read(formula: Formula, model: Model, thorough: bool) -> frozenset[str]:
     by_outcome = model.is_categorical or model.strata_sql(sql.double(0)) is not None
     variables = [*formula.factors, *[formula.outcome] * by_outcome, *([formula.weights] if formula.weights else [])]
+    variables += formula.clusters
     return frozenset(formula.schema if thorough else (column for variable in variables for column in variable.columns))
 
 
@@ -32,7 +34,7 @@ def profile_query(source: Source, formula: Formula, model: Model, *, thorough: b
 
     Only a `thorough` profile reads the numeric columns, to leave out rows that miss one of them.
     """
-    steps, scope = source.read(formula.schema)
+    steps, scope = source.read(formula.schema, cluster_labels(source, formula))
     keys = {level_name(at): scope.level(variable) for at, variable in enumerate(formula.factors)}
     conditions = [sql.negation(sql.is_null(sql.name(key))) for key in keys]
     stratum = scope.level(formula.outcome) if model.is_categorical else model.strata_sql(scope.number(formula.outcome))
@@ -40,7 +42,8 @@ def profile_query(source: Source, formula: Formula, model: Model, *, thorough: b
         conditions.append(sql.negation(sql.is_null(sql.name(STRATUM))))
     present = formula.schema if thorough else () if model.is_categorical or stratum is None else formula.outcome.columns
     conditions += [sql.negation(scope.is_missing(column)) for column in present]
-    totals = [sql.alias(sql.count_rows(), ROWS)]
+    conditions += [sql.negation(scope.is_missing(column)) for v in formula.clusters for column in v.columns]
+    totals = [sql.alias(sql.count_rows(), ROWS), *nearest_ids(add_cluster_ids(steps, formula, 0))]
     columns = {**keys, STRATUM: sql.integer(0) if stratum is None else stratum}
     if formula.weights is not None:
         weight = scope.number(formula.weights)

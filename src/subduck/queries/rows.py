@@ -13,6 +13,7 @@ from subduck.formula.rows import Rows
 from subduck.formula.variables import Scope, Variable
 from subduck.models.base import Model, SqlDerivatives
 from subduck.numerics.arrays import Columns, Floats, Ints, Mask
+from subduck.queries.clusters import cluster_labels
 from subduck.queries.levels import LevelTable, level_code
 from subduck.queries.source import Source, readable_name
 from subduck.trees import nodes as sql
@@ -120,10 +121,11 @@ def read_rows(
     labelled: bool = True,
     also: Mapping[str, Expr] | None = None,
 ) -> RowSql:
-    """Start a statement. Unless `labelled`, the outcome and the weights are not read."""
+    """Start a statement. Unless `labelled`, the outcome, the weights and the clusters are not read."""
     formula = design.formula
     needed = formula.schema if labelled else formula.predictor_columns
-    steps, scope = source.read({column: source.schema[column] for column in needed}, also)
+    labels = cluster_labels(source, formula) if labelled else {}
+    steps, scope = source.read({column: source.schema[column] for column in needed}, {**labels, **(also or {})})
     computed: dict[str, Expr] = {}
 
     def named(name: str, tree: Expr) -> Expr:

@@ -7,7 +7,8 @@ from dataclasses import replace
 from sqlglot import exp
 
 from subduck.formula.design import Design
-from subduck.models.base import Model
+from subduck.models.base import Model, SqlDerivatives
+from subduck.queries.clusters import Buckets
 from subduck.queries.rows import KEY, OUTCOME, RATE, ROWS, RowSql, carried_names, code_names, value_names
 from subduck.queries.scheme import DISTANCE, Scheme
 from subduck.queries.scores import score_steps
@@ -23,21 +24,31 @@ COUNT_KEY = -(2**40)
 _DRAW = "draw"
 
 
-def layout_of(design: Design, scheme: Scheme) -> Layout:
+def layout_of(design: Design, scheme: Scheme, buckets: Buckets | None) -> Layout:
     # With a threshold the strata are: the two classes in the middle region, then their settled rows.
-    return Layout(design, scheme.with_totals, 1 if scheme.threshold is None else 4)
+    strata = 1 if scheme.threshold is None else 4
+    layout = Layout(design, scheme.with_totals, strata, with_curvature=scheme.with_curvature)
+    return layout if buckets is None else replace(layout, buckets=buckets, joint_cells=buckets.joint_cells)
 
 
-def row_limit(design: Design, scheme: Scheme) -> int:
+def row_limit(layout: Layout, scheme: Scheme) -> int:
     """A guard against a misjudged scheme: no scan returns more rows than this."""
     floors = 100 * scheme.floors.cells
-    return int(3 * scheme.size * scheme.surplus + 20_000 + floors + layout_of(design, scheme).groups)
+    return int(3 * scheme.size * scheme.surplus + 20_000 + floors + layout.groups)
 
 
-def _gather(row: RowSql, gradient: list[Expr], scheme: Scheme, score: Expr | None, draw: Expr, *, stage: str) -> None:
+def _gather(
+    row: RowSql,
+    derivatives: SqlDerivatives,
+    layout: Layout,
+    scheme: Scheme,
+    score: Expr | None,
+    draw: Expr,
+    *,
+    stage: str,
+) -> None:
     """Run the trials and group. The stage is "only", or "bound" and then "exact" when the score is thinned."""
-    design = row.design
-    steps, layout, regrouping = row.steps, layout_of(design, scheme), stage == "exact"
+    design, steps, gradient, regrouping = row.design, row.steps, derivatives.gradient, stage == "exact"
     prefix = "bound_" if stage == "bound" else ""
     score = score and steps.add(f"{prefix}scored", {f"{prefix}score": score})[0]
     rate = scheme.rate_sql(row, score, bound=stage == "bound")
@@ -78,27 +89,28 @@ def _gather(row: RowSql, gradient: list[Expr], scheme: Scheme, score: Expr | Non
         columns=columns,
         stratum=stratum,
         aggregates=aggregates,
+        curvature=derivatives.curvature(0, 0) if layout.with_curvature else None,
     )
 
 
-def scan_query(source: Source, design: Design, model: Model, scheme: Scheme, seed: int, plan_id: int) -> Expr:
+def scan_query(source: Source, layout: Layout, model: Model, scheme: Scheme, seed: int, plan_id: int) -> Expr:
+    design, score = layout.design, scheme.score
     row, derivatives = score_steps(source, design, model, scheme)
-    score, gradient = scheme.score, derivatives.gradient
     draw = source.dialect.uniform(sql.name(ROW_ID), seed)
     bound = None if score is None else score.bound_sql(row, derivatives)
     if score is None or bound is None:
-        _gather(row, gradient, scheme, None if score is None else score.sql(row, derivatives), draw, stage="only")
+        _gather(row, derivatives, layout, scheme, score.sql(row, derivatives) if score else None, draw, stage="only")
     else:
         # Grouping first packs the few candidates together, where a long formula costs least.
-        _gather(row, gradient, scheme, bound, draw, stage="bound")
+        _gather(row, derivatives, layout, scheme, bound, draw, stage="bound")
         values = [None, *(sql.name(name) for name in value_names(design)[1:])]
         packed = replace(row, values=values, level_tables={}, settled=None)
         candidate = sql.compare(sql.name(KEY), ">=", 0)
         exact = sql.case((candidate, score.sql(packed, derivatives)), default=0.0)
         if packed.stratum is not None:
             packed = replace(packed, stratum=sql.case((candidate, packed.stratum), default=0))
-        _gather(packed, gradient, scheme, exact, sql.name(_DRAW), stage="exact")
-    return row.steps.finish(_stamped(row.steps, plan_id, row_limit(design, scheme)))
+        _gather(packed, derivatives, layout, scheme, exact, sql.name(_DRAW), stage="exact")
+    return row.steps.finish(_stamped(row.steps, plan_id, row_limit(layout, scheme)))
 
 
 def _stamped(steps: Steps, plan_id: int, limit: int) -> exp.Select:

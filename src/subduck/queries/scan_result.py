@@ -6,13 +6,35 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subduck.formula.design import Design
 from subduck.formula.rows import Rows
-from subduck.numerics.arrays import Columns, Floats
+from subduck.numerics.arrays import Columns, Floats, Ints
+from subduck.queries.clusters import count_in_buckets, id_names, way_count
 from subduck.queries.problems import Problem, problems
 from subduck.queries.rows import FREQUENCY, KEY, OFFSET, OUTCOME, RATE, ROWS, decode_rows
-from subduck.queries.scan import COUNT_KEY, RESULT_ROWS, SQUARES, layout_of
-from subduck.queries.scheme import DISTANCE, Scheme
+from subduck.queries.scan import COUNT_KEY, RESULT_ROWS, SQUARES
+from subduck.queries.scheme import DISTANCE
+from subduck.queries.totals import Layout
+
+
+@dataclass(frozen=True)
+class CurvatureTotals:
+    """By group: the total curvature of the unselected rows, and that of their design rows times it."""
+
+    plain: Floats
+    columns: Floats  # (groups, d)
+
+
+@dataclass(frozen=True)
+class BucketTotals:
+    """One way's totals over the unselected rows, by bucket."""
+
+    clusters: int  # among all usable rows; an estimate if they are merged
+    merged_into: int | None
+    sample_ids: Ints  # each sampled row's cluster
+    sample_buckets: Ints  # and its position in the totals
+    count: int
+    gradients: Floats | None  # (count, d), unless every row was selected
+    curvature: CurvatureTotals | None
 
 
 @dataclass(frozen=True)
@@ -31,6 +53,12 @@ class Totals:
     identities_collided: bool
     table_rows: int  # all that were read
     table_frequency: float  # of all usable rows
+    curvature: CurvatureTotals | None = None  # in one group
+    ways: tuple[BucketTotals, ...] = ()
+
+    @property
+    def usable_rows(self) -> int:
+        return self.table_rows - sum(self.problems.values())
 
 
 def counted_rows(result: Columns) -> tuple[Columns, int | None]:
@@ -41,9 +69,34 @@ def counted_rows(result: Columns) -> tuple[Columns, int | None]:
     return result, int(np.max(result[RESULT_ROWS], initial=0)) or None
 
 
-def decode_scan(result: Columns, design: Design, scheme: Scheme) -> tuple[Rows, Totals]:
+def _curvature(result: Columns, layout: Layout, groups: Ints, count: int, way: int = 0) -> CurvatureTotals | None:
+    held = layout.first_part(result, way)
+    if not (layout.with_curvature and held.any()):
+        return None
+    plain = np.bincount(groups[held], np.asarray(result[layout.curvature_sums[(0,), 0]][held], float), count)
+    return CurvatureTotals(plain.astype(float), layout.grouped(result, layout.curvature_sums, groups, count, way))
+
+
+def _by_bucket(result: Columns, layout: Layout, way: int) -> BucketTotals:
+    assert layout.buckets is not None
+    keys, held = np.asarray(result[KEY], np.int64), layout.first_part(result, way)
+    ids = np.asarray(result[id_names(layout.design.formula)[way]], np.int64)
+    selected = np.flatnonzero(keys >= 0)[np.argsort(keys[keys >= 0], kind="stable")]
+    seen = ids[held | (keys >= 0)]
+    merged_into = layout.buckets.count if layout.buckets.merged[way] and held.any() else None
+    if merged_into is None:
+        known = np.unique(seen)
+        groups, count, clusters = np.searchsorted(known, ids), len(known), len(known)
+    else:
+        groups, count, clusters = ids % merged_into, merged_into, count_in_buckets(seen, merged_into)
+    gradients = layout.grouped(result, layout.sums, groups, count, way) if held.any() else None
+    curvature = _curvature(result, layout, groups, count, way)
+    return BucketTotals(clusters, merged_into, ids[selected], groups[selected], count, gradients, curvature)
+
+
+def decode_scan(result: Columns, layout: Layout) -> tuple[Rows, Totals]:
     """The sample, whose `probability` holds the rate, and the totals."""
-    layout, listed = layout_of(design, scheme), problems(design)
+    design, listed = layout.design, problems(layout.design)
     keys, counts = np.asarray(result[KEY], np.int64), np.asarray(result[ROWS], np.int64)
     bad = {listed[-keys[at] - 1]: at for at in np.flatnonzero((keys < 0) & (keys >= -len(listed)))}
     rows = layout.by_stratum(result, ROWS)
@@ -67,4 +120,6 @@ def decode_scan(result: Columns, design: Design, scheme: Scheme) -> tuple[Rows, 
         identities_collided=bool((counts[keys >= 0] != 1).any()),
         table_rows=len(sample) + int(rows.sum()) + sum(unusable.values()),
         table_frequency=float(sample.frequency.sum() + frequency.sum()),
+        curvature=_curvature(result, layout, np.zeros(len(keys), np.int64), 1),
+        ways=tuple(_by_bucket(result, layout, way) for way in range(way_count(design.formula))),
     )

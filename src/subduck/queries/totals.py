@@ -4,12 +4,13 @@ A selected row is a group of its own, keyed by its identity, and has the multipl
 its values. Any other row joins the group of its cell under a negative key, with its gradient as the
 multiplier. The result is a plain table of numbers on every engine.
 
-Factors with too many joint cells are split into parts, and each row is summed once per part.
+Factors with too many joint cells are split into parts, and each row is summed once per part. With clusters that
+is done for each way, and the groups are split by bucket.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,10 +18,26 @@ import numpy as np
 
 from subduck.formula.design import Channel, Design
 from subduck.numerics.arrays import Columns, Floats, Ints, Mask
+from subduck.queries.clusters import BUCKET, Buckets, add_cluster_ids
 from subduck.queries.problems import problems
 from subduck.queries.rows import FREQUENCY, KEY, OFFSET, RowSql, value_names
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
+
+
+def packed(design: Design, needed: Iterable[tuple[int, ...]], joint_cells: int) -> list[tuple[int, ...]]:
+    """Few sets of factors, such that each needed set lies within one. Only a needed set passes `joint_cells`."""
+    parts: list[tuple[int, ...]] = [()]
+    for factors in sorted(set(needed), key=lambda factors: (-design.cell_count(factors), factors)):
+        merged = [tuple(sorted({*part, *factors})) for part in parts]
+        fitting = (
+            at
+            for at, part in enumerate(parts)
+            if merged[at] in (part, factors) or design.cell_count(merged[at]) <= joint_cells
+        )
+        at = next(fitting, len(parts))
+        parts[at : at + 1] = [[*merged, factors][at]]
+    return parts
 
 
 @dataclass(frozen=True)
@@ -31,28 +48,24 @@ class Layout:
     with_totals: bool
     strata: int = 1
     joint_cells: int = 2_500
+    buckets: Buckets | None = None
+    with_curvature: bool = False  # the design's rows are also summed with their curvature as the multiplier
 
     @cached_property
     def parts(self) -> list[tuple[int, ...]]:
         """Sets of factors, such that each block's factors lie within one."""
-        design = self.design
-        needed = {block.factors for block in design.blocks} if self.with_totals else set()
-        parts: list[tuple[int, ...]] = [()]
-        for factors in sorted(needed, key=lambda factors: (-design.cell_count(factors), factors)):
-            merged = [tuple(sorted({*part, *factors})) for part in parts]
-            fitting = (
-                at
-                for at, part in enumerate(parts)
-                if merged[at] in (part, factors) or design.cell_count(merged[at]) <= self.joint_cells
-            )
-            at = next(fitting, len(parts))
-            parts[at : at + 1] = [[*merged, factors][at]]
-        return parts
+        needed = [block.factors for block in self.design.blocks] if self.with_totals else []
+        return packed(self.design, needed, self.joint_cells)
+
+    @cached_property
+    def copies(self) -> list[tuple[int, ...]]:
+        """The part that each copy of a row is summed in: all the parts, for one way after another."""
+        return self.parts * (1 if self.buckets is None else len(self.buckets.merged))
 
     @cached_property
     def starts(self) -> list[int]:
-        """Each part's first key, negated, and then the end of the last. The key before them all is for repeats."""
-        sizes = [self.design.cell_count(part) * self.strata for part in self.parts]
+        """Each copy's first key, negated, and then the end of the last. The key before them all is for repeats."""
+        sizes = [self.design.cell_count(part) * self.strata for part in self.copies]
         return [len(problems(self.design)) + 2 + sum(sizes[:at]) for at in range(len(sizes) + 1)]
 
     @cached_property
@@ -71,6 +84,11 @@ class Layout:
             named.add(monomial)
         return sums | {(first, monomial): name for monomial, name in enumerate(names) if monomial not in named}
 
+    @cached_property
+    def curvature_sums(self) -> dict[tuple[Channel, int], str]:
+        monomials = sorted({0, *(block.monomial for block in self.design.blocks)}) if self.with_curvature else []
+        return {((0,), monomial): f"curvature_{monomial}" for monomial in monomials}
+
     def row_columns(self, row: RowSql) -> dict[str, Expr | None]:
         """What `gather` multiplies and sums, for rows of the table."""
         return {name: row.values[monomial] for (_, monomial), name in self.sums.items()}
@@ -85,44 +103,58 @@ class Layout:
         columns: Mapping[str, Expr | None],
         stratum: Expr | None,
         aggregates: Mapping[str, Expr],
+        curvature: Expr | None = None,
     ) -> None:
         """Add the grouping as the step `step`. Rows whose key is negative already keep it."""
         steps, key = row.steps, sql.name(KEY)
         (apart,) = steps.add(f"{step}_split", {f"{step}_apart": sql.any_of([picked, sql.compare(key, "<", 0)])})
         totals = []
-        for start, part in zip(self.starts, self.parts, strict=False):
+        for start, part in zip(self.starts, self.copies, strict=False):
             slot = [*([row.cell(part, self.strata)] if part else []), *([] if stratum is None else [stratum])]
             totals.append(sql.sub(-start, sql.add(*slot)) if slot else sql.integer(-start))
         group, joins = sql.case((apart, key), default=totals[0]), []
-        if len(self.parts) > 1:
-            join, part_number = sql.each_of("part", len(self.parts))
+        join, copy = sql.each_of("part", len(self.copies))
+        if len(self.copies) > 1:
             joins.append(join)
             repeated = [sql.case((apart, 1 - self.starts[0]), default=total) for total in totals[1:]]
-            branches = ((sql.compare(part_number, "=", at), value) for at, value in enumerate(repeated, 1))
+            branches = ((sql.compare(copy, "=", at), value) for at, value in enumerate(repeated, 1))
             group = sql.case(*branches, default=group)
-        named = {f"{step}_key": group}
+        keys = {KEY: group}
+        if self.buckets is not None:
+            ids = add_cluster_ids(steps, self.design.formula, self.buckets.seed)
+            *earlier, last = self.buckets.of_sql(ids)
+            by_way = ((sql.compare(copy, "<", len(self.parts) * at), own) for at, own in enumerate(earlier, 1))
+            keys[BUCKET] = sql.case((apart, 0), *by_way, default=last)
+            aggregates = {**aggregates, **{own.name: sql.call("MIN", own) for own in ids}}
+        named = {f"{step}_{name.removeprefix('row_')}": value for name, value in keys.items()}
+        if self.with_curvature:
+            named["curvature"] = sql.case((apart, 0.0), default=sql.mul(curvature, row.frequency))
         by_channel: dict[Channel, Expr | None] = {(): None}
         for number, channel in enumerate(self.channels if self.with_totals else (), 1):
             multiplier = sql.mul(sql.add(*(multipliers[k] for k in channel)), row.frequency)
             named[f"multiplier_{number}"] = sql.case((apart, 1.0), default=multiplier)
             by_channel[channel] = sql.name(f"multiplier_{number}")
-        group = steps.add(f"{step}_groups", named, joins=joins)[0]
+        keys = dict(zip(keys, steps.add(f"{step}_groups", named, joins=joins), strict=False))
         sums = {name: sql.mul(by_channel[channel], columns[name]) for (channel, _), name in self.sums.items()}
+        for (_, monomial), name in self.curvature_sums.items():
+            sums[name] = sql.mul(sql.name("curvature"), row.values[monomial])
         if row.offset is not None:
             sums[OFFSET] = sql.mul(by_channel[self.channels[0]], row.offset)
         if row.frequency is not None:
             sums[FREQUENCY] = row.frequency
-        selected = {KEY: group, **aggregates, **{name: sql.total(value) for name, value in sums.items()}}
-        query = sql.select(
-            [sql.alias(value, name) for name, value in selected.items()], steps.last_for_grouping(), group=[group]
-        )
-        steps.append(step, query)
+        selected = {**keys, **aggregates, **{name: sql.total(value) for name, value in sums.items()}}
+        aliases = [sql.alias(value, name) for name, value in selected.items()]
+        steps.append(step, sql.select(aliases, steps.last_for_grouping(), group=list(keys.values())))
 
-    def _slots(self, result: Columns, part: int) -> tuple[Mask, Ints, Ints]:
-        """The result's rows that hold a part's totals, with their strata and cells."""
-        slots = -np.asarray(result[KEY], np.int64) - self.starts[part]
-        held: Mask = (slots >= 0) & (slots < self.starts[part + 1] - self.starts[part])
+    def _slots(self, result: Columns, copy: int) -> tuple[Mask, Ints, Ints]:
+        """The result's rows that hold a copy's totals, with their strata and cells."""
+        slots = -np.asarray(result[KEY], np.int64) - self.starts[copy]
+        held: Mask = (slots >= 0) & (slots < self.starts[copy + 1] - self.starts[copy])
         return held, slots[held] % self.strata, slots[held] // self.strata
+
+    def first_part(self, result: Columns, way: int = 0) -> Mask:
+        """Rows of the result that together hold each unselected usable row once."""
+        return self._slots(result, way * len(self.parts))[0]
 
     def by_stratum(self, result: Columns, column: str) -> Floats:
         """A plain column's total over the unselected usable rows."""
@@ -131,27 +163,33 @@ class Layout:
 
     def unselected(self, result: Columns, column: str) -> Floats:
         """A column's value in each group of unselected usable rows."""
-        return np.asarray(result[column][self._slots(result, 0)[0]], float)
+        return np.asarray(result[column][self.first_part(result)], float)
 
     def decode(self, result: Columns) -> Floats:
         """(strata, d): each raw parameter's total over the unselected rows."""
+        strata = (-np.asarray(result[KEY], np.int64) - self.starts[0]) % self.strata
+        return self.grouped(result, self.sums, strata, self.strata)
+
+    def grouped(
+        self, result: Columns, sums: Mapping[tuple[Channel, int], str], groups: Ints, count: int, way: int = 0
+    ) -> Floats:
+        """(count, d): those totals of `sums` or `curvature_sums`, by the group of each row of the result."""
         design = self.design
-        totals: Floats = np.zeros((self.strata, design.size))
-        slots = [self._slots(result, at) for at in range(len(self.parts))]
+        totals: Floats = np.zeros((count, design.size))
+        slots = [self._slots(result, way * len(self.parts) + at) for at in range(len(self.parts))]
         for block in design.blocks if self.with_totals else ():
             at = next(at for at, part in enumerate(self.parts) if set(block.factors) <= set(part))
-            (held, strata, cells), part = slots[at], self.parts[at]
-            codes = np.zeros((len(design.factors), len(cells)), np.int64)
-            for factor, stride, levels in zip(part, design.strides(part), design.shape(part), strict=True):
-                codes[factor] = cells // stride % levels
-            columns = block.columns[design.cells(block.factors, codes)]
+            held, _, cells = slots[at]
+            columns = block.columns[design.cells(block.factors, design.codes(self.parts[at], cells))]
             used = columns >= 0
             for channel in block.channels:
-                sums = np.asarray(result[self.sums[channel, block.monomial]][held], float)
-                np.add.at(totals, (strata[used], design.index[channel[0], columns[used]]), sums[used])
+                values = np.asarray(result[sums[channel, block.monomial]][held], float)
+                np.add.at(totals, (groups[held][used], design.index[channel[0], columns[used]]), values[used])
         return totals
 
     @property
     def groups(self) -> int:
         """At most this many rows of a result are not selected rows."""
-        return self.starts[-1]
+        if self.buckets is None:
+            return self.starts[-1]
+        return self.starts[0] + (self.starts[-1] - self.starts[0]) * self.buckets.most

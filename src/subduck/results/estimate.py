@@ -63,6 +63,9 @@ class Estimate:
     df_resid: float | None  # if tests use Student's t
     is_perfect: bool  # the residuals are only rounding, so there is nothing to test against
     lost_precision: bool = False  # the roots come from such a covariance
+    nclusters: tuple[int, ...] = ()
+    least_errors: Floats | None = None  # (d,): gaps are measured against these, where the errors are smaller
+    error_noise: float | None = None  # of the noisiest standard error, as a share of it
 
     @cached_property
     def labels(self) -> pd.Index[Any]:
@@ -72,13 +75,13 @@ class Estimate:
         """Whether this label is that of the shared coefficients, and not a class that happens to bear it."""
         return equation == SHARED and any(len(channel) > 1 for channel in self.design.channels)
 
-    def _reported(self, raw: Floats) -> Floats:
+    def to_reported(self, raw: Floats) -> Floats:
         return reported_map(self.model, self.design) @ raw if len(self.labels) > self.design.size else raw
 
     @cached_property
     def unknown(self) -> Mask:
         """Per reported parameter."""
-        return np.asarray(self._reported(np.eye(self.design.size)[:, self.aliased]).any(axis=1))
+        return np.asarray(self.to_reported(np.eye(self.design.size)[:, self.aliased]).any(axis=1))
 
     @property
     def aliased_columns(self) -> list[str]:
@@ -89,14 +92,14 @@ class Estimate:
 
     @property
     def reported(self) -> Floats:
-        return np.where(self.unknown, np.nan, self._reported(self.design.parameters(self.coefficients)))
+        return np.where(self.unknown, np.nan, self.to_reported(self.design.parameters(self.coefficients)))
 
     def raw_root(self, target: str) -> Floats:
         require_choice("target", target, ("population", "full_fit"))
         return np.hstack([self.sampling_root, self.full_root]) if target == "population" else self.sampling_root
 
     def reported_root(self, target: str) -> Floats:
-        return self._reported(self.raw_root(target))
+        return self.to_reported(self.raw_root(target))
 
     def check_precision(self) -> None:
         """Before the variance of a combination of coefficients is used."""
@@ -112,12 +115,25 @@ class Estimate:
         return self.df_resid if target == "population" else None
 
     @cached_property
+    def full_variances(self) -> Floats:
+        """Each reported parameter's, in the fit to all rows."""
+        variances: Floats = (self.to_reported(self.full_root) ** 2).sum(axis=1)
+        return variances
+
+    @cached_property
+    def yardsticks(self) -> Floats:
+        """The variances that gaps and noise are measured against."""
+        full = self.full_variances
+        if self.least_errors is not None:
+            full = np.maximum(full, (self.to_reported(np.diag(self.least_errors)) ** 2).sum(axis=1))
+        # A coefficient that is fitted perfectly has only rounding.
+        rounding = 0.0 if full[~self.unknown].all() else (1e-14 * np.abs(self.coefficients).max()) ** 2
+        return np.maximum(full, max(rounding, 1e-300))
+
+    @cached_property
     def variance_ratios(self) -> Floats:
         """Each reported parameter's subsampling variance over its variance in the fit to all rows."""
-        sampling, full = ((self._reported(root) ** 2).sum(axis=1) for root in (self.sampling_root, self.full_root))
-        # A coefficient that is fitted perfectly has only rounding in both.
-        rounding = 0.0 if full[~self.unknown].all() else (1e-14 * np.abs(self.coefficients).max()) ** 2
-        ratios: Floats = sampling / np.maximum(full, max(rounding, 1e-300))
+        ratios: Floats = (self.to_reported(self.sampling_root) ** 2).sum(axis=1) / self.yardsticks
         return np.zeros(len(ratios)) if self.is_perfect else ratios
 
     @property

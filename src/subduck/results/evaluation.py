@@ -62,7 +62,8 @@ def _calibration(estimate: Estimate, totals: pd.DataFrame, bins: int) -> pd.Data
 
 
 def evaluate(estimate: Estimate, origin: Origin, bins: int) -> Evaluation:
-    design, model, bins = estimate.design, estimate.model, require_count("bins", bins)
+    design = replace(estimate.design, formula=estimate.design.formula.without_clusters())
+    model, bins = estimate.model, require_count("bins", bins)
     with origin.open() as (engine, source):
         source = check_columns(design, source, list(design.formula.schema))
         totals = pd.DataFrame(

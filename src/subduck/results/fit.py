@@ -92,6 +92,11 @@ class Fit:
         """The estimated root mean square distance from the fit to all rows, in that fit's standard errors."""
         return self._estimate.gap
 
+    @property
+    def bse_noise(self) -> float | None:
+        """The sampling noise of the noisiest standard error, as a share of it. None in a fit saved by 0.1.0."""
+        return self._estimate.error_noise
+
     def cov_params(self, target: str = "population") -> pd.DataFrame:
         root, unknown = self._estimate.reported_root(target), self._estimate.unknown
         covariance = np.where(unknown | unknown[:, None], np.nan, root @ root.T)
@@ -125,6 +130,11 @@ class Fit:
     @property
     def nobs(self) -> int:
         return self._log.rows_used
+
+    @property
+    def nclusters(self) -> list[int]:
+        """One count per clustering. Beyond a few thousand it is an estimate, unless the fit is exact."""
+        return list(self._estimate.nclusters)
 
     @property
     def ndropped(self) -> int:

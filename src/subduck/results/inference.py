@@ -110,5 +110,10 @@ def wald_test(estimate: Estimate, hypothesis: Any, q: Any, target: str) -> WaldT
     if not kept.any():
         raise ArgumentError("The hypothesis has no variance to test against: it is empty, or holds by construction.")
     statistic, rank = float(np.sum((directions[:, kept].T @ distance / spreads[kept]) ** 2)), int(kept.sum())
+    if estimate.nclusters and df is not None and rank > df:
+        raise ArgumentError(
+            f"{min(estimate.nclusters):,} clusters can test at most {df:,.0f} restrictions at once, and the hypothesis "
+            f"has {rank}. Test fewer."
+        )
     pvalue = scipy.special.chdtrc(rank, statistic) if df is None else scipy.special.fdtrc(rank, df, statistic / rank)
     return WaldTest(statistic, rank, float(pvalue), df)

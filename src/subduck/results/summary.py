@@ -43,6 +43,21 @@ def _widening(gap: float) -> str:
     return f"{factor - 1:.1%}" if factor < 2 else f"a factor of {factor:,.1f}"
 
 
+def _noise_in_words(noise: float | None) -> list[str]:
+    if noise is None:
+        return []
+    if noise == 0:
+        return ["The covariance is that of all rows."]
+    return [f"The standard errors have a sampling noise of their own, of up to {max(noise, 1e-3):.1%}."]
+
+
+def _covariance_in_words(estimate: Estimate, cov_type: str) -> str:
+    if cov_type != "cluster":
+        return {"model": "model-based", "robust": "robust (sandwich)"}.get(cov_type, f"robust ({cov_type})")
+    counted = zip(estimate.design.formula.clusters, estimate.nclusters, strict=True)
+    return "clustered by " + " and ".join(f"{variable.name} ({count:,} clusters)" for variable, count in counted)
+
+
 def _log_in_words(estimate: Estimate, log: FitLog) -> list[str]:
     dropped = sum(log.missing.values())
     read = log.rows_used + dropped
@@ -56,6 +71,7 @@ def _log_in_words(estimate: Estimate, log: FitLog) -> list[str]:
             f"The coefficients are about {estimate.gap:.2g} standard errors from the fit to all rows (the gap). "
             f"The intervals allow for that, which widens them by {_widening(estimate.gap)}. "
             f"The largest gap is that of {worst}, {worst_gap:.2g}.",
+            *_noise_in_words(estimate.error_noise),
         ]
     if dropped:
         columns = [f"{column} {count:,}" for column, count in log.missing.items()]
@@ -79,14 +95,14 @@ class Summary:
     def of(cls, estimate: Estimate, log: FitLog, table: pd.DataFrame) -> Summary:
         formula, model = estimate.design.formula, estimate.model
         classes = (repr(estimate.design.classes[at]) for at in estimate.shown_order)
-        extras = [("Weights", formula.weights), ("Offset", formula.offset)]
         facts = [
             ("Formula", formula.text),
             ("Model", model.convention(formula.outcome.name, estimate.design.classes)),
             *([("Classes", ", ".join(classes))] if table.index.nlevels > 1 else []),
-            *((label, variable.name) for label, variable in extras if variable is not None),
+            *([("Weights", f"{formula.weights.name} ({formula.weight_type})")] if formula.weights else []),
+            *([("Offset", formula.offset.name)] if formula.offset else []),
             ("Rows used", f"{log.rows_used:,}"),
-            ("Covariance", {"model": "model-based", "robust": "robust (sandwich)"}[log.cov_type]),
+            ("Covariance", _covariance_in_words(estimate, log.cov_type)),
             *([("Dispersion", f"{estimate.dispersion:.6g}")] if model.has_dispersion else []),
         ]
         how = "on all rows" if log.is_exact else f"by {log.method.title}"

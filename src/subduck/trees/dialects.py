@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from typing import Literal
 
 import sqlglot
 from sqlglot import ErrorLevel, Generator, exp
@@ -12,6 +13,9 @@ from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
 _PER_HASH = 2.0**-64
+# An id of so many bits fits a DOUBLE, so it survives any export.
+ID_BITS = 52
+Storage = Literal["integer", "float", "decimal", "other"]
 
 
 def number_array(entries: Iterable[float]) -> Expr:
@@ -82,6 +86,15 @@ class Dialect:
         # One round of hashing leaves different seeds correlated.
         return sql.mul(sql.cast(sql.call("HASH", sql.call("HASH", row_id, sql.integer(seed))), "DOUBLE"), _PER_HASH)
 
+    def label_hash(self, value: Expr, stored: Storage) -> Expr:
+        """64 bits that tell the values of a column apart."""
+        return sql.call("HASH", value)
+
+    def random_id(self, number: Expr, seed: int) -> Expr:
+        """A BIGINT of `ID_BITS` random bits that depends on a 64-bit number and the seed alone."""
+        hashed = sql.call("HASH", sql.call("HASH", number, sql.integer(seed)))
+        return sql.cast(sql.lowest_bits(hashed, ID_BITS), "BIGINT")
+
     def fence(self, steps: Sequence[exp.Select], final: exp.Select) -> None:
         """Make the engine compute a step's columns once, however often later steps use them."""
 
@@ -114,6 +127,9 @@ class SignedHashDialect(Dialect):
 
     def uniform(self, row_id: Expr, seed: int) -> Expr:
         return sql.add(sql.mul(sql.cast(self._hash(row_id, seed), "DOUBLE"), _PER_HASH), 0.5)
+
+    def random_id(self, number: Expr, seed: int) -> Expr:
+        return sql.lowest_bits(self._hash(number, seed), ID_BITS)
 
 
 DUCKDB = Dialect()

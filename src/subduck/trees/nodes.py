@@ -136,6 +136,18 @@ def square(value: Expr) -> Expr:
     return mul(value, value)
 
 
+def remainder(value: Expr, divisor: int) -> Expr:
+    return exp.Mod(this=_operand(value), expression=integer(divisor))
+
+
+def lowest_bits(value: Expr, count: int) -> Expr:
+    return exp.BitwiseAnd(this=_operand(value), expression=integer(2**count - 1))
+
+
+def xor(left: Operand, right: Operand) -> Expr:
+    return exp.BitwiseXor(this=_operand(left), expression=_operand(right))
+
+
 _COMPARISONS: dict[str, type[Expr]] = {
     "=": exp.EQ, "<>": exp.NEQ, "<": exp.LT, "<=": exp.LTE, ">": exp.GT, ">=": exp.GTE,
 }  # fmt: skip
@@ -174,6 +186,8 @@ def case(*branches: tuple[Expr, Operand], default: Operand | None = None) -> Exp
 
 def by_code(code: Expr, options: Sequence[Expr]) -> Expr:
     """The option at a zero-based position."""
+    if len(options) == 1:
+        return options[0]
     return case(*((compare(code, "=", at), option) for at, option in enumerate(options[:-1])), default=options[-1])
 
 

@@ -36,6 +36,8 @@ _FORMULA = record(
     weights=optional(_VARIABLE),
     offset=optional(_VARIABLE),
     schema=by_name(_TYPE).under("types"),
+    weight_type=PLAIN.if_present(),
+    clusters=each(_VARIABLE).if_present(),
 )
 _VARIABLES = record(
     dict,

@@ -14,6 +14,10 @@ class Codec:
     write: Callable[[Any], Any]
     read: Callable[..., Any]
     key: str | None = None  # if the file's is not the field's name
+    is_optional: bool = False  # a file may lack the key, and the field then has its default
+
+    def if_present(self) -> Codec:
+        return replace(self, is_optional=True)
 
     def under(self, key: str) -> Codec:
         return replace(self, key=key)
@@ -62,7 +66,10 @@ def record(build: Callable[..., Any], /, **fields: Codec) -> Codec:
         return {codec.key or name: codec.write(getattr(value, name)) for name, codec in fields.items()}
 
     def read(written: dict[str, Any], **others: Any) -> Any:
-        return build(**{name: codec.read(written[codec.key or name]) for name, codec in fields.items()}, **others)
+        held = {
+            name: codec for name, codec in fields.items() if not codec.is_optional or (codec.key or name) in written
+        }
+        return build(**{name: codec.read(written[codec.key or name]) for name, codec in held.items()}, **others)
 
     return Codec(write, read)
 

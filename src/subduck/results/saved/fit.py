@@ -19,6 +19,9 @@ ESTIMATE = record(
     df_resid=PLAIN,
     is_perfect=PLAIN,
     eta_spread=NUMBER,
+    nclusters=PLAIN.if_present(),
+    least_errors=optional(FLOATS).if_present(),
+    error_noise=optional(NUMBER).under("bse_noise").if_present(),
 )
 # Without the user's own SQL and URLs.
 _STATEMENT = Codec(

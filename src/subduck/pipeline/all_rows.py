@@ -1,0 +1,168 @@
+"""The last step, under `exact` or when a sample leaves the errors too noisy: sum the covariance over all rows.
+
+The same statement sums the gradient, so a Newton step all but closes the gap.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from subduck import limits
+from subduck.errors import ArgumentError, LimitError
+from subduck.methods.base import Solution
+from subduck.numerics.arrays import Floats, inverse, sandwich
+from subduck.numerics.basis import spread
+from subduck.pipeline.clusters import ClusterMeat
+from subduck.pipeline.covariance import Moments, covariance_of, estimate_from, meat_factors
+from subduck.pipeline.noise import Noise
+from subduck.pipeline.scan_plan import ScanPlan
+from subduck.pipeline.solve import Round
+from subduck.pipeline.table import LiveTable
+from subduck.queries.cluster_meat import cluster_meat_query, decode_cluster_meat
+from subduck.queries.moments import Entry, Moment, WorkingColumns
+from subduck.queries.rows import ROWS
+
+# Newton's method doubles its digits in each, so only a loss with a kink or a changing table needs the last.
+_MOST_STEPS = 5
+# The sample carries the sums across a step, rightly to about a tenth. That may change an error by this share, or under
+# `exact` by this one.
+_MOST_CARRIED, _MOST_CARRIED_IF_EXACT = 0.05, 2e-3
+# Without `exact`, more clusters than this are merged, which bounds the engine's memory and adds a noise of 0.07%.
+_MOST_CLUSTERS = 2**20
+
+
+def _has_information(plan: ScanPlan) -> bool:
+    """Whether the covariance rests on an expected curvature."""
+    eta, y = np.zeros((plan.design.equations, 1)), np.ones(1)
+    return not plan.settings.is_sandwich and plan.settings.model.information(eta, y) is not None
+
+
+def _entries(plan: ScanPlan, columns: WorkingColumns) -> list[Entry]:
+    wanted: dict[Moment, bool] = {
+        "frequency": True,
+        "gradient": True,
+        "squares": plan.settings.model.has_dispersion,
+        "hessian": True,
+        "information": _has_information(plan),
+        "meat": plan.settings.is_sandwich and plan.buckets is None,
+    }
+    return [entry for moment, is_wanted in wanted.items() if is_wanted for entry in columns.entries(moment)]
+
+
+def cost_of_sums(latest: Round) -> tuple[int, int]:
+    """The sums that each row adds to, and the most rows that come back."""
+    columns = WorkingColumns.of(latest.plan.design, latest.subsample.basis)
+    return len(_entries(latest.plan, columns)) * len(columns.parts), min(columns.groups, int(latest.plan.usable_rows))
+
+
+def obstacle_to_sums(plan: ScanPlan, columns: WorkingColumns) -> ArgumentError | LimitError | None:
+    model, sums = plan.settings.model, len(_entries(plan, columns))
+    if _has_information(plan) and getattr(model, "row_information", lambda *_: None)(np.zeros(1), np.ones(1)) is None:
+        return ArgumentError(
+            f"exact=True sums the information in SQL, and {type(model).__name__} has it only in NumPy. Write it as "
+            "row_information, or use cov_type='robust'."
+        )
+    values = int(min(columns.groups, plan.usable_rows * len(columns.parts))) * sums
+    if sums > limits.HESSIAN_SUMS or values > limits.HESSIAN_VALUES:
+        return LimitError(
+            f"exact=True would need {sums:,} sums and fetch {values:,} numbers, and the limits are "
+            f"{limits.HESSIAN_SUMS:,} and {limits.HESSIAN_VALUES:,}. Use tolerance=0.001 instead, or fewer terms."
+        )
+    return None
+
+
+def _sampled(latest: Round, parameters: Floats) -> tuple[Floats, Floats]:
+    """The sample's bread and meat."""
+    subsample, objective, model = latest.subsample, latest.solution.objective, latest.subsample.model
+    eta = objective.predictors(parameters)
+    expected = model.information(eta, objective.y) if latest.moments.meat is None else None
+    bread = subsample.basis.gram(expected or model.curvature(eta, objective.y), objective.weights)
+    if latest.moments.meat is None:
+        return bread, 0 * bread
+    weights = objective.weights * meat_factors(subsample)
+    return bread, subsample.basis.outer_total(model.gradient(eta, objective.y), weights)
+
+
+def _stepped(latest: Round, gradient: Floats, hessian: Floats) -> Solution:
+    """After Newton's step. The sample says how far the gradients are from linear along it, which is what is left."""
+    solution, basis, rows = latest.solution, latest.subsample.basis, latest.subsample.rows
+    objective, solver = solution.objective, inverse(hessian)
+    step = -solver @ gradient
+    curvature = latest.subsample.model.curvature(objective.predictors(solution.parameters), rows.y)
+    moves = basis.predictors(step)
+    bends = objective.residuals(solution.parameters + step) - objective.residuals(solution.parameters)
+    for k, m in np.ndindex(len(moves), len(moves)):
+        if (entry := curvature(min(k, m), max(k, m))) is not None:
+            bends[k] -= entry * moves[m]
+    left = basis.total(bends * rows.weights)
+    meat = np.outer(left, left) + basis.outer_total(bends, rows.weights * (rows.weights - rows.frequency))
+    parameters = solution.parameters + step
+    covariance = sandwich(solver, meat) + np.diag(np.spacing(parameters) ** 2)
+    return replace(solution, parameters=parameters, hessian=hessian, sampling_covariance=covariance)
+
+
+def _with(latest: Round, solution: Solution, moments: Moments) -> Round:
+    settings = latest.plan.settings
+    covariance = covariance_of(moments, settings.model.has_dispersion, settings.cov_type)
+    estimate = estimate_from(latest.subsample, solution, moments, covariance, settings)
+    return replace(latest, solution=solution, moments=moments, covariance=covariance, estimate=estimate)
+
+
+def _summed_once(table: LiveTable, columns: WorkingColumns, latest: Round) -> tuple[Round, float]:
+    """Also the largest share by which the step changed an unclustered error."""
+    plan, subsample, before = latest.plan, latest.subsample, latest.solution.parameters
+    coefficients = spread(plan.design.index, subsample.basis.to_raw @ before)
+    sums = table.moments(columns, coefficients, _entries(plan, columns), "covariance")
+    hessian, rows = sums.matrix("hessian"), round(sums.total(ROWS))
+    solution = _stepped(latest, sums.gradient(), hessian)
+    summed = Moments(
+        sums.matrix("information") if _has_information(plan) else hessian,
+        sums.matrix("meat") if plan.settings.is_sandwich and plan.buckets is None else latest.moments.meat,
+        latest.moments.clusters,
+        sums.total(Entry("squares").name),
+        sums.total(Entry("frequency").name) if plan.design.formula.weight_type == "frequency" else rows,
+    )
+    (bread, meat), (moved_bread, moved_meat) = _sampled(latest, before), _sampled(latest, solution.parameters)
+    carried = replace(
+        summed,
+        bread=summed.bread + moved_bread - bread,
+        meat=None if summed.meat is None else summed.meat + moved_meat - meat,
+    )
+    # The table may have grown since the scan.
+    totals = replace(subsample.totals, table_rows=subsample.totals.table_rows + rows - subsample.totals.usable_rows)
+    latest = _with(replace(latest, subsample=replace(subsample, totals=totals)), solution, carried)
+    unmoved = covariance_of(replace(summed, clusters=None), subsample.model.has_dispersion, "robust").unclustered
+    moved = covariance_of(replace(carried, clusters=None), subsample.model.has_dispersion, "robust").unclustered
+    errors, others = (subsample.basis.raw_errors(covariance) for covariance in (moved, unmoved))
+    return latest, float((np.abs(errors - others) / np.maximum(errors, 1e-300)).max())
+
+
+def _with_summed_clusters(table: LiveTable, columns: WorkingColumns, latest: Round) -> Round:
+    plan, ways = latest.plan, latest.subsample.totals.ways
+    assert plan.buckets is not None
+    merged = tuple(way.clusters > 2 * _MOST_CLUSTERS and not plan.settings.exact for way in ways)
+    buckets = replace(plan.buckets, count=_MOST_CLUSTERS, merged=merged)
+    query = cluster_meat_query(table.source, columns, plan.settings.model, latest.estimate.coefficients, buckets)
+    meats, found = decode_cluster_meat(table.engine.fetch(query, "covariance"), columns)
+    counts = [way.clusters if is_merged else count for way, is_merged, count in zip(ways, merged, found, strict=True)]
+    latest = _with(latest, latest.solution, replace(latest.moments, clusters=ClusterMeat.of_ways(list(meats), counts)))
+    none = Noise.none(len(latest.noise.rows))
+    return replace(latest, noise=replace(none, merges=none.merges + any(merged) / np.sqrt(2 * _MOST_CLUSTERS)))
+
+
+def summed_over_all_rows(table: LiveTable, latest: Round, *, with_clusters: bool) -> Round:
+    """Unless `with_clusters`, the scan's totals by cluster will do."""
+    settings, columns = latest.plan.settings, WorkingColumns.of(latest.plan.design, latest.subsample.basis)
+    if (obstacle := obstacle_to_sums(latest.plan, columns)) is not None:
+        raise obstacle
+    tolerance = settings.final_tolerance
+    assert tolerance is not None
+    most_carried = _MOST_CARRIED_IF_EXACT if settings.exact else _MOST_CARRIED
+    for _ in range(_MOST_STEPS):
+        latest, carried = _summed_once(table, columns, latest)
+        if latest.estimate.is_perfect or (latest.estimate.worst[1] <= tolerance / 4 and carried <= most_carried):
+            break
+    latest = replace(latest, noise=replace(latest.noise, rows=0 * latest.noise.rows))
+    return _with_summed_clusters(table, columns, latest) if with_clusters and latest.plan.buckets else latest

@@ -1,0 +1,98 @@
+"""Clustered errors from a scan: how many buckets it gets, and the meat of their totals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from subduck.errors import DataError
+from subduck.methods.base import Solution, Subsample
+from subduck.numerics.arrays import Floats, Ints, sandwich
+from subduck.numerics.basis import Basis
+from subduck.pipeline.profile import Profile
+from subduck.pipeline.settings import Settings
+from subduck.queries.clusters import Buckets
+from subduck.queries.scan_result import BucketTotals
+from subduck.queries.totals import Layout
+
+# Merging clusters into B buckets adds a noise of 1 / sqrt(2B) to an error: from 0.8% to 9%.
+_MOST_BUCKETS, _FEWEST_BUCKETS = 8_192, 64
+# A scan's totals may have a row for every so many of the table's, within these bounds on their rows and numbers.
+_ROWS_PER_GROUP, _FEWEST_GROUPS, _MOST_GROUPS, _MOST_VALUES = 8, 20_000, 500_000, 12_000_000
+# Clusters times parameters that are held at once for a table that was fetched whole.
+_VALUES_AT_ONCE = 4_000_000
+# Two ways count the pairs of rows that share both clusters twice, so their intersection is taken away.
+WAY_SIGNS = (1, 1, -1)
+
+
+def choose_buckets(profile: Profile, settings: Settings) -> Buckets | None:
+    """Each bucket has a group for every cell, so a model with many levels gets fewer."""
+    design, counts = profile.design, profile.rough_clusters
+    if not counts:
+        return None
+    apart = Layout(design, True, joint_cells=1)
+    width = len(apart.sums) + len(design.monomials) + 12
+    groups = min(max(profile.rows // _ROWS_PER_GROUP, _FEWEST_GROUPS), _MOST_GROUPS, _MOST_VALUES // width)
+    cells = sum(map(design.cell_count, apart.parts))
+    merging = max(sum(count > _MOST_BUCKETS / 8 for count in counts), 1)
+    buckets = min(max(groups // (cells * merging), _FEWEST_BUCKETS), _MOST_BUCKETS)
+    merged = tuple(count > 2 * buckets for count in counts)
+    used = sum(buckets if is_merged else count for count, is_merged in zip(counts, merged, strict=True))
+    joint_cells = int(min(groups / (2 * used), Layout.joint_cells))
+    return Buckets(buckets, merged, joint_cells, settings.sql_seed("clusters"))
+
+
+def refuse_one_cluster(subsample: Subsample) -> None:
+    for variable, way in zip(subsample.design.formula.clusters, subsample.totals.ways, strict=False):
+        if way.clusters < 2:
+            raise DataError(
+                f"{variable.name} has one value in the rows used, and clustered errors need two or more clusters. "
+                "Cluster by something finer, or leave cluster= out."
+            )
+
+
+def score_changes(subsample: Subsample, solution: Solution) -> Floats:
+    """(K, n): the part of each row's gradient that the estimate takes from the sample, and not from the totals."""
+    return solution.objective.residuals(solution.parameters) - solution.correction * subsample.start_residuals()
+
+
+def moved_totals(subsample: Subsample, solution: Solution, way: BucketTotals) -> Floats:
+    """(buckets, d): each one's total score, moved from the scan's centre to the estimate by its own sampled rows."""
+    rows, basis, share = subsample.rows, subsample.basis, solution.correction
+    terms = score_changes(subsample, solution) * rows.weights + share * subsample.start_residuals() * rows.frequency
+    totals = basis.group_totals(terms, way.sample_buckets, way.count)
+    return totals if way.gradients is None else totals + share * way.gradients @ basis.to_raw
+
+
+def _outer_total(basis: Basis, terms: Floats, groups: Ints, count: int) -> Floats:
+    meat: Floats = np.zeros((basis.size, basis.size))
+    step = max(_VALUES_AT_ONCE // basis.size, 1)
+    for start in range(0, count, step):
+        rows = np.flatnonzero((groups >= start) & (groups < start + step))
+        totals = basis.take(rows).group_totals(terms[:, rows], groups[rows] - start, min(step, count - start))
+        meat += totals.T @ totals
+    return meat
+
+
+@dataclass(frozen=True)
+class ClusterMeat:
+    total: Floats  # of all ways, before any correction for few clusters
+    counts: tuple[int, ...]  # of the clusters that the user named
+    scores: tuple[Floats, ...] = ()  # each way's moved totals, if it rests on a sample
+
+    @classmethod
+    def of_ways(cls, meats: list[Floats], counts: list[int]) -> ClusterMeat:
+        return cls(np.sum([sign * meat for sign, meat in zip(WAY_SIGNS, meats, strict=False)], 0), tuple(counts[:2]))
+
+
+def sampled_cluster_meat(subsample: Subsample, solution: Solution) -> ClusterMeat:
+    ways, basis = subsample.totals.ways, subsample.basis
+    counts = [way.clusters for way in ways]
+    if subsample.is_whole:
+        terms = solution.objective.residuals(solution.parameters) * subsample.rows.frequency
+        return ClusterMeat.of_ways([_outer_total(basis, terms, way.sample_buckets, way.count) for way in ways], counts)
+    scores = tuple(moved_totals(subsample, solution, way) for way in ways)
+    moved = ClusterMeat.of_ways([totals.T @ totals for totals in scores], counts)
+    # The moves hold the subsampling variance, which an estimate keeps apart.
+    return ClusterMeat(moved.total - sandwich(solution.hessian, solution.sampling_covariance), moved.counts, scores)

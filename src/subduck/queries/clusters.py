@@ -1,0 +1,123 @@
+"""A row's clusters as random ids, the buckets that bound their number, and sketches that count them.
+
+A clustering is a "way". Two ways have a third, their intersection.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from sqlglot import exp
+
+from subduck.formula.parsing import Formula
+from subduck.formula.variables import Scope, Variable, read_column
+from subduck.numerics.arrays import Columns, Floats, Ints
+from subduck.queries.source import Source
+from subduck.trees import nodes as sql
+from subduck.trees.dialects import ID_BITS, Storage
+from subduck.trees.nodes import Expr
+from subduck.trees.steps import Steps
+
+BUCKET = "bucket"
+# The profile finds the id nearest to each of these, which counts the clusters to within about a quarter.
+_TARGETS = [int(target) for target in np.random.default_rng(0).integers(2**ID_BITS, size=16)]
+# A way that was counted at up to twice the buckets keeps its own clusters, so it may have this many times as many.
+_MISCOUNT = 8
+
+
+@dataclass(frozen=True)
+class Buckets:
+    """How a scan groups its totals by cluster."""
+
+    count: int
+    merged: tuple[bool, ...]  # per way, whether its clusters are hashed into `count` buckets
+    joint_cells: int  # as in `Layout`
+    seed: int  # of the ids
+
+    @property
+    def most(self) -> int:
+        return self.count * (1 if all(self.merged) else _MISCOUNT)
+
+    def of_sql(self, ids: Sequence[Expr]) -> list[Expr]:
+        return [sql.remainder(own, self.count) if merged else own for own, merged in zip(ids, self.merged, strict=True)]
+
+
+def way_count(formula: Formula) -> int:
+    return (0, 1, 3)[len(formula.clusters)]
+
+
+def label_names(formula: Formula) -> list[str]:
+    return [f"cluster_label{at + 1}" for at in range(len(formula.clusters))]
+
+
+def id_names(formula: Formula) -> list[str]:
+    return [f"cluster_id{at + 1}" for at in range(way_count(formula))]
+
+
+def _label(variable: Variable, scope: Scope) -> Expr:
+    found, dialect = variable.column_type(scope.schema), scope.dialect
+    floating = found.floating or (variable.kind == "number" and not variable.bare)
+    if not variable.bare:
+        value = scope.level(variable)
+    elif found.collated or floating:
+        value = scope.column(variable.columns[0])
+    else:
+        # As it is stored: a long id would lose digits as a DOUBLE, and a date is slow as text.
+        value = sql.user_column(variable.columns[0])
+    known = sql.negation(sql.is_null(value))
+    if floating:
+        # Whole numbers that were read from text are exact up to here.
+        limit = 2.0**53 if variable.kind == "integer" else float("inf")
+        known = sql.compare(sql.call("ABS", value), "<", limit)
+    by_kind: dict[str, Storage] = {"integer": "integer", "number": "decimal"}
+    stored = "float" if floating else by_kind.get(variable.kind, "other")
+    return sql.case((known, dialect.label_hash(value, stored)))
+
+
+def cluster_labels(source: Source, formula: Formula) -> dict[str, Expr]:
+    """For a statement's first step: a number for each of the row's clusters, or NULL if it has none."""
+    schema, dialect = source.schema, source.dialect
+    scope = Scope(schema, dialect, lambda column: read_column(column, schema[column], dialect))
+    return {name: _label(v, scope) for name, v in zip(label_names(formula), formula.clusters, strict=True)}
+
+
+def have_clusters(formula: Formula) -> list[Expr]:
+    return [sql.negation(sql.is_null(sql.name(label))) for label in label_names(formula)]
+
+
+def add_cluster_ids(steps: Steps, formula: Formula, seed: int) -> list[Expr]:
+    """Add the row's id in each way. An unusable row has the id 0."""
+    names, random_id = id_names(formula), steps.dialect.random_id
+    own = (random_id(sql.name(label), seed + at) for at, label in enumerate(label_names(formula)))
+    ids = steps.add("clusters", {name: sql.call("COALESCE", value, 0) for name, value in zip(names, own, strict=False)})
+    if len(ids) == 2:
+        ids += steps.add("intersections", {names[2]: random_id(sql.xor(*ids), seed + 2)})
+    return ids
+
+
+def nearest_ids(ids: Sequence[Expr]) -> list[Expr]:
+    """Aggregates for `rough_counts`. Unlike an engine's own sketches, they merge over groups and exist everywhere."""
+    return [
+        sql.alias(sql.cast(exp.Min(this=sql.xor(own, target)), "DOUBLE"), f"nearest_{way}_{at}")
+        for way, own in enumerate(ids)
+        for at, target in enumerate(_TARGETS)
+    ]
+
+
+def rough_counts(result: Columns, formula: Formula) -> tuple[float, ...]:
+    """Each way's number of clusters G. The nearest of G random ids is about 1 / G of their range away."""
+    distances = (
+        sum(float(result[f"nearest_{way}_{at}"].min()) for at in range(len(_TARGETS))) / 2**ID_BITS
+        for way in range(way_count(formula))
+    )
+    return tuple((len(_TARGETS) - 1) / max(distance, 1e-15) for distance in distances)
+
+
+def count_in_buckets(ids: Ints, buckets: int) -> int:
+    """The number of clusters, within 1 / sqrt(buckets), from ids that include the least of each bucket."""
+    least: Floats = np.ones(buckets)
+    np.minimum.at(least, ids % buckets, ids / 2**ID_BITS)
+    filled = int((least < 1).sum())
+    return max(round(buckets * filled / least.sum()), len(np.unique(ids)))
