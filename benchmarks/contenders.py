@@ -23,7 +23,7 @@ import workloads
 ROOT, RELEASE = Path(__file__).parents[1], "09d385f"
 
 
-def subduck_fit(workload, seed, method=None, **options):
+def subduck_fit(workload, seed, method=None, formula="y ~ .", **options):
     import subduck
 
     fit = subduck.fit
@@ -34,7 +34,7 @@ def subduck_fit(workload, seed, method=None, **options):
     elif workload.form == "spark":
         source = {"data": options.pop("spark").read.parquet(str(workload.path))}
     yield
-    result = fit("y ~ .", model=workload.model, method=method, seed=seed, **source, **workload.options, **options)
+    result = fit(formula, model=workload.model, method=method, seed=seed, **source, **workload.options | options)
     names = [":".join(map(str, label)) if isinstance(label, tuple) else label for label in result.params.index]
     yield (
         dict(zip(names, result.params, strict=True)),
@@ -119,10 +119,23 @@ def glum_fit(workload, seed, read=load):
 
     yield
     x, y = read(workload)
+    clusters = pd.factorize(x.pop("cluster"))[0] if "cluster" in x else None
     fitted = GeneralizedLinearRegressor(
         family="binomial", alpha=0, drop_first=True, categorical_format="{name}[T.{category}]"
     ).fit(x, y)
+    if workload.options.keys() & {"cluster", "exact"}:
+        fitted.covariance_matrix(x, y, robust=clusters is not None, clusters=clusters)
     yield {"Intercept": fitted.intercept_, **dict(zip(fitted.feature_names_, fitted.coef_, strict=True))}, {}
+
+
+def pyfixest_fit(workload, seed):
+    import pyfixest
+
+    yield
+    rows = pd.read_parquet(workload.path)
+    formula = "y ~ " + " + ".join(rows.columns.drop(["y", "cluster"]))
+    thrifty = {"copy_data": False, "store_data": False, "lean": True}
+    yield pyfixest.feglm(formula, rows, family="logit", vcov={"CRV1": "cluster"}, **thrifty).coef().to_dict(), {}
 
 
 def copy_out(workload):
@@ -238,6 +251,9 @@ CONTENDERS = {
     "floor": floor,
     "tuned floor": lambda workload, seed: floor(workload, seed, tuned_duckdb),
     "subduck": subduck_fit,
+    "unclustered": lambda workload, seed: subduck_fit(workload, seed, formula="y ~ . - cluster", cluster=None),
+    "exact": lambda workload, seed: subduck_fit(workload, seed, exact=True),
+    "pyfixest": pyfixest_fit,
     "0.1.0": last_release,
     "without checks": without_checks,
     "uniform": _method(lambda subduck: subduck.Uniform()),

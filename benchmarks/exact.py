@@ -19,7 +19,7 @@ def _levels(workload):
 
 def _design(frame, levels):
     """Names as subduck gives them, and the matrix."""
-    numbers = frame.drop(columns=["y", *levels])
+    numbers = frame.drop(columns=["y", "cluster", *levels], errors="ignore")
     names, x = ["Intercept", *numbers], np.column_stack([np.ones(len(frame)), numbers.to_numpy(float)])
     if not levels:
         return names, x

@@ -27,6 +27,10 @@ def case_1(rng):
     return designs.mross_case(1, CHUNK, rng)
 
 
+def clustered(rng):
+    return case_1(rng).assign(cluster=rng.integers(1_000_000, size=CHUNK))
+
+
 def rare_events(rng):
     x = designs.normal(rng, CHUNK, designs.decaying(20))
     return designs.frame(x, (rng.random(CHUNK) < expit(0.2 * x.sum(axis=1) - 8.72)).astype(int))
@@ -98,6 +102,14 @@ WORKLOADS = {
     "sorted-y": Workload("10M x 20, sorted by y", ("subduck",), form="sorted by y"),
     "sorted-x": Workload("10M x 20, sorted by x0", ("subduck",), form="sorted by x0"),
     "tight": Workload("10M x 20, tolerance=1e-3", ("subduck",), options={"tolerance": 1e-3}),
+    "clusters": Workload(
+        "10M x 20, 1M clusters",
+        ("subduck", "unclustered", "exact", "glum", "pyfixest"),
+        clustered,
+        table="clustered",
+        options={"cluster": "cluster"},
+    ),
+    "exact": Workload("10M x 20, exact=True", ("subduck", "glum"), options={"exact": True}),
     "rare": Workload("10M x 20, 0.05% events", ("floor", "subduck", "glum"), rare_events, table="rare"),
     "factors": Workload(
         "10M, 5 numbers, factors of 200, 50, 10 levels", ("floor", "subduck", "glum"), factors, table="factors"

@@ -62,3 +62,12 @@ class OneEquationModel(Model):
     def deviance_sql(self, eta: list[Expr], y: Expr) -> Expr | None:
         deviance = self.row_deviance(Symbol(eta[0]), Symbol(y))
         return None if deviance is None else tree_of(deviance)
+
+
+def has_information(model: Model, equations: int) -> bool:
+    """Whether its model-based covariance rests on an expected curvature."""
+    return model.information(np.zeros((equations, 1)), np.ones(1)) is not None
+
+
+def has_information_sql(model: Model) -> bool:
+    return isinstance(model, OneEquationModel) and model.row_information(np.zeros(1), np.ones(1)) is not None

@@ -12,6 +12,7 @@ import numpy as np
 from subduck import limits
 from subduck.errors import ArgumentError, LimitError
 from subduck.methods.base import Solution
+from subduck.models.one_equation import has_information_sql
 from subduck.numerics.arrays import Floats, inverse, sandwich
 from subduck.numerics.basis import spread
 from subduck.pipeline.clusters import ClusterMeat
@@ -33,19 +34,13 @@ _MOST_CARRIED, _MOST_CARRIED_IF_EXACT = 0.05, 2e-3
 _MOST_CLUSTERS = 2**20
 
 
-def _has_information(plan: ScanPlan) -> bool:
-    """Whether the covariance rests on an expected curvature."""
-    eta, y = np.zeros((plan.design.equations, 1)), np.ones(1)
-    return not plan.settings.is_sandwich and plan.settings.model.information(eta, y) is not None
-
-
 def _entries(plan: ScanPlan, columns: WorkingColumns) -> list[Entry]:
     wanted: dict[Moment, bool] = {
         "frequency": True,
         "gradient": True,
         "squares": plan.settings.model.has_dispersion,
         "hessian": True,
-        "information": _has_information(plan),
+        "information": plan.settings.needs_information(plan.design),
         "meat": plan.settings.is_sandwich and plan.buckets is None,
     }
     return [entry for moment, is_wanted in wanted.items() if is_wanted for entry in columns.entries(moment)]
@@ -59,7 +54,7 @@ def cost_of_sums(latest: Round) -> tuple[int, int]:
 
 def obstacle_to_sums(plan: ScanPlan, columns: WorkingColumns) -> ArgumentError | LimitError | None:
     model, sums = plan.settings.model, len(_entries(plan, columns))
-    if _has_information(plan) and getattr(model, "row_information", lambda *_: None)(np.zeros(1), np.ones(1)) is None:
+    if plan.settings.needs_information(plan.design) and not has_information_sql(model):
         return ArgumentError(
             f"exact=True sums the information in SQL, and {type(model).__name__} has it only in NumPy. Write it as "
             "row_information, or use cov_type='robust'."
@@ -77,8 +72,7 @@ def _sampled(latest: Round, parameters: Floats) -> tuple[Floats, Floats]:
     """The sample's bread and meat."""
     subsample, objective, model = latest.subsample, latest.solution.objective, latest.subsample.model
     eta = objective.predictors(parameters)
-    expected = model.information(eta, objective.y) if latest.moments.meat is None else None
-    bread = subsample.basis.gram(expected or model.curvature(eta, objective.y), objective.weights)
+    bread = subsample.basis.gram(latest.plan.settings.bread_rows(eta, objective.y), objective.weights)
     if latest.moments.meat is None:
         return bread, 0 * bread
     weights = objective.weights * meat_factors(subsample)
@@ -118,7 +112,7 @@ def _summed_once(table: LiveTable, columns: WorkingColumns, latest: Round) -> tu
     hessian, rows = sums.matrix("hessian"), round(sums.total(ROWS))
     solution = _stepped(latest, sums.gradient(), hessian)
     summed = Moments(
-        sums.matrix("information") if _has_information(plan) else hessian,
+        sums.matrix("information") if plan.settings.needs_information(plan.design) else hessian,
         sums.matrix("meat") if plan.settings.is_sandwich and plan.buckets is None else latest.moments.meat,
         latest.moments.clusters,
         sums.total(Entry("squares").name),

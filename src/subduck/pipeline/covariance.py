@@ -49,19 +49,17 @@ def meat_factors(subsample: Subsample) -> Floats:
 
 
 def sampled_moments(subsample: Subsample, solution: Solution, bread: Bread, settings: Settings) -> Moments:
-    model, basis, objective, totals = subsample.model, subsample.basis, solution.objective, subsample.totals
-    eta = objective.predictors(solution.parameters)
-    residuals, information = model.gradient(eta, objective.y), model.information(eta, objective.y)
+    basis, objective, totals = subsample.basis, solution.objective, subsample.totals
+    residuals = objective.residuals(solution.parameters)
     squares = solution.squares
     if squares is None or squares < 0:
         squares = float(np.average(residuals[0] ** 2, weights=objective.weights)) * totals.table_frequency
     observations = totals.table_frequency if subsample.design.formula.weight_type == "frequency" else totals.usable_rows
     if not settings.is_sandwich:
-        expected = bread.hessian if information is None else basis.gram(information, bread.weights)
-        return Moments(expected, None, None, squares, observations)
+        return Moments(bread.matrix, None, None, squares, observations)
     meat = basis.outer_total(residuals, bread.weights * meat_factors(subsample))
     clusters = sampled_cluster_meat(subsample, solution) if totals.ways else None
-    return Moments(bread.hessian, meat, clusters, squares, observations)
+    return Moments(bread.matrix, meat, clusters, squares, observations)
 
 
 def covariance_of(moments: Moments, has_dispersion: bool, cov_type: str) -> Covariance:

@@ -5,32 +5,36 @@ A variance is nearly a weighted total over the sample of one term per row, so it
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from subduck.methods.base import Solution, Subsample
-from subduck.numerics.arrays import Floats, Ints, RowMatrices, inverse
+from subduck.numerics.arrays import Floats, Ints, RowMatrices, square_root
 from subduck.numerics.basis import Basis
+from subduck.numerics.sampling import capped_slope
 from subduck.pipeline.bread import Bread
 from subduck.pipeline.clusters import WAY_SIGNS, score_changes
 from subduck.pipeline.covariance import Covariance, Moments, meat_factors
+from subduck.pipeline.settings import Settings
 from subduck.queries.scan_result import BucketTotals
 from subduck.results.estimate import Estimate
 
-# Rows times parameters that the noise is worked out from. The terms of a model-based variance are all much alike,
-# so far fewer do, but never under so many rows for each column.
-_SANDWICH_VALUES, _MODEL_VALUES, _ROWS_PER_COLUMN = 10_000_000, 100_000, 25
+# The noise is worked out from this many rows times parameters, but from no fewer rows than these for each column.
+_SANDWICH_VALUES, _MODEL_VALUES, _ROWS_PER_COLUMN = 300_000, 100_000, 25
 # So that the arrays stay in the processor's cache.
 _VALUES_AT_ONCE = 250_000
+# Estimates at which a sandwich is tried, drawn with the subsampling error. They give its noise to a fifth.
+_TRIALS = 12
+# Random mixes of the parameters, which show a row's leverage to within a factor of two.
+_MIXES = 4
 
 
 @dataclass(frozen=True)
 class Noise:
     """Per reported parameter, by its cause."""
 
-    rows: Floats  # sampling the bread, and a meat of independent rows
+    rows: Floats  # taking the bread, and a meat of independent rows, from a sample and at its estimate
     moves: Floats  # moving the clusters' totals by their sampled rows
     merges: Floats  # merging clusters into buckets
 
@@ -49,36 +53,17 @@ def _predictors(basis: Basis, directions: Floats) -> Floats:
     return np.array([basis.matrix.times(padded[:, equation]) for equation in basis.index])
 
 
-def _form(matrices: RowMatrices, rows: Ints, left: Floats, right: Floats) -> Floats:
+def _entries(matrices: RowMatrices, equations: int) -> dict[tuple[int, int], Floats]:
+    found = {(k, m): matrices(min(k, m), max(k, m)) for k, m in np.ndindex(equations, equations)}
+    return {pair: entry for pair, entry in found.items() if entry is not None}
+
+
+def _form(entries: dict[tuple[int, int], Floats], left: Floats, right: Floats) -> Floats:
+    """(J, n): each row's matrix between its two vectors."""
     total: Floats = np.zeros(left.shape[1:])
-    for k, m in itertools.product(range(len(left)), repeat=2):
-        if (entry := matrices(min(k, m), max(k, m))) is not None:
-            total += entry[rows] * left[k] * right[m]
+    for (k, m), entry in entries.items():
+        total += entry * left[k] * right[m]
     return total
-
-
-class _Terms:
-    """Some of the rows whose selection was left to chance, and the variances of totals over them."""
-
-    def __init__(self, subsample: Subsample, solution: Solution, bread: Bread, values: int) -> None:
-        variances = solution.objective.weights**2 * (1 - np.minimum(subsample.rows.probability, 1))
-        uncertain = np.flatnonzero(variances > 0)
-        most = max(values // subsample.basis.size, _ROWS_PER_COLUMN * subsample.basis.matrix.width)
-        stride = len(uncertain) // most + 1
-        self.rows: Ints = uncertain[::stride]
-        self.basis, self.variances = subsample.basis.take(self.rows), stride * variances[self.rows]
-        self._curvature = None if bread.calibrated_to is None else bread.calibrated_to[self.rows]
-        if self._curvature is not None:
-            squares = self._curvature**2
-            self._solver = inverse(self.basis.gram(lambda k, m: squares, self.variances))
-
-    def variance(self, terms: Floats, *, calibrated: bool = False) -> Floats:
-        """(J, n) to (J,). Calibrated weights leave only the part that their own totals do not explain."""
-        total: Floats = np.einsum("jn,jn,n->j", terms, terms, self.variances)
-        if calibrated and self._curvature is not None:
-            shared = self.basis.matrix.totals(terms * (self._curvature * self.variances))[:, self.basis.index[0] >= 0]
-            total -= ((shared @ self._solver) * shared).sum(axis=1)
-        return total.clip(0)
 
 
 def _merge_noise(way: BucketTotals, sizes: Floats) -> float:
@@ -93,52 +78,128 @@ def _merge_noise(way: BucketTotals, sizes: Floats) -> float:
     return float(np.sqrt(max(collided, 1 / (2 * way.merged_into))))
 
 
-def error_noise(
-    subsample: Subsample, solution: Solution, bread: Bread, moments: Moments, covariance: Covariance, estimate: Estimate
-) -> Noise:
-    count, model, objective = len(estimate.labels), subsample.model, solution.objective
-    if subsample.is_whole or estimate.is_perfect:
-        return Noise.none(count)
-    terms = _Terms(subsample, solution, bread, _MODEL_VALUES if moments.meat is None else _SANDWICH_VALUES)
-    rows, eta = terms.rows, objective.predictors(solution.parameters)
-    residuals, curvature = model.gradient(eta, objective.y), model.curvature(eta, objective.y)
-    reported = estimate.to_reported(subsample.basis.to_raw)
-    # A row's score times one of these is its pull on that parameter.
-    pulls, covariances = reported @ covariance.inverse_bread, reported @ covariance.full
-    ways = []
-    if moments.clusters is not None:
-        sizes = objective.weights * np.abs(residuals).sum(axis=0)
-        listed = zip(WAY_SIGNS, subsample.totals.ways, moments.clusters.scores, strict=False)
-        ways = [(sign, way.sample_buckets[rows], scores, _merge_noise(way, sizes)) for sign, way, scores in listed]
-        changes = score_changes(subsample, solution)[:, rows]
-    variances = np.zeros((3, count))
-    step = max(_VALUES_AT_ONCE // max(len(rows) * len(eta), 1), 4)
-    for some in (slice(start, start + step) for start in range(0, count, step)):
-        pull = _predictors(terms.basis, pulls[some])
-        if moments.meat is None:
-            own = covariance.scale * _form(model.information(eta, objective.y) or curvature, rows, pull, pull)
-            if model.has_dispersion and solution.squares is None:
-                own -= estimate.yardsticks[some, None] * residuals[0, rows] ** 2 / moments.squares
-            variances[0, some] = terms.variance(own)
-            continue
-        within, partner = pull, _predictors(terms.basis, covariances[some])
-        if bread.centres is not None:
-            means, buckets = bread.centres[0].T, bread.centres[1][rows]
-            within, partner = (
-                pull - (pulls[some] @ means)[:, buckets],
-                partner - (covariances[some] @ means)[:, buckets],
-            )
-        own = -2 * _form(curvature, rows, within, partner)
-        if moments.clusters is None:
-            scores = np.einsum("kjn,kn->jn", pull, residuals[:, rows])
-            own += covariance.scale * meat_factors(subsample)[rows] * scores**2
-        else:
+def _thinned(sizes: Floats, most: int) -> tuple[Ints, Floats]:
+    """Evenly spaced rows, closer where they are large, and how many rows each stands for."""
+    if len(sizes) <= most:
+        return np.arange(len(sizes)), np.ones(len(sizes))
+    base = most / (2 * len(sizes))
+    chances = np.minimum(capped_slope(sizes, np.ones(len(sizes)), base, most) * sizes + base, 1)
+    kept = np.flatnonzero(np.diff(np.floor(np.cumsum(chances)), prepend=0) > 0)
+    return kept, 1 / chances[kept]
+
+
+def _rough_terms(subsample: Subsample, solution: Solution, pulls: Floats, is_sandwich: bool) -> Floats:
+    """How large each row's terms may be: its weight and its leverage, and in a sandwich its squared residual."""
+    objective, mixes = solution.objective, np.random.default_rng(0).standard_normal((_MIXES, len(pulls)))
+    sizes: Floats = objective.weights * (_predictors(objective.basis, mixes @ pulls) ** 2).sum(axis=(0, 1))
+    if not is_sandwich:
+        return sizes
+    squares = (objective.residuals(solution.parameters) ** 2).sum(axis=0) * meat_factors(subsample)
+    sizes *= 1 + squares / max(float(np.average(squares, weights=objective.weights)), 1e-300)
+    return sizes
+
+
+class NoiseTerms:
+    """The rows' terms in the variances of the reported parameters, which are taken a few at a time."""
+
+    def __init__(
+        self,
+        subsample: Subsample,
+        solution: Solution,
+        settings: Settings,
+        bread: Bread,
+        moments: Moments,
+        covariance: Covariance,
+        estimate: Estimate,
+    ) -> None:
+        self._solution, self._settings, self._moments, self._estimate = solution, settings, moments, estimate
+        basis, objective, self._scale = subsample.basis, solution.objective, covariance.scale
+        values = (_SANDWICH_VALUES if settings.is_sandwich else _MODEL_VALUES) // len(basis.index) ** 2
+        most = max(values // basis.size, _ROWS_PER_COLUMN * basis.matrix.width)
+        reported = estimate.to_reported(basis.to_raw)
+        # A row's score times one of these is its pull on that parameter.
+        self._pulls, self._covariances = reported @ covariance.inverse_bread, reported @ covariance.full
+        standardised = self._pulls / np.sqrt(np.maximum((self._pulls * reported).sum(axis=1), 1e-300))[:, None]
+        rows, counts = _thinned(_rough_terms(subsample, solution, standardised, settings.is_sandwich), most)
+        self._part = objective.take(rows)
+        self._weights = counts * self._part.weights
+        self._variances = self._weights * self._part.weights * (1 - np.minimum(subsample.rows.probability[rows], 1))
+        self._factors = meat_factors(subsample)[rows]
+        self._curvature, self._residuals = self._derivatives(solution.parameters)
+        self._known = bread.known and bread.known.take(rows)
+        self._solver = np.zeros(0) if self._known is None else self._known.solver(self._variances)
+        self._centres = bread.centres and (bread.centres[0].T, bread.centres[1][rows])
+        self._ways = []
+        if moments.clusters is not None:
+            self._changes = score_changes(subsample, solution)[:, rows]
+            sizes = objective.weights * np.abs(objective.residuals(solution.parameters)).sum(axis=0)
+            listed = zip(WAY_SIGNS, subsample.totals.ways, moments.clusters.scores, strict=False)
+            self._ways = [(sign, s, way.sample_buckets[rows], _merge_noise(way, sizes)) for sign, way, s in listed]
+
+    def _derivatives(self, parameters: Floats) -> tuple[dict[tuple[int, int], Floats], Floats]:
+        eta, y = self._part.predictors(parameters), self._part.y
+        return _entries(self._settings.bread_rows(eta, y), len(eta)), self._settings.model.gradient(eta, y)
+
+    def _variance(self, terms: Floats, *, calibrated: bool) -> Floats:
+        """Of the totals of (J, n) terms. Calibrated weights leave only what the known totals do not explain."""
+        total: Floats = np.einsum("jn,jn,n->j", terms, terms, self._variances)
+        if calibrated and self._known is not None:
+            shared = self._known.matrix.totals(terms * (self._known.curvature * self._variances))
+            total -= ((shared @ self._solver) * shared).sum(axis=1)
+        return total.clip(0)
+
+    def _model_based(self, some: slice) -> list[Floats]:
+        pull = _predictors(self._part.basis, self._pulls[some])
+        terms = self._scale * _form(self._curvature, pull, pull)
+        if self._settings.model.has_dispersion and self._solution.squares is None:
+            terms -= self._estimate.yardsticks[some, None] * self._residuals[0] ** 2 / self._moments.squares
+        return [self._variance(terms, calibrated=True), *np.zeros((2, len(terms)))]
+
+    def _trials(self, rng: np.random.Generator) -> tuple[dict[tuple[int, int], Floats], Floats]:
+        """The change in each row's weighted curvature, (n, T), and its residuals, (K, n, T), at other estimates."""
+        root = square_root(self._solution.sampling_covariance)
+        moves = rng.standard_normal((_TRIALS, len(root))) @ root
+        found = [self._derivatives(self._solution.parameters + move) for move in moves]
+        bends = {
+            pair: np.array([self._weights * (curvature[pair] - entry) for curvature, _ in found]).T
+            for pair, entry in self._curvature.items()
+        }
+        return bends, np.stack([residuals for _, residuals in found], axis=-1)
+
+    def _sandwich(self, some: slice, bends: dict[tuple[int, int], Floats], tried: Floats) -> list[Floats]:
+        pulls, covariances, residuals = self._pulls[some], self._covariances[some], self._residuals
+        pull, partner = (_predictors(self._part.basis, directions) for directions in (pulls, covariances))
+        # (J, T): the change in each variance at each other estimate.
+        shifts = -2 * np.sum([(pull[k] * partner[m]) @ bend for (k, m), bend in bends.items()], axis=0)
+        within = pull
+        if self._centres is not None:
+            means, buckets = self._centres
+            within, partner = pull - (pulls @ means)[:, buckets], partner - (covariances @ means)[:, buckets]
+        terms, (moves, merges) = -2 * _form(self._curvature, within, partner), np.zeros((2, len(pulls)))
+        if self._ways:
             totals = np.zeros(pull.shape[1:])
-            for sign, buckets, scores, merging in ways:
-                by_bucket = pulls[some] @ scores.T
+            for sign, scores, buckets, merging in self._ways:
+                by_bucket = pulls @ scores.T
                 totals += sign * by_bucket[:, buckets]
-                variances[2, some] += (2 * merging * covariance.scale * (by_bucket**2).sum(axis=1)) ** 2
-            variances[1, some] = terms.variance(2 * covariance.scale * totals * np.einsum("kjn,kn->jn", pull, changes))
-        variances[0, some] = terms.variance(own, calibrated=True)
-    # An error changes by half as much as its variance.
-    return Noise(*np.sqrt(variances) / (2 * estimate.yardsticks) * ~estimate.unknown)
+                merges += (2 * merging * self._scale * (by_bucket**2).sum(axis=1)) ** 2
+            slopes = 2 * self._scale * totals * pull
+            moves = self._variance(np.einsum("kjn,kn->jn", slopes, self._changes), calibrated=False)
+            drifts = (slopes * self._weights @ (tried - residuals[..., None])).sum(axis=0)
+            moves += (drifts**2).mean(axis=1)
+        else:
+            terms += self._scale * self._factors * np.einsum("kjn,kn->jn", pull, residuals) ** 2
+            for k, m in np.ndindex(len(pull), len(pull)):
+                growth = tried[k] * tried[m] - (residuals[k] * residuals[m])[:, None]
+                shifts += self._scale * (pull[k] * pull[m] * (self._weights * self._factors)) @ growth
+        return [self._variance(terms, calibrated=True) + np.mean(shifts**2, axis=1), moves, merges]
+
+    def noise(self, rng: np.random.Generator) -> Noise:
+        step = max(_VALUES_AT_ONCE // max(self._residuals.size, 1), 4)
+        pieces = [slice(start, start + step) for start in range(0, len(self._pulls), step)]
+        if self._settings.is_sandwich:
+            trials = self._trials(rng)
+            variances = np.hstack([self._sandwich(some, *trials) for some in pieces])
+        else:
+            variances = np.hstack([self._model_based(some) for some in pieces])
+        # An error changes by half as much as its variance.
+        return Noise(*np.sqrt(variances) / (2 * self._estimate.yardsticks) * ~self._estimate.unknown)

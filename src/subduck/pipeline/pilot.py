@@ -14,6 +14,7 @@ from subduck.models import Model
 from subduck.numerics.basis import Basis
 from subduck.numerics.conditioning import lone_rows
 from subduck.pipeline import blocks
+from subduck.pipeline.bread import bread_monomials
 from subduck.pipeline.clusters import choose_buckets
 from subduck.pipeline.pilot_fit import ROUGH, steady_fit
 from subduck.pipeline.profile import Profile, take_profile
@@ -141,6 +142,12 @@ def _from_pilot(
     return None
 
 
+def _with_totals(plan: ScanPlan, profile: Profile) -> ScanPlan:
+    """With the totals that the covariance needs."""
+    buckets = choose_buckets(profile, plan.settings)
+    return replace(plan, buckets=buckets, bread_monomials=bread_monomials(plan.design, plan.settings, buckets))
+
+
 def take_pilot(engine: Engine, source: Source, profile: Profile, settings: Settings) -> ScanPlan:
     """Without a usable pilot the scan is uniform, and names any problem. A small table is fetched whole."""
     design = profile.design
@@ -148,10 +155,10 @@ def take_pilot(engine: Engine, source: Source, profile: Profile, settings: Setti
     if max(pilot_size, size) >= profile.rows:
         size = profile.rows
     elif (plan := _from_pilot(engine, source, profile, settings, pilot_size, size)) is not None:
-        return replace(plan, buckets=choose_buckets(profile, settings))
+        return _with_totals(plan, profile)
     if not profile.thorough:
         profile = take_profile(engine, source, design.formula, settings.model, thorough=True)
         return take_pilot(engine, source, profile, settings)
     scheme = Scheme(np.zeros(design.index.shape), size, size / profile.rows)
-    unprobed, buckets = np.zeros(design.size, bool), choose_buckets(profile, settings)
-    return ScanPlan(settings, design, scheme, profile.table_rows, profile.rows, unprobed, buckets=buckets)
+    plan = ScanPlan(settings, design, scheme, profile.table_rows, profile.rows, np.zeros(design.size, bool))
+    return _with_totals(plan, profile)

@@ -24,8 +24,8 @@ from subduck.results.log import FitLog
 _PASSES = ("hessian", "quantile", "scan", "separation", "covariance", "crossings")
 # With fewer clusters, intervals are known to be too short.
 _FEW_CLUSTERS = 50
-# A standard error this noisy may well be off by a quarter.
-_ALARMING_NOISE = 0.08
+# A standard error this noisy may well be off by a third.
+_ALARMING_NOISE = 0.15
 
 
 def count_crossings(engine: Engine, source: Source, estimate: Estimate) -> int:

@@ -60,7 +60,6 @@ _SCHEME = record(
     guard=_SCORE,
     floors=_RATES,
     probe=optional(FLOATS),
-    with_curvature=PLAIN.if_present(),
     **dict.fromkeys(("size", "with_totals", "replacement"), PLAIN),
     **dict.fromkeys(("base", "slope", "top_slope", "guard_slope", "surplus"), NUMBER),
     **dict.fromkeys(("threshold", "cut"), optional(NUMBER)),
@@ -81,6 +80,7 @@ _SCAN = record(
     scheme=_SCHEME,
     pilot=_PILOT,
     buckets=_BUCKETS.if_present(),
+    bread_monomials=PLAIN.if_present(),
 )
 _STATEMENT = record(Statement, step=PLAIN, seconds=PLAIN, rows=PLAIN, sql=PLAIN, shareable_sql=PLAIN)
 _PLAN = record(

@@ -14,7 +14,7 @@ from subduck.numerics.arrays import Mask
 from subduck.pipeline.settings import Settings, largest_size
 from subduck.pipeline.table import LiveTable
 from subduck.queries.clusters import Buckets
-from subduck.queries.scan import layout_of, scan_query
+from subduck.queries.scan import scan_query
 from subduck.queries.scheme import CellRates, Scheme
 from subduck.queries.source import Source
 from subduck.queries.totals import Layout
@@ -40,11 +40,20 @@ class ScanPlan:
     probed: Mask  # parameters whose aliasing the scheme's probe puts to the whole table
     pilot: PooledPilot | None = None
     buckets: Buckets | None = None
+    bread_monomials: tuple[int, ...] = ()
     attempt: int = 0
 
     @cached_property
     def layout(self) -> Layout:
-        return layout_of(self.design, self.scheme, self.buckets)
+        design, scheme = self.design, self.scheme
+        # With a threshold the strata are: the two classes in the middle region, then their settled rows.
+        layout = Layout(design, scheme.with_totals, 1 if scheme.threshold is None else 4)
+        if scheme.with_totals and self.bread_monomials:
+            is_expected = self.settings.needs_information(design)
+            layout = replace(layout, bread_monomials=self.bread_monomials, bread_is_expected=is_expected)
+        if self.buckets is not None:
+            layout = replace(layout, buckets=self.buckets, joint_cells=self.buckets.joint_cells)
+        return layout
 
     @property
     def is_exact(self) -> bool:

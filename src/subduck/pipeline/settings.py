@@ -13,6 +13,8 @@ from subduck.errors import ArgumentError, LimitError
 from subduck.formula.design import Design
 from subduck.methods import Method
 from subduck.models import Model
+from subduck.models.one_equation import has_information
+from subduck.numerics.arrays import Floats, RowMatrices
 
 # It widens intervals by 4%, which changes no conclusion.
 DEFAULT_TOLERANCE = 0.3
@@ -105,6 +107,13 @@ class Settings:
     def is_sandwich(self) -> bool:
         return self.cov_type != "model"
 
+    def bread_rows(self, eta: Floats, y: Floats) -> RowMatrices:
+        """What a covariance inverts the total of: the curvature, or if it is model-based any expected one."""
+        return (None if self.is_sandwich else self.model.information(eta, y)) or self.model.curvature(eta, y)
+
+    def needs_information(self, design: Design) -> bool:
+        return not self.is_sandwich and has_information(self.model, design.equations)
+
     @property
     def final_tolerance(self) -> float | None:
         """Under `exact` the scans stop at `tolerance`, and the sums over all rows close the rest."""
@@ -167,7 +176,7 @@ def _aim(design: Design) -> float:
 
 def _aim_with_clusters(design: Design, clusters: float) -> float:
     """Lower, since the widening counts against the errors' bound, and the gap adds gap / sqrt(clusters) of noise."""
-    return min(0.4 if design.factors else 0.55, 0.04 * math.sqrt(max(clusters, 30)))
+    return min(0.4 if design.factors else 0.48, 0.04 * math.sqrt(max(clusters, 30)))
 
 
 def _automatic_size(rows: int, design: Design, tolerance: float, aim: float, may_rescan: bool) -> int:

@@ -16,7 +16,7 @@ from subduck.pipeline.bread import bread_of
 from subduck.pipeline.checks import raise_for_problems
 from subduck.pipeline.clusters import refuse_one_cluster
 from subduck.pipeline.covariance import Covariance, Moments, covariance_of, estimate_from, sampled_moments
-from subduck.pipeline.noise import Noise, error_noise
+from subduck.pipeline.noise import Noise, NoiseTerms
 from subduck.pipeline.pilot_fit import ROUGH, steady_fit
 from subduck.pipeline.scan_plan import ScanPlan
 from subduck.pipeline.separation import sample_direction, separation_error
@@ -131,13 +131,13 @@ def solve(plan: ScanPlan, scanned: Columns) -> Round | BadSample:
     if direction is not None or not solution.converged:
         reason = "Newton's method did not converge" if direction is None else "the sample was separated"
         return BadSample(reason, subsample=subsample, direction=direction)
-    bread = bread_of(subsample, solution)
+    bread = bread_of(subsample, solution, settings)
     moments = sampled_moments(subsample, solution, bread, settings)
     covariance = covariance_of(moments, settings.model.has_dispersion, settings.cov_type)
     estimate = estimate_from(subsample, solution, moments, covariance, settings)
-    doubt = None
+    noise, doubt, rng = Noise.none(len(estimate.labels)), None, settings.rng("verify", plan.attempt)
     if not estimate.is_perfect:
-        rng = settings.rng("verify", plan.attempt)
         doubt = find_doubt(subsample, solution, covariance.unclustered, settings.is_sandwich, rng)
-    noise = error_noise(subsample, solution, bread, moments, covariance, estimate)
+    if not (estimate.is_perfect or is_whole):
+        noise = NoiseTerms(subsample, solution, settings, bread, moments, covariance, estimate).noise(rng)
     return Round(plan, subsample, solution, moments, covariance, estimate, noise, doubt)

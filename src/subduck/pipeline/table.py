@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -44,10 +44,7 @@ class LiveTable:
         """The method's scheme for a scan that is centred on the pilot's estimate."""
         method = self.settings.method
         blank = Scheme(pilot.coefficients, size, size / self.rows, floors=floors, probe=probe)
-        scheme = method.aim(pilot, guarded(blank, pilot, self) if method.needs_guard else blank, self)
-        # A sandwich has the Hessian's noise twice. With several equations, its totals would cost more than the scan.
-        steadied = method.sums_gradients and self.settings.is_sandwich and self.design.equations == 1
-        return replace(scheme, with_curvature=steadied and not self.settings.exact)
+        return method.aim(pilot, guarded(blank, pilot, self) if method.needs_guard else blank, self)
 
     def _refuse_above(self, count: float, limit: int, what: str) -> None:
         if count > limit:

@@ -6,9 +6,7 @@ from dataclasses import replace
 
 from sqlglot import exp
 
-from subduck.formula.design import Design
 from subduck.models.base import Model, SqlDerivatives
-from subduck.queries.clusters import Buckets
 from subduck.queries.rows import KEY, OUTCOME, RATE, ROWS, RowSql, carried_names, code_names, value_names
 from subduck.queries.scheme import DISTANCE, Scheme
 from subduck.queries.scores import score_steps
@@ -22,13 +20,6 @@ PLAN_ID, RESULT_ROWS, SQUARES = "plan_id", "result_rows", "squared_residuals"
 # The key of the row that counts the others, on an engine that needs one.
 COUNT_KEY = -(2**40)
 _DRAW = "draw"
-
-
-def layout_of(design: Design, scheme: Scheme, buckets: Buckets | None) -> Layout:
-    # With a threshold the strata are: the two classes in the middle region, then their settled rows.
-    strata = 1 if scheme.threshold is None else 4
-    layout = Layout(design, scheme.with_totals, strata, with_curvature=scheme.with_curvature)
-    return layout if buckets is None else replace(layout, buckets=buckets, joint_cells=buckets.joint_cells)
 
 
 def row_limit(layout: Layout, scheme: Scheme) -> int:
@@ -89,7 +80,7 @@ def _gather(
         columns=columns,
         stratum=stratum,
         aggregates=aggregates,
-        curvature=derivatives.curvature(0, 0) if layout.with_curvature else None,
+        curvature=derivatives.information if layout.bread_is_expected else derivatives.curvature(0, 0),
     )
 
 

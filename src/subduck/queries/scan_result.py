@@ -20,8 +20,9 @@ from subduck.queries.totals import Layout
 class CurvatureTotals:
     """By group: the total curvature of the unselected rows, and that of their design rows times it."""
 
+    monomials: tuple[int, ...]
     plain: Floats
-    columns: Floats  # (groups, d)
+    columns: Floats  # (groups, d); zero for any other monomial
 
 
 @dataclass(frozen=True)
@@ -71,10 +72,11 @@ def counted_rows(result: Columns) -> tuple[Columns, int | None]:
 
 def _curvature(result: Columns, layout: Layout, groups: Ints, count: int, way: int = 0) -> CurvatureTotals | None:
     held = layout.first_part(result, way)
-    if not (layout.with_curvature and held.any()):
+    if not (layout.bread_monomials and held.any()):
         return None
     plain = np.bincount(groups[held], np.asarray(result[layout.curvature_sums[(0,), 0]][held], float), count)
-    return CurvatureTotals(plain.astype(float), layout.grouped(result, layout.curvature_sums, groups, count, way))
+    columns = layout.grouped(result, layout.curvature_sums, groups, count, way)
+    return CurvatureTotals(layout.bread_monomials, plain.astype(float), columns)
 
 
 def _by_bucket(result: Columns, layout: Layout, way: int) -> BucketTotals:

@@ -91,7 +91,6 @@ class Scheme:
     surplus: float = 1.0  # with replacement, the expected counts as a multiple of `size`
     guard: Score | None = None  # rows with guard_slope * frequency * guard >= 1 are always taken
     guard_slope: float = 0.0
-    with_curvature: bool = False  # of one equation: also sum their design rows times their curvature
 
     def scaled(self, factor: float) -> Scheme:
         rates = {name: getattr(self, name) * factor for name in ("base", "slope", "top_slope", "guard_slope")}

@@ -49,7 +49,8 @@ class Layout:
     strata: int = 1
     joint_cells: int = 2_500
     buckets: Buckets | None = None
-    with_curvature: bool = False  # the design's rows are also summed with their curvature as the multiplier
+    bread_monomials: tuple[int, ...] = ()  # these are also summed with the curvature as the multiplier
+    bread_is_expected: bool = False  # or with the information
 
     @cached_property
     def parts(self) -> list[tuple[int, ...]]:
@@ -86,8 +87,7 @@ class Layout:
 
     @cached_property
     def curvature_sums(self) -> dict[tuple[Channel, int], str]:
-        monomials = sorted({0, *(block.monomial for block in self.design.blocks)}) if self.with_curvature else []
-        return {((0,), monomial): f"curvature_{monomial}" for monomial in monomials}
+        return {((0,), monomial): f"curvature_{monomial}" for monomial in self.bread_monomials}
 
     def row_columns(self, row: RowSql) -> dict[str, Expr | None]:
         """What `gather` multiplies and sums, for rows of the table."""
@@ -127,7 +127,7 @@ class Layout:
             keys[BUCKET] = sql.case((apart, 0), *by_way, default=last)
             aggregates = {**aggregates, **{own.name: sql.call("MIN", own) for own in ids}}
         named = {f"{step}_{name.removeprefix('row_')}": value for name, value in keys.items()}
-        if self.with_curvature:
+        if self.bread_monomials:
             named["curvature"] = sql.case((apart, 0.0), default=sql.mul(curvature, row.frequency))
         by_channel: dict[Channel, Expr | None] = {(): None}
         for number, channel in enumerate(self.channels if self.with_totals else (), 1):
@@ -177,12 +177,13 @@ class Layout:
         design = self.design
         totals: Floats = np.zeros((count, design.size))
         slots = [self._slots(result, way * len(self.parts) + at) for at in range(len(self.parts))]
+        places = [np.flatnonzero(held) for held, _, _ in slots]
         for block in design.blocks if self.with_totals else ():
             at = next(at for at, part in enumerate(self.parts) if set(block.factors) <= set(part))
-            held, _, cells = slots[at]
+            held, cells = places[at], slots[at][2]
             columns = block.columns[design.cells(block.factors, design.codes(self.parts[at], cells))]
             used = columns >= 0
-            for channel in block.channels:
+            for channel in (channel for channel in block.channels if (channel, block.monomial) in sums):
                 values = np.asarray(result[sums[channel, block.monomial]][held], float)
                 np.add.at(totals, (groups[held][used], design.index[channel[0], columns[used]]), values[used])
         return totals
