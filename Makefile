@@ -12,7 +12,7 @@ demo: .venv-demo/installed
 test: .venv/installed
 	.venv/$(PYTEST)
 
-test-long: .venv/installed
+test-long: .venv/installed-dev
 	.venv/$(PYTEST) -m "statistical or slow"
 
 test-lowest: .venv-lowest/installed
@@ -28,7 +28,7 @@ test-manual: .venv/installed-dev
 	.venv/$(PYTEST) -m manual
 
 # The statistical tests with all their seeds.
-validate: .venv/installed
+validate: .venv/installed-dev
 	.venv/$(PYTEST) --thorough -rP -m statistical
 	.venv/$(PYTEST) --thorough -m "" tests/test_properties.py
 

@@ -91,7 +91,7 @@ STEPS = {
     "candidates": "The few rows that passed, packed together, beside the totals of the rest.",
     "sample_and_totals_split": "Selected rows and unusable ones stay out of the totals.",
     "sample_and_totals_groups": "A selected row is a group of its own. Any other joins the totals.",
-    "sample_and_totals": "The sample, and the gradient totals or centroid sums.",
+    "sample_and_totals": "The sample, and the totals of gradients and curvature, or the centroids' sums.",
 }
 
 

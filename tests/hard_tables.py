@@ -129,7 +129,7 @@ def _designs(case):
     return np.array([np.hstack([x, 0 * x]), np.hstack([0 * x, x])]) if case.model == "softmax" else x[None]
 
 
-def exact_fit(case, start=None):
+def exact_fit(case, start=None, clusters=None):
     """The estimate and its standard errors. None if there is no minimum. The loss is convex, so any start will do."""
     model, y, designs = case.model, case.table.y.to_numpy(), _designs(case)
     w = case.table.w.to_numpy() if "w" in case.table else np.ones(len(y))
@@ -163,7 +163,11 @@ def exact_fit(case, start=None):
         else:
             return None
     bread = np.linalg.inv(hessian + 1e-12 * np.eye(len(b)))
-    if case.options.get("cov_type") == "robust":
+    if clusters is not None:
+        totals = pd.DataFrame(np.einsum("knd,kn->nd", designs, w * residuals)).groupby(clusters).sum().to_numpy()
+        correction = len(totals) / (len(totals) - 1) * (w.sum() - 1) / (w.sum() - len(b))
+        covariance = correction * bread @ totals.T @ totals @ bread
+    elif case.options.get("cov_type") == "robust":
         covariance = bread @ meat @ bread
     elif model in ("gamma", "gaussian"):
         dispersion = w @ residuals[0] ** 2 / (w.sum() - len(b))

@@ -5,6 +5,7 @@ import warnings
 import formulaic
 import numpy as np
 import scipy.optimize
+import scipy.sparse
 import scipy.stats
 import statsmodels.api as sm
 from scipy.special import expit
@@ -22,13 +23,35 @@ def matrices(formula, table):
     return np.asarray(outcome, float)[:, -1], design.astype(float)
 
 
-def glm(formula, table, model="logistic", cov_type="nonrobust", **options):
+def glm(formula, table, model="logistic", cov_type="nonrobust", cov_kwds=None, **options):
     y, design = matrices(formula, table)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return sm.GLM(y, design, family=FAMILIES[model], **options).fit(
-            tol=1e-12, tol_criterion="params", cov_type=cov_type, maxiter=60
+            tol=1e-12, tol_criterion="params", cov_type=cov_type, cov_kwds=cov_kwds, maxiter=60
         )
+
+
+def clustered_logit(formula, table, cluster):
+    """Estimates and one-way clustered errors, from sparse matrices, for tables that would take statsmodels minutes."""
+    outcome, design = formulaic.model_matrix(formula, table, output="sparse")
+    y, x = outcome.toarray()[:, -1], scipy.sparse.csr_array(design)
+    params, step = np.zeros(x.shape[1]), 1.0
+    while np.abs(step).max() > 1e-7:
+        fitted = expit(x @ params)
+        bread = np.linalg.inv((x.T @ x.multiply((fitted * (1 - fitted))[:, None])).toarray())
+        params += (step := bread @ (x.T @ (y - fitted)))
+    members = scipy.sparse.csr_array((y - fitted, (table[cluster].factorize()[0], np.arange(len(y)))))
+    totals, count = members @ x, members.shape[0]
+    correction = count / (count - 1) * (len(y) - 1) / (len(y) - len(params))
+    return params, np.sqrt(correction * np.diag(bread @ (totals.T @ totals).toarray() @ bread))
+
+
+def assert_equals(fit, params, bse):
+    """To a thousandth: of a standard error, and relative."""
+    known = fit.params.notna().to_numpy()
+    np.testing.assert_allclose((fit.params.to_numpy()[known] - np.asarray(params)) / np.asarray(bse), 0, atol=1e-3)
+    np.testing.assert_allclose(fit.bse[known], bse, rtol=1e-3)
 
 
 def distances(fit, reference):

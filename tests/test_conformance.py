@@ -11,7 +11,7 @@ from subduck import MROSS, OSMAC, Multinomial
 
 import generate_sql
 import tables
-from references import assert_within_own_error, distances, glm
+from references import assert_equals, assert_within_own_error, distances, glm
 from tables import PAIRS, exact
 from warehouses import TABLE
 
@@ -195,3 +195,44 @@ def test_the_scripts_in_sql_run_and_are_current(engine):
         assert profile.row_count.sum() == 2 * len(scores) == 2 * scan.row_count.sum() == 200_000
         assert len(pilot) == pytest.approx(2_000, rel=0.1)
         assert (scan.row_key >= 0).sum() == pytest.approx(scores.probability.sum(), abs=4 * 2_000**0.5)
+
+
+@pytest.mark.parametrize("cluster", ["id % 90", "id", ["h", "id // 50"]], ids=str)
+def test_clustered_errors(engine, cluster):
+    formula = "c ~ x + log(z) + g + b"
+    options = {"model": "poisson", "weights": "w", "weight_type": "sampling", "cluster": cluster}
+    whole = exact(formula, TABLE, **options)
+    summed = subduck.fit(formula, "mixed", con=engine.con, exact=True, **SIZES, **options)
+    assert_equals(summed, whole.params, whole.bse)
+    assert summed.nclusters == whole.nclusters
+    plan = subduck.plan(formula, "mixed", con=engine.con, size=6_000, pilot_size=6_000, **options)
+    finished = plan.finish(engine.query(plan.scan_sql()))
+    assert_within_own_error(finished, whole.params)
+    np.testing.assert_allclose(finished.bse, whole.bse, rtol=0.02 + 4 * finished.bse_noise)
+    np.testing.assert_allclose(finished.nclusters, whole.nclusters, rtol=0.08 * (cluster == "id"))
+
+
+@pytest.mark.parametrize(("model", "cov_type"), [("gamma", "model"), ("cumulative", "HC1"), ("dwd", "HC0")])
+def test_exact_fits(engine, model, cov_type):
+    options = {"model": model, "weights": "w", "weight_type": "precision", "offset": "z / 10", "cov_type": cov_type}
+    whole = exact(formula_for(model), TABLE, **options)
+    fit = subduck.fit(formula_for(model), "mixed", con=engine.con, exact=True, **SIZES, **options)
+    assert_equals(fit, whole.params, whole.bse)
+
+
+def test_clusters_of_every_type_are_told_apart(engine):
+    text = {"duckdb": "VARCHAR", "postgres": "TEXT", "spark": "STRING"}[engine.dialect]
+    labels = {
+        # Its halves cancel in a hash that folds them.
+        "folded": "(id % 40) * 4294967297",
+        "long": "CAST(id % 40 - 20 AS DECIMAL(30, 0)) + CAST(sign(id % 40 - 20) AS INT) * 100000000000000000000",
+        "dated": "DATE '2020-01-01' + CAST(id % 40 AS INT)",
+        "cased": f"concat(CASE WHEN id % 2 = 0 THEN 'a' ELSE 'A' END, CAST(id % 40 - id % 2 AS {text}))",
+        "signed": "CAST(id % 40 AS FLOAT) * CASE WHEN id % 80 = 0 THEN -1 ELSE 1 END",
+    }
+    data = f"SELECT x, y, {', '.join(f'{value} AS {name}_id' for name, value in labels.items())} FROM mixed"
+    reference = glm("y ~ x", TABLE, cov_type="cluster", cov_kwds={"groups": TABLE.id % 40})
+    for name in labels:
+        fit = subduck.fit("y ~ x", data, con=engine.con, cluster=f"{name}_id", size=20_000)
+        assert fit.nclusters == [40], name
+        assert_equals(fit, reference.params, reference.bse)

@@ -26,10 +26,8 @@ def _message(problem: Problem, count: int, model: Model, totals: Totals) -> str:
         ),
         "negative weight": f"The weights {subject} are negative in {rows}. Weights must be zero or more.",
         "new level": f"{subject} has a new level in {rows}. {changed}",
-        "cluster": (
-            f"The cluster {subject} is infinite or undefined in {rows}, or a whole number too long to tell apart "
-            "here. Leave those rows out with where=, or read the column as text."
-        ),
+        "cluster": (f"The cluster {subject} is infinite or undefined in {rows}. Leave them out with where=."),
+        "long id": f"The cluster {subject} has whole numbers too long to tell apart here. Cast it to text.",
         "outcome": f"The outcome {subject} has a new class in {rows}. {changed}",
         "overflow": f"The terms overflow in {rows}. Rescale the largest columns, as in I(x / 1e100).",
     }[problem.cause]
@@ -44,4 +42,5 @@ def raise_for_problems(sample: Rows, totals: Totals, model: Model, missing: str)
             "or leave out rows that use a huge number to mean missing."
         )
     if fatal:
-        raise DataError(" ".join(_message(problem, count, model, totals) for problem, count in fatal[:3]))
+        error = DataError(" ".join(_message(problem, count, model, totals) for problem, count in fatal[:3]))
+        raise error.converting(fatal[0][0].subject, "text") if fatal[0][0].cause == "long id" else error

@@ -18,6 +18,8 @@ from subduck.queries.totals import Layout
 
 # Merging clusters into B buckets adds a noise of 1 / sqrt(2B) to an error: from 0.8% to 9%.
 _MOST_BUCKETS, _FEWEST_BUCKETS = 8_192, 64
+# Under `exact` they only size the gap, and so few stay in the processor's cache.
+_EXACT_BUCKETS = 256
 # A scan's totals may have a row for every so many of the table's, within these bounds on their rows and numbers.
 _ROWS_PER_GROUP, _FEWEST_GROUPS, _MOST_GROUPS, _MOST_VALUES = 8, 20_000, 500_000, 12_000_000
 # Clusters times parameters that are held at once for a table that was fetched whole.
@@ -37,6 +39,7 @@ def choose_buckets(profile: Profile, settings: Settings) -> Buckets | None:
     cells = sum(map(design.cell_count, apart.parts))
     merging = max(sum(count > _MOST_BUCKETS / 8 for count in counts), 1)
     buckets = min(max(groups // (cells * merging), _FEWEST_BUCKETS), _MOST_BUCKETS)
+    buckets = min(buckets, _EXACT_BUCKETS) if settings.exact else buckets
     merged = tuple(count > 2 * buckets for count in counts)
     used = sum(buckets if is_merged else count for count, is_merged in zip(counts, merged, strict=True))
     joint_cells = int(min(groups / (2 * used), Layout.joint_cells))

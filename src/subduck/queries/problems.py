@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from subduck.formula.design import Design
+from subduck.formula.variables import Variable
 from subduck.queries.clusters import have_clusters
 from subduck.queries.rows import KEY, RowSql
 from subduck.queries.source import ROW_ID
@@ -13,7 +14,7 @@ from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
 Cause = Literal[
-    "missing", "zero weight", "not finite", "negative weight", "new level", "cluster", "outcome", "overflow"
+    "missing", "zero weight", "not finite", "negative weight", "new level", "cluster", "long id", "outcome", "overflow"
 ]
 
 
@@ -21,6 +22,13 @@ Cause = Literal[
 class Problem:
     cause: Cause
     subject: str  # a column or a term
+
+
+def _cluster_problem(variable: Variable) -> Problem:
+    """Why a row may have no cluster, though none of its columns is missing."""
+    if variable.bare and variable.kind == "integer":
+        return Problem("long id", variable.columns[0])
+    return Problem("cluster", variable.name)
 
 
 def problems(design: Design) -> list[Problem]:
@@ -34,7 +42,7 @@ def problems(design: Design) -> list[Problem]:
         *(Problem("not finite", name) for name in dict.fromkeys(variable.name for variable in variables)),
         *(Problem("negative weight", variable.name) for variable in weights),
         *(Problem("new level", factor.variable.name) for factor in design.factors),
-        *(Problem("cluster", variable.name) for variable in formula.clusters),
+        *(_cluster_problem(variable) for variable in formula.clusters),
         Problem("outcome", formula.outcome.name),
         Problem("overflow", ""),
     ]
@@ -69,7 +77,7 @@ def _conditions(row: RowSql) -> dict[Problem, Expr]:
         found[Problem("negative weight", formula.weights.name)] = sql.compare(row.frequency, "<", 0)
     if row.raw_outcome is not None:
         for variable, has_cluster in zip(formula.clusters, have_clusters(formula), strict=True):
-            found[Problem("cluster", variable.name)] = sql.negation(has_cluster)
+            found[_cluster_problem(variable)] = sql.negation(has_cluster)
     if row.known_outcome is not None:
         found[Problem("outcome", formula.outcome.name)] = sql.negation(row.known_outcome)
     return found
