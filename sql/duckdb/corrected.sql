@@ -539,11 +539,14 @@ sample_and_totals_groups AS (
   SELECT
     *,
     CASE WHEN sample_and_totals_apart THEN row_key ELSE -13 - code1_region END AS sample_and_totals_key,
+    CASE WHEN sample_and_totals_apart THEN 0e0 ELSE share * (
+      1e0 - share
+    ) END AS curvature,
     CASE WHEN sample_and_totals_apart THEN 1e0 ELSE residual END AS multiplier_1,
     RANDOM() AS planner_barrier
   FROM sample_and_totals_split
 ),
--- The sample, and the gradient totals or centroid sums.
+-- The sample, and the totals of gradients and curvature, or the centroids' sums.
 sample_and_totals AS (
   SELECT
     sample_and_totals_key AS row_key,
@@ -555,13 +558,14 @@ sample_and_totals AS (
     SUM(row_rate) AS rate,
     SUM(multiplier_1) AS x0_one,
     SUM(multiplier_1 * v1_visits) AS x1_visits,
-    SUM(multiplier_1 * v2_log_spend) AS x2_log_spend
+    SUM(multiplier_1 * v2_log_spend) AS x2_log_spend,
+    SUM(curvature) AS curvature_0
   FROM sample_and_totals_groups
   GROUP BY
     sample_and_totals_key
 )
 SELECT
-  12292132250515 AS plan_id,
+  157217362093492 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

@@ -616,7 +616,7 @@ sample_and_totals_groups AS (
     RANDOM() AS planner_barrier
   FROM sample_and_totals_split
 ),
--- The sample, and the gradient totals or centroid sums.
+-- The sample, and the totals of gradients and curvature, or the centroids' sums.
 sample_and_totals AS (
   SELECT
     sample_and_totals_key AS row_key,
@@ -634,7 +634,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  151105477884373 AS plan_id,
+  70254159255649 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

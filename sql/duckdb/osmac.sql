@@ -716,7 +716,7 @@ sample_and_totals_groups AS (
     RANDOM() AS planner_barrier
   FROM sample_and_totals_split
 ),
--- The sample, and the gradient totals or centroid sums.
+-- The sample, and the totals of gradients and curvature, or the centroids' sums.
 sample_and_totals AS (
   SELECT
     sample_and_totals_key AS row_key,
@@ -734,7 +734,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  217375652628597 AS plan_id,
+  278862719453107 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

@@ -592,6 +592,7 @@ sample_and_totals_split AS (
     *,
     picked OR row_key < 0 AS sample_and_totals_apart
   FROM trials
+  OFFSET CAST('0' AS BIGINT)
 ),
 -- A selected row is a group of its own. Any other joins the totals.
 sample_and_totals_groups AS (
@@ -600,12 +601,19 @@ sample_and_totals_groups AS (
     CASE WHEN sample_and_totals_apart THEN row_key ELSE -13 - code1_region END AS sample_and_totals_key,
     CASE
       WHEN sample_and_totals_apart
+      THEN CAST(0e0 AS DOUBLE PRECISION)
+      ELSE share * (
+        CAST(1e0 AS DOUBLE PRECISION) - share
+      )
+    END AS curvature,
+    CASE
+      WHEN sample_and_totals_apart
       THEN CAST(1e0 AS DOUBLE PRECISION)
       ELSE residual
     END AS multiplier_1
   FROM sample_and_totals_split
 ),
--- The sample, and the gradient totals or centroid sums.
+-- The sample, and the totals of gradients and curvature, or the centroids' sums.
 sample_and_totals AS (
   SELECT
     sample_and_totals_key AS row_key,
@@ -617,13 +625,14 @@ sample_and_totals AS (
     SUM(row_rate) AS rate,
     SUM(multiplier_1) AS x0_one,
     SUM(multiplier_1 * v1_visits) AS x1_visits,
-    SUM(multiplier_1 * v2_log_spend) AS x2_log_spend
+    SUM(multiplier_1 * v2_log_spend) AS x2_log_spend,
+    SUM(curvature) AS curvature_0
   FROM sample_and_totals_groups
   GROUP BY
     sample_and_totals_key
 )
 SELECT
-  10552182154511 AS plan_id,
+  39195583468276 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

@@ -530,10 +530,13 @@ sample_and_totals_groups AS (
   SELECT
     *,
     CASE WHEN sample_and_totals_apart THEN row_key ELSE -13 - code1_region END AS sample_and_totals_key,
+    CASE WHEN sample_and_totals_apart THEN 0e0 ELSE share * (
+      1e0 - share
+    ) END AS curvature,
     CASE WHEN sample_and_totals_apart THEN 1e0 ELSE residual END AS multiplier_1
   FROM sample_and_totals_split
 ),
--- The sample, and the gradient totals or centroid sums.
+-- The sample, and the totals of gradients and curvature, or the centroids' sums.
 sample_and_totals AS (
   SELECT
     sample_and_totals_key AS row_key,
@@ -545,13 +548,14 @@ sample_and_totals AS (
     SUM(row_rate) AS rate,
     SUM(multiplier_1) AS x0_one,
     SUM(multiplier_1 * v1_visits) AS x1_visits,
-    SUM(multiplier_1 * v2_log_spend) AS x2_log_spend
+    SUM(multiplier_1 * v2_log_spend) AS x2_log_spend,
+    SUM(curvature) AS curvature_0
   FROM sample_and_totals_groups
   GROUP BY
     sample_and_totals_key
 )
 SELECT
-  82239537328583 AS plan_id,
+  281157821423648 AS plan_id,
   CASE WHEN row_key IS NULL THEN COUNT(*) ELSE 0 END AS result_rows,
   COALESCE(row_key, -1099511627776) AS row_key,
   row_count,
@@ -562,7 +566,8 @@ SELECT
   rate,
   x0_one,
   x1_visits,
-  x2_log_spend
+  x2_log_spend,
+  curvature_0
 FROM sample_and_totals
 GROUP BY
   GROUPING SETS (
@@ -576,7 +581,8 @@ GROUP BY
       rate,
       x0_one,
       x1_visits,
-      x2_log_spend
+      x2_log_spend,
+      curvature_0
     ),
     ()
   )

@@ -12,6 +12,7 @@ import numpy as np
 from sqlglot import exp
 
 from subduck.formula.parsing import Formula
+from subduck.formula.schema import ColumnType
 from subduck.formula.variables import Scope, Variable, read_column
 from subduck.numerics.arrays import Columns, Floats, Ints
 from subduck.queries.source import Source
@@ -56,24 +57,29 @@ def id_names(formula: Formula) -> list[str]:
     return [f"cluster_id{at + 1}" for at in range(way_count(formula))]
 
 
+def _storage(variable: Variable, found: ColumnType) -> Storage:
+    if variable.bare and found.name.lower().startswith(("decimal", "numeric")):
+        return "decimal"
+    if found.floating or variable.kind == "number":
+        return "float"
+    return "integer" if variable.kind == "integer" else "other"
+
+
 def _label(variable: Variable, scope: Scope) -> Expr:
-    found, dialect = variable.column_type(scope.schema), scope.dialect
-    floating = found.floating or (variable.kind == "number" and not variable.bare)
+    found = variable.column_type(scope.schema)
+    stored = _storage(variable, found)
     if not variable.bare:
         value = scope.level(variable)
-    elif found.collated or floating:
+    elif found.collated or stored == "float":
         value = scope.column(variable.columns[0])
     else:
         # As it is stored: a long id would lose digits as a DOUBLE, and a date is slow as text.
         value = sql.user_column(variable.columns[0])
     known = sql.negation(sql.is_null(value))
-    if floating:
+    if found.floating or stored == "float":
         # Whole numbers that were read from text are exact up to here.
-        limit = 2.0**53 if variable.kind == "integer" else float("inf")
-        known = sql.compare(sql.call("ABS", value), "<", limit)
-    by_kind: dict[str, Storage] = {"integer": "integer", "number": "decimal"}
-    stored = "float" if floating else by_kind.get(variable.kind, "other")
-    return sql.case((known, dialect.label_hash(value, stored)))
+        known = sql.compare(sql.call("ABS", value), "<", 2.0**53 if variable.kind == "integer" else float("inf"))
+    return sql.case((known, scope.dialect.label_hash(value, stored)))
 
 
 def cluster_labels(source: Source, formula: Formula) -> dict[str, Expr]:
