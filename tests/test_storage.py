@@ -121,8 +121,9 @@ def test_passwords_stay_out_of_statements_errors_and_files(tmp_path, con, mixed)
         assert "hunter2" not in f"{caught.value} {getattr(caught.value, 'sql', '')} {caught.value.__cause__}"
 
 
-@pytest.mark.parametrize("name", ["corrected", "mross", "osmac"])
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize(
+    ("name", "version"), [*((name, v) for name in ("corrected", "mross", "osmac") for v in (1, 2)), ("clustered", 2)]
+)
 def test_stored_files_still_open(con, name, version):
     """Never regenerate these files: they stand for what users have saved."""
     folder = FIXTURES / f"version{version}"
