@@ -74,8 +74,8 @@ def exact(formula, data, **options):
     return subduck.fit(formula, data, size=3_000_000, **options)
 
 
-def clustered(rows, clusters, seed=0, zipf=False, levels=200):
-    """`treat` is assigned by the cluster `g`, and `x` partly so. Each cluster and each `day` has an effect."""
+def clustered(rows, clusters, seed=0, zipf=False, levels=200, by_day=0.1):
+    """`treat` is assigned by the cluster `g`, and `x` partly so. Each has an effect, and each `day` a slope of `z`."""
     rng = np.random.default_rng(seed)
     shares = 1 / np.arange(1, clusters + 1) ** zipf
     g = np.arange(rows) if clusters == rows else rng.choice(clusters, rows, p=shares / shares.sum())
@@ -89,6 +89,6 @@ def clustered(rows, clusters, seed=0, zipf=False, levels=200):
             "f": np.array([f"f{level:03}" for level in range(levels)], object)[rng.integers(levels, size=rows)],
         }
     )
-    effects = rng.normal(0, 0.5, clusters)[g] + rng.normal(0, 0.1, 365)[table.day] * table.z
+    effects = rng.normal(0, 0.5, clusters)[g] + rng.normal(0, by_day, 365)[table.day] * table.z
     eta = (0.2 * table.x + 0.3 * table.z + 0.2 * table.treat - 0.5 + effects).to_numpy()
     return table.assign(y=bernoulli(rng, eta), c=rng.poisson(np.exp(eta)), v=eta + rng.standard_normal(rows))

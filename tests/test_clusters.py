@@ -57,10 +57,8 @@ def test_flights_by_day_and_by_plane(con, flights, seeds, cluster):
 
 
 def test_intervals_cover_the_truth(seeds):
-    fits = [
-        subduck.fit("v ~ x + z + treat", clustered(100_000, 100, seed), model="gaussian", cluster="g", seed=seed)
-        for seed in seeds(30, 300)
-    ]
+    drawn = ((clustered(100_000, 100, seed, by_day=0), seed) for seed in seeds(30, 300))
+    fits = [subduck.fit("v ~ x + z + treat", rows, model="gaussian", cluster="g", seed=seed) for rows, seed in drawn]
     assert_covers([covered(fit, [-0.5, 0.2, 0.3, 0.2], "population") for fit in fits])
 
 

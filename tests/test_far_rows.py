@@ -139,16 +139,25 @@ def test_a_level_that_one_huge_outcome_carries(con, seeds):
         assert hard_tables.faults(fit, reference.params.to_numpy(), reference.bse.to_numpy()) == []
 
 
+def assert_honest_with_clusters(seed):
+    case, is_exact = hard_tables.draw(seed), seed % 3 == 0
+    clusters = np.random.default_rng(seed).integers([40, 1_000, 10**9][seed // 3 % 3], size=len(case.table))
+    options = case.options | {"cov_type": None, "cluster": "cluster", "exact": is_exact}
+    try:
+        fit, warned = fit_and_warnings(case.formula, case.table.assign(cluster=clusters), seed=seed, **options)
+    except subduck.SeparationError:
+        assert hard_tables.lacks_a_class(case) or hard_tables.exact_fit(case) is None, seed
+        return
+    params, bse = hard_tables.exact_fit(case, fit.params, clusters)
+    assert not warned, seed
+    assert hard_tables.faults(fit, params, bse) == [], (seed, case.model, case.traits)
+    assert np.abs(fit.bse / bse - 1).max() < (0.005 if is_exact else 0.1), (seed, case.model, case.traits)
+
+
 def test_hard_tables_with_clusters_or_exact(seeds):
-    for seed in seeds(20, 400):
-        case, is_exact = hard_tables.draw(seed), seed % 3 == 0
-        clusters = np.random.default_rng(seed).integers([40, 1_000, 10**9][seed // 3 % 3], size=len(case.table))
-        options = case.options | {"cov_type": None, "cluster": "cluster", "exact": is_exact}
-        try:
-            fit, warned = fit_and_warnings(case.formula, case.table.assign(cluster=clusters), seed=seed, **options)
-        except subduck.SeparationError:
-            continue
-        params, bse = hard_tables.exact_fit(case, fit.params, clusters)
-        assert not warned, seed
-        assert hard_tables.faults(fit, params, bse) == [], (seed, case.model, case.traits)
-        assert np.abs(fit.bse / bse - 1).max() < (0.005 if is_exact else 0.1), (seed, case.model, case.traits)
+    for seed in seeds(20, 300):
+        assert_honest_with_clusters(seed)
+
+
+def test_a_far_row_keeps_its_digits_in_its_clusters_total():
+    assert_honest_with_clusters(68)

@@ -11,7 +11,7 @@ from subduck.formula.rows import Rows
 from subduck.methods.base import Solution, Subsample
 from subduck.models.one_equation import has_information_sql
 from subduck.numerics.arrays import Cholesky, Floats, Ints, inverse
-from subduck.numerics.basis import spread
+from subduck.numerics.basis import Basis, spread
 from subduck.numerics.matrix import DesignMatrix
 from subduck.pipeline.settings import Settings
 from subduck.queries.clusters import Buckets
@@ -67,24 +67,21 @@ def _calibrated_weights(rows: Rows, known: Known, totals: Floats) -> Floats:
     return rows.frequency + adjusted
 
 
-def _between_buckets(
-    subsample: Subsample, way: BucketTotals, curvature: Floats, weights: Floats
-) -> tuple[Floats, Floats]:
+def _between_buckets(basis: Basis, way: BucketTotals, selected: Floats, unselected: Floats) -> tuple[Floats, Floats]:
     """What makes a Hessian exact between the buckets, and their means. Only the part within them is then sampled.
 
     A column that is constant in a cluster may have a huge variance, which the Hessian's noise would leak to the others.
+    `selected` is each sampled row's own curvature, and `unselected` that of the rows that it stands for, at the centre.
     """
     assert way.curvature is not None
-    basis = subsample.basis
 
-    def totals(row_weights: Floats) -> tuple[Floats, Floats]:
-        terms = row_weights * curvature
+    def totals(terms: Floats) -> tuple[Floats, Floats]:
         plain = np.bincount(way.sample_buckets, terms, way.count).astype(float)
         return plain, basis.group_totals(terms[None], way.sample_buckets, way.count)
 
-    (plain, columns), (sampled_plain, sampled_columns) = totals(subsample.rows.frequency), totals(weights)
-    plain, columns = plain + way.curvature.plain, columns + way.curvature.columns @ basis.to_raw
-    means = columns / np.maximum(plain, 1e-300)[:, None]
+    plain, columns = way.curvature.plain, way.curvature.columns @ basis.to_raw
+    (own_plain, own_columns), (sampled_plain, sampled_columns) = totals(selected), totals(unselected)
+    means = (columns + own_columns) / np.maximum(plain + own_plain, 1e-300)[:, None]
     half = (columns - sampled_columns - means * (plain - sampled_plain)[:, None] / 2).T @ means
     return half + half.T, means
 
@@ -95,13 +92,14 @@ def _steadied(subsample: Subsample, solution: Solution, settings: Settings, tota
     summed = replace(design, blocks=tuple(block for block in design.blocks if block.monomial in totals.monomials))
     known = Known(summed.matrix(rows), curvature)
     weights = _calibrated_weights(rows, known, spread(design.index, totals.columns[0]))
-    eta = solution.objective.predictors(solution.parameters)
-    matrix = subsample.basis.gram(settings.bread_rows(eta, rows.y), weights)
+    at_estimate = settings.bread_rows(solution.objective.predictors(solution.parameters), rows.y)
+    matrix = subsample.basis.gram(at_estimate, weights)
     if not subsample.totals.ways or len(summed.blocks) < len(design.blocks):
         return Bread(matrix, weights, known)
     # The way with the fewest clusters has the largest ones.
     way = min(subsample.totals.ways, key=lambda way: way.clusters)
-    correction, means = _between_buckets(subsample, way, curvature, weights)
+    selected, unselected = np.asarray(at_estimate(0, 0)) * rows.frequency, curvature * (weights - rows.frequency)
+    correction, means = _between_buckets(subsample.basis, way, selected, unselected)
     return Bread(matrix + correction, weights, known, (means, way.sample_buckets))
 
 

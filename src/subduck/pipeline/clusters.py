@@ -63,7 +63,9 @@ def score_changes(subsample: Subsample, solution: Solution) -> Floats:
 def moved_totals(subsample: Subsample, solution: Solution, way: BucketTotals) -> Floats:
     """(buckets, d): each one's total score, moved from the scan's centre to the estimate by its own sampled rows."""
     rows, basis, share = subsample.rows, subsample.basis, solution.correction
-    terms = score_changes(subsample, solution) * rows.weights + share * subsample.start_residuals() * rows.frequency
+    # A far row's gradient at the centre may be astronomical. It was certain, so here it is multiplied by zero.
+    known = share * subsample.start_residuals() * (rows.weights - rows.frequency)
+    terms = solution.objective.residuals(solution.parameters) * rows.weights - known
     totals = basis.group_totals(terms, way.sample_buckets, way.count)
     return totals if way.gradients is None else totals + share * way.gradients @ basis.to_raw
 
