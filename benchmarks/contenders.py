@@ -23,7 +23,7 @@ import workloads
 ROOT, RELEASE = Path(__file__).parents[1], "09d385f"
 
 
-def subduck_fit(workload, seed, method=None, formula="y ~ .", **options):
+def subduck_fit(workload, seed, method=None, formula=None, **options):
     import subduck
 
     fit = subduck.fit
@@ -34,11 +34,18 @@ def subduck_fit(workload, seed, method=None, formula="y ~ .", **options):
     elif workload.form == "spark":
         source = {"data": options.pop("spark").read.parquet(str(workload.path))}
     yield
-    result = fit(formula, model=workload.model, method=method, seed=seed, **source, **workload.options | options)
+    result = fit(
+        formula or workload.formula,
+        model=workload.model,
+        method=method,
+        seed=seed,
+        **source,
+        **workload.options | options,
+    )
     names = [":".join(map(str, label)) if isinstance(label, tuple) else label for label in result.params.index]
     yield (
         dict(zip(names, result.params, strict=True)),
-        {"scans": result.scans, "fetched": result.rows_fetched / result.nobs},
+        {"passes": getattr(result, "passes", np.nan), "fetched": result.rows_fetched / result.nobs},
     )
 
 
@@ -70,9 +77,8 @@ def without_checks(workload, seed):
     for module, guard, stand_in in (
         (scores, "add_row_key", unchecked_key),
         (pilot_queries, "add_row_key", unchecked_key),
-        (profile, "refuse_ids_early", lambda *_: None),
         (profile, "refuse_separated_cells", lambda *_: None),
-        (blocks, "is_fair", lambda *_: True),
+        (blocks, "is_shuffled", lambda *_: True),
         (pilot, "_unsure_directions", lambda pilot, *_: pilot.basis),
         (solve, "raise_for_problems", lambda *_: None),
         (solve, "sample_direction", lambda *_: None),
@@ -93,7 +99,7 @@ def tuned_duckdb():
 def floor(workload, seed, connect=duckdb.connect):
     yield
     with duckdb.connect(workload.path, read_only=True) if workload.form == "native" else connect() as con:
-        pattern = workload.path / "*.parquet" if workload.form == "files" else workload.path
+        pattern = workload.path / "**" / "*.parquet" if workload.path.is_dir() else workload.path
         rows = con.table("t") if workload.form == "native" else con.read_parquet(str(pattern))
         sums = [
             f"max({name})" if kind == "VARCHAR" else f"sum({name})"
@@ -103,12 +109,37 @@ def floor(workload, seed, connect=duckdb.connect):
     yield None, {}
 
 
+def group_by(workload, seed):
+    """The totals that an exact linear fit needs."""
+    yield
+    with tuned_duckdb() as con:
+        rows = con.read_parquet(str(workload.path))
+        keys = ", ".join(name for name in rows.columns if name != "y")
+        rows.aggregate(f"{keys}, count(*), sum(y), sum(y * y)", keys).fetchnumpy()
+    yield None, {}
+
+
+def duckreg_fit(workload, seed):
+    """It takes only numbers, so its groups get their dummies here."""
+    from duckreg.duckreg import wls
+    from duckreg.estimators import DuckRegression
+
+    yield
+    keys = ["arm", "country", "device", "day"]
+    fitted = DuckRegression(":memory:", f"'{workload.path}'", f"y ~ {' + '.join(keys)}", "", seed, n_bootstraps=0)
+    fitted.compress_data()
+    cells = fitted.df_compressed
+    x = pd.get_dummies(cells[keys], prefix_sep="[T.", drop_first=True, dtype=float).assign(Intercept=1.0)
+    params = wls(x.to_numpy(), cells[["mean_y"]].to_numpy(), cells["count"].to_numpy()).ravel()
+    yield {name + "]" * ("[" in name): value for name, value in zip(x, params, strict=True)}, {}
+
+
 def load(workload):
     """The columns and the outcome, with text read straight into categoricals."""
     import pyarrow.parquet as pq
 
-    text = [field.name for field in pq.read_schema(workload.path) if field.type == "string"]
-    frame = pd.read_parquet(workload.path, read_dictionary=text)
+    text = [field.name for field in pq.read_schema(workload.parquet) if field.type == "string"]
+    frame = workload.as_modelled(pd.read_parquet(workload.path, read_dictionary=text))
     for name in text:
         frame[name] = frame[name].cat.reorder_categories(sorted(frame[name].cat.categories))
     return frame, frame.pop("y").to_numpy()
@@ -250,6 +281,8 @@ def _method(make):
 CONTENDERS = {
     "floor": floor,
     "tuned floor": lambda workload, seed: floor(workload, seed, tuned_duckdb),
+    "group by": group_by,
+    "duckreg": duckreg_fit,
     "subduck": subduck_fit,
     "unclustered": lambda workload, seed: subduck_fit(workload, seed, formula="y ~ . - cluster", cluster=None),
     "exact": lambda workload, seed: subduck_fit(workload, seed, exact=True),

@@ -13,8 +13,11 @@ import workloads
 
 def _levels(workload):
     first = next(workloads.batches(workload))
-    text = [name for name in first if not pd.api.types.is_numeric_dtype(first[name])]
-    return {name: sorted(pd.read_parquet(workload.parquet, columns=[name])[name].unique()) for name in text}
+    found = {name: set() for name in first if not pd.api.types.is_numeric_dtype(first[name])}
+    for frame in workloads.batches(workload) if found else ():
+        for name, levels in found.items():
+            levels.update(frame[name].unique())
+    return {name: sorted(levels) for name, levels in found.items()}
 
 
 def _design(frame, levels):
@@ -40,6 +43,12 @@ def _gram(x, weights):
 def _logistic(x, y, beta):
     mu = expit(x @ beta)
     return x.T @ (y - mu), _gram(x, mu * (1 - mu))
+
+
+def _linear(x, y, beta):
+    """With the variance that the outcome was drawn with."""
+    residuals = y - x @ beta
+    return x.T @ residuals / workloads.LOG_NOISE**2, _gram(x, np.full(len(y), workloads.LOG_NOISE**-2))
 
 
 def _softmax(x, y, beta):
@@ -74,9 +83,14 @@ def exact_fit(workload):
     cache = workloads.DATA / f"{workload.table}.exact.json"
     if not cache.exists():
         levels, batches = _levels(workload), workloads.batches(workload)
-        head = [frame for frame, _ in zip(batches, range(5), strict=False)]
+        # In a lake the first rows lack some levels.
+        head = (
+            [frame[::10] for frame in batches]
+            if workload.form == "lake"
+            else [frame for frame, _ in zip(batches, range(5), strict=False)]
+        )
         names = _design(head[0], levels)[0]
-        derivatives, start = _logistic, np.zeros(len(names))
+        derivatives, start = _linear if workload.model == "gaussian" else _logistic, np.zeros(len(names))
         if workload.model == "softmax":
             names = [f"{label}:{name}" for label in range(1, 7) for name in names]
             derivatives, start = _softmax, np.zeros(len(names))

@@ -120,12 +120,12 @@ def table(rows):
         "ratio": "{:.2f}",
         "gigabytes": "{:.2f}",
         "distance": "{:.2g}",
-        "scans": "{:.0f}",
+        "passes": "{:.0f}",
         "fetched": "{:.2%}",
         "runs": "{}",
     }
     lines = [
-        "| Workload | Contender | Seconds | x subduck | Peak GB | Distance | Scans | Fetched | Runs |",
+        "| Workload | Contender | Seconds | x subduck | Peak GB | Distance | Passes | Fetched | Runs |",
         "|---|---|" + "--:|" * 7,
     ]
     ours, previous = {row["workload"]: row["seconds"] for row in rows if row["contender"] == "subduck"}, None
@@ -154,7 +154,7 @@ def plot(rows, path):
                 " reading every column", (row["seconds"], 0.02), xycoords=("data", "axes fraction"), color="0.4"
             )
             continue
-        point, colour = (row["seconds"], max(row["distance"], 1e-4)), "#e8833a" if "scans" in row else "#1f4e79"
+        point, colour = (row["seconds"], max(row["distance"], 1e-4)), "#e8833a" if "passes" in row else "#1f4e79"
         axis.plot(*point, "o", color=colour)
         axis.annotate(
             row["contender"], point, (6, 5 if number % 2 else -10), textcoords="offset points", color=colour, fontsize=9

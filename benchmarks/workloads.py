@@ -21,6 +21,7 @@ import designs  # noqa: E402
 
 DATA = Path(os.environ.get("SUBDUCK_BENCHMARK_DATA", Path(tempfile.gettempdir(), "subduck-benchmark")))
 CHUNK = 1_000_000
+LOG_NOISE = 5.0
 
 
 def case_1(rng):
@@ -70,22 +71,73 @@ def flights(rng):
     return columns.assign(log_distance=np.log(raw.distance), y=(raw.arr_delay > 15).astype(int))
 
 
+def flights_lake(rng):
+    """Each flight 30 times, in time order."""
+    raw = datasets.flights().dropna(subset=["arr_delay", "dep_delay"])
+    rows = flights(rng).assign(month=raw.month).loc[raw.sort_values(["month", "day", "hour"], kind="stable").index]
+    return rows.loc[rows.index.repeat(30)]
+
+
+def jittered_lake(rng):
+    table = flights_lake(rng)
+    return table.assign(dep_delay=table.dep_delay + rng.random(len(table)))
+
+
+def trending_lake(rng):
+    """Two years of orders that grow, with prices that rise, and plans and regions that begin late."""
+    rows = 10 * CHUNK
+    t = np.sqrt(np.sort(rng.random(rows)))
+    plan = np.floor(rng.random(rows) ** 2 * (2 + 6 * t)).astype(int)
+    region = np.where((t > 0.97) & (rng.random(rows) < 0.1), 4, rng.integers(4, size=rows))
+    x, daily = rng.standard_normal((rows, 3)), rng.normal(0, 0.1, 731)[(730 * t).astype(int)]
+    price = 2 * t + 0.5 * rng.standard_normal(rows)
+    eta = 3 * t**2 - 2 - 0.5 * price + 0.3 * x.sum(axis=1) + 0.1 * plan + 0.2 * (region == 4) + daily
+    labels = {
+        "plan": np.array([f"p{k}" for k in range(8)], object)[plan],
+        "region": np.array(list("abcde"), object)[region],
+    }
+    table = designs.frame(x, (rng.random(rows) < expit(eta)).astype(int))
+    return table.assign(t=t, price=price, **labels, month=np.minimum(24 * t, 23).astype(int))
+
+
+def experiment_log(rng):
+    """4,480 distinct rows of predictors."""
+    sizes = {"arm": 2, "country": 20, "device": 4, "day": 28}
+    codes = {name: rng.integers(size, size=CHUNK) for name, size in sizes.items()}
+    mean = 10 + 0.05 * codes["arm"] + 0.1 * codes["country"] + 0.02 * codes["day"] - 0.3 * codes["device"]
+    for name in ("country", "device"):
+        codes[name] = np.array([f"{name[0]}{k:02}" for k in range(sizes[name])], object)[codes[name]]
+    return pd.DataFrame(codes).assign(y=mean + LOG_NOISE * rng.standard_normal(CHUNK))
+
+
 @dataclass(frozen=True)
 class Workload:
-    """Every workload fits `y ~ .`."""
-
     title: str
     contenders: tuple[str, ...]
     make: object = case_1  # a function of a generator that gives one chunk
     chunks: int = 10
     table: str = "case1"  # workloads with one table share their rows
-    form: str = "file"  # or "files", "native", "sorted by <column>", "postgres", "spark"
+    form: str = "file"  # or "files", "lake", "native", "sorted by <column>", "postgres", "spark"
     model: str = "logistic"
     options: dict = field(default_factory=dict)
+    coded: tuple[str, ...] = ()  # columns of numbers that are factors
+    unused: tuple[str, ...] = ()
+
+    @property
+    def formula(self):
+        return (
+            "y ~ ."
+            + "".join(f" - {c}" for c in (*self.coded, *self.unused))
+            + "".join(f" + C({c})" for c in self.coded)
+        )
+
+    def as_modelled(self, frame):
+        coded = {f"C({name})": pd.Categorical(frame[name].astype(int)) for name in self.coded}
+        return frame.drop(columns=[*self.coded, *self.unused]).assign(**coded) if self.coded or self.unused else frame
 
     @property
     def path(self):
-        suffix = {"native": ".duckdb", "files": ""}.get(self.form, ".parquet")
+        suffix = {"native": ".duckdb", "files": "", "lake": "-lake"}.get(self.form, ".parquet")
         return DATA / f"{self.table}{'-' + self.form.split()[-1] if self.form.startswith('sorted') else ''}{suffix}"
 
     @property
@@ -116,6 +168,41 @@ WORKLOADS = {
     ),
     "wide": Workload("2M x 200", ("floor", "subduck", "glum"), wide, 2, "wide"),
     "flights": Workload("nycflights13", ("floor", "subduck", "glum"), flights, 1, "flights"),
+    "lake": Workload(
+        "nycflights13 x 30, in time order, a folder per month",
+        ("tuned floor", "subduck", "0.1.0", "glum"),
+        flights_lake,
+        1,
+        "flights30",
+        form="lake",
+        coded=("month",),
+    ),
+    "jittered": Workload(
+        "that lake with no two rows alike",
+        ("tuned floor", "subduck", "0.1.0"),
+        jittered_lake,
+        1,
+        "jittered",
+        form="lake",
+        coded=("month",),
+    ),
+    "trend": Workload(
+        "10M in time order, with a trend and late levels",
+        ("tuned floor", "subduck", "0.1.0", "glum"),
+        trending_lake,
+        1,
+        "trend",
+        form="lake",
+        unused=("month",),
+    ),
+    "log": Workload(
+        "experiment log, 50M rows",
+        ("group by", "subduck", "0.1.0", "duckreg"),
+        experiment_log,
+        50,
+        "log",
+        model="gaussian",
+    ),
     "softmax": Workload(
         "softmax, 5M x 10, 7 classes",
         ("floor", "subduck", "osmac L", "osmac A", "osmac MSPE", "lbfgs", "newton-cholesky"),
@@ -145,6 +232,14 @@ def _write(path, workload, numbers):
     unfinished.rename(path)
 
 
+def _write_lake(folder, workload):
+    with duckdb.connect() as con:
+        rows = con.read_parquet(str(workload.parquet))
+        for (month,) in rows.select("month").distinct().fetchall():
+            (part := folder / f"month={month}").mkdir(parents=True)
+            rows.filter(f"month = {month}").select("* EXCLUDE (month)").write_parquet(str(part / "rows.parquet"))
+
+
 def generate(workload):
     DATA.mkdir(parents=True, exist_ok=True)
     if workload.form == "files":
@@ -157,11 +252,14 @@ def generate(workload):
         _write(workload.parquet, workload, range(workload.chunks))
     if not workload.path.exists():
         unfinished = workload.path.with_suffix(".unfinished")
+        shutil.rmtree(unfinished, ignore_errors=True)
         unfinished.unlink(missing_ok=True)
         with duckdb.connect(unfinished if workload.form == "native" else ":memory:") as con:
             rows = con.read_parquet(str(workload.parquet))
             if workload.form == "native":
                 rows.create("t")
+            elif workload.form == "lake":
+                _write_lake(unfinished, workload)
             else:
                 rows.order(workload.form.split()[-1]).write_parquet(str(unfinished))
         unfinished.rename(workload.path)
@@ -171,7 +269,7 @@ def batches(workload):
     """The rows as frames, a little at a time."""
     paths = sorted(workload.parquet.glob("*.parquet")) if workload.form == "files" else [workload.parquet]
     for path in paths:
-        yield from (pd.DataFrame(batch.to_pandas()) for batch in pq.ParquetFile(path).iter_batches(200_000))
+        yield from (workload.as_modelled(batch.to_pandas()) for batch in pq.ParquetFile(path).iter_batches(200_000))
 
 
 def remove():

@@ -60,9 +60,9 @@ SELECT
 FROM described;
 """
 STATEMENTS = {
-    "levels": "Profile, first look: count the levels in the first rows, to refuse an id before grouping by it.",
-    "sketch": "Profile, second look: sketch the number of levels in all rows, for an id that starts later.",
-    "profile": "Profile: the rows of each class, overall and within each level.",
+    "extent": "Profile, first look: the number of rows, which needs no column.",
+    "levels": "Profile: count the levels in some rows, to refuse an id before grouping by it.",
+    "profile": "Profile: the rows of each class, in each cell of the factors.",
     "pilot": "Pilot: a Poisson sample. Python fits it, and its estimate gives the constants in the statements below.",
     "scores": "Scores: each row's score and probability, for inspection. A fit does not run this.",
     "scan": (
@@ -123,7 +123,7 @@ def method_script(con, dialect, method):
     plan = subduck.plan(FORMULA, "customers", con=con, method=METHODS[method], size=2_000, pilot_size=2_000)
     ran = [s.sql for s in plan.statements if s.step != "describe"]
     statements = [*(laid_out(text, dialect) for text in ran), plan.scores_sql(), plan.scan_sql()]
-    purposes = [purpose for purpose in STATEMENTS if purpose != "sketch" or dialect == "duckdb"]
+    purposes = [purpose for purpose in STATEMENTS if purpose != "extent" or dialect == "duckdb"]
     header = f"-- {FORMULA}, by the {method} method. Run table.sql first.\n-- `make sql` writes this file.\n"
     return "\n".join([header, *(commented(*pair) for pair in zip(purposes, statements, strict=True))])
 

@@ -37,33 +37,6 @@ def test_sorted_tables(con, seeds, order, method):
     assert all(list(fit.params.index) == list(reference.params.index) for fit in fits)
 
 
-@pytest.fixture(scope="module")
-def lake(tmp_path_factory):
-    """Large enough for a pilot from blocks."""
-    table, folder = simple(2_200_000), tmp_path_factory.mktemp("lake")
-    rounded = table.assign(x=table.x.round(3))
-    for order in ("shuffled", "x", "y"):
-        ordered = rounded if order == "shuffled" else rounded.sort_values(order, kind="stable")
-        ordered.to_parquet(folder / f"{order}.parquet", row_group_size=100_000)
-    for part in range(8):
-        rounded[part::8].sort_values("x").to_parquet(folder / f"each_sorted_{part}.parquet", row_group_size=100_000)
-        rounded[part::8].to_parquet(folder / f"parts_{part}.parquet", row_group_size=100_000)
-    cells = rounded.value_counts().reset_index()
-    return folder, glm("y ~ x", cells, freq_weights=cells["count"].to_numpy())
-
-
-@pytest.mark.parametrize(("name", "pilots"), [("shuffled", 1), ("parts", 1), ("x", 2), ("y", 2), ("each_sorted", 2)])
-def test_a_block_pilot_gives_way_on_sorted_files(lake, seeds, name, pilots):
-    folder, reference = lake
-    fits = [subduck.fit("y ~ x", str(folder / f"{name}*.parquet"), seed=seed) for seed in seeds(1, 50)]
-    for fit in fits:
-        drawn = [statement for statement in fit.statements if statement.step == "pilot"]
-        assert "BETWEEN" in drawn[0].sql.partition("variables")[0]
-        assert len(drawn) == pilots
-        assert np.abs(distances(fit, reference)).max() < 1
-    assert rms([distances(fit, reference) for fit in fits]) < 0.3 + 0.3 / len(fits)
-
-
 @pytest.mark.slow
 def test_a_region_that_the_blocks_missed_cannot_flood_python(con):
     table = simple(2_200_000)

@@ -62,7 +62,7 @@ def test_the_targets_the_gap_and_the_counts(fit):
     assert [s.step for s in fit.statements if s.step != "describe"] == ["profile", "profile", "pilot", "scan"]
     assert list(fit.sample.columns) == ["y", "x", "z", "g", "h", "probability", "weight"]
     words = " ".join(str(fit.summary()).split())
-    assert f"Read 40,000 rows in 1 scan after the pilot, and fetched {fit.rows_fetched:,}" in words
+    assert f"Read 40,000 rows in 3 passes, and fetched {fit.rows_fetched:,}" in words
     assert f"about {fit.gap:.2g} standard errors from the fit to all rows" in words
 
 

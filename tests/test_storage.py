@@ -133,7 +133,10 @@ def test_stored_files_still_open(con, name, version):
     np.testing.assert_allclose(fit.tidy().iloc[:, :2], expected, rtol=1e-6)
     np.testing.assert_allclose(finished.params, expected.iloc[:, 0], rtol=1e-6)
     # The stored MROSS errors lack the allowance for missed rows, which is slight on this table.
-    np.testing.assert_allclose(finished.bse, expected.iloc[:, 1], rtol=2e-5 if name == "mross" else 1e-6)
+    # The clustered ones took their buckets' means at the pilot's estimate, which matters less than their noise.
+    np.testing.assert_allclose(
+        finished.bse, expected.iloc[:, 1], rtol={"mross": 2e-5, "clustered": 1e-3}.get(name, 1e-6)
+    )
     for found in (fit, finished):
         assert len(found.sample) > 100
         assert found.formula in str(found.summary())

@@ -1,7 +1,13 @@
 -- renewed ~ visits + log(spend) + region, by the corrected method. Run table.sql first.
 -- `make sql` writes this file.
 
--- Profile, first look: count the levels in the first rows, to refuse an id before grouping by it.
+-- Profile, first look: the number of rows, which needs no column.
+SELECT
+  0 AS file_number,
+  COUNT(*) AS row_count
+FROM customers;
+
+-- Profile: count the levels in some rows, to refuse an id before grouping by it.
 WITH
 -- The formula's columns under plain names, and an identity for each row.
 source_rows AS (
@@ -23,24 +29,7 @@ SELECT
   COUNT(DISTINCT level1) AS level1
 FROM first_rows;
 
--- Profile, second look: sketch the number of levels in all rows, for an id that starts later.
-WITH
--- The formula's columns under plain names, and an identity for each row.
-source_rows AS (
-  SELECT
-    rowid AS row_id,
-    "renewed" AS c1_renewed,
-    "visits" AS c2_visits,
-    CAST("spend" AS DOUBLE) AS c3_spend,
-    CAST("region" AS TEXT) COLLATE "C" AS c4_region
-  FROM customers
-)
-SELECT
-  APPROX_COUNT_DISTINCT(c4_region) AS level1,
-  APPROX_COUNT_DISTINCT(CAST(c1_renewed AS BIGINT)) AS level2
-FROM source_rows;
-
--- Profile: the rows of each class, overall and within each level.
+-- Profile: the rows of each class, in each cell of the factors.
 WITH
 -- The formula's columns under plain names, and an identity for each row.
 source_rows AS (
@@ -74,13 +63,13 @@ SELECT
   usable,
   stratum,
   level1,
-  COUNT(*) AS row_count
+  COUNT(*) AS row_count,
+  MIN(row_id) AS first_row
 FROM checked
 GROUP BY
-  GROUPING SETS (
-    (usable, stratum),
-    (usable, stratum, level1)
-  )
+  usable,
+  stratum,
+  level1
 LIMIT 500000;
 
 -- Pilot: a Poisson sample. Python fits it, and its estimate gives the constants in the statements below.
@@ -241,17 +230,17 @@ coded AS (
     code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0, 0e0, 6.857072179385365e-05),
-    ('north', 1, -0.09375874595153355e0, 7.370493737935481e-05),
-    ('south', 2, -0.07970186622750407e0, 6.817490479716062e-05),
-    ('west', 3, 0.07633721558944569e0, 1.7822410334225873e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('east', 0, 0e0, 7.3189183499006e-05),
+    ('north', 1, -0.058674143525696464e0, 6.998518242142192e-05),
+    ('south', 2, -0.05058261636853337e0, 6.79638004777281e-05),
+    ('west', 3, -0.016244953220003817e0, 1.7438517302100486e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.804045252024743e0 + 0.6113087876905173e0 * v1_visits + 0.4386366261483403e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.816993976736881e0 + 0.6115559569601052e0 * v1_visits + 0.43796645660014005e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -325,17 +314,17 @@ usable_rows AS (
 distances AS (
   SELECT
     *,
-    1.9673614854607376e-06 * (
+    1.9505205149752253e-06 * (
       (
-        v1_visits - 5.651220135169879e0
+        v1_visits - 5.686351083969682e0
       ) * (
-        v1_visits - 5.651220135169879e0
+        v1_visits - 5.686351083969682e0
       )
-    ) + 9.408895625213008e-06 * (
+    ) + 9.307651426740125e-06 * (
       (
-        v2_log_spend - 2.9949272294516396e0
+        v2_log_spend - 2.9937797563723194e0
       ) * (
-        v2_log_spend - 2.9949272294516396e0
+        v2_log_spend - 2.9937797563723194e0
       )
     ) AS distance
   FROM usable_rows
@@ -345,16 +334,16 @@ scored AS (
   SELECT
     *,
     (
-      5.050026988877382e0 * (
+      5.051620889761616e0 * (
         share * (
           1e0 - share
         )
-      ) + 1.2644529453927922e0 * ABS(residual)
+      ) + 1.2657901817685004e0 * ABS(residual)
     ) * (
       (
-        1.0108322485290171e-05 + code1_region_levels_2
+        9.999000099989982e-06 + code1_region_levels_2
       ) + distance
-    ) + 2600.8115496511687e0 * distance * distance AS score
+    ) + 2608.6131322274246e0 * distance * distance AS score
   FROM distances
 )
 SELECT
@@ -364,7 +353,7 @@ SELECT
   own2 AS "spend",
   own3 AS "region",
   score AS score,
-  LEAST(241.28194189652072e0 * score + 0.0008e0, 1e0) AS probability
+  LEAST(243.91998838353172e0 * score + 0.0008e0, 1e0) AS probability
 FROM scored;
 
 -- Scan: selection and totals in one pass. A result row with row_key >= 0 is a selected row. One with a
@@ -403,17 +392,17 @@ coded AS (
     code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0, 0e0, 6.857072179385365e-05),
-    ('north', 1, -0.09375874595153355e0, 7.370493737935481e-05),
-    ('south', 2, -0.07970186622750407e0, 6.817490479716062e-05),
-    ('west', 3, 0.07633721558944569e0, 1.7822410334225873e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('east', 0, 0e0, 7.3189183499006e-05),
+    ('north', 1, -0.058674143525696464e0, 6.998518242142192e-05),
+    ('south', 2, -0.05058261636853337e0, 6.79638004777281e-05),
+    ('west', 3, -0.016244953220003817e0, 1.7438517302100486e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.804045252024743e0 + 0.6113087876905173e0 * v1_visits + 0.4386366261483403e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.816993976736881e0 + 0.6115559569601052e0 * v1_visits + 0.43796645660014005e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -480,17 +469,17 @@ residuals AS (
 distances AS (
   SELECT
     *,
-    1.9673614854607376e-06 * (
+    1.9505205149752253e-06 * (
       (
-        v1_visits - 5.651220135169879e0
+        v1_visits - 5.686351083969682e0
       ) * (
-        v1_visits - 5.651220135169879e0
+        v1_visits - 5.686351083969682e0
       )
-    ) + 9.408895625213008e-06 * (
+    ) + 9.307651426740125e-06 * (
       (
-        v2_log_spend - 2.9949272294516396e0
+        v2_log_spend - 2.9937797563723194e0
       ) * (
-        v2_log_spend - 2.9949272294516396e0
+        v2_log_spend - 2.9937797563723194e0
       )
     ) AS distance
   FROM residuals
@@ -500,23 +489,23 @@ scored AS (
   SELECT
     *,
     (
-      5.050026988877382e0 * (
+      5.051620889761616e0 * (
         share * (
           1e0 - share
         )
-      ) + 1.2644529453927922e0 * ABS(residual)
+      ) + 1.2657901817685004e0 * ABS(residual)
     ) * (
       (
-        1.0108322485290171e-05 + code1_region_levels_2
+        9.999000099989982e-06 + code1_region_levels_2
       ) + distance
-    ) + 2600.8115496511687e0 * distance * distance AS score
+    ) + 2608.6131322274246e0 * distance * distance AS score
   FROM distances
 ),
 -- The row's chance of selection.
 rates AS (
   SELECT
     *,
-    241.28194189652072e0 * score + 0.0008e0 AS row_rate,
+    243.91998838353172e0 * score + 0.0008e0 AS row_rate,
     CAST(HASH(HASH(row_id, 2360361167316764102)) AS DOUBLE) * 5.421010862427522e-20 AS row_draw
   FROM scored
 ),
@@ -565,7 +554,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  157217362093492 AS plan_id,
+  94205992387243 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

@@ -1,7 +1,13 @@
 -- renewed ~ visits + log(spend) + region, by the osmac method. Run table.sql first.
 -- `make sql` writes this file.
 
--- Profile, first look: count the levels in the first rows, to refuse an id before grouping by it.
+-- Profile, first look: the number of rows, which needs no column.
+SELECT
+  0 AS file_number,
+  COUNT(*) AS row_count
+FROM customers;
+
+-- Profile: count the levels in some rows, to refuse an id before grouping by it.
 WITH
 -- The formula's columns under plain names, and an identity for each row.
 source_rows AS (
@@ -23,24 +29,7 @@ SELECT
   COUNT(DISTINCT level1) AS level1
 FROM first_rows;
 
--- Profile, second look: sketch the number of levels in all rows, for an id that starts later.
-WITH
--- The formula's columns under plain names, and an identity for each row.
-source_rows AS (
-  SELECT
-    rowid AS row_id,
-    "renewed" AS c1_renewed,
-    "visits" AS c2_visits,
-    CAST("spend" AS DOUBLE) AS c3_spend,
-    CAST("region" AS TEXT) COLLATE "C" AS c4_region
-  FROM customers
-)
-SELECT
-  APPROX_COUNT_DISTINCT(c4_region) AS level1,
-  APPROX_COUNT_DISTINCT(CAST(c1_renewed AS BIGINT)) AS level2
-FROM source_rows;
-
--- Profile: the rows of each class, overall and within each level.
+-- Profile: the rows of each class, in each cell of the factors.
 WITH
 -- The formula's columns under plain names, and an identity for each row.
 source_rows AS (
@@ -74,13 +63,13 @@ SELECT
   usable,
   stratum,
   level1,
-  COUNT(*) AS row_count
+  COUNT(*) AS row_count,
+  MIN(row_id) AS first_row
 FROM checked
 GROUP BY
-  GROUPING SETS (
-    (usable, stratum),
-    (usable, stratum, level1)
-  )
+  usable,
+  stratum,
+  level1
 LIMIT 500000;
 
 -- Pilot: a Poisson sample. Python fits it, and its estimate gives the constants in the statements below.

@@ -1,7 +1,13 @@
 -- renewed ~ visits + log(spend) + region, by the uniform method. Run table.sql first.
 -- `make sql` writes this file.
 
--- Profile, first look: count the levels in the first rows, to refuse an id before grouping by it.
+-- Profile, first look: the number of rows, which needs no column.
+SELECT
+  0 AS file_number,
+  COUNT(*) AS row_count
+FROM customers;
+
+-- Profile: count the levels in some rows, to refuse an id before grouping by it.
 WITH
 -- The formula's columns under plain names, and an identity for each row.
 source_rows AS (
@@ -23,24 +29,7 @@ SELECT
   COUNT(DISTINCT level1) AS level1
 FROM first_rows;
 
--- Profile, second look: sketch the number of levels in all rows, for an id that starts later.
-WITH
--- The formula's columns under plain names, and an identity for each row.
-source_rows AS (
-  SELECT
-    rowid AS row_id,
-    "renewed" AS c1_renewed,
-    "visits" AS c2_visits,
-    CAST("spend" AS DOUBLE) AS c3_spend,
-    CAST("region" AS TEXT) COLLATE "C" AS c4_region
-  FROM customers
-)
-SELECT
-  APPROX_COUNT_DISTINCT(c4_region) AS level1,
-  APPROX_COUNT_DISTINCT(CAST(c1_renewed AS BIGINT)) AS level2
-FROM source_rows;
-
--- Profile: the rows of each class, overall and within each level.
+-- Profile: the rows of each class, in each cell of the factors.
 WITH
 -- The formula's columns under plain names, and an identity for each row.
 source_rows AS (
@@ -74,13 +63,13 @@ SELECT
   usable,
   stratum,
   level1,
-  COUNT(*) AS row_count
+  COUNT(*) AS row_count,
+  MIN(row_id) AS first_row
 FROM checked
 GROUP BY
-  GROUPING SETS (
-    (usable, stratum),
-    (usable, stratum, level1)
-  )
+  usable,
+  stratum,
+  level1
 LIMIT 500000;
 
 -- Pilot: a Poisson sample. Python fits it, and its estimate gives the constants in the statements below.
@@ -241,17 +230,17 @@ coded AS (
     code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0, 0e0, 6.837268016516779e-05),
-    ('north', 1, -0.09264987077154614e0, 7.352602187247253e-05),
-    ('south', 2, -0.0788551017837256e0, 6.80147726246953e-05),
-    ('west', 3, 0.052047801691407256e0, 1.780603361322797e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('east', 0, 0e0, 7.298336005200807e-05),
+    ('north', 1, -0.05767229939491831e0, 6.982000470416629e-05),
+    ('south', 2, -0.04982696352766305e0, 6.780908479638751e-05),
+    ('west', 3, -0.033177306758478055e0, 1.7470783524973042e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.786424194315992e0 + 0.6074980438850348e0 * v1_visits + 0.439686069041445e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.7989528736286875e0 + 0.6077535787107019e0 * v1_visits + 0.43888027794114365e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -318,17 +307,17 @@ residuals AS (
 distances AS (
   SELECT
     *,
-    1.9242924694713633e-06 * (
+    1.9112081188114428e-06 * (
       (
-        v1_visits - 5.675944554766399e0
+        v1_visits - 5.7098439287994935e0
       ) * (
-        v1_visits - 5.675944554766399e0
+        v1_visits - 5.7098439287994935e0
       )
-    ) + 9.426272636344708e-06 * (
+    ) + 9.34087161623501e-06 * (
       (
-        v2_log_spend - 2.9921783684684966e0
+        v2_log_spend - 2.990697646526519e0
       ) * (
-        v2_log_spend - 2.9921783684684966e0
+        v2_log_spend - 2.990697646526519e0
       )
     ) AS distance
   FROM residuals
@@ -340,14 +329,14 @@ floors AS (
     CASE
       WHEN 20e0 * (
         (
-          5.042696308642734e0 * (
+          5.043983647774769e0 * (
             share * (
               1e0 - share
             )
-          ) + 1.2626999227751337e0 * ABS(residual)
+          ) + 1.2639337119873957e0 * ABS(residual)
         ) * (
           (
-            1.0091858245056434e-05 + code1_region_levels_2
+            9.999000099989951e-06 + code1_region_levels_2
           ) + distance
         ) + 20e0 * distance * distance
       ) >= 1
@@ -409,17 +398,17 @@ coded AS (
     code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0, 0e0, 6.837268016516779e-05),
-    ('north', 1, -0.09264987077154614e0, 7.352602187247253e-05),
-    ('south', 2, -0.0788551017837256e0, 6.80147726246953e-05),
-    ('west', 3, 0.052047801691407256e0, 1.780603361322797e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('east', 0, 0e0, 7.298336005200807e-05),
+    ('north', 1, -0.05767229939491831e0, 6.982000470416629e-05),
+    ('south', 2, -0.04982696352766305e0, 6.780908479638751e-05),
+    ('west', 3, -0.033177306758478055e0, 1.7470783524973042e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.786424194315992e0 + 0.6074980438850348e0 * v1_visits + 0.439686069041445e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.7989528736286875e0 + 0.6077535787107019e0 * v1_visits + 0.43888027794114365e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -486,17 +475,17 @@ residuals AS (
 distances AS (
   SELECT
     *,
-    1.9242924694713633e-06 * (
+    1.9112081188114428e-06 * (
       (
-        v1_visits - 5.675944554766399e0
+        v1_visits - 5.7098439287994935e0
       ) * (
-        v1_visits - 5.675944554766399e0
+        v1_visits - 5.7098439287994935e0
       )
-    ) + 9.426272636344708e-06 * (
+    ) + 9.34087161623501e-06 * (
       (
-        v2_log_spend - 2.9921783684684966e0
+        v2_log_spend - 2.990697646526519e0
       ) * (
-        v2_log_spend - 2.9921783684684966e0
+        v2_log_spend - 2.990697646526519e0
       )
     ) AS distance
   FROM residuals
@@ -508,14 +497,14 @@ floors AS (
     CASE
       WHEN 20e0 * (
         (
-          5.042696308642734e0 * (
+          5.043983647774769e0 * (
             share * (
               1e0 - share
             )
-          ) + 1.2626999227751337e0 * ABS(residual)
+          ) + 1.2639337119873957e0 * ABS(residual)
         ) * (
           (
-            1.0091858245056434e-05 + code1_region_levels_2
+            9.999000099989951e-06 + code1_region_levels_2
           ) + distance
         ) + 20e0 * distance * distance
       ) >= 1
@@ -572,7 +561,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  135039503293243 AS plan_id,
+  241939226105624 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

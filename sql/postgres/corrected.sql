@@ -1,7 +1,7 @@
 -- renewed ~ visits + log(spend) + region, by the corrected method. Run table.sql first.
 -- `make sql` writes this file.
 
--- Profile, first look: count the levels in the first rows, to refuse an id before grouping by it.
+-- Profile: count the levels in some rows, to refuse an id before grouping by it.
 WITH
 -- The formula's columns under plain names, and an identity for each row.
 source_rows AS (
@@ -23,7 +23,7 @@ SELECT
   COUNT(DISTINCT level1) AS level1
 FROM first_rows;
 
--- Profile: the rows of each class, overall and within each level.
+-- Profile: the rows of each class, in each cell of the factors.
 WITH
 -- The formula's columns under plain names, and an identity for each row.
 source_rows AS (
@@ -60,10 +60,9 @@ SELECT
   COUNT(*) AS row_count
 FROM checked
 GROUP BY
-  GROUPING SETS (
-    (usable, stratum),
-    (usable, stratum, level1)
-  )
+  usable,
+  stratum,
+  level1
 LIMIT 500000;
 
 -- Pilot: a Poisson sample. Python fits it, and its estimate gives the constants in the statements below.
@@ -234,25 +233,25 @@ coded AS (
       'east',
       0,
       CAST(0e0 AS DOUBLE PRECISION),
-      CAST(6.658995516140294e-05 AS DOUBLE PRECISION)
+      CAST(6.825059748501015e-05 AS DOUBLE PRECISION)
     ),
     (
       'north',
       1,
-      CAST(-0.03175623891706181e0 AS DOUBLE PRECISION),
-      CAST(6.322972012946382e-05 AS DOUBLE PRECISION)
+      CAST(0.07193307160616856e0 AS DOUBLE PRECISION),
+      CAST(6.683205155555111e-05 AS DOUBLE PRECISION)
     ),
     (
       'south',
       2,
-      CAST(-0.2893538273915531e0 AS DOUBLE PRECISION),
-      CAST(7.748137120160626e-05 AS DOUBLE PRECISION)
+      CAST(-0.057007357904479555e0 AS DOUBLE PRECISION),
+      CAST(7.502642068170752e-05 AS DOUBLE PRECISION)
     ),
     (
       'west',
       3,
-      CAST(0.025090714692995248e0 AS DOUBLE PRECISION),
-      CAST(1.7893647080081262e-05 AS DOUBLE PRECISION)
+      CAST(0.07132836733732836e0 AS DOUBLE PRECISION),
+      CAST(1.752338644545247e-05 AS DOUBLE PRECISION)
     )) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
@@ -260,7 +259,7 @@ coded AS (
 predictors AS (
   SELECT
     *,
-    CAST(-4.711949883655579e0 AS DOUBLE PRECISION) + CAST(0.595106366132259e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.4152877949385152e0 AS DOUBLE PRECISION) * v2_log_spend + code1_region_levels_1 AS eta
+    CAST(-4.814570216343168e0 AS DOUBLE PRECISION) + CAST(0.5950266168360856e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.41666580289652383e0 AS DOUBLE PRECISION) * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -345,17 +344,17 @@ usable_rows AS (
 distances AS (
   SELECT
     *,
-    CAST(1.8915168515717032e-06 AS DOUBLE PRECISION) * (
+    CAST(1.883882969214532e-06 AS DOUBLE PRECISION) * (
       (
-        v1_visits - CAST(5.88000172704007e0 AS DOUBLE PRECISION)
+        v1_visits - CAST(5.897795411114214e0 AS DOUBLE PRECISION)
       ) * (
-        v1_visits - CAST(5.88000172704007e0 AS DOUBLE PRECISION)
+        v1_visits - CAST(5.897795411114214e0 AS DOUBLE PRECISION)
       )
-    ) + CAST(8.79332632777752e-06 AS DOUBLE PRECISION) * (
+    ) + CAST(8.759064448312293e-06 AS DOUBLE PRECISION) * (
       (
-        v2_log_spend - CAST(2.965637605251598e0 AS DOUBLE PRECISION)
+        v2_log_spend - CAST(2.966340560601237e0 AS DOUBLE PRECISION)
       ) * (
-        v2_log_spend - CAST(2.965637605251598e0 AS DOUBLE PRECISION)
+        v2_log_spend - CAST(2.966340560601237e0 AS DOUBLE PRECISION)
       )
     ) AS distance
   FROM usable_rows
@@ -366,16 +365,16 @@ scored AS (
   SELECT
     *,
     (
-      CAST(5.045779841458178e0 AS DOUBLE PRECISION) * (
+      CAST(5.047784071620012e0 AS DOUBLE PRECISION) * (
         share * (
           CAST(1e0 AS DOUBLE PRECISION) - share
         )
-      ) + CAST(1.2542812474500094e0 AS DOUBLE PRECISION) * ABS(residual)
+      ) + CAST(1.2548340877428668e0 AS DOUBLE PRECISION) * ABS(residual)
     ) * (
       (
-        CAST(1.0037670176483555e-05 AS DOUBLE PRECISION) + code1_region_levels_2
+        CAST(9.999000099989985e-06 AS DOUBLE PRECISION) + code1_region_levels_2
       ) + distance
-    ) + CAST(2675.762388991282e0 AS DOUBLE PRECISION) * distance * distance AS score
+    ) + CAST(2670.865411215376e0 AS DOUBLE PRECISION) * distance * distance AS score
   FROM distances
   OFFSET CAST('0' AS BIGINT)
 )
@@ -387,7 +386,7 @@ SELECT
   own3 AS "region",
   score AS score,
   LEAST(
-    CAST(242.98022513190594e0 AS DOUBLE PRECISION) * score + CAST(0.0008e0 AS DOUBLE PRECISION),
+    CAST(243.9199280857517e0 AS DOUBLE PRECISION) * score + CAST(0.0008e0 AS DOUBLE PRECISION),
     CAST(1e0 AS DOUBLE PRECISION)
   ) AS probability
 FROM scored;
@@ -433,25 +432,25 @@ coded AS (
       'east',
       0,
       CAST(0e0 AS DOUBLE PRECISION),
-      CAST(6.658995516140294e-05 AS DOUBLE PRECISION)
+      CAST(6.825059748501015e-05 AS DOUBLE PRECISION)
     ),
     (
       'north',
       1,
-      CAST(-0.03175623891706181e0 AS DOUBLE PRECISION),
-      CAST(6.322972012946382e-05 AS DOUBLE PRECISION)
+      CAST(0.07193307160616856e0 AS DOUBLE PRECISION),
+      CAST(6.683205155555111e-05 AS DOUBLE PRECISION)
     ),
     (
       'south',
       2,
-      CAST(-0.2893538273915531e0 AS DOUBLE PRECISION),
-      CAST(7.748137120160626e-05 AS DOUBLE PRECISION)
+      CAST(-0.057007357904479555e0 AS DOUBLE PRECISION),
+      CAST(7.502642068170752e-05 AS DOUBLE PRECISION)
     ),
     (
       'west',
       3,
-      CAST(0.025090714692995248e0 AS DOUBLE PRECISION),
-      CAST(1.7893647080081262e-05 AS DOUBLE PRECISION)
+      CAST(0.07132836733732836e0 AS DOUBLE PRECISION),
+      CAST(1.752338644545247e-05 AS DOUBLE PRECISION)
     )) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
@@ -459,7 +458,7 @@ coded AS (
 predictors AS (
   SELECT
     *,
-    CAST(-4.711949883655579e0 AS DOUBLE PRECISION) + CAST(0.595106366132259e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.4152877949385152e0 AS DOUBLE PRECISION) * v2_log_spend + code1_region_levels_1 AS eta
+    CAST(-4.814570216343168e0 AS DOUBLE PRECISION) + CAST(0.5950266168360856e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.41666580289652383e0 AS DOUBLE PRECISION) * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -537,17 +536,17 @@ residuals AS (
 distances AS (
   SELECT
     *,
-    CAST(1.8915168515717032e-06 AS DOUBLE PRECISION) * (
+    CAST(1.883882969214532e-06 AS DOUBLE PRECISION) * (
       (
-        v1_visits - CAST(5.88000172704007e0 AS DOUBLE PRECISION)
+        v1_visits - CAST(5.897795411114214e0 AS DOUBLE PRECISION)
       ) * (
-        v1_visits - CAST(5.88000172704007e0 AS DOUBLE PRECISION)
+        v1_visits - CAST(5.897795411114214e0 AS DOUBLE PRECISION)
       )
-    ) + CAST(8.79332632777752e-06 AS DOUBLE PRECISION) * (
+    ) + CAST(8.759064448312293e-06 AS DOUBLE PRECISION) * (
       (
-        v2_log_spend - CAST(2.965637605251598e0 AS DOUBLE PRECISION)
+        v2_log_spend - CAST(2.966340560601237e0 AS DOUBLE PRECISION)
       ) * (
-        v2_log_spend - CAST(2.965637605251598e0 AS DOUBLE PRECISION)
+        v2_log_spend - CAST(2.966340560601237e0 AS DOUBLE PRECISION)
       )
     ) AS distance
   FROM residuals
@@ -558,23 +557,23 @@ scored AS (
   SELECT
     *,
     (
-      CAST(5.045779841458178e0 AS DOUBLE PRECISION) * (
+      CAST(5.047784071620012e0 AS DOUBLE PRECISION) * (
         share * (
           CAST(1e0 AS DOUBLE PRECISION) - share
         )
-      ) + CAST(1.2542812474500094e0 AS DOUBLE PRECISION) * ABS(residual)
+      ) + CAST(1.2548340877428668e0 AS DOUBLE PRECISION) * ABS(residual)
     ) * (
       (
-        CAST(1.0037670176483555e-05 AS DOUBLE PRECISION) + code1_region_levels_2
+        CAST(9.999000099989985e-06 AS DOUBLE PRECISION) + code1_region_levels_2
       ) + distance
-    ) + CAST(2675.762388991282e0 AS DOUBLE PRECISION) * distance * distance AS score
+    ) + CAST(2670.865411215376e0 AS DOUBLE PRECISION) * distance * distance AS score
   FROM distances
 ),
 -- The row's chance of selection.
 rates AS (
   SELECT
     *,
-    CAST(242.98022513190594e0 AS DOUBLE PRECISION) * score + CAST(0.0008e0 AS DOUBLE PRECISION) AS row_rate,
+    CAST(243.9199280857517e0 AS DOUBLE PRECISION) * score + CAST(0.0008e0 AS DOUBLE PRECISION) AS row_rate,
     CAST(HASHINT8EXTENDED(2360361167316764102, row_id) AS DOUBLE PRECISION) * CAST(5.421010862427522e-20 AS DOUBLE PRECISION) + CAST(0.5e0 AS DOUBLE PRECISION) AS row_draw
   FROM scored
   OFFSET CAST('0' AS BIGINT)
@@ -632,7 +631,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  39195583468276 AS plan_id,
+  99994526868077 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

@@ -1,7 +1,7 @@
 -- renewed ~ visits + log(spend) + region, by the corrected method. Run table.sql first.
 -- `make sql` writes this file.
 
--- Profile, first look: count the levels in the first rows, to refuse an id before grouping by it.
+-- Profile: count the levels in some rows, to refuse an id before grouping by it.
 WITH
 -- The formula's columns under plain names, and an identity for each row.
 source_rows AS (
@@ -23,7 +23,7 @@ SELECT
   COUNT(DISTINCT level1) AS level1
 FROM first_rows;
 
--- Profile: the rows of each class, overall and within each level.
+-- Profile: the rows of each class, in each cell of the factors.
 WITH
 -- The formula's columns under plain names, and an identity for each row.
 source_rows AS (
@@ -60,10 +60,9 @@ SELECT
   COUNT(*) AS row_count
 FROM checked
 GROUP BY
-  GROUPING SETS (
-    (usable, stratum),
-    (usable, stratum, level1)
-  )
+  usable,
+  stratum,
+  level1
 LIMIT 500000;
 
 -- Pilot: a Poisson sample. Python fits it, and its estimate gives the constants in the statements below.
@@ -224,17 +223,17 @@ coded AS (
     code1_region_levels_2
   FROM variables
   LEFT JOIN VALUES
-    ('east', 0, 0e0, 6.736470483024355e-05),
-    ('north', 1, 0.08812223424619109e0, 6.800536363501695e-05),
-    ('south', 2, -0.09140204465336839e0, 6.971742001739453e-05),
-    ('west', 3, 0.23444755396906286e0, 1.7584624803839722e-05) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('east', 0, 0e0, 6.847470441738077e-05),
+    ('north', 1, 0.1862918851432178e0, 6.816304144054112e-05),
+    ('south', 2, -0.10654454605361753e0, 6.81216308643446e-05),
+    ('west', 3, 0.17005462190955806e0, 1.7839387886834648e-05) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.824906725595356e0 + 0.5975496326906388e0 * v1_visits + 0.40872476494540116e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.75589778113548e0 + 0.5976863372549943e0 * v1_visits + 0.40842613928927773e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -312,17 +311,17 @@ usable_rows AS (
 distances AS (
   SELECT
     *,
-    1.8699276618666006e-06 * (
+    1.8868036940718194e-06 * (
       (
-        v1_visits - 5.655350543720728e0
+        v1_visits - 5.628045387745589e0
       ) * (
-        v1_visits - 5.655350543720728e0
+        v1_visits - 5.628045387745589e0
       )
-    ) + 8.941339457319138e-06 * (
+    ) + 9.006667751119735e-06 * (
       (
-        v2_log_spend - 3.0092290542914926e0
+        v2_log_spend - 3.0088653850213665e0
       ) * (
-        v2_log_spend - 3.0092290542914926e0
+        v2_log_spend - 3.0088653850213665e0
       )
     ) AS distance
   FROM usable_rows
@@ -332,16 +331,16 @@ scored AS (
   SELECT
     *,
     (
-      5.037081077618292e0 * (
+      5.023393935262102e0 * (
         share * (
           1e0 - share
         )
-      ) + 1.250777867666297e0 * ABS(residual)
+      ) + 1.2475698659542382e0 * ABS(residual)
     ) * (
       (
-        9.924497418487835e-06 + code1_region_levels_2
+        9.999000099989987e-06 + code1_region_levels_2
       ) + distance
-    ) + 2772.0652377413503e0 * distance * distance AS score
+    ) + 2755.9418987253052e0 * distance * distance AS score
   FROM distances
 )
 SELECT
@@ -351,7 +350,7 @@ SELECT
   own2 AS `spend`,
   own3 AS `region`,
   score AS score,
-  LEAST(245.75066395006127e0 * score + 0.0008e0, 1e0) AS probability
+  LEAST(243.919545828144e0 * score + 0.0008e0, 1e0) AS probability
 FROM scored;
 
 -- Scan: selection and totals in one pass. A result row with row_key >= 0 is a selected row. One with a
@@ -390,17 +389,17 @@ coded AS (
     code1_region_levels_2
   FROM variables
   LEFT JOIN VALUES
-    ('east', 0, 0e0, 6.736470483024355e-05),
-    ('north', 1, 0.08812223424619109e0, 6.800536363501695e-05),
-    ('south', 2, -0.09140204465336839e0, 6.971742001739453e-05),
-    ('west', 3, 0.23444755396906286e0, 1.7584624803839722e-05) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('east', 0, 0e0, 6.847470441738077e-05),
+    ('north', 1, 0.1862918851432178e0, 6.816304144054112e-05),
+    ('south', 2, -0.10654454605361753e0, 6.81216308643446e-05),
+    ('west', 3, 0.17005462190955806e0, 1.7839387886834648e-05) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.824906725595356e0 + 0.5975496326906388e0 * v1_visits + 0.40872476494540116e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.75589778113548e0 + 0.5976863372549943e0 * v1_visits + 0.40842613928927773e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -471,17 +470,17 @@ residuals AS (
 distances AS (
   SELECT
     *,
-    1.8699276618666006e-06 * (
+    1.8868036940718194e-06 * (
       (
-        v1_visits - 5.655350543720728e0
+        v1_visits - 5.628045387745589e0
       ) * (
-        v1_visits - 5.655350543720728e0
+        v1_visits - 5.628045387745589e0
       )
-    ) + 8.941339457319138e-06 * (
+    ) + 9.006667751119735e-06 * (
       (
-        v2_log_spend - 3.0092290542914926e0
+        v2_log_spend - 3.0088653850213665e0
       ) * (
-        v2_log_spend - 3.0092290542914926e0
+        v2_log_spend - 3.0088653850213665e0
       )
     ) AS distance
   FROM residuals
@@ -491,23 +490,23 @@ scored AS (
   SELECT
     *,
     (
-      5.037081077618292e0 * (
+      5.023393935262102e0 * (
         share * (
           1e0 - share
         )
-      ) + 1.250777867666297e0 * ABS(residual)
+      ) + 1.2475698659542382e0 * ABS(residual)
     ) * (
       (
-        9.924497418487835e-06 + code1_region_levels_2
+        9.999000099989987e-06 + code1_region_levels_2
       ) + distance
-    ) + 2772.0652377413503e0 * distance * distance AS score
+    ) + 2755.9418987253052e0 * distance * distance AS score
   FROM distances
 ),
 -- The row's chance of selection.
 rates AS (
   SELECT
     *,
-    245.75066395006127e0 * score + 0.0008e0 AS row_rate,
+    243.919545828144e0 * score + 0.0008e0 AS row_rate,
     CAST(XXHASH64(2360361167316764102, row_id) AS DOUBLE) * 5.421010862427522e-20 + 0.5e0 AS row_draw
   FROM scored
 ),
@@ -555,7 +554,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  281157821423648 AS plan_id,
+  207861476374532 AS plan_id,
   CASE WHEN row_key IS NULL THEN COUNT(*) ELSE 0 END AS result_rows,
   COALESCE(row_key, -1099511627776) AS row_key,
   row_count,

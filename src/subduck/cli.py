@@ -29,7 +29,7 @@ _EXAMPLES = """examples:
 """
 _FACTS = (
     *("formula", "classes", "cov_type", "nclusters", "nobs", "ndropped"),
-    *("scans", "rows_fetched", "gap", "bse_noise", "dispersion"),
+    *("passes", "scans", "rows_fetched", "gap", "bse_noise", "dispersion"),
 )
 _FORMULA = re.compile(r"\s*[-+=@].|[\t\r]", re.DOTALL)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?%?")

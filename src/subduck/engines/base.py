@@ -48,6 +48,7 @@ class Statement:
     seconds: float
     rows: int
     shareable_sql: str = field(default=PLACEHOLDER, repr=False)  # without the user's own SQL and URLs
+    is_pass: bool = False  # it read all rows
 
 
 class Engine(ABC):
@@ -92,6 +93,15 @@ class Engine(ABC):
         """Whether a grouping of the opened data by an id could. Most engines spill to disk early."""
         return False
 
+    @property
+    def caps_memory(self) -> bool:
+        """Whether `fetch_in_little_memory` tries at all."""
+        return not self.could_exhaust_memory()
+
+    def fetch_in_little_memory(self, query: Expr, step: str) -> Columns | None:
+        """A grouping whose groups may be far more than expected. None if it was given up, or not begun."""
+        return self.fetch(query, step) if self.caps_memory else None
+
     def in_order(self, source: Source) -> Source:
         """The source with identities that rise in the order of a plain SELECT *."""
         return source
@@ -107,7 +117,7 @@ class Engine(ABC):
         return EngineError(f"The {step} step failed on {self.dialect.name}: {reason}", step, redact(text))
 
     @contextmanager
-    def _running(self, step: str, text: str) -> Iterator[list[int]]:
+    def _running(self, step: str, text: str, *, is_pass: bool = False) -> Iterator[list[int]]:
         """Time, show and log a statement. Append its row count to the list yielded."""
         rows: list[int] = []
         started = time.perf_counter()
@@ -122,12 +132,12 @@ class Engine(ABC):
             shareable = shareable.replace(piece, PLACEHOLDER)
         shown = redact(text)
         self.statements.append(
-            Statement(step, shown, seconds, sum(rows), shown if shareable == text else redact(shareable))
+            Statement(step, shown, seconds, sum(rows), shown if shareable == text else redact(shareable), is_pass)
         )
 
-    def fetch(self, query: Expr, step: str) -> Columns:
+    def fetch(self, query: Expr, step: str, *, is_pass: bool = True) -> Columns:
         text = self.dialect.render(query)
-        with self._running(step, text) as rows:
+        with self._running(step, text, is_pass=is_pass and step != "describe") as rows:
             result = self._fetch(text)
             rows.append(len(next(iter(result.values()))))
         return result

@@ -21,18 +21,19 @@ from subduck.engines.targets import local_target, staged_file
 from subduck.errors import ArgumentError, DataError, EngineError, SourceError, SubduckError
 from subduck.formula.schema import ColumnType, Schema
 from subduck.numerics.arrays import Columns
-from subduck.queries.source import Seeking, Source
+from subduck.queries.source import ROWS_PER_FILE, Seeking, Source
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
 from subduck.trees.nodes import Expr
 
 _INTEGERS = {f"{sign}{size}" for sign in ("", "u") for size in ("tinyint", "smallint", "integer", "bigint", "hugeint")}
-# More than any file has, and it leaves a BIGINT room for 8 million files.
-_ROWS_PER_FILE = 2**40
 # Short enough for Ctrl-C to feel instant.
 _WAIT_SECONDS = 0.05
 # Data below these sizes is harmless to group by an id.
 _SMALL_ROWS, _SMALL_BYTES = 1_000_000, 4_000_000
+# For each thread and twice more: room to read wide files and to hold a few hundred thousand groups.
+_CAP_MEGABYTES = 100
+_CAPPED_SETTINGS = "SELECT current_setting('threads'), current_setting('temp_directory')"
 
 
 def _column_type(found: Any) -> ColumnType:
@@ -218,6 +219,26 @@ class DuckDBEngine(Engine):
     def could_exhaust_memory(self) -> bool:
         return not self._is_small
 
+    @property
+    def caps_memory(self) -> bool:
+        # Settings belong to the database, so only one of our own may have them changed.
+        return self._is_small or (self._embedded and self._relation is None)
+
+    def fetch_in_little_memory(self, query: Expr, step: str) -> Columns | None:
+        if self._is_small or not self.caps_memory:
+            return super().fetch_in_little_memory(query, step)
+        ((threads, spill),) = self._con.execute(_CAPPED_SETTINGS).fetchall()
+        self._con.execute(f"SET memory_limit = '{_CAP_MEGABYTES * (2 + threads)}MB'; SET temp_directory = ''")
+        try:
+            return self.fetch(query, step)
+        except EngineError as error:
+            if "Out of Memory" not in str(error):
+                raise
+            return None
+        finally:
+            self._con.execute("RESET memory_limit")
+            self._con.execute(f"SET temp_directory = {DUCKDB.render(sql.text(spill))}")
+
     def _numbered(self, table: Expr) -> Source:
         return Source(table, self.describe(table), DUCKDB, DUCKDB.row_number())
 
@@ -243,9 +264,9 @@ class DuckDBEngine(Engine):
         position, file = sql.name("file_row_number"), sql.name("file_index")
         if len(paths) == 1 and not files.is_remote(paths[0]):
             return replace(source, row_id=position, seeking=Seeking(position))
-        row_id = sql.add(sql.mul(sql.cast(file, "BIGINT"), _ROWS_PER_FILE), position)
-        # How many files a remote glob matches is not known here.
-        seeking = None if any(map(files.is_remote, paths)) else Seeking(position, file, len(paths))
+        row_id = sql.add(sql.mul(sql.cast(file, "BIGINT"), ROWS_PER_FILE), position)
+        # Counting a remote glob's rows by file would cost a request for each.
+        seeking = None if any(map(files.is_remote, paths)) else Seeking(position, file)
         return replace(source, row_id=row_id, seeking=seeking)
 
     def _write(self, statement: Expr) -> None:

@@ -29,6 +29,7 @@ class PilotFit:
     rows: Rows
     basis: Basis
     parameters: Floats
+    hessian: Floats | None = None
 
     @property
     def coefficients(self) -> Floats:
@@ -62,6 +63,17 @@ class Table(Protocol):
 
 
 @dataclass(frozen=True)
+class CellSpread:
+    """Of rows that are cells of the table, with the mean outcome of each: what a covariance needs besides."""
+
+    squares: Floats  # the weighted squares of the outcome about its mean
+    # Under the weights that a sandwich's meat has: their total, the mean outcome, and the squares about that.
+    meat_weights: Floats
+    meat_means: Floats
+    meat_squares: Floats
+
+
+@dataclass(frozen=True)
 class Subsample:
     """What a scan brought back. `rows` are those drawn, then the pilot's if the method pools it."""
 
@@ -74,6 +86,7 @@ class Subsample:
     totals: Totals
     pilot_size: int
     pilot_rates: Floats | None  # (strata, n): the pilot's rate for each of `rows`, had it been in each stratum
+    spread: CellSpread | None = None
 
     @property
     def second_stage(self) -> int:

@@ -8,7 +8,9 @@ from dataclasses import replace
 from subduck import limits
 from subduck.engines import Engine, Statement
 from subduck.formula.parsing import Formula
+from subduck.pipeline.cells import fit_cells
 from subduck.pipeline.pilot import take_pilot
+from subduck.pipeline.probe import Probe
 from subduck.pipeline.profile import take_profile
 from subduck.pipeline.recovery import is_hopeless, no_fit_error, recovered
 from subduck.pipeline.refinement import better, is_final, refined, with_steady_errors
@@ -20,18 +22,8 @@ from subduck.queries.source import Source
 from subduck.results.fit import Fit
 
 
-def fit_table(
-    engine: Engine,
-    source: Source,
-    formula: Formula,
-    settings: Settings,
-    plan: ScanPlan | None = None,
-    earlier: Sequence[Statement] = (),
-) -> Fit:
-    """Profile, pilot, then scan and solve until the gap is met. A `plan` has had the first two, in `earlier`."""
-    if plan is None:
-        profile = take_profile(engine, source, formula, settings.model)
-        plan = take_pilot(engine, source, profile, settings)
+def _scanned(engine: Engine, source: Source, plan: ScanPlan) -> Round:
+    """Scan and solve until the gap is met and the errors are steady."""
     best: Round | None = None
     failures: list[str] = []
     for attempt in range(limits.SCANS):
@@ -52,6 +44,25 @@ def fit_table(
         plan = refined(engine, source, latest, previous)
     if best is None:
         raise no_fit_error(failures)
-    best = with_steady_errors(engine, source, best)
-    crossings = count_crossings(engine, source, best.estimate)
-    return make_fit(best, (*earlier, *engine.statements), engine.dialect.name, crossings)
+    return with_steady_errors(engine, source, best)
+
+
+def _reported(engine: Engine, source: Source, last: Round, earlier: Sequence[Statement] = ()) -> Fit:
+    crossings = count_crossings(engine, source, last)
+    return make_fit(last, (*earlier, *engine.statements), engine.dialect.name, crossings)
+
+
+def plan_scan(probe: Probe, formula: Formula, settings: Settings) -> ScanPlan:
+    return take_pilot(probe, take_profile(probe, formula, settings.model), settings)
+
+
+def run_plan(engine: Engine, source: Source, plan: ScanPlan, earlier: Sequence[Statement]) -> Fit:
+    """`earlier` are the statements that made the plan."""
+    return _reported(engine, source, _scanned(engine, source, plan), earlier)
+
+
+def fit_table(engine: Engine, source: Source, formula: Formula, settings: Settings) -> Fit:
+    """By its cells if they are few, and otherwise by a profile, a pilot and scans."""
+    probe = Probe(engine, source)
+    last = fit_cells(probe, formula, settings) or _scanned(engine, source, plan_scan(probe, formula, settings))
+    return _reported(engine, source, last)

@@ -1,101 +1,149 @@
-"""A pilot from a few blocks of rows, which skips most of the table, and the check that it is fair."""
+"""Where a pilot may read instead of all rows: blocks spread over the table, or some of its pages."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.special
 
-from subduck.engines import Engine
 from subduck.formula.rows import Rows
-from subduck.models import Model
+from subduck.numerics.arrays import Floats, Ints, Mask
+from subduck.pipeline.probe import Probe
 from subduck.pipeline.profile import Profile
 from subduck.queries.pilot import in_blocks, in_pages
-from subduck.queries.profile import extent_query
-from subduck.queries.rows import ROWS
-from subduck.queries.source import Source
+from subduck.queries.source import ROWS_PER_FILE, Source
 
-# A block costs a whole row group, so a table gets one for every 40 groups, within these bounds.
-_FEWEST_BLOCKS, _MOST_BLOCKS = 2, 8
-# DuckDB's row group. A block that starts on one reads no more groups than it must.
+# DuckDB's row group. Any block costs a whole one, and a block that starts on one costs no more than it must.
 _GROUP = 122_880
-# In a smaller table two blocks are too large a share of it to save time.
-_LEAST_TABLE = 16 * _GROUP
+# In a smaller table, blocks are too large a share of it to save time.
+_FEWEST_GROUPS = 16
+# A table that seems shuffled gets a short block for every 40 groups, within these bounds.
+_FEWEST_BLOCKS, _MOST_BLOCKS = 2, 8
+# One in some order gets a whole group of every five, within these.
+_FEWEST_WIDE_BLOCKS, _MOST_WIDE_BLOCKS = 6, 96
 # A smaller table is read in full in a fraction of a second.
 _LEAST_PAGED_TABLE = 200_000
 # Beyond it, blocks save too little to be worth the risk of an unfair pilot.
 _LARGEST_SHARE = 0.2
-# Of the rarest cell, so that the blocks all but never miss one by chance.
-_ROWS_PER_CELL = 30
+# Cells that the blocks lack may add this many more.
+_MOST_TOP_UPS = 24
+# In a shuffled table a cell's first row comes this many times later than its mean gap once in e^30 times.
+_LATE = 30
 # Three for each of the most blocks, so that a trend within a block shows too.
 _SEGMENTS = 24
-# Per fit. Each costs a pass over the table.
+# Per fit. Each costs a wider pilot.
 _FALSE_ALARMS = 1e-4
 
 
+@dataclass(frozen=True)
+class Blocks:
+    source: Source
+    share: float  # of the table's rows
+
+
 def _share_needed(profile: Profile, size: int) -> float:
-    """The share of the table that holds enough of every stratum and cell."""
-    rarest = {factors: counts[counts > 0].min() for factors, counts in profile.counts.items()}
-    per_stratum = max(200, 15 * profile.design.size / profile.design.equations)
-    return float(max(1.2 * size / profile.rows, per_stratum / rarest[()], _ROWS_PER_CELL / min(rarest.values())))
+    """The share of the table that holds enough of every stratum."""
+    per_stratum, classes = max(200, 15 * profile.design.size / profile.design.equations), profile.counts[()]
+    return float(max(1.2 * size / profile.rows, per_stratum / classes[classes > 0].min()))
 
 
-def _spread_blocks(
-    source: Source, files: int, extent: int, share: float, rng: np.random.Generator
-) -> tuple[Source, float]:
-    """The share that comes back is right if the files are of one size."""
-    wanted = min(max(extent // (40 * _GROUP), _FEWEST_BLOCKS), _MOST_BLOCKS)
-    count = min(files, max(wanted, math.ceil(2 * share * files)))
-    ranges = math.ceil(wanted / count)
-    length = math.ceil(share * extent / (count * ranges))
-    stride = extent / files / ranges
-    starts = (np.arange(ranges) * stride + rng.random(ranges) * max(stride - length, 0)).astype(np.int64)
-    if stride >= length + _GROUP:
-        starts -= starts % _GROUP
-    chosen = ((np.arange(count) + rng.random()) * files / count).astype(np.int64)
-    return in_blocks(source, chosen.tolist(), starts.tolist(), length), count * ranges * length / extent
+def _group_count(probe: Probe) -> int:
+    return 0 if probe.table.seeking is None else int(np.ceil(probe.extents[1] / _GROUP).sum())
 
 
-def choose_blocks(
-    engine: Engine, source: Source, profile: Profile, size: int, rng: np.random.Generator
-) -> tuple[Source, float] | None:
-    """The source cut down to some blocks, and their share of its rows. None where that would not pay."""
+def _spread(probe: Probe, count: int, length: int, rng: np.random.Generator) -> Blocks:
+    """Evenly over the rows, whatever the sizes of the files. Each is moved back to the start of its row group."""
+    files, rows = probe.extents
+    ends = np.cumsum(rows)
+    places = ((np.arange(count) + rng.uniform(0.25, 0.75)) * ends[-1] / count).astype(np.int64)
+    at = np.searchsorted(ends, places, side="right")
+    positions = places - (ends - rows)[at]
+    # The engine reads every start in every file, so a few starts serve them all, unless that would crowd the blocks.
+    per_file = math.ceil(count * rows.max() / ends[-1])
+    stride = rows.max() / per_file
+    common = (np.minimum(positions // stride, per_file - 1) + 0.5) * stride - length / 2
+    starts = np.where(common + length <= rows[at], common, positions).clip(0).astype(np.int64)
+    at, starts = np.unique([at, starts - starts % _GROUP], axis=1)
+    held = np.minimum(rows[at] - starts, length).sum()
+    return Blocks(in_blocks(probe.table, files[at], starts, length), float(held / ends[-1]))
+
+
+def _starts_late(profile: Profile) -> bool:
+    """Whether the first rows of the cells show that the table is in some order."""
+    for factors, first_rows in profile.first_rows.items():
+        counts = profile.counts[factors]
+        present = counts > 0
+        later = first_rows[present] - first_rows[present].min()
+        is_common = counts[present] * 1_000 > profile.table_rows
+        if (later > _LATE * profile.table_rows / counts[present])[is_common].any():
+            return True
+    return False
+
+
+def first_blocks(probe: Probe, profile: Profile, size: int, rng: np.random.Generator) -> Blocks | None:
+    """Enough for a table whose rows are in no order. None where that would not pay, or is known not to be so."""
     share = _share_needed(profile, size)
     if share > _LARGEST_SHARE:
         return None
-    if source.has_pages and profile.table_rows >= _LEAST_PAGED_TABLE:
-        return in_pages(source, share, int(rng.integers(2**31))), share
-    if source.seeking is None or profile.table_rows < _LEAST_TABLE:
+    if probe.table.has_pages and profile.table_rows >= _LEAST_PAGED_TABLE:
+        rarest = min(counts[counts > 0].min() for counts in profile.counts.values())
+        share = max(share, 30 / rarest)  # pages cannot be topped up, so they must all but never miss a cell
+        return (
+            Blocks(in_pages(probe.table, share, int(rng.integers(2**31))), share) if share <= _LARGEST_SHARE else None
+        )
+    if profile.table_rows < _FEWEST_BLOCKS * _GROUP or _starts_late(profile) or _group_count(probe) < _FEWEST_GROUPS:
         return None
-    extent = int(engine.fetch(extent_query(source), "pilot")[ROWS][0]) if source.where else profile.table_rows
-    return _spread_blocks(source, source.seeking.files, extent, share, rng)
+    wanted = share * probe.extents[1].sum()
+    count = max(min(max(_group_count(probe) // 40, _FEWEST_BLOCKS), _MOST_BLOCKS), math.ceil(wanted / _GROUP))
+    count = max(count, math.ceil(wanted / probe.extents[1].mean()))
+    return _spread(probe, count, math.ceil(wanted / count), rng)
 
 
-def is_fair(rows: Rows, profile: Profile, model: Model) -> bool:
-    """Whether the blocks agree with the profile's counts, and with each other along their length."""
-    design, strata = profile.design, model.strata(rows.y)
+def wide_blocks(probe: Probe, profile: Profile, size: int, rng: np.random.Generator) -> Blocks | None:
+    """For a table in some order: many, and each as long as it can be for its cost."""
+    share = _share_needed(profile, size)
+    if share > _LARGEST_SHARE or profile.table_rows < _FEWEST_BLOCKS * _GROUP or _group_count(probe) < _FEWEST_GROUPS:
+        return None
+    groups = _group_count(probe)
+    count = max(min(max(groups // 5, _FEWEST_WIDE_BLOCKS), _MOST_WIDE_BLOCKS), math.ceil(share * groups))
+    # Folders by month or by day are best given a block each.
+    files = len(probe.extents[0])
+    return _spread(
+        probe, files * math.ceil(count / files) if files <= 2 * count and 2 * files <= groups else count, _GROUP, rng
+    )
+
+
+def top_up_blocks(probe: Probe, profile: Profile, lacking: dict[tuple[int, ...], Mask]) -> Source | None:
+    """The row groups in which these cells begin. None if they are too many."""
+    if not profile.first_rows:
+        return None
+    first_rows: Ints = np.concatenate([profile.first_rows[factors][cells] for factors, cells in lacking.items()])
+    files, positions = np.divmod(first_rows, ROWS_PER_FILE)
+    files, starts = np.unique([files, positions - positions % _GROUP], axis=1)
+    if len(files) > min(_MOST_TOP_UPS, _group_count(probe) // 3):
+        return None
+    return in_blocks(probe.table, files, starts, _GROUP)
+
+
+def is_sorted_by(strata: Ints, rows: Rows) -> bool:
+    """Whether most of the blocks that these rows come from hold one stratum alone."""
+    files, positions = np.divmod(rows.ids, ROWS_PER_FILE)
+    starts = np.flatnonzero(np.append(True, (np.diff(files) != 0) | (np.diff(positions // _GROUP) != 0)))
+    return bool(np.mean(np.minimum.reduceat(strata, starts) == np.maximum.reduceat(strata, starts)) > 0.5)
+
+
+def is_shuffled(rows: Rows) -> bool:
+    """Whether the rows agree with each other along their length."""
     if len(rows) < 20 * _SEGMENTS:
         return False
-    counts = 1 / rows.probability
-    scores = []
-    for factors, expected in profile.counts.items():
-        cells = design.cells(factors, rows.codes) * expected.shape[1] + strata
-        found = np.bincount(cells, counts, expected.size) * profile.rows / counts.sum()
-        variance = np.bincount(cells, counts**2, expected.size) * (profile.rows / counts.sum()) ** 2
-        if (found[expected.ravel() > 0] == 0).any():
-            return False
-        scores.append((found - expected.ravel())[variance > 0] / np.sqrt(variance[variance > 0]))
-    # Wider than a normal tail, for small counts.
-    if np.abs(np.concatenate(scores)).max() > 7:
-        return False
-
-    edges = np.linspace(0, len(rows), _SEGMENTS + 1).astype(int)
-    columns = [*rows.values[1:], rows.y, *rows.codes.astype(float)]
+    edges = np.linspace(0, len(rows), _SEGMENTS + 1).astype(np.int64)
+    columns: list[Floats] = [*rows.values[1:], rows.y, *rows.codes.astype(float)]
     critical = scipy.special.chdtri(_SEGMENTS - 1, _FALSE_ALARMS / len(columns))
     for column in columns:
-        centred = column - column.mean()
-        between = np.add.reduceat(centred, edges[:-1]) ** 2 @ (1 / np.diff(edges))
-        if between > critical * (centred @ centred) / len(rows) > 0:
+        mean = column.mean()
+        between = (np.add.reduceat(column, edges[:-1]) - mean * np.diff(edges)) ** 2 @ (1 / np.diff(edges))
+        if between > critical * column.var() > 0:
             return False
     return True

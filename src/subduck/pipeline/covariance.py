@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from subduck.errors import DataError
-from subduck.methods.base import Solution, Subsample
+from subduck.methods.base import CellSpread, Solution, Subsample
 from subduck.numerics.arrays import Floats, covariance_root, inverse, positive_part, sandwich
 from subduck.numerics.basis import spread
 from subduck.pipeline.bread import Bread
@@ -48,16 +48,31 @@ def meat_factors(subsample: Subsample) -> Floats:
     return np.ones(len(frequency)) if subsample.design.formula.weight_type == "frequency" else frequency
 
 
+def _within_cells(subsample: Subsample, cells: CellSpread, eta: Floats) -> tuple[float, list[tuple[Floats, Floats]]]:
+    """What the outcome's spread within cells adds to the squared residuals; and the meat's multipliers and weights."""
+    gradient, y = subsample.model.gradient, subsample.rows.y
+    meat = [(gradient(eta, cells.meat_means), cells.meat_weights)]
+    if not cells.squares.any():
+        return 0.0, meat
+    step = np.abs(y) + (y == 0)
+    slopes = (gradient(eta, y + step) - gradient(eta, y)) / step
+    return float(slopes[0] ** 2 @ cells.squares), [*meat, (slopes, cells.meat_squares)]
+
+
 def sampled_moments(subsample: Subsample, solution: Solution, bread: Bread, settings: Settings) -> Moments:
     basis, objective, totals = subsample.basis, solution.objective, subsample.totals
     residuals = objective.residuals(solution.parameters)
     squares = solution.squares
     if squares is None or squares < 0:
         squares = float(np.average(residuals[0] ** 2, weights=objective.weights)) * totals.table_frequency
+    meat_terms = [(residuals, bread.weights * meat_factors(subsample))]
+    if subsample.spread is not None:
+        within, meat_terms = _within_cells(subsample, subsample.spread, objective.predictors(solution.parameters))
+        squares += within
     observations = totals.table_frequency if subsample.design.formula.weight_type == "frequency" else totals.usable_rows
     if not settings.is_sandwich:
         return Moments(bread.matrix, None, None, squares, observations)
-    meat = basis.outer_total(residuals, bread.weights * meat_factors(subsample))
+    meat = np.sum([basis.outer_total(*terms) for terms in meat_terms], axis=0)
     clusters = sampled_cluster_meat(subsample, solution) if totals.ways else None
     return Moments(bread.matrix, meat, clusters, squares, observations)
 
@@ -85,7 +100,8 @@ def estimate_from(
     model, basis, objective = subsample.model, subsample.basis, solution.objective
     eta = objective.predictors(solution.parameters)
     is_perfect = False
-    if model.has_dispersion or (settings.is_sandwich and not model.is_categorical):
+    has_spread = subsample.spread is not None and subsample.spread.squares.any()
+    if not has_spread and (model.has_dispersion or (settings.is_sandwich and not model.is_categorical)):
         residuals = model.gradient(eta, objective.y)
         rounding = model.gradient(eta, objective.y * (1 + _ROUNDING)) - residuals
         is_perfect = bool(np.abs(residuals).max() <= np.abs(rounding).max())

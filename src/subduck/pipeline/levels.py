@@ -6,15 +6,17 @@ import math
 from collections.abc import Collection
 from typing import Any
 
+import pandas as pd
+from numpy.typing import NDArray
+
 from subduck import limits
-from subduck.engines import Engine
 from subduck.errors import DataError, LimitError, listing
 from subduck.formula.coding import order_levels
 from subduck.formula.parsing import Formula
 from subduck.formula.variables import Variable
 from subduck.models import Model
+from subduck.pipeline.probe import Probe
 from subduck.queries import profile as queries
-from subduck.queries.source import Source
 from subduck.trees.nodes import Level
 
 # A text column with more numbers than this among its levels was meant as a number. Codes are fewer.
@@ -56,33 +58,43 @@ def _may_be_id(variable: Variable, formula: Formula) -> bool:
     return variable.kind != "boolean" and found.declared is None and not found.name.endswith(("TINYINT", "SMALLINT"))
 
 
-def _refuse(engine: Engine, source: Source, formula: Formula, variable: Variable, count: int) -> None:
-    query = queries.head_levels_query(source, formula, [variable], list_them=limits.LEVELS)
-    (levels,) = engine.fetch(query, "profile").values()
+def _refuse(probe: Probe, formula: Formula, variable: Variable, count: int) -> None:
+    query = queries.head_levels_query(probe.source, formula, [variable], rows=probe.rows, list_them=limits.LEVELS)
+    (levels,) = probe.fetch(query).values()
     _check_levels(variable, formula, levels.tolist(), count)
 
 
-def refuse_ids_early(engine: Engine, source: Source, formula: Formula, model: Model) -> None:
-    """Before a grouping of all rows by an id takes the engine's memory: by the first rows, then by a sketch of all."""
-    outcome = [formula.outcome] * model.is_categorical
-    variables = [variable for variable in (*formula.factors, *outcome) if _may_be_id(variable, formula)]
-    # An outcome of integers is the usual case, and is spared a statement.
-    early = [variable for variable in variables if variable is not formula.outcome or variable.kind != "integer"]
-    if early:
-        counts = engine.fetch(queries.head_levels_query(source, formula, early), "profile")
-        for variable, (count,) in zip(early, counts.values(), strict=True):
-            if count > (2 * limits.CLASSES if variable is formula.outcome else limits.LEVELS):
-                _refuse(engine, source, formula, variable, count)
-    if variables and engine.could_exhaust_memory():
-        counts = engine.fetch(queries.sketched_levels_query(source, formula, variables), "profile")
+def _possible_ids(formula: Formula, model: Model) -> list[Variable]:
+    return [v for v in (*formula.factors, *[formula.outcome] * model.is_categorical) if _may_be_id(v, formula)]
+
+
+def probed_cells(probe: Probe, formula: Formula, model: Model) -> int:
+    """The product of the factors' numbers of levels in the probe's rows. An id among them is refused."""
+    outcome = [v for v in _possible_ids(formula, model) if v is formula.outcome]
+    # An outcome of integers is the usual case, and is spared a statement if the grouping can be given up.
+    variables = [*formula.factors, *(v for v in outcome if v.kind != "integer" or probe.is_spread)]
+    if not variables:
+        return 1
+    counts = probe.fetch(queries.head_levels_query(probe.source, formula, variables, rows=probe.rows))
+    for variable, (count,) in zip(variables, counts.values(), strict=True):
+        if count > (2 * limits.CLASSES if variable is formula.outcome else limits.LEVELS):
+            _refuse(probe, formula, variable, count)
+    return math.prod(int(count) for (count,) in list(counts.values())[: len(formula.factors)])
+
+
+def refuse_late_ids(probe: Probe, formula: Formula, model: Model) -> None:
+    """By a sketch of all rows, which takes constant memory."""
+    variables = _possible_ids(formula, model)
+    if variables:
+        counts = probe.engine.fetch(queries.sketched_levels_query(probe.table, formula, variables), "profile")
         for variable, (count,) in zip(variables, counts.values(), strict=True):
             if count > _MOST_GROUPED_LEVELS:
-                _refuse(engine, source, formula, variable, count)
+                _refuse(probe, formula, variable, count)
 
 
-def levels_among(variable: Variable, formula: Formula, values: list[Any]) -> tuple[Level, ...]:
+def levels_among(variable: Variable, formula: Formula, values: NDArray[Any]) -> tuple[Level, ...]:
     """The distinct values, checked and in order."""
-    found = {value for value in values if value is not None and value == value}
+    found = {value for value in pd.unique(values).tolist() if value is not None and value == value}
     _check_levels(variable, formula, found, len(found))
     floats = [value for value in found if isinstance(value, float)]
     if any(map(math.isinf, floats)):

@@ -39,6 +39,9 @@ def steady_fit(design: Design, model: Model, rows: Rows, basis: Basis, tolerance
         warm = minimise(part, start, tolerance=1e-2 * weights.mean(), steps=25)
         if warm.converged and objective.value(warm.parameters, objective.predictors(warm.parameters)) < first_loss:
             start, hessian = warm.parameters, warm.hessian * stride
-    parameters = minimise(objective, start, tolerance=tolerance * weights.mean(), hessian=hessian).parameters
+    minimum = minimise(objective, start, tolerance=tolerance * weights.mean(), hessian=hessian)
+    parameters = minimum.parameters
     last_loss = objective.value(parameters, objective.predictors(parameters)) if model.is_categorical else first_loss
-    return PilotFit(design, model, rows, basis, parameters), last_loss / first_loss if first_loss else 1.0
+    return PilotFit(
+        design, model, rows, basis, parameters, minimum.hessian
+    ), last_loss / first_loss if first_loss else 1.0

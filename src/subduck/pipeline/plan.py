@@ -17,9 +17,8 @@ from subduck.errors import ArgumentError, ConvergenceError, DataError, StorageEr
 from subduck.formula.parsing import Formula
 from subduck.models.categorical import reported_map
 from subduck.numerics.arrays import Columns
-from subduck.pipeline.algorithm import fit_table
-from subduck.pipeline.pilot import take_pilot
-from subduck.pipeline.profile import take_profile
+from subduck.pipeline.algorithm import plan_scan, run_plan
+from subduck.pipeline.probe import Probe
 from subduck.pipeline.report import make_fit
 from subduck.pipeline.saved_plan import SavedPlan, write_plan
 from subduck.pipeline.settings import Settings
@@ -85,7 +84,7 @@ class Plan:
                     )
                 # Levels keep the plan's time zone, whatever this session's is.
                 source.schema[column] = replace(source.schema[column], zone=planned.zone)
-            return fit_table(engine, source, plan.design.formula, plan.settings, plan, saved.statements)
+            return run_plan(engine, source, plan, saved.statements)
 
     def finish(self, table: Any, *, con: Any = None) -> Fit:
         """Make the fit from the stored result of `scan_sql()`: a table's name, a file or a frame.
@@ -139,7 +138,7 @@ class Plan:
 def make_plan(
     engine: Engine, source: Source, formula: Formula, settings: Settings, origin: Origin, progress: bool | None
 ) -> Plan:
-    plan = take_pilot(engine, source, take_profile(engine, source, formula, settings.model), settings)
+    plan = plan_scan(Probe(engine, source), formula, settings)
     scan, dialect = plan.query(source), source.dialect
     scores = scores_query(source, plan.design, plan.settings.model, plan.scheme)
     columns = (PLAN_ID, RESULT_ROWS, *scan.args["with_"].expressions[-1].this.named_selects)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from subduck.engines import Engine
 from subduck.errors import DataError, FormulaError, LimitError
@@ -13,8 +15,9 @@ from subduck.formula.coding import build_design
 from subduck.formula.design import Design
 from subduck.formula.parsing import Formula
 from subduck.models import Model
-from subduck.numerics.arrays import Columns, Floats
-from subduck.pipeline.levels import levels_among, refuse_ids_early
+from subduck.numerics.arrays import Columns, Floats, Ints
+from subduck.pipeline.levels import levels_among, probed_cells, refuse_late_ids
+from subduck.pipeline.probe import Probe
 from subduck.pipeline.separation import refuse_separated_cells
 from subduck.queries import profile as queries
 from subduck.queries.clusters import rough_counts
@@ -24,6 +27,8 @@ from subduck.trees.nodes import Level
 
 # About 100 MB in Python, and far more cells than a model within the limits has.
 _MOST_GROUPS = 500_000
+# One grouping by all factors is the quicker while their levels make no more cells than this.
+_MOST_JOINT_CELLS = 5_000
 
 
 @dataclass(frozen=True)
@@ -31,9 +36,10 @@ class Profile:
     design: Design
     table_rows: int  # all that pass `where`
     counts: dict[tuple[int, ...], Floats]  # per set of factors, the (cells, strata) usable rows
+    first_rows: dict[tuple[int, ...], Ints]  # and the least identity among them, if the source can seek
     mean_frequency: float
     read: frozenset[str]  # the columns whose missing values it has left out
-    rough_clusters: tuple[float, ...]  # their number in each way
+    rough_clusters: tuple[float, ...] = ()  # their number in each way
 
     @property
     def thorough(self) -> bool:
@@ -57,38 +63,45 @@ def _no_rows(engine: Engine, source: Source, formula: Formula, table_rows: int) 
     return DataError(f"None of the {table_rows:,} rows can be used: {cause}. Drop the column or mend the data.")
 
 
-def _count_cells(result: Columns, design: Design, model: Model) -> dict[tuple[int, ...], Floats]:
+def positions(values: Any, levels: Collection[Level]) -> Ints:
+    """Each value's position among the levels, or -1."""
+    position = {level: at for at, level in enumerate(levels)}
+    codes, distinct = pd.factorize(values)
+    return np.array([*(position.get(value, -1) for value in distinct.tolist()), -1], np.int64)[codes]
+
+
+def level_codes(result: Columns, design: Design) -> Ints:
+    codes = [positions(result[queries.level_name(at)], factor.levels) for at, factor in enumerate(design.factors)]
+    return np.array(codes, np.int64).reshape(len(design.factors), len(result[ROWS]))
+
+
+def _by_cell(
+    result: Columns, design: Design, model: Model, joint: bool
+) -> tuple[dict[tuple[int, ...], Floats], dict[tuple[int, ...], Ints]]:
     strata = len(model.stratum_names(design.classes))
-    counts = {factors: np.zeros((design.cell_count(factors), strata)) for factors in design.formula.factor_sets}
-
-    def codes(column: str, levels: Collection[Level]) -> list[int]:
-        position = {level: at for at, level in enumerate(levels)}
-        return [position.get(value, -1) for value in result[column].tolist()]
-
-    stratum = np.array(codes(queries.STRATUM, design.classes or range(strata)))
-    levels = np.array([codes(queries.level_name(at), f.levels) for at, f in enumerate(design.factors)], np.int64)
-    levels = levels.reshape(len(design.factors), len(stratum))
-    for factors, table in counts.items():
-        # A row of the result belongs to the set whose levels are the ones that are not NULL.
-        held = ((levels >= 0) == np.isin(np.arange(len(levels)), factors)[:, None]).all(axis=0)
-        table[design.cells(factors, levels[:, held]), stratum[held]] = result[ROWS][held]
-    return counts
+    stratum, levels = positions(result[queries.STRATUM], design.classes or range(strata)), level_codes(result, design)
+    counts, first_rows = {}, {}
+    for factors in design.formula.factor_sets:
+        # Otherwise a row of the result belongs to the set whose levels are the ones that are not NULL.
+        held = joint | ((levels >= 0) == np.isin(np.arange(len(levels)), factors)[:, None]).all(axis=0)
+        places, shape = (design.cells(factors, levels[:, held]), stratum[held]), (design.cell_count(factors), strata)
+        counts[factors] = np.zeros(shape)
+        np.add.at(counts[factors], places, result[ROWS][held])
+        if queries.FIRST in result:
+            first_rows[factors] = np.full(shape, np.iinfo(np.int64).max)
+            np.minimum.at(first_rows[factors], places, np.asarray(result[queries.FIRST][held], np.int64))
+    return counts, first_rows
 
 
-def _profile(engine: Engine, source: Source, formula: Formula, model: Model, thorough: bool) -> Profile:
-    query = queries.profile_query(source, formula, model, thorough=thorough, limit=_MOST_GROUPS)
-    result = engine.fetch(query, "profile")
-    groups = len(result[ROWS])
-    table_rows = int(result[ROWS].sum()) // len(formula.factor_sets)
-    usable = np.array([bool(flag) for flag in result[queries.USABLE]], bool)
-    result = {name: values[usable] for name, values in result.items()}
-    if not usable.any():
-        raise _no_rows(engine, source, formula, table_rows)
-    levels = [levels_among(v, formula, result[queries.level_name(at)].tolist()) for at, v in enumerate(formula.factors)]
+def profile_of(
+    result: Columns, formula: Formula, model: Model, table_rows: int, read: frozenset[str], *, joint: bool
+) -> Profile:
+    """From the usable groups of a result."""
+    levels = [levels_among(v, formula, result[queries.level_name(at)]) for at, v in enumerate(formula.factors)]
     classes: tuple[Level, ...] = ()
     if model.is_categorical:
         outcome = formula.outcome
-        classes = levels_among(outcome, formula, result[queries.STRATUM].tolist())
+        classes = levels_among(outcome, formula, result[queries.STRATUM])
         if len(classes) < 2:
             raise DataError(
                 f"The outcome {outcome.name} has the one value {classes[0]!r}, and {model.title} needs two or more. "
@@ -96,10 +109,6 @@ def _profile(engine: Engine, source: Source, formula: Formula, model: Model, tho
             )
         ordered = outcome.kind != "text" or outcome.order is not None or outcome.column_type(formula.schema).ordered
         classes = model.arrange(outcome.name, classes, ordered) if hasattr(model, "arrange") else classes
-    if groups >= _MOST_GROUPS:
-        raise LimitError(
-            f"The factors have more than the limit of {_MOST_GROUPS:,} cells. Merge levels or drop interactions."
-        )
     equations = model.equations(classes)
     separate = tuple((k,) for k in range(equations))
     channels = model.channels(formula, classes) if hasattr(model, "channels") else lambda term: separate
@@ -110,30 +119,62 @@ def _profile(engine: Engine, source: Source, formula: Formula, model: Model, tho
     if formula.weight_type == "sampling":
         # Their unit means nothing, so no later step sees it. Rounded, since an engine's sums vary in their last bits.
         design, weight = replace(design, formula=formula.with_weights_over(float(f"{weight:.10g}"))), 1.0
-    profile = Profile(
-        design,
-        table_rows,
-        _count_cells(result, design, model),
-        weight,
-        queries.columns_read(formula, model, thorough),
-        rough_counts(result, formula),
-    )
-    refuse_separated_cells(design, model, profile.counts)
-    return profile
+    counts, first_rows = _by_cell(result, design, model, joint)
+    refuse_separated_cells(design, model, counts)
+    return Profile(design, table_rows, counts, first_rows, weight, read)
 
 
-def take_profile(engine: Engine, source: Source, formula: Formula, model: Model, *, thorough: bool = False) -> Profile:
+def _grouped(probe: Probe, formula: Formula, model: Model, *, thorough: bool, joint: bool) -> Columns:
+    def has_no_id() -> bool:
+        refuse_late_ids(probe, formula, model)
+        return True
+
+    query = queries.profile_query(probe.table, formula, model, thorough=thorough, joint=joint, limit=_MOST_GROUPS)
+    result = probe.engine.fetch(query, "profile") if thorough else probe.fetch_groups(query, "profile", has_no_id)
+    assert result is not None
+    return result
+
+
+def _profile(probe: Probe, formula: Formula, model: Model, *, thorough: bool, joint: bool) -> Profile:
+    result = _grouped(probe, formula, model, thorough=thorough, joint=joint)
+    is_cut = len(result[ROWS]) >= _MOST_GROUPS
+    table_rows = int(result[ROWS].sum()) // (1 if joint else len(formula.factor_sets))
+    usable = np.array([bool(flag) for flag in result[queries.USABLE]], bool)
+    result = {name: values[usable] for name, values in result.items()}
+    if not usable.any():
+        raise _no_rows(probe.engine, probe.table, formula, table_rows)
+    if is_cut:
+        for at, variable in enumerate(formula.factors):
+            levels_among(variable, formula, result[queries.level_name(at)])
+        if model.is_categorical:
+            levels_among(formula.outcome, formula, result[queries.STRATUM])
+        if joint:
+            return _profile(probe, formula, model, thorough=thorough, joint=False)
+        raise LimitError(
+            f"The factors have more than the limit of {_MOST_GROUPS:,} cells. Merge levels or drop interactions."
+        )
+    read = queries.columns_read(formula, model, thorough)
+    profile = profile_of(result, formula, model, table_rows, read, joint=joint)
+    return replace(profile, rough_clusters=rough_counts(result, formula))
+
+
+def check_outcome(formula: Formula, model: Model) -> None:
+    if not model.is_categorical and (formula.outcome.kind == "text" or formula.outcome.marked):
+        error = FormulaError(
+            f"The outcome {formula.outcome.name} holds categories, and {model.title} needs a number. "
+            "Use model='logistic' or 'softmax', or convert it."
+        )
+        raise error.converting(formula.outcome.columns[0], "number") if formula.outcome.bare else error
+
+
+def take_profile(probe: Probe, formula: Formula, model: Model, *, thorough: bool = False) -> Profile:
     """A quick profile reads only the outcome and the factors. Nothing is refused on its word alone."""
-    if not thorough:
-        if not model.is_categorical and (formula.outcome.kind == "text" or formula.outcome.marked):
-            error = FormulaError(
-                f"The outcome {formula.outcome.name} holds categories, and {model.title} needs a number. "
-                "Use model='logistic' or 'softmax', or convert it."
-            )
-            raise error.converting(formula.outcome.columns[0], "number") if formula.outcome.bare else error
-        refuse_ids_early(engine, source, formula, model)
-        try:
-            return _profile(engine, source, formula, model, thorough=False)
-        except DataError:
-            pass  # the offending rows may be ones that a missing number drops
-    return _profile(engine, source, formula, model, thorough=True)
+    if thorough:
+        return _profile(probe, formula, model, thorough=True, joint=False)
+    check_outcome(formula, model)
+    joint = probed_cells(probe, formula, model) <= _MOST_JOINT_CELLS
+    try:
+        return _profile(probe, formula, model, thorough=False, joint=joint)
+    except DataError:
+        # The offending rows may be ones that a missing number drops.
+        return _profile(probe, formula, model, thorough=True, joint=joint)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from subduck.numerics.arrays import Floats
+from subduck.numerics.arrays import Floats, Mask
 from subduck.numerics.sampling import largest_within
 from subduck.pipeline.profile import Profile
 from subduck.queries.scheme import CellRates
@@ -14,6 +16,8 @@ _PILOT_FLOOR, _LEAST_FLOOR = 200.0, 20.0
 # A cell is thin if a uniform sample would expect fewer rows of it than this. It could then be missed,
 # or misjudged by a third, so it gets the floor.
 _THIN, _THIN_FLOOR = 10.0, 100.0
+# A cell that tops a pilot up is taken whole if it has so few rows. A larger one gets 1,200 of a full row group.
+_TOP_UP_ROWS, _LEAST_TOP_UP_RATE = 2_000.0, 0.01
 
 
 def _rates_for(rows: float, counts: Floats) -> Floats:
@@ -62,3 +66,18 @@ def pilot_rates(profile: Profile, size: float, *, balanced: bool, generous: bool
     base = stratum_rates(classes, max(size - beyond_base(rows), size / 2), balanced)
     floors = {factors: _rates_for(rows, counts) for factors, counts in profile.counts.items()}
     return _cell_rates({f: floor * (floor > base) for f, floor in floors.items()} | {(): np.maximum(base, floors[()])})
+
+
+def block_rates(profile: Profile, size: float, share: float) -> CellRates:
+    """For blocks that hold this share of the table, as if they held that share of each cell."""
+    counts = {factors: counts * share for factors, counts in profile.counts.items()}
+    return pilot_rates(replace(profile, counts=counts), size, balanced=True, generous=True)
+
+
+def top_up_rates(profile: Profile, lacking: dict[tuple[int, ...], Mask]) -> CellRates:
+    """For the blocks in which these cells begin, which may hold much of a cell or only its first row."""
+    rates = {
+        factors: np.maximum(_rates_for(_TOP_UP_ROWS, profile.counts[factors]), _LEAST_TOP_UP_RATE)
+        for factors in lacking
+    }
+    return _cell_rates({factors: rates[factors] * cells for factors, cells in lacking.items()})

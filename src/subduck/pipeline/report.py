@@ -16,20 +16,23 @@ from subduck.pipeline.solve import Round
 from subduck.queries.prediction import crossings_query
 from subduck.queries.rows import ROWS
 from subduck.queries.source import Source
-from subduck.results.estimate import Estimate, parameter_name
+from subduck.results.estimate import parameter_name
 from subduck.results.fit import Fit
 from subduck.results.log import FitLog
 
 # Steps that pass over all rows after the pilot.
-_PASSES = ("hessian", "quantile", "scan", "separation", "covariance", "crossings")
+_SCANS = ("hessian", "quantile", "scan", "cells", "separation", "covariance", "crossings")
 # With fewer clusters, intervals are known to be too short.
 _FEW_CLUSTERS = 50
 # A standard error this noisy may well be off by a third.
 _ALARMING_NOISE = 0.15
 
 
-def count_crossings(engine: Engine, source: Source, estimate: Estimate) -> int:
+def count_crossings(engine: Engine, source: Source, last: Round) -> int:
+    estimate = last.estimate
     if not (has_equations(estimate.model) and estimate.may_cross):
+        return 0
+    if last.subsample.is_whole and not estimate.count_crossings(last.subsample.rows):
         return 0
     query = crossings_query(source, estimate.design, estimate.model, estimate.coefficients)
     return int(engine.fetch(query, "crossings")[ROWS][0])
@@ -130,10 +133,11 @@ def make_fit(last: Round, statements: Sequence[Statement], engine: str, crossing
         is_exact=plan.is_exact,
         rows_used=totals.table_rows - sum(missing.values()),
         missing=missing,
-        scans=sum(statement.step in _PASSES for statement in statements),
+        scans=sum(statement.step in _SCANS for statement in statements),
         statements=tuple(statements),
         notes=tuple(notes),
         centroids=last.solution.centroids,
         draws=plan.scheme.size if plan.scheme.replacement else None,
+        cells=None if last.subsample.spread is None else len(drawn),
     )
     return Fit(replace(estimate, error_noise=float(noise.max())), log, drawn)

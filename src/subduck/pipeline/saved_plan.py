@@ -18,6 +18,7 @@ from subduck.queries.scheme import CellRates, Scheme, Score
 from subduck.results.saved.choices import METHOD, write_model
 from subduck.results.saved.design import DESIGN, ROWS
 from subduck.results.saved.fields import FLOATS, NUMBER, PLAIN, Codec, array, each, optional, record
+from subduck.results.saved.fit import statement
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,9 @@ _SCAN = record(
     buckets=_BUCKETS.if_present(),
     bread_monomials=PLAIN.if_present(),
 )
-_STATEMENT = record(Statement, step=PLAIN, seconds=PLAIN, rows=PLAIN, sql=PLAIN, shareable_sql=PLAIN)
+_STATEMENT = record(
+    statement, **dict.fromkeys(("step", "seconds", "rows", "sql", "shareable_sql"), PLAIN), is_pass=PLAIN.if_present()
+)
 _PLAN = record(
     SavedPlan,
     **dict.fromkeys(("data", "where", "dialect", "plan_id", "result_columns", "scan_sql", "scores_sql"), PLAIN),

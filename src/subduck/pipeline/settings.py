@@ -28,7 +28,7 @@ _LEAST_CLUSTERED_SIZE = 25_000
 # An automatic sample holds no more numbers than this. Beyond it, more scans make up the accuracy.
 _AUTOMATIC_VALUES = 25_000_000
 # A purpose's position seeds its stream, so add new ones at the end.
-_PURPOSES = ("pilot", "scan", "method", "thinning", "leverage", "hessian", "histogram", "verify", "clusters")
+_PURPOSES = ("pilot", "scan", "method", "thinning", "leverage", "hessian", "histogram", "verify", "clusters", "raking")
 
 
 def chosen_cov_type(
@@ -107,6 +107,11 @@ class Settings:
     def is_sandwich(self) -> bool:
         return self.cov_type != "model"
 
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the user has left it to us how the fit to all rows is reached."""
+        return self.method.sums_gradients and self.size is None and self.pilot_size is None
+
     def bread_rows(self, eta: Floats, y: Floats) -> RowMatrices:
         """What a covariance inverts the total of: the curvature, or if it is model-based any expected one."""
         return (None if self.is_sandwich else self.model.information(eta, y)) or self.model.curvature(eta, y)
@@ -126,6 +131,11 @@ class Settings:
     def sql_seed(self, purpose: str, attempt: int = 0) -> int:
         return int(self.rng(purpose, attempt).integers(2**40, 2**62))
 
+    def least_size(self, rows: int, design: Design) -> int:
+        """Of an automatic second stage, for the sake of the standard errors."""
+        steady = _LEAST_CLUSTERED_SIZE if design.formula.clusters and not self.exact else _least_size(design)
+        return min(steady, rows // 8)
+
     def sizes(self, rows: int, design: Design, clusters: tuple[float, ...]) -> tuple[int, int]:
         """Rows of the pilot and of the second stage. Either at `rows` or above means the whole table."""
         tolerance, has_scanned_clusters = self.tolerance or DEFAULT_TOLERANCE, bool(clusters) and not self.exact
@@ -136,8 +146,7 @@ class Settings:
             automatic = rows if 2 * automatic >= rows else automatic
         else:
             automatic = min(automatic, max(rows // 4, least))
-        steady = min(_LEAST_CLUSTERED_SIZE, rows // 8) if has_scanned_clusters else 0
-        size = self.size or max(automatic, steady)
+        size = self.size or (max(automatic, self.least_size(rows, design)) if has_scanned_clusters else automatic)
         pilot_size = self.pilot_size or (min(automatic, size) if self.method.pools_pilot else automatic)
         if self.method.needs_sample and max(size, pilot_size) >= rows:
             raise ArgumentError(f"trim works on a sample, so size and pilot_size must be below the {rows:,} rows.")
@@ -163,6 +172,10 @@ def largest_size(design: Design) -> int:
     return min(limits.SAMPLE_ROWS, limits.SAMPLE_VALUES // _values_per_row(design))
 
 
+def _least_size(design: Design) -> int:
+    return max(_LEAST_AUTOMATIC_SIZE, 40 * design.size)
+
+
 def _aim(design: Design) -> float:
     """The share of the tolerance that sizes aim at, so that one more scan is seldom needed.
 
@@ -183,7 +196,7 @@ def _automatic_size(rows: int, design: Design, tolerance: float, aim: float, may
     """The cheapest way to the tolerance: with n rows in each sample, k scans leave gap^2 = N d^k / n^(k + 1)."""
     # Equations share their rows, so each further one adds less error than its parameters suggest.
     parameters, width = math.sqrt(design.size * len(design.names)), _values_per_row(design)
-    least = max(_LEAST_AUTOMATIC_SIZE, 40 * design.size)
+    least = _least_size(design)
     most = min(max(least, _AUTOMATIC_VALUES // width), largest_size(design))
     # Fetching and fitting a row costs about this many times what scanning it does.
     dearness = 12 + design.equations * len(design.monomials) / 10

@@ -109,10 +109,12 @@ def _read(plan: ScanPlan, scanned: Columns) -> Subsample | BadSample:
 
 def solve(plan: ScanPlan, scanned: Columns) -> Round | BadSample:
     """Raises for problems that no other sample would mend."""
-    design, settings, scheme = plan.design, plan.settings, plan.scheme
     subsample = _read(plan, scanned)
-    if isinstance(subsample, BadSample):
-        return subsample
+    return subsample if isinstance(subsample, BadSample) else solve_subsample(plan, subsample)
+
+
+def solve_subsample(plan: ScanPlan, subsample: Subsample) -> Round | BadSample:
+    design, settings, scheme = plan.design, plan.settings, plan.scheme
     refuse_one_cluster(subsample)
     basis, drawn, is_whole = subsample.basis, subsample.drawn, subsample.is_whole
     if not is_whole and (basis.aliased & ~plan.probed).any():

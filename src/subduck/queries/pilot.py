@@ -9,7 +9,7 @@ from sqlglot import exp
 
 from subduck.formula.design import Design
 from subduck.models.base import Model
-from subduck.numerics.arrays import Floats
+from subduck.numerics.arrays import Floats, Ints
 from subduck.numerics.separation import SLACK
 from subduck.queries.problems import add_row_key
 from subduck.queries.rows import KEY, OUTCOME, RATE, RowSql, read_rows
@@ -19,15 +19,25 @@ from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
 
-def in_blocks(source: Source, files: Sequence[int], starts: Sequence[int], length: int) -> Source:
-    """Only the same ranges of positions in each of some files, or in a table."""
+def in_blocks(source: Source, files: Ints, starts: Ints, length: int) -> Source:
+    """Only these blocks of rows. Each has a file and a first position."""
     seeking = source.seeking
     assert seeking is not None
-    ranges = sql.any_of(
-        exp.Between(this=seeking.position, low=sql.integer(start), high=sql.integer(start + length - 1))
-        for start in starts
-    )
-    return source.narrowed(ranges if seeking.file is None else sql.all_of([sql.among(seeking.file, files), ranges]))
+
+    def from_start(start: int) -> Expr:
+        return exp.Between(this=seeking.position, low=sql.integer(start), high=sql.integer(start + length - 1))
+
+    by_start = {start: sorted(set(files[starts == start].tolist())) for start in sorted(set(starts.tolist()))}
+    ranges = sql.any_of(map(from_start, by_start))
+    if seeking.file is None:
+        return source.narrowed(ranges)
+    # The engine skips by a condition on one column, and not by the exact one on both.
+    every_file = sorted(set(files.tolist()))
+    conditions = [sql.among(seeking.file, every_file), ranges]
+    if any(own != every_file for own in by_start.values()):
+        pairs = ([sql.among(seeking.file, own), from_start(start)] for start, own in by_start.items())
+        conditions.append(sql.any_of(map(sql.all_of, pairs)))
+    return source.narrowed(sql.all_of(conditions))
 
 
 def in_pages(source: Source, share: float, seed: int) -> Source:

@@ -9,13 +9,12 @@ from subduck.formula.variables import Variable
 from subduck.models.base import Model
 from subduck.queries.clusters import add_cluster_ids, cluster_labels, nearest_ids
 from subduck.queries.rows import ROWS
-from subduck.queries.source import Source
+from subduck.queries.source import ROW_ID, Source
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
-USABLE, STRATUM, WEIGHT = "usable", "stratum", "weight"
-# Ten times the limit on levels, so that an id shows, and still one read of any file.
-HEAD_ROWS = 20_000
+USABLE, STRATUM, WEIGHT, FIRST = "usable", "stratum", "weight", "first_row"
+FILE = "file_number"
 
 
 def level_name(position: int) -> str:
@@ -29,9 +28,10 @@ def columns_read(formula: Formula, model: Model, thorough: bool) -> frozenset[st
     return frozenset(formula.schema if thorough else (column for variable in variables for column in variable.columns))
 
 
-def profile_query(source: Source, formula: Formula, model: Model, *, thorough: bool, limit: int) -> Expr:
+def profile_query(source: Source, formula: Formula, model: Model, *, thorough: bool, joint: bool, limit: int) -> Expr:
     """Counts by stratum within each of the formula's factor sets. Levels outside the set are NULL.
 
+    A `joint` one has the one set of all factors, which is quicker while their cells are few.
     Only a `thorough` profile reads the numeric columns, to leave out rows that miss one of them.
     """
     steps, scope = source.read(formula.schema, cluster_labels(source, formula))
@@ -54,17 +54,22 @@ def profile_query(source: Source, formula: Formula, model: Model, *, thorough: b
     steps.add("levels", columns)
     steps.add("checked", {USABLE: sql.all_of(conditions)})
     always = [USABLE, STRATUM]
-    sets = [[sql.name(key) for key in (*always, *map(level_name, factors))] for factors in formula.factor_sets]
+    factor_sets = [tuple(range(len(keys)))] if joint else formula.factor_sets
+    sets = [[sql.name(key) for key in (*always, *map(level_name, factors))] for factors in factor_sets]
+    if source.seeking is not None:
+        totals.append(sql.alias(sql.call("MIN", sql.name(ROW_ID)), FIRST))
     group = sets[0] if len(sets) == 1 else [exp.GroupingSets(expressions=[exp.Tuple(expressions=s) for s in sets])]
     selected = [*(sql.name(key) for key in (*always, *keys)), *totals]
     return steps.finish(sql.select(selected, steps.last, group=group, limit=limit))
 
 
-def head_levels_query(source: Source, formula: Formula, variables: list[Variable], *, list_them: int = 0) -> Expr:
+def head_levels_query(
+    source: Source, formula: Formula, variables: list[Variable], *, rows: int, list_them: int = 0
+) -> Expr:
     """The number of levels that each variable has in the first rows, or else that many of the first's levels."""
     steps, scope = source.read(formula.schema)
     columns = [sql.alias(scope.level(variable), level_name(at)) for at, variable in enumerate(variables)]
-    steps.append("first_rows", sql.select(columns, steps.last, limit=HEAD_ROWS))
+    steps.append("first_rows", sql.select(columns, steps.last, limit=rows))
     names = [level_name(at) for at in range(len(variables))]
     if list_them:
         level = sql.name(names[0])
@@ -88,6 +93,10 @@ def missing_counts_query(source: Source, formula: Formula) -> Expr:
     return steps.finish(sql.select([sql.alias(count, f"missing{at}") for at, count in enumerate(counts)], steps.last))
 
 
-def extent_query(source: Source) -> Expr:
-    """The number of rows before `where`."""
-    return sql.select([sql.alias(sql.count_rows(), ROWS)], source.table)
+def extents_query(source: Source) -> Expr:
+    """The number of rows before `where`, by file if there are several. It reads no column."""
+    assert source.seeking is not None
+    count, file = sql.alias(sql.count_rows(), ROWS), source.seeking.file
+    if file is None:
+        return sql.select([sql.alias(sql.integer(0), FILE), count], source.table)
+    return sql.select([sql.alias(sql.cast(file, "BIGINT"), FILE), count], source.table, group=[file])

@@ -10,6 +10,7 @@ from sqlglot import exp
 
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
+from subduck.formula.schema import ColumnType
 from subduck.formula.variables import Scope, Variable
 from subduck.models.base import Model, SqlDerivatives
 from subduck.numerics.arrays import Columns, Floats, Ints, Mask
@@ -43,6 +44,12 @@ def carried_names(design: Design) -> dict[str, str]:
     known = {variable.columns[0] for variable in shown if variable.bare}
     columns = enumerate(design.formula.schema, 1)
     return {column: readable_name("raw", at, column) for at, column in columns if column not in known}
+
+
+def as_carried(value: Expr, found: ColumnType) -> Expr:
+    """In a type that every engine can aggregate and export."""
+    shown = {"boolean": "INT", "temporal": "TEXT"}.get(found.kind)
+    return sql.cast(value, shown) if shown else value
 
 
 @dataclass(frozen=True)

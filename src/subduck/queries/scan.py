@@ -7,7 +7,7 @@ from dataclasses import replace
 from sqlglot import exp
 
 from subduck.models.base import Model, SqlDerivatives
-from subduck.queries.rows import KEY, OUTCOME, RATE, ROWS, RowSql, carried_names, code_names, value_names
+from subduck.queries.rows import KEY, OUTCOME, RATE, ROWS, RowSql, as_carried, carried_names, code_names, value_names
 from subduck.queries.scheme import DISTANCE, Scheme
 from subduck.queries.scores import score_steps
 from subduck.queries.source import ROW_ID, Source
@@ -54,8 +54,7 @@ def _gather(
     }
     for column, name in carried_names(design).items():
         value = sql.name(name) if regrouping else row.scope.column(column)
-        shown = {"boolean": "INT", "temporal": "TEXT"}.get(design.formula.schema[column].kind)
-        aggregates[name] = sql.call("MAX", sql.case((picked, sql.cast(value, shown) if shown else value)))
+        aggregates[name] = sql.call("MAX", sql.case((picked, as_carried(value, design.formula.schema[column]))))
     if row.model.has_dispersion and scheme.with_totals:
         aggregates[SQUARES] = sql.total(
             sql.name(SQUARES) if regrouping else sql.mul(sql.square(gradient[0]), row.frequency)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.numerics.arrays import Columns, Floats, Ints
 from subduck.queries.clusters import count_in_buckets, id_names, way_count
@@ -56,6 +58,13 @@ class Totals:
     table_frequency: float  # of all usable rows
     curvature: CurvatureTotals | None = None  # in one group
     ways: tuple[BucketTotals, ...] = ()
+
+    @classmethod
+    def without_unselected_rows(cls, design: Design, **known: Any) -> Totals:
+        none, columns = np.zeros(1), np.zeros((1, design.size))
+        return cls(
+            none, none, columns, none, 0.0, 0.0, None, least_bad_outcome=np.nan, identities_collided=False, **known
+        )
 
     @property
     def usable_rows(self) -> int:

@@ -17,6 +17,8 @@ from subduck.trees.nodes import Expr
 from subduck.trees.steps import Steps
 
 ROW_ID = "row_id"
+# In an identity: more rows than any file has, and it leaves a BIGINT room for 8 million files.
+ROWS_PER_FILE = 2**40
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,6 @@ class Seeking:
 
     position: Expr  # a row's position in its file or table
     file: Expr | None = None  # its file's number
-    files: int = 1
 
 
 @dataclass(frozen=True)

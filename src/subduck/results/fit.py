@@ -146,6 +146,11 @@ class Fit:
         return self._log.scans
 
     @property
+    def passes(self) -> int:
+        """Statements that read all rows, the profile and the pilot included."""
+        return self._log.passes
+
+    @property
     def rows_fetched(self) -> int:
         """Rows that reached Python, from all statements."""
         return self._log.rows_fetched

@@ -14,7 +14,7 @@ class FitLog:
     method: Method
     engine: str
     cov_type: str
-    is_exact: bool  # the table was fetched whole
+    is_exact: bool  # the table was fetched whole, or as its distinct rows
     rows_used: int
     missing: dict[str, int]  # dropped rows, each under the first column that it misses
     scans: int
@@ -22,7 +22,12 @@ class FitLog:
     notes: tuple[str, ...]
     centroids: Floats | None
     draws: float | None  # under sampling with replacement
+    cells: int | None = None  # the distinct rows, if the table was grouped by them
 
     @property
     def rows_fetched(self) -> int:
         return sum(statement.rows for statement in self.statements)
+
+    @property
+    def passes(self) -> int:
+        return sum(statement.is_pass for statement in self.statements)

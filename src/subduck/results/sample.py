@@ -33,7 +33,7 @@ def sample_frame(design: Design, rows: Rows, draws: float | None) -> pd.DataFram
         values = pd.Series(
             found[column], dtype=float if column_type.kind == "number" and column in rows.carried else None
         ).infer_objects()
-        if column_type.kind == "boolean":
+        if column_type.kind == "boolean" and values.notna().all():
             values = values.astype(bool)
         elif column_type.kind == "integer" and ((values % 1 == 0) & (values.abs() < 2**63)).all():
             values = values.astype(np.int64)

@@ -61,12 +61,18 @@ def _covariance_in_words(estimate: Estimate, cov_type: str) -> str:
 def _log_in_words(estimate: Estimate, log: FitLog) -> list[str]:
     dropped = sum(log.missing.values())
     read = log.rows_used + dropped
-    if log.is_exact:
+    passes = f"{log.passes} pass{'es' * (log.passes != 1)}"
+    if log.cells is not None:
+        cells = plural(log.cells, "cell")
+        sentences = [
+            f"Read {plural(read, 'row')} in {passes}. They fall into {cells}, whose totals give the exact fit."
+        ]
+    elif log.is_exact:
         sentences = [f"The table is small, so its {plural(log.rows_used, 'row')} were fetched and fitted exactly."]
     else:
         worst, worst_gap = estimate.worst
         sentences = [
-            f"Read {plural(read, 'row')} in {plural(log.scans, 'scan')} after the pilot, and fetched "
+            f"Read {plural(read, 'row')} in {passes}, and fetched "
             f"{log.rows_fetched:,} ({log.rows_fetched / read:.2%}).",
             f"The coefficients are about {estimate.gap:.2g} standard errors from the fit to all rows (the gap). "
             f"The intervals allow for that, which widens them by {_widening(estimate.gap)}. "

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from subduck.engines import Statement
 from subduck.results.estimate import Estimate
 from subduck.results.log import FitLog
@@ -23,10 +25,17 @@ ESTIMATE = record(
     least_errors=optional(FLOATS).if_present(),
     error_noise=optional(NUMBER).under("bse_noise").if_present(),
 )
+
+
+def statement(**fields: Any) -> Statement:
+    """An older file does not say which statements read all rows, so any that may have does."""
+    return Statement(**{"shareable_sql": fields["sql"], "is_pass": fields["step"] != "describe"} | fields)
+
+
 # Without the user's own SQL and URLs.
 _STATEMENT = Codec(
-    record(Statement, step=PLAIN, seconds=PLAIN, rows=PLAIN, shareable_sql=PLAIN.under("sql")).write,
-    lambda written: Statement(**{"shareable_sql": written["sql"]} | written),
+    record(Statement, step=PLAIN, seconds=PLAIN, rows=PLAIN, is_pass=PLAIN, shareable_sql=PLAIN.under("sql")).write,
+    lambda written: statement(**written),
 )
 LOG = record(
     FitLog,
@@ -38,6 +47,7 @@ LOG = record(
     missing=by_name(PLAIN),
     scans=PLAIN,
     draws=PLAIN,
+    cells=PLAIN.if_present(),
     centroids=optional(FLOATS),
     notes=PLAIN,
     statements=each(_STATEMENT),

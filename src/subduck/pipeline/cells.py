@@ -1,0 +1,178 @@
+"""The exact fit in one pass, when the predictors have few distinct rows.
+
+A gradient that is linear in the outcome needs only each cell's weight and mean, and a covariance also its spread.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subduck.formula.design import Design
+from subduck.formula.parsing import Formula
+from subduck.formula.rows import Rows
+from subduck.methods.base import CellSpread, Subsample
+from subduck.numerics.arrays import Columns, Floats
+from subduck.pipeline.checks import raise_for_problems
+from subduck.pipeline.probe import Probe
+from subduck.pipeline.profile import check_outcome, level_codes, positions, profile_of
+from subduck.pipeline.scan_plan import ScanPlan
+from subduck.pipeline.settings import Settings
+from subduck.pipeline.solve import BadSample, Round, solve_subsample
+from subduck.queries import cells as queries
+from subduck.queries.clusters import id_names
+from subduck.queries.problems import Problem
+from subduck.queries.profile import STRATUM, WEIGHT
+from subduck.queries.rows import ROWS, carried_names
+from subduck.queries.scan_result import BucketTotals, Totals
+from subduck.queries.scheme import Scheme
+
+# A table with fewer rows is fetched whole, as it is.
+_FEWEST_ROWS = 10_000
+# The most cells, and numbers in them, that are fetched: about as many as a large table's samples.
+_MOST_CELLS, _MOST_VALUES = 500_000, 10_000_000
+# A guess is seldom too high, and rows in some order make it too low. So it must be far within these limits.
+_MOST_GUESSED, _ROWS_PER_GUESSED_CELL = 100_000, 12
+# With more columns of floats than this, two of them are tried first, which spares reading the rest.
+_MANY_FLOATS = 4
+# The share of the squares within cells that rounding may have changed.
+_MOST_ROUNDING = 1e-4
+
+
+def _is_linear_in_outcome(settings: Settings) -> bool:
+    eta, y = np.repeat([[-2.0, 0.3, 4.0]], 2, axis=1), np.tile([0.02, 1e5], 3)
+    for function in (settings.model.gradient, lambda eta, y: settings.bread_rows(eta, y)(0, 0)):
+        low, middle, high = (np.asarray(function(eta, y * share), float) for share in (0.5, 1, 1.5))
+        if not np.allclose(low + high, 2 * middle, rtol=1e-9, atol=1e-12):
+            return False
+    return True
+
+
+def _seem_few(probe: Probe, formula: Formula, settings: Settings) -> bool:
+    """By Chao's estimate of the cells, from those that the probe's rows have once and twice."""
+    floats = [v for v in queries.numbers_of(formula) if v.kind == "number"]
+    for only in ([floats[:2]] if len(floats) > _MANY_FLOATS else []) + [[]]:
+        result = probe.fetch(queries.copies_query(probe.source, formula, settings.model, probe.rows, only))
+        copies, cells = (np.asarray(result[name], float) for name in (queries.COPIES, ROWS))
+        once, twice = cells[copies == 1].sum(), cells[copies == 2].sum()
+        guess = cells.sum() + once * (once - 1) / (2 * (twice + 1))
+        if copies @ cells <= _FEWEST_ROWS or guess > _MOST_GUESSED:
+            return False
+    return (
+        guess <= _FEWEST_ROWS or probe.table.seeking is None or _ROWS_PER_GUESSED_CELL * guess <= probe.extents[1].sum()
+    )
+
+
+def _moments(formula: Formula, settings: Settings) -> list[tuple[int, int]]:
+    """Powers of the weight and of the outcome."""
+    model = settings.model
+    outcome_powers = 1 if model.is_categorical else 3 if model.has_dispersion or settings.is_sandwich else 2
+    weight_powers = (1, 2) if settings.is_sandwich and formula.weight_type != "frequency" else (1,)
+    return [(weight, outcome) for weight in weight_powers for outcome in range(outcome_powers)]
+
+
+def _fetch_cells(probe: Probe, formula: Formula, settings: Settings) -> Columns | None:
+    def are_few() -> bool:
+        sketch = queries.sketched_cells_query(probe.table, formula, settings.model)
+        return bool(probe.engine.fetch(sketch, "profile")[ROWS][0] <= 2 * _MOST_CELLS)
+
+    most = min(_MOST_CELLS, _MOST_VALUES // (len(formula.terms) + len(formula.schema)))
+    query = queries.cells_query(probe.table, formula, settings.model, _moments(formula, settings), most, _FEWEST_ROWS)
+    result = probe.fetch_groups(query, "cells", are_few)
+    if result is None or not len(result[ROWS]):
+        return None
+    keys = list(result)[: list(result).index(ROWS)]
+    # Text is hashed once here, and not by each later step.
+    coded: dict[str, Any] = {key: pd.Categorical(result[key]) for key in keys if result[key].dtype == object}
+    # In an order of their own, so that the fit does not turn on the engine's.
+    order = np.lexsort([coded[key].codes if key in coded else result[key] for key in keys])
+    return {name: values[order] for name, values in (result | coded).items()}
+
+
+def _mean_and_squares(cells: Columns, power: int, unit: float) -> tuple[Floats, Floats, Floats] | None:
+    """Under this power of the weights: their total, the mean outcome and its squares about that mean.
+
+    None if those are lost in rounding, as when the predictors all but decide the outcome.
+    """
+    counts, names = np.asarray(cells[ROWS], float), [queries.moment_name(power, outcome) for outcome in range(3)]
+    weights, totals, squares = (np.asarray(cells.get(name, counts * (name == names[0])), float) for name in names)
+    within = np.maximum(squares - totals**2 / weights, 0) * (counts > 1)
+    rounding = np.finfo(float).eps * float((counts * (counts > 1)) @ squares)
+    if not rounding <= _MOST_ROUNDING * within.sum() < np.inf:
+        return None
+    return weights / unit**power, totals / weights, within / unit**power
+
+
+def _carried(cells: Columns, design: Design) -> Columns:
+    """A column that varies within a cell is missing there."""
+    formula, numbers = design.formula, queries.numbers_of(design.formula)
+    found: dict[str, Any] = {v.columns[0]: cells[queries.number_name(at)] for at, v in enumerate(numbers) if v.bare}
+    for column, (least, greatest) in queries.range_names(formula).items():
+        is_constant = cells[least] == cells[greatest]
+        found[column] = cells[least] if is_constant.all() else np.where(is_constant, cells[least], np.array(None))
+    return {column: found[column] for column in carried_names(design)}
+
+
+def _rows(cells: Columns, design: Design, means: Floats, weights: Floats) -> Rows:
+    count = len(weights)
+    listed = range(len(queries.numbers_of(design.formula)))
+    numbers = np.array([cells[queries.number_name(at)] for at in listed], float).reshape(len(listed), count)
+    return Rows(
+        ids=np.arange(count),
+        y=positions(cells[STRATUM], design.classes).astype(float) if design.classes else means,
+        values=np.array([numbers[list(monomial)].prod(axis=0) for monomial in design.monomials]),
+        codes=level_codes(cells, design),
+        probability=np.ones(count),
+        frequency=weights,
+        offset=np.zeros(count) if design.formula.offset is None else numbers[-1],
+        carried=_carried(cells, design),
+    )
+
+
+def _totals(result: Columns, cells: Columns, design: Design, rows: Rows) -> Totals:
+    formula, states = design.formula, result[queries.STATE]
+    causes = {Problem("missing", column): at for at, column in enumerate(formula.schema)}
+    causes |= {} if formula.weights is None else {Problem("zero weight", formula.weights.name): queries.HAS_NO_WEIGHT}
+    ways = []
+    for name in id_names(formula):
+        ids = np.asarray(cells[name], np.int64)
+        known, members = np.unique(ids, return_inverse=True)
+        ways.append(BucketTotals(len(known), None, ids, members, len(known), None, None))
+    return Totals.without_unselected_rows(
+        design,
+        problems={cause: int(result[ROWS][states == at].sum()) for cause, at in causes.items() if at in states},
+        table_rows=int(result[ROWS].sum()),
+        table_frequency=float(rows.frequency.sum()),
+        ways=tuple(ways),
+    )
+
+
+def fit_cells(probe: Probe, formula: Formula, settings: Settings) -> Round | None:
+    """None if the table is to be sampled. That also names any fault in its rows."""
+    model = settings.model
+    check_outcome(formula, model)
+    if not settings.is_automatic or not (model.is_categorical or _is_linear_in_outcome(settings)):
+        return None
+    result = _fetch_cells(probe, formula, settings) if _seem_few(probe, formula, settings) else None
+    if result is None or queries.IS_FAULTY in result[queries.STATE] or queries.IS_USABLE not in result[queries.STATE]:
+        return None
+    cells = {name: values[result[queries.STATE] == queries.IS_USABLE] for name, values in result.items()}
+    profile = profile_of(cells, formula, model, int(result[ROWS].sum()), frozenset(formula.schema), joint=True)
+    unit = float(cells[WEIGHT].sum() / cells[ROWS].sum()) if formula.weight_type == "sampling" else 1.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        own, in_meat = (_mean_and_squares(cells, power, unit) for power in (1, _moments(formula, settings)[-1][0]))
+    if own is None or in_meat is None:
+        return None
+    (weights, means, squares), design = own, profile.design
+    rows = _rows(cells, design, means, weights)
+    totals = _totals(result, cells, design, rows)
+    raise_for_problems(rows, totals, model, settings.missing)
+    spread = CellSpread(squares, in_meat[0], rows.y if design.classes else in_meat[1], in_meat[2])
+    scheme = Scheme(np.zeros(design.index.shape), len(rows), 1.0)
+    plan = ScanPlan(settings, design, scheme, profile.table_rows, profile.rows, np.zeros(design.size, bool))
+    found = solve_subsample(
+        plan, Subsample(design, model, scheme, rows, rows, design.basis(rows), totals, 0, None, spread)
+    )
+    return None if isinstance(found, BadSample) else found

@@ -1,0 +1,74 @@
+"""A look at a few rows, which says how to group all of them without running out of memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from subduck.engines import Engine
+from subduck.numerics.arrays import Columns, Ints
+from subduck.queries.pilot import in_blocks
+from subduck.queries.profile import FILE, extents_query
+from subduck.queries.rows import ROWS
+from subduck.queries.source import Source
+from subduck.trees.nodes import Expr
+
+# Ten times the limit on levels, so that an id shows, and still one read of any file.
+_HEAD_ROWS = 20_000
+# Each block has twice the limit on levels, so an id shows if it fills a fifteenth of the table or its end.
+_BLOCKS, _BLOCK_ROWS = 16, 4_096
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The first rows; or, where the engine cannot give up a grouping that grows, blocks from all over the table."""
+
+    engine: Engine
+    table: Source
+
+    @cached_property
+    def extents(self) -> tuple[Ints, Ints]:
+        """Of a source that can seek: its files that have rows, in order, and how many before `where`."""
+        result = self.engine.fetch(extents_query(self.table), "profile", is_pass=False)
+        order = np.argsort(result[FILE])
+        return np.asarray(result[FILE], np.int64)[order], np.asarray(result[ROWS], np.int64)[order]
+
+    @cached_property
+    def is_spread(self) -> bool:
+        # A condition could leave the blocks empty.
+        if self.engine.caps_memory or self.table.seeking is None or self.table.where is not None:
+            return False
+        return bool(self.extents[1].sum() > 2 * _BLOCKS * _BLOCK_ROWS)
+
+    @property
+    def rows(self) -> int:
+        return _BLOCKS * _BLOCK_ROWS if self.is_spread else _HEAD_ROWS
+
+    @cached_property
+    def source(self) -> Source:
+        if not self.is_spread:
+            return self.table
+        files, rows = self.extents
+        ends = np.cumsum(rows)
+        places = np.linspace(0, ends[-1] - _BLOCK_ROWS, _BLOCKS).astype(np.int64)
+        at = np.searchsorted(ends, places, side="right")
+        return in_blocks(self.table, files[at], places - (ends - rows)[at], _BLOCK_ROWS)
+
+    def fetch(self, query: Expr) -> Columns:
+        return self.engine.fetch(query, "profile", is_pass=False)
+
+    def fetch_groups(self, query: Expr, step: str, are_few: Callable[[], bool]) -> Columns | None:
+        """Run a grouping that the probe expects to be small. `are_few` makes sure of that, at the cost of a pass."""
+        result = self.engine.fetch_in_little_memory(query, step)
+        if result is None and (self.is_spread or self.is_small or are_few()):
+            return self.engine.fetch(query, step)
+        return result
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it is known to be harmless to group by an id."""
+        can_count = self.table.seeking is not None and not self.engine.caps_memory
+        return can_count and bool(self.extents[1].sum() <= 2 * _BLOCKS * _BLOCK_ROWS)

@@ -1,0 +1,110 @@
+"""A table as its distinct rows of predictors, with the totals of each that an exact fit needs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from sqlglot import exp
+
+from subduck.formula.parsing import Formula
+from subduck.formula.variables import Scope, Variable
+from subduck.models.base import Model
+from subduck.queries.clusters import add_cluster_ids, cluster_labels, have_clusters
+from subduck.queries.profile import STRATUM, WEIGHT, level_name
+from subduck.queries.rows import ROWS, as_carried
+from subduck.queries.source import Source
+from subduck.trees import nodes as sql
+from subduck.trees.nodes import Expr
+from subduck.trees.steps import Steps
+
+# A cell's state is the position of the first column that its rows miss, or one of these.
+STATE, IS_USABLE, HAS_NO_WEIGHT, IS_FAULTY = "state", -1, -2, -3
+COPIES = "copies"
+
+
+def number_name(position: int) -> str:
+    return f"number{position + 1}"
+
+
+def numbers_of(formula: Formula) -> list[Variable]:
+    """In the order of a design's numbers, and then any offset."""
+    numbers = [variable for variable in formula.variables if not variable.is_factor(formula.schema)]
+    return [*numbers, *([] if formula.offset is None else [formula.offset])]
+
+
+def moment_name(weight_power: int, outcome_power: int) -> str:
+    return WEIGHT if (weight_power, outcome_power) == (1, 0) else f"total_w{weight_power}_y{outcome_power}"
+
+
+def range_names(formula: Formula) -> dict[str, tuple[str, str]]:
+    """For the least and greatest value of each column that a cell's keys and its mean outcome do not show."""
+    shown = {v.columns[0] for v in (*formula.factors, *numbers_of(formula), formula.outcome) if v.bare}
+    listed = enumerate(formula.schema, 1)
+    return {column: (f"least{at}", f"greatest{at}") for at, column in listed if column not in shown}
+
+
+def _keyed(source: Source, formula: Formula, model: Model) -> tuple[Steps, Scope, list[Expr]]:
+    steps, scope = source.read(formula.schema, cluster_labels(source, formula))
+    keys = {level_name(at): scope.level(variable) for at, variable in enumerate(formula.factors)}
+    keys |= {number_name(at): scope.number(variable) for at, variable in enumerate(numbers_of(formula))}
+    stratum = scope.level(formula.outcome) if model.is_categorical else model.strata_sql(scope.number(formula.outcome))
+    keys[STRATUM] = sql.integer(0) if stratum is None else stratum
+    return steps, scope, [*steps.add("keys", keys), *add_cluster_ids(steps, formula, 0)]
+
+
+def copies_query(source: Source, formula: Formula, model: Model, rows: int, only: Sequence[Variable] = ()) -> Expr:
+    """Among the first rows, how many cells have each number of copies. With `only`, the cells of those numbers."""
+    steps, _, keys = _keyed(source, formula, model)
+    keys = [sql.name(number_name(numbers_of(formula).index(variable))) for variable in only] or keys
+    steps.append("first_rows", sql.select(keys, steps.last, limit=rows))
+    steps.append("cells", sql.select([sql.alias(sql.count_rows(), COPIES)], steps.last, group=keys))
+    copies = sql.name(COPIES)
+    return steps.finish(sql.select([copies, sql.alias(sql.count_rows(), ROWS)], steps.last, group=[copies]))
+
+
+def sketched_cells_query(source: Source, formula: Formula, model: Model) -> Expr:
+    """Roughly, and in constant memory, their number in all rows. Only DuckDB needs it."""
+    steps, _, keys = _keyed(source, formula, model)
+    return steps.finish(sql.select([sql.alias(exp.ApproxDistinct(this=sql.call("HASH", *keys)), ROWS)], steps.last))
+
+
+def _state(scope: Scope, formula: Formula, model: Model, y: Expr | None, weight: Expr | None) -> Expr:
+    numbers = [*map(sql.name, map(number_name, range(len(numbers_of(formula))))), y, weight]
+    labels = [*map(level_name, range(len(formula.factors))), STRATUM]
+    usable = [scope.dialect.is_finite(sql.add(*(value for value in numbers if value is not None)))]
+    usable += [*(sql.negation(sql.is_null(sql.name(label))) for label in labels), *have_clusters(formula)]
+    in_domain = None if y is None else model.in_domain_sql(y)
+    usable += [] if in_domain is None else [in_domain]
+    causes = [(scope.is_missing(column), at) for at, column in enumerate(formula.schema)]
+    if weight is not None:
+        usable.append(sql.compare(weight, ">", 0))
+        causes.append((sql.compare(weight, "=", 0), HAS_NO_WEIGHT))
+    return sql.case((sql.all_of(usable), IS_USABLE), default=sql.case(*causes, default=IS_FAULTY))
+
+
+def cells_query(
+    source: Source, formula: Formula, model: Model, moments: Sequence[tuple[int, int]], most: int, fewest: int
+) -> Expr:
+    """Each cell's totals of these powers of the weight and the outcome.
+
+    It returns nothing if there are over `most` cells, or over `fewest` that are not far fewer than the rows.
+    """
+    steps, scope, keys = _keyed(source, formula, model)
+    y = None if model.is_categorical else steps.add("outcomes", {"outcome": scope.number(formula.outcome)})[0]
+    weight = None if formula.weights is None else steps.add("weights", {"frequency": scope.number(formula.weights)})[0]
+    keys += steps.add("checked", {STATE: _state(scope, formula, model, y, weight)})
+    totals = {ROWS: sql.count_rows()}
+    for weight_power, outcome_power in moments:
+        if weight is not None or outcome_power:
+            product = sql.mul(*[weight] * weight_power, *[y] * outcome_power)
+            totals[moment_name(weight_power, outcome_power)] = sql.total(product)
+    for column, names in range_names(formula).items():
+        value = as_carried(scope.column(column), formula.schema[column])
+        totals |= {name: sql.call(extreme, value) for name, extreme in zip(names, ("MIN", "MAX"), strict=True)}
+    selected = [*keys, *(sql.alias(total, name) for name, total in totals.items())]
+    steps.append("cells", sql.select(selected, steps.last_for_grouping(), group=keys, limit=most + 1))
+    sizes = {"all_cells": exp.Window(this=sql.count_rows()), "all_rows": exp.Window(this=sql.total(sql.name(ROWS)))}
+    cells, rows = steps.add("counted", sizes)
+    is_smaller = sql.any_of([sql.compare(cells, "<=", fewest), sql.compare(sql.mul(4, cells), "<=", rows)])
+    are_few = sql.all_of([sql.compare(cells, "<=", most), is_smaller])
+    return steps.finish(sql.select([*keys, *map(sql.name, totals)], steps.last, where=are_few))
