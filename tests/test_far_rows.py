@@ -161,3 +161,31 @@ def test_hard_tables_with_clusters_or_exact(seeds):
 
 def test_a_far_row_keeps_its_digits_in_its_clusters_total():
     assert_honest_with_clusters(68)
+
+
+@pytest.mark.parametrize("kind", ["plain", "far row", "no statistics", "plan"])
+def test_the_squares_are_spared_only_where_the_footers_rule_out_far_rows(tmp_path, kind):
+    table = simple().assign(
+        **dict(zip("abcdefghijk", np.random.default_rng(1).standard_normal((11, 200_000)), strict=True))
+    )
+    if kind in ("far row", "no statistics"):
+        table.loc[123_456, ["a", "y"]] = 30_000, 0
+    table.to_parquet(path := tmp_path / "t.parquet", row_group_size=50_000, write_statistics=kind != "no statistics")
+    fit = subduck.plan("y ~ .", path).run() if kind == "plan" else subduck.fit("y ~ .", path)
+    reference = glm("y ~ " + " + ".join(table.columns.drop("y")), table)
+    assert ("distance" not in fit.statements[-1].sql) == (kind == "plain")
+    assert hard_tables.faults(fit, reference.params.to_numpy(), reference.bse.to_numpy()) == []
+
+
+def test_the_gap_stays_honest_without_the_squares(tmp_path, seeds):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.standard_normal((200_000, 14))).add_prefix("x")
+    # As far out as the footers may allow, in every column at once.
+    table.iloc[::20_000] = 9 * rng.choice([-1, 1], (10, 14))
+    table.assign(y=rng.poisson(np.exp(0.3 * table.x0.clip(-3, 3)))).to_parquet(path := tmp_path / "t.parquet")
+    reference = glm("y ~ " + " + ".join(table), pd.read_parquet(path), "poisson")
+    fits = [subduck.fit("y ~ .", path, model="poisson", seed=seed) for seed in seeds(15, 200)]
+    away = np.array([distances(fit, reference) for fit in fits])
+    assert np.mean(["distance" not in fit.statements[-1].sql for fit in fits]) > 0.5
+    assert rms(away) < 1.3 * rms([fit.gap for fit in fits])
+    assert np.abs(away).max() < 1

@@ -66,6 +66,17 @@ def _files_in_short(data: object, paths: list[str], reader: str) -> Expr:
     return exp.Table(this=sql.call(reader, exp.Array(expressions=[sql.text(path) for path in paths]), by_name))
 
 
+def _footer_bounds(paths: Expr) -> Expr:
+    """A row group without statistics may hold anything."""
+
+    def extreme(function: str, column: str, unknown: float) -> Expr:
+        return sql.call(function, sql.call("COALESCE", DUCKDB.converted(sql.name(column), "number"), unknown))
+
+    least, greatest = extreme("MIN", "stats_min_value", -np.inf), extreme("MAX", "stats_max_value", np.inf)
+    name, footers = sql.name("path_in_schema"), exp.Table(this=sql.call("PARQUET_METADATA", paths))
+    return sql.select([name, sql.alias(least, "least"), sql.alias(greatest, "greatest")], footers, group=[name])
+
+
 def _relation_connection(relation: Any) -> Any:
     """DuckDB 2 keeps it in a private attribute, and 1.x does not show it."""
     return getattr(relation, "_con", None) if hasattr(type(relation), "materialize") else None
@@ -259,6 +270,8 @@ class DuckDBEngine(Engine):
         by_name = sql.compare(sql.name("union_by_name"), "=", exp.true())
         listed = exp.Array(expressions=[sql.text(path) for path in paths])
         source = self._numbered(exp.Table(this=sql.call("READ_PARQUET", listed, by_name)))
+        if not any(map(files.is_remote, paths)):
+            source = replace(source, bounds=_footer_bounds(listed))
         if {"file_index", "file_row_number"} & set(map(str.lower, source.schema)):
             return source
         position, file = sql.name("file_row_number"), sql.name("file_index")

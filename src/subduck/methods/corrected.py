@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from subduck.methods.base import Method, PilotFit, Solution, Subsample, Table, with_slope
-from subduck.methods.influence import influence_score
+from subduck.methods.influence import influence_score, without_idle_distance
 from subduck.numerics.arrays import Floats, inverse, sandwich
 from subduck.numerics.newton import minimise
 from subduck.numerics.sampling import capped_slope
@@ -37,7 +37,10 @@ class Corrected(Method):
         design, rows = pilot.design, pilot.rows
         score = influence_score(pilot, with_squares=table.robust and not pilot.model.is_categorical)
         distances = score.distances(design, rows)
-        if distances is not None:
+        lean = None if distances is None else without_idle_distance(score, distances, pilot, table)
+        if lean is not None:
+            score = lean
+        elif distances is not None:
             counts = pilot.counts(table)
             near = score.values(design, pilot.model, rows, pilot.eta) * rows.frequency
             far = np.minimum(distances, 1e100) ** 2 * rows.frequency

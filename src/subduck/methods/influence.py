@@ -25,6 +25,10 @@ _RESIDUAL_SHARE = 0.5
 _GUARDED_SHARE = 0.05
 # However many such rows there seem to be, they add no more than this share to the sample.
 _GUARD_BUDGET = 0.25
+# The distance is left out of a score only if it has more squares than this, the squared gap grows by no more than
+# this factor, and no row can lie beyond this multiple of the mean distance. That is ten times a typical row's
+# standard scores, in every column at once, so its predictor's error is still small.
+_FEW_SQUARES, _MOST_GROWTH, _FARTHEST = 4, 1.25, 100.0
 
 
 def _activities(model: Model, eta: Floats, y: Floats) -> Floats:
@@ -103,6 +107,27 @@ def influence_score(pilot: PilotFit, with_squares: bool) -> CurvatureScore:
         squared = activities[equations] ** 2 + max(1e-2 * means[equations], rounding) ** 2
         squares = RowNorm.leverage(design, rows, weights * squared).rounded(design)
     return CurvatureScore(mix, levels, distance, 0.0, squares)
+
+
+def without_idle_distance(
+    score: CurvatureScore, distances: Floats, pilot: PilotFit, table: Table
+) -> CurvatureScore | None:
+    """The score with each row at the mean distance, which spares the scan its squares.
+
+    None unless the pilot's distances hardly vary and the table can have no far row.
+    """
+    design, rows, distance = pilot.design, pilot.rows, score.distance
+    intercept = next((at for at, block in enumerate(design.blocks) if not (block.monomial or block.factors)), None)
+    if distance is None or distance.directions or intercept is None or len(design.monomials) <= _FEW_SQUARES:
+        return None
+    active = rows.weights * (score.mix @ _activities(pilot.model, pilot.eta, rows.y))
+    mean, levels = float(np.average(distances, weights=active)), score.norm.values(design, rows)
+    growth = float(active @ ((levels + distances) ** 2 / (levels + mean)) / (active @ (levels + distances)))
+    bounds = table.bounds() if growth <= _MOST_GROWTH else None
+    if bounds is None or not distance.greatest(design, bounds) <= _FARTHEST * mean:
+        return None
+    weights = tuple(own + mean * (at == intercept) for at, own in enumerate(score.norm.weights))
+    return replace(score, norm=replace(score.norm, weights=weights), distance=None)
 
 
 def guarded(blank: Scheme, pilot: PilotFit, table: Table) -> Scheme:

@@ -89,6 +89,13 @@ class RowNorm:
             total += (design.matrix(rows).times(np.array(self.directions)) ** 2).sum(axis=0)
         return total
 
+    def greatest(self, design: Design, bounds: Floats) -> float:
+        """Over all rows whose monomials lie within these (monomials, 2) bounds. `directions` are not counted."""
+        listed = zip(design.blocks, self.centres, self.weights, strict=True)
+        reaches = ((w.max(), np.abs(bounds[block.monomial] - centre).max()) for block, centre, w in listed if w.any())
+        with np.errstate(over="ignore"):
+            return float(sum(weight * reach**2 for weight, reach in reaches))
+
     def sql(self, row: RowSql) -> Expr:
         terms = [sql.call("POWER", row.linear(direction), 2.0) for direction in self.directions]
         alike: dict[float, list[Expr]] = {}

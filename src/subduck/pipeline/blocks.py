@@ -127,11 +127,19 @@ def top_up_blocks(probe: Probe, profile: Profile, lacking: dict[tuple[int, ...],
     return in_blocks(probe.table, files, starts, _GROUP)
 
 
-def is_sorted_by(strata: Ints, rows: Rows) -> bool:
-    """Whether most of the blocks that these rows come from hold one stratum alone."""
+def block_numbers(rows: Rows) -> Ints:
+    """Each row's block, counted from 0. The rows are in the table's order."""
     files, positions = np.divmod(rows.ids, ROWS_PER_FILE)
-    starts = np.flatnonzero(np.append(True, (np.diff(files) != 0) | (np.diff(positions // _GROUP) != 0)))
-    return bool(np.mean(np.minimum.reduceat(strata, starts) == np.maximum.reduceat(strata, starts)) > 0.5)
+    return np.cumsum(np.append(False, (np.diff(files) != 0) | (np.diff(positions // _GROUP) != 0)))
+
+
+def are_files_each_sorted(rows: Rows) -> bool:
+    """Whether the place in a file all but decides some number. Blocks at one place in each then miss its range."""
+    files, positions = np.divmod(rows.ids, ROWS_PER_FILE)
+    if not np.ptp(files):
+        return False
+    shares = [np.corrcoef(positions, column)[0, 1] ** 2 for column in (*rows.values[1:], rows.y) if np.ptp(column)]
+    return bool(max(shares, default=0) > 0.5)
 
 
 def is_shuffled(rows: Rows) -> bool:

@@ -11,6 +11,7 @@ from subduck.methods.base import PilotFit
 from subduck.models import Model
 from subduck.numerics.basis import Basis
 from subduck.numerics.conditioning import lone_rows
+from subduck.pipeline.blocks import block_numbers
 from subduck.pipeline.bread import bread_monomials
 from subduck.pipeline.clusters import choose_buckets
 from subduck.pipeline.pilot_fit import ROUGH, steady_fit
@@ -28,10 +29,11 @@ from subduck.queries.scheme import CellRates, Scheme
 _REDRAWS = 2
 # A row with this leverage has about 30 others like it at most, too few to speak for the table's.
 _LONE_LEVERAGE = 0.03
-# The share of its size to which raking may cut a scan, and a margin on the error that it is cut by.
-_LEAST_SHARE, _MARGIN = 1 / 3, 1.3
-# Blocks of a table in time order were seen to have up to 2.4 times the squared error of independent rows.
-_ORDERED_GROWTH = 2
+# A scan's size follows the pilot's squared error, over that of independent rows, within these bounds.
+_LEAST_ERROR, _MOST_ERROR = 1 / 3, 4.0
+# That of shuffled rows gets a margin. That of blocks in order was seen to be overstated up to six times, and sizes
+# have room for twice their aim. Beyond the last, a pilot from all rows costs less than the scan that would follow.
+_MARGIN, _ORDERED_SHARE, _HOPELESS_ERROR = 1.3, 0.35, 25.0
 
 
 def _unsure_directions(pilot: PilotFit, rates: CellRates, settings: Settings) -> Basis:
@@ -51,24 +53,43 @@ def _unsure_directions(pilot: PilotFit, rates: CellRates, settings: Settings) ->
     return design.basis(rows.take(~lone)) if 0 < lone.sum() < len(rows) / 4 else pilot.basis
 
 
-def _scan_size(size: int, pilot: PilotFit, drawn: Drawn, profile: Profile, settings: Settings) -> int:
-    """The squared gap is the pilot's squared error over the size, so an automatic size follows that error."""
-    design = profile.design
-    if not settings.is_automatic:
-        return size
-    if not drawn.is_shuffled:
-        return max(min(_ORDERED_GROWTH * size, largest_size(design), profile.rows // 8), size)
-    # Without classes the profile knows nothing of the outcome.
-    if not design.factors or profile.counts[()].shape[1] == 1:
-        return size
-    share = max(_MARGIN * relative_error(pilot, profile, settings.rng("raking")), _LEAST_SHARE)
-    return min(max(int(share * size), settings.least_size(profile.rows, design)), size)
+def _fitted(drawn: Drawn, profile: Profile, settings: Settings, basis: Basis) -> tuple[PilotFit, float, float]:
+    """The pilot's fit, its loss as a share of the start's, and its relative squared error."""
+    design, model, rng = profile.design, settings.model, settings.rng("raking")
+    if settings.method.pools_pilot:
+        # Probabilities that the papers define exactly need the pilot's fit to full precision.
+        return *steady_fit(design, model, drawn.rows, basis, 1e-12), 1.0
+
+    def fit(by_class: bool) -> tuple[PilotFit, float]:
+        return steady_fit(design, model, drawn.raked(profile, settings, by_class=by_class).rows, basis, ROUGH)
+
+    pilot, loss_share = fit(by_class=drawn.is_shuffled)
+    has_classes = profile.counts[()].shape[1] > 1
+    if drawn.is_shuffled:
+        gains = has_classes and design.factors and settings.is_automatic
+        return pilot, loss_share, min(_MARGIN * relative_error(pilot, profile, rng, by_class=True), 1) if gains else 1.0
+    blocks = block_numbers(drawn.rows)
+    error = relative_error(pilot, profile, rng, by_class=False, blocks=blocks)
+    if has_classes and error > 1 / _ORDERED_SHARE:
+        by_class = relative_error(pilot, profile, rng, by_class=True, blocks=blocks)
+        if by_class < error:
+            (pilot, loss_share), error = fit(by_class=True), by_class
+    return pilot, loss_share, max(_ORDERED_SHARE * error, 1)
+
+
+def _scan_size(size: int, error: float, profile: Profile, settings: Settings) -> int:
+    """The squared gap is the pilot's squared error over the size."""
+    least = min(settings.least_size(profile.rows, profile.design), size)
+    most = max(min(largest_size(profile.design), profile.rows // 8), size)
+    return (
+        int(np.clip(size * np.clip(error, _LEAST_ERROR, _MOST_ERROR), least, most)) if settings.is_automatic else size
+    )
 
 
 def _aimed(
     probe: Probe, profile: Profile, settings: Settings, drawn: Drawn, pilot: PilotFit, rates: CellRates, size: int
 ) -> ScanPlan:
-    design, size = profile.design, _scan_size(size, pilot, drawn, profile, settings)
+    design = profile.design
     unsure = _unsure_directions(pilot, rates, settings)
     table = LiveTable(probe.engine, probe.table, design, settings, profile.rows * drawn.usable, settings.rng("method"))
     scheme = table.aim(pilot, size, scan_floors(profile, size), unsure.null_probe)
@@ -86,8 +107,6 @@ def _from_pilot(probe: Probe, profile: Profile, settings: Settings, size: int, s
     """None if the pilot meets a problem. One that is too small or wholly separated is redrawn, four times as large."""
     design, model, method = profile.design, settings.model, settings.method
     balanced = method.balances_pilot(profile.counts[()][0] / profile.rows)
-    # Probabilities that the papers define exactly need the pilot's fit to full precision.
-    tolerance = 1e-12 if method.pools_pilot else ROUGH
     from_blocks = None if method.pools_pilot else draw_from_blocks(probe, profile, settings, size)
     for attempt in range(-1 if from_blocks else 0, _REDRAWS + 1):
         rates = pilot_rates(profile, size, balanced=balanced, generous=not method.pools_pilot)
@@ -98,14 +117,15 @@ def _from_pilot(probe: Probe, profile: Profile, settings: Settings, size: int, s
             break
         can_grow = attempt < _REDRAWS and 4 * size <= min(profile.rows / 2, largest_size(design))
         if len(drawn.rows) > (design.size if can_grow else 0):
-            drawn = drawn if method.pools_pilot else drawn.raked(profile, settings)
             basis = design.basis(drawn.rows)
             if attempt < 0 and basis.aliased.any():
                 continue
             with probe.engine.progress.watching("pilot fit"):
-                pilot, loss_share = steady_fit(design, model, drawn.rows, basis, tolerance)
-            if loss_share > 0.02 or not (can_grow or attempt < 0):
-                plan = _aimed(probe, profile, settings, drawn, pilot, rates, scan_size)
+                pilot, loss_share, error = _fitted(drawn, profile, settings, basis)
+            if error < _ORDERED_SHARE * _HOPELESS_ERROR and (loss_share > 0.02 or not (can_grow or attempt < 0)):
+                plan = _aimed(
+                    probe, profile, settings, drawn, pilot, rates, _scan_size(scan_size, error, profile, settings)
+                )
                 return replace(plan, pilot=PooledPilot(drawn.rows, size, rates) if method.pools_pilot else None)
         if attempt >= 0:
             if not can_grow:

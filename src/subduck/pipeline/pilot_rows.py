@@ -39,9 +39,8 @@ class Drawn:
         lost, kept = (1 / self.dropped.probability).sum(), (1 / self.rows.probability).sum()
         return float(kept / (kept + lost)) if lost else 1.0
 
-    def raked(self, profile: Profile, settings: Settings) -> Drawn:
+    def raked(self, profile: Profile, settings: Settings, *, by_class: bool) -> Drawn:
         both, kept = self.rows.joined(self.dropped) if len(self.dropped) else self.rows, len(self.rows)
-        by_class = self.is_shuffled or blocks.is_sorted_by(settings.model.strata(self.rows.y), self.rows)
         counts = Raking(both, profile, settings.model).raked(1 / both.probability, by_class=by_class)
         rows, dropped = (
             replace(self.rows, probability=1 / counts[:kept]),
@@ -113,5 +112,7 @@ def draw_from_blocks(probe: Probe, profile: Profile, settings: Settings, size: i
         if drawn.is_shuffled and len(rows) >= size / 2:
             break
     if drawn is None or len(drawn.rows) < size / 3 or drawn.rows.magnitude > limits.MAGNITUDE:
+        return None
+    if not drawn.is_shuffled and blocks.are_files_each_sorted(drawn.rows):
         return None
     return _topped_up(probe, profile, settings, drawn, size)

@@ -138,7 +138,8 @@ class Plan:
 def make_plan(
     engine: Engine, source: Source, formula: Formula, settings: Settings, origin: Origin, progress: bool | None
 ) -> Plan:
-    plan = plan_scan(Probe(engine, source), formula, settings)
+    # The scan may run later, on rows that today's bounds do not hold for.
+    plan = plan_scan(Probe(engine, replace(source, bounds=None)), formula, settings)
     scan, dialect = plan.query(source), source.dialect
     scores = scores_query(source, plan.design, plan.settings.model, plan.scheme)
     columns = (PLAN_ID, RESULT_ROWS, *scan.args["with_"].expressions[-1].this.named_selects)

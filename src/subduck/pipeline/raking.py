@@ -19,6 +19,8 @@ from subduck.pipeline.profile import Profile
 _SWEEPS = 4
 # Reweighted pilots times parameters, which give an error to about a sixth, and the share by which their weights differ.
 _DEGREES, _NUDGE = 80, 0.3
+# Blocks err in a few directions, however many the parameters.
+_BLOCK_REPLICATES = 6
 
 
 class Raking:
@@ -41,7 +43,8 @@ class Raking:
     def raked(self, counts: Floats, *, by_class: bool) -> Floats:
         """How many of the table's rows each stands for, scaled until every cell has its number.
 
-        Blocks may have other numbers than the table, and so other classes. Undoing that would bias their fit.
+        `by_class` mends what chance or time did to the outcome in some blocks, but biases the fit to blocks whose
+        numbers are unlike the table's.
         """
         sets = [factors for factors in self._places if factors] or [()]
         for factors in sets * (_SWEEPS if len(sets) > 1 else 1):
@@ -53,19 +56,30 @@ class Raking:
         return counts
 
 
-def relative_error(pilot: PilotFit, profile: Profile, rng: np.random.Generator) -> float:
-    """The squared error of a shuffled pilot's estimate, over what it would be without raking."""
+def relative_error(
+    pilot: PilotFit, profile: Profile, rng: np.random.Generator, *, by_class: bool, blocks: Ints | None = None
+) -> float:
+    """The squared error of the pilot's estimate if so raked, over that of as many independent rows that are not.
+
+    `blocks` numbers each row's, if the table is in some order.
+    """
     assert pilot.hessian is not None
     rows, raking, solver = pilot.rows, Raking(pilot.rows, profile, pilot.model), inverse(pilot.hessian)
-    scores, counts = pilot.model.gradient(pilot.eta, rows.y) * rows.frequency, 1 / rows.probability
-    nudges = _NUDGE * counts * np.sqrt(np.maximum(1 - rows.probability, 0))
+    scores = pilot.model.gradient(pilot.eta, rows.y) * rows.frequency
+    counts = raking.raked(1 / rows.probability, by_class=by_class)
+    nudges = _NUDGE * np.sqrt(counts * np.maximum(counts - 1, 0))
 
     def squared_error(changes: Floats) -> float:
         gradient = pilot.basis.total(scores * changes)
         return float(gradient @ solver @ gradient)
 
     errors = np.zeros(2)
-    for _ in range(math.ceil(_DEGREES / pilot.basis.size)):
-        changes = nudges * rng.choice([-1.0, 1.0], len(rows))
-        errors += squared_error(raking.raked(counts + changes, by_class=True) - counts), squared_error(changes)
+    for replicate in range(math.ceil(_DEGREES / pilot.basis.size) if blocks is None else _BLOCK_REPLICATES):
+        signs = by_row = rng.choice([-1.0, 1.0], len(rows))
+        if blocks is not None:
+            # Evenly spread blocks follow a trend, so only the differences between neighbours are error.
+            pairs, sides = np.divmod(blocks + replicate % 2, 2)
+            signs = rng.choice([-1.0, 1.0], pairs[-1] + 1)[pairs] * (2 * sides - 1)
+        errors[0] += squared_error(raking.raked(counts + nudges * signs, by_class=by_class) - counts)
+        errors[1] += squared_error(nudges * by_row)
     return float(errors[0] / errors[1]) if errors[1] > 0 else 1.0

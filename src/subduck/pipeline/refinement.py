@@ -80,7 +80,7 @@ def is_final(latest: Round, previous: Round | None) -> bool:
     settings, gap = latest.plan.settings, latest.estimate.binding_gap
     if settings.tolerance is None or (_has_stalled(latest, previous) and gap < _ROUNDING_GAP):
         return True
-    if latest.doubt is not None or gap > settings.tolerance or (previous is None and latest.plan.misses_far_rows):
+    if latest.doubt is not None or gap > settings.tolerance or latest.plan.misses_far_rows:
         return False
     if _growth_for_noise(latest) > 1:
         return False

@@ -66,7 +66,7 @@ def make_fit(last: Round, statements: Sequence[Statement], engine: str, crossing
     notes = [] if plan.is_exact or caveat is None else [caveat]
     notes += _cluster_notes(last)
 
-    if plan.misses_far_rows and totals.rows.any() and not estimate.aliased.any():
+    if plan.misses_far_rows and totals.rows.any():
         notes.append(
             "This plan does not allow for far rows, as none saved by version 0.1.0 does. Plan again to verify the gap."
         )

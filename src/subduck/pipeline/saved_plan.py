@@ -82,6 +82,7 @@ _SCAN = record(
     pilot=_PILOT,
     buckets=_BUCKETS.if_present(),
     bread_monomials=PLAIN.if_present(),
+    misses_far_rows=PLAIN.if_present(),
 )
 _STATEMENT = record(
     statement, **dict.fromkeys(("step", "seconds", "rows", "sql", "shareable_sql"), PLAIN), is_pass=PLAIN.if_present()

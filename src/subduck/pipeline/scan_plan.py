@@ -41,6 +41,7 @@ class ScanPlan:
     pilot: PooledPilot | None = None
     buckets: Buckets | None = None
     bread_monomials: tuple[int, ...] = ()
+    misses_far_rows: bool = False  # its score is blind to them, as in a plan that version 0.1.0 saved
     attempt: int = 0
 
     @cached_property
@@ -58,12 +59,6 @@ class ScanPlan:
     @property
     def is_exact(self) -> bool:
         return self.scheme.score is None and self.scheme.base >= 1
-
-    @property
-    def misses_far_rows(self) -> bool:
-        """Its scheme has a score that is blind to far rows, as in a plan that version 0.1.0 saved."""
-        score = self.scheme.guard or self.scheme.score
-        return score is not None and len(self.design.monomials) > 1 and getattr(score, "distance", None) is None
 
     def identity(self, source: Source) -> int:
         """Marks a scan's result as this plan's. It fits a DOUBLE, so it survives any export."""
@@ -88,4 +83,5 @@ class ScanPlan:
 
     def centred(self, engine: Engine, source: Source, pilot: PilotFit, size: float) -> ScanPlan:
         """The plan of a further scan, which starts from this estimate."""
-        return replace(self, scheme=self.table(engine, source).aim(pilot, size, self.scheme.floors, self.scheme.probe))
+        scheme = self.table(engine, source).aim(pilot, size, self.scheme.floors, self.scheme.probe)
+        return replace(self, scheme=scheme, misses_far_rows=False)

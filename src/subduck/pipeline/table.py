@@ -46,6 +46,16 @@ class LiveTable:
         blank = Scheme(pilot.coefficients, size, size / self.rows, floors=floors, probe=probe)
         return method.aim(pilot, guarded(blank, pilot, self) if method.needs_guard else blank, self)
 
+    def bounds(self) -> Floats | None:
+        design = self.design
+        is_plain = all(len(monomial) == 1 for monomial in design.monomials[1:]) and all(v.bare for v in design.numbers)
+        if self.source.bounds is None or not is_plain:
+            return None
+        names, *extremes = self.engine.fetch(self.source.bounds, "profile", is_pass=False).values()
+        found = dict(zip(names.tolist(), np.array(extremes, float).T, strict=True))
+        columns = (design.numbers[number].columns[0] for (number,) in design.monomials[1:])
+        return np.array([(1.0, 1.0), *(found.get(column, (-np.inf, np.inf)) for column in columns)])
+
     def _refuse_above(self, count: float, limit: int, what: str) -> None:
         if count > limit:
             raise LimitError(

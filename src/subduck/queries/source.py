@@ -39,6 +39,7 @@ class Source:
     has_pages: bool = False  # TABLESAMPLE SYSTEM reads only the small pages that it picks
     where: Expr | None = None
     short_table: Expr | None = None  # for a message, if `table` is long
+    bounds: Expr | None = None  # a query of each column's name, least and greatest value that reads no row
 
     def narrowed(self, condition: Expr) -> Source:
         return replace(

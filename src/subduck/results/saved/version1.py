@@ -110,11 +110,12 @@ def _fit(old: Json) -> Json:
 
 def _plan(old: Json) -> Json:
     recipe = old["recipe"]
+    has_numbers = len(recipe["design"]["monomials"]) > 1
     return old | {
         "model": recipe["settings"]["model"],
         "design": recipe["design"],
         "settings": recipe["settings"],
-        "scan": recipe,
+        "scan": recipe | {"misses_far_rows": has_numbers and recipe["scheme"]["score"] is not None},
     }
 
 
