@@ -127,6 +127,7 @@ def duckreg_fit(workload, seed):
     yield
     keys = ["arm", "country", "device", "day"]
     fitted = DuckRegression(":memory:", f"'{workload.path}'", f"y ~ {' + '.join(keys)}", "", seed, n_bootstraps=0)
+    fitted.conn = tuned_duckdb()  # its own goes through Ibis, which needs DuckDB 1.x
     fitted.compress_data()
     cells = fitted.df_compressed
     x = pd.get_dummies(cells[keys], prefix_sep="[T.", drop_first=True, dtype=float).assign(Intercept=1.0)

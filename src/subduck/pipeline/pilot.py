@@ -30,7 +30,7 @@ _REDRAWS = 2
 # A row with this leverage has about 30 others like it at most, too few to speak for the table's.
 _LONE_LEVERAGE = 0.03
 # A scan's size follows the pilot's squared error, over that of independent rows, within these bounds.
-_LEAST_ERROR, _MOST_ERROR = 1 / 3, 4.0
+_LEAST_ERROR, _MOST_ERROR = 1 / 3, 3.0
 # That of shuffled rows gets a margin. That of blocks in order was seen to be overstated up to six times, and sizes
 # have room for twice their aim. Beyond the last, a pilot from all rows costs less than the scan that would follow.
 _MARGIN, _ORDERED_SHARE, _HOPELESS_ERROR = 1.3, 0.35, 25.0
