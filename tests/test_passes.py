@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import subduck
+from subduck.engines import Origin
+from subduck.trees.nodes import verbatim
 
 from references import distances, glm, rms
 from tables import bernoulli, simple, store
@@ -95,3 +97,16 @@ def test_a_late_id_in_a_table_is_seen_in_blocks(con):
     con.execute("SET memory_limit = '100MB'; SET temp_directory = ''")
     with pytest.raises(subduck.LimitError, match="late has more than the limit"):
         subduck.fit("y ~ late", "t", con=con)
+
+
+def test_the_cap_on_memory_ends_with_its_statement():
+    limit = "SELECT memory_limit FROM pragma_database_size()"
+    with Origin("SELECT 1 AS y").open() as (engine, _):
+        before = engine.fetch(verbatim(limit), "describe")["memory_limit"][0]
+        assert engine.fetch_in_little_memory(verbatim(limit), "describe")["memory_limit"][0] != before
+        after = engine.fetch(verbatim(limit), "describe")["memory_limit"][0]
+    # The setting is shown to a tenth of its unit.
+    assert (after.split()[1], float(after.split()[0])) == (
+        before.split()[1],
+        pytest.approx(float(before.split()[0]), abs=0.11),
+    )

@@ -33,7 +33,6 @@ _WAIT_SECONDS = 0.05
 _SMALL_ROWS, _SMALL_BYTES = 1_000_000, 4_000_000
 # For each thread and twice more: room to read wide files and to hold a few hundred thousand groups.
 _CAP_MEGABYTES = 100
-_CAPPED_SETTINGS = "SELECT current_setting('threads'), current_setting('temp_directory')"
 
 
 def _column_type(found: Any) -> ColumnType:
@@ -238,8 +237,11 @@ class DuckDBEngine(Engine):
     def fetch_in_little_memory(self, query: Expr, step: str) -> Columns | None:
         if self._is_small or not self.caps_memory:
             return super().fetch_in_little_memory(query, step)
-        ((threads, spill),) = self._con.execute(_CAPPED_SETTINGS).fetchall()
-        self._con.execute(f"SET memory_limit = '{_CAP_MEGABYTES * (2 + threads)}MB'; SET temp_directory = ''")
+        settings = self._con.execute("SELECT current_setting('threads'), current_setting('memory_limit')")
+        ((threads, limit),) = settings.fetchall()
+        self._con.execute(
+            f"SET memory_limit = '{_CAP_MEGABYTES * (2 + threads)}MB'; SET max_temp_directory_size = '0B'"
+        )
         try:
             return self.fetch(query, step)
         except EngineError as error:
@@ -247,8 +249,8 @@ class DuckDBEngine(Engine):
                 raise
             return None
         finally:
-            self._con.execute("RESET memory_limit")
-            self._con.execute(f"SET temp_directory = {DUCKDB.render(sql.text(spill))}")
+            # In DuckDB 1.4, RESET would leave the limit in force.
+            self._con.execute(f"SET memory_limit = {DUCKDB.render(sql.text(limit))}; RESET max_temp_directory_size")
 
     def _numbered(self, table: Expr) -> Source:
         return Source(table, self.describe(table), DUCKDB, DUCKDB.row_number())

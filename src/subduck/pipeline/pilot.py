@@ -29,6 +29,8 @@ from subduck.queries.scheme import CellRates, Scheme
 _REDRAWS = 2
 # A row with this leverage has about 30 others like it at most, too few to speak for the table's.
 _LONE_LEVERAGE = 0.03
+# A pilot whose loss falls below this share of its start's is as good as separated.
+_SEPARATED_LOSS = 0.02
 # A scan's size follows the pilot's squared error, over that of independent rows, within these bounds.
 _LEAST_ERROR, _MOST_ERROR = 1 / 3, 3.0
 # That of shuffled rows gets a margin. That of blocks in order was seen to be overstated up to six times, and sizes
@@ -79,21 +81,39 @@ def _fitted(drawn: Drawn, profile: Profile, settings: Settings, basis: Basis) ->
 
 def _scan_size(size: int, error: float, profile: Profile, settings: Settings) -> int:
     """The squared gap is the pilot's squared error over the size."""
+    if not settings.is_automatic:
+        return size
     least = min(settings.least_size(profile.rows, profile.design), size)
     most = max(min(largest_size(profile.design), profile.rows // 8), size)
-    return (
-        int(np.clip(size * np.clip(error, _LEAST_ERROR, _MOST_ERROR), least, most)) if settings.is_automatic else size
-    )
+    return int(np.clip(size * np.clip(error, _LEAST_ERROR, _MOST_ERROR), least, most))
+
+
+def _rates(profile: Profile, settings: Settings, size: int) -> CellRates:
+    balanced = settings.method.balances_pilot(profile.counts[()][0] / profile.rows)
+    return pilot_rates(profile, size, balanced=balanced, generous=not settings.method.pools_pilot)
 
 
 def _aimed(
-    probe: Probe, profile: Profile, settings: Settings, drawn: Drawn, pilot: PilotFit, rates: CellRates, size: int
-) -> ScanPlan:
-    design = profile.design
-    unsure = _unsure_directions(pilot, rates, settings)
+    probe: Probe,
+    profile: Profile,
+    settings: Settings,
+    drawn: Drawn,
+    basis: Basis,
+    sizes: tuple[int, int],
+    *,
+    is_last: bool,
+) -> ScanPlan | None:
+    """None if another pilot should be tried: this one is wholly separated, or its blocks disagree too much."""
+    design, rates = profile.design, _rates(profile, settings, sizes[0])
+    with probe.engine.progress.watching("pilot fit"):
+        pilot, loss_share, error = _fitted(drawn, profile, settings, basis)
+    if not is_last and not (loss_share > _SEPARATED_LOSS and error < _ORDERED_SHARE * _HOPELESS_ERROR):
+        return None
+    size, unsure = _scan_size(sizes[1], error, profile, settings), _unsure_directions(pilot, rates, settings)
     table = LiveTable(probe.engine, probe.table, design, settings, profile.rows * drawn.usable, settings.rng("method"))
     scheme = table.aim(pilot, size, scan_floors(profile, size), unsure.null_probe)
-    return ScanPlan(settings, design, scheme, profile.table_rows, table.rows, unsure.aliased)
+    pooled = PooledPilot(drawn.rows, sizes[0], rates) if settings.method.pools_pilot else None
+    return ScanPlan(settings, design, scheme, profile.table_rows, table.rows, unsure.aliased, pooled)
 
 
 def _has_problem(drawn: Drawn, profile: Profile, model: Model) -> bool:
@@ -103,34 +123,31 @@ def _has_problem(drawn: Drawn, profile: Profile, model: Model) -> bool:
     return drawn.usable < 1 and any(map(np.any, Raking(drawn.rows, profile, model).lacking(1).values()))
 
 
-def _from_pilot(probe: Probe, profile: Profile, settings: Settings, size: int, scan_size: int) -> ScanPlan | None:
+def _from_blocks(probe: Probe, profile: Profile, settings: Settings, size: int, scan_size: int) -> ScanPlan | None:
+    drawn = None if settings.method.pools_pilot else draw_from_blocks(probe, profile, settings, size)
+    if drawn is None or _has_problem(drawn, profile, settings.model) or len(drawn.rows) <= profile.design.size:
+        return None
+    basis = profile.design.basis(drawn.rows)
+    if basis.aliased.any():
+        return None
+    return _aimed(probe, profile, settings, drawn, basis, (size, scan_size), is_last=False)
+
+
+def _from_all_rows(probe: Probe, profile: Profile, settings: Settings, size: int, scan_size: int) -> ScanPlan | None:
     """None if the pilot meets a problem. One that is too small or wholly separated is redrawn, four times as large."""
-    design, model, method = profile.design, settings.model, settings.method
-    balanced = method.balances_pilot(profile.counts[()][0] / profile.rows)
-    from_blocks = None if method.pools_pilot else draw_from_blocks(probe, profile, settings, size)
-    for attempt in range(-1 if from_blocks else 0, _REDRAWS + 1):
-        rates = pilot_rates(profile, size, balanced=balanced, generous=not method.pools_pilot)
-        drawn = from_blocks if from_blocks and attempt < 0 else draw(probe, profile, settings, rates, size, attempt)
-        if _has_problem(drawn, profile, model):
-            if attempt < 0 and not drawn.is_shuffled:
-                continue
+    design = profile.design
+    for attempt in range(_REDRAWS + 1):
+        drawn = draw(probe, profile, settings, _rates(profile, settings, size), size, attempt)
+        if _has_problem(drawn, profile, settings.model):
             break
-        can_grow = attempt < _REDRAWS and 4 * size <= min(profile.rows / 2, largest_size(design))
-        if len(drawn.rows) > (design.size if can_grow else 0):
-            basis = design.basis(drawn.rows)
-            if attempt < 0 and basis.aliased.any():
-                continue
-            with probe.engine.progress.watching("pilot fit"):
-                pilot, loss_share, error = _fitted(drawn, profile, settings, basis)
-            if error < _ORDERED_SHARE * _HOPELESS_ERROR and (loss_share > 0.02 or not (can_grow or attempt < 0)):
-                plan = _aimed(
-                    probe, profile, settings, drawn, pilot, rates, _scan_size(scan_size, error, profile, settings)
-                )
-                return replace(plan, pilot=PooledPilot(drawn.rows, size, rates) if method.pools_pilot else None)
-        if attempt >= 0:
-            if not can_grow:
-                break
-            size *= 4
+        is_last = attempt == _REDRAWS or 4 * size > min(profile.rows / 2, largest_size(design))
+        if len(drawn.rows) > (0 if is_last else design.size):
+            plan = _aimed(probe, profile, settings, drawn, design.basis(drawn.rows), (size, scan_size), is_last=is_last)
+            if plan is not None:
+                return plan
+        if is_last:
+            break
+        size *= 4
     return None
 
 
@@ -146,8 +163,10 @@ def take_pilot(probe: Probe, profile: Profile, settings: Settings) -> ScanPlan:
     pilot_size, size = settings.sizes(profile.rows, design, profile.rough_clusters)
     if max(pilot_size, size) >= profile.rows:
         size = profile.rows
-    elif (plan := _from_pilot(probe, profile, settings, pilot_size, size)) is not None:
-        return _with_totals(plan, profile)
+    else:
+        for from_rows in (_from_blocks, _from_all_rows):
+            if (plan := from_rows(probe, profile, settings, pilot_size, size)) is not None:
+                return _with_totals(plan, profile)
     if not profile.thorough:
         profile = take_profile(probe, design.formula, settings.model, thorough=True)
         return take_pilot(probe, profile, settings)
