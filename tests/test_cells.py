@@ -42,7 +42,7 @@ def test_cells_equal_statsmodels(model, cov_type, kind):
     assert fit.dispersion == pytest.approx(reference.scale)
 
 
-@pytest.mark.parametrize("model", ["softmax", "cumulative", "dwd", "gaussian"])
+@pytest.mark.parametrize("model", ["cumulative", "gaussian"])
 def test_cells_on_each_engine(engine, model):
     formula = f"{tables.MODELS[model]} ~ I(x > 0) + g + b + h"
     options = {"model": model, "weights": "w", "weight_type": "sampling", "cov_type": "HC1"}

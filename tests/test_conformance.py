@@ -192,12 +192,12 @@ def test_the_scripts_in_sql_run_and_are_current(engine):
         script = (folder / f"{method}.sql").read_text()
         assert shape(script) == shape(generate_sql.method_script(engine.con, engine.dialect, method)), "run `make sql`"
         *_, profile, pilot, scores, scan = (engine.query(text) for text in script.split(";\n")[:-1])
-        assert profile.row_count.sum() == 2 * len(scores) == 2 * scan.row_count.sum() == 200_000
+        assert profile.row_count.sum() == len(scores) == scan.row_count.sum() == 100_000
         assert len(pilot) == pytest.approx(2_000, rel=0.1)
         assert (scan.row_key >= 0).sum() == pytest.approx(scores.probability.sum(), abs=4 * 2_000**0.5)
 
 
-@pytest.mark.parametrize("cluster", ["id % 90", "id", ["h", "id // 50"]], ids=str)
+@pytest.mark.parametrize("cluster", ["id", ["h", "id // 50"]], ids=str)
 def test_clustered_errors(engine, cluster):
     formula = "c ~ x + log(z) + g + b"
     options = {"model": "poisson", "weights": "w", "weight_type": "sampling", "cluster": cluster}

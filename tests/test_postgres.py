@@ -84,7 +84,8 @@ def test_a_costly_column_is_computed_once_behind_few_fences(admin):
 def test_a_pilot_from_pages(admin, order):
     table = tables.simple(300_000).round(3)
     warehouses.Postgres(admin).store(table.assign(i=table.index).sort_values(order), f"by_{order}")
-    fit, again = (subduck.fit("y ~ x", f"by_{order}", con=admin, where="x > -2 OR y = 1") for _ in range(2))
+    # A plan always samples, where a fit would group this rounded column into cells.
+    fit, again = (subduck.plan("y ~ x", f"by_{order}", con=admin, where="x > -2 OR y = 1").run() for _ in range(2))
     assert "TABLESAMPLE SYSTEM" in next(statement.sql for statement in fit.statements if statement.step == "pilot")
     assert np.abs(distances(fit, glm("y ~ x", table.query("x > -2 or y == 1")))).max() < 1
     pd.testing.assert_frame_equal(fit.sample, again.sample)

@@ -177,10 +177,21 @@ class PostgresEngine(Engine):
             before = [status(name) for name in needed]
             settings = needed if keep else needed | self._read_settings
             cursor.execute(_SET_LOCAL, [list(settings), list(settings.values())], prepare=False)
-            yield cursor
+            try:
+                yield cursor
+            except KeyboardInterrupt:
+                self._abandon_statement()
+                raise
             if keep:
                 # A released savepoint leaves its settings to the caller's transaction.
                 cursor.execute(_SET_LOCAL, [list(needed), before], prepare=False)
+
+    def _abandon_statement(self) -> None:
+        """psycopg leaves it running if Ctrl-C lands at the wrong moment, and the connection is then of no use."""
+        if self._con.info.transaction_status == self._driver.pq.TransactionStatus.ACTIVE:
+            self._con.cancel_safe()
+            while self._con.pgconn.get_result() is not None:
+                pass
 
     def _fetch(self, text: str) -> Columns:
         with self._cursor() as cursor:
