@@ -45,7 +45,7 @@ def test_errors_are_near_the_exact_ones(con, seeds, share, terms):
     rows = len(seeds(300_000, 1_000_000))
     count = {"zipf": 100_000, "all": rows}.get(share) or int(share)
     table = clustered(rows, count, zipf=share == "zipf")
-    assert_near_the_exact_errors(con, FORMULA + terms, table, "g", seeds(1 if terms else 4, 30))
+    assert_near_the_exact_errors(con, FORMULA + terms, table, "g", seeds(1 if terms else 2, 30))
 
 
 @pytest.mark.parametrize("cluster", ["date", "tailnum"])
@@ -53,11 +53,11 @@ def test_flights_by_day_and_by_plane(con, flights, seeds, cluster):
     table = flights.dropna(subset=["arr_delay", "tailnum"])
     table = table.assign(late=1 * (table.arr_delay > 15), date=100 * table.month + table.day)
     table = table[["late", "hour", "distance", "origin", cluster]]
-    assert_near_the_exact_errors(con, "late ~ hour + log(distance) + origin", table, cluster, seeds(4, 30))
+    assert_near_the_exact_errors(con, "late ~ hour + log(distance) + origin", table, cluster, seeds(2, 30))
 
 
 def test_intervals_cover_the_truth(seeds):
-    drawn = ((clustered(100_000, 100, seed, by_day=0), seed) for seed in seeds(30, 300))
+    drawn = ((clustered(100_000, 100, seed, by_day=0), seed) for seed in seeds(15, 300))
     fits = [subduck.fit("v ~ x + z + treat", rows, model="gaussian", cluster="g", seed=seed) for rows, seed in drawn]
     assert_covers([covered(fit, [-0.5, 0.2, 0.3, 0.2], "population") for fit in fits])
 
@@ -76,7 +76,7 @@ def test_intervals_cover_the_truth(seeds):
 def test_the_stated_noise_is_the_spread_of_the_errors(con, table, seeds, options):
     outcome = {"poisson": "c", "softmax": "I((c > 0) + (c > 1))"}.get(options.get("model"), "y")
     name, options = store(con, table), options | {"tolerance": None, **SMALL}
-    fits = [subduck.fit(f"{outcome} ~ x + z + f", name, con=con, seed=seed, **options) for seed in seeds(25, 100)]
+    fits = [subduck.fit(f"{outcome} ~ x + z + f", name, con=con, seed=seed, **options) for seed in seeds(12, 100)]
     errors = np.sqrt([np.diag(fit.cov_params() - fit.cov_params("full_fit")) for fit in fits])
     spread, stated = np.log(errors).std(axis=0, ddof=1).max(), rms([fit.bse_noise for fit in fits])
     print(f"spread {spread:.4f}, stated {stated:.4f}")

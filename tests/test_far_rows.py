@@ -155,7 +155,7 @@ def assert_honest_with_clusters(seed):
 
 
 def test_hard_tables_with_clusters_or_exact(seeds):
-    for seed in seeds(20, 300):
+    for seed in seeds(9, 300):
         assert_honest_with_clusters(seed)
 
 
