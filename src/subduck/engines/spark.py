@@ -137,8 +137,9 @@ class SparkEngine(Engine):
                 settings.unset(_METHOD_LIMIT)
 
     def fetch(self, query: Expr, step: str, *, is_pass: bool = True) -> Columns:
-        is_worth_nesting = isinstance(query, exp.Select) and len(query.ctes) in _NESTED_STEPS
-        return super().fetch(nested(query) if is_worth_nesting else query, step, is_pass=is_pass)
+        if isinstance(query, exp.Select) and len(query.ctes) in _NESTED_STEPS:
+            query = nested(query)
+        return super().fetch(query, step, is_pass=is_pass)
 
     def _fetch(self, text: str) -> Columns:
         with self._short_methods():

@@ -11,10 +11,10 @@ from subduck.trees.dialects import Dialect
 from subduck.trees.nodes import Expr, alias, name, select, table, verbatim_parts
 
 
-def nested(query: Expr) -> Expr:
+def nested(query: exp.Select) -> exp.Select:
     """The same statement, with each step that is read once as a subquery in its place."""
     query = query.copy()
-    for step in list(query.ctes) if isinstance(query, exp.Select) else ():
+    for step in list(query.ctes):
         reads = [source for source in query.find_all(exp.Table) if source.name == step.alias and not source.db]
         if len(reads) == 1:
             header = reads[0].args.get("alias") or step.args["alias"]

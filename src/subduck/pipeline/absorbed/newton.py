@@ -66,38 +66,43 @@ def _are_settled(totals: LevelTotals, errors: Floats, noise: float, tolerance: f
     return worst <= 2 * tolerance and typical <= min(tolerance, _LOOSEST) / 30
 
 
-def _is_enough(totals: LevelTotals, guess: SampledStep, noise: float, tolerance: float) -> bool:
+def _is_enough(totals: LevelTotals, guess: SampledStep, tolerance: float) -> bool:
     # The sums will use this scan's means, which hides a part of the gradient that is of third order.
-    hidden = totals.curvatures @ np.abs(totals.pulls) ** 3 / np.sqrt(noise * totals.curvatures.sum())
+    hidden = totals.curvatures @ np.abs(totals.pulls) ** 3 / np.sqrt(guess.noise * totals.curvatures.sum())
     errors = (totals.pulls**2 + guess.movement) / 2
-    return max(guess.gap, hidden) <= tolerance and _are_settled(totals, errors, noise, tolerance)
+    return max(guess.gap, hidden) <= tolerance and _are_settled(totals, errors, guess.noise, tolerance)
 
 
-def _first_scan(table: AbsorbedTable, columns: WithinColumns, sample: Sample, start: Point) -> LevelTotals:
-    if not columns.uncentred and (guess := sample.head_start(start)) is not None:
-        totals = table.scan(guess, columns, with_gradient=True, with_loss=True)
+def _first_scan(
+    table: AbsorbedTable, columns: WithinColumns, sample: Sample, start: Point
+) -> tuple[LevelTotals, SampledStep | None]:
+    """With the sample's step from it, if there is one."""
+    if columns.uncentred:
+        return table.scan(start, columns, with_loss=True), None
+    if (head_start := sample.head_start(start)) is not None:
+        totals = table.scan(head_start, columns, with_gradient=True, with_loss=True)
         # Without a step, a column may be aliased, and its coefficient must then stay at zero.
-        if sample.explains(totals) and sample.step(totals, table.rounding_floors(totals), 1.0) is not None:
-            return totals
-    return table.scan(start, columns, with_gradient=not columns.uncentred, with_loss=True)
+        if sample.explains(totals) and (guess := sample.step(totals, table.rounding_floors(totals))) is not None:
+            return totals, guess
+    totals = table.scan(start, columns, with_gradient=True, with_loss=True)
+    return totals, sample.step(totals, table.rounding_floors(totals))
 
 
 def _sampled_steps(
     table: AbsorbedTable, columns: WithinColumns, sample: Sample, start: Point, tolerance: float
 ) -> tuple[LevelTotals, Point]:
     """The last scan, and where to sum all rows: a step beyond it, or at it if the sample is of no further use."""
-    totals = _first_scan(table, columns, sample, start)
-    for _ in range(0 if columns.uncentred else _MOST_SAMPLED_STEPS):
-        noise = sample.noise(totals.point)
-        if (guess := sample.step(totals, table.rounding_floors(totals), noise)) is None:
+    totals, guess = _first_scan(table, columns, sample, start)
+    for _ in range(_MOST_SAMPLED_STEPS):
+        if guess is None:
             break
         point = table.moved(totals, totals.point, guess.step)
-        if _is_enough(totals, guess, noise, tolerance):
+        if _is_enough(totals, guess, tolerance):
             return totals, point
         following = table.scan(point, columns, with_gradient=True, with_loss=True)
         if not following.improves_on(totals):
             break
-        totals = following
+        totals, guess = following, sample.step(following, table.rounding_floors(following))
     return totals, totals.point
 
 

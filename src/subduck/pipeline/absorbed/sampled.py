@@ -28,6 +28,7 @@ class SampledStep:
     step: Floats
     gap: float  # the largest that it is likely to leave in a coefficient
     movement: float  # the mean square change in the predictors
+    noise: float
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ class Sample:
         error = np.sqrt((rows.weights * (rows.weights - rows.frequency)) @ losses**2)
         return bool(totals.loss <= rows.weights @ losses + 5 * error + totals.loss_rounding)
 
-    def step(self, totals: LevelTotals, floors: Floats, noise: float) -> SampledStep | None:
+    def step(self, totals: LevelTotals, floors: Floats) -> SampledStep | None:
         """Of a scan that centred every column. None if the sample cannot stand in for the Hessian of all rows."""
         assert totals.gradient is not None
         rows, levels, weights = self.rows, self.rows.codes[-1], self.rows.weights
@@ -111,5 +112,6 @@ class Sample:
         changes = self._derivatives(eta + shifts + moves)[0] - residuals - curvatures * shifts
         bend = within.T @ (weights * (changes - curvatures * moves))
         meat = np.outer(bend, bend) + (within.T * (weights * (weights - rows.frequency) * changes**2)) @ within
+        noise = self.noise(totals.point)
         gap = np.sqrt(np.diag(sandwich(solver, meat)).clip(0) / (noise * np.diag(solver))).max()
-        return SampledStep(step, float(gap), float(np.average(moves**2, weights=weights * curvatures)))
+        return SampledStep(step, float(gap), float(np.average(moves**2, weights=weights * curvatures)), noise)
