@@ -193,14 +193,12 @@ def _load(path: str, kind: type) -> Any:
 
 
 def _as_json(fit: Fit) -> str:
-    keys = ["equation", "term"][-fit.params.index.nlevels :]
-    names = ("estimate", "std_error", "z_value", "p_value", "lower", "upper")
-    table = fit.tidy()
-    coefficients = [
-        dict(zip(keys, label if isinstance(label, tuple) else (label,), strict=True))
-        | {name: value if math.isfinite(value) else None for name, value in zip(names, values, strict=True)}
-        for label, values in zip(table.index.tolist(), table.to_numpy().tolist(), strict=True)
-    ]
+    from subduck.results.inference import coefficient_records
+
+    def in_json(value: object) -> object:
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    coefficients = [{name: in_json(value) for name, value in own.items()} for own in coefficient_records(fit.tidy())]
     facts = {name: getattr(fit, name) for name in _FACTS}
     return json.dumps(
         {"model": fit.model.title, "method": fit.method.title, **facts, "coefficients": coefficients}, indent=2

@@ -118,9 +118,8 @@ class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
     def _predicted(self, X: Any, kind: str) -> Any:
         check_is_fitted(self)
-        return self.result_.predict(_frame(validate_data(self, X, dtype=np.float64, reset=False)), kind=kind).to_numpy(
-            copy=True
-        )
+        rows = _frame(validate_data(self, X, dtype=np.float64, reset=False))
+        return self.result_.predict(rows, kind=kind).to_numpy(copy=True)
 
     def predict(self, X: Any) -> Any:
         codes = self._predicted(X, "class")

@@ -20,11 +20,9 @@ from subduck.trees.nodes import Level
 
 def is_frame(data: Any) -> bool:
     library = library_of(data)
-    return (
-        hasattr(data, "schema")
-        if library == "pyarrow"
-        else library in ("pandas", "polars") and hasattr(type(data), "dtypes") and hasattr(type(data), "join")
-    )
+    if library == "pyarrow":
+        return hasattr(data, "schema")
+    return library in ("pandas", "polars") and hasattr(type(data), "dtypes") and hasattr(type(data), "join")
 
 
 def _typed_from_all_rows(column: pd.Series[Any]) -> pd.Series[Any] | None:

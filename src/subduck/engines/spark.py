@@ -12,7 +12,7 @@ from typing import Any
 from sqlglot import exp
 
 from subduck.engines.base import FRAME, Engine, arrow_columns, library_of
-from subduck.engines.files.lakes import enclosing_table
+from subduck.engines.files.lakes import enclosing_table, not_plain_files
 from subduck.engines.files.paths import is_remote, looks_like_path, split_glob
 from subduck.engines.secrets import redact
 from subduck.engines.targets import staging_name
@@ -183,16 +183,9 @@ class SparkEngine(Engine):
 
     def _parquet(self, path: str) -> Source:
         """Spark takes the columns from one file, unless it is asked to read every footer in every statement."""
-        if (
-            not is_remote(path)
-            and not os.path.isfile(path)
-            and (found := enclosing_table(split_glob(os.path.abspath(path))[0]))
-        ):
-            folder, name = found
-            raise SourceError(
-                f"{folder!r} is a table in the {name} format, whose files also hold deleted and replaced rows. Pass "
-                f"this as the data: spark.read.format({name.lower()!r}).load({folder!r})"
-            )
+        is_local_folder = not is_remote(path) and not os.path.isfile(path)
+        if is_local_folder and (found := enclosing_table(split_glob(os.path.abspath(path))[0])):
+            raise not_plain_files(*found, on_spark=True)
         table = exp.Table(this=sql.quoted(path), db=exp.Identifier(this="parquet"))
         source, merging = Source(table, self.describe(table), SPARK, SPARK.row_number()), SPARK.merging_schemas(table)
         try:

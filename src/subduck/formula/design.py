@@ -17,6 +17,7 @@ import scipy.sparse
 
 from subduck.formula.parsing import Cells, Formula
 from subduck.formula.rows import Rows
+from subduck.formula.transforms import Spline
 from subduck.formula.variables import Variable
 from subduck.numerics.arrays import Floats, Ints, distinct
 from subduck.numerics.basis import Basis
@@ -69,6 +70,15 @@ class Design:
     @cached_property
     def channels(self) -> list[Channel]:
         return list(dict.fromkeys(channel for block in self.blocks for channel in block.channels))
+
+    @property
+    def splines(self) -> list[Spline]:
+        return list(dict.fromkeys(v.transform for v in self.numbers if isinstance(v.transform, Spline)))
+
+    @property
+    def lone_numbers(self) -> dict[int, Variable]:
+        """The monomials that are one variable, by their position."""
+        return {at: self.numbers[monomial[0]] for at, monomial in enumerate(self.monomials) if len(monomial) == 1}
 
     @property
     def size(self) -> int:

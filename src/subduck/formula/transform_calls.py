@@ -72,10 +72,8 @@ def _bs(call: ast.Call) -> Spline:
     names = "df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound", "extrapolation"
     options = _Options(call, names)
     degree, has_intercept = options.count("degree", 3, 0, limits.DEGREE), options.flag("include_intercept")
-    df, knots = (
-        options.count("df", None, max(degree + has_intercept, 1), limits.SPLINE_COLUMNS),
-        options.numbers("knots"),
-    )
+    df = options.count("df", None, max(degree + has_intercept, 1), limits.SPLINE_COLUMNS)
+    knots = options.numbers("knots")
     if df is not None and knots is not None:
         raise options.refusal("df and knots both say how many columns there are. Give one")
     count = len(knots or ()) if df is None else df - degree - has_intercept

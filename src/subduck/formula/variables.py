@@ -38,6 +38,10 @@ class Variable:
     def column_type(self, schema: Schema) -> ColumnType:
         return schema[self.columns[0]] if self.bare else ColumnType(self.kind)
 
+    def is_integer_column(self, schema: Schema) -> bool:
+        """Stored as integers, and not as floats that are whole."""
+        return self.bare and self.kind == "integer" and not self.column_type(schema).floating
+
     @cached_property
     def transform(self) -> Transform | None:
         """If the variable as a whole is one."""

@@ -43,19 +43,14 @@ class GradientLength(Score):
         return np.sqrt(total)
 
     def sql(self, row: RowSql, derivatives: SqlDerivatives) -> Expr:
+        def mixed(line: Floats) -> Expr:
+            pairs = zip(line, derivatives.gradient, strict=True)
+            return sql.add(*(sql.mul(float(c) if c != 1 else None, residual) for c, residual in pairs if c))
+
         terms = []
         for mix, norm in zip(self.mixes, self.norms, strict=True):
-            mixed = (
-                sql.add(
-                    *(
-                        sql.mul(float(c) if c != 1 else None, r)
-                        for c, r in zip(line, derivatives.gradient, strict=True)
-                        if c
-                    )
-                )
-                for line in mix
-            )
-            terms.append(sql.mul(sql.add(*map(sql.square, mixed)), None if norm is None else norm.sql(row)))
+            squares = sql.add(*(sql.square(mixed(line)) for line in mix))
+            terms.append(sql.mul(squares, None if norm is None else norm.sql(row)))
         return sql.call("SQRT", sql.add(*terms))
 
 

@@ -196,10 +196,10 @@ class MROSS(Method):
             weights[:-2][rest.sampled] = calibrated = sampled * (1 + share * calibration.adjustment)  # (2.11)
             objective = replace(with_centroids, weights=weights)
             minimum = minimise(objective, subsample.start, steps=60)
-            if minimum.converged and Cholesky.of(
-                hessian := objective.hessian(objective.predictors(minimum.parameters))
-            ):
-                break
+            if minimum.converged:
+                hessian = objective.hessian(objective.predictors(minimum.parameters))
+                if Cholesky.of(hessian) is not None:
+                    break
         else:
             return Solution(minimum.parameters, False, plain, minimum.hessian, minimum.hessian)
 

@@ -30,13 +30,9 @@ class _Elimination:
 
     def admit(self, gram: Floats, column: int, least_share: float) -> bool:
         count = len(self.kept)
-        row = (
-            scipy.linalg.solve_triangular(
-                self.lower[:count, :count], gram[self.kept, column], lower=True, check_finite=False
-            )
-            if count
-            else np.zeros(0)
-        )
+        row = gram[self.kept, column]
+        if count:
+            row = scipy.linalg.solve_triangular(self.lower[:count, :count], row, lower=True, check_finite=False)
         pivot = gram[column, column] - row @ row
         if not pivot > least_share * gram[column, column]:
             return False

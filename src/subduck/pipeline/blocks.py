@@ -94,9 +94,9 @@ def first_blocks(probe: Probe, profile: Profile, size: int, rng: np.random.Gener
     if probe.table.has_pages and profile.table_rows >= _LEAST_PAGED_TABLE:
         rarest = min(counts[counts > 0].min() for counts in profile.counts.values())
         share = max(share, _PAGED_CELL_ROWS / rarest)
-        return (
-            Blocks(in_pages(probe.table, share, int(rng.integers(2**31))), share) if share <= _LARGEST_SHARE else None
-        )
+        if share > _LARGEST_SHARE:
+            return None
+        return Blocks(in_pages(probe.table, share, int(rng.integers(2**31))), share)
     if _starts_late(profile) or not _is_worth_seeking(probe, profile):
         return None
     wanted = share * probe.extents[1].sum()
@@ -114,9 +114,9 @@ def wide_blocks(probe: Probe, profile: Profile, size: int, rng: np.random.Genera
     count = max(min(max(groups // 5, _FEWEST_WIDE_BLOCKS), _MOST_WIDE_BLOCKS), math.ceil(share * groups))
     # Folders by month or by day are best given a block each.
     files = len(probe.extents[0])
-    return _spread(
-        probe, files * math.ceil(count / files) if files <= 2 * count and 2 * files <= groups else count, _GROUP, rng
-    )
+    if files <= 2 * count and 2 * files <= groups:
+        count = files * math.ceil(count / files)
+    return _spread(probe, count, _GROUP, rng)
 
 
 def top_up_blocks(probe: Probe, profile: Profile, lacking: dict[tuple[int, ...], Mask]) -> Source | None:

@@ -61,9 +61,9 @@ def _seem_few(probe: Probe, formula: Formula, settings: Settings) -> bool:
         guess = cells.sum() + once * (once - 1) / (2 * (twice + 1))
         if copies @ cells <= _FEWEST_ROWS or guess > _MOST_GUESSED:
             return False
-    return (
-        guess <= _FEWEST_ROWS or probe.table.seeking is None or _ROWS_PER_GUESSED_CELL * guess <= probe.extents[1].sum()
-    )
+    if guess <= _FEWEST_ROWS or probe.table.seeking is None:
+        return True
+    return bool(_ROWS_PER_GUESSED_CELL * guess <= probe.extents[1].sum())
 
 
 def _moments(formula: Formula, settings: Settings) -> list[tuple[int, int]]:

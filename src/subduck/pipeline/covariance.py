@@ -56,10 +56,8 @@ def _within_cells(subsample: Subsample, cells: CellSpread, eta: Floats) -> tuple
         return 0.0, meat
     step = np.abs(y) + (y == 0)
     slopes = (gradient(eta, y + step) - gradient(eta, y)) / step
-    return float(slopes[0] ** 2 * subsample.model.pearson_weights(eta) @ cells.squares), [
-        *meat,
-        (slopes, cells.meat_squares),
-    ]
+    squares = float(slopes[0] ** 2 * subsample.model.pearson_weights(eta) @ cells.squares)
+    return squares, [*meat, (slopes, cells.meat_squares)]
 
 
 def with_penalty_shares(subsample: Subsample, parameters: Floats, scores: Floats, weight: float) -> Floats:

@@ -8,8 +8,9 @@ from collections import defaultdict
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from subduck import limits
 from subduck.errors import DataError, DataWarning, LimitError, listing, warn
@@ -131,17 +132,26 @@ def refuse_late_ids(probe: Probe, formula: Formula, model: Model) -> None:
                 _refuse(probe, formula, variable, count)
 
 
+def refuse_infinite(variable: Variable, values: ArrayLike) -> None:
+    if np.isinf(values).any():
+        raise DataError(f"{variable.name} has infinite values. Leave those rows out with where=, or mend them.")
+
+
+def refuse_long_numbers(variable: Variable, values: ArrayLike) -> None:
+    """Of floats that stand for whole numbers."""
+    if np.abs(values).max() >= 2**53:
+        error = DataError(f"{variable.name} has whole numbers too long to tell apart here. Cast it to text.")
+        raise error.converting(variable.columns[0], "text") if variable.bare else error
+
+
 def levels_among(variable: Variable, formula: Formula, values: NDArray[Any]) -> tuple[Level, ...]:
     """The distinct values, checked and in order."""
     found = {value for value in pd.unique(values).tolist() if value is not None and value == value}
     _check_levels(variable, formula, found, len(found))
     _warn_of_look_alikes(variable, formula, found)
     floats = [value for value in found if isinstance(value, float)]
-    if any(map(math.isinf, floats)):
-        raise DataError(f"{variable.name} has infinite values. Leave those rows out with where=, or mend them.")
+    refuse_infinite(variable, floats)
     if variable.kind == "integer" and floats and all(value.is_integer() for value in floats):
-        if max(map(abs, floats)) >= 2**53:
-            error = DataError(f"{variable.name} has whole numbers too long to tell apart here. Cast it to text.")
-            raise error.converting(variable.columns[0], "text") if variable.bare else error
+        refuse_long_numbers(variable, floats)
         found = {int(value) for value in floats}
     return order_levels(variable, found, formula.schema)

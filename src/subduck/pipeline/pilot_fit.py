@@ -46,6 +46,5 @@ def steady_fit(
     minimum = minimise(objective, start, tolerance=tolerance * weights.mean(), hessian=hessian)
     parameters = minimum.parameters
     last_loss = objective.value(parameters, objective.predictors(parameters)) if model.is_categorical else first_loss
-    return PilotFit(
-        design, model, rows, basis, parameters, minimum.hessian
-    ), last_loss / first_loss if first_loss else 1.0
+    loss_share = last_loss / first_loss if first_loss else 1.0
+    return PilotFit(design, model, rows, basis, parameters, minimum.hessian), loss_share

@@ -42,11 +42,8 @@ class Drawn:
     def raked(self, profile: Profile, settings: Settings, *, by_class: bool) -> Drawn:
         both, kept = self.rows.joined(self.dropped) if len(self.dropped) else self.rows, len(self.rows)
         counts = Raking(both, profile, settings.model).raked(1 / both.probability, by_class=by_class)
-        rows, dropped = (
-            replace(self.rows, probability=1 / counts[:kept]),
-            replace(self.dropped, probability=1 / counts[kept:]),
-        )
-        return replace(self, rows=rows, dropped=dropped)
+        rows = replace(self.rows, probability=1 / counts[:kept])
+        return replace(self, rows=rows, dropped=replace(self.dropped, probability=1 / counts[kept:]))
 
 
 def _unread_keys(profile: Profile) -> list[int]:

@@ -95,10 +95,8 @@ class Plan:
             raise ArgumentError("exact=True needs more than one statement. Use plan.run(), or plan without exact.")
         if con is None and self._origin is not None and isinstance(table, str) and not looks_like_path(table):
             con = self._origin.connection
-        with Origin(table, con).open(Request(lambda _: dict.fromkeys(saved.result_columns, "value"))) as (
-            engine,
-            source,
-        ):
+        request = Request(lambda _: dict.fromkeys(saved.result_columns, "value"))
+        with Origin(table, con).open(request) as (engine, source):
             absent = [name for name in saved.result_columns if name not in source.schema]
             if absent:
                 raise StorageError(f"This is not the result of this plan's scan: it has no column {absent[0]!r}.")

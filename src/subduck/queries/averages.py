@@ -123,9 +123,9 @@ class Averaging:
         join, part = sql.each_of("part_number", len(self.parts))
         part, joins = (part, [join]) if len(self.parts) > 1 else (sql.integer(0), [])
         cell = sql.by_code(part, [row.cell(factors) if factors else sql.integer(0) for factors in self.parts])
-        keys = {PART: part, _CELL: sql.call("COALESCE", cell, 0)} | (
-            {} if self.responses > 1 else {CLASS: sql.integer(0)}
-        )
+        keys = {PART: part, _CELL: sql.call("COALESCE", cell, 0)}
+        if self.responses == 1:
+            keys[CLASS] = sql.integer(0)
         steps.add("cells", keys, joins=joins)
         group = [problem, *map(sql.name, (SCENARIO, CLASS, PART, _CELL))]
         sums = [sql.alias(sql.total(term), name) for name, term in terms.items()]

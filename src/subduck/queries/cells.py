@@ -11,7 +11,7 @@ from subduck.formula.scope import Scope
 from subduck.formula.variables import Variable, argument_of
 from subduck.models.base import Model
 from subduck.queries.clusters import add_cluster_ids, cluster_labels, have_clusters
-from subduck.queries.profile import STRATUM, WEIGHT, level_name
+from subduck.queries.profile import STRATUM, WEIGHT, level_name, stratum_of
 from subduck.queries.rows import ROWS, as_carried
 from subduck.queries.separated import unless_separated
 from subduck.queries.source import Source
@@ -50,20 +50,16 @@ def range_names(formula: Formula) -> dict[str, tuple[str, str]]:
     return {column: (f"least{at}", f"greatest{at}") for at, column in listed if column not in shown}
 
 
-def _is_integer_column(scope: Scope, variable: Variable) -> bool:
-    return variable.bare and variable.kind == "integer" and not variable.column_type(scope.schema).floating
-
-
 def _number_key(scope: Scope, variable: Variable) -> Expr:
     # Integers are quicker to group by as they are stored.
-    return scope.column(variable.columns[0]) if _is_integer_column(scope, variable) else scope.number(variable)
+    return scope.column(variable.columns[0]) if variable.is_integer_column(scope.schema) else scope.number(variable)
 
 
 def _keyed(source: Source, formula: Formula, model: Model) -> tuple[Steps, Scope, list[Expr]]:
     steps, scope = source.read(formula.schema, cluster_labels(source, formula))
     keys = {level_name(at): scope.level(variable) for at, variable in enumerate(formula.factors)}
     keys |= {number_name(at): _number_key(scope, variable) for at, variable in enumerate(numbers_of(formula))}
-    stratum = scope.level(formula.outcome) if model.is_categorical else model.strata_sql(scope.number(formula.outcome))
+    stratum = stratum_of(scope, formula, model)
     keys[STRATUM] = sql.integer(0) if stratum is None else stratum
     return steps, scope, [*steps.add("keys", keys), *add_cluster_ids(steps, formula, 0)]
 
@@ -85,7 +81,7 @@ def sketched_cells_query(source: Source, formula: Formula, model: Model) -> Expr
 
 
 def _state(scope: Scope, formula: Formula, model: Model, y: Expr | None, weight: Expr | None) -> Expr:
-    keys = {number_name(at): _is_integer_column(scope, variable) for at, variable in enumerate(numbers_of(formula))}
+    keys = {number_name(at): v.is_integer_column(scope.schema) for at, v in enumerate(numbers_of(formula))}
     numbers = [*(sql.name(key) for key, is_integer in keys.items() if not is_integer), y, weight]
     labels = [*map(level_name, range(len(formula.factors))), STRATUM, *(key for key in keys if keys[key])]
     usable = [scope.dialect.is_finite(sql.add(*(value for value in numbers if value is not None)))]

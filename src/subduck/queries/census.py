@@ -62,7 +62,7 @@ def census_query(source: Source, design: Design, model: Model, factor: Term, lim
 
 def sketched_census_query(source: Source, formula: Formula) -> Expr:
     """Roughly, and in constant memory, each absorbed factor's number of levels. It reads only their columns."""
-    steps, scope = source.read({c: formula.schema[c] for v in formula.absorbed_variables for c in v.columns})
+    steps, scope = source.read_variables(formula.absorbed_variables)
     counts = []
     for at, factor in enumerate(formula.absorbed):
         level = exp.Tuple(expressions=[key_of(scope, variable) for variable in factor])

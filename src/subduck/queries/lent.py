@@ -35,8 +35,7 @@ def key_name(part: int) -> str:
 
 def key_of(scope: Scope, variable: Variable) -> Expr:
     """As `Scope.level`, but an unsigned id need not fit a BIGINT."""
-    is_stored_whole = variable.bare and variable.kind == "integer" and not variable.column_type(scope.schema).floating
-    return scope.column(variable.columns[0]) if is_stored_whole else scope.level(variable)
+    return scope.column(variable.columns[0]) if variable.is_integer_column(scope.schema) else scope.level(variable)
 
 
 def key_columns(keys: Keys) -> Columns:

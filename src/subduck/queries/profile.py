@@ -5,6 +5,7 @@ from __future__ import annotations
 from sqlglot import exp
 
 from subduck.formula.parsing import Formula
+from subduck.formula.scope import Scope
 from subduck.formula.variables import Variable
 from subduck.models.base import Model
 from subduck.queries.clusters import add_cluster_ids, cluster_labels, nearest_ids
@@ -21,6 +22,11 @@ FILE = "file_number"
 
 def level_name(position: int) -> str:
     return f"level{position + 1}"
+
+
+def stratum_of(scope: Scope, formula: Formula, model: Model) -> Expr | None:
+    """A row's class, or the kind of its numeric outcome. None if there is only one."""
+    return scope.level(formula.outcome) if model.is_categorical else model.strata_sql(scope.number(formula.outcome))
 
 
 def grouping_variables(formula: Formula, model: Model) -> list[Variable]:
@@ -46,7 +52,7 @@ def profile_query(
     steps, scope = source.read(formula.schema, cluster_labels(source, formula))
     keys = {level_name(at): scope.level(variable) for at, variable in enumerate(formula.factors)}
     conditions = [sql.negation(sql.is_null(sql.name(key))) for key in keys]
-    stratum = scope.level(formula.outcome) if model.is_categorical else model.strata_sql(scope.number(formula.outcome))
+    stratum = stratum_of(scope, formula, model)
     if model.is_categorical:
         conditions.append(sql.negation(sql.is_null(sql.name(STRATUM))))
     present = formula.schema if thorough else () if model.is_categorical or stratum is None else formula.outcome.columns

@@ -13,7 +13,7 @@ from subduck.formula.rows import Rows
 from subduck.formula.schema import ColumnType
 from subduck.formula.scope import Scope
 from subduck.formula.splines import add_spline
-from subduck.formula.transforms import Curves, Spline
+from subduck.formula.transforms import Curves
 from subduck.formula.variables import Variable
 from subduck.models.base import Model, SqlDerivatives
 from subduck.numerics.arrays import Columns, Floats, Ints, Mask
@@ -44,8 +44,7 @@ def code_names(design: Design) -> list[str]:
 
 def carried_names(design: Design) -> dict[str, str]:
     """Source columns that a sample shows but cannot rebuild from its values and codes."""
-    alone = [design.numbers[monomial[0]] for monomial in design.monomials if len(monomial) == 1]
-    shown = [*alone, *(factor.variable for factor in design.factors), design.formula.outcome]
+    shown = [*design.lone_numbers.values(), *(factor.variable for factor in design.factors), design.formula.outcome]
     known = {variable.columns[0] for variable in shown if variable.bare}
     columns = enumerate(design.formula.schema, 1)
     return {column: readable_name("raw", at, column) for at, column in columns if column not in known}
@@ -150,21 +149,20 @@ def _with_arguments(steps: Steps, scope: Scope, design: Design) -> Scope:
 
 
 def _number_trees(steps: Steps, scope: Scope, design: Design) -> list[Expr]:
-    splines = dict.fromkeys(v.transform for v in design.numbers if isinstance(v.transform, Spline))
     bases: dict[object, list[Expr]] = {
         own: add_spline(steps, f"spline{at}", own.breaks, own.degree, scope.argument(own))
-        for at, own in enumerate(splines, 1)
+        for at, own in enumerate(design.splines, 1)
     }
     return [bases[v.transform][v.label or 0] if v.transform in bases else scope.number(v) for v in design.numbers]
 
 
 def is_beyond_bounds(scope: Scope, design: Design) -> Expr | None:
     """Whether a spline holds its boundary value for the row. None without a spline."""
-    splines = dict.fromkeys(v.transform for v in design.numbers if isinstance(v.transform, Spline))
-    sides = [
-        (scope.argument(spline), side, spline.breaks[at]) for spline in splines for side, at in (("<", 0), (">", -1))
-    ]
-    return sql.any_of(sql.compare(*side) for side in sides) if sides else None
+    sides = []
+    for spline in design.splines:
+        x = scope.argument(spline)
+        sides += [sql.compare(x, "<", spline.breaks[0]), sql.compare(x, ">", spline.breaks[-1])]
+    return sql.any_of(sides) if sides else None
 
 
 def _matched(scope: Scope, factor: Factor) -> tuple[Expr, list[Expr] | None]:
@@ -222,9 +220,8 @@ def read_rows(
     columns = dict(codes)
     if raw_outcome is not None and design.classes:
         stratum = sql.cast(sql.name(OUTCOME), "INT")
-        if all(type(label) is int and label == at for at, label in enumerate(design.classes)) and not (
-            source.schema[formula.outcome.columns[0]].floating or not formula.outcome.bare
-        ):
+        are_codes = all(type(label) is int and label == at for at, label in enumerate(design.classes))
+        if are_codes and formula.outcome.bare and not source.schema[formula.outcome.columns[0]].floating:
             code = raw_outcome
             known = exp.Between(this=code, low=sql.integer(0), high=sql.integer(len(design.classes) - 1))
         else:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import sqlglot
@@ -11,6 +11,7 @@ from sqlglot import exp
 
 from subduck.formula.schema import Schema
 from subduck.formula.scope import Scope, read_column, table_scope
+from subduck.formula.variables import Variable
 from subduck.queries.lent import LentLevels, joined
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import Dialect
@@ -77,6 +78,10 @@ class Source:
         steps = Steps(self.dialect, "source_rows", first)
         steps.add("with_levels", brought, joins=joins)
         return steps, scope
+
+    def read_variables(self, variables: Iterable[Variable]) -> tuple[Steps, Scope]:
+        """As `read`, with just the columns of these."""
+        return self.read({column: self.schema[column] for variable in variables for column in variable.columns})
 
 
 def readable_name(prefix: str, number: int, label: str) -> str:

@@ -90,20 +90,20 @@ def _bin(x: Expr, centre: float, unit: float) -> Expr:
 
 
 def first_values_query(source: Source, variables: list[Variable], rows: int) -> Expr:
-    steps, scope = source.read({column: source.schema[column] for v in variables for column in v.columns})
+    steps, scope = source.read_variables(variables)
     values = [sql.alias(scope.number(variable), f"value{at}") for at, variable in enumerate(variables)]
     return steps.finish(sql.select(values, steps.last, limit=rows))
 
 
 def survey_query(source: Source, survey: Survey, counts: str) -> Expr:
     """For one number, by itself."""
-    steps, scope = source.read({column: source.schema[column] for column in survey.numbers[0].variable.columns})
+    steps, scope = source.read_variables([survey.numbers[0].variable])
     aggregates, keys = survey.add_steps(steps, scope), list(map(sql.name, survey.keys))
     return steps.finish(sql.select([*keys, sql.alias(sql.count_rows(), counts), *aggregates], steps.last, group=keys))
 
 
 def commonest_levels_query(source: Source, variable: Variable, count: int) -> Expr:
-    steps, scope = source.read({column: source.schema[column] for column in variable.columns})
+    steps, scope = source.read_variables([variable])
     (level,) = steps.add("levels", {"level": scope.level(variable)})
     order = [exp.Ordered(this=sql.count_rows(), desc=True), exp.Ordered(this=level)]
     is_present = sql.negation(sql.is_null(level))

@@ -14,7 +14,6 @@ from subduck.engines import Engine, Origin, Request
 from subduck.errors import ArgumentError, DataError, DataWarning, nearest, plural, warn
 from subduck.formula.design import Design
 from subduck.formula.schema import ColumnType, refuse_renamed_columns
-from subduck.formula.transforms import Spline
 from subduck.formula.usage import Use
 from subduck.numerics.arrays import Columns
 from subduck.queries.problems import PROBLEM, problems
@@ -99,8 +98,7 @@ def warn_of_held_rows(design: Design, usable: Columns) -> None:
     """From the usable part of a result, with each row once."""
     count = int(np.sum(usable.get(HELD, 0)))
     if count:
-        splines = dict.fromkeys(v.transform for v in design.numbers if isinstance(v.transform, Spline))
-        bounds = ", ".join(f"{spline.argument} from {spline.low:g} to {spline.high:g}" for spline in splines)
+        bounds = ", ".join(f"{own.argument} from {own.low:g} to {own.high:g}" for own in design.splines)
         warn(f"A spline holds its boundary value in {plural(count, 'row')} beyond its bounds ({bounds}).", DataWarning)
 
 

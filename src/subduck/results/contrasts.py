@@ -50,10 +50,8 @@ class Effect:
     def of(self, averages: Floats, gradients: Floats) -> tuple[Floats, Floats]:
         """Its value and gradient for each response."""
         used = np.flatnonzero(np.abs([self.weights, *self.by_parameter.values()]).sum(axis=0))
-        averages, gradient = (
-            averages[self.first + used],
-            np.tensordot(self.weights[used], gradients[self.first + used], 1),
-        )
+        averages = averages[self.first + used]
+        gradient = np.tensordot(self.weights[used], gradients[self.first + used], 1)
         for parameter, slopes in self.by_parameter.items():
             gradient[:, parameter] += slopes[used] @ averages
         return self.weights[used] @ averages, gradient

@@ -26,9 +26,9 @@ from subduck.queries.source import Source
 from subduck.queries.survey import Survey, Surveyed, commonest_levels_query, survey_query
 from subduck.results.applying import count_rows, opened
 from subduck.results.contrasts import Contrasts, Effect, parameters_of
-from subduck.results.estimate import Estimate
+from subduck.results.estimate import Estimate, check_target
 from subduck.results.fixed_effects import refuse_absorbed
-from subduck.results.inference import critical_value, table_of
+from subduck.results.inference import checked_alpha, table_of
 from subduck.results.survey import first_values, ruler_for
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Level
@@ -71,9 +71,8 @@ class _Table:
             return None
         # It is only compared in the formula, so the fit does not know its levels.
         variable = label_variable(column, schema)
-        (found,) = self.engine.fetch(
-            commonest_levels_query(self.source, variable, limits.LEVELS + 1), "effects"
-        ).values()
+        query = commonest_levels_query(self.source, variable, limits.LEVELS + 1)
+        (found,) = self.engine.fetch(query, "effects").values()
         if not 0 < len(found) <= limits.LEVELS:
             raise DataError(f"{column} has no levels here, or over {limits.LEVELS:,}. Leave it out with variables=.")
         ordered = order_levels(variable, found.tolist(), schema)
@@ -168,16 +167,15 @@ def _index(
     if responses > 1:
         labels = [(estimate.design.classes[at], *label) for at in estimate.shown_order for label in labels]
         names = ["class", *(name or "term" for name in names)]
-    return (
-        pd.MultiIndex.from_tuples(labels, names=names)
-        if len(names) > 1
-        else pd.Index([own for (own,) in labels], name=names[0])
-    )
+    if len(names) > 1:
+        return pd.MultiIndex.from_tuples(labels, names=names)
+    return pd.Index([own for (own,) in labels], name=names[0])
 
 
 def marginal_effects(estimate: Estimate, origin: Origin, variables: object, alpha: float, target: str) -> pd.DataFrame:
     design, columns = estimate.design, _chosen_columns(estimate.design, variables)
-    critical_value(alpha), estimate.raw_root(target)  # so that bad ones are refused before the pass
+    alpha = checked_alpha(alpha)
+    check_target(target)
     eta = sql.name("eta")
     if estimate.model.response_sql([eta] * design.equations)[0] is not eta:  # under the identity, the effects cancel
         refuse_absorbed(design.formula, f"The marginal effects of {estimate.model.title}")
@@ -189,9 +187,8 @@ def marginal_effects(estimate: Estimate, origin: Origin, variables: object, alph
                 numbers.append(column)
                 continue
             levels, reference = found
-            for level, effect in zip(
-                levels, contrasts.differences(column, levels, levels.index(reference)), strict=True
-            ):
+            differences = contrasts.differences(column, levels, levels.index(reference))
+            for level, effect in zip(levels, differences, strict=True):
                 if level != reference:
                     effects[column if table.is_flag(column) else f"{column}[{level}]"] = effect
         if not effects:
@@ -223,7 +220,7 @@ class Curve:
 
 def effect_curve(estimate: Estimate, origin: Origin, variable: str, by: str | None, alpha: float) -> Curve:
     columns = _chosen_columns(estimate.design, [variable] if by is None else [by, variable])
-    critical_value(alpha)
+    alpha = checked_alpha(alpha)
     refuse_absorbed(estimate.design.formula, "The band of plot_effect")
     if by == variable:
         raise ArgumentError(f"by must be another column than {variable!r}.")
@@ -234,7 +231,5 @@ def effect_curve(estimate: Estimate, origin: Origin, variable: str, by: str | No
         _warn_of_doubts(table, columns, ())
     index = _index(estimate, labels, [*columns], values.shape[1])
     is_numeric = all(isinstance(value, float) for value in grids[-1])
-    return Curve(
-        table_of(estimate, *_with_errors(estimate, values, gradients, "population"), index, alpha, "population"),
-        is_numeric,
-    )
+    means, errors = _with_errors(estimate, values, gradients, "population")
+    return Curve(table_of(estimate, means, errors, index, alpha, "population"), is_numeric)

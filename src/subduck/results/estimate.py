@@ -45,6 +45,10 @@ def parameter_name(label: object) -> str:
     return ":".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
+def check_target(target: object) -> None:
+    require_choice("target", target, ("population", "full_fit"))
+
+
 @dataclass(frozen=True)
 class Estimate:
     """In the formula's own parameters, with zeros for the aliased.
@@ -105,7 +109,7 @@ class Estimate:
         return np.where(self.unknown, np.nan, self.to_reported(self.design.parameters(self.coefficients)))
 
     def raw_root(self, target: str) -> Floats:
-        require_choice("target", target, ("population", "full_fit"))
+        check_target(target)
         return np.hstack([self.sampling_root, self.full_root]) if target == "population" else self.sampling_root
 
     def reported_root(self, target: str) -> Floats:

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 from sqlglot import exp
@@ -22,6 +23,7 @@ from subduck.queries.rows import ROWS
 from subduck.queries.source import names_beside, parse_table_name
 from subduck.results.applying import describe_unusable, opened, warn_of_held_rows
 from subduck.results.estimate import Estimate
+from subduck.results.inference import coefficient_records
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
 from subduck.trees.nodes import Expr, Level
@@ -112,14 +114,12 @@ def write_predictions(estimate: Estimate, origin: Origin, into: str | os.PathLik
 
 
 def write_coefficients(table: pd.DataFrame, into: str | os.PathLike[str], con: object, overwrite: bool) -> None:
-    keys = ["equation", "term"][-table.index.nlevels :]
-    names = [*keys, "estimate", "std_error", "z_value", "p_value", "lower", "upper"]
-    rows = [
-        [
-            *(sql.text(str(part)) for part in (label if isinstance(label, tuple) else (label,))),
-            *(sql.cast(exp.Null(), "DOUBLE") if math.isnan(value) else sql.double(value) for value in values),
-        ]
-        for label, values in zip(table.index, table.to_numpy().tolist(), strict=True)
-    ]
+    def constant(name: str, value: Any) -> Expr:
+        if name in ("equation", "term"):
+            return sql.text(str(value))
+        return sql.cast(exp.Null(), "DOUBLE") if math.isnan(value) else sql.double(value)
+
+    records = coefficient_records(table)
+    names, rows = list(records[0]), [[constant(*field) for field in record.items()] for record in records]
     with connect(None, con, writing=not is_parquet(str(into))) as engine:
         _write(engine, sql.select([exp.Star()], sql.values("coefficients", names, rows)), into, overwrite)

@@ -16,11 +16,15 @@ from subduck.errors import ArgumentError, DataWarning, listing, warn
 from subduck.formula.coding import term_widths
 from subduck.formula.parsing import term_name
 from subduck.numerics.arrays import Floats
-from subduck.results.estimate import Estimate, parameter_name
+from subduck.results.estimate import Estimate, check_target, parameter_name
+
+
+def checked_alpha(alpha: object) -> float:
+    return require_between("alpha", alpha, 0, 1)
 
 
 def critical_value(alpha: object, df: float | None = None) -> float:
-    tail = require_between("alpha", alpha, 0, 1) / 2
+    tail = checked_alpha(alpha) / 2
     return float(-(scipy.special.ndtri(tail) if df is None else scipy.special.stdtrit(df, tail)))
 
 
@@ -46,6 +50,17 @@ def table_of(
 def coefficient_table(estimate: Estimate, alpha: float, target: str) -> pd.DataFrame:
     errors = np.where(estimate.unknown, np.nan, np.linalg.norm(estimate.reported_root(target), axis=1))
     return table_of(estimate, estimate.reported, errors, estimate.labels, alpha, target)
+
+
+def coefficient_records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """The rows of `coefficient_table` under plain names."""
+    keys = ["equation", "term"][-table.index.nlevels :]
+    names = ("estimate", "std_error", "z_value", "p_value", "lower", "upper")
+    records = []
+    for label, values in zip(table.index.tolist(), table.to_numpy().tolist(), strict=True):
+        labels = dict(zip(keys, label if isinstance(label, tuple) else (label,), strict=True))
+        records.append(labels | dict(zip(names, values, strict=True)))
+    return records
 
 
 @dataclass(frozen=True)
@@ -143,7 +158,7 @@ class TermTests(pd.DataFrame):
 def wald_test_terms(estimate: Estimate, target: str) -> TermTests:
     """Of each term's coefficients that are not aliased, in all equations."""
     design, df = estimate.design, estimate.degrees_of_freedom(target)
-    estimate.raw_root(target)  # so that a bad one is refused here
+    check_target(target)
     columns, ends = estimate.labels.get_level_values(-1), np.cumsum([0, *term_widths(design)])
     rows = {}
     for term, start, end in zip(design.formula.terms, ends, ends[1:], strict=False):

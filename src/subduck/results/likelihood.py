@@ -72,13 +72,11 @@ def null_deviance(estimate: Estimate, totals: pd.DataFrame, fetch: Callable[[Flo
         return float(totals["sum_null_deviance"].sum())  # as in statsmodels and R, for a line through the origin
     if not is_linear_in_outcome(model.gradient):
         return None
-    groups = totals.sum().to_frame().T
+    groups, most_gain = totals.sum().to_frame().T, _MOST_BINNED_GAIN if has_offset else _MOST_GAIN
     for attempt in range(_MOST_PASSES):
         constants, least, earlier = _fit_constants(model, groups, constants)
         deviance = float(groups["sum_null_deviance"].sum() - (earlier - least))
-        if (attempt or not has_offset) and earlier - least <= (
-            _MOST_BINNED_GAIN if has_offset else _MOST_GAIN
-        ) * deviance:
+        if (attempt or not has_offset) and earlier - least <= most_gain * deviance:
             return deviance
         groups = fetch(constants)
     return float(groups["sum_null_deviance"].sum())

@@ -23,9 +23,8 @@ class TableHooks:
         table = coefficient_table(self._estimate, 0.05, "population")
         # It would read "2:x" as an interaction.
         names = [f"{label[1]} ({label[0]})" if isinstance(label, tuple) else label for label in table.index]
-        return table.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1).set_axis(
-            pd.Index(names, name="Coefficient")
-        )
+        table = table.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+        return table.set_axis(pd.Index(names, name="Coefficient"))
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -48,7 +47,5 @@ class TableHooks:
         return ["N", "se_type"]
 
     def __maketables_stat__(self, key: str) -> object:
-        estimate = self._estimate
-        return {"N": self._log.rows_used, "n_clusters": min(estimate.nclusters, default=None), "gap": estimate.gap}.get(
-            key
-        )
+        clusters = min(self._estimate.nclusters, default=None)
+        return {"N": self._log.rows_used, "n_clusters": clusters, "gap": self._estimate.gap}.get(key)

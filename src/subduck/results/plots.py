@@ -103,9 +103,8 @@ def sample(estimate: Estimate, log: FitLog, rows: Rows) -> Figure:
         axis.scatter(x[held], probability[held], s=7, alpha=0.45, linewidths=0, label=label)
     # A few extreme rows would squeeze the rest into a line.
     low, high = np.quantile(x, [0.002, 0.998])
-    for side, (count, *centroid) in zip(
-        ("minus", "plus"), () if log.centroids is None else log.centroids, strict=False
-    ):
+    centroids = () if log.centroids is None else log.centroids
+    for side, (count, *centroid) in zip(("minus", "plus"), centroids, strict=False):
         if count:
             at = float(estimate.coefficients[0] @ centroid)
             axis.axvline(

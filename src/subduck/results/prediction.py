@@ -18,7 +18,7 @@ from subduck.queries.prediction import predictors_query
 from subduck.queries.rows import HELD, KEY, decode_rows
 from subduck.queries.source import ROW_ID, names_beside
 from subduck.results.applying import as_table, describe_unusable, opened, warn_of_held_rows
-from subduck.results.estimate import Estimate
+from subduck.results.estimate import Estimate, check_target
 from subduck.results.fixed_effects import refuse_absorbed
 from subduck.results.inference import critical_value
 from subduck.trees import nodes as sql
@@ -90,7 +90,7 @@ def predict(estimate: Estimate, origin: Origin, kind: str, interval: bool, alpha
     design, model = estimate.design, estimate.model
     reach = critical_value(alpha, estimate.degrees_of_freedom(target))
     require_choice("kind", kind, ("response", "link", "class") if design.classes else ("response", "link"))
-    require_choice("target", target, ("population", "full_fit"))
+    check_target(target)
     if interval and kind == "class":
         raise ArgumentError("A class has no interval. Use kind='response' or 'link'.")
     if interval:
@@ -116,9 +116,8 @@ def predict(estimate: Estimate, origin: Origin, kind: str, interval: bool, alpha
             )
     if kind == "class":
         chosen = np.full(len(keys), None, object)
-        chosen[usable] = np.array(design.classes, object)[
-            values.argmax(axis=0) if len(values) > 1 else (eta[0] > 0).astype(int)
-        ]
+        codes = values.argmax(axis=0) if len(values) > 1 else (eta[0] > 0).astype(int)
+        chosen[usable] = np.array(design.classes, object)[codes]
         return pd.Series(chosen, index, name="prediction").infer_objects()
 
     def framed(found: Floats) -> pd.DataFrame:

@@ -48,11 +48,11 @@ def enclosing_table(path: str, find: Find = find_local) -> tuple[str, str] | Non
         path = parent
 
 
-def not_plain_files(folder: str, name: str) -> SourceError:
+def not_plain_files(folder: str, name: str, *, on_spark: bool = False) -> SourceError:
     shown = repr(redact(folder))
     remedy = (
         f"Give {shown} alone as the data, and choose rows with where=."
-        if name in (DELTA, ICEBERG)
+        if name in (DELTA, ICEBERG) and not on_spark
         else f"Pass this as the data: spark.read.format({name.lower()!r}).load({shown})"
     )
     return SourceError(

@@ -29,9 +29,8 @@ def _writers_notes(host: Host, path: str) -> tuple[dict[str, Any], bool]:
     keys, values = host.fetch(sql.select([sql.name("key"), sql.name("value")], footer), "describe").values()
     notes = {bytes(key): bytes(value) for key, value in zip(keys, values, strict=True) if value is not None}
     try:
-        return dict(json.loads(notes.get(b"pandas", b"{}"))), _POLARS_ENUM in base64.b64decode(
-            notes.get(b"ARROW:schema", b"")
-        )
+        arrow_schema = base64.b64decode(notes.get(b"ARROW:schema", b""))
+        return dict(json.loads(notes.get(b"pandas", b"{}"))), _POLARS_ENUM in arrow_schema
     except (ValueError, TypeError):
         return {}, False
 

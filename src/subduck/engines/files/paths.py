@@ -33,9 +33,9 @@ def looks_like_path(text: str) -> bool:
     """Rather than the name of a table, which may hold a dot."""
     if text.startswith('"') or is_sql(text):
         return False
-    return bool(re.search(r"[/\\*]|\.(parquet|csv|tsv|gz)$", text, re.IGNORECASE)) or (
-        "." in text and os.path.isfile(text)
-    )
+    if re.search(r"[/\\*]|\.(parquet|csv|tsv|gz)$", text, re.IGNORECASE):
+        return True
+    return "." in text and os.path.isfile(text)
 
 
 def parts_of(path: str) -> list[str]:

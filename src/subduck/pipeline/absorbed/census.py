@@ -23,6 +23,7 @@ from subduck.models.loglink import LogLinkModel
 from subduck.numerics.arrays import Columns, Floats, Mask
 from subduck.numerics.separation import cell_is_separated
 from subduck.pipeline.checks import raise_for_counts
+from subduck.pipeline.levels import refuse_infinite, refuse_long_numbers
 from subduck.pipeline.settings import Settings
 from subduck.queries import census as queries
 from subduck.queries.lent import Keys, code_name, key_name
@@ -121,11 +122,8 @@ def _typed(variable: Variable, values: NDArray[Any]) -> NDArray[Any]:
     if isinstance(first, int):
         return values.astype(np.uint64 if int(values.max()) >= 2**63 else np.int64)
     values = values.astype(float)
-    if np.isinf(values).any():
-        raise DataError(f"{variable.name} has infinite values. Leave those rows out with where=, or mend them.")
-    if np.abs(values).max() >= 2**53:
-        error = DataError(f"{variable.name} has whole numbers too long to tell apart here. Cast it to text.")
-        raise error.converting(variable.columns[0], "text") if variable.bare else error
+    refuse_infinite(variable, values)
+    refuse_long_numbers(variable, values)
     return values.astype(np.int64) if variable.kind == "integer" else values
 
 

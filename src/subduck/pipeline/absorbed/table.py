@@ -157,9 +157,9 @@ class AbsorbedTable:
         if not columns.blocks:
             return np.zeros((columns.size, columns.size))
         with self._rows(totals.point, {within.SCALE: totals.curvatures**-0.5}, expected=expected) as rows:
-            return np.array(
-                decode_cluster_meat(self.engine.fetch(rows.between_levels(columns), "hessian"), columns)[0][0]
-            )
+            result = self.engine.fetch(rows.between_levels(columns), "hessian")
+        meats, _ = decode_cluster_meat(result, columns)
+        return np.array(meats[0])
 
     def cluster_meats(self, totals: LevelTotals, point: Point) -> tuple[Floats, list[int]]:
         """As `decode_cluster_meat`."""
@@ -177,7 +177,6 @@ class AbsorbedTable:
         rest = step.copy()
         rest[columns.centred] = 0
         if rest.any():
-            effects -= self.scan(
-                totals.point, WithinColumns.combining(self.design, rest[None], np.zeros(1, int))
-            ).means[0]
+            movement = WithinColumns.combining(self.design, rest[None], np.zeros(1, int))
+            effects -= self.scan(totals.point, movement).means[0]
         return Point(point.coefficients + step, effects)
