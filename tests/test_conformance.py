@@ -104,6 +104,7 @@ def test_null_nan_and_infinity(engine):
     )
     for term, count in (
         ("p", 1),
+        ("I(floor(p) // 2)", 1),
         ("log(id)", 1),
         ("I(1 / (id - 5)) + sqrt(id - 1) + I((id - 1) ** 0.5) + exp(800 * (id == 9))", 0),
     ):

@@ -102,6 +102,7 @@ def test_every_model_agrees_with_differences_of_its_predictions(table, model):
         "bs(log(z), df=5, lower_bound=-9, upper_bound=9)",
     ],
 )
+@pytest.mark.filterwarnings("ignore:The slopes of 'z' leave out the jumps")
 def test_slopes_of_every_function(table, term):
     fit = exact(f"y ~ {term}", table)
     expected = (fit.predict(table.assign(z=table.z + 1e-8)) - fit.predict(table.assign(z=table.z - 1e-8))).mean() / 2e-8
@@ -152,9 +153,16 @@ def test_text_that_is_only_compared(table):
     )
 
 
+@pytest.mark.parametrize(
+    "term",
+    ["I(x > 0)", "floor(x)", "I(x // 2)", "I(x % 2)", "where(x > 0, x + 1, z)", "I(z * (x > 1))", "offset(x > 0)"],
+)
+def test_a_slope_that_leaves_out_jumps_warns(table, term):
+    with pytest.warns(subduck.DataWarning, match="slopes of 'x' leave out the jumps"):
+        exact(f"y ~ x + maximum(z, 2) + {term}", table).marginal_effects(table)
+
+
 def test_doubtful_effects_warn(table):
-    with pytest.warns(subduck.DataWarning, match="'x' leave out the jumps"):
-        exact("y ~ x + I(x > 0)", table).marginal_effects(table)
     with pytest.warns(subduck.DataWarning, match="'w' are NaN"):
         assert exact("y ~ x + sqrt(w)", table).marginal_effects(table).Estimate.isna().tolist() == [False, True]
     with pytest.warns(subduck.DataWarning, match="never saw"):

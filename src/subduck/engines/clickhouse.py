@@ -133,14 +133,7 @@ class ClickHouseDialect(SignedHashDialect):
     has_question_operator = True
 
     def _adapted(self, tree: Expr) -> Expr:
-        # Children first, so that each node is rebuilt from parts that are final.
-        root = exp.Paren(this=tree)
-        for node in reversed(list(tree.dfs())):
-            parent, key, index = node.parent, node.arg_key, node.index
-            if (new := _respelt(node)) is not node and parent is not None and key is not None:
-                parent.set(key, new, index)
-        adapted: Expr = root.this.pop()
-        return adapted
+        return sql.rewritten(tree, _respelt)
 
     def is_nan(self, value: Expr) -> Expr:
         return sql.call("isNaN", value)

@@ -41,18 +41,24 @@ _NESTED_STEPS = range(9, 60)
 _TRANSACTIONAL = ("delta", "iceberg")
 
 
+def _respelt(node: Expr) -> Expr:
+    if isinstance(node, exp.Literal) and node.is_string and "${" in node.this:
+        # Spark substitutes ${...} before it parses, even inside strings.
+        return sql.call("CONCAT", *map(sql.text, re.split(r"(?<=\$)(?=\{)", node.this)))
+    is_floor = isinstance(node, exp.Cast) and isinstance(node.this, exp.Anonymous) and node.this.name == "FLOOR"
+    if is_floor and node.args["to"].is_type("DOUBLE"):
+        # Its FLOOR is a BIGINT, which would make infinity finite. Beyond this bound every DOUBLE is whole.
+        (x,) = node.this.expressions
+        return sql.case((sql.compare(sql.call("ABS", x.copy()), "<", 2.0**53), node.copy()), default=x)
+    return node
+
+
 class SparkDialect(SignedHashDialect):
     name = "spark"
     is_distributed = True
 
     def _adapted(self, tree: Expr) -> Expr:
-        # Spark substitutes ${...} before it parses, even inside strings.
-        def split(node: Expr) -> Expr:
-            if not (isinstance(node, exp.Literal) and node.is_string and "${" in node.this):
-                return node
-            return sql.call("CONCAT", *map(sql.text, re.split(r"(?<=\$)(?=\{)", node.this)))
-
-        return tree.transform(split, copy=False)
+        return sql.rewritten(tree, _respelt)
 
     def merging_schemas(self, files: exp.Table) -> Expr:
         # sqlglot has no node for the options of a table here.

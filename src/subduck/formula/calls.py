@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from subduck.errors import FormulaError
@@ -40,6 +40,28 @@ def column_name(node: ast.AST) -> str | None:
         if isinstance(argument, ast.Constant) and isinstance(argument.value, str):
             return argument.value
     return None
+
+
+def columns_in(root: ast.AST) -> Iterator[str]:
+    nodes = [root]
+    for node in nodes:
+        if (column := column_name(node)) is not None:
+            yield column
+        else:
+            nodes.extend(node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node))
+
+
+def may_jump(code: str, column: str) -> bool:
+    """Whether an expression compares this column, or rounds it down."""
+
+    def deciding_part(node: ast.AST) -> ast.AST | None:
+        if isinstance(node, ast.Call) and function_name(node) in ("floor", "where"):
+            return node.args[0]
+        divides = isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod)
+        return node if divides or isinstance(node, ast.Compare) else None
+
+    parts = filter(None, map(deciding_part, ast.walk(parse_code(code))))
+    return any(column in columns_in(part) for part in parts)
 
 
 def literal_options(call: ast.Call, names: Sequence[str]) -> dict[str, Any]:

@@ -31,13 +31,11 @@ def _ratio(a: Expr, b: Expr) -> Expr:
 
 
 def _floor(x: Expr) -> Expr:
-    # Spark's FLOOR is a BIGINT. Beyond this, every DOUBLE is whole.
-    whole = sql.cast(sql.call("FLOOR", x), "DOUBLE")
-    return sql.case((sql.compare(sql.call("ABS", x), "<", 2.0**53), whole), default=x)
+    return sql.cast(sql.call("FLOOR", x), "DOUBLE")
 
 
 def _floor_ratio(a: Expr, b: Expr) -> Expr:
-    return sql.cast(sql.call("FLOOR", _ratio(a, b)), "DOUBLE")
+    return _floor(_ratio(a, b))
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:

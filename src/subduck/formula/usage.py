@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import ast
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Literal
 
 from subduck.errors import FormulaError
 from subduck.formula.bar import split_at_bar
-from subduck.formula.calls import SPELLINGS_OF_PI, column_name, function_name
+from subduck.formula.calls import SPELLINGS_OF_PI, column_name, columns_in, function_name
 from subduck.formula.syntax import Pieces, parse_sides
 from subduck.formula.variables import expression_node
 
@@ -19,20 +19,11 @@ from subduck.formula.variables import expression_node
 Use = Literal["value", "label", "text", "carried"]
 
 
-def _columns_in(root: ast.AST) -> Iterator[str]:
-    nodes = [root]
-    for node in nodes:
-        if (column := column_name(node)) is not None:
-            yield column
-        else:
-            nodes.extend(node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node))
-
-
 def _uses_in(text: str, bare: Use) -> dict[str, Use]:
     node = expression_node(text)
     while isinstance(node, ast.Call) and function_name(node) in ("C", "lump") and node.args:
         node, bare = node.args[0], "label"
-    return dict.fromkeys(_columns_in(node), bare if column_name(node) is not None else "value")
+    return dict.fromkeys(columns_in(node), bare if column_name(node) is not None else "value")
 
 
 def columns_named(

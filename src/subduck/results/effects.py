@@ -13,11 +13,12 @@ import pandas as pd
 from subduck import limits
 from subduck.engines import Engine, Origin
 from subduck.errors import AliasingWarning, ArgumentError, DataError, DataWarning, LimitError, listing, nearest, warn
+from subduck.formula.calls import may_jump
 from subduck.formula.coding import order_levels
 from subduck.formula.design import Design
 from subduck.formula.scope import table_scope
 from subduck.formula.transforms import Lump
-from subduck.formula.variables import column_variable, label_variable
+from subduck.formula.variables import Variable, column_variable, label_variable
 from subduck.numerics.arrays import Floats
 from subduck.queries.averages import CLASS, PART, Averaging
 from subduck.queries.rows import ROWS
@@ -137,13 +138,19 @@ def _warn_of_doubts(table: _Table, columns: Sequence[str], slopes: Sequence[str]
     estimate, formula = table.estimate, table.design.formula
     scope = table_scope(table.source.schema, table.source.dialect)
 
+    def is_step(variable: Variable, column: str) -> bool:
+        if variable in formula.factors or may_jump(variable.code, column):
+            return True
+        return all(slope_of(scope, part, column) is None for part in variable.parts)
+
     def has_steps(column: str) -> bool:
-        users = (variable for variable in formula.variables if column in variable.columns)
-        return any(v in formula.factors or all(slope_of(scope, p, column) is None for p in v.parts) for v in users)
+        terms = [*formula.variables, *([] if formula.offset is None else [formula.offset])]
+        return any(is_step(variable, column) for variable in terms if column in variable.columns)
 
     if stepped := list(filter(has_steps, slopes)):
         warn(
-            f"The slopes of {listing(stepped)} leave out the jumps of terms that are steps. plot_effect shows them.",
+            f"The slopes of {listing(stepped)} leave out the jumps that a comparison, a floor or a factor can make. "
+            "plot_effect shows them.",
             DataWarning,
         )
     if aliased := [column for column in columns if estimate.aliased[parameters_of(table.design, column)].any()]:

@@ -7,7 +7,7 @@ several parents; `Dialect.render` copies a tree before it changes one.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from sqlglot import exp
 
@@ -57,6 +57,17 @@ def verbatim(written: str) -> Expr:
 
 def verbatim_parts(tree: Expr) -> list[Expr]:
     return [node for node in tree.find_all(exp.Var) if node.meta.get("verbatim")]
+
+
+def rewritten(tree: Expr, respell: Callable[[Expr], Expr]) -> Expr:
+    """The tree, changed in place. Children go first, so that each node is rebuilt from parts that are final."""
+    root = exp.Paren(this=tree)
+    for node in reversed(list(tree.dfs())):
+        parent, key, index = node.parent, node.arg_key, node.index
+        if (new := respell(node)) is not node and parent is not None and key is not None:
+            parent.set(key, new, index)
+    result: Expr = root.this.pop()
+    return result
 
 
 def name(identifier: str, table: str | None = None) -> Expr:
