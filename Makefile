@@ -9,7 +9,7 @@ PYTEST = bin/python -m pytest -q -n $(WORKERS)
 # Packages are installed uncompiled, and without a cache each test process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long test-lowest test-engines test-connect test-manual validate lint sql benchmark clean
+.PHONY: servers demo test test-long test-lowest test-engines test-connect test-manual validate lint sql benchmark clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
@@ -25,22 +25,18 @@ test-lowest: .venv-lowest/installed
 	.venv-lowest/$(PYTEST) $(LEFT_OUT:%=--ignore tests/test_%.py)
 
 # Spark Connect's client is in .venv-lowest, which has no py4j.
-test-engines: .venv/installed-dev .venv-lowest/installed
-	scripts/install-servers
+test-engines: .venv/installed-dev .venv-lowest/installed servers
 	.venv/$(PYTEST) --dist loadgroup -m servers
 
 # With the thin client, against a server from .venv.
-test-connect: .venv/installed-dev .venv-lowest/installed
-	scripts/install-servers
+test-connect: .venv/installed-dev .venv-lowest/installed servers
 	.venv-lowest/bin/python -m pytest -q -m connect
 
-test-manual: .venv/installed-dev
-	scripts/install-servers
+test-manual: .venv/installed-dev servers
 	.venv/$(PYTEST) -m manual
 
 # The statistical tests with all their seeds, and the conformance suite on a Spark cluster.
-validate: .venv/installed-dev
-	scripts/install-servers
+validate: .venv/installed-dev servers
 	.venv/bin/python -m pytest -q -m cluster
 	.venv/$(PYTEST) --thorough -rP -m statistical
 	.venv/$(PYTEST) --thorough -m "" tests/test_properties.py
@@ -51,13 +47,15 @@ lint: .venv/installed-dev
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
-sql: .venv/installed-dev
-	scripts/install-servers
+sql: .venv/installed-dev servers
 	.venv/bin/python scripts/generate_sql.py
 
 # For example: make benchmark ARGS="all --plot docs/error-against-time.png"
 benchmark: .venv/installed-bench
 	.venv/bin/python benchmarks/run.py $(ARGS)
+
+servers:
+	scripts/install-servers
 
 clean:
 	rm -rf .venv .venv-demo .venv-lowest

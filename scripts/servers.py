@@ -94,7 +94,9 @@ def spark(megabytes=1024, *, small_jobs=True, connect=False, cluster=True):
                 "spark.connect.grpc.binding.port": str(free_port()),
             }
         if small_jobs:
-            quick = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
+            # The plain compiler's own code cache is too small for Spark.
+            quick = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC -XX:MetaspaceSize=512m"
+            quick += " -Xms1g -XX:+IgnoreUnrecognizedVMOptions -XX:+UseTransparentHugePages"
             settings |= {f"spark.{role}.extraJavaOptions": quick for role in ("driver", "executor")}
             settings |= {"spark.locality.wait": "0"}
         master = f"local-cluster[2,1,{megabytes}]" if cluster else "local[2]"
