@@ -1,5 +1,7 @@
 """Seeded tables for the tests."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -103,3 +105,9 @@ def clustered(rows, clusters, seed=0, zipf=False, levels=200, by_day=0.1):
     effects = rng.normal(0, 0.5, clusters)[g] + rng.normal(0, by_day, 365)[table.day] * table.z
     eta = (0.2 * table.x + 0.3 * table.z + 0.2 * table.treat - 0.5 + effects).to_numpy()
     return table.assign(y=bernoulli(rng, eta), c=rng.poisson(np.exp(eta)), v=eta + rng.standard_normal(rows))
+
+
+def fit_and_warnings(*arguments, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", subduck.SubduckWarning)
+        return subduck.fit(*arguments, **options), [str(warning.message) for warning in caught]

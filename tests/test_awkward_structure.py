@@ -11,16 +11,19 @@ from subduck import OSMAC, AliasingWarning, Multinomial, SeparationError
 
 import tables
 from references import assert_within_own_error, distances, glm, rms
-from tables import PAIRS, SMALL, exact, simple, store
+from tables import PAIRS, SMALL, exact, fit_and_warnings, simple, store
 
 METHODS = ["corrected", "uniform", "osmac", "mross"]
 
 
 def assert_close_for_every_seed(con, formula, reference, method, seeds, **options):
     for seed in seeds:
-        fit = subduck.fit(formula, "t", con=con, method=method, seed=seed, **options)
+        fit, warned = fit_and_warnings(formula, "t", con=con, method=method, seed=seed, **options)
         assert_within_own_error(fit, reference.params, most=5.5)
+        # A method that scans once may doubt errors that rest on a few rows.
+        assert all("subduck.fit with method='corrected'" in warning for warning in warned)
         if method == "corrected":
+            assert not warned
             assert np.abs(distances(fit, reference)).max() < 1
         yield fit
 
@@ -152,8 +155,10 @@ def test_mross_is_honest_about_a_flag_whose_events_it_may_miss(con, seeds, model
     full = exact("y ~ x + flag", store(con, table), con=con, model=model)
     # With these seeds the paper's logistic sample has none of the three events, or few rows of the flag at all.
     for seed in (11, 12, 94, *seeds(0, 50)):
-        fit = subduck.fit("y ~ x + flag", "t", con=con, model=model, method="mross", seed=seed)
+        fit, warned = fit_and_warnings("y ~ x + flag", "t", con=con, model=model, method="mross", seed=seed)
         assert_within_own_error(fit, full.params)
+        # Under DWD the flag's error is often several times too large or too small.
+        assert warned or (fit.bse / full.bse).flag == pytest.approx(1, abs=0.5)
 
 
 def test_a_table_that_a_few_rows_keep_from_separation():

@@ -12,15 +12,9 @@ from subduck.trees import nodes as sql
 
 import hard_tables
 from references import assert_within_own_error, distances, glm, rms
-from tables import SMALL, simple, store
+from tables import SMALL, fit_and_warnings, simple, store
 
 pytestmark = pytest.mark.statistical
-
-
-def fit_and_warnings(*arguments, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", subduck.SubduckWarning)
-        return subduck.fit(*arguments, **options), [str(warning.message) for warning in caught]
 
 
 def verdict(seed, model=None):

@@ -8,6 +8,7 @@ from dataclasses import replace
 from subduck.engines import Engine, Statement
 from subduck.errors import DataWarning, ToleranceWarning, plural
 from subduck.models.categorical import has_equations
+from subduck.numerics.arrays import Floats
 from subduck.pipeline.notes import Notes
 from subduck.pipeline.solve import Round
 from subduck.queries.prediction import crossings_query
@@ -37,6 +38,18 @@ def count_crossings(engine: Engine, source: Source, last: Round) -> int:
 
 def count_scans(statements: Sequence[Statement]) -> int:
     return sum(statement.step in _SCANS for statement in statements)
+
+
+def _warn_of_noise(notes: Notes, noise: Floats) -> None:
+    # The noise is that of the fit to all rows' variance, which under a large gap is a small part of the whole.
+    felt = noise / (1 + notes.estimate.variance_ratios)
+    if felt.max() > _ALARMING_NOISE:
+        notes.warn(
+            f"The standard error of {parameter_name(notes.estimate.labels[int(felt.argmax())])!r} has a sampling noise "
+            f"of {felt.max():.0%}, so it may be far off. subduck.fit with method='corrected' and a tolerance steadies "
+            "it where it can; otherwise raise size.",
+            ToleranceWarning,
+        )
 
 
 def make_fit(
@@ -69,13 +82,7 @@ def make_fit(
             "and pilot_size, or bound or transform the column.",
             ToleranceWarning,
         )
-    if settings.method.refines and noise.max() > _ALARMING_NOISE:
-        notes.warn(
-            f"The standard error of {parameter_name(estimate.labels[int(noise.argmax())])!r} has a sampling noise of "
-            f"{noise.max():.0%}, so it may be far off. subduck.fit with a tolerance steadies it where it can; "
-            "otherwise raise size.",
-            ToleranceWarning,
-        )
+    _warn_of_noise(notes, noise)
     notes.on_sample(drawn)
     if crossings:
         notes.warn(
