@@ -20,9 +20,9 @@ test: .venv/installed
 test-long: .venv/installed-dev
 	.venv/$(PYTEST) -m "statistical or slow"
 
-# LEFT_OUT="exact ridge" skips those files.
+# LOWEST_ONLY="csv storage" runs just those files.
 test-lowest: .venv-lowest/installed
-	.venv-lowest/$(PYTEST) $(LEFT_OUT:%=--ignore tests/test_%.py)
+	.venv-lowest/$(PYTEST) $(LOWEST_ONLY:%=tests/test_%.py)
 
 # Spark Connect's client is in .venv-lowest, which has no py4j.
 test-engines: .venv/installed-dev .venv-lowest/installed servers

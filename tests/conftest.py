@@ -86,8 +86,10 @@ def postgres_url():
 
 
 @pytest.fixture(scope="session")
-def spark():
-    with servers.spark(connect=True) as session:
+def spark(request):
+    # Executor processes take minutes to warm up, so only a run that asks for a cluster gets them.
+    is_cluster = any(item.get_closest_marker("cluster") for item in request.session.items)
+    with servers.spark(connect=True, cluster=is_cluster) as session:
         yield session
 
 

@@ -158,7 +158,8 @@ def test_mross_is_honest_about_a_flag_whose_events_it_may_miss(con, seeds, model
         fit, warned = fit_and_warnings("y ~ x + flag", "t", con=con, model=model, method="mross", seed=seed)
         assert_within_own_error(fit, full.params)
         # Under DWD the flag's error is often several times too large or too small.
-        assert warned or (fit.bse / full.bse).flag == pytest.approx(1, abs=0.5)
+        right = np.sqrt(full.bse.flag**2 + fit.cov_params("full_fit").flag.flag)
+        assert warned or fit.bse.flag == pytest.approx(right, rel=0.5)
 
 
 def test_a_table_that_a_few_rows_keep_from_separation():

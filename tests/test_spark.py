@@ -26,8 +26,6 @@ def test_a_frame_is_fitted_and_left_as_it_was(spark):
     assert len(subduck.fit("p ~ x | g", frame, model="gaussian").fixef()) == 5
     assert (spark.catalog.listTables(), spark.conf.getAll) == before
     assert frame.storageLevel.useMemory
-    # The driver and two executor processes.
-    assert spark.sparkContext._jsc.sc().getExecutorMemoryStatus().size() == 3
 
 
 def test_the_scan_of_twenty_columns_stays_short_enough_for_the_jvm_to_compile(spark, capsys):

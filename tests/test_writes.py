@@ -240,10 +240,10 @@ def cancelled_once_writing(spark, folder):
         watcher.join()
 
 
-@pytest.mark.servers
-@pytest.mark.xdist_group("spark")
+@pytest.mark.cluster
 def test_spark_with_a_full_disk_or_a_cancelled_job(spark_engine, fit, tmp_path):
     spark = spark_engine.con
+    assert len(executors(spark)) == 2
     large = "SELECT id / 1e6 AS x, sha2(string(id), 512) AS filler FROM range({})"
     warehouse = spark.conf.get("spark.sql.warehouse.dir").removeprefix("file:")
     with surviving_table(spark_engine, "kept_on_loss") as name:
