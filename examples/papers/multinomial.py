@@ -39,7 +39,9 @@ def wrong_when_sampling(repeats):
     for name, method in METHODS.items():
         samples = (table.fit(method, SIZE, PILOT, seed, model=SOFTMAX).sample for seed in range(repeats))
         fits = [
-            subduck.fit(FORMULA, rows.drop(columns="probability"), model=CONTINUATION, weights="weight")
+            subduck.fit(
+                FORMULA, rows.drop(columns="probability"), model=CONTINUATION, weights="weight", weight_type="sampling"
+            )
             for rows in samples
         ]
         row[name] = study.mean_and_error(study.squared_errors(fits, table.full.params))
