@@ -243,7 +243,6 @@ def cancelled_once_writing(spark, folder):
 @pytest.mark.cluster
 def test_spark_with_a_full_disk_or_a_cancelled_job(spark_engine, fit, tmp_path):
     spark = spark_engine.con
-    assert len(executors(spark)) == 2
     large = "SELECT id / 1e6 AS x, sha2(string(id), 512) AS filler FROM range({})"
     warehouse = spark.conf.get("spark.sql.warehouse.dir").removeprefix("file:")
     with surviving_table(spark_engine, "kept_on_loss") as name:
@@ -253,4 +252,6 @@ def test_spark_with_a_full_disk_or_a_cancelled_job(spark_engine, fit, tmp_path):
                 fit.write_predictions(large.format(60_000), target, con=spark, overwrite=True)
             with cancelled_once_writing(spark, folder), pytest.raises(subduck.EngineError, match="write step"):
                 fit.write_predictions(large.format(3_000_000), target, con=spark, overwrite=True)
+    # The driver and two executor processes.
+    assert spark.sparkContext._jsc.sc().getExecutorMemoryStatus().size() == 3
     assert pd.read_parquet(tmp_path / "kept.parquet").answer.tolist() == [42]
