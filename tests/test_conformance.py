@@ -1,4 +1,4 @@
-"""One suite for every engine. `make test` runs it on DuckDB, and `make test-engines` on the others."""
+"""One suite for every engine. docs/architecture.md says which command runs it on each."""
 
 import re
 
