@@ -11,12 +11,14 @@ from subduck.formula.rows import Rows
 from subduck.numerics.arrays import Floats
 from subduck.numerics.basis import spread
 from subduck.pipeline.covariance import LEAST_ERROR_SHARE
-from subduck.results.estimate import Estimate
+from subduck.results.estimate import Estimate, parameter_name
 
 # With fewer clusters, intervals are known to be too short.
 _FEW_CLUSTERS = 50
 # A saved fit lists all that were dropped.
 _LISTED_LEVELS = 20
+# A standard error this noisy may well be off by a third.
+_ALARMING_NOISE = 0.15
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,18 @@ class Notes:
         self.warn(
             f"{reached} the tolerance of {tolerance:g}. The standard errors allow for it. {remedy}", ToleranceWarning
         )
+
+    def on_noise(self, noise: Floats) -> None:
+        estimate = self.estimate
+        # The noise is that of the fit to all rows' variance, which under a large gap is a small part of the whole.
+        felt = noise / (1 + estimate.variance_ratios)
+        if felt.max() > _ALARMING_NOISE:
+            name = parameter_name(estimate.labels[int(felt.argmax())])
+            self.warn(
+                f"The standard error of {name!r} has a sampling noise of {felt.max():.0%}, so it may be far off. "
+                "subduck.fit with method='corrected' and a tolerance steadies it where it can; otherwise raise size.",
+                ToleranceWarning,
+            )
 
     def on_sample(self, drawn: Rows) -> None:
         """Fractional counts of rows, and a perfect fit."""

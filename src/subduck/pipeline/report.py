@@ -8,22 +8,18 @@ from dataclasses import replace
 from subduck.engines import Engine, Statement
 from subduck.errors import DataWarning, ToleranceWarning, plural
 from subduck.models.categorical import has_equations
-from subduck.numerics.arrays import Floats
 from subduck.pipeline.notes import Notes
 from subduck.pipeline.solve import Round
 from subduck.queries.prediction import crossings_query
 from subduck.queries.problems import SEPARATED, missing_rows
 from subduck.queries.rows import ROWS
 from subduck.queries.source import Source
-from subduck.results.estimate import parameter_name
 from subduck.results.fit import Fit
 from subduck.results.log import FitLog
 from subduck.results.sample import flag_columns
 
 # Steps that pass over all rows after the pilot.
 _SCANS = ("hessian", "quantile", "scan", "cells", "separation", "covariance", "crossings")
-# A standard error this noisy may well be off by a third.
-_ALARMING_NOISE = 0.15
 
 
 def count_crossings(engine: Engine, source: Source, last: Round) -> int:
@@ -38,18 +34,6 @@ def count_crossings(engine: Engine, source: Source, last: Round) -> int:
 
 def count_scans(statements: Sequence[Statement]) -> int:
     return sum(statement.step in _SCANS for statement in statements)
-
-
-def _warn_of_noise(notes: Notes, noise: Floats) -> None:
-    # The noise is that of the fit to all rows' variance, which under a large gap is a small part of the whole.
-    felt = noise / (1 + notes.estimate.variance_ratios)
-    if felt.max() > _ALARMING_NOISE:
-        notes.warn(
-            f"The standard error of {parameter_name(notes.estimate.labels[int(felt.argmax())])!r} has a sampling noise "
-            f"of {felt.max():.0%}, so it may be far off. subduck.fit with method='corrected' and a tolerance steadies "
-            "it where it can; otherwise raise size.",
-            ToleranceWarning,
-        )
 
 
 def make_fit(
@@ -82,7 +66,7 @@ def make_fit(
             "and pilot_size, or bound or transform the column.",
             ToleranceWarning,
         )
-    _warn_of_noise(notes, noise)
+    notes.on_noise(noise)
     notes.on_sample(drawn)
     if crossings:
         notes.warn(

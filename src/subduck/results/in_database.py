@@ -23,7 +23,7 @@ from subduck.queries.rows import ROWS
 from subduck.queries.source import names_beside, parse_table_name
 from subduck.results.applying import describe_unusable, opened, warn_of_held_rows
 from subduck.results.estimate import Estimate
-from subduck.results.inference import coefficient_records
+from subduck.results.inference import LABEL_FIELDS, coefficient_records
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
 from subduck.trees.nodes import Expr, Level
@@ -115,7 +115,7 @@ def write_predictions(estimate: Estimate, origin: Origin, into: str | os.PathLik
 
 def write_coefficients(table: pd.DataFrame, into: str | os.PathLike[str], con: object, overwrite: bool) -> None:
     def constant(name: str, value: Any) -> Expr:
-        if name in ("equation", "term"):
+        if name in LABEL_FIELDS:
             return sql.text(str(value))
         return sql.cast(exp.Null(), "DOUBLE") if math.isnan(value) else sql.double(value)
 

@@ -18,6 +18,8 @@ from subduck.formula.parsing import term_name
 from subduck.numerics.arrays import Floats
 from subduck.results.estimate import Estimate, check_target, parameter_name
 
+LABEL_FIELDS = ("equation", "term")
+
 
 def checked_alpha(alpha: object) -> float:
     return require_between("alpha", alpha, 0, 1)
@@ -54,7 +56,7 @@ def coefficient_table(estimate: Estimate, alpha: float, target: str) -> pd.DataF
 
 def coefficient_records(table: pd.DataFrame) -> list[dict[str, Any]]:
     """The rows of `coefficient_table` under plain names."""
-    keys = ["equation", "term"][-table.index.nlevels :]
+    keys = LABEL_FIELDS[-table.index.nlevels :]
     names = ("estimate", "std_error", "z_value", "p_value", "lower", "upper")
     records = []
     for label, values in zip(table.index.tolist(), table.to_numpy().tolist(), strict=True):
