@@ -1,5 +1,6 @@
 """The stated gap is true on tables with far rows, rare outcomes and thin flags, or the fit says that it may not be."""
 
+import re
 import warnings
 
 import numpy as np
@@ -77,6 +78,13 @@ def test_one_far_row_in_a_column_without_effect(con, far, seeds):
         assert hard_tables.faults(fit, reference.params.to_numpy(), reference.bse.to_numpy()) == []
 
 
+@pytest.mark.parametrize("seed", [0, 72, 175])
+def test_an_error_that_turns_on_one_far_row_is_not_left_to_chance(con, far, seed):
+    # After one scan the error of visits is a fifth to a third off, and these seeds' random trials are all small.
+    fit = subduck.fit("y ~ x + visits", store(con, far), con=con, seed=seed)
+    np.testing.assert_allclose(fit.bse, glm("y ~ x + visits", far).bse, rtol=0.05)
+
+
 @pytest.mark.parametrize("method", ["corrected", "osmac", "mross", "uniform"])
 def test_a_fit_that_cannot_scan_again_is_honest_or_names_the_column(con, far, seeds, method):
     reference, name = glm("y ~ x + visits", far), store(con, far)
@@ -86,7 +94,7 @@ def test_a_fit_that_cannot_scan_again_is_honest_or_names_the_column(con, far, se
             warnings.simplefilter("always")
             fit = plan.finish(con.sql(plan.scan_sql()).df())
         if caught:
-            assert "far out in 'visits'" in str(caught[0].message)
+            assert re.search("(far out in|standard error of) 'visits'", str(caught[0].message))
         else:
             assert_within_own_error(fit, reference.params)
 

@@ -67,6 +67,11 @@ class Basis:
     def predictors(self, parameters: Floats) -> Floats:
         return self.matrix.times(spread(self.index, parameters))
 
+    def predictors_along(self, directions: Floats) -> Floats:
+        """(K, J, n) from (J, d)"""
+        padded = np.pad(directions, ((0, 0), (0, 1)))
+        return np.array([self.matrix.times(padded[:, equation]) for equation in self.index])
+
     def total(self, multipliers: Floats) -> Floats:
         """The sum over rows of the derivative of multipliers . predictors."""
         return collect(self.index, self.matrix.totals(multipliers))

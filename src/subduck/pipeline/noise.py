@@ -11,7 +11,6 @@ import numpy as np
 
 from subduck.methods.base import Solution, Subsample
 from subduck.numerics.arrays import Floats, Ints, RowMatrices, square_root
-from subduck.numerics.basis import Basis
 from subduck.numerics.sampling import capped_slope
 from subduck.pipeline.bread import Bread
 from subduck.pipeline.clusters import WAY_SIGNS, score_changes
@@ -45,12 +44,6 @@ class Noise:
     @property
     def total(self) -> Floats:
         return np.sqrt(self.rows**2 + self.moves**2 + self.merges**2)
-
-
-def _predictors(basis: Basis, directions: Floats) -> Floats:
-    """(K, J, n) from (J, d)"""
-    padded = np.pad(directions, ((0, 0), (0, 1)))
-    return np.array([basis.matrix.times(padded[:, equation]) for equation in basis.index])
 
 
 def _entries(matrices: RowMatrices, equations: int) -> dict[tuple[int, int], Floats]:
@@ -91,7 +84,7 @@ def _thinned(sizes: Floats, most: int) -> tuple[Ints, Floats]:
 def _rough_terms(subsample: Subsample, solution: Solution, pulls: Floats, is_sandwich: bool) -> Floats:
     """How large each row's terms may be: its weight and its leverage, and in a sandwich its squared residual."""
     objective, mixes = solution.objective, np.random.default_rng(0).standard_normal((_MIXES, len(pulls)))
-    sizes: Floats = objective.weights * (_predictors(objective.basis, mixes @ pulls) ** 2).sum(axis=(0, 1))
+    sizes: Floats = objective.weights * (objective.basis.predictors_along(mixes @ pulls) ** 2).sum(axis=(0, 1))
     if not is_sandwich:
         return sizes
     squares = (objective.residuals(solution.parameters) ** 2).sum(axis=0) * meat_factors(subsample)
@@ -152,7 +145,7 @@ class NoiseTerms:
         return total.clip(0)
 
     def _model_based(self, some: slice) -> list[Floats]:
-        pull = _predictors(self._part.basis, self._pulls[some])
+        pull = self._part.basis.predictors_along(self._pulls[some])
         terms = self._scale * _form(self._sampled, pull, pull)
         if self._settings.model.has_dispersion and self._solution.squares is None:
             squares = self._settings.model.pearson_squares(
@@ -174,7 +167,7 @@ class NoiseTerms:
 
     def _sandwich(self, some: slice, bends: dict[tuple[int, int], Floats], tried: Floats) -> list[Floats]:
         pulls, covariances, residuals = self._pulls[some], self._covariances[some], self._residuals
-        pull, partner = (_predictors(self._part.basis, directions) for directions in (pulls, covariances))
+        pull, partner = (self._part.basis.predictors_along(directions) for directions in (pulls, covariances))
         # (J, T): the change in each variance at each other estimate.
         shifts = -2 * np.sum([(pull[k] * partner[m]) @ bend for (k, m), bend in bends.items()], axis=0)
         within = pull

@@ -12,7 +12,7 @@ from subduck.methods.base import Solution, Subsample
 from subduck.methods.norms import centres_of
 from subduck.models import Model
 from subduck.numerics.arrays import Floats, inverse, sandwich, square_root
-from subduck.numerics.basis import spread
+from subduck.numerics.basis import Basis, spread
 from subduck.pipeline.covariance import meat_factors
 from subduck.queries.scan_result import Totals
 from subduck.queries.scheme import Scheme
@@ -28,6 +28,9 @@ _MOST_PULL = 2.0
 # Standard errors are recomputed at this many pairs of estimates, drawn with this multiple of the subsampling error,
 # and may change by this much on a log scale, which keeps them within a quarter of the truth.
 _TRIALS, _TRIAL_MOVE, _MOST_CHANGE = 4, 1.5, 0.2
+# All of those may miss the one direction that a far row feels. So moves of this many subsampling errors are also aimed
+# at the rows whose predictors are least certain.
+_AIMED_MOVE, _AIMED_ROWS = 3.0, 2
 # A level's information may change by this much on a log scale, in the root mean square of so many trials. Three times
 # that is the change allowed above.
 _MOST_LEVEL_CHANGE, _LEVEL_TRIALS = 0.06, 12
@@ -138,6 +141,19 @@ def _ranges(design: Design, rows: Rows) -> Floats:
     return ranges
 
 
+def _trial_moves(far: Basis, sampling_covariance: Floats, rng: np.random.Generator) -> Floats:
+    """(T, d): moves of the estimate within its subsampling error."""
+    root = square_root(sampling_covariance)
+    random = _TRIAL_MOVE * rng.standard_normal((_TRIALS, far.size))
+    # For each row and equation, how its predictor answers to each independent part of the error.
+    answers = far.predictors_along(root).transpose(0, 2, 1).reshape(-1, far.size)
+    errors = np.linalg.norm(answers, axis=1, keepdims=True)
+    least_certain = np.argsort(-errors[:, 0])[:_AIMED_ROWS]
+    aimed = _AIMED_MOVE * answers[least_certain] / np.maximum(errors[least_certain], 1e-300)
+    moves: Floats = np.vstack([random, aimed]) @ root
+    return moves
+
+
 def _unsteady_column(
     subsample: Subsample, solution: Solution, full: Floats, robust: bool, rng: np.random.Generator
 ) -> str | None:
@@ -163,7 +179,7 @@ def _unsteady_column(
         return np.array([curvature, squares])
 
     here, stated = sums(solution.parameters), basis.raw_errors(full + solution.sampling_covariance)
-    moves = _TRIAL_MOVE * rng.standard_normal((_TRIALS, basis.size)) @ square_root(solution.sampling_covariance)
+    moves = _trial_moves(part.basis, solution.sampling_covariance, rng)
     for move in (*moves, *-moves):
         more_curvature, more_squares = sums(solution.parameters + move) - here
         errors = basis.raw_errors(sandwich(inverse(hessian + more_curvature), meat + more_squares))
