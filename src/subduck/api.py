@@ -3,24 +3,71 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
 
 from subduck import methods, models
-from subduck.engines import Origin, Request
-from subduck.formula.parsing import parse_formula
+from subduck.arguments import DEFAULT_WEIGHT_TYPE, Unstated, pointing_to_own_options
+from subduck.engines import Engine, Origin, Request
+from subduck.errors import SubduckError
+from subduck.formula.parsing import Formula, parse_formula
 from subduck.models import Model
 from subduck.pipeline.algorithm import fit_table
+from subduck.pipeline.identity import keeping_levels_apart
 from subduck.pipeline.plan import Plan, make_plan
 from subduck.pipeline.saved_plan import read_plan
 from subduck.pipeline.settings import Settings, chosen_cov_type
+from subduck.queries.source import Source
 from subduck.results.fit import Fit
 from subduck.results.saved import files
 from subduck.results.saved.choices import UnknownModel, needs_class, read_model
 from subduck.results.saved.design import DESIGN, ROWS
 from subduck.results.saved.fit import ESTIMATE, LOG
 
+Answer = TypeVar("Answer")
 
+
+@dataclass(frozen=True)
+class _Question:
+    """The arguments that name columns, as the user gave them."""
+
+    formula: str
+    weights: str | None
+    offset: str | None
+    weight_type: str
+    cluster: str | Sequence[str] | None
+
+    def put(
+        self,
+        origin: Origin,
+        settings: Settings,
+        progress: bool | None,
+        answer: Callable[[Engine, Source, Formula, Settings], Answer],
+    ) -> Answer:
+        """Open the data, parse these arguments against its columns, and have `answer` do the rest."""
+        settings = replace(settings, weight_type_is_stated=not isinstance(self.weight_type, Unstated))
+        request = Request.to_fit(self.formula, self.weights, self.offset, self.cluster)
+        with origin.open(request, progress=progress) as (engine, opened):
+
+            def attempt(source: Source) -> Answer:
+                has_trials = settings.model.counts_trials
+                formula = parse_formula(
+                    self.formula, source.schema, self.weights, self.offset, self.weight_type, self.cluster, has_trials
+                )
+                return answer(engine, source, formula, settings)
+
+            try:
+                return keeping_levels_apart(opened, attempt)
+            except SubduckError as error:
+                if error.conversion is not None:
+                    others = [column for column in opened.schema if column != error.conversion[0]]
+                    error.replaces_column = error.conversion[0] not in request.named(others)
+                raise
+
+
+@pointing_to_own_options
 def fit(
     formula: str,
     data: Any,
@@ -39,7 +86,7 @@ def fit(
     seed: int = 0,
     progress: bool | None = None,
     cluster: str | Sequence[str] | None = None,
-    weight_type: str = "frequency",
+    weight_type: str = DEFAULT_WEIGHT_TYPE,
     exact: bool = False,
     separation: str = "raise",
     ridge: float = 0.0,
@@ -66,7 +113,7 @@ def fit(
         progress: Whether to show a bar. None shows it for slow fits in a terminal or notebook.
         cluster: A column or expression, or a list of two, within whose values rows may be correlated.
         weight_type: "frequency" for copies of a row, "precision" for a row with variance 1 / weight, or
-            "sampling" for survey weights.
+            "sampling" for survey weights. If it is left out where the errors turn on it, a warning says so.
         exact: Close the gap to under 0.001 and sum the covariance over all rows, in a pass or two more.
         separation: "drop" leaves out the rows of levels that predict the outcome perfectly; "raise" refuses them.
         ridge: The strength of a penalty on the squared coefficients, as glum's alpha. Intercepts are free.
@@ -74,14 +121,11 @@ def fit(
     chosen = models.resolve_model(model), methods.resolve_method(method)
     cov_type = chosen_cov_type(*chosen, cov_type, weights, weight_type, cluster, ridge)
     settings = Settings.checked(*chosen, size, pilot_size, tolerance, missing, cov_type, seed, exact, separation, ridge)
-    request = Request.to_fit(formula, weights, offset, cluster)
-    with Origin(data, con, where).open(request, progress=progress) as (engine, source):
-        parsed = parse_formula(
-            formula, source.schema, weights, offset, weight_type, cluster, settings.model.counts_trials
-        )
-        return fit_table(engine, source, parsed, settings)
+    question = _Question(formula=formula, weights=weights, offset=offset, weight_type=weight_type, cluster=cluster)
+    return question.put(Origin(data, con, where), settings, progress, fit_table)
 
 
+@pointing_to_own_options
 def plan(
     formula: str,
     data: Any,
@@ -100,7 +144,7 @@ def plan(
     seed: int = 0,
     progress: bool | None = None,
     cluster: str | Sequence[str] | None = None,
-    weight_type: str = "frequency",
+    weight_type: str = DEFAULT_WEIGHT_TYPE,
     exact: bool = False,
     separation: str = "raise",
     ridge: float = 0.0,
@@ -109,13 +153,9 @@ def plan(
     chosen = models.resolve_model(model), methods.resolve_method(method)
     cov_type = chosen_cov_type(*chosen, cov_type, weights, weight_type, cluster, ridge)
     settings = Settings.checked(*chosen, size, pilot_size, tolerance, missing, cov_type, seed, exact, separation, ridge)
-    request = Request.to_fit(formula, weights, offset, cluster)
+    question = _Question(formula=formula, weights=weights, offset=offset, weight_type=weight_type, cluster=cluster)
     origin = Origin(data, con, where)
-    with origin.open(request, progress=progress) as (engine, source):
-        parsed = parse_formula(
-            formula, source.schema, weights, offset, weight_type, cluster, settings.model.counts_trials
-        )
-        return make_plan(engine, source, parsed, settings, origin, progress)
+    return question.put(origin, settings, progress, partial(make_plan, origin=origin, progress=progress))
 
 
 def load(path: str | os.PathLike[str], *, models: Iterable[type[Model]] = ()) -> Any:

@@ -2,11 +2,20 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
 import numbers
-from collections.abc import Iterable
-from typing import TypeGuard
+from collections.abc import Callable, Iterable
+from typing import ParamSpec, TypeGuard, TypeVar
 
-from subduck.errors import ArgumentError, listing
+from subduck.errors import ArgumentError, listing, nearest
+
+
+class Unstated(str):
+    """The default of an argument, as against the same text passed on purpose."""
+
+
+DEFAULT_WEIGHT_TYPE = Unstated("frequency")
 
 
 def require_choice(argument: str, value: object, choices: Iterable[object]) -> None:
@@ -32,3 +41,41 @@ def require_between(argument: str, value: object, low: float, high: float = floa
 
 def is_real(value: object) -> TypeGuard[float]:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+# What users of statsmodels, pyfixest, glum and R are apt to pass, and what to write here.
+_OPTIONS_ELSEWHERE = {
+    "family": "Use model=, as in model='poisson', 'gaussian' or 'gamma'.",
+    "link": "Each model has its own link. Choose one with model=.",
+    "vcov": "Use cov_type='robust' or 'HC1', or cluster='g' for clustered errors.",
+    "cov_kwds": "Use cluster='g' for clustered errors.",
+    "groups": "Use cluster='g' for clustered errors, or write 'y ~ x | g' for fixed effects.",
+    "exposure": "Use offset='log(exposure)', with your column's name.",
+    "freq_weights": "Use weights='w' with weight_type='frequency'.",
+    "var_weights": "Use weights='w' with weight_type='precision'.",
+    "sample_weight": "Use weights='w', and say what they mean with weight_type=.",
+    "subset": "Use where= with a SQL condition, as in where='year = 2013'.",
+    "alpha": "Use ridge= for a penalty. The level of intervals is an argument of summary() and conf_int().",
+    "random_state": "Use seed=.",
+}
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+class UnknownOptionError(ArgumentError, TypeError):
+    """An option that the function does not have. It is also the TypeError that Python would raise."""
+
+
+def pointing_to_own_options(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make a function answer an unknown option with the one to use in its place."""
+    known = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def checked(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        for name in options:
+            if name not in known:
+                advice = _OPTIONS_ELSEWHERE.get(name) or nearest(name, known)
+                raise UnknownOptionError(f"subduck.{function.__name__} has no option {name}=. {advice}")
+        return function(*arguments, **options)
+
+    return checked

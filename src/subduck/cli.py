@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import subduck
+from subduck.arguments import DEFAULT_WEIGHT_TYPE
 from subduck.errors import ArgumentError, StorageError, SubduckError, listing
 
 if TYPE_CHECKING:
@@ -84,7 +85,7 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     add(
         "--weight-type",
         choices=["frequency", "precision", "sampling"],
-        default="frequency",
+        default=DEFAULT_WEIGHT_TYPE,
         help="copies of a row (default), a row with variance 1 / weight, or survey weights",
     )
     add("--offset", metavar="EXPR", help="a column or expression added to the linear predictor")
@@ -140,6 +141,7 @@ def _parser() -> argparse.ArgumentParser:
     predict = command("predict", _predict, "predict with a saved fit")
     predict.add_argument("fit", help="a saved fit")
     _add_source(predict)
+    predict.add_argument("--keep", action="append", metavar="COLUMN", help="print this column too; may be repeated")
     predict.add_argument("--into", help="a table or .parquet file for the engine to write (default: print CSV)")
 
     sql = command("sql", _sql, "print a saved fit as SQL, or write its coefficients as a table")
@@ -244,12 +246,17 @@ def _finish(arguments: argparse.Namespace) -> None:
 
 def _predict(arguments: argparse.Namespace) -> None:
     fit, data = _load(arguments.fit, subduck.Fit), _one_or_many(arguments.data)
+    if arguments.into and arguments.keep:
+        raise ArgumentError("--into writes every column of the data, so leave --keep out.")
     if arguments.into:
         fit.write_predictions(
             data, arguments.into, con=arguments.con, where=arguments.where, overwrite=arguments.overwrite
         )
     else:
-        predictions = fit.predict(data, con=arguments.con, where=arguments.where)
+        predictions = fit.predict(data, con=arguments.con, where=arguments.where, keep=arguments.keep)
+        for name in arguments.keep or ():
+            if predictions[name].dtype.kind == "O":
+                predictions[name] = predictions[name].map(_spreadsheet_text, na_action="ignore")
         header = [_spreadsheet_text(label) for label in predictions.columns] if predictions.ndim > 1 else True
         predictions.to_csv(sys.stdout, header=header, index=False, na_rep="NaN")
 

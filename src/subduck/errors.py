@@ -20,6 +20,9 @@ class SubduckError(Exception):
     # A column, and what to turn it into. How to do that depends on the data, so it is added where that is known.
     conversion: tuple[str, Conversion] | None = None
 
+    # The formula reaches that column through its dot, so the converted one must replace it and not stand beside it.
+    replaces_column = False
+
     def converting(self, column: str, to: Conversion) -> Self:
         self.conversion = column, to
         return self

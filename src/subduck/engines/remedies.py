@@ -13,6 +13,7 @@ from subduck.engines.secrets import redact
 from subduck.errors import SubduckError
 from subduck.queries.source import Source, names_beside
 from subduck.trees import nodes as sql
+from subduck.trees.nodes import Expr
 
 _IN_IBIS = {"days": "cast('timestamp').epoch_seconds() / 86400", "text": "cast('string')", "number": "try_cast(float)"}
 
@@ -36,17 +37,22 @@ def add_remedy(error: SubduckError, data: object, con: object, source: Source) -
     (column, to), dialect, library = error.conversion, source.dialect, library_of(data)
     (name,) = names_beside(list(source.schema), [f"{column}_{to}"])
     added = sql.alias(dialect.converted(sql.user_column(column), to), sql.quoted(name))
+    kept: list[Expr] = [exp.Star()]
+    dropped = ""
+    if error.replaces_column:
+        kept = [sql.user_column(own) for own in source.schema if own != column]
+        dropped = f".drop({column!r})"
     variable = _variable_name(data, "data")
     if library == "pyspark":
-        line = f"{variable}.selectExpr('*', {dialect.render(added)!r})"
+        line = f"{variable}.selectExpr('*', {dialect.render(added)!r}){dropped}"
     elif library == "ibis":
-        line = f"{variable}.mutate({{{name!r}: {variable}[{column!r}].{_IN_IBIS[to]}}})"
+        line = f"{variable}.mutate({{{name!r}: {variable}[{column!r}].{_IN_IBIS[to]}}}){dropped}"
     elif library == "duckdb":
-        line = f"{variable}.select({f'*, {dialect.render(added)}'!r})"
+        line = f"{variable}.select({', '.join(map(dialect.render, [*kept, added]))!r})"
     elif library:
-        query = dialect.render(sql.select([exp.Star(), added], exp.Table(this=sql.quoted(variable))))
+        query = dialect.render(sql.select([*kept, added], exp.Table(this=sql.quoted(variable))))
         line = f"{_variable_name(con, 'con') if library_of(con) == 'duckdb' else 'duckdb'}.sql({query!r})"
     else:
-        line = redact(dialect.render(sql.select([exp.Star(), added], source.short_table or source.table)))
+        line = redact(dialect.render(sql.select([*kept, added], source.short_table or source.table)))
     error.args = (f"{error} To use the column {name!r} in its place, pass this as the data: {line}",)
     error.conversion = None

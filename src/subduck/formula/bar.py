@@ -32,8 +32,24 @@ def _piece(text: str, formula: str) -> Piece:
     return Piece(text, is_column=False)
 
 
+def combined_labels(text: str) -> list[str]:
+    """Return the parts of "state^month" or "state:month", or else the text alone."""
+    return [part.strip() for part in _split(text, "^:")]
+
+
+def _refuse_random_effects(text: str) -> None:
+    unquoted = STRING_OR_BACKTICKS.sub("name", text)
+    if found := re.search(r"[~+]\s*\(([^()|]*)\|\|?([^()|]+)\)", unquoted):
+        group = found[2].strip()
+        raise FormulaError(
+            f"The formula {text[:200]!r} has a random effect, and subduck has none. For an effect of each level write "
+            f"'y ~ x | {group}', and for errors that allow for the groups pass cluster={group!r}."
+        )
+
+
 def split_at_bar(text: str) -> tuple[str, list[tuple[Piece, ...]]]:
     """The formula before any bar, and the pieces of each factor after it."""
+    _refuse_random_effects(text)
     before, *after = _split(text, "|")
     if not after:
         return text, []
@@ -43,4 +59,4 @@ def split_at_bar(text: str) -> tuple[str, list[tuple[Piece, ...]]]:
             "'y ~ x | store + month'. Instruments are not supported."
         )
     factors = _split(after[0], "+")
-    return before, [tuple(_piece(part.strip(), text) for part in _split(factor, "^:")) for factor in factors]
+    return before, [tuple(_piece(part, text) for part in combined_labels(factor)) for factor in factors]

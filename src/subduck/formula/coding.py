@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Collection, Sequence
+from decimal import Decimal
 from typing import Any
 
 import formulaic
@@ -29,6 +30,8 @@ _Coded = list[tuple[Variable, bool]]
 def order_levels(variable: Variable, found: Collection[Level], schema: Schema) -> tuple[Level, ...]:
     """The levels that occur, in the order given, declared or sorted. Frequency and row order play no part."""
     order = variable.order or variable.column_type(schema).declared
+    if order is None and variable.column_type(schema).is_long_number:
+        return tuple(sorted(found, key=lambda level: Decimal(str(level))))
     if order is None:
         return tuple(sorted(found))
     left_out = set(found) - set(order)
@@ -78,8 +81,7 @@ def _kept_levels(factor: Factor, reduced: bool) -> list[int]:
             f"The reference level {reference!r} of {factor.variable.name} is not among the rows used. "
             f"Choose one of {listing(factor.levels)}."
         )
-    dropped = 0 if reference is None else factor.levels.index(reference)
-    return [code for code in range(len(factor.levels)) if not (reduced and code == dropped)]
+    return [code for code in range(len(factor.levels)) if not (reduced and code == factor.reference_code)]
 
 
 def _choices(variable: Variable, reduced: bool, factors: Sequence[Factor]) -> list[tuple[str, int | Variable]]:

@@ -35,6 +35,11 @@ class Factor:
     levels: Sequence[Level]
     lent_code: str | None = None  # the column of a lent table that gives a row's level, if the variable does not
 
+    @property
+    def reference_code(self) -> int:
+        reference = self.variable.reference
+        return 0 if reference is None else self.levels.index(reference)
+
 
 @dataclass(frozen=True)
 class Block:
@@ -79,6 +84,25 @@ class Design:
     def lone_numbers(self) -> dict[int, Variable]:
         """The monomials that are one variable, by their position."""
         return {at: self.numbers[monomial[0]] for at, monomial in enumerate(self.monomials) if len(monomial) == 1}
+
+    @cached_property
+    def reference_columns(self) -> list[int]:
+        """Return the columns at a level that the formula names as a reference. Only a term with all levels has any."""
+        columns: set[int] = set()
+        for block in self.blocks:
+            cells = np.arange(len(block.columns))
+            for at, stride in zip(block.factors, self.strides(block.factors), strict=True):
+                factor = self.factors[at]
+                if factor.variable.reference is not None:
+                    is_reference = cells // stride % len(factor.levels) == factor.reference_code
+                    columns.update(block.columns[is_reference].tolist())
+        return sorted(columns - {-1})
+
+    @cached_property
+    def precedence(self) -> Ints:
+        """Return the columns in the order in which they are kept. Of an aliased set, the last is left out."""
+        is_reference = np.isin(np.arange(len(self.names)), self.reference_columns)
+        return np.argsort(is_reference, kind="stable")
 
     @property
     def size(self) -> int:
@@ -154,7 +178,7 @@ class Design:
         return DesignMatrix(dense, dense_columns, sparse, patterns, len(self.names))
 
     def basis(self, rows: Rows) -> Basis:
-        return condition(self.matrix(rows), self.index)
+        return condition(self.matrix(rows), self.index, self.precedence)
 
     def predictors(self, rows: Rows, coefficients: Floats) -> Floats:
         return self.matrix(rows).times(coefficients) + rows.offset

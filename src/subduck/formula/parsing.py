@@ -6,8 +6,8 @@ import ast
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
-from subduck.errors import ArgumentError, FormulaError, plural
-from subduck.formula.bar import split_at_bar
+from subduck.errors import ArgumentError, DataWarning, FormulaError, listing, plural, warn
+from subduck.formula.bar import combined_labels, split_at_bar
 from subduck.formula.calls import function_name
 from subduck.formula.expressions import not_a_number
 from subduck.formula.schema import Schema
@@ -16,10 +16,11 @@ from subduck.formula.transforms import Curves, Transform
 from subduck.formula.variables import (
     Variable,
     column_variable,
+    combined_variable,
     expression_node,
     expression_variable,
-    is_sum_of_columns,
     label_variable,
+    operators_between_columns,
 )
 from subduck.trees.nodes import Level
 
@@ -158,6 +159,27 @@ def _numeric_argument(argument: str, text: object, schema: Schema) -> Variable |
     return _one_column(variable)
 
 
+def _cluster_variable(text: str, schema: Schema) -> Variable:
+    members = [label_variable(part, schema) for part in ([text] if text in schema else combined_labels(text))]
+    for member in members:
+        # Other packages read these as operators of a formula, and arithmetic on codes merges unrelated clusters.
+        operators = operators_between_columns(member)
+        columns = list(member.columns)
+        if ast.Add in operators:
+            raise ArgumentError(
+                f"cluster={member.name!r} would add the columns up. For two-way clusters write "
+                f"cluster={columns[:2]!r}, and for the sum 'I({member.name})'."
+            )
+        if len(columns) > 1 and operators & {ast.Mult, ast.Div, ast.Sub}:
+            warn(
+                f"cluster={member.name!r} does arithmetic on the columns {listing(columns)}, so rows of different "
+                f"combinations may share a cluster. For a cluster of each combination write {'^'.join(columns)!r}, "
+                f"and for the arithmetic 'I({member.name})'.",
+                DataWarning,
+            )
+    return members[0] if len(members) == 1 else combined_variable(members)
+
+
 def _cluster_variables(cluster: object, schema: Schema) -> tuple[Variable, ...]:
     if cluster is None:
         return ()
@@ -165,15 +187,9 @@ def _cluster_variables(cluster: object, schema: Schema) -> tuple[Variable, ...]:
     if not (1 <= len(texts) <= 2 and all(isinstance(text, str) for text in texts)):
         given = repr(cluster) if isinstance(cluster, list | tuple) and len(texts) < 9 else f"a {type(cluster).__name__}"
         raise ArgumentError(f"cluster must be a column's name or an expression, or a list of two; got {given}.")
-    variables = tuple(label_variable(str(text), schema) for text in texts)
+    variables = tuple(_cluster_variable(str(text), schema) for text in texts)
     if len({variable.code for variable in variables}) < len(variables):
         raise ArgumentError(f"cluster names {texts[0]!r} twice. Give it once.")
-    for variable in variables:
-        if is_sum_of_columns(variable):
-            raise ArgumentError(
-                f"cluster={variable.name!r} would add the columns up. For two-way clusters write "
-                f"cluster={list(variable.columns[:2])!r}, and for the sum 'I({variable.name})'."
-            )
     return variables
 
 

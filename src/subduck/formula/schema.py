@@ -27,6 +27,16 @@ class ColumnType:
     spells: Kind | None = None  # the numbers that this text spells, as codes like 01 do. Only C() takes it as text
     may_be_typed: bool = False  # text from a file that people edit, in which one label may have several spellings
     in_dot: bool = True  # a formula's dot stands for it. Not so for an index
+    is_shown_in_utc: bool = False  # as levels, because its own zone shows two of its moments alike
+
+    @property
+    def is_decimal(self) -> bool:
+        return self.name.lower().startswith(("decimal", "numeric"))
+
+    @property
+    def is_long_number(self) -> bool:
+        """Whether it holds exact numbers that are read as text, since a float would lose their digits."""
+        return self.spells is not None and (self.is_decimal or self.name.endswith("HUGEINT"))
 
     @property
     def is_moment(self) -> bool:

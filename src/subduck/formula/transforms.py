@@ -15,11 +15,15 @@ import numpy as np
 from subduck.errors import DataError, DataWarning, warn
 from subduck.formula.distribution import Distribution
 from subduck.formula.splines import spline_sql, spline_values
-from subduck.numerics.arrays import Floats
+from subduck.numerics.arrays import Floats, Mask
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
 OTHER = "other"
+# The share of a variance that rounding may have changed.
+_MOST_ROUNDING = 1e-9
+# The share of a polynomial's squares that may lie within bins. Its error is about the square of this.
+_MOST_HIDDEN = 1e-3
 
 
 def _rounded(value: float) -> float:
@@ -48,6 +52,10 @@ class Numeric(Transform):
     @property
     def needs_bins(self) -> bool:
         return False
+
+    @abstractmethod
+    def too_wide(self, found: Distribution) -> Mask:
+        """Return the bins that must be split before the transform can learn from them."""
 
     @abstractmethod
     def fixed(self, found: Distribution) -> Self: ...
@@ -84,6 +92,12 @@ class Scaling(Numeric):
     @property
     def code(self) -> str:
         return f"scale({self.argument}, center={self.centre!r}, scale={self.spread!r})"
+
+    def too_wide(self, found: Distribution) -> Mask:
+        points, weights = found.points()
+        squares = weights @ (points - np.average(points, weights=weights)) ** 2
+        too_wide: Mask = found.is_mixed & (found.counts * found.rounding > _MOST_ROUNDING * squares)
+        return too_wide
 
     def fixed(self, found: Distribution) -> Self:
         points, weights = found.points()
@@ -150,6 +164,17 @@ class Spline(Curves):
             )
         return self
 
+    @property
+    def _knot_shares(self) -> Floats:
+        return np.linspace(0, 1, self.count + 2)[1:-1]
+
+    def too_wide(self, found: Distribution) -> Mask:
+        if self.knots is not None:
+            return np.zeros(len(found.rows), bool)
+        low = -np.inf if self.low is None else self.low
+        high = np.inf if self.high is None else self.high
+        return found.too_wide_for_quantiles(self._knot_shares, low, high)
+
     def fixed(self, found: Distribution) -> Self:
         least, greatest = float(found.least[0]), float(found.greatest[-1])
         low, high = least if self.low is None else self.low, greatest if self.high is None else self.high
@@ -162,7 +187,7 @@ class Spline(Curves):
             )
         if self.knots is not None:
             return spline
-        quantiles = found.quantiles(np.linspace(0, 1, self.count + 2)[1:-1], low, high).tolist()
+        quantiles = found.quantiles(self._knot_shares, low, high).tolist()
         knots = tuple(sorted({knot for knot in quantiles if low < knot < high}))
         if len(knots) < self.count:
             warn(
@@ -204,6 +229,17 @@ class Polynomial(Curves):
     @property
     def labels(self) -> range:
         return range(self.degree) if self.is_raw else range(1, self.degree + 1)
+
+    def too_wide(self, found: Distribution) -> Mask:
+        """A bin stands for its rows by their mean and variance alone, so each polynomial must be near a line in it."""
+        if len(np.unique(found.points()[0])) <= self.degree:
+            return found.is_mixed
+        learnt = self.fixed(found)
+        rises = learnt.values(found.greatest) - learnt.values(found.least)
+        # The share of a polynomial's squares that each bin would hide, were its rows evenly spread.
+        hidden = (found.counts * rises**2 / 12).max(axis=0)
+        too_wide: Mask = (hidden.sum() > _MOST_HIDDEN) & (hidden > hidden.sum() / (4 * found.is_mixed.sum() + 1))
+        return too_wide
 
     def fixed(self, found: Distribution) -> Self:
         if len(np.unique([found.least, found.greatest])) <= self.degree:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from subduck.errors import FormulaError
-from subduck.formula.bar import split_at_bar
+from subduck.formula.bar import combined_labels, split_at_bar
 from subduck.formula.calls import SPELLINGS_OF_PI, column_name, columns_in, function_name
 from subduck.formula.syntax import Pieces, parse_sides
 from subduck.formula.variables import expression_node
@@ -38,7 +38,8 @@ def columns_named(
         for terms, use in parts:
             pieces = (piece for term in terms for piece in term)
             found += [{piece.text: use} if piece.is_column else _uses_in(piece.text, use) for piece in pieces]
-    labels = cluster if isinstance(cluster, list | tuple) else [cluster]
+    ways = [way for way in (cluster if isinstance(cluster, list | tuple) else [cluster]) if isinstance(way, str)]
+    labels = [label for way in ways for label in ([way] if way in columns else combined_labels(way))]
     arguments: list[tuple[object, Use]] = [(weights, "value"), (offset, "value"), *((text, "label") for text in labels)]
     for text, use in arguments:
         if isinstance(text, str):

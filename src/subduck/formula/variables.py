@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -41,6 +41,14 @@ class Variable:
     def is_integer_column(self, schema: Schema) -> bool:
         """Stored as integers, and not as floats that are whole."""
         return self.bare and self.kind == "integer" and not self.column_type(schema).floating
+
+    @property
+    def written(self) -> str:
+        """Return it as a formula would write it, without any C(). Two spellings of a column give the same."""
+        if not self.bare:
+            return f"I({self.code})"
+        (column,) = self.columns
+        return column if column.isidentifier() else f"`{column}`"
 
     @cached_property
     def transform(self) -> Transform | None:
@@ -110,14 +118,37 @@ def label_variable(text: str, schema: Schema) -> Variable:
     return _variable(text, node, schema, marked=True)
 
 
-def is_sum_of_columns(variable: Variable) -> bool:
-    """As in "firm + year", which other packages read as two clusterings."""
-    node = parse_code(variable.code)
-    return (
-        isinstance(node, ast.BinOp)
-        and isinstance(node.op, ast.Add)
-        and all(column_name(side) is not None for side in (node.left, node.right))
+def combined_variable(members: Sequence[Variable]) -> Variable:
+    """Return a label that has a value for each combination of these labels' values. Its code is their tuple."""
+    return Variable(
+        name="^".join(member.name for member in members),
+        code=f"({', '.join(member.code for member in members)})",
+        columns=tuple(dict.fromkeys(column for member in members for column in member.columns)),
+        kind="other",
+        bare=False,
+        marked=True,
     )
+
+
+def members_of(variable: Variable, schema: Schema) -> list[Variable]:
+    """Return the labels that a variable combines, or else the variable itself."""
+    node = parse_code(variable.code)
+    if not isinstance(node, ast.Tuple):
+        return [variable]
+    return [_variable(variable.name, member, schema, marked=True) for member in node.elts]
+
+
+def operators_between_columns(variable: Variable) -> set[type[ast.operator]]:
+    """Return the operators of arithmetic on bare columns, as in "firm + year". It is empty for any other expression."""
+    nodes = [parse_code(variable.code)]
+    operators = set()
+    for node in nodes:
+        if isinstance(node, ast.BinOp):
+            operators.add(type(node.op))
+            nodes += [node.left, node.right]
+        elif column_name(node) is None:
+            return set()
+    return operators
 
 
 def expression_variable(text: str, schema: Schema) -> Variable:
@@ -131,11 +162,11 @@ def expression_variable(text: str, schema: Schema) -> Variable:
     if order is not None and not (isinstance(order, list | tuple) and all(isinstance(x, Level) for x in order)):
         raise _bad_coding(text)
     variable = _variable(text, node.args[0], schema, marked=True)
-    return replace(
-        variable,
-        reference=_reference(options["contrasts"], text) if "contrasts" in options else None,
-        order=variable.order if order is None else tuple(order),
-    )
+    reference = _reference(options["contrasts"], text) if "contrasts" in options else None
+    if variable.column_type(schema).is_long_number:  # its levels are text, and the formula may write them as numbers
+        reference = None if reference is None else str(reference)
+        order = order and list(map(str, order))
+    return replace(variable, reference=reference, order=variable.order if order is None else tuple(order))
 
 
 def _with_pi(root: ast.expr, schema: Schema) -> ast.expr:

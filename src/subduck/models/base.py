@@ -16,6 +16,13 @@ from subduck.trees.steps import Steps
 
 Classes = tuple[Level, ...]
 
+# The traits that hold of one loss only, and the methods by which a subclass would change that loss.
+_SHORTCUTS = ("is_linear_in_outcome", "is_linear")
+_PARTS_OF_LOSS = (
+    *("row_loss", "row_derivatives", "row_information"),
+    *("loss", "gradient", "curvature", "information", "derivatives_sql"),
+)
+
 
 @dataclass(frozen=True)
 class SqlDerivatives:
@@ -50,6 +57,19 @@ class Model(ABC):
     domain: ClassVar[str] = "a finite number"
     # Under separation every Newton step moves some predictor at least this far.
     separated_reach: ClassVar[float] = 0.2
+    # Its gradient and information are linear in a numeric outcome, so rows that share their predictors may be
+    # replaced by their mean.
+    is_linear_in_outcome: ClassVar[bool] = False
+    # Its loss is a quadratic in the predictor, so one Newton step is exact.
+    is_linear: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: object) -> None:
+        """Withdraw the shortcuts that a parent declared, if this class changes the loss and does not declare them."""
+        super().__init_subclass__(**options)
+        for trait in _SHORTCUTS:
+            nearest = next(kind for kind in cls.__mro__ if vars(kind).keys() & {trait, *_PARTS_OF_LOSS})
+            if trait not in vars(nearest):
+                setattr(cls, trait, False)
 
     @property
     @abstractmethod

@@ -6,10 +6,16 @@ import numpy as np
 
 from subduck.models.base import Dispersed
 from subduck.models.loglink import LogLinkModel, exact_shifts
-from subduck.models.rowwise import Value, exp, integral_of_exp, log, log_gamma
+from subduck.models.rowwise import Value, exp, integral_of_exp, log, log_gamma, maximum
 from subduck.numerics.arrays import Floats
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
+
+
+def _log_ratio(eta: Value, y: Value) -> Value:
+    """Return the log of the outcome over its mean. Unlike eta, it has no unit, and so stays within `exp`'s bounds."""
+    # The engine computes this for rows outside the domain too, before it leaves them out.
+    return log(maximum(y, 1e-300)) - eta
 
 
 @dataclass(frozen=True)
@@ -18,21 +24,22 @@ class Gamma(LogLinkModel, Dispersed):
 
     title = "gamma regression"
     has_dispersion = True
+    is_linear_in_outcome = True
     ratio_name = "mean ratio"
     domain = "above zero (model='poisson' and 'tweedie' take zeros, and 'gaussian' any number)"
 
     def row_loss(self, eta: Value, y: Value) -> Value:
-        return y * integral_of_exp(-eta) + eta
+        return integral_of_exp(_log_ratio(eta, y)) + eta
 
     def row_derivatives(self, eta: Value, y: Value) -> tuple[Value, Value]:
-        ratio = y * exp(-eta)
+        ratio = exp(_log_ratio(eta, y))
         return 1 - ratio, ratio
 
     def level_shifts(self, pulls: Floats) -> Floats:
         return exact_shifts(pulls, 2)
 
     def row_deviance(self, eta: Value, y: Value) -> Value:
-        return 2 * (y * exp(-eta) - 1 + (eta - log(y)))
+        return 2 * (exp(_log_ratio(eta, y)) - 1 - _log_ratio(eta, y))
 
     def row_information(self, eta: Value, y: Value) -> Value:
         return 1.0

@@ -18,6 +18,8 @@ class Gaussian(OneEquationModel, Dispersed):
     title = "linear regression"
     has_dispersion = True
     has_exact_t = True
+    is_linear_in_outcome = True
+    is_linear = True
 
     def convention(self, outcome: str, classes: Classes) -> str:
         return f"eta is the mean of {outcome}"

@@ -15,6 +15,10 @@ from subduck.trees.nodes import Expr
 bounded_exp, integral_of_bounded_exp = exp, integral_of_exp
 
 
+# Above the log of any outcome within the limit on magnitudes, and low enough for a mean to be squared.
+_LOG_OF_LARGEST_MEAN = 300.0
+
+
 def exact_shifts(pulls: Floats, power: float) -> Floats:
     """`level_shifts` where the variance is this power of the mean. The gradient is then a difference of two totals."""
     outcomes, means = 1 - (2 - power) * pulls, 1 + (power - 1) * pulls
@@ -26,10 +30,12 @@ class LogLinkModel(OneEquationModel):
         return f"eta is the log of the mean of {outcome}"
 
     def start(self, y: Floats, weights: Floats, offset: Floats, equations: int) -> Floats:
-        return np.log([max(float(weights @ y), 1e-40) / float(weights @ exp(offset))])
+        greatest = offset.max()
+        log_exposure = greatest + np.log(weights @ np.exp(offset - greatest))
+        return np.array([np.log(float(weights @ y) or 1e-40) - log_exposure])
 
     def row_response(self, eta: Value) -> Value:
-        return exp(eta)
+        return exp(eta, limit=_LOG_OF_LARGEST_MEAN)
 
     def noise(self, gradient: Floats, weights: Floats) -> float:
         # Far from the minimum these residuals are astronomical, and would excuse any step.

@@ -14,6 +14,8 @@ class NegativeBinomial(CountModel):
 
     alpha: float = 1.0
 
+    is_linear_in_outcome = True
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "alpha", require_between("alpha", self.alpha, 0))
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from subduck.models.base import Model, SqlDerivatives
@@ -47,11 +45,6 @@ class OneEquationModel(Model):
     def row_saturated(self, y: Value, precision: Value) -> Value | None:
         """The log-likelihood of a row whose deviance is zero."""
         return None
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the curvature is a constant, so that one Newton step is exact."""
-        return np.ndim(self.row_derivatives(np.zeros(2), np.ones(2))[1]) == 0
 
     def level_shifts(self, pulls: Floats) -> Floats:
         """How far to move groups of rows whose gradient over their curvature is `pulls`."""
@@ -105,10 +98,3 @@ def has_information(model: Model, equations: int) -> bool:
 
 def has_information_sql(model: Model) -> bool:
     return isinstance(model, OneEquationModel) and model.row_information(np.zeros(1), np.ones(1)) is not None
-
-
-def is_linear_in_outcome(function: Callable[[Floats, Floats], Floats | None]) -> bool:
-    """Of a function of the predictors and a numeric outcome. Rows can then be replaced by their mean."""
-    eta, y = np.repeat([[-2.0, 0.3, 4.0]], 2, axis=1), np.tile([0.02, 1e5], 3)
-    low, middle, high = (np.asarray(function(eta, y * share), float) for share in (0.5, 1, 1.5))
-    return bool(np.allclose(low + high, 2 * middle, rtol=1e-9, atol=1e-12))

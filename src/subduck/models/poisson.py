@@ -12,6 +12,7 @@ class Poisson(CountModel):
     """log mean = eta, with the variance equal to the mean. Use cov_type="robust" if it is larger."""
 
     title = "Poisson regression"
+    is_linear_in_outcome = True
 
     def row_loss(self, eta: Value, y: Value) -> Value:
         return integral_of_exp(eta) - y * eta

@@ -69,11 +69,11 @@ def named(name: str, value: Value) -> Value:
     return replace(value, tree=value.names[key])
 
 
-def exp(value: Value) -> Value:
+def exp(value: Value, limit: float = EXPONENT_LIMIT) -> Value:
     """Held within bounds, so that no engine overflows."""
     if isinstance(value, Symbol):
-        return named("exponential", replace(value, tree=sql.bounded_exp(value.tree)))
-    return np.exp(np.clip(value, -EXPONENT_LIMIT, EXPONENT_LIMIT))
+        return named("exponential", replace(value, tree=sql.bounded_exp(value.tree, limit)))
+    return np.exp(np.clip(value, -limit, limit))
 
 
 def integral_of_exp(value: Value) -> Value:

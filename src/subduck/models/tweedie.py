@@ -46,6 +46,7 @@ class Tweedie(CountModel, Dispersed):
     power: float = 1.5
 
     has_dispersion = True
+    is_linear_in_outcome = True
     ratio_name = "mean ratio"
     domain = "zero or more, and above zero under a power of 2 (model='gaussian' takes any number)"
 

@@ -6,6 +6,8 @@ root) is replaced by its residual on them. If that residual is rounding noise, t
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 import scipy.linalg
 
@@ -22,7 +24,7 @@ _NOISE_OF_TERMS = 1e-14
 
 
 class _Elimination:
-    """A Cholesky factor that grows one column at a time, in the formula's order."""
+    """A Cholesky factor that grows one column at a time, in the order in which they are offered."""
 
     def __init__(self, size: int) -> None:
         self.lower: Floats = np.zeros((size, size))
@@ -63,12 +65,14 @@ def _absorbers(index: Ints, column: int) -> Mask:
     return result
 
 
-def _residualise(matrix: DesignMatrix, gram: Floats, index: Ints) -> tuple[DesignMatrix, Floats, list[Floats]]:
+def _residualise(
+    matrix: DesignMatrix, gram: Floats, index: Ints, order: Ints
+) -> tuple[DesignMatrix, Floats, list[Floats]]:
     """The new matrix, its column transform and its null vectors. `gram` is updated in place."""
     matrix, transform, nulls = matrix.copy(), np.eye(matrix.width), []
     lengths = np.sqrt(np.diag(gram))
     elimination = _Elimination(matrix.width)
-    for column in range(matrix.width):
+    for column in order.tolist():
         if elimination.admit(gram, column, _NEARLY_DEPENDENT):
             continue
         noise = 0.0
@@ -95,21 +99,28 @@ def _residualise(matrix: DesignMatrix, gram: Floats, index: Ints) -> tuple[Desig
     return matrix, transform, nulls
 
 
-def _aliased_parameters(gram: Floats) -> Mask:
+def _aliased_parameters(gram: Floats, order: Iterable[int]) -> Mask:
     aliased: Mask = np.diag(gram) == 0
     if Cholesky.of(gram[np.ix_(~aliased, ~aliased)], _DEPENDENT) is not None:
         return aliased
     elimination = _Elimination(len(gram))
-    return np.array([not elimination.admit(gram, column, _DEPENDENT) for column in range(len(gram))])
+    for parameter in order:
+        aliased[parameter] = not elimination.admit(gram, parameter, _DEPENDENT)
+    return aliased
 
 
-def condition(matrix: DesignMatrix, index: Ints) -> Basis:
-    """`index` is (K, P): each coefficient's raw parameter, or -1 where the column is not in the equation."""
+def condition(matrix: DesignMatrix, index: Ints, order: Ints | None = None) -> Basis:
+    """Return a well-conditioned basis for the matrix.
+
+    `index` is (K, P): each coefficient's raw parameter, or -1 where the column is not in the equation. `order` says
+    which columns count as earlier, if that is not their own order.
+    """
+    order = np.arange(matrix.width) if order is None else order
     column_gram = matrix.gram(np.ones(matrix.height))
     column_transform: Floats = np.eye(matrix.width)
     nulls: list[Floats] = []
     if Cholesky.of(column_gram, _NEARLY_DEPENDENT) is None:
-        matrix, column_transform, nulls = _residualise(matrix, column_gram, index)
+        matrix, column_transform, nulls = _residualise(matrix, column_gram, index, order)
 
     count = int(index.max()) + 1
     gram, transform = np.zeros((count, count)), np.zeros((count, count))
@@ -117,7 +128,9 @@ def condition(matrix: DesignMatrix, index: Ints) -> Basis:
         add_gram(gram, index, k, k, column_gram)
         present = equation >= 0
         transform[np.ix_(equation[present], equation[present])] = column_transform[np.ix_(present, present)]
-    aliased = _aliased_parameters(gram)
+    # Parameters keep their own order, but for those of the columns that were put back behind a later one.
+    put_back = index[:, order[order < np.maximum.accumulate(order)]]
+    aliased = _aliased_parameters(gram, np.argsort(np.isin(np.arange(count), put_back), kind="stable"))
     kept_gram = gram[np.ix_(~aliased, ~aliased)]
 
     # Fixed irregular weights, so that no two null vectors cancel in a row.

@@ -16,9 +16,10 @@ from subduck.models.one_equation import has_information_sql
 from subduck.numerics.arrays import Floats, inverse, sandwich
 from subduck.numerics.basis import spread
 from subduck.pipeline.clusters import ClusterMeat
+from subduck.pipeline.counts import Counts
 from subduck.pipeline.covariance import Moments, covariance_of, estimate_from, meat_factors, with_penalty_shares
 from subduck.pipeline.noise import Noise
-from subduck.pipeline.scan_plan import ScanPlan
+from subduck.pipeline.settings import Settings
 from subduck.pipeline.solve import Round
 from subduck.pipeline.table import LiveTable
 from subduck.queries.cluster_meat import cluster_meat_query, decode_cluster_meat
@@ -34,16 +35,17 @@ _MOST_CARRIED, _MOST_CARRIED_IF_EXACT = 0.05, 2e-3
 _MOST_CLUSTERS = 2**20
 
 
-def _entries(plan: ScanPlan, columns: WorkingColumns) -> list[Entry]:
+def _entries(settings: Settings, columns: WorkingColumns) -> list[Entry]:
+    design = columns.design
     wanted: dict[Moment, bool] = {
         "frequency": True,
         "gradient": True,
-        "squares": plan.settings.model.has_dispersion,
+        "squares": settings.model.has_dispersion,
         "hessian": True,
-        "information": plan.settings.needs_information(plan.design),
-        "meat": plan.settings.is_sandwich and plan.buckets is None,
-        "meat_gradient": plan.settings.ridge > 0,
-        "meat_weight": plan.settings.ridge > 0,
+        "information": settings.needs_information(design),
+        "meat": settings.is_sandwich and not design.formula.clusters,
+        "meat_gradient": settings.ridge > 0,
+        "meat_weight": settings.ridge > 0,
     }
     return [entry for moment, is_wanted in wanted.items() if is_wanted for entry in columns.entries(moment)]
 
@@ -51,22 +53,29 @@ def _entries(plan: ScanPlan, columns: WorkingColumns) -> list[Entry]:
 def cost_of_sums(latest: Round) -> tuple[int, int]:
     """The sums that each row adds to, and the most rows that come back."""
     columns = WorkingColumns.of(latest.plan.design, latest.subsample.basis)
-    return len(_entries(latest.plan, columns)) * len(columns.parts), min(columns.groups, int(latest.plan.usable_rows))
+    return len(_entries(latest.plan.settings, columns)) * len(columns.parts), min(
+        columns.groups, int(latest.plan.usable_rows)
+    )
 
 
-def obstacle_to_sums(plan: ScanPlan, columns: WorkingColumns) -> ArgumentError | LimitError | None:
-    model, sums = plan.settings.model, len(_entries(plan, columns))
-    if plan.settings.needs_information(plan.design) and not has_information_sql(model):
+def too_many_sums_error(needs: str) -> LimitError:
+    return LimitError(
+        f"exact=True would need {needs}, and the limits are {limits.HESSIAN_SUMS:,} sums and "
+        f"{limits.HESSIAN_VALUES:,} numbers. Use tolerance=0.001 instead, or fewer terms."
+    )
+
+
+def obstacle_to_sums(settings: Settings, rows: float, columns: WorkingColumns) -> ArgumentError | LimitError | None:
+    model = settings.model
+    sums = len(_entries(settings, columns))
+    if settings.needs_information(columns.design) and not has_information_sql(model):
         return ArgumentError(
             f"exact=True sums the information in SQL, and {type(model).__name__} has it only in NumPy. Write it as "
             "row_information, or use cov_type='robust'."
         )
-    values = int(min(columns.groups, plan.usable_rows * len(columns.parts))) * sums
+    values = int(min(columns.groups, rows * len(columns.parts))) * sums
     if sums > limits.HESSIAN_SUMS or values > limits.HESSIAN_VALUES:
-        return LimitError(
-            f"exact=True would need {sums:,} sums and fetch {values:,} numbers, and the limits are "
-            f"{limits.HESSIAN_SUMS:,} and {limits.HESSIAN_VALUES:,}. Use tolerance=0.001 instead, or fewer terms."
-        )
+        return too_many_sums_error(f"{sums:,} sums and fetch {values:,} numbers")
     return None
 
 
@@ -114,7 +123,8 @@ def _summed_once(table: LiveTable, columns: WorkingColumns, latest: Round) -> tu
     """Also the largest share by which the step changed an unclustered error."""
     plan, subsample, before = latest.plan, latest.subsample, latest.solution.parameters
     coefficients = spread(plan.design.index, subsample.basis.to_raw @ before)
-    sums = table.moments(columns, coefficients, _entries(plan, columns), "covariance")
+    sums = table.moments(columns, coefficients, _entries(plan.settings, columns), "covariance")
+    sums.check_rows(subsample.totals.checksum)
     hessian, rows = sums.matrix("hessian"), round(sums.total(ROWS))
     gradient, meat = sums.gradient(), latest.moments.meat
     if plan.settings.is_sandwich and plan.buckets is None:
@@ -129,7 +139,7 @@ def _summed_once(table: LiveTable, columns: WorkingColumns, latest: Round) -> tu
         meat,
         latest.moments.clusters,
         sums.total(Entry("squares").name),
-        sums.total(Entry("frequency").name) if plan.design.formula.weight_type == "frequency" else rows,
+        Counts.of(plan.design.formula, plan.settings.model, rows, sums.total(Entry("frequency").name)),
     )
     bread, meat, squares = _sampled(latest, before)
     moved_bread, moved_meat, moved_squares = _sampled(latest, solution.parameters)
@@ -139,7 +149,7 @@ def _summed_once(table: LiveTable, columns: WorkingColumns, latest: Round) -> tu
         meat=None if summed.meat is None else summed.meat + moved_meat - meat,
         squares=max(summed.squares + moved_squares - squares, 0.0),
     )
-    # The table may have grown since the scan.
+    # A scan without a checksum may have read fewer rows. These sums then stand by themselves.
     totals = replace(subsample.totals, table_rows=subsample.totals.table_rows + rows - subsample.totals.usable_rows)
     latest = _with(replace(latest, subsample=replace(subsample, totals=totals)), solution, carried)
     unmoved = covariance_of(replace(summed, clusters=None), subsample.model.has_dispersion, "robust").unclustered
@@ -154,9 +164,12 @@ def _with_summed_clusters(table: LiveTable, columns: WorkingColumns, latest: Rou
     merged = tuple(way.clusters > 2 * _MOST_CLUSTERS and not plan.settings.exact for way in ways)
     buckets = replace(plan.buckets, count=_MOST_CLUSTERS, merged=merged)
     query = cluster_meat_query(table.source, columns, plan.settings.model, latest.estimate.coefficients, buckets)
-    meats, found = decode_cluster_meat(table.engine.fetch(query, "covariance"), columns)
+    result = table.engine.fetch(query, "covariance")
+    meats, found = decode_cluster_meat(result, columns, latest.subsample.totals.checksum)
     counts = [way.clusters if is_merged else count for way, is_merged, count in zip(ways, merged, found, strict=True)]
-    latest = _with(latest, latest.solution, replace(latest.moments, clusters=ClusterMeat.of_ways(list(meats), counts)))
+    latest = _with(
+        latest, latest.solution, replace(latest.moments, clusters=ClusterMeat.of_ways(meats, counts, merged))
+    )
     none = Noise.none(len(latest.noise.rows))
     return replace(latest, noise=replace(none, merges=none.merges + any(merged) / np.sqrt(2 * _MOST_CLUSTERS)))
 
@@ -164,7 +177,7 @@ def _with_summed_clusters(table: LiveTable, columns: WorkingColumns, latest: Rou
 def summed_over_all_rows(table: LiveTable, latest: Round, *, with_clusters: bool) -> Round:
     """Unless `with_clusters`, the scan's totals by cluster will do."""
     settings, columns = latest.plan.settings, WorkingColumns.of(latest.plan.design, latest.subsample.basis)
-    if (obstacle := obstacle_to_sums(latest.plan, columns)) is not None:
+    if (obstacle := obstacle_to_sums(settings, latest.plan.usable_rows, columns)) is not None:
         raise obstacle
     tolerance = settings.final_tolerance
     assert tolerance is not None

@@ -5,6 +5,7 @@ A gradient that is linear in the outcome needs only each cell's weight and mean,
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,10 @@ from subduck.formula.parsing import Formula
 from subduck.formula.rows import Rows
 from subduck.formula.transforms import Numeric
 from subduck.methods.base import CellSpread, Subsample
-from subduck.models.one_equation import is_linear_in_outcome
-from subduck.numerics.arrays import Columns, Floats
+from subduck.models import Model
+from subduck.numerics.arrays import Columns, Floats, sandwich, square_root
 from subduck.pipeline.checks import raise_for_problems
+from subduck.pipeline.covariance import within_cells
 from subduck.pipeline.probe import Probe
 from subduck.pipeline.profile import check_outcome, level_codes, positions, profile_of
 from subduck.pipeline.scan_plan import ScanPlan
@@ -33,6 +35,7 @@ from subduck.queries.profile import STRATUM, WEIGHT
 from subduck.queries.rows import ROWS, carried_names
 from subduck.queries.scan_result import BucketTotals, Totals
 from subduck.queries.scheme import Scheme
+from subduck.queries.weights import has_fractions, weights_are_counts
 
 # A table with fewer rows is fetched whole, as it is.
 _FEWEST_ROWS = 10_000
@@ -42,13 +45,8 @@ _MOST_CELLS, _MOST_VALUES = 500_000, 10_000_000
 _MOST_GUESSED, _ROWS_PER_GUESSED_CELL = 100_000, 12
 # With more columns of floats than this, two of them are tried first, which spares reading the rest.
 _MANY_FLOATS = 4
-# The share of the squares within cells that rounding may have changed.
+# The share of a variance that rounding may have changed.
 _MOST_ROUNDING = 1e-4
-
-
-def _is_linear_in_outcome(settings: Settings) -> bool:
-    functions = settings.model.gradient, lambda eta, y: settings.bread_rows(eta, y)(0, 0)
-    return all(map(is_linear_in_outcome, functions))
 
 
 def _seem_few(probe: Probe, formula: Formula, settings: Settings) -> bool:
@@ -94,18 +92,47 @@ def _coded(labels: NDArray[Any]) -> Any:
     return pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object))
 
 
-def _mean_and_squares(cells: Columns, power: int, unit: float) -> tuple[Floats, Floats, Floats] | None:
-    """Under this power of the weights: their total, the mean outcome and its squares about that mean.
+@dataclass(frozen=True)
+class _Outcomes:
+    """The outcome in each cell, under one power of the weights."""
 
-    None if those are lost in rounding, as when the predictors all but decide the outcome.
+    weights: Floats
+    means: Floats
+    squares: Floats  # about the mean
+    rounding: Floats  # the most that rounding may have changed those squares
+
+    @classmethod
+    def of(cls, cells: Columns, power: int, unit: float) -> _Outcomes:
+        counts = np.asarray(cells[ROWS], float)
+        weights = np.asarray(cells.get(queries.moment_name(power, 0), counts), float)
+        totals = np.asarray(cells.get(queries.moment_name(power, 1), 0 * counts), float)
+        raw_squares = np.asarray(cells.get(queries.moment_name(power, 2), 0 * counts), float) * (counts > 1)
+        return cls(
+            weights=weights / unit**power,
+            means=totals / weights,
+            squares=np.maximum(raw_squares - totals**2 / weights, 0) / unit**power,
+            rounding=np.finfo(float).eps * counts * raw_squares / unit**power,
+        )
+
+
+def _rests_on_rounding(found: Round, rounding: CellSpread) -> bool:
+    """Return whether rounding in the cells' squares may have changed the dispersion, or the variance of any contrast.
+
+    A cell with a tight spread about a large mean loses its digits, however wide the spread of the others is.
     """
-    counts, names = np.asarray(cells[ROWS], float), [queries.moment_name(power, outcome) for outcome in range(3)]
-    weights, totals, squares = (np.asarray(cells.get(name, counts * (name == names[0])), float) for name in names)
-    within = np.maximum(squares - totals**2 / weights, 0) * (counts > 1)
-    rounding = np.finfo(float).eps * float((counts * (counts > 1)) @ squares)
-    if not rounding <= _MOST_ROUNDING * within.sum() < np.inf:
-        return None
-    return weights / unit**power, totals / weights, within / unit**power
+    subsample = found.subsample
+    moments = found.moments
+    eta = found.solution.objective.predictors(found.solution.parameters)
+    squares, meat = within_cells(subsample, rounding, eta)
+    if subsample.model.has_dispersion and not squares <= _MOST_ROUNDING * moments.squares:
+        return True
+    # The totals of clusters need no squares.
+    if moments.meat is None or moments.clusters is not None:
+        return False
+    margins = np.linalg.eigvalsh(
+        sandwich(square_root(found.covariance.inverse_bread), _MOST_ROUNDING * moments.meat - meat)
+    )
+    return bool(margins[0] < -1e-14 * margins[-1])
 
 
 def _carried(cells: Columns, design: Design) -> Columns:
@@ -118,12 +145,14 @@ def _carried(cells: Columns, design: Design) -> Columns:
     return {column: found[column] for column in carried_names(design)}
 
 
-def _with_transforms(formula: Formula, result: Columns) -> Formula:
-    counts, found = np.asarray(result[ROWS], float), {}
+def _with_transforms(formula: Formula, model: Model, cells: Columns) -> Formula:
+    rows = np.asarray(cells[ROWS], float)
+    weights = np.asarray(cells.get(WEIGHT, rows), float) if weights_are_counts(formula, model) else rows
+    found = {}
     for at, variable in enumerate(queries.numeric_variables(formula)):
         if variable.transform is not None and not variable.is_fixed:
-            values = np.asarray(result[queries.number_name(at)], float)
-            found[variable.transform.argument] = Distribution.of_values(values, counts)
+            values = np.asarray(cells[queries.number_name(at)], float)
+            found[variable.transform.argument] = Distribution.of_values(values, rows, weights)
     return with_distributions(formula, found)
 
 
@@ -162,38 +191,51 @@ def _totals(result: Columns, cells: Columns, design: Design, rows: Rows) -> Tota
         table_rows=int(result[ROWS].sum()),
         table_frequency=float(rows.frequency.sum()),
         ways=tuple(ways),
+        has_fractional_weights=has_fractions(cells),
     )
+
+
+def may_have_few_cells(probe: Probe, formula: Formula, settings: Settings) -> bool:
+    """Return whether cells could give the fit, and the probe's rows suggest that they are few."""
+    model = settings.model
+    if not settings.is_automatic or not (model.is_categorical or model.is_linear_in_outcome):
+        return False
+    if not all(variable.is_fixed for variable in (*queries.numbers_of(formula), formula.outcome)):
+        return False
+    return _seem_few(probe, formula, settings)
 
 
 def fit_cells(probe: Probe, formula: Formula, settings: Settings) -> Round | None:
     """None if the table is to be sampled. That also names any fault in its rows."""
     model = settings.model
     check_outcome(formula, model)
-    if not settings.is_automatic or not (model.is_categorical or _is_linear_in_outcome(settings)):
-        return None
-    if not all(variable.is_fixed for variable in (*queries.numbers_of(formula), formula.outcome)):
-        return None
-    result = _fetch_cells(probe, formula, settings) if _seem_few(probe, formula, settings) else None
+    result = _fetch_cells(probe, formula, settings) if may_have_few_cells(probe, formula, settings) else None
     if result is None or queries.IS_FAULTY in result[queries.STATE] or queries.IS_USABLE not in result[queries.STATE]:
         return None
     is_usable = result[queries.STATE] == queries.IS_USABLE
     cells = result if is_usable.all() else {name: values[is_usable] for name, values in result.items()}
-    formula = _with_transforms(formula, result)
+    formula = _with_transforms(formula, model, cells)
     profile = profile_of(cells, formula, settings, int(result[ROWS].sum()), frozenset(formula.schema), joint=True)
     unit = float(cells[WEIGHT].sum() / cells[ROWS].sum()) if formula.weight_type == "sampling" else 1.0
     with np.errstate(over="ignore", invalid="ignore"):
-        own = _mean_and_squares(cells, 1, unit)
-        in_meat = _mean_and_squares(cells, 2, unit) if queries.moment_name(2, 0) in cells else own
-    if own is None or in_meat is None:
-        return None
-    (weights, means, squares), design = own, profile.design
-    rows = _rows(cells, design, means, weights)
+        own = _Outcomes.of(cells, 1, unit)
+        in_meat = _Outcomes.of(cells, 2, unit) if queries.moment_name(2, 0) in cells else own
+        if not np.isfinite(own.squares.sum() + in_meat.squares.sum()):
+            return None
+    design = profile.design
+    rows = _rows(cells, design, own.means, own.weights)
     totals = _totals(result, cells, design, rows)
     raise_for_problems(rows, totals, model, settings.missing)
-    spread = CellSpread(squares, in_meat[0], rows.y if design.classes else in_meat[1], in_meat[2])
+    spread = CellSpread(
+        squares=own.squares,
+        meat_weights=in_meat.weights,
+        meat_means=rows.y if design.classes else in_meat.means,
+        meat_squares=in_meat.squares,
+    )
     scheme = Scheme(np.zeros(design.index.shape), len(rows), 1.0)
     plan = ScanPlan(settings, design, scheme, profile.table_rows, profile.rows, np.zeros(design.size, bool))
     found = solve_subsample(
         plan, Subsample(design, model, scheme, rows, rows, design.basis(rows), totals, 0, None, spread)
     )
-    return None if isinstance(found, BadSample) else found
+    rounding = replace(spread, squares=own.rounding, meat_squares=in_meat.rounding)
+    return None if isinstance(found, BadSample) or _rests_on_rounding(found, rounding) else found

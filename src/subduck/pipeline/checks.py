@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from subduck import limits
 from subduck.errors import DataError, plural
+from subduck.formula.parsing import Formula
 from subduck.formula.rows import Rows
 from subduck.models import Model
 from subduck.queries.problems import Problem
@@ -54,3 +55,10 @@ def refuse_huge_terms(sample: Rows) -> None:
 def raise_for_problems(sample: Rows, totals: Totals, model: Model, missing: str) -> None:
     raise_for_counts(totals.problems, totals.least_bad_outcome, model, missing)
     refuse_huge_terms(sample)
+
+
+def offset_advice(formula: Formula) -> str:
+    """Return a sentence for a fit that does not converge, if its offset may be an exposure without its log."""
+    if formula.offset is None or not formula.offset.bare:
+        return ""
+    return f" If the offset is an exposure, write its logarithm: log({formula.offset.written})."

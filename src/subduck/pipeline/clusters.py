@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -84,13 +84,19 @@ def _outer_total(basis: Basis, terms: Floats, groups: Ints, count: int) -> Float
 
 @dataclass(frozen=True)
 class ClusterMeat:
-    total: Floats  # of all ways, before any correction for few clusters
+    ways: tuple[Floats, ...]  # the meat of each, before any correction for few clusters
     counts: tuple[int, ...]  # of the clusters that the user named
+    are_rough: tuple[bool, ...]  # which of those counts are estimates
     scores: tuple[Floats, ...] = ()  # each way's moved totals, if it rests on a sample
 
     @classmethod
-    def of_ways(cls, meats: list[Floats], counts: list[int]) -> ClusterMeat:
-        return cls(np.sum([sign * meat for sign, meat in zip(WAY_SIGNS, meats, strict=False)], 0), tuple(counts[:2]))
+    def of_ways(cls, meats: Iterable[Floats], counts: Sequence[int], are_rough: Sequence[bool] = ()) -> ClusterMeat:
+        return cls(ways=tuple(meats), counts=tuple(counts[:2]), are_rough=tuple(are_rough[:2]))
+
+    @property
+    def total(self) -> Floats:
+        total: Floats = np.sum([sign * meat for sign, meat in zip(WAY_SIGNS, self.ways, strict=False)], axis=0)
+        return total
 
 
 def sampled_cluster_meat(subsample: Subsample, solution: Solution) -> ClusterMeat:
@@ -100,6 +106,8 @@ def sampled_cluster_meat(subsample: Subsample, solution: Solution) -> ClusterMea
         terms = solution.objective.residuals(solution.parameters) * subsample.rows.frequency
         return ClusterMeat.of_ways([_outer_total(basis, terms, way.sample_buckets, way.count) for way in ways], counts)
     scores = tuple(moved_totals(subsample, solution, way) for way in ways)
-    moved = ClusterMeat.of_ways([totals.T @ totals for totals in scores], counts)
     # The moves hold the subsampling variance, which an estimate keeps apart.
-    return ClusterMeat(moved.total - sandwich(solution.hessian, solution.sampling_covariance), moved.counts, scores)
+    of_sampling = sandwich(solution.hessian, solution.sampling_covariance)
+    meats = [totals.T @ totals - of_sampling for totals in scores]
+    are_rough = [way.merged_into is not None for way in ways]
+    return replace(ClusterMeat.of_ways(meats, counts, are_rough), scores=scores)

@@ -18,6 +18,7 @@ from subduck.formula.coding import order_levels
 from subduck.formula.parsing import Formula
 from subduck.formula.variables import Variable
 from subduck.models import Logistic, Model
+from subduck.pipeline.identity import check_identity
 from subduck.pipeline.probe import Probe
 from subduck.queries import profile as queries
 from subduck.trees.nodes import Level
@@ -33,14 +34,6 @@ def _is_numeric_text(label: object) -> bool:
         return isinstance(label, str) and math.isfinite(float(label.replace(",", "")))
     except ValueError:
         return False
-
-
-def _written(variable: Variable) -> str:
-    """As a formula names it, without any C()."""
-    if not variable.bare:
-        return f"I({variable.code})"
-    (column,) = variable.columns
-    return column if column.isidentifier() else f"`{column}`"
 
 
 def _check_levels(variable: Variable, formula: Formula, levels: Collection[Any], count: int) -> None:
@@ -59,7 +52,13 @@ def _check_levels(variable: Variable, formula: Formula, levels: Collection[Any],
             "'gaussian', 'gamma' or 'poisson' for another number, or merge classes."
         )
     if count > limits.LEVELS:
-        written = _written(variable)
+        written = variable.written
+        if written in (own.written for own in formula.absorbed_variables):
+            raise LimitError(
+                f"{variable.name} has more than the limit of {limits.LEVELS:,} levels. After the | it is absorbed, but "
+                "before it each level would get a coefficient of its own. Leave it out there, give only its commonest "
+                f"levels one with lump({written}, 50), or fit some of its levels at a time with where=."
+            )
         raise LimitError(
             f"{variable.name} has more than the limit of {limits.LEVELS:,} levels. Absorb it, by writing it after the "
             f"terms as '| {written}', or keep its commonest levels with lump({written}, 50). If it is an id, drop it; "
@@ -147,6 +146,7 @@ def refuse_long_numbers(variable: Variable, values: ArrayLike) -> None:
 def levels_among(variable: Variable, formula: Formula, values: NDArray[Any]) -> tuple[Level, ...]:
     """The distinct values, checked and in order."""
     found = {value for value in pd.unique(values).tolist() if value is not None and value == value}
+    check_identity(variable, formula.schema, np.array(list(found), object))
     _check_levels(variable, formula, found, len(found))
     _warn_of_look_alikes(variable, formula, found)
     floats = [value for value in found if isinstance(value, float)]

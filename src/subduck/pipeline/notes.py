@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,12 +10,15 @@ import numpy as np
 from subduck.errors import AliasingWarning, DataWarning, SubduckWarning, ToleranceWarning, listing, plural, warn
 from subduck.formula.rows import Rows
 from subduck.numerics.arrays import Floats
-from subduck.numerics.basis import spread
 from subduck.pipeline.covariance import LEAST_ERROR_SHARE
+from subduck.pipeline.settings import Settings
 from subduck.results.estimate import Estimate, parameter_name
+from subduck.results.log import is_large_loss, missing_in_words
 
 # With fewer clusters, intervals are known to be too short.
 _FEW_CLUSTERS = 50
+# With fewer than these they may be far too short, so the note is a warning too.
+_VERY_FEW_CLUSTERS = 10
 # A saved fit lists all that were dropped.
 _LISTED_LEVELS = 20
 # A standard error this noisy may well be off by a third.
@@ -33,19 +37,59 @@ class Notes:
     def on_clusters(self, unclustered: Floats) -> None:
         """Given the raw parameters' errors without the clusters."""
         estimate = self.estimate
-        if min(estimate.nclusters, default=_FEW_CLUSTERS) < _FEW_CLUSTERS:
-            self.texts.append(
-                f"With as few as {min(estimate.nclusters)} clusters the errors are themselves uncertain, and intervals "
-                "tend to be too short."
-            )
+        fewest = min(estimate.nclusters, default=_FEW_CLUSTERS)
+        caution = (
+            f"With as few as {fewest} clusters the errors are themselves uncertain, and intervals tend to be too short."
+        )
+        if fewest < _VERY_FEW_CLUSTERS:
+            self.warn(f"{caution} Cluster by something finer if you can.", DataWarning)
+        elif fewest < _FEW_CLUSTERS:
+            self.texts.append(caution)
         if not estimate.nclusters or estimate.is_perfect:
             return
-        is_small = np.linalg.norm(estimate.full_root, axis=1) < LEAST_ERROR_SHARE * unclustered
-        nested = np.flatnonzero(spread(estimate.design.index, is_small.astype(float)).any(axis=0))
-        if len(nested):
+        if estimate.had_negative_variance is not None and estimate.had_negative_variance.any():
+            self.warn(
+                f"The two-way variance of {listing(estimate.columns_of(estimate.had_negative_variance))} is negative, "
+                "as happens when a way has few clusters. Its standard error is the largest of those by either way and "
+                "by their intersection, which is conservative. Consider clustering in one way.",
+                DataWarning,
+            )
+        nested = estimate.columns_of(np.linalg.norm(estimate.full_root, axis=1) < LEAST_ERROR_SHARE * unclustered)
+        if nested:
             self.texts.append(
-                f"Do not test {listing(estimate.design.names[at] for at in nested)}. Their errors "
+                f"Do not test {listing(nested)}. Their errors "
                 "are under a tenth of the unclustered ones, as when a level lies within one cluster."
+            )
+
+    def on_missing(self, missing: Mapping[str, int], rows_read: int) -> None:
+        """Warn if many rows were dropped. The summary counts them in any case."""
+        dropped = sum(missing.values())
+        if is_large_loss(dropped, rows_read):
+            warn(
+                f"{missing_in_words(dropped, rows_read, missing)} The fit describes only the rest. Leave out the "
+                "columns that miss most, or fill them in.",
+                DataWarning,
+            )
+
+    def on_weights(self, settings: Settings, *, rows: int, total: float, has_fractions: bool) -> None:
+        """Warn of weights that count as rows but may not be meant to. The `rows` have the weight `total`."""
+        formula = self.estimate.design.formula
+        if formula.weights is None or formula.weight_type != "frequency":
+            return
+        errors_turn_on_type = settings.model.has_dispersion or settings.is_sandwich
+        if has_fractions:
+            self.warn(
+                f"The weights {formula.weights.name} are not whole numbers, but are taken as counts of rows. For "
+                "survey weights use weight_type='sampling', and for rates or shares with variance 1 / weight use "
+                "'precision'.",
+                DataWarning,
+            )
+        elif errors_turn_on_type and not settings.weight_type_is_stated and total > rows:
+            self.warn(
+                f"The weights {formula.weights.name} are taken as counts, so {plural(rows, 'row')} have the standard "
+                f"errors of {total:,.0f}. Say what they are: weight_type='frequency' for copies of a row, 'precision' "
+                "for weighted least squares, as in R and pyfixest, or 'sampling' for survey weights.",
+                DataWarning,
             )
 
     def on_separated(self, rows: int) -> None:
@@ -60,14 +104,20 @@ class Notes:
 
     def on_aliased(self) -> None:
         estimate = self.estimate
+        if not estimate.aliased.any():
+            return
+        aliased = estimate.columns_of(estimate.aliased)
         constant = "constant within the absorbed levels" if estimate.fixed_effects else "constant"
-        if estimate.aliased.any():
-            self.warn(
-                "Aliased, so reported as NaN and taken as zero in predictions: "
-                f"{listing(estimate.aliased_columns, 20)}. Each is {constant}, empty or a combination of earlier "
-                "columns; the other coefficients are unaffected.",
-                AliasingWarning,
-            )
+        message = (
+            f"Aliased, so reported as NaN and taken as zero in predictions: {listing(aliased, 20)}. Each is "
+            f"{constant}, empty, or too nearly a combination of other columns. The other coefficients are those of the "
+            "model without it: the columns that it is made of take up its effect, and the other levels of its term are "
+            "measured from it."
+        )
+        design = estimate.design
+        if references := [design.names[at] for at in design.reference_columns if design.names[at] in aliased]:
+            message += f" The reference that the formula names is the one left out: {listing(references)}."
+        self.warn(message, AliasingWarning)
 
     def on_gap(self, tolerance: float | None, remedy: str) -> None:
         estimate = self.estimate
@@ -95,16 +145,8 @@ class Notes:
                 ToleranceWarning,
             )
 
-    def on_sample(self, drawn: Rows) -> None:
-        """Fractional counts of rows, and a perfect fit."""
+    def on_perfect_fit(self, drawn: Rows) -> None:
         formula = self.estimate.design.formula
-        if formula.weights is not None and formula.weight_type == "frequency" and (drawn.frequency % 1).any():
-            self.warn(
-                f"The weights {formula.weights.name} are not whole numbers, but are taken as counts of rows. For "
-                "survey weights use weight_type='sampling', and for rates or shares with variance 1 / weight use "
-                "'precision'.",
-                DataWarning,
-            )
         if self.estimate.is_perfect:
             name, untested = formula.outcome.name, "With no residual variance, the p-values are NaN."
             if np.ptp(drawn.y):

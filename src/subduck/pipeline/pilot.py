@@ -97,9 +97,9 @@ def _aimed(probe: Probe, sizes: Sizes, drawn: Drawn, basis: Basis, size: int, *,
     unsure = _unsure_directions(pilot, rates, settings)
     table = LiveTable(probe.engine, probe.table, design, settings, profile.rows * drawn.usable, settings.rng("method"))
     scheme = table.aim(pilot, scan_size, scan_floors(profile, scan_size), unsure.null_probe)
-    pooled = PooledPilot(drawn.rows, size, rates) if settings.method.pools_pilot else None
+    pooled = PooledPilot(drawn.rows, size, rates, profile.checksum) if settings.method.pools_pilot else None
     plan = ScanPlan(settings, design, scheme, profile.table_rows, table.rows, unsure.aliased, pooled)
-    return replace(plan, with_hessian=with_hessian)
+    return replace(plan, with_hessian=with_hessian, checksum=probe.table.checksum)
 
 
 def _has_problem(drawn: Drawn, profile: Profile, model: Model) -> bool:
@@ -148,7 +148,7 @@ def take_pilot(probe: Probe, profile: Profile, settings: Settings) -> ScanPlan:
     """Without a usable pilot the scan is uniform, and names any problem. A small table is fetched whole."""
     design, sizes = profile.design, Sizes.of(profile, settings)
     size = sizes.plain_scan
-    if max(sizes.plain_pilot, size) >= profile.rows:
+    if sizes.is_whole:
         size = profile.rows
     else:
         for from_rows in (_from_blocks, _from_all_rows):

@@ -11,6 +11,9 @@ from subduck.pipeline.settings import DEFAULT_TOLERANCE, Settings
 
 # A smaller sample saves no noticeable time, and makes the standard errors noisy.
 _LEAST_AUTOMATIC_SIZE = 5_000
+_ROWS_PER_PARAMETER = 40
+# The least share of the tolerance that sizes aim at, unless the scan has clusters.
+_LEAST_AIM = 0.6
 # Enough to tell the scale of the residuals.
 _FEWEST_ONLY_ROWS = 100
 # It gives a sandwich a noise of 0.8%, as much as the buckets do.
@@ -49,6 +52,14 @@ def plain_sizes(settings: Settings, rows: int, design: Design, clusters: tuple[f
     return pilot_size, size
 
 
+def most_whole_rows(settings: Settings, parameters: int) -> int:
+    """Return a number of rows above which `plain_sizes` never takes the whole table for so many parameters."""
+    # A table is taken whole if it is under twice its sample, which is sqrt(rows * parameters) / (aim * tolerance).
+    by_gap = 4 * parameters / (_LEAST_AIM * (settings.tolerance or DEFAULT_TOLERANCE)) ** 2
+    automatic = max(by_gap, 2 * _LEAST_AUTOMATIC_SIZE, 2 * _ROWS_PER_PARAMETER * parameters)
+    return int(min(max(settings.size or 0, settings.pilot_size or 0, automatic), limits.SAMPLE_ROWS))
+
+
 def only_size(settings: Settings, design: Design, rows: int, automatic: int) -> int:
     """Where one sample serves as both."""
     size = max(settings.size or 0, settings.pilot_size or 0) or automatic
@@ -75,7 +86,7 @@ def largest_size(design: Design) -> int:
 
 
 def _least_size(design: Design) -> int:
-    return max(_LEAST_AUTOMATIC_SIZE, 40 * design.size)
+    return max(_LEAST_AUTOMATIC_SIZE, _ROWS_PER_PARAMETER * design.size)
 
 
 def _aim(design: Design) -> float:
@@ -85,8 +96,8 @@ def _aim(design: Design) -> float:
     level's own gap is one such term, and the worst of many levels is about three times the mean.
     """
     if design.factors:
-        return 0.6
-    return max(0.6, 0.83 / math.sqrt(1 + 3 * math.sqrt(2 / len(design.names))))
+        return _LEAST_AIM
+    return max(_LEAST_AIM, 0.83 / math.sqrt(1 + 3 * math.sqrt(2 / len(design.names))))
 
 
 def _aim_with_clusters(design: Design, clusters: float) -> float:

@@ -77,6 +77,8 @@ class Plan:
         schema = plan.design.formula.schema
         with origin.open(Request.as_before(schema, schema), progress=self._progress) as (engine, source):
             for column, planned in schema.items():
+                if planned.is_long_number and column in source.schema:
+                    source.schema[column] = planned
                 if column not in source.schema or source.schema[column].kind != planned.kind:
                     raise DataError(
                         f"The column {column!r} is gone or has changed its type since the plan. Plan again."
@@ -151,14 +153,15 @@ def make_plan(
     # The scan may run later, on rows that today's bounds do not hold for.
     plan = plan_scan(Probe(engine, replace(source, bounds=None)), formula, settings)
     source = source.as_standalone()
-    scan, dialect = plan.query(source), source.dialect
+    plan_id = plan.identity(source)
+    scan, dialect = plan.query(source, plan_id), source.dialect
     scores = scores_query(source, plan.design, plan.settings.model, plan.scheme)
     columns = (PLAN_ID, RESULT_ROWS, *scan.args["with_"].expressions[-1].this.named_selects)
     saved = SavedPlan(
         plan,
         tuple(engine.statements),
         dialect.name,
-        plan.identity(source),
+        plan_id,
         dialect.render(scan, pretty=True),
         dialect.render(scores, pretty=True),
         columns,

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subduck.engines import Engine
 from subduck.errors import DataError, FormulaError, LimitError
 from subduck.formula.coding import build_design
 from subduck.formula.design import Design
@@ -17,14 +16,15 @@ from subduck.formula.parsing import Formula
 from subduck.models import Model
 from subduck.numerics.arrays import Columns, Floats, Ints, Mask
 from subduck.pipeline.levels import levels_among, probed_cells, refuse_late_ids, refuse_shares
+from subduck.pipeline.missing import no_rows_error
 from subduck.pipeline.probe import Probe
 from subduck.pipeline.separation import SeparatedLevels, refuse_separated_cells
 from subduck.pipeline.settings import Settings
-from subduck.pipeline.transforms import plan_survey, with_distributions
+from subduck.pipeline.transforms import plan_survey, with_survey
 from subduck.queries import profile as queries
+from subduck.queries.checksum import checksum_of
 from subduck.queries.clusters import rough_counts
 from subduck.queries.rows import ROWS
-from subduck.queries.source import Source
 from subduck.queries.survey import Survey
 from subduck.trees.nodes import Level
 
@@ -43,6 +43,7 @@ class Profile:
     mean_frequency: float
     read: frozenset[str]  # the columns whose missing values it has left out
     rough_clusters: tuple[float, ...] = ()  # their number in each way
+    checksum: float | None = None  # of the usable rows, if the source has one
 
     @property
     def thorough(self) -> bool:
@@ -51,19 +52,6 @@ class Profile:
     @property
     def rows(self) -> int:
         return int(self.counts[()].sum())
-
-
-def _no_rows(engine: Engine, source: Source, formula: Formula, table_rows: int) -> DataError:
-    if not table_rows:
-        return DataError("No row passes where=." if source.where else "The table has no rows.")
-    counts = engine.fetch(queries.missing_counts_query(source, formula), "profile").values()
-    missing = [f"{column!r} in {count:,}" for column, (count,) in zip(formula.schema, counts, strict=True) if count]
-    cause = (
-        f"values are missing from {', '.join(missing[:8])}"
-        if missing
-        else "each has no positive weight, or a term that is not finite"
-    )
-    return DataError(f"None of the {table_rows:,} rows can be used: {cause}. Drop the column or mend the data.")
 
 
 def positions(values: Any, levels: Collection[Level]) -> Ints:
@@ -131,13 +119,24 @@ def profile_of(
     return Profile(design, table_rows, counts, first_rows, weight, read)
 
 
+def _needs_all(probe: Probe, survey: Survey) -> bool:
+    """Return whether even a quick profile must read every column, to tell which rows are complete."""
+    return bool(survey.numbers) or probe.table.checksum is not None
+
+
 def _grouped(probe: Probe, formula: Formula, model: Model, survey: Survey, *, thorough: bool, joint: bool) -> Columns:
     def has_no_id() -> bool:
         refuse_late_ids(probe, formula, model)
         return True
 
     query = queries.profile_query(
-        probe.table, formula, model, survey, thorough=thorough, joint=joint, limit=_MOST_GROUPS
+        probe.table,
+        formula,
+        model,
+        survey,
+        thorough=thorough or _needs_all(probe, survey),
+        joint=joint,
+        limit=_MOST_GROUPS,
     )
     result = probe.engine.fetch(query, "profile") if thorough else probe.fetch_groups(query, "profile", has_no_id)
     assert result is not None
@@ -145,14 +144,16 @@ def _grouped(probe: Probe, formula: Formula, model: Model, survey: Survey, *, th
 
 
 def _profile(probe: Probe, formula: Formula, settings: Settings, *, thorough: bool, joint: bool) -> Profile:
-    model, (formula, survey) = settings.model, plan_survey(probe.engine, probe.table, formula)
+    model = settings.model
+    formula, survey = plan_survey(probe.engine, probe.table, formula, model)
     groups = _grouped(probe, formula, model, survey, thorough=thorough, joint=joint)
-    is_cut, is_counted = len(groups[ROWS]) >= _MOST_GROUPS, ~survey.rows(groups, ROWS)
-    table_rows = int(groups[ROWS][is_counted].sum()) // (1 if joint else len(formula.factor_sets))
+    is_cut, is_counted = len(groups[ROWS]) >= _MOST_GROUPS, ~survey.rows(groups)
+    repeats = 1 if joint else len(formula.factor_sets)
+    table_rows = int(groups[ROWS][is_counted].sum()) // repeats
     usable = np.array([bool(flag) for flag in groups[queries.USABLE]], bool)
     result = {name: values[usable] for name, values in groups.items()}
     if not usable.any():
-        raise _no_rows(probe.engine, probe.table, formula, table_rows)
+        raise no_rows_error(probe.engine, probe.table, formula)
     if is_cut:
         for at, variable in enumerate(formula.factors):
             levels_among(variable, formula, result[queries.level_name(at)])
@@ -163,11 +164,11 @@ def _profile(probe: Probe, formula: Formula, settings: Settings, *, thorough: bo
         raise LimitError(
             f"The factors have more than the limit of {_MOST_GROUPS:,} cells. Merge levels or drop interactions."
         )
-    read = queries.columns_read(formula, model, thorough)
-    surveyed = zip(survey.numbers, survey.distributions(groups, ROWS), strict=True)
-    formula = with_distributions(formula, {number.variable.name: found for number, found in surveyed})
+    read = queries.columns_read(formula, model, thorough or _needs_all(probe, survey))
+    formula = with_survey(probe.engine, probe.table, formula, survey, groups)
     profile = profile_of(result, formula, settings, table_rows, read, joint=joint)
-    return replace(profile, rough_clusters=rough_counts(result, formula))
+    checksum = checksum_of(result)
+    return replace(profile, rough_clusters=rough_counts(result, formula), checksum=checksum and checksum / repeats)
 
 
 def check_outcome(formula: Formula, model: Model) -> None:

@@ -6,6 +6,8 @@ from dataclasses import replace
 
 from subduck.engines import Engine
 from subduck.errors import ConvergenceError
+from subduck.formula.parsing import Formula
+from subduck.pipeline.checks import offset_advice
 from subduck.pipeline.pilot_fit import ROUGH, steady_fit
 from subduck.pipeline.scan_plan import ScanPlan
 from subduck.pipeline.separation import contradicting_rows
@@ -21,10 +23,10 @@ def is_hopeless(plan: ScanPlan, failures: list[str]) -> bool:
     return plan.is_exact or len(failures) == _MOST_FAILURES
 
 
-def no_fit_error(failures: list[str]) -> ConvergenceError:
+def no_fit_error(formula: Formula, failures: list[str]) -> ConvergenceError:
     return ConvergenceError(
         f"None of {len(failures)} samples gave a fit: {'; '.join(dict.fromkeys(failures))}. Raise size and "
-        "pilot_size, and look for extreme values or nearly separated outcomes."
+        "pilot_size, and look for extreme values or nearly separated outcomes." + offset_advice(formula)
     )
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from subduck.engines import Engine
@@ -13,6 +15,7 @@ from subduck.pipeline.scan_plan import ScanPlan
 from subduck.pipeline.settings import DEFAULT_TOLERANCE
 from subduck.pipeline.solve import Round
 from subduck.pipeline.verify import has_loose_level
+from subduck.pipeline.versions import checked
 from subduck.queries.moments import WorkingColumns
 from subduck.queries.source import Source
 
@@ -62,9 +65,11 @@ def with_steady_errors(engine: Engine, source: Source, last: Round) -> Round:
         return last
     if not (plan.settings.exact or is_noisy(last)):
         return last
-    if not plan.settings.exact and obstacle_to_sums(plan, WorkingColumns.of(plan.design, last.subsample.basis)):
+    columns = WorkingColumns.of(plan.design, last.subsample.basis)
+    if not plan.settings.exact and obstacle_to_sums(plan.settings, plan.usable_rows, columns):
         return last
     with_clusters = plan.settings.exact or _excess(last, np.hypot(noise.moves, noise.merges)) > 1
+    source = checked(engine, replace(source, checksum=plan.checksum), plan.design.formula)
     return summed_over_all_rows(plan.table(engine, source), last, with_clusters=with_clusters)
 
 

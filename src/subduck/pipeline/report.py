@@ -67,7 +67,11 @@ def make_fit(
             ToleranceWarning,
         )
     notes.on_noise(noise)
-    notes.on_sample(drawn)
+    notes.on_missing(missing, totals.table_rows)
+    notes.on_weights(
+        settings, rows=totals.usable_rows, total=totals.table_frequency, has_fractions=totals.has_fractional_weights
+    )
+    notes.on_perfect_fit(drawn)
     if crossings:
         notes.warn(
             f"The non-parallel cumulative curves cross in {plural(crossings, 'row')}, where some class has a negative "

@@ -13,11 +13,12 @@ from subduck.methods.norms import RowNorm
 from subduck.models import Model
 from subduck.pipeline.scan_plan import PooledPilot, ScanPlan
 from subduck.pipeline.settings import Settings
+from subduck.queries.checksum import Checksum
 from subduck.queries.clusters import Buckets
 from subduck.queries.scheme import CellRates, Scheme, Score
 from subduck.results.saved.choices import METHOD, write_model
 from subduck.results.saved.design import DESIGN, ROWS
-from subduck.results.saved.fields import FLOATS, NUMBER, PLAIN, Codec, array, each, optional, record
+from subduck.results.saved.fields import FLOATS, NUMBER, PLAIN, Codec, array, by_name, each, optional, record
 from subduck.results.saved.fit import statement
 
 
@@ -69,10 +70,10 @@ _SETTINGS = record(
     Settings,
     method=METHOD,
     **dict.fromkeys(("size", "pilot_size", "tolerance", "missing", "cov_type", "seed"), PLAIN),
-    **dict.fromkeys(("exact", "separation", "ridge"), PLAIN.if_present()),
+    **dict.fromkeys(("exact", "separation", "ridge", "weight_type_is_stated"), PLAIN.if_present()),
 )
 _BUCKETS = optional(record(Buckets, count=PLAIN, merged=PLAIN, joint_cells=PLAIN, seed=PLAIN))
-_PILOT = optional(record(PooledPilot, size=PLAIN, rates=_RATES, rows=ROWS))
+_PILOT = optional(record(PooledPilot, size=PLAIN, rates=_RATES, rows=ROWS, checksum=PLAIN.if_present()))
 _SCAN = record(
     ScanPlan,
     table_rows=PLAIN,
@@ -84,6 +85,7 @@ _SCAN = record(
     bread_monomials=PLAIN.if_present(),
     with_hessian=PLAIN.if_present(),
     misses_far_rows=PLAIN.if_present(),
+    checksum=optional(record(Checksum, columns=PLAIN, scales=by_name(PLAIN))).if_present(),
 )
 _STATEMENT = record(
     statement, **dict.fromkeys(("step", "seconds", "rows", "sql", "shareable_sql"), PLAIN), is_pass=PLAIN.if_present()

@@ -14,6 +14,7 @@ from subduck.numerics.arrays import Mask
 from subduck.pipeline.plain_sizes import largest_size
 from subduck.pipeline.settings import Settings
 from subduck.pipeline.table import LiveTable
+from subduck.queries.checksum import Checksum
 from subduck.queries.clusters import Buckets
 from subduck.queries.scan import scan_query
 from subduck.queries.scheme import CellRates, Scheme
@@ -29,6 +30,7 @@ class PooledPilot:
     rows: Rows
     size: int
     rates: CellRates
+    checksum: float | None = None  # of the table just before the pilot was drawn
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class ScanPlan:
     bread_monomials: tuple[int, ...] = ()
     with_hessian: bool = False  # the scan sums it too
     misses_far_rows: bool = False  # its score is blind to them, as in a plan that version 0.1.0 saved
+    checksum: Checksum | None = None  # if another pass must have read the same rows as the scan
     attempt: int = 0
 
     @cached_property
@@ -65,18 +68,20 @@ class ScanPlan:
         return self.scheme.score is None and self.scheme.base >= 1
 
     def identity(self, source: Source) -> int:
-        """Marks a scan's result as this plan's. It fits a DOUBLE, so it survives any export."""
-        design, scheme = self.design, self.scheme
-        origin = source.dialect.render(source.read(design.formula.schema)[0].first)
-        described: tuple[object, ...] = self.settings, design.formula.text, design.names, design.classes, origin
-        described += design.formula.weights, design.formula.weight_type, design.formula.clusters, self.buckets
-        digest = hashlib.sha256(repr((described, self.table_rows, scheme.slope, self.attempt)).encode())
-        digest.update(scheme.coefficients.tobytes())
-        return int.from_bytes(digest.digest()[:6])
+        """Return the number that marks a scan's result as this plan's. It fits a DOUBLE, so it survives any export.
 
-    def query(self, source: Source) -> Expr:
+        It covers the statement itself, and what else goes into reading its result.
+        """
+        design = self.design
+        statement = source.dialect.render(self.query(source))
+        described = statement, self.settings, design.formula.weight_type, design.names, design.classes, self.table_rows
+        return int.from_bytes(hashlib.sha256(repr(described).encode()).digest()[:6])
+
+    def query(self, source: Source, plan_id: int = 0) -> Expr:
+        """Return the scan. It needs a `plan_id` only if its result is to be stored."""
         seed = self.settings.sql_seed("scan", self.attempt)
-        return scan_query(source, self.layout, self.settings.model, self.scheme, seed, self.identity(source))
+        source = replace(source, checksum=self.checksum)
+        return scan_query(source, self.layout, self.settings.model, self.scheme, seed, plan_id)
 
     def table(self, engine: Engine, source: Source) -> LiveTable:
         rng = self.settings.rng("method", self.attempt + 1)

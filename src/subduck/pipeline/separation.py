@@ -96,7 +96,8 @@ def without_separated_levels(formula: Formula, settings: Settings, attempt: Call
         except SeparatedLevels as found:
             if settings.separation != "drop" or found.formula.separated[-1] in formula.separated:
                 raise
-            formula = found.formula
+            # Transforms learn afresh, from the rows that are left.
+            formula = replace(formula, separated=found.formula.separated)
 
 
 def _direction(design: Design, model: Model, rows: Rows, basis: Basis) -> Floats | None:

@@ -14,10 +14,10 @@ from subduck.methods import Method
 from subduck.models import Model
 from subduck.models.one_equation import has_information
 from subduck.numerics.arrays import Floats, RowMatrices
+from subduck.results.estimate import EXACT_GAP
 
 # It widens intervals by 4%, which changes no conclusion.
 DEFAULT_TOLERANCE = 0.3
-EXACT_GAP = 1e-3
 COV_TYPES = ("model", "robust", "HC0", "HC1", "cluster")
 WEIGHT_TYPES = ("frequency", "precision", "sampling")
 # A purpose's position seeds its stream, so add new ones at the end.
@@ -75,6 +75,7 @@ class Settings:
     exact: bool = False
     separation: str = "raise"
     ridge: float = 0.0
+    weight_type_is_stated: bool = True
 
     @classmethod
     def checked(

@@ -40,6 +40,11 @@ class Sizes:
         return cls(profile, settings, *plain_sizes(settings, profile.rows, profile.design, profile.rough_clusters))
 
     @property
+    def is_whole(self) -> bool:
+        """Whether the table is so small that it is fetched as it is."""
+        return max(self.plain_pilot, self.plain_scan) >= self.profile.rows
+
+    @property
     def _hessian_cost(self) -> float:
         """In sampled rows. Infinite if the scan cannot sum it, or a sample could not say how the gradients bend."""
         design, settings = self.profile.design, self.settings

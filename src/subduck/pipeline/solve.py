@@ -22,6 +22,7 @@ from subduck.pipeline.pilot_fit import ROUGH, steady_fit
 from subduck.pipeline.scan_plan import ScanPlan
 from subduck.pipeline.separation import sample_direction, separation_error
 from subduck.pipeline.verify import draws_are_independent, find_doubt
+from subduck.queries.checksum import check_same_rows
 from subduck.queries.rows import KEY
 from subduck.queries.scan_result import Totals, counted_rows, decode_scan
 from subduck.results.estimate import Estimate
@@ -77,6 +78,7 @@ def _pooled(plan: ScanPlan, drawn: Rows, totals: Totals) -> Subsample:
             f"The table changed from {plan.table_rows:,} to {totals.table_rows:,} rows after the pilot, whose "
             f"rows {plan.settings.method.title} keeps. Run the fit again, or use method='corrected'."
         )
+    check_same_rows(pilot.checksum, totals.checksum)
     rows = drawn.joined(pilot.rows)
     by_class = (replace(rows, y=np.full(len(rows), float(code))) for code in range(len(design.classes)))
     rates = np.array([pilot.rates.values(design, model, as_class) for as_class in by_class])

@@ -66,15 +66,11 @@ class Averaging:
     design: Design
     model: Model
     scenarios: Sequence[Scenario]
+    is_weighted: bool
 
     @property
     def responses(self) -> int:
         return len(self.design.classes) if has_equations(self.model) else 1
-
-    @property
-    def is_weighted(self) -> bool:
-        """A precision says how well a row is measured, and not how many it stands for."""
-        return self.design.formula.weights is not None and self.design.formula.weight_type != "precision"
 
     @cached_property
     def parts(self) -> list[tuple[int, ...]]:

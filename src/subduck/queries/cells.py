@@ -15,6 +15,7 @@ from subduck.queries.profile import STRATUM, WEIGHT, level_name, stratum_of
 from subduck.queries.rows import ROWS, as_carried
 from subduck.queries.separated import unless_separated
 from subduck.queries.source import Source
+from subduck.queries.weights import fraction_totals
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 from subduck.trees.steps import Steps
@@ -114,6 +115,7 @@ def cells_query(
         if weight is not None or outcome_power:
             product = sql.mul(*[weight] * weight_power, *[y] * outcome_power)
             totals[moment_name(weight_power, outcome_power)] = sql.total(product)
+    totals |= fraction_totals(formula, weight)
     for column, names in range_names(formula).items():
         value = as_carried(scope.column(column), formula.schema[column])
         totals |= {name: sql.call(extreme, value) for name, extreme in zip(names, ("MIN", "MAX"), strict=True)}

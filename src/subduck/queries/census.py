@@ -6,13 +6,16 @@ from sqlglot import exp
 
 from subduck.formula.design import Design
 from subduck.formula.parsing import Formula, Term
+from subduck.formula.variables import members_of
 from subduck.models.base import Model
 from subduck.models.loglink import LogLinkModel
+from subduck.queries.checksum import checksum_total
 from subduck.queries.clusters import label_names
-from subduck.queries.lent import key_name, key_of
+from subduck.queries.lent import code_name, key_name, key_of
 from subduck.queries.problems import PROBLEM, add_row_key
 from subduck.queries.rows import FREQUENCY, OFFSET, OUTCOME, ROWS, read_rows
 from subduck.queries.source import Source
+from subduck.queries.weights import fraction_totals
 from subduck.queries.within import mean_name
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
@@ -21,10 +24,14 @@ from subduck.trees.nodes import Expr
 LEAST_OUTCOME, ONLY_STRATUM = "least_outcome", "only_stratum"
 # 1 for a level that lies in one cluster of that way.
 NESTED = ("nested_1", "nested_2")
+GREATEST_OFFSET = "greatest_offset"
+# Of the rows that share a level of every factor.
+STRATUM = "stratum"
 
 
 def is_nested_by_name(factor: Term, formula: Formula) -> bool:
-    return any(cluster.code == variable.code for cluster in formula.clusters for variable in factor)
+    own = {variable.written for variable in factor}
+    return any({part.written for part in members_of(cluster, formula.schema)} <= own for cluster in formula.clusters)
 
 
 def _is_constant(value: Expr) -> Expr:
@@ -46,9 +53,11 @@ def census_query(source: Source, design: Design, model: Model, factor: Term, lim
         totals[mean_name(block.columns[0])] = sql.total(sql.mul(row.values[block.monomial], row.frequency))
     if row.frequency is not None:
         totals[FREQUENCY] = sql.total(row.frequency)
+    totals |= fraction_totals(design.formula, row.frequency) | checksum_total(row.steps)
     if row.offset is not None:
         offset = sql.bounded_exp(row.offset) if isinstance(model, LogLinkModel) else row.offset
         totals[OFFSET] = sql.total(sql.mul(offset, row.frequency))
+        totals[GREATEST_OFFSET] = sql.call("MAX", row.offset)
     if row.stratum is not None:
         totals[ONLY_STRATUM] = sql.case((_is_constant(row.stratum), sql.call("MIN", row.stratum)), default=-1)
     if row.known_outcome is not None and not design.classes:
@@ -68,3 +77,24 @@ def sketched_census_query(source: Source, formula: Formula) -> Expr:
         level = exp.Tuple(expressions=[key_of(scope, variable) for variable in factor])
         counts.append(sql.alias(exp.ApproxDistinct(this=level), f"levels{at}"))
     return steps.finish(sql.select(counts, steps.last))
+
+
+def mark_name(factor: int) -> str:
+    return f"is_marked{factor + 1}"
+
+
+def links_query(source: Source, design: Design, model: Model) -> Expr:
+    """Count the usable rows by stratum and by their levels of all factors, where one of those levels is marked.
+
+    The source's lent tables have each factor's codes, and its marks as 1.
+    """
+    row = read_rows(source, design, model)
+    factors = range(len(design.formula.absorbed))
+    is_marked = sql.any_of(sql.compare(sql.name(mark_name(at)), "=", 1) for at in factors)
+    row.steps.keep("marked_rows", sql.all_of([sql.compare(add_row_key(row), ">=", 0), is_marked]))
+    group = [
+        *(sql.name(code_name(at)) for at in factors),
+        *row.steps.add("strata", {STRATUM: row.stratum or sql.integer(0)}),
+    ]
+    totals = [sql.alias(sql.count_rows(), ROWS), sql.alias(sql.total(sql.mul(row.frequency)), FREQUENCY)]
+    return row.steps.finish(sql.select([*group, *totals], row.steps.last_for_grouping(), group=group))

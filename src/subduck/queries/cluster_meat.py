@@ -14,6 +14,7 @@ from sqlglot import exp
 
 from subduck.models.base import Model
 from subduck.numerics.arrays import Columns, Floats
+from subduck.queries.checksum import CHECKSUM, check_same_rows, checksum_total
 from subduck.queries.clusters import Buckets, add_cluster_ids
 from subduck.queries.moments import SUMS_PER_STATEMENT, WorkingColumns, usable_rows
 from subduck.queries.rows import RowSql
@@ -28,6 +29,8 @@ _FIRST, _SECOND, _TOTAL = "first_parameter", "second_parameter", "total"
 _DENSE = _COUNT = -1
 # The slot of a cell without a column.
 _NO_SLOT = -2
+# The parameter under which a checksum comes back.
+_CHECKED = -2
 
 
 def _cluster_totals(
@@ -61,6 +64,7 @@ def _cluster_totals(
     keys = {_WAY: way, _CLUSTER: sql.by_code(way, clusters), _SLOT: slot}
     group = steps.add("keyed", keys | {"first_term": terms[0]}, joins=joins)[:-1]
     sums = [sql.alias(sql.total(term), f"total_{at}") for at, term in enumerate([sql.name("first_term"), *terms[1:]])]
+    sums += [sql.alias(total, name) for name, total in checksum_total(steps).items()]
     steps.append("cluster_totals", sql.select([*group, *sums], steps.last_for_grouping(), group=group))
     return steps, list(dense), bool(sparse)
 
@@ -104,6 +108,8 @@ def outer_products_of(
 
     pairs = itertools.combinations_with_replacement(range(len(dense)), 2)
     entries = [(sql.integer(_COUNT), sql.integer(_COUNT), sql.cast(sql.count_rows(), "DOUBLE"))]
+    if checksum_total(steps):
+        entries.append((sql.integer(_CHECKED), sql.integer(_CHECKED), sql.total(sql.name(CHECKSUM, "one"))))
     entries += [(sql.integer(dense[a]), sql.integer(dense[b]), product(a, b, "one")) for a, b in pairs]
     pieces = [
         _listed(one, [], sql.compare(slot, "=", _DENSE), [], entries[start : start + SUMS_PER_STATEMENT])
@@ -124,8 +130,12 @@ def outer_products_of(
     return steps.finish(sql.select([exp.Star()], sql.subquery(together, "entries")))
 
 
-def decode_cluster_meat(result: Columns, columns: WorkingColumns) -> tuple[Floats, list[int]]:
-    """(ways, d, d), and each way's number of groups."""
+def decode_cluster_meat(result: Columns, columns: WorkingColumns, checksum: float | None) -> tuple[Floats, list[int]]:
+    """Return the (ways, d, d) meats and each way's number of groups. The rows must have had this checksum."""
+    is_checksum = np.asarray(result[_FIRST], np.int64) == _CHECKED
+    for total in result[_TOTAL][is_checksum]:
+        check_same_rows(checksum, float(total))
+    result = {name: values[~is_checksum] for name, values in result.items()}
     ways, first, second = (np.asarray(result[name], np.int64) for name in (_WAY, _FIRST, _SECOND))
     meats: Floats = np.zeros((ways.max(initial=0) + 1, columns.size + 1, columns.size + 1))
     meats[ways, first, second] = meats[ways, second, first] = result[_TOTAL]

@@ -5,6 +5,7 @@ A clustering is a "way". Two ways have a third, their intersection.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,7 +15,7 @@ from sqlglot import exp
 from subduck.formula.parsing import Formula
 from subduck.formula.schema import ColumnType
 from subduck.formula.scope import Scope, table_scope
-from subduck.formula.variables import Variable
+from subduck.formula.variables import Variable, members_of
 from subduck.numerics.arrays import Columns, Floats, Ints
 from subduck.queries.source import Source
 from subduck.trees import nodes as sql
@@ -59,7 +60,7 @@ def id_names(formula: Formula) -> list[str]:
 
 
 def _storage(variable: Variable, found: ColumnType) -> Storage:
-    if variable.bare and found.name.lower().startswith(("decimal", "numeric")):
+    if variable.bare and found.is_decimal:
         return "decimal"
     if found.floating or variable.kind == "number":
         return "float"
@@ -83,10 +84,20 @@ def _label(variable: Variable, scope: Scope) -> Expr:
     return sql.case((known, scope.dialect.label_hash(value, stored)))
 
 
+def _combined_label(variable: Variable, scope: Scope) -> Expr:
+    first, *others = (_label(member, scope) for member in members_of(variable, scope.schema))
+    if not others:
+        return first
+    # Each member has a seed of its own, so that (1, 2) and (2, 1) differ.
+    ids = [scope.dialect.random_id(label, seed) for seed, label in enumerate([first, *others], 1)]
+    known = sql.all_of(sql.negation(sql.is_null(label)) for label in (first, *others))
+    return sql.case((known, functools.reduce(sql.xor, ids)))
+
+
 def cluster_labels(source: Source, formula: Formula) -> dict[str, Expr]:
     """For a statement's first step: a number for each of the row's clusters, or NULL if it has none."""
     scope = table_scope(source.schema, source.dialect)
-    return {name: _label(v, scope) for name, v in zip(label_names(formula), formula.clusters, strict=True)}
+    return {name: _combined_label(v, scope) for name, v in zip(label_names(formula), formula.clusters, strict=True)}
 
 
 def have_clusters(formula: Formula) -> list[Expr]:

@@ -79,6 +79,10 @@ def null_query(source: Source, design: Design, model: Model, coefficients: Float
     group = steps.add("binned", keys)
     terms = {"total_weight": sql.double(1), "hits": y, "offset": offset}
     terms |= {} if design.classes else {"null_deviance": model.deviance_sql(eta, y) or sql.double(0)}
+    if not (design.classes or model.is_linear_in_outcome):
+        derivatives = model.derivatives_sql(steps.numbered("null_predictors", "null_eta", eta), y, steps)
+        terms["gradient"] = derivatives.gradient[0]
+        terms["curvature"] = derivatives.curvature(0, 0) or sql.double(0)
     sums = [sql.alias(sql.total(sql.mul(row.frequency, value)), f"sum_{name}") for name, value in terms.items()]
     usable = sql.compare(sql.name(KEY), ">=", 0)
     return steps.finish(sql.select(sums, steps.last_for_grouping(), where=usable, group=group))

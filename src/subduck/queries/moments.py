@@ -14,6 +14,7 @@ from subduck.formula.design import Block, Design
 from subduck.models.base import Model, SqlDerivatives
 from subduck.numerics.arrays import Columns, Floats, Ints
 from subduck.numerics.basis import Basis, add_gram, collect
+from subduck.queries.checksum import check_same_rows, checksum_of, checksum_total
 from subduck.queries.problems import add_row_key
 from subduck.queries.rows import ROWS, RowSql, read_rows
 from subduck.queries.source import Source
@@ -162,6 +163,7 @@ def moments_of(row: RowSql, derivatives: SqlDerivatives, columns: WorkingColumns
     elif parts[0]:
         keys = steps.add("cells", {_CELL: row.cell(parts[0])})
     sums = [sql.alias(_aggregate(entry, values), entry.name) for entry in entries]
+    sums += [sql.alias(total, name) for name, total in checksum_total(steps).items()]
     selected = [*keys, sql.alias(sql.count_rows(), ROWS), *sums]
     return steps.finish(sql.select(selected, steps.last_for_grouping(), group=keys))
 
@@ -173,9 +175,11 @@ class MomentSums:
         self._columns = columns
         # Per part and entry: the codes of each group's levels, and its sum.
         self._sums: list[dict[str, tuple[Ints, Floats]]] = [{} for _ in columns.parts]
+        self.checksums: list[float | None] = []
         for result in results:
             zeros = np.zeros(len(result[ROWS]), np.int64)
             parts, cells = (np.asarray(result.get(name, zeros), np.int64) for name in (_PART, _CELL))
+            self.checksums.append(checksum_of(result, parts == 0))
             for at, factors in enumerate(columns.parts):
                 held = parts == at
                 codes = columns.design.codes(factors, cells[held])
@@ -188,6 +192,11 @@ class MomentSums:
         if entry.name in self._sums[at]:
             codes, sums = self._sums[at][entry.name]
             np.add.at(total, tuple(block.columns[design.cells(block.factors, codes)] for block in blocks), sums)
+
+    def check_rows(self, checksum: float | None) -> None:
+        """Raise unless all statements read the same rows, and those that have any `checksum`."""
+        for own in [checksum, *self.checksums[1:]]:
+            check_same_rows(own, self.checksums[0])
 
     def total(self, name: str) -> float:
         return float(self._sums[0][name][1].sum()) if name in self._sums[0] else 0.0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import pandas as pd
@@ -86,12 +86,15 @@ def with_effects(source: Source) -> tuple[Source, list[Expr], list[Expr]]:
     return source, list(map(sql.name, effects)), [] if source.dialect.is_distributed else [sql.name(position)]
 
 
-def predictors_query(source: Source, design: Design, model: Model, coefficients: Floats, *, with_rows: bool) -> Expr:
-    """Each row's identity, key and predictors; `with_rows`, also its values and codes."""
-    row = read_rows(source, design, model, labelled=False)
+def predictors_query(
+    source: Source, design: Design, model: Model, coefficients: Floats, *, with_rows: bool, kept: Mapping[str, Expr]
+) -> Expr:
+    """Select each row's identity, key, predictors and `kept` columns; `with_rows`, also its values and codes."""
+    row = read_rows(source, design, model, labelled=False, also=kept)
     eta = row.predictors(coefficients)
     add_row_key(row, eta[0])
     selected = [sql.name(ROW_ID), sql.name(KEY), *(sql.alias(value, f"predictor{k}") for k, value in enumerate(eta))]
+    selected += map(sql.name, kept)
     selected += [sql.alias(value, name) for name, value in (row.held() | (row.outputs() if with_rows else {})).items()]
     return row.steps.finish(sql.select(selected, row.steps.last))
 

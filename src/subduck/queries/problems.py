@@ -39,6 +39,11 @@ def missing_rows(counts: Mapping[Problem, int]) -> dict[str, int]:
     return {problem.subject: count for problem, count in counts.items() if problem.cause == "missing"}
 
 
+def weightless_rows(counts: Mapping[Problem, int]) -> int:
+    """Return the number of rows of weight zero. They are among a fit's rows, but add nothing to it."""
+    return sum(count for problem, count in counts.items() if problem.cause == "zero weight")
+
+
 def _cluster_problem(variable: Variable) -> Problem:
     """Why a row may have no cluster, though none of its columns is missing."""
     if variable.bare and variable.kind == "integer":

@@ -8,6 +8,7 @@ from subduck.formula.parsing import Formula
 from subduck.formula.scope import Scope
 from subduck.formula.variables import Variable
 from subduck.models.base import Model
+from subduck.queries.checksum import checksum_total
 from subduck.queries.clusters import add_cluster_ids, cluster_labels, nearest_ids
 from subduck.queries.rows import ROWS
 from subduck.queries.separated import unless_separated
@@ -49,7 +50,7 @@ def profile_query(
     A `joint` one has the one set of all factors, which is quicker while their cells are few.
     Only a `thorough` profile reads the numeric columns, to leave out rows that miss one of them.
     """
-    steps, scope = source.read(formula.schema, cluster_labels(source, formula))
+    steps, scope = source.read(formula.schema, cluster_labels(source, formula) | source.checksum_column())
     keys = {level_name(at): scope.level(variable) for at, variable in enumerate(formula.factors)}
     conditions = [sql.negation(sql.is_null(sql.name(key))) for key in keys]
     stratum = stratum_of(scope, formula, model)
@@ -60,7 +61,6 @@ def profile_query(
     conditions += [sql.negation(scope.is_missing(column)) for v in formula.clusters for column in v.columns]
     conditions += unless_separated(scope, formula)
     totals = [sql.alias(sql.count_rows(), ROWS), *nearest_ids(add_cluster_ids(steps, formula, 0))]
-    totals += survey.add_steps(steps, scope)
     columns = {**keys, STRATUM: sql.integer(0) if stratum is None else stratum}
     if formula.weights is not None:
         weight = scope.number(formula.weights)
@@ -69,7 +69,9 @@ def profile_query(
         conditions.append(sql.compare(sql.name("frequency"), ">", 0))
         totals.append(sql.alias(sql.total(sql.name("frequency")), WEIGHT))
     steps.add("levels", columns)
-    steps.add("checked", {USABLE: sql.all_of(conditions)})
+    (is_usable,) = steps.add("checked", {USABLE: sql.all_of(conditions)})
+    totals += survey.add_steps(steps, scope, is_usable)
+    totals += [sql.alias(total, name) for name, total in checksum_total(steps).items()]
     always = [USABLE, STRATUM]
     factor_sets = [tuple(range(len(keys)))] if joint else formula.factor_sets
     sets = [[sql.name(key) for key in (*always, *map(level_name, factors))] for factors in factor_sets]
@@ -105,10 +107,11 @@ def sketched_levels_query(source: Source, formula: Formula, variables: list[Vari
 
 
 def missing_counts_query(source: Source, formula: Formula) -> Expr:
-    """Each column's count of missing values, in the order of the formula's schema."""
+    """Count all rows, those that miss any value, and those that miss each column of the formula's schema."""
     steps, scope = source.read(formula.schema)
-    counts = [exp.Count(this=sql.case((scope.is_missing(column), 1))) for column in formula.schema]
-    return steps.finish(sql.select([sql.alias(count, f"missing{at}") for at, count in enumerate(counts)], steps.last))
+    conditions = [scope.is_missing(column) for column in formula.schema]
+    counts = [sql.count_rows(), *(exp.Count(this=sql.case((own, 1))) for own in (sql.any_of(conditions), *conditions))]
+    return steps.finish(sql.select([sql.alias(count, f"count{at}") for at, count in enumerate(counts)], steps.last))
 
 
 def extents_query(source: Source) -> Expr:

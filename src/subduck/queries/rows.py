@@ -185,7 +185,7 @@ def read_rows(
     formula = design.formula
     weights = formula.weights if labelled or weighted else None
     needed = formula.schema if labelled else [*formula.predictor_columns, *(weights.columns if weights else ())]
-    labels = cluster_labels(source, formula) if labelled else {}
+    labels = cluster_labels(source, formula) | source.checksum_column() if labelled else {}
     steps, scope = source.read({column: source.schema[column] for column in needed}, {**labels, **(also or {})})
     scope = _with_arguments(steps, scope, design)
     computed: dict[str, Expr] = {}

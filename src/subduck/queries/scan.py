@@ -7,12 +7,14 @@ from dataclasses import replace
 from sqlglot import exp
 
 from subduck.models.base import Model, SqlDerivatives
+from subduck.queries.checksum import checksum_total
 from subduck.queries.clusters import BUCKET
 from subduck.queries.rows import KEY, OUTCOME, RATE, ROWS, RowSql, as_carried, carried_names, code_names, value_names
 from subduck.queries.scheme import DISTANCE, Scheme
 from subduck.queries.scores import score_steps
 from subduck.queries.source import ROW_ID, Source
 from subduck.queries.totals import Layout
+from subduck.queries.weights import fraction_totals
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 from subduck.trees.steps import Steps
@@ -59,6 +61,8 @@ def _gather(
     if row.model.has_dispersion and scheme.with_totals:
         square = sql.mul(sql.square(gradient[0]), derivatives.pearson_weight, row.frequency)
         aggregates[SQUARES] = sql.total(sql.name(SQUARES) if regrouping else square)
+    for name, total in (fraction_totals(design.formula, row.frequency) | checksum_total(steps)).items():
+        aggregates[name] = sql.total(sql.name(name)) if regrouping else total
     if steps.has_column(DISTANCE):
         aggregates[DISTANCE] = sql.call("MAX", sql.name(DISTANCE))
     if stage == "bound":

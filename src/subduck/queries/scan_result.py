@@ -10,12 +10,14 @@ import numpy as np
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.numerics.arrays import Columns, Floats, Ints
+from subduck.queries.checksum import checksum_of
 from subduck.queries.clusters import count_in_buckets, id_names, way_count
 from subduck.queries.problems import Problem, problems
 from subduck.queries.rows import FREQUENCY, KEY, OFFSET, OUTCOME, RATE, ROWS, decode_rows
 from subduck.queries.scan import COUNT_KEY, RESULT_ROWS, SQUARES
 from subduck.queries.scheme import DISTANCE
 from subduck.queries.totals import Layout
+from subduck.queries.weights import has_fractions
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,8 @@ class Totals:
     curvature: CurvatureTotals | None = None  # in one group
     ways: tuple[BucketTotals, ...] = ()
     hessian: Floats | None = None  # in raw parameters
+    has_fractional_weights: bool = False  # among all usable rows, under frequency weights
+    checksum: float | None = None  # of all usable rows, if the source has one
 
     @classmethod
     def without_unselected_rows(cls, design: Design, **known: Any) -> Totals:
@@ -119,6 +123,7 @@ def decode_scan(result: Columns, layout: Layout) -> tuple[Rows, Totals]:
     outside = bad.get(Problem("outcome", design.formula.outcome.name))
     sample, frequency = decode_rows(result, design), total(FREQUENCY, rows)
     unusable = {problem: int(counts[bad[problem]]) for problem in listed if problem in bad}
+    is_usable = (keys >= 0) | layout.first_part(result)
     return sample, Totals(
         rows=rows,
         frequency=frequency,
@@ -135,4 +140,7 @@ def decode_scan(result: Columns, layout: Layout) -> tuple[Rows, Totals]:
         curvature=_curvature(result, layout, np.zeros(len(keys), np.int64), 1),
         ways=tuple(_by_bucket(result, layout, way) for way in range(way_count(design.formula))),
         hessian=layout.hessian(result),
+        # The scan of a plan that 0.2.0 saved has no such total, so the sample is asked as well.
+        has_fractional_weights=has_fractions(result, is_usable) or bool((sample.frequency % 1).any()),
+        checksum=checksum_of(result, is_usable),
     )

@@ -12,6 +12,7 @@ from sqlglot import exp
 from subduck.formula.schema import Schema
 from subduck.formula.scope import Scope, read_column, table_scope
 from subduck.formula.variables import Variable
+from subduck.queries.checksum import ROW_CHECKSUM, Checksum
 from subduck.queries.lent import LentLevels, joined
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import Dialect
@@ -49,6 +50,15 @@ class Source:
     obstacle: str | None = None  # what keeps the engine from reading those as they stand
     lent: tuple[LentLevels, ...] = ()  # every row gets its level's columns from these
     keeps_other_levels: bool = True  # with NULL in those columns
+    stored_schema: Schema | None = None  # if `schema` reads some columns as an earlier fit did
+    is_stable: bool = False  # its rows cannot change during a call, or the engine would notice
+    checksum: Checksum | None = None  # the passes that a fit combines must each return its total
+
+    def checksum_column(self) -> dict[str, Expr]:
+        """Return the column that a statement's first step needs for `checksum_total`, if the source has a checksum."""
+        if self.checksum is None:
+            return {}
+        return {ROW_CHECKSUM: self.checksum.term(table_scope(self.schema, self.dialect))}
 
     def all_columns(self) -> list[Expr]:
         return [sql.user_column(name) for name in self.schema] if self.is_wrapped else [exp.Star()]

@@ -12,6 +12,7 @@ from subduck.models.base import SqlDerivatives
 from subduck.models.one_equation import OneEquationModel
 from subduck.models.rowwise import Symbol, tree_of
 from subduck.numerics.arrays import Floats, Ints
+from subduck.queries.checksum import checksum_total
 from subduck.queries.cluster_meat import outer_products_of
 from subduck.queries.moments import WorkingColumns, usable_rows
 from subduck.queries.rows import RowSql
@@ -120,7 +121,8 @@ class FittedRows:
             assert isinstance(row.model, OneEquationModel)
             loss = row.model.row_loss(Symbol(sql.name("eta")), Symbol(row.y))
             terms[LOSS] = sql.mul(tree_of(loss), row.frequency)
-        selected = [sql.alias(row.codes[-1], LEVEL), *(sql.alias(sql.total(v), name) for name, v in terms.items())]
+        totals = {name: sql.total(term) for name, term in terms.items()} | checksum_total(steps)
+        selected = [sql.alias(row.codes[-1], LEVEL), *(sql.alias(total, name) for name, total in totals.items())]
         return steps.finish(sql.select(selected, steps.last_for_grouping(), group=[row.codes[-1]]))
 
     def between_levels(self, columns: WorkingColumns) -> Expr:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -21,6 +21,7 @@ from subduck.queries.rows import HELD, ROWS
 from subduck.queries.source import Source
 from subduck.results.estimate import Estimate
 from subduck.results.fixed_effects import lending_effects
+from subduck.results.log import is_large_loss
 
 _CAUSES = {
     "missing": "is missing",
@@ -83,13 +84,30 @@ def describe_unusable(design: Design, keys: Any, counts: Any) -> str:
 
 @contextmanager
 def opened(
-    estimate: Estimate, origin: Origin, columns: Sequence[str], *, others: Use | None = None, writing: bool = False
+    estimate: Estimate,
+    origin: Origin,
+    columns: Sequence[str],
+    *,
+    optional: Collection[str] = (),
+    carried: Sequence[str] = (),
+    others: Use | None = None,
+    writing: bool = False,
 ) -> Iterator[tuple[Engine, Source]]:
-    """Every row comes with its absorbed effects. `others` is as in `Request`."""
+    """Open data that has these columns of the fit, but perhaps not the `optional` ones, with its absorbed effects.
+
+    `carried` columns are only passed on. `others` is as in `Request`.
+    """
     design = estimate.design
-    request = replace(Request.as_before(design.formula.schema, columns), others=others)
+    uses: dict[str, Use] = dict.fromkeys(carried, "carried")
+    uses |= Request.as_before(design.formula.schema, columns).named(())
+
+    def named(present: Sequence[str]) -> dict[str, Use]:
+        return {name: use for name, use in uses.items() if name in present or name not in optional}
+
+    request = Request(named, others)
     with replace(origin, data=as_table(origin.data)).open(request, writing=writing) as (engine, source):
-        source = check_columns(design, source, list(columns))
+        present = [name for name in columns if name in source.schema or name not in optional]
+        source = replace(check_columns(design, source, present), stored_schema=source.schema)
         with lending_effects(engine, source, design.formula, estimate.fixed_effects) as source:
             yield engine, source
 
@@ -103,12 +121,18 @@ def warn_of_held_rows(design: Design, usable: Columns) -> None:
 
 
 def count_rows(design: Design, once: pd.DataFrame, purpose: str) -> tuple[int, int]:
-    """The rows that were used and left out, from totals by problem. It warns of any that are not as in the fit."""
+    """Return how many rows were used and left out, from totals by problem.
+
+    It warns of those left out. Missing values are the exception, as in a fit, unless they take many rows.
+    """
     bad, good = once[once[PROBLEM] < 0].groupby(PROBLEM)[ROWS].sum(), once[once[PROBLEM] == 0]
     causes = describe_unusable(design, bad.index, bad)
     if not good[ROWS].sum():
         raise DataError(f"No row can be {purpose}{f': {causes}' if causes else ''}.")
-    if any(problems(design)[-key - 1].cause not in ("missing", "zero weight", "separated") for key in bad.index):
+    by_cause = [(problems(design)[-key - 1].cause, count) for key, count in zip(bad.index, bad, strict=True)]
+    missing = sum(count for cause, count in by_cause if cause == "missing")
+    is_unusual = any(cause not in ("missing", "zero weight") for cause, _ in by_cause)
+    if is_unusual or is_large_loss(missing, once[ROWS].sum()):
         warn(f"{bad.sum():,} rows were left out, and cannot be {purpose}: {causes}.", DataWarning)
     warn_of_held_rows(design, {str(name): values.to_numpy() for name, values in good.items()})
     return int(good[ROWS].sum()), int(bad.sum())

@@ -21,16 +21,15 @@ from subduck.formula.transforms import Lump
 from subduck.formula.variables import Variable, column_variable, label_variable
 from subduck.numerics.arrays import Floats
 from subduck.queries.averages import CLASS, PART, Averaging
-from subduck.queries.rows import ROWS
 from subduck.queries.scenarios import SCENARIO, Scenario, column_of, slope_of
 from subduck.queries.source import Source
-from subduck.queries.survey import Survey, Surveyed, commonest_levels_query, survey_query
+from subduck.queries.survey import Population, Survey, Surveyed, commonest_levels_query
 from subduck.results.applying import count_rows, opened
 from subduck.results.contrasts import Contrasts, Effect, parameters_of
 from subduck.results.estimate import Estimate, check_target
 from subduck.results.fixed_effects import refuse_absorbed
 from subduck.results.inference import checked_alpha, table_of
-from subduck.results.survey import first_values, ruler_for
+from subduck.results.survey import first_values, ruler_for, run_survey, with_narrow_bins
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Level
 
@@ -45,6 +44,7 @@ class _Table:
     estimate: Estimate
     engine: Engine
     source: Source
+    is_weighted: bool
 
     @property
     def design(self) -> Design:
@@ -64,15 +64,14 @@ class _Table:
             lump = factor.variable.transform
             values = {str(level): level for level in lump.levels or ()} if isinstance(lump, Lump) else {}
             levels = [values.get(str(level), level) for level in factor.levels]
-            reference = factor.variable.reference
-            return levels, levels[0 if reference is None else factor.levels.index(reference)]
+            return levels, levels[factor.reference_code]
         if self.is_flag(column):
             return ([False, True], False) if schema[column].kind == "boolean" else ([0, 1], 0)
         if schema[column].kind != "text" or schema[column].spells:
             return None
         # It is only compared in the formula, so the fit does not know its levels.
         variable = label_variable(column, schema)
-        query = commonest_levels_query(self.source, variable, limits.LEVELS + 1)
+        query = commonest_levels_query(self.source, Population(), variable, limits.LEVELS + 1)
         (found,) = self.engine.fetch(query, "effects").values()
         if not 0 < len(found) <= limits.LEVELS:
             raise DataError(f"{column} has no levels here, or over {limits.LEVELS:,}. Leave it out with variables=.")
@@ -84,13 +83,18 @@ class _Table:
         if (levels := self.levels(column)) is not None:
             return levels[0]
         variable = column_variable(column, self.source.schema)
-        survey = Survey((Surveyed(variable, False, ruler_for(*first_values(self.engine, self.source, [variable]))),))
-        (found,) = survey.distributions(self.engine.fetch(survey_query(self.source, survey, ROWS), "effects"), ROWS)
+        (first,) = first_values(self.engine, self.source, Population(), [variable])
+        survey = Survey((Surveyed(variable, with_moments=False, bins=ruler_for(first)),))
+        found = first if first.is_exact else run_survey(self.engine, self.source, survey, "effects")
         if not len(found.counts):
             raise DataError(f"{column} has no finite value in these rows.")
+        shares = np.array([0.25, 0.5, 0.75] if is_coarse else [_TAIL, 1 - _TAIL])
+        found = with_narrow_bins(
+            self.engine, self.source, survey, found, lambda own: own.too_wide_for_quantiles(shares)
+        )
         if is_coarse:
-            return sorted({float(f"{value:.6g}") for value in found.quantiles(np.array([0.25, 0.5, 0.75]))})
-        low, high = found.quantiles(np.array([_TAIL, 1 - _TAIL]))
+            return sorted({float(f"{value:.6g}") for value in found.quantiles(shares)})
+        low, high = found.quantiles(shares)
         low, high = (low, high) if low < high else (found.least[0], found.greatest[-1])
         within = (found.least >= low) & (found.greatest <= high)
         is_discrete = 2 <= within.sum() <= _POINTS and (found.least == found.greatest).all()
@@ -98,7 +102,7 @@ class _Table:
 
     def averages(self, scenarios: Sequence[Scenario]) -> tuple[Floats, Floats]:
         """As `Averaging.decode`, with the classes in the order that is shown."""
-        averaging = Averaging(self.design, self.estimate.model, scenarios)
+        averaging = Averaging(self.design, self.estimate.model, scenarios, self.is_weighted)
         if averaging.values > limits.HESSIAN_VALUES:
             raise LimitError(
                 f"These effects would fetch {averaging.values:,} numbers, over the limit of {limits.HESSIAN_VALUES:,}. "
@@ -106,7 +110,15 @@ class _Table:
             )
         result = self.engine.fetch(averaging.query(self.source, self.estimate.coefficients), "effects")
         is_first = (result[SCENARIO] == 0) & (result[CLASS] == 0) & (result[PART] == 0)
-        count_rows(self.design, pd.DataFrame({name: values[is_first] for name, values in result.items()}), "averaged")
+        once = pd.DataFrame({name: values[is_first] for name, values in result.items()})
+        rows, _ = count_rows(self.design, once, "averaged")
+        trials = self.design.formula.weights if self.estimate.model.counts_trials else None
+        if trials is not None and not self.is_weighted and rows > 1:
+            warn(
+                f"The data does not have the trials ({trials.name}), so its rows count equally. For the mean over "
+                f"trials, pass the columns {listing(trials.columns)} too.",
+                DataWarning,
+            )
         values, gradients = averaging.decode(result)
         order = self.estimate.shown_order if averaging.responses > 1 else [0]
         return values[:, order], gradients[:, order]
@@ -115,10 +127,13 @@ class _Table:
 @contextmanager
 def _table(estimate: Estimate, origin: Origin) -> Iterator[_Table]:
     estimate.check_precision()
-    formula, is_weighted = estimate.design.formula, Averaging(estimate.design, estimate.model, ()).is_weighted
+    formula, has_trials = estimate.design.formula, estimate.model.counts_trials
+    # A precision says how well a row is measured, and not how many it stands for. Trials do, if the data has them.
+    is_weighted = has_trials or formula.weight_type != "precision"
     weights = formula.weights.columns if formula.weights and is_weighted else ()
-    with opened(estimate, origin, [*formula.predictor_columns, *weights]) as (engine, source):
-        yield _Table(estimate, engine, source)
+    optional = set(weights) - set(formula.predictor_columns) if has_trials else set()
+    with opened(estimate, origin, [*formula.predictor_columns, *weights], optional=optional) as (engine, source):
+        yield _Table(estimate, engine, source, is_weighted=bool(weights) and source.schema.keys() >= optional)
 
 
 def _chosen_columns(design: Design, variables: object) -> list[str]:

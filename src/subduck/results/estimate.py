@@ -22,6 +22,9 @@ from subduck.numerics.basis import spread
 from subduck.results.fixed_effects import FixedEffects
 from subduck.trees import nodes as sql
 
+# Within this gap, an estimate counts as the fit to all rows.
+EXACT_GAP = 1e-3
+
 
 def parameter_labels(design: Design, model: Model) -> pd.Index[Any]:
     if not has_equations(model):
@@ -69,6 +72,8 @@ class Estimate:
     is_perfect: bool  # the residuals are only rounding, so there is nothing to test against
     lost_precision: bool = False  # the roots come from such a covariance
     nclusters: tuple[int, ...] = ()
+    rough_nclusters: tuple[bool, ...] = ()  # which of those are estimates; empty if none is
+    had_negative_variance: Mask | None = None  # (d,): under two-way clusters. Their variances are one-way ones
     least_errors: Floats | None = None  # (d,): gaps are measured against these, where the errors are smaller
     error_noise: float | None = None  # of the noisiest standard error, as a share of it
     observations: float | None = None  # the rows, or the total of their frequency weights
@@ -97,12 +102,10 @@ class Estimate:
         """Per reported parameter."""
         return np.asarray(self.to_reported(np.eye(self.design.size)[:, self.aliased]).any(axis=1))
 
-    @property
-    def aliased_columns(self) -> list[str]:
-        return [
-            self.design.names[at]
-            for at in np.flatnonzero(spread(self.design.index, self.aliased.astype(float)).any(axis=0))
-        ]
+    def columns_of(self, parameters: Mask) -> list[str]:
+        """Return the names of the design's columns that have any of these raw parameters."""
+        is_among = spread(self.design.index, parameters.astype(float)).any(axis=0)
+        return [self.design.names[at] for at in np.flatnonzero(is_among)]
 
     @property
     def reported(self) -> Floats:

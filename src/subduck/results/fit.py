@@ -19,7 +19,7 @@ from subduck.results import effects, evaluation, in_database, inference, plots, 
 from subduck.results.estimate import Estimate
 from subduck.results.fixed_effects import effects_of
 from subduck.results.log import FitLog
-from subduck.results.maketables import TableHooks
+from subduck.results.maketables import TableHooks, introduce_hooks
 from subduck.results.sample import sample_frame
 from subduck.results.saved import files
 from subduck.results.saved.choices import write_model
@@ -48,6 +48,7 @@ class Fit(TableHooks):
 
     def __init__(self, estimate: Estimate, log: FitLog, rows: Rows | None) -> None:
         self._estimate, self._log, self._rows = estimate, log, rows
+        introduce_hooks()
 
     def __repr__(self) -> str:
         return f"<subduck.Fit {self.formula!r}: {self.model.title}, {self.nobs:,} rows, gap {self.gap:.2g}>"
@@ -97,6 +98,8 @@ class Fit(TableHooks):
 
     @property
     def params(self) -> pd.Series[float]:
+        # maketables asks for this first, however late it is imported.
+        introduce_hooks()
         return pd.Series(self._estimate.reported, self._estimate.labels)
 
     @property
@@ -236,12 +239,14 @@ class Fit(TableHooks):
         interval: bool = False,
         alpha: float = 0.05,
         target: str = "population",
+        keep: str | Sequence[str] | None = None,
     ) -> Any:
         """One prediction per row, in order: a Series, or a DataFrame for many classes or with `interval`.
 
         `kind` is "response" (a probability, a mean, or the decision value of DWD and the hinge), "link" or "class".
+        `keep` names columns of the data to return beside the predictions. A table's order may change, so keep its id.
         """
-        return prediction.predict(self._estimate, Origin(data, con, where), kind, interval, alpha, target)
+        return prediction.predict(self._estimate, Origin(data, con, where), kind, interval, alpha, target, keep)
 
     def evaluate(
         self, data: Any, *, con: Any = None, where: str | None = None, bins: int = 10

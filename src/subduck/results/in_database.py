@@ -25,7 +25,7 @@ from subduck.results.applying import describe_unusable, opened, warn_of_held_row
 from subduck.results.estimate import Estimate
 from subduck.results.inference import LABEL_FIELDS, coefficient_records
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import DUCKDB
+from subduck.trees.dialects import DUCKDB, Dialect
 from subduck.trees.nodes import Expr, Level
 
 
@@ -59,21 +59,34 @@ def to_sql(estimate: Estimate, dialect_name: str) -> str | dict[Level, str]:
     return rendered.get(None) or {label: text for label, text in rendered.items() if label is not None}
 
 
-def _column_names(labels: Iterable[Level | None]) -> list[str]:
-    return ["prediction" if label is None else f"prediction_{label}" for label in labels]
+def _distinct(names: Iterable[str], dialect: Dialect) -> list[str]:
+    """Add underscores to any name that the engine would take for an earlier one, such as `a` after `A`."""
+    wanted = list(names)
+    if not dialect.ignores_case:
+        return wanted
+    distinct: list[str] = []
+    for name in wanted:
+        is_taken = name.lower() in map(str.lower, distinct)
+        distinct += names_beside([*distinct, *wanted], [name]) if is_taken else [name]
+    return distinct
+
+
+def _column_names(labels: Iterable[Level | None], dialect: Dialect) -> list[str]:
+    return _distinct(("prediction" if label is None else f"prediction_{label}" for label in labels), dialect)
 
 
 def to_select_list(estimate: Estimate, dialect_name: str) -> str:
     dialect = dialect_named(dialect_name)
     trees = _predictions(estimate, table_scope(estimate.design.formula.schema, dialect))
-    named = zip(trees.values(), _column_names(trees), strict=True)
+    named = zip(trees.values(), _column_names(trees, dialect), strict=True)
     return ",\n".join(dialect.render(sql.alias(tree, sql.quoted(name))) for tree, name in named)
 
 
 def to_macro(estimate: Estimate, name: str) -> str:
     formula = estimate.design.formula
     trees = _predictions(estimate, table_scope(formula.schema, DUCKDB))
-    fields = [exp.PropertyEQ(this=sql.text(str(label)), expression=tree) for label, tree in trees.items()]
+    named = zip(_distinct(map(str, trees), DUCKDB), trees.values(), strict=True)
+    fields = [exp.PropertyEQ(this=sql.text(label), expression=tree) for label, tree in named]
     signature = exp.UserDefinedFunction(
         this=parse_table_name(name, DUCKDB),
         expressions=[sql.quoted(c) for c in formula.predictor_columns],
@@ -103,7 +116,8 @@ def write_predictions(estimate: Estimate, origin: Origin, into: str | os.PathLik
         source, effects, order = with_effects(source)
         trees = _predictions(estimate, table_scope(source.schema, source.dialect), effects)
         # Here the user's columns keep their names, and ours give way.
-        named = zip(trees.values(), names_beside(list(source.schema), _column_names(trees)), strict=True)
+        names = names_beside(list(source.schema), _column_names(trees, source.dialect))
+        named = zip(trees.values(), names, strict=True)
         columns = [*source.all_columns(), *(sql.alias(tree, sql.quoted(name)) for tree, name in named)]
         _write(engine, sql.select(columns, source.table, where=source.where, order=order), into, overwrite)
     bad = counts[PROBLEM] < 0

@@ -10,7 +10,6 @@ import scipy.special
 
 from subduck.models import Model
 from subduck.models.base import Dispersed
-from subduck.models.one_equation import is_linear_in_outcome
 from subduck.numerics.arrays import Floats
 from subduck.numerics.conditioning import condition
 from subduck.numerics.matrix import DesignMatrix
@@ -22,6 +21,9 @@ from subduck.results.estimate import Estimate
 # result: if it is exact but for rounding, and if it comes from bins of the offset.
 _MOST_GAIN, _MOST_BINNED_GAIN = 1e6, 0.3
 _MOST_PASSES = 4
+# Where mean outcomes cannot stand for the rows, each step takes a pass, until the next would gain under this share.
+_MOST_NEWTON_PASSES = 30
+_NEGLIGIBLE_GAIN = 1e-9
 
 
 def log_likelihood(estimate: Estimate, totals: pd.DataFrame, observations: float) -> float | None:
@@ -58,6 +60,29 @@ def _fit_constants(model: Model, groups: pd.DataFrame, before: Floats) -> tuple[
     return constants, least, earlier
 
 
+def _searched_deviance(constant: Floats, fetch: Callable[[Floats], pd.DataFrame]) -> float | None:
+    """Return the least deviance of an intercept, by Newton's steps over all rows. None if they do not settle."""
+    below = -np.inf
+    above = np.inf
+    for _ in range(_MOST_NEWTON_PASSES):
+        sums = fetch(constant).sum()
+        gradient = float(sums["sum_gradient"])
+        deviance = float(sums["sum_null_deviance"])
+        if gradient**2 <= _NEGLIGIBLE_GAIN * deviance * sums["sum_curvature"]:
+            return deviance
+        if gradient > 0:
+            above = constant[0]
+        else:
+            below = constant[0]
+        # Where the loss is all but straight, Newton's step would be far too long.
+        longest = deviance / abs(gradient)
+        step = min(abs(gradient) / max(sums["sum_curvature"], 1e-300), longest)
+        constant = constant - np.copysign(step, gradient)
+        if not below < constant[0] < above:
+            constant = np.array([(below + above) / 2])
+    return None
+
+
 def null_deviance(estimate: Estimate, totals: pd.DataFrame, fetch: Callable[[Floats], pd.DataFrame]) -> float | None:
     """That of intercepts and any offset. `totals` are of the usable rows, and `fetch` runs `null_query`."""
     design, model = estimate.design, estimate.model
@@ -70,9 +95,10 @@ def null_deviance(estimate: Estimate, totals: pd.DataFrame, fetch: Callable[[Flo
         return float(-2 * scipy.special.xlogy(counts, counts / counts.sum()).sum())
     if model.has_exact_t and not design.formula.absorbed and all(block.monomial for block in design.blocks):
         return float(totals["sum_null_deviance"].sum())  # as in statsmodels and R, for a line through the origin
-    if not is_linear_in_outcome(model.gradient):
-        return None
-    groups, most_gain = totals.sum().to_frame().T, _MOST_BINNED_GAIN if has_offset else _MOST_GAIN
+    groups = totals.sum().to_frame().T
+    if not model.is_linear_in_outcome:
+        return _searched_deviance(_fit_constants(model, groups, constants)[0], fetch)
+    most_gain = _MOST_BINNED_GAIN if has_offset else _MOST_GAIN
     for attempt in range(_MOST_PASSES):
         constants, least, earlier = _fit_constants(model, groups, constants)
         deviance = float(groups["sum_null_deviance"].sum() - (earlier - least))

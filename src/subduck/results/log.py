@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from subduck.engines import Statement
@@ -38,3 +39,20 @@ class FitLog:
     @property
     def passes(self) -> int:
         return sum(statement.is_pass for statement in self.statements)
+
+
+def is_large_loss(dropped: int, rows_read: int) -> bool:
+    """Return whether so many rows were dropped that the rest may be unlike the table."""
+    return 5 * dropped > rows_read
+
+
+def most_missing(missing: Mapping[str, int]) -> str:
+    """List the columns that miss most, with their counts."""
+    ranked = sorted(missing.items(), key=lambda pair: -pair[1])
+    shown = ", ".join(f"{column!r} in {count:,}" for column, count in ranked[:8])
+    return shown if len(ranked) <= 8 else f"{shown}, and {len(ranked) - 8:,} more columns"
+
+
+def missing_in_words(dropped: int, rows_read: int, missing: Mapping[str, int]) -> str:
+    share = dropped / rows_read
+    return f"Missing values drop {dropped:,} of the {rows_read:,} rows ({share:.0%}): {most_missing(missing)}."

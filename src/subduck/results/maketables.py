@@ -1,10 +1,10 @@
-"""The hooks by which the package maketables reads a fit.
-
-Its version 0.2 takes anything that has `params` for statsmodels' result before it looks for them, so a summary has
-them too.
-"""
+"""The hooks by which the package maketables reads a fit or its summary."""
 
 from __future__ import annotations
+
+import functools
+import sys
+from types import ModuleType
 
 import pandas as pd
 
@@ -12,6 +12,23 @@ from subduck.formula.parsing import absorbed_name
 from subduck.results.estimate import Estimate
 from subduck.results.inference import coefficient_table
 from subduck.results.log import FitLog
+
+
+@functools.cache
+def _put_hooks_first(extractors: ModuleType) -> None:
+    class HooksFirst(extractors.PluginExtractor):  # type: ignore[misc, name-defined]
+        def can_handle(self, model: object) -> bool:
+            return isinstance(model, TableHooks)
+
+    # Its own function for this appends. The list may be in use, and a loop over it then merely repeats one entry.
+    extractors._EXTRACTOR_REGISTRY.insert(0, HooksFirst())
+
+
+def introduce_hooks() -> None:
+    """Have maketables use the hooks, if it is imported. Its version 0.2 would take a fit for one of statsmodels'."""
+    extractors = sys.modules.get("maketables.extractors")
+    if extractors is not None and hasattr(extractors, "_EXTRACTOR_REGISTRY") and hasattr(extractors, "PluginExtractor"):
+        _put_hooks_first(extractors)
 
 
 class TableHooks:
@@ -48,4 +65,6 @@ class TableHooks:
 
     def __maketables_stat__(self, key: str) -> object:
         clusters = min(self._estimate.nclusters, default=None)
-        return {"N": self._log.rows_used, "n_clusters": clusters, "gap": self._estimate.gap}.get(key)
+        estimate = self._estimate
+        df_resid = None if estimate.observations is None else estimate.observations - estimate.rank
+        return {"N": self._log.rows_used, "n_clusters": clusters, "gap": estimate.gap, "df_resid": df_resid}.get(key)

@@ -43,6 +43,16 @@ def _label(text: object, width: int = 42) -> str:
     return "\n".join(line.strip() for line in lines).replace("$", r"\$")
 
 
+def _legend(figure: Any, entries: list[tuple[Any, str]], title: str, **style: Any) -> None:
+    """Add a legend of these artists and labels. By itself, matplotlib hides a label that starts with an underscore."""
+    handles = [handle for handle, _ in entries]
+    legend = figure.legend(
+        handles, ["-"] * len(entries), loc="outside right upper", title=title, frameon=False, **style
+    )
+    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+        text.set_text(label)
+
+
 def coefficients(
     estimate: Estimate, population: pd.DataFrame, full_fit: pd.DataFrame, level: float, intercept: bool
 ) -> Figure:
@@ -97,36 +107,34 @@ def sample(estimate: Estimate, log: FitLog, rows: Rows) -> Figure:
         x, across = np.log(own / (1 - own)), "fitted log-odds of the row's own class"
     figure, axis = _pyplot().subplots(figsize=(8.5, 4.8), layout="constrained")
     probability = rows.probability / (log.draws or 1)
+    entries = []
     for code in estimate.shown_order if design.classes else [0]:
         held = rows.y == code if design.classes else np.ones(len(rows), bool)
-        label = _label(design.classes[code], 24) if design.classes else None
-        axis.scatter(x[held], probability[held], s=7, alpha=0.45, linewidths=0, label=label)
+        label = _label(design.classes[code], 24) if design.classes else ""
+        entries.append((axis.scatter(x[held], probability[held], s=7, alpha=0.45, linewidths=0, label=label), label))
     # A few extreme rows would squeeze the rest into a line.
     low, high = np.quantile(x, [0.002, 0.998])
     centroids = () if log.centroids is None else log.centroids
     for side, (count, *centroid) in zip(("minus", "plus"), centroids, strict=False):
         if count:
             at = float(estimate.coefficients[0] @ centroid)
-            axis.axvline(
-                at,
-                color="0.25",
-                linestyle="--" if side == "plus" else ":",
-                label=f"{side} centroid\n({count:,.0f} rows)",
-            )
+            label = f"{side} centroid\n({count:,.0f} rows)"
+            line = axis.axvline(at, color="0.25", linestyle="--" if side == "plus" else ":", label=label)
+            entries.append((line, label))
             low, high = min(low, at), max(high, at)
     if high > low:
         axis.set_xlim(low - 0.08 * (high - low), high + 0.08 * (high - low))
     axis.set(yscale="log", xlabel=across, ylabel="probability of selection")
     axis.set_title(f"Where the sample came from: {log.method.title}", fontsize=11)
     if design.classes:
-        title = _label(design.formula.outcome.name, 24)
-        figure.legend(loc="outside right upper", title=title, frameon=False, markerscale=2.5)
+        _legend(figure, entries, _label(design.formula.outcome.name, 24), markerscale=2.5)
     return figure  # type: ignore[no-any-return]
 
 
 def calibration(estimate: Estimate, table: pd.DataFrame) -> Figure:
     figure, axis = _pyplot().subplots(figsize=(7.5, 5.2), layout="constrained")
     axis.plot([0, 1], [0, 1], color=_GUIDE, linewidth=0.8)
+    entries = []
     for label in (estimate.design.classes[code] for code in estimate.shown_order):
         bins = table[table["class"] == label]
         if len(bins):
@@ -137,12 +145,13 @@ def calibration(estimate: Estimate, table: pd.DataFrame) -> Figure:
             (line,) = axis.plot(
                 bins["predicted"], bins["observed"], "o-", markersize=4, linewidth=1.2, label=_label(label, 24)
             )
+            entries.append((line, _label(label, 24)))
             axis.vlines(
                 bins["predicted"], middle - reach, middle + reach, color=line.get_color(), alpha=0.5, linewidth=1
             )
     axis.set(xlabel="mean predicted probability", ylabel="observed share, with 95% interval", aspect="equal")
     axis.set_title("Calibration", fontsize=11)
-    figure.legend(loc="outside right upper", title=_label(estimate.design.formula.outcome.name, 24), frameon=False)
+    _legend(figure, entries, _label(estimate.design.formula.outcome.name, 24))
     return figure  # type: ignore[no-any-return]
 
 
@@ -151,16 +160,19 @@ def effect(estimate: Estimate, curve: Curve, level: float) -> Figure:
     *keys, variable = table.index.names
     lines = list(table.groupby(level=list(range(len(keys))), sort=False)) if keys else [((), table)]
     figure, axis = _pyplot().subplots(figsize=(7.5, 4.6), layout="constrained")
+    entries = []
     for number, (key, rows) in enumerate(lines):
         values, (middle, low, high) = rows.index.get_level_values(-1), (rows.iloc[:, at] for at in (0, -2, -1))
         label = _label(", ".join(map(str, key if isinstance(key, tuple) else [key])), 24)
         style = {"color": f"C{number}" if keys else _INK}
         if curve.is_numeric and len(rows) > 1:
-            axis.plot(values.to_numpy(float), middle.to_numpy(), linewidth=1.6, label=label, **style)
+            (line,) = axis.plot(values.to_numpy(float), middle.to_numpy(), linewidth=1.6, label=label, **style)
+            entries.append((line, label))
             axis.fill_between(values.to_numpy(float), low, high, alpha=0.2, linewidth=0, **style)
             continue
         places = np.arange(len(rows)) + 0.5 * ((number + 0.5) / len(lines) - 0.5)
-        axis.plot(places, middle.to_numpy(), "o", markersize=4, label=label, **style)
+        (points,) = axis.plot(places, middle.to_numpy(), "o", markersize=4, label=label, **style)
+        entries.append((points, label))
         axis.vlines(places, low, high, linewidth=1.3, **style)
         is_crowded = sum(len(str(value)) + 2 for value in values) > 80
         axis.set_xticks(range(len(rows)), [_label(value, 24) for value in values], rotation=90 * is_crowded)
@@ -176,5 +188,5 @@ def effect(estimate: Estimate, curve: Curve, level: float) -> Figure:
     axis.grid(color="0.93")
     axis.set_axisbelow(True)
     if keys:
-        figure.legend(loc="outside right upper", title=_label(", ".join(map(str, keys)), 24), frameon=False)
+        _legend(figure, entries, _label(", ".join(map(str, keys)), 24))
     return figure  # type: ignore[no-any-return]

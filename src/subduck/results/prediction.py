@@ -21,6 +21,7 @@ from subduck.results.applying import as_table, describe_unusable, opened, warn_o
 from subduck.results.estimate import Estimate, check_target
 from subduck.results.fixed_effects import refuse_absorbed
 from subduck.results.inference import critical_value
+from subduck.results.kept import beside, kept_frame, kept_names, kept_trees
 from subduck.trees import nodes as sql
 
 # 16 MB of dense design rows.
@@ -62,8 +63,10 @@ def _limits(estimate: Estimate, eta: Floats, covariances: Floats, reach: float, 
     return sigmoid(log_odds - width), sigmoid(log_odds + width)
 
 
-def _fetch_predictors(estimate: Estimate, origin: Origin, *, with_rows: bool) -> tuple[Columns, pd.Index[Any]]:
-    """In the data's order, with a pandas frame's own labels for the rows."""
+def _fetch_predictors(
+    estimate: Estimate, origin: Origin, keep: list[str], *, with_rows: bool
+) -> tuple[Columns, pd.DataFrame]:
+    """Return the predictors in the data's order, and the kept columns, with a pandas frame's own row labels."""
     origin = replace(origin, data=as_table(origin.data))
     design, frame = estimate.design, origin.data if isinstance(origin.data, pd.DataFrame) else None
     position = None
@@ -73,21 +76,28 @@ def _fetch_predictors(estimate: Estimate, origin: Origin, *, with_rows: bool) ->
         numbered = frame.copy(deep=False)
         numbered[position] = np.arange(len(frame))
         origin = replace(origin, data=numbered)
-    with opened(estimate, origin, design.formula.predictor_columns) as (engine, source):
+    with opened(estimate, origin, design.formula.predictor_columns, carried=keep) as (engine, source):
+        stored = source.stored_schema or source.schema
+        kept = kept_trees(keep, stored, source.dialect)
         source = engine.in_order(source)
         if position is not None:
             source = replace(source, row_id=sql.user_column(position))
-        query = predictors_query(source, design, estimate.model, estimate.coefficients, with_rows=with_rows)
+        # A frame's own columns need not go through the engine.
+        kept = kept if frame is None else {}
+        query = predictors_query(source, design, estimate.model, estimate.coefficients, with_rows=with_rows, kept=kept)
         result = engine.fetch(query, "predict")
     order = np.argsort(result[ROW_ID], kind="stable")
     result = {name: values[order] for name, values in result.items()}
     if frame is None:
-        return result, pd.RangeIndex(len(order))
-    return result, frame.index if position is None else frame.index[result[ROW_ID]]
+        return result, kept_frame(keep, stored, result).reindex(pd.RangeIndex(len(order)))
+    own = frame.rename(columns=str)[keep] if keep else frame.iloc[:, :0]
+    return result, own if position is None else own.iloc[result[ROW_ID]]
 
 
-def predict(estimate: Estimate, origin: Origin, kind: str, interval: bool, alpha: float, target: str) -> Any:
-    design, model = estimate.design, estimate.model
+def predict(
+    estimate: Estimate, origin: Origin, kind: str, interval: bool, alpha: float, target: str, keep: object
+) -> Any:
+    design = estimate.design
     reach = critical_value(alpha, estimate.degrees_of_freedom(target))
     require_choice("kind", kind, ("response", "link", "class") if design.classes else ("response", "link"))
     check_target(target)
@@ -97,7 +107,16 @@ def predict(estimate: Estimate, origin: Origin, kind: str, interval: bool, alpha
         refuse_absorbed(design.formula, "A prediction's interval")
     if not interval and (alpha, target) != (0.05, "population"):
         raise ArgumentError("alpha and target describe intervals. Pass interval=True with them.")
-    result, index = _fetch_predictors(estimate, origin, with_rows=interval)
+    result, kept = _fetch_predictors(estimate, origin, [] if keep is None else kept_names(keep), with_rows=interval)
+    predictions = _predictions(estimate, result, kept.index, kind, reach if interval else None, target)
+    return predictions if keep is None else beside(kept, predictions)
+
+
+def _predictions(
+    estimate: Estimate, result: Columns, index: pd.Index[Any], kind: str, reach: float | None, target: str
+) -> Any:
+    """Return a Series or a frame of them. Given a `reach` in standard errors, they have intervals."""
+    design, model = estimate.design, estimate.model
     keys = np.asarray(result[KEY], np.int64)
     usable = keys >= 0
     if not usable.all():
@@ -127,7 +146,7 @@ def predict(estimate: Estimate, origin: Origin, kind: str, interval: bool, alpha
         return frame.iloc[:, estimate.shown_order] if kind != "link" and len(found) > 1 else frame
 
     single = not has_equations(model)
-    if not interval:
+    if reach is None:
         return framed(values)["prediction"] if single else framed(values)
     lower, upper = _limits(estimate, eta, _eta_covariances(estimate, result, usable, target), reach, kind == "link")
     table = pd.concat({"prediction": framed(values), "lower": framed(lower), "upper": framed(upper)}, axis=1)

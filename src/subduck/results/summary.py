@@ -12,7 +12,7 @@ import pandas as pd
 
 from subduck.errors import plural
 from subduck.formula.parsing import absorbed_name
-from subduck.results.estimate import Estimate
+from subduck.results.estimate import EXACT_GAP, Estimate
 from subduck.results.log import FitLog
 from subduck.results.maketables import TableHooks
 
@@ -57,8 +57,12 @@ def _noise_in_words(noise: float | None) -> list[str]:
 def _covariance_in_words(estimate: Estimate, cov_type: str) -> str:
     if cov_type != "cluster":
         return {"model": "model-based", "robust": "robust (sandwich)"}.get(cov_type, f"robust ({cov_type})")
-    counted = zip(estimate.design.formula.clusters, estimate.nclusters, strict=True)
-    return "clustered by " + " and ".join(f"{variable.name} ({count:,} clusters)" for variable, count in counted)
+    ways = []
+    for at, (variable, count) in enumerate(zip(estimate.design.formula.clusters, estimate.nclusters, strict=True)):
+        is_rough = any(estimate.rough_nclusters[at : at + 1])
+        number = f"about {float(f'{count:.3g}'):,.0f}" if is_rough else f"{count:,}"
+        ways.append(f"{variable.name} ({number} clusters)")
+    return "clustered by " + " and ".join(ways)
 
 
 def _fixed_terms(estimate: Estimate) -> list[tuple[str, str]]:
@@ -154,7 +158,8 @@ class Summary(TableHooks):
             ("Covariance", _covariance_in_words(estimate, log.cov_type)),
             *([("Dispersion", f"{estimate.dispersion:.6g}")] if model.has_dispersion else []),
         ]
-        how = "on all rows" if log.is_exact else f"by {log.method.title}"
+        has_all_rows = log.is_exact or (estimate.error_noise == 0 and estimate.binding_gap <= EXACT_GAP)
+        how = "on all rows" if has_all_rows else f"by {log.method.title}"
         title = f"{model.title[0].upper()}{model.title[1:]} {how}"
         headings: dict[object, str] = {
             equation: "Shared by equations" if estimate.is_shared(equation) else f"Equation j = {equation!r}"

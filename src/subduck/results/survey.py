@@ -1,33 +1,76 @@
-"""A survey's bins, placed by a look at the first rows."""
+"""A survey's bins: placed by a look at the first rows, and split where the table turns out to be unlike those."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from subduck.engines import Engine
 from subduck.formula.distribution import Distribution
 from subduck.formula.variables import Variable
-from subduck.numerics.arrays import Floats
+from subduck.numerics.arrays import Floats, Mask
 from subduck.queries.source import Source
-from subduck.queries.survey import first_values_query
+from subduck.queries.survey import Population, Ruler, Splitting, Survey, first_values_query
 
 # Fewer than any sample has.
 _FIRST_ROWS = 2_000
+# Bins have one width within so many median distances of the median, which is most of a table.
+_REACH = 4
+# Each takes a pass, and makes bins a thousand times narrower, so these exhaust the digits of a float.
+_MOST_SPLITS = 6
+# The bins that one pass splits. Neighbours are joined to keep within this.
+_MOST_RANGES = 100
 
 
-def first_values(engine: Engine, source: Source, variables: list[Variable]) -> list[Floats]:
-    result = engine.fetch(first_values_query(source, variables, _FIRST_ROWS), "profile", is_pass=False)
-    return [np.asarray(values, float) for values in result.values()]
+def first_values(
+    engine: Engine, source: Source, population: Population, variables: list[Variable]
+) -> list[Distribution]:
+    """Return each variable's distribution in the first rows. It is exact if there are no other rows."""
+    result = engine.fetch(first_values_query(source, population, variables, _FIRST_ROWS), "profile", is_pass=False)
+    weights, *columns = (np.asarray(values, float) for values in result.values())
+    found = (Distribution.of_values(values, np.ones(len(values)), weights) for values in columns)
+    return [replace(own, is_exact=0 < len(weights) < _FIRST_ROWS) for own in found]
 
 
-def of_whole_table(first: Floats) -> Distribution | None:
-    """If the first rows are all that there are."""
-    return Distribution.of_values(first, np.ones(len(first))) if 0 < len(first) < _FIRST_ROWS else None
+def _median(values: Floats, rows: Floats) -> float:
+    order = np.argsort(values)
+    return float(values[order][np.searchsorted(np.cumsum(rows[order]), rows.sum() / 2)])
 
 
-def ruler_for(first: Floats) -> tuple[float, float]:
-    """Unlike rows may follow these. Too small a unit then only costs bins, so it errs that way."""
-    values = first[np.isfinite(first)]
-    centre = float(np.sort(values)[len(values) // 2]) if len(values) else 0.0
-    distances = np.abs(values[values != centre] - centre)
-    return centre, float(np.median(distances)) if len(distances) else 1e-9 * (abs(centre) or 1.0)
+def ruler_for(first: Distribution) -> Ruler:
+    """Unlike rows may follow these. Too short a reach then only costs bins, so it errs that way."""
+    centre = _median(first.least, first.rows) if len(first.rows) else 0.0
+    others = first.take(first.least != centre)
+    distance = _median(np.abs(others.least - centre), others.rows) if len(others.rows) else 0.0
+    return Ruler(centre=centre, reach=max(_REACH * distance, 1e-9 * abs(centre)) or 1e-9)
+
+
+def _ranges(found: Distribution, bins: Mask) -> list[tuple[float, float]]:
+    """Return few ranges that cover these bins: the widest gaps between the bins are the ones left out."""
+    least = found.least[bins]
+    greatest = found.greatest[bins]
+    gaps = np.sort(np.argsort(greatest[:-1] - least[1:], kind="stable")[: _MOST_RANGES - 1])
+    return list(zip(least[np.append(0, gaps + 1)].tolist(), greatest[np.append(gaps, -1)].tolist(), strict=True))
+
+
+def run_survey(engine: Engine, source: Source, survey: Survey, step: str) -> Distribution:
+    """Return the distribution of one number, by a pass of its own."""
+    return survey.distribution(engine.fetch(survey.query(source), step))
+
+
+def with_narrow_bins(
+    engine: Engine, source: Source, survey: Survey, found: Distribution, too_wide: Callable[[Distribution], Mask]
+) -> Distribution:
+    """Split the bins that are too wide, until none is. `survey` is of the one number, and gave `found`."""
+    (number,) = survey.numbers
+    for _ in range(_MOST_SPLITS):
+        if not (len(found.rows) and (bins := too_wide(found) & found.is_mixed).any()):
+            break
+        ranges = _ranges(found, bins)
+        covered = np.any([(found.least >= low) & (found.greatest <= high) for low, high in ranges], axis=0)
+        splitting = replace(number, bins=Splitting(tuple(ranges)))
+        finer = run_survey(engine, source, replace(survey, numbers=(splitting,)), "profile")
+        found = found.with_split(np.asarray(covered), finer)
+    return found

@@ -32,6 +32,11 @@ class Dialect:
     def __init__(self) -> None:
         self._sqlglot = sqlglot.Dialect.get_or_raise(self.name)
 
+    @property
+    def ignores_case(self) -> bool:
+        """Whether two quoted names that differ only in case are one name."""
+        return "CASE_INSENSITIVE" in self._sqlglot.normalization_strategy.name
+
     def render(self, tree: Expr, *, pretty: bool = False) -> str:
         if pretty:
             # Indenting would change the user's strings of several lines.

@@ -214,8 +214,8 @@ def indicator(condition: Expr) -> Expr:
     return case((condition, 1.0), default=0.0)
 
 
-def bounded_exp(exponent: Expr) -> Expr:
-    return call("EXP", greatest(least(exponent, EXPONENT_LIMIT), -EXPONENT_LIMIT))
+def bounded_exp(exponent: Expr, limit: float = EXPONENT_LIMIT) -> Expr:
+    return call("EXP", greatest(least(exponent, limit), -limit))
 
 
 def sigmoid(value: Expr) -> Expr:

@@ -12,9 +12,10 @@ from subduck.formula.parsing import Formula
 from subduck.methods import Corrected
 from subduck.models.one_equation import OneEquationModel, has_information, has_information_sql
 from subduck.numerics.arrays import Floats
-from subduck.pipeline.absorbed.census import Census, Levels, refuse_ids, take_census, within_levels
+from subduck.pipeline.absorbed.census import Census, refuse_ids, take_census
 from subduck.pipeline.absorbed.covariance import estimate_at
 from subduck.pipeline.absorbed.layout import with_hidden_columns, working_columns
+from subduck.pipeline.absorbed.levels import Levels, within_levels
 from subduck.pipeline.absorbed.linear import linear_candidates
 from subduck.pipeline.absorbed.newton import newton_candidates
 from subduck.pipeline.absorbed.report import make_absorbed_fit
@@ -25,7 +26,10 @@ from subduck.pipeline.plain_sizes import only_size
 from subduck.pipeline.probe import Probe
 from subduck.pipeline.profile import take_profile
 from subduck.pipeline.separation import without_separated_levels
-from subduck.pipeline.settings import EXACT_GAP, Settings
+from subduck.pipeline.settings import Settings
+from subduck.pipeline.versions import checked
+from subduck.queries.source import Source
+from subduck.results.estimate import EXACT_GAP
 from subduck.results.fit import Fit
 
 # A sampled step then cuts the gap about fiftyfold.
@@ -57,8 +61,11 @@ def _checked_model(settings: Settings) -> OneEquationModel:
     return model
 
 
-def _profiled(probe: Probe, formula: Formula, settings: Settings) -> tuple[Design, Census, float]:
-    """The design of the rows that are kept, and their mean frequency."""
+def _profiled(probe: Probe, source: Source, formula: Formula, settings: Settings) -> tuple[Design, Census, float]:
+    """Return the design of the rows that are kept, their census and their mean frequency.
+
+    `source` is the probe's table with any checksum, which the profile has no need of.
+    """
 
     def attempt(unclustered: Formula) -> tuple[Design, Census, float]:
         def design_of(design: Design) -> Design:
@@ -66,7 +73,7 @@ def _profiled(probe: Probe, formula: Formula, settings: Settings) -> tuple[Desig
 
         profile = take_profile(probe, unclustered, settings)
         refuse_ids(probe.engine, probe.table, formula, profile.table_rows)
-        census = take_census(probe.engine, probe.table, design_of(profile.design), settings)
+        census = take_census(probe.engine, source, design_of(profile.design), settings)
         if formula.factors and census.rows < profile.rows:  # some of their levels may be gone, or separated
             with within_levels(probe.engine, probe.table, enumerate(census.factors)) as kept:
                 profile = take_profile(Probe(probe.engine, kept), profile.design.formula, settings, thorough=True)
@@ -88,10 +95,11 @@ def _starting_effects(model: OneEquationModel, levels: Levels) -> Floats:
 
 def fit_absorbed(probe: Probe, formula: Formula, settings: Settings) -> Fit:
     model = _checked_model(settings)
-    design, census, mean_frequency = _profiled(probe, formula, settings)
+    source = checked(probe.engine, probe.table, formula)
+    design, census, mean_frequency = _profiled(probe, source, formula, settings)
     whole = with_hidden_columns(design, census)
     columns = working_columns(whole, len(design.names), settings)
-    table = AbsorbedTable(probe.engine, probe.table, whole, len(design.names), model, settings, census)
+    table = AbsorbedTable(probe.engine, source, whole, len(design.names), model, settings, census)
     automatic = min(_SAMPLE_ROWS, max(census.rows // 8, _FEWEST_SAMPLE_ROWS))
     size = only_size(settings, design, census.rows, automatic)
     sample = Sample(whole, model, table.sample(size, mean_frequency), settings.is_sandwich)

@@ -21,6 +21,7 @@ class Curvature:
     hessian: Floats  # (P, P), with the absorbed effects profiled out
     kept: Mask  # the columns that are not aliased
     factor: Cholesky | None  # of those. None if the Hessian has lost a direction
+    summed_diagonal: Floats  # before anything was taken away from it, which is what its rounding is a share of
 
     @classmethod
     def summed(cls, table: AbsorbedTable, totals: LevelTotals, sums: MomentSums, kept: Mask | None) -> Curvature:
@@ -31,7 +32,12 @@ class Curvature:
         hessian = summed - table.between_levels(totals)
         if kept is None:
             kept = _unaliased(table, hessian, np.maximum(_LEAST_SHARE * np.diag(summed), table.rounding_floors(totals)))
-        return cls(hessian, kept, Cholesky.of(hessian[np.ix_(kept, kept)], SUM_ROUNDING))
+        return cls(hessian, kept, Cholesky.of(hessian[np.ix_(kept, kept)], SUM_ROUNDING), np.diag(summed))
+
+    @property
+    def least_share(self) -> float:
+        """Return the least share of its squares that a column keeps after the levels and all other columns."""
+        return float((1 / (self.variances * self.summed_diagonal[self.kept])).min())
 
     @property
     def variances(self) -> Floats:
@@ -42,7 +48,9 @@ class Curvature:
 
 def _unaliased(table: AbsorbedTable, hessian: Floats, floors: Floats) -> Mask:
     # The hidden columns go first, so that a term gives way to them.
-    order, kept = np.roll(np.arange(len(hessian)), -table.shown), np.zeros(len(hessian), bool)
+    order = table.design.precedence
+    order = order[np.argsort(order < table.shown, kind="stable")]
+    kept = np.zeros(len(hessian), bool)
     kept[order] = independent_columns(hessian[np.ix_(order, order)], floors[order])
     if not kept[: table.shown].any():
         raise FormulaError(

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,46 +19,27 @@ from subduck.formula.parsing import Formula, Term, absorbed_name
 from subduck.formula.variables import Variable
 from subduck.models import Gaussian, Model
 from subduck.models.loglink import LogLinkModel
-from subduck.numerics.arrays import Columns, Floats, Mask
-from subduck.numerics.separation import cell_is_separated
+from subduck.numerics.arrays import Columns, Floats
+from subduck.pipeline.absorbed.chains import without_chains
+from subduck.pipeline.absorbed.levels import DroppingRule, Levels, within_levels
 from subduck.pipeline.checks import raise_for_counts
+from subduck.pipeline.identity import check_identity
 from subduck.pipeline.levels import refuse_infinite, refuse_long_numbers
 from subduck.pipeline.settings import Settings
 from subduck.queries import census as queries
-from subduck.queries.lent import Keys, code_name, key_name
+from subduck.queries.checksum import CHECKSUM, check_same_rows
+from subduck.queries.lent import key_name
 from subduck.queries.problems import PROBLEM, Problem, problems
 from subduck.queries.rows import FREQUENCY, OFFSET, OUTCOME, ROWS
 from subduck.queries.source import Source
+from subduck.queries.weights import FRACTIONS
 from subduck.queries.within import mean_name
-from subduck.results.fixed_effects import lending_levels
+from subduck.trees.nodes import EXPONENT_LIMIT
 
 # Far enough above the limit that a sketch's error cannot matter. Fewer are grouped, and counted exactly.
 _MOST_GROUPED_LEVELS = 2 * limits.ABSORBED_LEVELS
 # The census does not know its levels yet, so it sums no more columns than this allows for the most.
 _MOST_SUMMED_VALUES = 20_000_000
-
-
-@dataclass(frozen=True)
-class Levels:
-    """Those of one factor that are kept, in order."""
-
-    factor: Term
-    keys: Keys
-    rows: Floats
-    weights: Floats
-    outcomes: Floats  # each one's mean
-    offsets: Floats  # likewise; under a log link, the log of the mean exposure
-    means: Floats  # (columns, levels), or empty if the census did not sum the columns
-    is_nested: bool  # in the clusters of some way
-    singletons: int = 0  # levels that were dropped
-    separated: int = 0
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    @property
-    def name(self) -> str:
-        return absorbed_name(self.factor)
 
 
 @dataclass(frozen=True)
@@ -76,16 +56,13 @@ class Census:
     def rows(self) -> int:
         return int(self.factors[0].rows.sum())
 
+    @property
+    def checksum(self) -> float | None:
+        return self.factors[0].checksum
 
-@contextmanager
-def within_levels(engine: Engine, source: Source, listed: Iterable[tuple[int, Levels]]) -> Iterator[Source]:
-    """The rows in these factors' levels, with their codes."""
-    with ExitStack() as stack:
-        source = replace(source, keeps_other_levels=False)
-        for at, levels in listed:
-            codes: Columns = {code_name(at): np.arange(len(levels), dtype=np.int32)}
-            source = stack.enter_context(lending_levels(engine, source, levels.factor, levels.keys, codes))
-        yield source
+    @property
+    def has_fractional_weights(self) -> bool:
+        return bool(self.factors[0].has_fractions.any())
 
 
 def _too_many(factor: Term) -> LimitError:
@@ -114,8 +91,9 @@ def _refuse_two_large(factors: Iterable[Levels]) -> None:
         )
 
 
-def _typed(variable: Variable, values: NDArray[Any]) -> NDArray[Any]:
-    """In one type on every engine."""
+def _typed(variable: Variable, formula: Formula, values: NDArray[Any]) -> NDArray[Any]:
+    """Return a variable's levels in one type on every engine."""
+    check_identity(variable, formula.schema, values)
     first = values[0].item() if isinstance(values[0], np.generic) else values[0]
     if isinstance(first, str | bool):
         return values.astype(object if isinstance(first, str) else bool)
@@ -127,37 +105,41 @@ def _typed(variable: Variable, values: NDArray[Any]) -> NDArray[Any]:
     return values.astype(np.int64) if variable.kind == "integer" else values
 
 
-def _are_separated(model: Model, totals: Columns) -> Mask:
-    margins = model.margins(1)
-    if margins is None or queries.ONLY_STRATUM not in totals:
-        return np.zeros(len(totals[ROWS]), bool)
-    alone = [stratum for stratum, own in enumerate(margins) if cell_is_separated([own])]
-    return np.isin(totals[queries.ONLY_STRATUM].astype(np.int64), alone)
+def _mean_offsets(model: Model, totals: Columns, weights: Floats) -> Floats:
+    if OFFSET not in totals:
+        return 0 * weights
+    means: Floats = totals[OFFSET].astype(float) / weights
+    if not isinstance(model, LogLinkModel):
+        return means
+    # The engine holds an exponent within bounds. Beyond them, the greatest offset all but decides the mean exposure.
+    greatest = totals[queries.GREATEST_OFFSET].astype(float)
+    return np.asarray(np.where(np.abs(greatest) < EXPONENT_LIMIT, np.log(means), greatest))
 
 
-def _kept(factor: Term, totals: Columns, formula: Formula, model: Model, earlier: Levels | None) -> Levels:
+def _levels(factor: Term, totals: Columns, formula: Formula, model: Model, earlier: Levels | None) -> Levels:
+    """Return all the levels that a pass counted, in order."""
+    keys = [_typed(variable, formula, totals[key_name(part)]) for part, variable in enumerate(factor)]
+    order = np.lexsort([pd.factorize(own, sort=True)[0] for own in reversed(keys)])
+    totals = {name: values[order] for name, values in totals.items() if name not in map(key_name, range(len(keys)))}
     rows = totals[ROWS].astype(float)
     weights = totals.get(FREQUENCY, rows).astype(float)
-    # Copies of one row are not a singleton.
-    is_single = (rows == 1) & ((weights <= 1) | (formula.weight_type != "frequency"))
-    is_separated = _are_separated(model, totals) & ~is_single
-    keys = [_typed(variable, totals[key_name(part)]) for part, variable in enumerate(factor)]
-    order = np.lexsort([pd.factorize(own, sort=True)[0] for own in reversed(keys)])
-    kept = order[~(is_single | is_separated)[order]]
-    nested = (totals[name][kept].all() for name in queries.NESTED if name in totals)
-    offsets = totals.get(OFFSET, 0 * rows).astype(float) / weights
     summed = itertools.takewhile(totals.__contains__, map(mean_name, itertools.count()))
+    nesting = [totals[name] for name in queries.NESTED if name in totals]
+    nesting += [np.ones(len(rows))] * queries.is_nested_by_name(factor, formula)
     return Levels(
-        factor,
-        tuple(own[kept] for own in keys),
-        rows[kept],
-        weights[kept],
-        (totals[OUTCOME].astype(float) / weights)[kept],
-        (np.log(offsets) if OFFSET in totals and isinstance(model, LogLinkModel) else offsets)[kept],
-        np.array([totals[name][kept] / weights[kept] for name in summed], float),
-        queries.is_nested_by_name(factor, formula) or any(nested),
-        int(is_single.sum()) + (0 if earlier is None else earlier.singletons),
-        int(is_separated.sum()) + (0 if earlier is None else earlier.separated),
+        factor=factor,
+        keys=tuple(own[order] for own in keys),
+        rows=rows,
+        weights=weights,
+        outcomes=totals[OUTCOME].astype(float) / weights,
+        offsets=_mean_offsets(model, totals, weights),
+        means=np.array([totals[name] / weights for name in summed], float).reshape(-1, len(rows)),
+        only_stratum=totals.get(queries.ONLY_STRATUM, np.full(len(rows), -1)).astype(np.int64),
+        nesting=np.array(nesting, bool).reshape(-1, len(rows)),
+        checksums=totals[CHECKSUM].astype(float) if CHECKSUM in totals else None,
+        has_fractions=totals.get(FRACTIONS, np.zeros(len(rows))).astype(bool),
+        singletons=0 if earlier is None else earlier.singletons,
+        separated=0 if earlier is None else earlier.separated,
     )
 
 
@@ -187,26 +169,46 @@ def _counted(
     return {name: values[is_usable] for name, values in result.items()}, found
 
 
+def _refuse_none_left(levels: Levels) -> None:
+    if not len(levels):
+        raise DataError(
+            f"No row is left: {levels.name} has {plural(levels.singletons, 'level')} of one row, and "
+            f"{levels.separated:,} whose effect would be infinite. Absorb a coarser factor, or check the outcome."
+        )
+
+
 def take_census(engine: Engine, source: Source, design: Design, settings: Settings) -> Census:
-    """Dropping one factor's levels may leave another with singletons or separated levels, so they take turns."""
-    factors = design.formula.absorbed
+    """Count each factor's levels. Dropping some may leave others uninformative, so the factors take turns."""
+    formula, model = design.formula, settings.model
+    factors, rule = formula.absorbed, DroppingRule.of(formula, model)
     found: dict[int, Levels] = {}
     unusable: dict[Problem, int] = {}
-    waiting, dropped_rows = list(range(len(factors))), 0
+    waiting = list(range(len(factors)))
+    usable_rows = turns = 0
     while waiting:
         at = waiting.pop(0)
         thinned = [(own, levels) for own, levels in found.items() if levels.singletons or levels.separated]
         with within_levels(engine, source, thinned) as narrowed:
             totals, counts = _counted(engine, narrowed, design, settings, factors[at])
-        unusable = unusable if found else counts
-        levels = found[at] = _kept(factors[at], totals, design.formula, settings.model, found.get(at))
-        if not len(levels):
-            raise DataError(
-                f"No row is left: {levels.name} has {plural(levels.singletons, 'level')} of one row, and "
-                f"{levels.separated:,} whose effect would be infinite. Absorb a coarser factor, or check the outcome."
-            )
-        _refuse_two_large(found.values())
-        if lost := int(totals[ROWS].sum() - levels.rows.sum()):
-            dropped_rows += lost
+        if not found:
+            unusable = counts
+            usable_rows = int(totals[ROWS].sum())
+        turns += 1
+        counted = found[at] = _levels(factors[at], totals, formula, model, found.get(at))
+        dropped = rule.applied(rows=counted.rows, weights=counted.weights, only_stratum=counted.only_stratum)
+        if np.any(dropped):
             waiting = [*range(at + 1, len(factors)), *range(at)]
-    return Census(tuple(found[at] for at in range(len(factors))), unusable, dropped_rows)
+            kept = {at: counted.without(*dropped)}
+            # Levels that are still falling after two rounds form a chain.
+            if turns > 2 * len(factors):
+                kept = dict(enumerate(without_chains(engine, source, design, model, list(found.values()))))
+                kept[at] = kept[at] if len(kept[at]) < len(counted) else counted.without(*dropped)
+                waiting.append(at)
+                turns = len(factors)
+            found |= kept
+        for levels in found.values():
+            _refuse_none_left(levels)
+        _refuse_two_large(found.values())
+    for levels in found.values():
+        check_same_rows(found[0].checksum, levels.checksum)
+    return Census(tuple(found.values()), unusable, dropped_rows=usable_rows - int(found[0].rows.sum()))

@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from subduck.formula.design import Design
-from subduck.numerics.arrays import Floats, covariance_root, inverse, sandwich
+from subduck.numerics.arrays import Floats, inverse, sandwich
 from subduck.pipeline.absorbed.candidate import Candidate
 from subduck.pipeline.absorbed.sampled import Sample
 from subduck.pipeline.absorbed.table import AbsorbedTable
 from subduck.pipeline.clusters import ClusterMeat, refuse_one_cluster
+from subduck.pipeline.counts import Counts
 from subduck.pipeline.covariance import Moments, covariance_of, least_error_share
 from subduck.queries.within import WithinColumns
 from subduck.results.estimate import Estimate
@@ -33,9 +34,8 @@ def _moments(table: AbsorbedTable, found: Candidate, sample: Sample) -> Moments:
     combinations = np.eye(len(bread))[shown]
     if len(hidden):
         combinations[:, hidden] = -bread[np.ix_(shown, hidden)] @ inverse(bread[np.ix_(hidden, hidden)])
-    is_copies = table.design.formula.weight_type == "frequency"
-    observations = found.frequency if is_copies else table.census.rows
-    moments = Moments(sandwich(combinations, bread), None, None, found.squares, observations)
+    counts = Counts.of(table.design.formula, table.model, table.census.rows, found.frequency)
+    moments = Moments(sandwich(combinations, bread), None, None, found.squares, counts)
     if not table.settings.is_sandwich:
         return moments
     if totals.columns.uncentred:
@@ -44,9 +44,9 @@ def _moments(table: AbsorbedTable, found: Candidate, sample: Sample) -> Moments:
     if not table.design.formula.clusters:
         meat = table.sums(totals, found.point, ["meat"]).matrix("meat") if found.meat is None else found.meat
         return replace(moments, meat=sandwich(combinations, meat))
-    meats, counts = table.cluster_meats(totals, found.point)
-    refuse_one_cluster(table.design.formula, counts)
-    clusters = ClusterMeat.of_ways([sandwich(combinations, meat) for meat in meats], counts)
+    meats, nclusters = table.cluster_meats(totals, found.point)
+    refuse_one_cluster(table.design.formula, nclusters)
+    clusters = ClusterMeat.of_ways([sandwich(combinations, meat) for meat in meats], nclusters)
     return replace(moments, meat=sample.noise(found.point) * moments.bread, clusters=clusters)
 
 
@@ -63,7 +63,7 @@ def _fixed_effects(table: AbsorbedTable, found: Candidate) -> tuple[FixedEffects
 
 
 def estimate_at(table: AbsorbedTable, found: Candidate, sample: Sample, design: Design) -> tuple[Estimate, Floats]:
-    """And the unclustered errors. `design` has only the shown columns."""
+    """Return the estimate at a candidate, and its unclustered errors. `design` has only the shown columns."""
     settings, model, factors, count = table.settings, table.model, table.census.factors, len(design.names)
     moments, kept = _moments(table, found, sample), found.curvature.kept[:count]
     absorbed = len(found.point.effects) + int(found.curvature.kept[count:].sum())
@@ -71,15 +71,16 @@ def estimate_at(table: AbsorbedTable, found: Candidate, sample: Sample, design: 
     covariance = covariance_of(moments, model.has_dispersion, settings.cov_type, absorbed, nested)
     to_raw, eta = np.eye(count)[:, kept], sample.predictors(found.point)
     unclustered = to_raw @ np.sqrt(np.diag(covariance.unclustered).clip(0))
-    df_resid = float(moments.observations - kept.sum() - absorbed)
+    df_resid = float(moments.counts.observations - kept.sum() - absorbed)
     nclusters = () if moments.clusters is None else moments.clusters.counts
     has_exact_t = model.has_exact_t and not settings.is_sandwich
+    full_root, was_negative = covariance.raw_root(to_raw)
     estimate = Estimate(
         design=design,
         model=model,
         coefficients=found.point.coefficients[None, :count],
         aliased=~kept,
-        full_root=to_raw @ covariance_root(covariance.full),
+        full_root=full_root,
         sampling_root=found.step[:count, None],
         dispersion=covariance.dispersion,
         eta_spread=float(np.median(np.abs(eta - eta.mean()))) if len(eta) else 1.0,
@@ -87,8 +88,9 @@ def estimate_at(table: AbsorbedTable, found: Candidate, sample: Sample, design: 
         is_perfect=(model.has_dispersion or settings.is_sandwich) and sample.is_rounding(found.point, found.squares),
         nclusters=nclusters,
         least_errors=least_error_share(settings) * unclustered if nclusters else None,
+        had_negative_variance=was_negative,
         error_noise=0.0,
-        observations=moments.observations,
+        observations=moments.counts.observations,
         fixed_effects=_fixed_effects(table, found),
         absorbed_rank=absorbed,
     )

@@ -10,7 +10,8 @@ from subduck import limits
 from subduck.errors import LimitError
 from subduck.formula.design import Block, Design, Factor
 from subduck.formula.variables import Variable
-from subduck.pipeline.absorbed.census import Census, Levels
+from subduck.pipeline.absorbed.census import Census
+from subduck.pipeline.absorbed.levels import Levels
 from subduck.pipeline.settings import Settings
 from subduck.queries.lent import code_name
 from subduck.queries.within import WithinColumns
@@ -44,6 +45,14 @@ def with_hidden_columns(design: Design, census: Census) -> Design:
         )
     factors.append(_lent_factor(census.largest, census.factors[census.largest]))
     return replace(design, factors=tuple(factors), blocks=tuple(blocks), names=tuple(names))
+
+
+def refuse_too_many_centred(products: int) -> None:
+    if products > _MOST_CENTRED:
+        raise LimitError(
+            f"Beside an absorbed factor the limit is {_MOST_CENTRED} columns of numbers, and the formula has "
+            f"{products:,}. Drop terms."
+        )
 
 
 def working_columns(design: Design, shown: int, settings: Settings) -> WithinColumns:

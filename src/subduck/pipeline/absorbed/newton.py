@@ -16,6 +16,7 @@ from subduck.numerics.arrays import Floats, Mask
 from subduck.pipeline.absorbed.candidate import GRADIENT, Candidate, Curvature, meat_if_wanted
 from subduck.pipeline.absorbed.sampled import Sample, SampledStep
 from subduck.pipeline.absorbed.table import AbsorbedTable, LevelTotals, Point
+from subduck.pipeline.checks import offset_advice
 from subduck.queries.moments import MomentSums
 from subduck.queries.within import WithinColumns
 
@@ -25,6 +26,10 @@ _MOST_STEPS, _MOST_SAMPLED_STEPS, _MOST_RETREATS = 50, 8, 12
 _SMALL_GAP, _STRETCHES = 0.6, (1, 2, 4, 8, 8)
 # A larger tolerance would let the sums be taken where they give other errors than the fit's.
 _LOOSEST = 0.3
+# A level whose own step is shorter than this is at its fit, even if there is no noise to measure the step against.
+_ROUNDING_PULL = 1e-9
+# Equal terms all round the same way, so the error of a sum may grow by this share with each row.
+_ROUNDING_PER_ROW = 1e-15
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ def _no_minimum(table: AbsorbedTable, reach: Reach | None) -> SubduckError:
     if reach is None or table.model.margins(1) is None:
         return ConvergenceError(
             "The fit with absorbed factors does not converge. Look for extreme values in the terms, the offset and "
-            "the outcome, and bound or transform them."
+            f"the outcome, and bound or transform them.{offset_advice(table.design.formula)}"
         )
     design, moves = table.design, reach.by_column
     moving = dict.fromkeys(design.names[at] for at in np.argsort(-moves) if moves[at] >= 0.2 * moves.max())
@@ -116,6 +121,13 @@ def _descended(table: AbsorbedTable, last: LevelTotals, point: Point) -> LevelTo
     raise _no_minimum(table, None)
 
 
+def _has_lost_column(table: AbsorbedTable, totals: LevelTotals, sums: MomentSums, sample: Sample) -> bool:
+    """Return whether a column varies within levels, but seems not to because one row of each has all the weight."""
+    centred = totals.columns.centred
+    is_flat = np.diag(sums.matrix("hessian"))[centred] <= table.rounding_floors(totals)[centred]
+    return any(sample.varies_within_levels(column) for column in centred[is_flat].tolist())
+
+
 def newton_candidates(
     table: AbsorbedTable, columns: WithinColumns, sample: Sample, start: Point, tolerance: float
 ) -> Iterator[Candidate]:
@@ -124,10 +136,18 @@ def newton_candidates(
     # Columns that are independent in the sample are so in all rows.
     kept: Mask | None = None if point is start else np.ones(len(start.coefficients), bool)
     reach, drifts, small_step_reach = None, 0, np.inf
+    greatest_share = 0.0
     for _ in range(_MOST_STEPS):
         sums = table.sums(totals, point, [*GRADIENT, "hessian", "extreme", *meat_if_wanted(table, totals)])
+        if kept is None and _has_lost_column(table, totals, sums, sample):
+            raise _no_minimum(table, None)
         curvature = Curvature.summed(table, totals, sums, kept)
         if curvature.factor is None:
+            raise _no_minimum(table, reach)
+        greatest_share = max(greatest_share, curvature.least_share)
+        # Separated rows lose their curvature step by step. Once it is within the rounding of the other rows' sums,
+        # Newton's step no longer shows that they are still moving.
+        if curvature.least_share < min(greatest_share / 10, _ROUNDING_PER_ROW * max(table.census.rows, 10_000)):
             raise _no_minimum(table, reach)
         found, kept, noise = Candidate.summed(totals, point, sums, curvature), curvature.kept, sample.noise(point)
         gap, reach = found.gap(noise), Reach.of(columns, sums, found.step)
@@ -140,7 +160,9 @@ def newton_candidates(
         # The curvature of a row, and so an error that rests on it, may change by as much as its predictor.
         is_still = reach.total <= min(2 * tolerance, 0.1) or (is_stalled and not is_drifting)
         is_settled = point is not totals.point or _are_settled(totals, np.abs(totals.pulls), noise, tolerance)
-        if is_still and ((gap <= 2 * tolerance and is_settled) or sample.is_rounding(point, found.squares)):
+        # The residuals are those after each level's own step, so they say nothing while those steps are long.
+        is_perfect = np.abs(totals.pulls).max() < _ROUNDING_PULL and sample.is_rounding(point, found.squares)
+        if is_still and ((gap <= 2 * tolerance and is_settled) or is_perfect):
             yield found
         totals = _descended(table, totals, table.moved(totals, point, _STRETCHES[drifts * is_drifting] * found.step))
         point = totals.point

@@ -8,9 +8,10 @@ from subduck.models import Binomial, Logistic
 from subduck.numerics.arrays import Floats
 from subduck.pipeline.absorbed.sampled import Sample
 from subduck.pipeline.absorbed.table import AbsorbedTable, Point
+from subduck.pipeline.counts import Counts
 from subduck.pipeline.notes import Notes
 from subduck.pipeline.report import count_scans
-from subduck.queries.problems import SEPARATED, missing_rows
+from subduck.queries.problems import SEPARATED, missing_rows, weightless_rows
 from subduck.results.estimate import Estimate
 from subduck.results.fit import Fit
 from subduck.results.log import FitLog
@@ -20,9 +21,9 @@ from subduck.results.sample import flag_columns
 _FEW_TRIALS = 100
 
 
-def _bias_notes(table: AbsorbedTable, estimate: Estimate, sample: Sample) -> list[str]:
+def _bias_notes(table: AbsorbedTable, estimate: Estimate) -> list[str]:
     levels = table.census.factors[table.census.largest]
-    trials = float(sample.rows.weights.sum()) if estimate.model.counts_trials else estimate.observations or 0
+    trials = Counts.of(estimate.design.formula, table.model, table.census.rows, float(levels.weights.sum())).trials
     if not isinstance(estimate.model, Logistic | Binomial) or trials >= _FEW_TRIALS * len(levels):
         return []
     each = trials / len(levels)
@@ -42,20 +43,24 @@ def make_absorbed_fit(
     drawn = replace(
         drawn, offset=drawn.offset + sample.predictors(point) - design.predictors(drawn, estimate.coefficients)[0]
     )
+    missing = missing_rows(census.problems)
     separated = census.problems.get(SEPARATED, 0)
-    notes = Notes(estimate, _bias_notes(table, estimate, sample))
+    notes = Notes(estimate, _bias_notes(table, estimate))
     notes.on_clusters(unclustered)
     notes.on_separated(separated)
     notes.on_aliased()
     notes.on_gap(settings.final_tolerance, "Rounding keeps it open: centre or rescale the outcome and the terms.")
-    notes.on_sample(drawn)
+    notes.on_missing(missing, census.rows + census.dropped_rows + sum(census.problems.values()))
+    total_weight = float(census.factors[0].weights.sum())
+    notes.on_weights(settings, rows=census.rows, total=total_weight, has_fractions=census.has_fractional_weights)
+    notes.on_perfect_fit(drawn)
     log = FitLog(
         method=settings.method,
         engine=table.engine.dialect.name,
         cov_type=settings.cov_type,
         is_exact=False,
-        rows_used=census.rows,
-        missing=missing_rows(census.problems),
+        rows_used=census.rows + weightless_rows(census.problems),
+        missing=missing,
         scans=count_scans(table.engine.statements),
         statements=tuple(table.engine.statements),
         notes=tuple(notes.texts),

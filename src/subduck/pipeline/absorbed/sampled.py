@@ -63,6 +63,13 @@ class Sample:
         rounding = self.model.gradient(eta, y * (1 + _ROUNDING)) - self.model.gradient(eta, y)
         return bool(squares <= self.rows.weights @ (rounding[0] ** 2 * self.model.pearson_weights(eta)))
 
+    def varies_within_levels(self, column: int) -> bool:
+        """Return whether a column of the design differs between two rows of a level, by more than rounding."""
+        order = np.argsort(self.rows.codes[-1], kind="stable")
+        values = self.design.matrix(self.rows).times(np.eye(1, len(self.design.names), column))[0, order]
+        is_same_level = np.diff(self.rows.codes[-1, order]) == 0
+        return bool((np.abs(np.diff(values)) > 1e-9 * np.abs(values[1:]))[is_same_level].any())
+
     def _solver(self, columns: Floats, curvatures: Floats, floors: Floats) -> Floats | None:
         """The inverse Hessian of these columns, unless the sample cannot stand in for all rows."""
         rows = self.rows

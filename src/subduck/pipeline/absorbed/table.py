@@ -15,9 +15,11 @@ from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.models.one_equation import OneEquationModel
 from subduck.numerics.arrays import Columns, Floats
-from subduck.pipeline.absorbed.census import Census, within_levels
+from subduck.pipeline.absorbed.census import Census
+from subduck.pipeline.absorbed.levels import within_levels
 from subduck.pipeline.settings import Settings
 from subduck.queries import within
+from subduck.queries.checksum import check_same_rows, checksum_of
 from subduck.queries.cluster_meat import decode_cluster_meat, outer_products_of
 from subduck.queries.clusters import add_cluster_ids
 from subduck.queries.lent import code_name, effect_name
@@ -87,8 +89,9 @@ class AbsorbedTable:
     def _check_count(self, found: float, counted: int, what: str) -> None:
         if found != counted:
             raise DataError(
-                f"A pass found {found:,.0f} usable {what}, after {counted:,} in the census. If the table is changing, "
-                "fit a snapshot of it. Otherwise its terms overflow: rescale the largest, as in I(x / 1e100)."
+                f"A pass found {found:,.0f} usable {what}, after {counted:,} in the census. If the table changed, "
+                "run the fit again, on a copy if it keeps changing. Otherwise its terms overflow: rescale the "
+                "largest, as in I(x / 1e100)."
             )
 
     def sample(self, size: int, mean_frequency: float) -> Rows:
@@ -112,6 +115,7 @@ class AbsorbedTable:
             query = rows.level_totals(columns, with_gradient=with_gradient, with_loss=with_loss)
             result = self.engine.fetch(query, "scan")
         self._check_count(len(result[within.LEVEL]), len(point.effects), "levels")
+        check_same_rows(self.census.checksum, checksum_of(result))
         order = np.argsort(result[within.LEVEL])
         curvatures = np.maximum(result[within.CURVATURE][order], _LEAST_CURVATURE)
         residuals, centred = result[within.RESIDUAL][order], range(len(columns.combinations))
@@ -149,6 +153,7 @@ class AbsorbedTable:
                 results.append(self.engine.fetch(query, "covariance"))
         sums = MomentSums(results, columns)
         self._check_count(sums.total(ROWS), self.census.rows, "rows")
+        sums.check_rows(self.census.checksum)
         return sums
 
     def between_levels(self, totals: LevelTotals, *, expected: bool = False) -> Floats:
@@ -158,7 +163,7 @@ class AbsorbedTable:
             return np.zeros((columns.size, columns.size))
         with self._rows(totals.point, {within.SCALE: totals.curvatures**-0.5}, expected=expected) as rows:
             result = self.engine.fetch(rows.between_levels(columns), "hessian")
-        meats, _ = decode_cluster_meat(result, columns)
+        meats, _ = decode_cluster_meat(result, columns, self.census.checksum)
         return np.array(meats[0])
 
     def cluster_meats(self, totals: LevelTotals, point: Point) -> tuple[Floats, list[int]]:
@@ -166,7 +171,7 @@ class AbsorbedTable:
         with self._rows(point, self._centres(totals, point)) as rows:
             clusters = add_cluster_ids(rows.row.steps, self.design.formula, self.settings.sql_seed("clusters"))
             query = outer_products_of(rows.row, rows.derivatives.gradient, totals.columns, clusters)
-            return decode_cluster_meat(self.engine.fetch(query, "covariance"), totals.columns)
+            return decode_cluster_meat(self.engine.fetch(query, "covariance"), totals.columns, self.census.checksum)
 
     def moved(self, totals: LevelTotals, point: Point, step: Floats) -> Point:
         """After a step in the coefficients, with the effects that suit it to first order."""

@@ -33,6 +33,7 @@ ESTIMATE = record(
     is_perfect=PLAIN,
     eta_spread=NUMBER,
     nclusters=PLAIN.if_present(),
+    rough_nclusters=PLAIN.if_present(),
     least_errors=optional(FLOATS).if_present(),
     error_noise=optional(NUMBER).under("bse_noise").if_present(),
     observations=PLAIN.if_present(),

@@ -1,0 +1,72 @@
+"""Levels that the usual reading of a column would merge: long decimals, and the hour that summer time repeats.
+
+Only a column's values show whether that happens, so the fit starts again with a reading that keeps them apart.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from subduck.formula.schema import ColumnType, Schema
+from subduck.formula.variables import Variable
+from subduck.queries.source import Source
+
+Result = TypeVar("Result")
+
+
+class _Reread(Exception):
+    """A column must be read as another type."""
+
+    def __init__(self, column: str, found: ColumnType) -> None:
+        self.column = column
+        self.found = found
+
+
+def _may_have_lost_digits(found: ColumnType, values: NDArray[Any]) -> bool:
+    """Return whether these floats stand for exact numbers that have more digits than a float."""
+    if not (found.is_decimal or found.name.endswith("HUGEINT")):
+        return False
+    # A decimal with a long scale seldom uses it, and its values are better shown as floats.
+    scale = re.search(r",\s*(\d+)\)", found.name)
+    places = min(int(scale[1]), 6) if scale else 0
+    sizes = np.abs(np.asarray(values, float))
+    return bool(sizes[np.isfinite(sizes)].max(initial=0) * 10**places >= 2**53)
+
+
+def _has_repeated_time(zone: str, values: NDArray[Any]) -> bool:
+    """Return whether the clocks of this zone show any of these times twice."""
+    try:
+        clocks = ZoneInfo(zone)
+    except (KeyError, ValueError):  # a fixed offset, such as +01:00
+        return False
+    times = pd.DatetimeIndex(pd.to_datetime(pd.unique(values), format="ISO8601", errors="coerce")).dropna()
+    return bool(times.tz_localize(clocks, ambiguous="NaT", nonexistent="shift_forward").hasnans)
+
+
+def check_identity(variable: Variable, schema: Schema, values: NDArray[Any]) -> None:
+    """Start the fit again if some of these levels may each stand for several values of their column."""
+    if not variable.bare:
+        return
+    (column,) = variable.columns
+    found = schema[column]
+    if found.kind in ("number", "integer") and _may_have_lost_digits(found, values):
+        raise _Reread(column, replace(found, kind="text", floating=False, spells=found.kind))
+    if found.zone is not None and _has_repeated_time(found.zone, values):
+        raise _Reread(column, replace(found, zone=None, is_shown_in_utc=True))
+
+
+def keeping_levels_apart(source: Source, attempt: Callable[[Source], Result]) -> Result:
+    """Run an attempt, and run it again for each column that `check_identity` finds to need another type."""
+    while True:
+        try:
+            return attempt(source)
+        except _Reread as reread:
+            source = replace(source, schema=source.schema | {reread.column: reread.found})

@@ -1,0 +1,69 @@
+"""A total that tells whether two passes read the same rows, where nothing holds the table still.
+
+It is a sum of floats and not an exact hash, because a view's own sums may differ in their last bits between passes.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subduck.errors import DataError
+from subduck.formula.scope import Scope
+from subduck.formula.variables import column_variable
+from subduck.numerics.arrays import Columns, Mask
+from subduck.trees import nodes as sql
+from subduck.trees.nodes import Expr
+from subduck.trees.steps import Steps
+
+# A row's term, and its total in a result.
+ROW_CHECKSUM, CHECKSUM = "row_checksum", "checksum"
+# Totals of the same rows agree to a thousandth of this, in whatever order they are added.
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True)
+class Checksum:
+    """Each row adds the square of a mix of its values. Every value is first brought to between -1 and 1."""
+
+    columns: tuple[str, ...]
+    scales: Mapping[str, tuple[float, ...]]  # for each column of numbers, a typical value and distance from it
+
+    def _part(self, column: str, scope: Scope, seed: int) -> Expr:
+        if column in self.scales:
+            value = scope.number(column_variable(column, scope.schema))
+            centre, distance = self.scales[column]
+            deviation = sql.sub(value, centre)
+            part = sql.div(deviation, sql.add(distance, sql.call("ABS", deviation)))
+            return sql.case((scope.dialect.is_finite(value), part), default=1.0)
+        return scope.dialect.uniform(scope.dialect.label_hash(scope.column(column), "other"), seed)
+
+    def of_numbers(self) -> Checksum:
+        """Return the checksum without its hashes, which differ between engines and between their versions."""
+        return replace(self, columns=tuple(self.scales))
+
+    def term(self, scope: Scope) -> Expr:
+        # Unequal multipliers, so that a change in one column does not cancel one in another.
+        parts = [sql.mul(1 + math.sqrt(at), self._part(own, scope, at)) for at, own in enumerate(self.columns, 2)]
+        return sql.call("POWER", sql.add(*parts), 2.0)
+
+
+def checksum_total(steps: Steps) -> dict[str, Expr]:
+    """Return the aggregate, if the statement began with its rows' terms."""
+    return {CHECKSUM: sql.total(sql.name(ROW_CHECKSUM))} if ROW_CHECKSUM in steps.first.named_selects else {}
+
+
+def checksum_of(result: Columns, rows: Mask | slice = slice(None)) -> float | None:
+    return float(np.asarray(result[CHECKSUM][rows], float).sum()) if CHECKSUM in result else None
+
+
+def check_same_rows(earlier: float | None, later: float | None) -> None:
+    """Raise if two passes over the usable rows have different checksums."""
+    if earlier is not None and later is not None and not math.isclose(earlier, later, rel_tol=_ROUNDING):
+        raise DataError(
+            "The table changed between two passes, and a fit of both would be the fit of neither. Run the fit again. "
+            "If the table keeps changing, or its SELECT is random, store a copy, or use where= to leave out new rows."
+        )
