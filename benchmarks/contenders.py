@@ -22,7 +22,7 @@ from scipy.special import expit
 
 import workloads
 
-ROOT, RELEASE = Path(__file__).parents[1], "09d385f"
+ROOT, RELEASE = Path(__file__).parents[1], "4a4cd8e"
 
 
 def chdb_session(workload):
@@ -323,7 +323,7 @@ CONTENDERS = {
     "effects": marginal_effects,
     "refusal": refusal,
     "pyfixest": pyfixest_fit,
-    "0.1.0": last_release,
+    "0.2.0": last_release,
     "plain files": lambda workload, seed: subduck_fit(workload, seed, data=sorted(workload.path.glob("*.parquet"))),
     "uniform": _method(lambda subduck: subduck.Uniform()),
     **{f"osmac {c}": _method(lambda subduck, c=c: subduck.OSMAC(c)) for c in ("L", "A", "MSPE")},

@@ -149,7 +149,7 @@ def plot(rows, path):
         row | {"contender": "subduck, tolerance=1e-3"} if row["workload"] == "tight" else row
         for row in rows
         if (row["workload"], row["contender"]) == ("tight", "subduck")
-        or (row["workload"] == "main" and row["contender"] not in ("tuned floor", "0.1.0"))
+        or (row["workload"] == "main" and row["contender"] not in ("tuned floor", "0.2.0"))
     ]
     figure, axis = plt.subplots(figsize=(8, 5), layout="constrained")
     for row in rows:

@@ -192,11 +192,11 @@ class Workload:
 PEERS = ("glum", "lbfgs", "newton-cholesky", "statsmodels", "sql newton", "one step")
 METHODS = ("uniform", "osmac L", "osmac A", "mross L", "mross A")
 WORKLOADS = {
-    "main": Workload("10M x 20, Parquet", ("floor", "tuned floor", "subduck", "0.1.0", *METHODS, *PEERS)),
-    "native": Workload("10M x 20, native table", ("floor", "subduck", "0.1.0"), form="native"),
-    "sorted-y": Workload("10M x 20, sorted by y", ("subduck", "0.1.0"), form="sorted by y"),
-    "sorted-x": Workload("10M x 20, sorted by x0", ("subduck", "0.1.0"), form="sorted by x0"),
-    "tight": Workload("10M x 20, tolerance=1e-3", ("subduck", "0.1.0", "glum"), options={"tolerance": 1e-3}),
+    "main": Workload("10M x 20, Parquet", ("floor", "tuned floor", "subduck", "0.2.0", *METHODS, *PEERS)),
+    "native": Workload("10M x 20, native table", ("floor", "subduck", "0.2.0"), form="native"),
+    "sorted-y": Workload("10M x 20, sorted by y", ("subduck", "0.2.0"), form="sorted by y"),
+    "sorted-x": Workload("10M x 20, sorted by x0", ("subduck", "0.2.0"), form="sorted by x0"),
+    "tight": Workload("10M x 20, tolerance=1e-3", ("subduck", "0.2.0", "glum"), options={"tolerance": 1e-3}),
     "clusters": Workload(
         "10M x 20, 1M clusters",
         ("subduck", "unclustered", "exact", "glum", "pyfixest"),
@@ -205,9 +205,9 @@ WORKLOADS = {
         options={"cluster": "cluster"},
     ),
     "exact": Workload("10M x 20, exact=True", ("subduck", "glum"), options={"exact": True}),
-    "rare": Workload("10M x 20, 0.05% events", ("floor", "subduck", "0.1.0", "glum"), rare_events, table="rare"),
+    "rare": Workload("10M x 20, 0.05% events", ("floor", "subduck", "0.2.0", "glum"), rare_events, table="rare"),
     "factors": Workload(
-        "10M, 5 numbers, factors of 200, 50, 10 levels", ("floor", "subduck", "0.1.0", "glum"), factors, table="factors"
+        "10M, 5 numbers, factors of 200, 50, 10 levels", ("floor", "subduck", "0.2.0", "glum"), factors, table="factors"
     ),
     "splines": Workload(
         "10M, three splines of 6 columns",
@@ -216,11 +216,11 @@ WORKLOADS = {
         table="curved",
         smooth=("x0", "x1", "x2"),
     ),
-    "wide": Workload("2M x 200", ("floor", "subduck", "0.1.0", "glum"), wide, 2, "wide"),
-    "flights": Workload("nycflights13", ("floor", "subduck", "0.1.0", "glum"), flights, 1, "flights"),
+    "wide": Workload("2M x 200", ("floor", "subduck", "0.2.0", "glum"), wide, 2, "wide"),
+    "flights": Workload("nycflights13", ("floor", "subduck", "0.2.0", "glum"), flights, 1, "flights"),
     "lake": Workload(
         "nycflights13 x 30, in time order, a folder per month",
-        ("tuned floor", "subduck", "0.1.0", "glum"),
+        ("tuned floor", "subduck", "0.2.0", "glum"),
         flights_lake,
         1,
         "flights30",
@@ -229,7 +229,7 @@ WORKLOADS = {
     ),
     "jittered": Workload(
         "that lake with no two rows alike",
-        ("tuned floor", "subduck", "0.1.0"),
+        ("tuned floor", "subduck", "0.2.0"),
         jittered_lake,
         1,
         "jittered",
@@ -238,7 +238,7 @@ WORKLOADS = {
     ),
     "trend": Workload(
         "10M in time order, with a trend and late levels",
-        ("tuned floor", "subduck", "0.1.0", "glum"),
+        ("tuned floor", "subduck", "0.2.0", "glum"),
         trending_lake,
         1,
         "trend",
@@ -247,7 +247,7 @@ WORKLOADS = {
     ),
     "log": Workload(
         "experiment log, 50M rows",
-        ("tuned floor", "group by", "subduck", "0.1.0", "duckreg"),
+        ("tuned floor", "group by", "subduck", "0.2.0", "duckreg"),
         experiment_log,
         50,
         "log",
@@ -277,7 +277,7 @@ WORKLOADS = {
     ),
     "softmax": Workload(
         "softmax, 5M x 10, 7 classes",
-        ("floor", "subduck", "0.1.0", "osmac L", "osmac A", "osmac MSPE", "lbfgs", "newton-cholesky"),
+        ("floor", "subduck", "0.2.0", "osmac L", "osmac A", "osmac MSPE", "lbfgs", "newton-cholesky"),
         seven_classes,
         5,
         "softmax",
@@ -285,7 +285,7 @@ WORKLOADS = {
     ),
     "cumulative": Workload(
         "cumulative, 2M x 10, 4 classes",
-        ("floor", "subduck", "0.1.0", "statsmodels"),
+        ("floor", "subduck", "0.2.0", "statsmodels"),
         ordered,
         2,
         "ordered",
@@ -293,15 +293,15 @@ WORKLOADS = {
     ),
     "large": Workload(
         "100M x 20, 50 Parquet files",
-        ("floor", "tuned floor", "subduck", "0.1.0"),
+        ("floor", "tuned floor", "subduck", "0.2.0"),
         chunks=100,
         table="large",
         form="files",
     ),
     "delta": Workload("10M x 20, Delta table", ("subduck", "plain files"), form="delta"),
-    "csv": Workload("1 GB of CSV, 6M x 20", ("floor", "subduck", "0.1.0"), rounded, 6, "rounded", form="csv"),
+    "csv": Workload("1 GB of CSV, 6M x 20", ("floor", "subduck", "0.2.0"), rounded, 6, "rounded", form="csv"),
     "postgres": Workload(
-        "PostgreSQL, 5M x 20", ("subduck", "0.1.0", "copy + glum"), chunks=5, table="half", form="postgres"
+        "PostgreSQL, 5M x 20", ("subduck", "0.2.0", "copy + glum"), chunks=5, table="half", form="postgres"
     ),
     "clickhouse": Workload("ClickHouse, 10M x 20, MergeTree", ("floor", "subduck", "arrow + glum"), form="clickhouse"),
     "spark": Workload("Spark, 10M x 20", ("subduck", "mllib"), form="spark"),

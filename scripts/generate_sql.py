@@ -61,6 +61,7 @@ SELECT
 FROM described;
 """
 STATEMENTS = {
+    "scales": "A few rows, to scale the checksum by which the scan shows that it read the pilot's table.",
     "extent": "Profile, first look: the number of rows, which needs no column.",
     "levels": "Profile: count the levels in some rows, to refuse an id before grouping by it.",
     "profile": "Profile: the rows of each class, in each cell of the factors.",
@@ -125,7 +126,8 @@ def method_script(con, dialect, method):
     plan = subduck.plan(FORMULA, "customers", con=con, method=METHODS[method], size=2_000, pilot_size=2_000)
     ran = [s.sql for s in plan.statements if s.step != "describe"]
     statements = [*(laid_out(text, dialect) for text in ran), plan.scores_sql(), plan.scan_sql()]
-    purposes = [purpose for purpose in STATEMENTS if purpose != "extent" or dialect == "duckdb"]
+    skipped = {"extent": dialect != "duckdb", "scales": method not in ("mross", "osmac")}
+    purposes = [purpose for purpose in STATEMENTS if not skipped.get(purpose)]
     header = f"-- {FORMULA}, by the {method} method. Run table.sql first.\n-- `make sql` writes this file.\n"
     return "\n".join([header, *(commented(*pair) for pair in zip(purposes, statements, strict=True))])
 

@@ -67,7 +67,14 @@ def test_only_totals_for_each_level_leave_a_panel():
 @pytest.mark.parametrize("cov_type", ["model", "HC0", "HC1"])
 @pytest.mark.parametrize("model", ["gaussian", "poisson", "logistic"])
 def test_a_small_factor_equals_its_dummies(model, cov_type):
-    options = {"model": model, "cov_type": cov_type, "exact": True, "weights": "w", "offset": "z / 2"}
+    options = {
+        "model": model,
+        "cov_type": cov_type,
+        "exact": True,
+        "weights": "w",
+        "weight_type": "frequency",
+        "offset": "z / 2",
+    }
     fit = subduck.fit(f"{OUTCOMES[model]} ~ x + g | region", PANEL, **options)
     plain = subduck.fit(f"{OUTCOMES[model]} ~ 0 + C(region) + x + g", PANEL, **options)
     assert_equals(fit, plain.params[7:], plain.bse[7:])
@@ -84,7 +91,7 @@ def test_weights_and_offsets(model, errors):
     options = {"model": model, "weights": "w", "offset": "z * 3", "exact": True, **errors}
     copies = table.loc[table.index.repeat(table.w)].reset_index()
     reference = with_dummies(formula, copies, model, offset="z * 3", **errors)
-    assert_equals(subduck.fit(formula, table, **options), reference.params, reference.bse)
+    assert_equals(subduck.fit(formula, table, weight_type="frequency", **options), reference.params, reference.bse)
     reference = with_dummies(formula, table[table.w > 0], model, precisions="w", offset="z * 3", **errors)
     assert_equals(subduck.fit(formula, table, weight_type="precision", **options), reference.params, reference.bse)
     if errors:

@@ -167,6 +167,7 @@ def test_missing_raise_names_the_column_even_for_one_row(stored):
         subduck.fit("y ~ x", "SELECT y, if(rowid = 5, NULL, x) AS x FROM t", con=stored, missing="raise")
 
 
+@pytest.mark.filterwarnings("ignore:Missing values drop")
 def test_mostly_or_wholly_missing_columns(stored, table):
     fit = subduck.fit(
         "y ~ x", "SELECT y, if(rowid % 20 = 0, x, NULL) AS x FROM t", con=stored, size=2_000, tolerance=1e-3

@@ -101,7 +101,12 @@ def test_one_scan_gives_clustered_errors_with_t_tests(table, model):
 @pytest.mark.parametrize("model", tables.MODELS)
 def test_every_model_has_them(mixed, model):
     table, formula = mixed.assign(id=np.arange(len(mixed)) // 8), f"{tables.MODELS[model]} ~ x + g"
-    options = {"model": subduck.Softmax("sum") if model == "softmax" else model, "weights": "w", "cluster": "id"}
+    options = {
+        "model": subduck.Softmax("sum") if model == "softmax" else model,
+        "weights": "w",
+        "weight_type": "frequency",
+        "cluster": "id",
+    }
     whole = tables.exact(formula, table, **options)
     np.testing.assert_allclose(subduck.fit(formula, table, **options).bse, whole.bse, rtol=0.08)
 
@@ -142,11 +147,13 @@ def test_a_wide_model_draws_more_rows_to_steady_its_errors():
     assert fit.bse_noise < 0.03
 
 
+@pytest.mark.filterwarnings("ignore:With as few as")
 def test_errors_too_noisy_to_use_get_a_warning(table):
     with pytest.warns(subduck.ToleranceWarning, match="has a sampling noise of"):
         subduck.fit(FORMULA, table, cluster="g % 4", tolerance=None, size=200, pilot_size=200)
 
 
+@pytest.mark.filterwarnings("ignore:With as few as")
 def test_few_clusters_get_a_note_and_one_an_error(table):
     fit = subduck.fit(FORMULA, table, cluster="day % 3")
     assert "as few as 3 clusters" in str(fit.summary())
@@ -167,6 +174,8 @@ def test_levels_that_lie_in_one_cluster_are_named(table, formula):
         assert fit.bse["z"] == pytest.approx(reference_of(formula, table, cluster="state").bse["z"], rel=0.08)
 
 
+@pytest.mark.filterwarnings("ignore:With as few as")
+@pytest.mark.filterwarnings("ignore:The two-way variance")
 def test_two_ways_never_give_a_negative_variance():
     rng = np.random.default_rng(3)
     table = pd.DataFrame({"a": np.arange(400) % 4, "b": np.arange(400) // 100, "x": rng.standard_normal(400)})
@@ -231,6 +240,7 @@ def test_the_command_plans_finishes_and_saves(con, table, tmp_path, monkeypatch,
 
 
 @given(st.integers(0, 2**32), st.integers(2, 300), st.sampled_from([int, float, str, "category"]))
+@pytest.mark.filterwarnings("ignore:With as few as")
 def test_a_small_table_equals_statsmodels_however_its_clusters_are_named(seed, count, dtype):
     table = clustered(600, count, seed, levels=3)
     fit = subduck.fit("v ~ z + f", table.assign(g=(table.g - 9).astype(dtype)), model="gaussian", cluster="g")

@@ -39,7 +39,7 @@ def test_each_pair(engine, model, method):
 
 @pytest.mark.parametrize("model", tables.MODELS)
 def test_a_tiny_tolerance_gives_one_answer_and_to_sql_agrees(engine, model):
-    options = {"model": model, "weights": "w", "offset": "z / 10"}
+    options = {"model": model, "weights": "w", "weight_type": "frequency", "offset": "z / 10"}
     fit = subduck.fit(
         formula_for(model), "mixed", con=engine.con, tolerance=2e-6, size=5_000, pilot_size=5_000, **options
     )
@@ -181,6 +181,7 @@ def test_evaluate(engine, model):
         assert getattr(there, measure) == pytest.approx(getattr(here, measure))
 
 
+@pytest.mark.filterwarnings("ignore:.* rows were left out")
 def test_transforms_dropped_levels_and_effects(engine):
     formula = (
         "y ~ bs(log(z), df=4) + poly(x, 2) * b + lump(g, 3) + scale(clip(sin(pi * p), -0.5, 1)) + C(floor(id / 15990))"
@@ -233,6 +234,7 @@ def test_a_scan_that_sums_the_hessian(engine, summed_hessian):
 
 
 @pytest.mark.parametrize("cluster", ["id", ["h", "id // 50"]], ids=str)
+@pytest.mark.filterwarnings("ignore:With as few as")
 def test_clustered_errors(engine, cluster):
     formula = "c ~ x + log(z) + g + b"
     options = {"model": "poisson", "weights": "w", "weight_type": "sampling", "cluster": cluster}

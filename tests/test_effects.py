@@ -81,7 +81,9 @@ def by_differences(fit, table, column, low, high, weights=None):
 )
 def test_every_model_agrees_with_differences_of_its_predictions(table, model):
     table = table.head(600)
-    fit = exact(f"{tables.MODELS[model]} ~ x * b + offset(x / 5)", table, model=model, weights="h")
+    fit = exact(
+        f"{tables.MODELS[model]} ~ x * b + offset(x / 5)", table, model=model, weights="h", weight_type="frequency"
+    )
     found, weights = fit.marginal_effects(table), None if model == "binomial" else table.h
     terms = found.index.get_level_values(-1)
     slope = np.array(by_differences(fit, table, "x", table.x - 1e-4, table.x + 1e-4, weights)) / 2e-4
@@ -214,6 +216,7 @@ def test_tests_of_terms_equal_statsmodels(table, model):
     assert fit.tvalues.z == pytest.approx(reference.tvalues.z, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:With as few as")
 def test_a_term_with_more_columns_than_clusters(table):
     fit = exact("y ~ x + g", table, cluster="h")
     with pytest.warns(subduck.DataWarning, match="test of g is NaN"):

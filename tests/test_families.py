@@ -35,6 +35,7 @@ def table(mixed):
 @pytest.mark.parametrize("terms", ["x + np.log(z) + g", "g + b + h"], ids=["sampled", "cells"])
 @pytest.mark.parametrize("cov_type", ["model", "HC0", "cluster"])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings("ignore:With as few as")
 def test_exact_fits_equal_statsmodels(table, case, cov_type, terms):
     outcome, model, family = CASES[case]
     errors = {"cluster": "trials % 7"} if cov_type == "cluster" else {"cov_type": cov_type}
@@ -132,7 +133,7 @@ def test_likelihood_measures_equal_statsmodels(table, model, extras):
     table, formula = table.head(3_000), f"{tables.MODELS[model]} ~ x + g"
     ours, theirs = {
         "plain": ({}, {}),
-        "frequency": ({"weights": "w"}, {"freq_weights": table.w}),
+        "frequency": ({"weights": "w", "weight_type": "frequency"}, {"freq_weights": table.w}),
         "precision": ({"weights": "z", "weight_type": "precision"}, {"var_weights": table.z}),
         "offset": ({"offset": "log(z) - 3"}, {"offset": np.log(table.z) - 3}),
     }[extras]

@@ -43,7 +43,9 @@ def test_a_gaussian_fit_uses_students_t(tmp_path):
     table = YEARS[:8].assign(w=[1, 2, 1, 1, 3, 1, 1, 1])
     for weights, rows in ((None, table), ("w", table.loc[table.index.repeat(table.w)])):
         reference = smf.ols("v ~ t + y", rows).fit()
-        subduck.fit("v ~ t + y", table, model="gaussian", weights=weights).save(tmp_path / "fit.json")
+        subduck.fit("v ~ t + y", table, model="gaussian", weights=weights, weight_type="frequency").save(
+            tmp_path / "fit.json"
+        )
         fit = subduck.load(tmp_path / "fit.json")
         np.testing.assert_allclose(fit.conf_int(), reference.conf_int())
         np.testing.assert_allclose(fit.pvalues, reference.pvalues)

@@ -269,7 +269,7 @@ def test_trim_resists_outliers_and_says_so():
 @pytest.mark.slow
 @pytest.mark.parametrize(("model", "method"), PAIRS)
 def test_every_pair_lands_within_its_own_error(stored, model, method):
-    options = {"con": stored, "model": model, "weights": "w", "offset": "z / 10"}
+    options = {"con": stored, "model": model, "weights": "w", "weight_type": "frequency", "offset": "z / 10"}
     formula = f"{tables.MODELS[model]} ~ x*g + log(z) + C(h)"
     fit, full = (
         subduck.fit(formula, "t", method=method, tolerance=None, **SMALL, **options),

@@ -67,7 +67,7 @@ def test_sql_equals_numpy(con, name, scale):
 @pytest.mark.parametrize("model", ["logistic", "poisson", "gamma", "gaussian"])
 def test_glms_with_weights_and_offsets_match_statsmodels(table, model, cov_type):
     formula = f"{tables.MODELS[model]} ~ x + log(z) + g"
-    fit = exact(formula, table, model=model, weights="w", offset="z / 10", cov_type=cov_type)
+    fit = exact(formula, table, model=model, weights="w", weight_type="frequency", offset="z / 10", cov_type=cov_type)
     repeated = table.loc[table.index.repeat(table.w)].reset_index(drop=True)
     reference = glm(formula, repeated, model, "HC0" if cov_type == "robust" else "nonrobust", offset=repeated.z / 10)
     assert np.abs(distances(fit, reference)).max() < 1e-5

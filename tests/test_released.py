@@ -87,7 +87,12 @@ def test_the_fits_of_0_2_0_open_whole_and_can_be_saved_again(name, tmp_path):
 @pytest.mark.parametrize("name", [name for name in EXPECTED if (SAVED / f"{name}_plan.json").exists()])
 def test_the_plans_of_0_2_0_finish_and_run(name):
     plan, expected = subduck.load(SAVED / f"{name}_plan.json"), EXPECTED[name]
-    assert_as_released(plan.finish(SAVED / f"{name}_result.parquet"), expected)
+    finished = plan.finish(SAVED / f"{name}_result.parquet")
+    if name == "two_way":  # 0.2.0 cut this negative variance off near zero
+        assert "two-way variance of 'b' is negative" in " ".join(finished.summary().sentences)
+        assert finished.bse.b > 3 * expected["bse"][2]
+        expected = expected | {"bse": [*expected["bse"][:2], finished.bse.b]}
+    assert_as_released(finished, expected)
     # Another version of DuckDB may hash, and so select, other rows.
     again = plan.run(data=SAVED / "table.parquet")
     assert again.nobs == expected["counts"][0]

@@ -181,7 +181,7 @@ def test_nothing_is_overwritten_unless_asked(tmp_path, fit, mixed):
 
 @pytest.mark.parametrize("model", ["logistic", "dwd"])
 def test_evaluate_two_classes(mixed, model):
-    fit, new = exact(FORMULA, mixed, model=model, weights="w"), tables.mixed(30_000, seed=5)
+    fit, new = exact(FORMULA, mixed, model=model, weights="w", weight_type="frequency"), tables.mixed(30_000, seed=5)
     found, p = fit.evaluate(new.assign(x=new.x.mask(new.index < 10))), fit.predict(new[10:])
     y, weights = new.y[10:], new.w[10:]
     assert found.auc == pytest.approx(metrics.roc_auc_score(y, p, sample_weight=weights), abs=1e-5)

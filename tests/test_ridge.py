@@ -38,7 +38,9 @@ def glum_fit(formula, table, family, alpha, **options):
 )
 def test_coefficients_equal_glums(mixed, model, family, terms):
     formula = f"{tables.MODELS[model]} ~ {terms}"
-    fit = subduck.fit(formula, mixed, model=model, ridge=0.05, weights="w", offset="h / 20", exact=True)
+    fit = subduck.fit(
+        formula, mixed, model=model, ridge=0.05, weights="w", weight_type="frequency", offset="h / 20", exact=True
+    )
     expected = glum_fit(formula, mixed, family, 0.05, sample_weight=mixed.w, offset=mixed.h / 20)
     np.testing.assert_allclose((fit.params - expected) / fit.bse, 0, atol=1e-3)
 

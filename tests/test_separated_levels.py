@@ -32,6 +32,7 @@ def test_the_default_raises_and_names_the_remedy(chained):
 @pytest.mark.parametrize(
     "options", [{}, {"weights": "h", "weight_type": "sampling", "cluster": "w"}], ids=["plain", "survey"]
 )
+@pytest.mark.filterwarnings("ignore:With as few as")
 def test_dropping_repeats(chained, formula, options):
     fit = dropping(formula, chained, exact=True, match="70 rows of 2 levels.*a = 'q'; d = 't'", **options)
     kept = chained[70:]
@@ -39,7 +40,9 @@ def test_dropping_repeats(chained, formula, options):
     reference = glm(formula, kept, **errors)
     assert_equals(fit, reference.params, reference.bse)
     assert (fit.nobs, fit.ndropped) == (len(kept), 70)
-    assert (fit.evaluate(chained).nobs, fit.evaluate(chained).ndropped) == (len(kept), 70)
+    with pytest.warns(subduck.DataWarning, match="70 rows were left out"):
+        evaluation = fit.evaluate(chained)
+    assert (evaluation.nobs, evaluation.ndropped) == (len(kept), 70)
 
 
 def test_plans_and_predictions(chained, con, tmp_path):

@@ -138,7 +138,7 @@ def test_each_link_covers(con, seeds, link, method):
 @pytest.mark.parametrize("model", ["poisson", "gamma", "gaussian", "overdispersed"])
 def test_numeric_models_cover_with_weights_and_offsets(con, seeds, model, method):
     truth, population, full_fit = np.array([0.2, 0.5, -0.3, 0.1, 0.0]), [], []
-    options = {"con": con, "weights": "w", "offset": "o", "model": model}
+    options = {"con": con, "weights": "w", "weight_type": "frequency", "offset": "o", "model": model}
     options |= {"model": "poisson", "cov_type": "robust"} if model == "overdispersed" else {}
     # Five coefficients need this many seeds to put 93% three Monte Carlo errors below 95%.
     for seed in seeds(6, 350):

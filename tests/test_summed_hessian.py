@@ -30,7 +30,9 @@ def test_each_smooth_model(con, table, summed_hessian, model, cov_type):
 
 def test_a_linear_model_is_solved_by_the_one_scan(con, table, summed_hessian):
     formula, rows = "p ~ x * g + log(z) + C(h):z", table[table.w > 0]
-    fit = subduck.fit(formula, store(con, table), con=con, model="gaussian", weights="w", offset="shift")
+    fit = subduck.fit(
+        formula, store(con, table), con=con, model="gaussian", weights="w", weight_type="frequency", offset="shift"
+    )
     reference = glm(formula, rows, "gaussian", freq_weights=rows.w.to_numpy(), offset=rows["shift"].to_numpy())
     assert summed_hessian(fit)
     assert fit.scans == 1
@@ -62,6 +64,7 @@ def test_a_saved_plan_keeps_it(con, table, summed_hessian, tmp_path):
 @pytest.mark.parametrize(
     "options", [{"size": 5_000}, {"cluster": "h"}, {"model": "dwd"}, {"model": "softmax"}, {"method": "osmac"}], ids=str
 )
+@pytest.mark.filterwarnings("ignore:With as few as")
 def test_other_fits_do_without(con, table, summed_hessian, options):
     formula = f"{MODELS[options.get('model', 'logistic')]} ~ x + z + g"
     assert not summed_hessian(subduck.fit(formula, store(con, table), con=con, **options))

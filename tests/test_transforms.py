@@ -100,7 +100,7 @@ def test_tied_knots_are_merged(ordered):
 def test_missing_and_infinite_values(ordered):
     holed = ordered.assign(x=ordered.x.mask(ordered.index % 9 == 0))
     fit = subduck.fit("scale(p) ~ bs(x, knots=[0]) + scale(x):b", holed, model="ols", exact=True)
-    rows = holed.assign(p=(holed.p - holed.p.mean()) / holed.p.std()).dropna()
+    rows = holed.dropna().assign(p=lambda rows: (rows.p - rows.p.mean()) / rows.p.std())
     reference = glm("p ~ bs(x, knots=[0]) + scale(x):b", rows, "gaussian")
     assert_equals(fit, reference.params, reference.bse)
     with pytest.raises(subduck.DataError, match=r"bs\(log\(w\), df=3\) is infinite"):

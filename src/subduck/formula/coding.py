@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections.abc import Callable, Collection, Sequence
+from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
@@ -27,11 +29,17 @@ from subduck.trees.nodes import Level
 _Coded = list[tuple[Variable, bool]]
 
 
+# With an offset from UTC, whose text does not sort the hour that summer time repeats.
+_INSTANT = re.compile(r"\d{4}-\d\d-\d\d [\d:.]+[-+][\d:]+")
+
+
 def order_levels(variable: Variable, found: Collection[Level], schema: Schema) -> tuple[Level, ...]:
     """The levels that occur, in the order given, declared or sorted. Frequency and row order play no part."""
     order = variable.order or variable.column_type(schema).declared
     if order is None and variable.column_type(schema).is_long_number:
         return tuple(sorted(found, key=lambda level: Decimal(str(level))))
+    if order is None and variable.kind == "temporal" and all(_INSTANT.fullmatch(str(level)) for level in found):
+        return tuple(sorted(found, key=lambda level: datetime.fromisoformat(str(level))))
     if order is None:
         return tuple(sorted(found))
     left_out = set(found) - set(order)

@@ -9,8 +9,9 @@ import numpy as np
 
 from subduck.numerics.arrays import Floats, Ints, Mask
 
-# A quantile is interpolated over no more than this share of the rows.
+# A quantile is interpolated over no more than this share of the rows, and this share of those beyond it.
 _LARGEST_SHARE = 0.005
+_SHARE_OF_TAIL = 0.25
 
 
 def _places(values: Floats, width: float) -> Floats:
@@ -54,6 +55,10 @@ class Distribution:
         return self.weights * max(self.rows.sum() / total, 1) if total else self.weights
 
     @property
+    def range(self) -> float:
+        return float(self.greatest[-1] - self.least[0])
+
+    @property
     def is_mixed(self) -> Mask:
         """Which bins hold more than one value."""
         return self.least < self.greatest
@@ -70,15 +75,15 @@ class Distribution:
         joined = {name: np.concatenate([kept[name], array]) for name, array in finer._arrays().items()}
         return Distribution(**joined, is_exact=False).take(np.argsort(joined["least"]))
 
-    def _interval(self, counts: Floats, at: int) -> tuple[Ints, Ints]:
+    def _interval(self, counts: Floats, at: int, most: float) -> tuple[Ints, Ints]:
         """Return the bins that a quantile in the bin `at` is interpolated over, and any that reach beyond them.
 
-        They fill the widest interval of the binary grid that has few enough rows. That interval does not depend on
-        where the bins lie, so a table gives the same quantiles in any order. A bin that reaches beyond it was too wide.
+        They fill the widest interval of the binary grid that has at most `most` rows. That interval does not depend
+        on where the bins lie, so a table gives the same quantiles in any order.
         """
         members = np.arange(len(counts))
         width = 2.0 ** math.frexp(max(-self.least[0], self.greatest[-1]))[1]
-        while counts[members].sum() > _LARGEST_SHARE * counts.sum():
+        while counts[members].sum() > most:
             if self.least[members[0]] == self.greatest[members[-1]]:
                 break
             first = _places(self.least[members], width)
@@ -102,7 +107,8 @@ class Distribution:
             at = min(int(np.searchsorted(ends, rank, side="right")), len(ends) - 1)
             if self.is_exact:
                 return float(self.least[at])
-            members, wide = self._interval(counts, at)
+            tail = min(rank, ends[-1] - rank)
+            members, wide = self._interval(counts, at, min(_LARGEST_SHARE * ends[-1], _SHARE_OF_TAIL * tail))
             too_wide[wide] = True
             first, last = members[0], members[-1]
             ranks = ends[first] - counts[first], ends[last] - 1

@@ -26,9 +26,10 @@ _MOST_ROUNDING = 1e-9
 _MOST_HIDDEN = 1e-3
 
 
-def _rounded(value: float) -> float:
-    """An engine's sums vary in their last bits."""
-    return float(f"{value:.13g}")
+def _rounded(value: float, unit: float | None = None) -> float:
+    """Drop the last digits, in which an engine's sums vary: beyond 13 of the value, or of any smaller `unit`."""
+    size = min(abs(value), unit or math.inf)
+    return round(value, 12 - math.floor(math.log10(size))) if 0 < size < math.inf else value
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,8 @@ class Scaling(Numeric):
 
     def fixed(self, found: Distribution) -> Self:
         points, weights = found.points()
-        centre = _rounded(float(np.average(points, weights=weights))) if self.centre is None else self.centre
+        mean = _rounded(float(np.average(points, weights=weights)), found.range)
+        centre = mean if self.centre is None else self.centre
         if self.spread is not None:
             return replace(self, centre=centre)
         if weights.sum() <= self.ddof or (self.centre is None and found.least[0] == found.greatest[-1]):
@@ -247,7 +249,7 @@ class Polynomial(Curves):
         (x, weights), alpha, norms = found.points(), [], [math.sqrt(found.counts.sum())]
         previous, latest = 0 * x, np.ones(len(x))
         for _ in range(self.degree):
-            alpha.append(_rounded(float(np.average(x, weights=weights * latest**2))))
+            alpha.append(_rounded(float(np.average(x, weights=weights * latest**2)), found.range))
             beta = (norms[-1] / norms[-2]) ** 2 if len(norms) > 1 else 0.0
             previous, latest = latest, (x - alpha[-1]) * latest - beta * previous
             norms.append(_rounded(math.sqrt(weights @ latest**2)))

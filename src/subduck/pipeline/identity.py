@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from subduck.errors import DataError
 from subduck.formula.schema import ColumnType, Schema
 from subduck.formula.variables import Variable
 from subduck.queries.source import Source
@@ -57,6 +58,8 @@ def check_identity(variable: Variable, schema: Schema, values: NDArray[Any]) -> 
         return
     (column,) = variable.columns
     found = schema[column]
+    if found.is_long_number and variable.kind != "text":
+        raise DataError(f"{variable.name} has numbers too long to tell apart as floats. Write C({variable.written}).")
     if found.kind in ("number", "integer") and _may_have_lost_digits(found, values):
         raise _Reread(column, replace(found, kind="text", floating=False, spells=found.kind))
     if found.zone is not None and _has_repeated_time(found.zone, values):

@@ -10,10 +10,12 @@ import numpy as np
 from subduck.errors import AliasingWarning, DataWarning, SubduckWarning, ToleranceWarning, listing, plural, warn
 from subduck.formula.rows import Rows
 from subduck.numerics.arrays import Floats
+from subduck.pipeline.checks import offset_advice
 from subduck.pipeline.covariance import LEAST_ERROR_SHARE
 from subduck.pipeline.settings import Settings
 from subduck.results.estimate import Estimate, parameter_name
 from subduck.results.log import is_large_loss, missing_in_words
+from subduck.trees.nodes import EXPONENT_LIMIT
 
 # With fewer clusters, intervals are known to be too short.
 _FEW_CLUSTERS = 50
@@ -76,7 +78,6 @@ class Notes:
         formula = self.estimate.design.formula
         if formula.weights is None or formula.weight_type != "frequency":
             return
-        errors_turn_on_type = settings.model.has_dispersion or settings.is_sandwich
         if has_fractions:
             self.warn(
                 f"The weights {formula.weights.name} are not whole numbers, but are taken as counts of rows. For "
@@ -84,11 +85,28 @@ class Notes:
                 "'precision'.",
                 DataWarning,
             )
-        elif errors_turn_on_type and not settings.weight_type_is_stated and total > rows:
+            return
+        if settings.weight_type_is_stated or total <= rows:
+            return
+        caution = (
+            f"The weights {formula.weights.name} are taken as counts, so {plural(rows, 'row')} have the standard "
+            f"errors of {total:,.0f}. Say what they are: weight_type='frequency' for copies of a row, 'precision' "
+            "for weighted least squares, as in R and pyfixest, or 'sampling' for survey weights."
+        )
+        if settings.model.is_linear or settings.is_sandwich:
+            self.warn(caution, DataWarning)
+        elif settings.model.has_dispersion:
+            self.texts.append(caution)
+
+    def on_offset(self, drawn: Rows) -> None:
+        """Warn of an offset so uneven that the rows with the greatest one decide a fit under a log or logit link."""
+        formula = self.estimate.design.formula
+        if formula.offset is None or self.estimate.model.ratio_name is None or not len(drawn):
+            return
+        if np.ptp(drawn.offset) > EXPONENT_LIMIT:
             self.warn(
-                f"The weights {formula.weights.name} are taken as counts, so {plural(rows, 'row')} have the standard "
-                f"errors of {total:,.0f}. Say what they are: weight_type='frequency' for copies of a row, 'precision' "
-                "for weighted least squares, as in R and pyfixest, or 'sampling' for survey weights.",
+                f"The offset {formula.offset.name} runs from {drawn.offset.min():g} to {drawn.offset.max():g}, which "
+                f"is a huge range on a log scale.{offset_advice(formula)}",
                 DataWarning,
             )
 

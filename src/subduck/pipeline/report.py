@@ -71,6 +71,7 @@ def make_fit(
     notes.on_weights(
         settings, rows=totals.usable_rows, total=totals.table_frequency, has_fractions=totals.has_fractional_weights
     )
+    notes.on_offset(drawn)
     notes.on_perfect_fit(drawn)
     if crossings:
         notes.warn(

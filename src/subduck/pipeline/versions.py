@@ -12,12 +12,15 @@ from subduck.queries.source import Source
 from subduck.queries.survey import Population
 from subduck.results.survey import first_values, ruler_for
 
+# The scales need only be of the right order.
+_FIRST_ROWS = 50
+
 
 def _checksum_for(engine: Engine, source: Source, formula: Formula) -> Checksum:
     """Return a checksum of the formula's columns, with scales from the first rows."""
     numeric = [column for column, found in formula.schema.items() if found.kind in ("number", "integer", "boolean")]
     variables = [column_variable(column, formula.schema) for column in numeric]
-    firsts = first_values(engine, source, Population(formula), variables) if numeric else []
+    firsts = first_values(engine, source, Population(formula), variables, _FIRST_ROWS) if numeric else []
     scales = {}
     for column, first in zip(numeric, firsts, strict=True):
         ruler = ruler_for(first)

@@ -25,13 +25,13 @@ _MOST_RANGES = 100
 
 
 def first_values(
-    engine: Engine, source: Source, population: Population, variables: list[Variable]
+    engine: Engine, source: Source, population: Population, variables: list[Variable], rows: int = _FIRST_ROWS
 ) -> list[Distribution]:
     """Return each variable's distribution in the first rows. It is exact if there are no other rows."""
-    result = engine.fetch(first_values_query(source, population, variables, _FIRST_ROWS), "profile", is_pass=False)
+    result = engine.fetch(first_values_query(source, population, variables, rows), "profile", is_pass=False)
     weights, *columns = (np.asarray(values, float) for values in result.values())
     found = (Distribution.of_values(values, np.ones(len(values)), weights) for values in columns)
-    return [replace(own, is_exact=0 < len(weights) < _FIRST_ROWS) for own in found]
+    return [replace(own, is_exact=0 < len(weights) < rows) for own in found]
 
 
 def _median(values: Floats, rows: Floats) -> float:

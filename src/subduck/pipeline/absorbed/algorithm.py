@@ -85,7 +85,8 @@ def _profiled(probe: Probe, source: Source, formula: Formula, settings: Settings
 
 def _starting_effects(model: OneEquationModel, levels: Levels) -> Floats:
     """Each level's mean outcome, through the link."""
-    grid = np.linspace(-100, 100, 20_001)
+    # Under a log link this reaches any outcome within the limit on magnitudes.
+    grid = np.linspace(-240, 240, 48_001)
     responses = model.response(grid[None])[0]
     if np.array_equal(responses, grid):
         return levels.outcomes - levels.offsets

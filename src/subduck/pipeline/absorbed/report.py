@@ -53,6 +53,7 @@ def make_absorbed_fit(
     notes.on_missing(missing, census.rows + census.dropped_rows + sum(census.problems.values()))
     total_weight = float(census.factors[0].weights.sum())
     notes.on_weights(settings, rows=census.rows, total=total_weight, has_fractions=census.has_fractional_weights)
+    notes.on_offset(sample.rows)
     notes.on_perfect_fit(drawn)
     log = FitLog(
         method=settings.method,
