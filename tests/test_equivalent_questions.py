@@ -174,7 +174,9 @@ def assert_statsmodels_agrees(question, base):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = sm.GLM(table.y, design, FAMILIES[options["model"]], offset=offset, var_weights=table.w)
-        reference = model.fit(tol=1e-9, tol_criterion="params", maxiter=40)
+        # Its IRLS may diverge on a gamma outcome, unless a few steps of another optimiser go first.
+        start = model.fit(method="lbfgs", maxiter=50).params if options["model"] == "gamma" else None
+        reference = model.fit(start, tol=1e-9, tol_criterion="params", maxiter=40)
     if reference.converged:
         expected = reference.params[
             ~reference.params.index.str.match(r"C\((unit|month)|Intercept" if dummies else "$^")
