@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from typing import Any
 from urllib.parse import unquote
 
@@ -41,14 +42,28 @@ def _refuse_what_files_do_not_show(table: Any, name: str) -> None:
         )
 
 
+def _absolute(uri: str, folder: str) -> str:
+    """A file's URI. The log most often holds one that is relative to the table's folder."""
+    if is_remote(uri) or uri.startswith("file:"):
+        return uri
+    if uri.startswith("/"):
+        # Without a scheme, it lies in the same store as the table.
+        store = re.match(r"[\w+]+://[^/]*", folder)
+        return f"{store[0] if store else ''}{uri}"
+    return f"{folder.rstrip('/')}/{uri}"
+
+
+def _unescaped(value: object) -> object:
+    """A partition's value. deltalake writes each byte of a binary one as an escape, and does not undo that."""
+    if isinstance(value, bytes) and re.fullmatch(rb"(\\u00[0-9A-Fa-f]{2})+", value):
+        return bytes.fromhex(value.replace(rb"\u00", b"").decode())
+    return value
+
+
 def _snapshot(table: Any, name: str) -> Snapshot:
     _refuse_what_files_do_not_show(table, name)
     metadata, actions = table.metadata(), table.get_add_actions(flatten=False)
-    # The log holds URIs, most often relative ones.
-    folder = table.table_uri.rstrip("/")
-    uris = [
-        uri if is_remote(uri) or uri.startswith("file:") else f"{folder}/{uri}" for uri in actions["path"].to_pylist()
-    ]
+    uris = [_absolute(uri, table.table_uri) for uri in actions["path"].to_pylist()]
     partitions = actions["partition"].to_pylist() if metadata.partition_columns and uris else [{}] * len(uris)
     order = sorted(range(len(uris)), key=uris.__getitem__)
     mapping = metadata.configuration.get("delta.columnMapping.mode", "none")
@@ -59,7 +74,9 @@ def _snapshot(table: Any, name: str) -> Snapshot:
         field_id = int(notes["delta.columnMapping.id"]) if mapping == "id" else None
         constants: tuple[object, ...] = (None,) * len(uris)
         if column in metadata.partition_columns:
-            stored_names, field_id, constants = (), None, tuple(partitions[at][column] for at in order)
+            stored_names = ()
+            field_id = None
+            constants = tuple(_unescaped(partitions[at][column]) for at in order)
         columns.append(TableColumn(column, _TYPE_NAMES.get(kind, kind), stored_names, field_id, constants))
     return Snapshot([readable_path(unquote(uris[at])) for at in order], columns)
 

@@ -9,6 +9,8 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+from sqlglot import exp
+
 from subduck.engines.files import lakes
 from subduck.engines.files.content import (
     ARROW,
@@ -22,10 +24,13 @@ from subduck.engines.files.content import (
     format_by_name,
     identify,
 )
-from subduck.engines.files.paths import is_remote, parts_of, split_glob
+from subduck.engines.files.paths import is_remote, literal, parts_of, split_glob, table_function
 from subduck.engines.secrets import redact
 from subduck.errors import DataWarning, SourceError, listing, warn
+from subduck.trees import nodes as sql
+from subduck.trees.nodes import Expr
 
+_READERS = {PARQUET: "READ_PARQUET", CSV: "READ_CSV", JSON_LINES: "READ_JSON"}
 _DOCUMENT = re.compile(
     r"(readme|licen[cs]e|notice|success)(\.(txt|md|rst))?|.*(manifest|schema|metadata)(\.json)?|thumbs\.db|.*_\$folder\$"
     r"|.*\.(crc|md5|sha\d+|md|rst|html|pdf|png|jpg|ya?ml|toml|ini|py|r|sql|ipynb)",
@@ -38,10 +43,20 @@ _UNFINISHED = re.compile(r".*(\.(tmp|temp|part|partial|crdownload|inprogress|_co
 class Listing:
     files: list[DataFile]  # of one format
     root: list[str]  # the parts of the deepest folder that all the given paths are, or lie in
+    given: list[str]  # the paths, folders and globs as the user wrote them
 
     @property
     def paths(self) -> list[str]:
         return [file.path for file in self.files]
+
+    def in_short(self) -> Expr:
+        """The files as a user would read them: many by a glob, if they were given as a glob or a folder."""
+        paths = [literal(path) for path in self.paths]
+        if len(paths) > 1 and len(self.given) == 1:
+            pattern = os.path.join(literal(self.given[0]), "**", f"*{os.path.splitext(paths[0])[1]}")
+            paths = [pattern] if os.path.isdir(self.given[0]) else self.given
+        listed = exp.Array(expressions=[sql.text(path) for path in paths])
+        return table_function(_READERS[self.files[0].format], listed, union_by_name=exp.true())
 
 
 def _is_hidden(name: str, patterns: list[str]) -> bool:
@@ -188,4 +203,4 @@ def list_files(given: list[str], find: lakes.Find, columns: Callable[[], list[st
     ordered = [file for file in identified if file in table]
     _report_left_out(ordered, [file for file in found if file not in table], columns)
     shared = itertools.takewhile(lambda parts: len(set(parts)) == 1, zip(*bases, strict=False))
-    return Listing(ordered, [parts[0] for parts in shared])
+    return Listing(files=ordered, root=[parts[0] for parts in shared], given=given)

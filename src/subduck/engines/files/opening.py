@@ -16,20 +16,17 @@ from subduck.engines.files.content import ARROW, CSV, JSON_LINES, PARQUET
 from subduck.engines.files.csv.reading import open_csv
 from subduck.engines.files.delta import delta_snapshot
 from subduck.engines.files.host import Host
-from subduck.engines.files.iceberg import iceberg_snapshot, latest_metadata
+from subduck.engines.files.iceberg import iceberg_snapshot
 from subduck.engines.files.json_lines import open_json_lines
-from subduck.engines.files.listing import Listing, absolute, is_one_url, list_files
-from subduck.engines.files.parquet import open_parquet
-from subduck.engines.files.paths import is_remote, literal, split_glob, table_function
+from subduck.engines.files.listing import absolute, is_one_url, list_files
+from subduck.engines.files.parquet_folder import open_parquet
+from subduck.engines.files.paths import is_remote, split_glob, table_function
 from subduck.engines.files.snapshot import Snapshot, open_snapshot
 from subduck.engines.request import Request
 from subduck.errors import ArgumentError
 from subduck.queries.source import Source
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
-from subduck.trees.nodes import Expr
-
-_READERS = {PARQUET: "READ_PARQUET", CSV: "READ_CSV", JSON_LINES: "READ_JSON"}
 
 
 def _given_paths(data: Any) -> list[str]:
@@ -66,24 +63,14 @@ def _snapshot_of(host: Host, data: object) -> Snapshot | None:
     find = partial(_find_remote, host) if is_remote(path) else lakes.find_local
     name = lakes.table_format(path, find)
     if name == lakes.ICEBERG:
-        return iceberg_snapshot(latest_metadata(lakes.marking_files(path, name, find)))
+        return iceberg_snapshot(path, lakes.marking_files(path, name, find))
     return delta_snapshot(path) if name == lakes.DELTA else None
-
-
-def _in_short(given: list[str], listing: Listing) -> Expr:
-    """The files as a user would read them: many by a glob, if they were given as a glob or a folder."""
-    paths = [literal(path) for path in listing.paths]
-    if len(paths) > 1 and len(given) == 1:
-        pattern = os.path.join(literal(given[0]), "**", f"*{os.path.splitext(paths[0])[1]}")
-        paths = [pattern] if os.path.isdir(given[0]) else given
-    listed = exp.Array(expressions=[sql.text(path) for path in paths])
-    return table_function(_READERS[listing.files[0].format], listed, union_by_name=exp.true())
 
 
 def open_files(host: Host, data: object, request: Request) -> Source:
     if (snapshot := _snapshot_of(host, data)) is not None:
         _keep_private(host, snapshot.paths)
-        return open_snapshot(host, snapshot)
+        return open_snapshot(host, snapshot, request)
     given = _given_paths(data)
     listing = list_files(given, partial(_find_remote, host), lambda: list(request.named([])))
     _keep_private(host, listing.paths)
@@ -91,4 +78,4 @@ def open_files(host: Host, data: object, request: Request) -> Source:
     if kind == ARROW:
         return replace(open_arrow(host, listing), files=len(listing.files))
     source = {PARQUET: open_parquet, CSV: open_csv, JSON_LINES: open_json_lines}[kind](host, listing, request)
-    return replace(source, short_table=_in_short(given, listing), files=len(listing.files))
+    return replace(source, short_table=listing.in_short(), files=len(listing.files))

@@ -8,18 +8,14 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from sqlglot import exp
-
 from subduck.engines import frames
 from subduck.engines.files.host import Host
 from subduck.engines.files.paths import is_remote, path_list, table_function
 from subduck.engines.request import Request
-from subduck.engines.secrets import redact
 from subduck.errors import DataWarning, MissingExtraError, import_extra, listing, warn
 from subduck.formula.schema import Schema
 from subduck.trees import nodes as sql
 
-_NUMERIC = ("INT32", "INT64", "FLOAT", "DOUBLE")
 _POLARS_ENUM = b"_PL_ENUM_VALUES"
 
 
@@ -81,23 +77,11 @@ def _with_order(paths: list[str], schema: Schema, columns: list[str]) -> Schema:
     return schema
 
 
-def _with_doubts(host: Host, paths: list[str], schema: Schema, columns: list[str]) -> Schema:
-    """DuckDB makes text of a column that is text in one file and a number in another."""
-    is_number = sql.among(sql.name("type"), _NUMERIC)
-    types = table_function("PARQUET_SCHEMA", path_list(paths))
-    where = sql.all_of([sql.among(sql.name("name"), columns), is_number])
-    if not len(host.fetch(sql.select([sql.name("name")], types, where=where, limit=1), "describe")["name"]):
-        return schema
-    # A writer gives any type to a column without values.
-    has_values = sql.compare(sql.call("COALESCE", sql.name("stats_null_count"), 0), "<", sql.name("num_values"))
-    name, chunks = sql.name("path_in_schema"), table_function("PARQUET_METADATA", path_list(paths))
-    where = sql.all_of([sql.among(name, columns), is_number, has_values])
-    example: exp.Expr = sql.call("MIN", sql.name("file_name"))
-    found = host.fetch(sql.select([name, example], chunks, where=where, group=[name]), "describe")
-    for column, path in zip(*found.values(), strict=True):
-        doubt = f"the column {column!r} is text in some files, and not in {redact(path)!r}."
-        schema = schema | {column: replace(schema[column], doubt=doubt)}
-    return schema
+def writers_of(host: Host, paths: list[str]) -> list[str]:
+    """The programs that wrote these files, as their footers name them."""
+    footers = table_function("PARQUET_FILE_METADATA", path_list(paths))
+    (writers,) = host.fetch(sql.select([sql.name("created_by")], footers), "describe").values()
+    return [writer or "" for writer in writers]
 
 
 def with_footer_facts(host: Host, paths: list[str], schema: Schema, request: Request) -> Schema:
@@ -109,11 +93,9 @@ def with_footer_facts(host: Host, paths: list[str], schema: Schema, request: Req
         for column in pandas_notes.get("columns", ())
         if (column.get("metadata") or {}).get("ordered")
     }
-    if not request.is_fit or not texts or not (len(paths) > 1 or has_enum or ordered):
+    if not request.is_fit or not texts or not (has_enum or ordered):
         return schema
     read = request.columns_among(schema)
     texts = [name for name in texts if name in read]
-    if texts and len(paths) > 1:
-        schema = _with_doubts(host, paths, schema, texts)
     categorical = [name for name in texts if has_enum or name in ordered]
     return _with_order(paths, schema, categorical) if categorical else schema
