@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import tempfile
 import zipfile
 
@@ -175,7 +176,7 @@ def test_late_decimals_markers_and_stray_tokens(saved, table):
         ('y,x\n1,"1,234"\n0,"2,500"\n1,7\n', "decimal or a thousands"),
         ('y,x,picks\n1,"1,500","1,2"\n0,900,3\n1,"2,400",1\n', "decimal or a thousands"),
         ('y,x\n1,"1,5"\n0,2.5\n', "not a plain number"),
-        ("y,x\n1,$5\n0,$6\n", "not a plain number"),
+        ("y,x\n1,$5\n0,€6\n", "not a plain number"),
         ("y,x\n1,10 kr\n0,25 kr\n", "'10 kr'"),
         ("y,x\n1,USD 10\n0,USD 25\n", "'USD 10'"),
         ("y,x\n" + "1,.\n" * LATE + "1,4\n0,6\n", r"holds '\.'"),
@@ -328,3 +329,103 @@ def test_nothing_is_left_behind(tmp_path, saved, table, reference, monkeypatch):
             subduck.fit(FORMULA, saved(plain(table) + "1\n"), con=con)
         assert con.sql("SELECT table_name FROM duckdb_tables()").fetchall() == [("mine",)]
     assert os.listdir(tempfile.tempdir) == []
+
+
+def amounts_file(saved, values):
+    return saved("y;x\n" + "".join(f"{at % 3};{value}\n" for at, value in enumerate(values)))
+
+
+@pytest.mark.parametrize(
+    "amounts",
+    [
+        {"1,028.16": 1028.16, "-999.5": -999.5, "2,500": 2500, "1.250": 1.25, "NA": np.nan},
+        {"1.028,16": 1028.16, "-999,5": -999.5, "2.500": 2500, "1,250": 1.25},
+        {"1,234,567": 1234567, "1,000": 1000, "12": 12},
+        {"$1005.81": 1005.81, "-$5": -5, "$-7.125": -7.125},
+        {"$5": 5, "$6": 6, "$8": 8},
+        {"1.028,16 €": 1028.16, "-5,00\u00a0€": -5, "7€": 7},
+    ],
+    ids=lambda amounts: next(iter(amounts)),
+)
+def test_amounts_whose_marks_are_clear_are_read(saved, amounts, con):
+    path = amounts_file(saved, list(amounts) * 2)
+    x = np.array(list(amounts.values()) * 2, float)
+    is_known = ~np.isnan(x)
+    slope, intercept = np.polyfit(x[is_known], (np.arange(len(x)) % 3)[is_known], 1)
+    for options in ({}, {"con": con}):
+        fit = linear("y ~ x", path, **options)
+        np.testing.assert_allclose(fit.params, [intercept, slope], rtol=1e-6)
+    np.testing.assert_allclose(fit.predict(path, where="x > 0"), intercept + slope * x[x > 0], rtol=1e-6)
+
+
+def test_thousands_that_first_appear_late_are_read(saved):
+    path = amounts_file(saved, ["1.5", "2.25"] * LATE + ["1,028.16"])
+    assert linear("x ~ 1", path).params.iloc[0] == pytest.approx((3.75 * LATE + 1028.16) / (2 * LATE + 1))
+
+
+@pytest.mark.parametrize("repeats", [2, LATE])
+@pytest.mark.parametrize(
+    ("usual", "odd"),
+    [
+        ("$1005.81", "€7.50"),
+        ("$1005.81", "7.50"),
+        ("7.50", "$7.50"),
+        ("1,028.16", "1.028,16"),
+        ("1,028.16", "1,02.16"),
+        ("1,028.16", "12,34"),
+        ("2.50", "1,02,816.5"),
+        ("$5", "$1,028"),
+        ("€5", "€1.028"),
+        ("$5.25", "$1,028"),
+    ],
+)
+def test_unclear_amounts_are_refused(saved, usual, odd, repeats):
+    with pytest.raises((FormulaError, DataError), match=re.escape(repr(odd))):
+        linear("y ~ x", amounts_file(saved, [usual] * repeats + [odd]))
+
+
+def test_amounts_stay_text_where_they_are_used_as_text(saved):
+    path = amounts_file(saved, ["$5", "$6.50"] * 4)
+    assert list(linear("y ~ C(x)", path).params.index) == ["Intercept", "C(x)[T.$6.50]"]
+    for where in ("x = '$5'", "replace(x, '$', '')::DOUBLE < 6"):
+        assert linear("y ~ 1", path, where=where).nobs == 4
+
+
+@pytest.mark.parametrize("row", ["d1,3,pen,ok", "1,3,4,5"])
+def test_a_header_that_lacks_a_field_is_named(saved, row):
+    with pytest.raises(SourceError, match=r"header.* has 3 fields.*'qtyitem'.*rows have 4"):
+        linear("qty ~ 1", saved("day,qtyitem,note\n" + f"{row}\n" * 30))
+
+
+def shops_file(saved, shops):
+    rows = pd.DataFrame({"shop": shops * 4}).reset_index()
+    return saved(plain(rows.assign(x=np.sin(rows.index), y=np.cos(rows.index), k=rows.index // (2 * len(shops)))))
+
+
+@pytest.mark.parametrize("other", ["shop a", "Shop\u00a0A", "Shop A."])
+@pytest.mark.parametrize(
+    ("formula", "cluster"),
+    [("y ~ shop", None), ("y ~ C(shop)", None), ("y ~ x", "shop"), ("y ~ x | shop", "shop"), ("y ~ x | shop^k", None)],
+)
+def test_two_spellings_of_a_label_warn_in_each_role(saved, formula, cluster, other):
+    path = shops_file(saved, ["Shop A", other, *(f"Shop {number}" for number in range(12))])
+    with pytest.warns(DataWarning, match="differ only in case") as caught:
+        linear(formula, path, cluster=cluster)
+    (message,) = {str(warning.message) for warning in caught}
+    assert repr(other) in message
+    assert linear(formula, path, cluster=cluster, where="shop <> 'Shop A'").nobs == 52
+
+
+def test_two_spellings_are_found_among_many_clusters(saved):
+    path = shops_file(saved, [*(f"Shop {number}" for number in range(8_000)), "shop\u00a07999"])
+    with pytest.warns(DataWarning, match="'Shop 7999'"):
+        linear("y ~ x", path, cluster="shop")
+
+
+def test_a_copy_that_cannot_be_written_names_the_temporary_folder(saved, con, monkeypatch):
+    text = "y,x\n1,2\n0,3\n1,5\n"
+    folder = str(saved(text) / "not a folder")
+    monkeypatch.setattr(tempfile, "tempdir", folder)
+    assert linear("y ~ x", saved(text), con=con).nobs == 3
+    with pytest.raises(subduck.SubduckError, match=re.escape(folder)):
+        linear("y ~ x", saved(bz2.compress(text.encode())), con=con)

@@ -6,6 +6,8 @@ import os
 import shutil
 import struct
 import sys
+import uuid
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -225,3 +227,154 @@ def test_without_the_extra_the_error_says_what_to_install(catalog, tmp_path, mon
         monkeypatch.setitem(sys.modules, module, None)
         with pytest.raises(MissingExtraError, match=rf"{extra.title()} table.*\[{extra}\]"):
             subduck.fit(FORMULA, data)
+
+
+def linear(formula, data, **options):
+    return subduck.fit(formula, data, model="gaussian", **options)
+
+
+def with_numbers(**columns):
+    rows = len(next(iter(columns.values())))
+    rng = np.random.default_rng(rows)
+    return pa.table({**columns, "x": rng.normal(size=rows), "y": rng.normal(size=rows)})
+
+
+def scored(data, path):
+    linear("y ~ x", data).write_predictions(data, path / "scored.parquet")
+    return pyarrow.parquet.read_table(path / "scored.parquet").sort_by("x")
+
+
+# Two values of each, and a condition that only the first meets.
+DECLARED = {
+    "id": (pa.array([Decimal(10**20), Decimal(10**20 + 1)], pa.decimal128(38, 0)), f"id = {10**20}"),
+    "dose": (pa.array([0.2, 0.3], pa.float32()), "dose <= 0.2"),
+    "Ärm": (pa.array([1, 2], pa.int32()), '"Ärm" = 1'),
+    "raw": (pa.array([b"a\xff", b"\\u0041"]), r"raw = 'a\xFF'::BLOB"),
+}
+
+
+def declared_rows():
+    return with_numbers(**{name: pa.concat_arrays([values] * 4) for name, (values, _) in DECLARED.items()})
+
+
+def assert_as_declared(data, path):
+    for _, where in DECLARED.values():
+        assert linear("y ~ x", data, where=where).nobs == 4
+    assert linear("y ~ x", data, cluster="id").nclusters == [2]
+    written = scored(data, path)
+    expected = declared_rows().sort_by("x")
+    assert [written[name] for name in DECLARED] == [expected[name] for name in DECLARED]
+
+
+@pytest.mark.parametrize(("mapping", "partitions"), [("name", None), ("none", ["id", "dose"]), ("none", ["raw"])])
+def test_delta_columns_have_their_declared_types(tmp_path, mapping, partitions):
+    options = {"partition_by": partitions, "configuration": {"delta.columnMapping.mode": mapping}}
+    deltalake.write_deltalake(tmp_path / "t", declared_rows(), **options)
+    assert_as_declared(tmp_path / "t", tmp_path)
+
+
+def test_renamed_iceberg_columns_have_their_declared_types(tmp_path, catalog):
+    rows = declared_rows().rename_columns([*(f"old_{name}" for name in DECLARED), "x", "y"])
+    table = catalog.create_table("db.t", rows.schema)
+    table.append(rows[:4])
+    with table.update_schema() as change:
+        for name in DECLARED:
+            change.rename_column(f"old_{name}", name)
+    table.append(declared_rows()[4:])
+    assert_as_declared(table, tmp_path)
+
+
+def test_iceberg_columns_that_changed_their_type(tmp_path, catalog):
+    from pyiceberg.types import DoubleType, LongType
+
+    tenths = pa.array([0.1, 0.2, 0.3], pa.float32())
+    first = with_numbers(id=tenths, code=["a", "b", "c"], nest=[{"a": 1}] * 3, promoted=tenths)
+    table = catalog.create_table("db.t", first.schema)
+    table.append(first)
+    with table.update_schema() as change:
+        change.delete_column("id").delete_column("code").update_column("promoted", DoubleType())
+    with table.update_schema() as change:
+        change.add_column("id", LongType()).add_column("code", DoubleType())
+    table.append(with_numbers(id=10**18 + np.arange(4), code=[0.1] * 4, nest=[{"a": 2}] * 4, promoted=[0.1] * 4))
+    assert linear("y ~ x", table, cluster="id").nclusters == [4]
+    expected = table.scan().to_arrow().sort_by("x")
+    assert scored(table, tmp_path).select(expected.column_names).to_pylist() == expected.to_pylist()
+
+
+def test_unusual_iceberg_columns_stop_no_fit(tmp_path, catalog):
+    from pyiceberg import types
+
+    rows = with_numbers(code=[1, 2, 3, 4], Code=list("abab"))
+    table = catalog.create_table("db.t", rows.schema)
+    table.append(rows)
+    defaults = {
+        "opens": (types.TimeType(), datetime.time(9, 30)),
+        "key": (types.UUIDType(), uuid.UUID(int=7)),
+        "raw": (types.BinaryType(), b"\xff"),
+    }
+    with table.update_schema() as change:
+        for name, (kind, value) in defaults.items():
+            change.add_column(name, kind, default_value=value)
+    later = {
+        "opens": [datetime.time(8)] * 3,
+        "key": pa.array([uuid.UUID(int=8).bytes] * 3, pa.uuid()),
+        "raw": [b"a"] * 3,
+    }
+    table.append(with_numbers(code=[5, 6, 7], Code=list("abc"), **later))
+    assert linear("y ~ code", table).nobs == 7
+    assert list(linear("y ~ Code_1", table).params.index[1:]) == ["Code_1[T.b]", "Code_1[T.c]"]
+    for where in ("opens = TIME '09:30'", f"key = '{uuid.UUID(int=7)}'", r"raw = '\xFF'::BLOB"):
+        assert linear("y ~ x", table, where=where).nobs == 4
+
+
+def edit_first_commit(path, change):
+    log = path / "_delta_log" / f"{0:020}.json"
+    actions = [json.loads(line) for line in log.read_text().splitlines()]
+    log.write_text("\n".join(json.dumps({"add": change(a["add"])} if "add" in a else a) for a in actions))
+
+
+def test_delta_instants_as_spark_stores_them(tmp_path, con):
+    hours = pd.date_range("2024-03-10", periods=12, freq="h", tz="UTC")
+    rows = with_numbers(moment=pa.array(hours, pa.timestamp("us", "UTC")))
+    deltalake.write_deltalake(tmp_path, rows)
+    (file,) = deltalake.DeltaTable(tmp_path).file_uris()
+    pyarrow.parquet.write_table(rows, file, use_deprecated_int96_timestamps=True, store_schema=False)
+    edit_first_commit(tmp_path, lambda add: add | {"size": os.path.getsize(file)})
+    con.sql("SET TimeZone = 'America/New_York'")
+    where = "moment >= TIMESTAMPTZ '2024-03-10 06:00:00+00'"
+    assert linear("y ~ x", tmp_path, con=con, where=where).nobs == 6
+    deltalake.write_deltalake(tmp_path, rows, mode="append")
+    assert linear("y ~ x", tmp_path, con=con, where=where).nobs == 12
+    assert linear("y ~ x", tmp_path, con=con, cluster="moment").nclusters == [12]
+
+
+def test_a_delta_path_without_a_scheme(tmp_path):
+    deltalake.write_deltalake(tmp_path, declared_rows())
+    edit_first_commit(tmp_path, lambda add: add | {"path": f"{tmp_path}/{add['path']}"})
+    assert linear("y ~ x", tmp_path).nobs == 8
+
+
+@pytest.mark.parametrize("commits", [1, 3, 4])
+def test_an_iceberg_table_that_was_dropped_and_made_again(catalog, commits):
+    rows = with_numbers(k=[1, 2, 3])
+    tidy = {"write.metadata.delete-after-commit.enabled": "true", "write.metadata.previous-versions-max": "1"}
+    old = catalog.create_table("db.t", rows.schema, properties=tidy)
+    for _ in range(5):
+        old.append(rows)
+    path = old.location().removeprefix("file://")
+    assert linear("y ~ x", path).nobs == 15
+    catalog.drop_table("db.t")
+    new = catalog.create_table("db.t", rows.schema)
+    for _ in range(commits):
+        new.append(rows)
+    with pytest.raises(SourceError, match=r"Only the catalog.*load_table"):
+        linear("y ~ x", path)
+    assert linear("y ~ x", catalog.load_table("db.t")).nobs == 3 * commits
+
+
+def test_metadata_that_the_iceberg_log_has_forgotten_is_no_rival(catalog):
+    rows = with_numbers(k=[1, 2, 3])
+    table = catalog.create_table("db.t", rows.schema, properties={"write.metadata.previous-versions-max": "1"})
+    for _ in range(4):
+        table.append(rows)
+    assert linear("y ~ x", table.location().removeprefix("file://")).nobs == 12

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from subduck.errors import SourceError
 from subduck.formula.schema import Schema
 from subduck.formula.usage import Use, columns_named
 from subduck.queries.user_sql import compared_with_text, names_in
@@ -37,6 +39,26 @@ class Request:
     def numbers_in_where(self, schema: Schema) -> set[str]:
         """The columns that `where` reads, other than as text."""
         return self._in_where(schema) - self._texts_in_where(schema)
+
+    def kept_exact(self, schema: Schema) -> set[str]:
+        """The columns in which a long whole number may be an id. Only a fit's plain numbers are sure not to be."""
+        named = self.named_among(schema) if self.is_fit else {}
+        numbers = {name for name, use in named.items() if use == "value"}
+        return (schema.keys() - numbers) | self._in_where(schema)
+
+    def refuse_rounded_match(self, column: str, schema: Schema) -> None:
+        """Raise if `where` may compare a long id with this column, whose long numbers are rounded."""
+        if column in self.numbers_in_where(schema) and re.search(r"(?<![.\d])\d{16}", self.where or ""):
+            raise SourceError(
+                f"The column {column!r} holds long whole numbers beside fractions, so where= would compare rounded "
+                "values. Make the column text, and put the number in where= in quotes."
+            )
+
+    def edited_in_where(self, schema: Schema) -> set[str]:
+        """The columns that `where` takes apart as text, as in `replace(price, '$', '')`."""
+        calls = re.findall(r'(?i)(?:replace|trim|substr\w*|translate|regexp_\w+)\(\s*("[^"]+"|\w+)', self.where or "")
+        words = {word.strip('"').lower() for word in calls}
+        return {name for name in schema if name.lower() in words}
 
     def _in_where(self, schema: Schema) -> set[str]:
         if self.where is None:

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 
 from sqlglot import exp
 
 from subduck.engines.files.host import Host
+from subduck.engines.files.layouts import cast_to
 from subduck.engines.files.listing import Listing
-from subduck.engines.files.partitions import folder_partitions
+from subduck.engines.files.partitions import folder_partitions, warn_of_doubts
 from subduck.engines.files.paths import path_list, table_function, text_struct
-from subduck.engines.files.staged import FILE, Staged, checking_complete, partitions_beside
+from subduck.engines.files.staged import FILE, Staged, checking_complete, long_columns, partitions_beside
+from subduck.engines.files.widening import LONG_WHOLE
 from subduck.engines.request import Request
 from subduck.errors import SourceError
+from subduck.formula.schema import ColumnType, Kind
 from subduck.queries.source import Source
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
+
+_DOUBLE = ColumnType("number", "DOUBLE", floating=True)
 
 
 def _read(listing: Listing, **options: Expr) -> Expr:
@@ -28,6 +34,22 @@ def _read(listing: Listing, **options: Expr) -> Expr:
     compression = (compressions.pop() or "uncompressed") if len(compressions) == 1 else "auto_detect"
     options |= {"compression": sql.text(compression), "format": sql.text("newline_delimited")}
     return table_function("READ_JSON", path_list(listing.paths), hive_partitioning=exp.false(), **options)
+
+
+def _type_of_long(host: Host, table: Expr, text: Expr, kind: Kind) -> ColumnType:
+    """The type that keeps every digit of a column with very large numbers, given their text."""
+
+    def matches(pattern: str) -> Expr:
+        return sql.call("REGEXP_FULL_MATCH", text, sql.text(pattern))
+
+    facts = [
+        sql.call("BOOL_AND", matches(r"-?([0-9]{1,38}|[0-9]{1,15}\.0)")),
+        sql.call("BOOL_OR", matches("-?[0-9]{16,}")),
+    ]
+    (are_whole,), (has_long_id,) = host.fetch(sql.select(facts, table), "describe").values()
+    if are_whole:
+        return ColumnType(kind, LONG_WHOLE)
+    return ColumnType("text", "VARCHAR", spells="number") if has_long_id else _DOUBLE
 
 
 def open_json_lines(host: Host, listing: Listing, request: Request) -> Source:
@@ -45,15 +67,37 @@ def open_json_lines(host: Host, listing: Listing, request: Request) -> Source:
     constants, types = partitions_beside(partitions, list(stored))
     read = request.columns_among(stored | types)
     names = [name for name in stored if name in read] or list(stored)[:1]
-    rows = _read(listing, columns=text_struct({name: stored[name].name for name in names}))
-    fields = [sql.alias(sql.user_column(name), f"value{at}") for at, name in enumerate(names)]
-    parse = sql.select([*fields, sql.alias(sql.name("file_index"), FILE)], rows)
+    warn_of_doubts(partitions, read.keys() & constants)
     values = {name: sql.name(f"value{at}") for at, name in enumerate(names)}
+
+    def parse_with(texts: Collection[str]) -> Expr:
+        kinds = {name: "VARCHAR" if name in texts else stored[name].name for name in names}
+        fields = [sql.alias(sql.user_column(name), f"value{at}") for at, name in enumerate(names)]
+        rows = _read(listing, columns=text_struct(kinds))
+        return sql.select([*fields, sql.alias(sql.name("file_index"), FILE)], rows)
+
+    # DuckDB takes whole numbers beyond BIGINT for a HUGEINT, which it writes to Parquet as a DOUBLE, or for a DOUBLE.
+    long = {name for name in names if stored[name].name == "HUGEINT"}
+    parse = parse_with(long)
+    table = host.stage(parse)
+    exact = request.kept_exact(stored | types)
+    doubles = {name: values[name] for name in names if name in read and name in exact and stored[name].name == "DOUBLE"}
+    if rounded := long_columns(host, table, doubles):
+        long |= rounded
+        parse = parse_with(long)
+        table = host.stage(parse)
+    for name in long:
+        found = _type_of_long(host, table, values[name], stored[name].kind)
+        if found.spells and (read.get(name) == "value" or name in request.numbers_in_where(stored)):
+            request.refuse_rounded_match(name, stored)
+            found = _DOUBLE
+        stored[name] = found
+        values[name] = cast_to(values[name], found.name)
 
     def rows_of(parsed: Expr, also: list[Expr]) -> Expr:
         named = [sql.alias(value, sql.quoted(name)) for name, value in (values | constants).items()]
         return sql.subquery(sql.select([*named, *also], parsed), "json_rows")
 
-    staged = Staged.of(host, host.stage(parse), parse)
+    staged = Staged.of(host, table, parse)
     staged.check_partitions(host, partitions, values, listing.paths)
     return staged.source(rows_of, stored | types, is_filtered=request.where is not None)

@@ -12,7 +12,8 @@ from sqlglot import exp
 from subduck.engines.base import library_of
 from subduck.engines.files import lakes
 from subduck.engines.files.arrow import open_arrow
-from subduck.engines.files.content import ARROW, CSV, JSON_LINES, PARQUET
+from subduck.engines.files.changes import Watch, WatchedSource
+from subduck.engines.files.content import ARROW, CSV, PARQUET
 from subduck.engines.files.csv.reading import open_csv
 from subduck.engines.files.delta import delta_snapshot
 from subduck.engines.files.host import Host
@@ -67,15 +68,27 @@ def _snapshot_of(host: Host, data: object) -> Snapshot | None:
     return delta_snapshot(path) if name == lakes.DELTA else None
 
 
+def _watched(source: Source, watch: Watch, request: Request) -> Source:
+    # Predictions are written by one statement, which may replace the very file that it reads.
+    return source if request.others == "carried" else WatchedSource.of(source, watch)
+
+
 def open_files(host: Host, data: object, request: Request) -> Source:
     if (snapshot := _snapshot_of(host, data)) is not None:
         _keep_private(host, snapshot.paths)
-        return open_snapshot(host, snapshot, request)
-    given = _given_paths(data)
-    listing = list_files(given, partial(_find_remote, host), lambda: list(request.named([])))
+        # A table's files are never written twice, so only a look that costs no request is worth taking.
+        watch = Watch.start(host, [path for path in snapshot.paths if not is_remote(path)], are_parquet=True)
+        return _watched(open_snapshot(host, snapshot, request), watch, request)
+    listing = list_files(_given_paths(data), partial(_find_remote, host), lambda: list(request.named([])))
     _keep_private(host, listing.paths)
     kind = listing.files[0].format
+    watch = Watch.start(host, listing.paths, are_parquet=kind == PARQUET)
     if kind == ARROW:
-        return replace(open_arrow(host, listing), files=len(listing.files))
-    source = {PARQUET: open_parquet, CSV: open_csv, JSON_LINES: open_json_lines}[kind](host, listing, request)
+        return _watched(replace(open_arrow(host, listing, request), files=len(listing.files)), watch, request)
+    if kind == PARQUET:
+        source = _watched(open_parquet(host, listing, request), watch, request)
+    else:
+        # Text is parsed here and now, so later changes do no harm.
+        with watch.guarding():
+            source = (open_csv if kind == CSV else open_json_lines)(host, listing, request)
     return replace(source, short_table=listing.in_short(), files=len(listing.files))

@@ -90,7 +90,7 @@ def readable_path(uri: str) -> str:
 def _distinct_names(names: list[str]) -> list[str]:
     """The columns' names as DuckDB has them. It ignores case, and of `x` and `X` it calls the second `X_1`."""
     reserved = {folded(name) for name in names}
-    seen = set()
+    seen: set[str] = set()
     distinct = []
     for name in names:
         own = name

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import os
+import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import IO
 
 from subduck.engines.files.content import DataFile, check_complete
 from subduck.engines.files.host import Host
 from subduck.engines.files.partitions import Partition
+from subduck.engines.files.widening import is_long
+from subduck.errors import SourceError
 from subduck.formula.schema import Schema
 from subduck.queries.source import Seeking, Source
 from subduck.trees import nodes as sql
@@ -22,17 +27,46 @@ FILE, ROW = "subduck_file", "subduck_row"
 @contextmanager
 def checking_complete(files: list[DataFile]) -> Iterator[None]:
     """Beside the parse, which has one thread for a compressed file. Damage explains any error of that better."""
-    with ThreadPoolExecutor(1) as pool:
+    pool = ThreadPoolExecutor(1)
+    try:
         checks = [pool.submit(check_complete, file) for file in files if file.compression]
         try:
             yield
-        except KeyboardInterrupt:
-            pool.shutdown(cancel_futures=True)
-            raise
-        finally:
+        except Exception:
             for check in checks:
-                if not check.cancelled():
-                    check.result()
+                check.result()
+            raise
+        for check in checks:
+            check.result()
+    finally:
+        # After Ctrl-C, nothing waits for a check, and none can put its own error in the place of the interrupt.
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def scratch_file(host: Host) -> Iterator[IO[str]]:
+    """A new text file in the engine's temporary folder. It lasts until the engine closes."""
+    folder = tempfile.tempdir or os.environ.get("TMPDIR") or "/tmp"
+    try:
+        folder = host.scratch_folder()
+        with tempfile.NamedTemporaryFile(
+            "w", encoding="utf-8", newline="", suffix=".csv", dir=folder, delete=False
+        ) as file:
+            yield file
+    except OSError as error:
+        raise SourceError(
+            f"Reading this file needs a copy in the temporary folder {folder!r}, which cannot be written: "
+            f"{error.strerror or error}. Make room there, or set TMPDIR to another folder."
+        ) from error
+
+
+def long_columns(host: Host, table: Expr, numbers: Mapping[str, Expr]) -> set[str]:
+    """Those of these parsed columns that hold a number so large that it may be a rounded id."""
+    if not numbers:
+        return set()
+    found = [sql.alias(sql.call("BOOL_OR", is_long(value)), f"long{at}") for at, value in enumerate(numbers.values())]
+    query = sql.select(found, table, where=sql.any_of(map(is_long, numbers.values())))
+    return {name for name, (has_one,) in zip(numbers, host.fetch(query, "describe").values(), strict=True) if has_one}
 
 
 def partitions_beside(partitions: Mapping[str, Partition], stored: list[str]) -> tuple[dict[str, Expr], Schema]:

@@ -5,16 +5,16 @@ from __future__ import annotations
 import csv
 import io
 import itertools
-import os
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
 from subduck.engines.files.content import opened
 from subduck.engines.files.csv import encodings
 from subduck.engines.files.csv.head import Head
 from subduck.engines.files.csv.syntax import MalformedCsvError, Syntax, records
+from subduck.engines.files.host import Host
+from subduck.engines.files.staged import scratch_file
 from subduck.errors import SourceError
 
 # In bytes. It also sets each thread's piece of a file, and pieces under a row group are copied again when stored.
@@ -46,39 +46,43 @@ def _long_fields() -> Iterator[None]:
         csv.field_size_limit(previous)
 
 
-def write_rows(head: Head, encoding: str, target: str) -> None:
-    width, skipped = len(head.titles), head.header.end
+def clean_rows(head: Head, encoding: str) -> Generator[str, None, None]:
+    """The file's rows as written, but each with a plain line end. It raises at one of the wrong width."""
+    width = len(head.titles)
+    skipped = head.header.end
     with (
-        open(target, "w", encoding="utf-8", newline="") as copy,
         opened(head.file.path, head.file.compression) as stream,
         io.TextIOWrapper(stream, encoding, newline="") as text,
         _long_fields(),
     ):
-        lines = itertools.islice(text, skipped, None)
-        # DuckDB takes the kind of line end from the first, which must not be one within quotes.
-        copy.write("rows\n")
         try:
-            for record in records(lines, head.syntax, skipped):
+            for record in records(itertools.islice(text, skipped, None), head.syntax, skipped):
                 if not record.is_blank(width):
                     record.check_width(width, head.file, head.syntax)
-                    copy.write("".join(record.lines).rstrip("\r\n") + "\n")
+                    yield "".join(record.lines).rstrip("\r\n") + "\n"
         except csv.Error as error:
             raise MalformedCsvError(f"{head.file.name} is malformed: {error}. Look for an unclosed quote.") from None
 
 
-def clean_copy(head: Head, folder: str) -> tuple[str, Layout]:
+def _copy(host: Host, head: Head, encoding: str) -> str:
+    with scratch_file(host) as copy, closing(clean_rows(head, encoding)) as rows:
+        # DuckDB takes the kind of line end from the first, which must not be one within quotes.
+        copy.write("rows\n")
+        copy.writelines(rows)
+    return copy.name
+
+
+def clean_copy(host: Host, head: Head) -> tuple[str, Layout]:
     """Its rows as written, but in UTF-8, with one kind of line end and no blank lines. It holds one at a time."""
-    handle, target = tempfile.mkstemp(".csv", dir=folder)
-    os.close(handle)
     try:
         try:
-            write_rows(head, head.text.encoding, target)
+            target = _copy(host, head, head.text.encoding)
         except UnicodeError:
             if head.text.encoding != encodings.UTF8:
                 raise
             with opened(head.file.path, head.file.compression) as stream:
                 encoding = encodings.legacy_encoding(head.file, stream)
-            write_rows(head, encoding, target)
+            target = _copy(host, head, encoding)
     except UnicodeError as error:
         raise SourceError(f"{head.file.name} is not in one encoding: {error}. Save it as CSV in UTF-8.") from None
     return target, Layout(head.syntax, tuple(head.names), skip=1)

@@ -16,11 +16,11 @@ from sqlglot import exp
 
 from subduck.engines.files.content import DataFile, opened
 from subduck.engines.files.csv import encodings
-from subduck.engines.files.csv.syntax import BLANKS, Record, Syntax, likely_syntaxes, records
+from subduck.engines.files.csv.syntax import BLANKS, MalformedCsvError, Record, Syntax, likely_syntaxes, records
 from subduck.engines.files.csv.values import is_number
 from subduck.engines.files.host import Host
 from subduck.engines.files.paths import is_remote, path_list, table_function, text_struct
-from subduck.errors import SourceError
+from subduck.errors import SourceError, listing
 from subduck.trees import nodes as sql
 
 # Enough for those rows at 500 bytes each, and read in a few milliseconds.
@@ -170,6 +170,17 @@ class Head:
         ends = {line[len(line.rstrip("\r\n")) :] for line in last_lines} - {""}
         return "its mixed line ends" if len(ends) > 1 else None
 
+    def refuse_uneven_header(self) -> None:
+        """Raise if this header is really the first row, and the true one was passed over for its other width."""
+        numeric = [is_number(title) for title in self.titles]
+        is_like_rows = any(numeric) and any([*map(is_number, _trimmed(row))] == numeric for row in self._data[:5])
+        above = next((fields for fields in map(self._alone, reversed(self.title_lines)) if any(fields)), [])
+        if is_like_rows and len(above) > 1 and len(above) != len(self.titles):
+            raise MalformedCsvError(
+                f"The header of {self.file.name} has {len(above)} fields ({listing(above)}), but the rows have "
+                f"{len(self.titles)}. Mend the header, so that it names each column once."
+            )
+
     def refuse_rows_above(self) -> None:
         """What stands above the header is passed over as a title, so it must not be data."""
         numeric = [is_number(field) for field in self.rows[0]] if self.rows else []
@@ -210,9 +221,11 @@ def find_head(host: Host, text: Text, wanted: Collection[str], likely: Syntax | 
 
     def syntaxes() -> Iterable[Syntax]:
         yield from [likely] if likely else []
-        yield from likely_syntaxes(text.lines, host.scratch_folder())
+        yield from likely_syntaxes(host, text.lines)
 
     head = _choose(text, syntaxes(), wanted)
+    if head is not None and not set(head.titles) & set(wanted):
+        head.refuse_uneven_header()
     if head is None or (not set(head.titles) & set(wanted) and 2 * sum(map(is_number, head.titles)) > len(head.titles)):
         raise SourceError(f"{text.file.name} has no header. Its first row of fields must name the columns.")
     return head

@@ -2,20 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from subduck.engines.files.csv.amounts import judge_amounts
 from subduck.engines.files.csv.copying import Layout, clean_copy
 from subduck.engines.files.csv.fields import LIKE_ROWS, LINE_BREAKS, Parse, StrayValueError, value_name
 from subduck.engines.files.csv.head import Head
 from subduck.engines.files.csv.survey import Survey, merges_spellings, take_survey
 from subduck.engines.files.csv.syntax import MalformedCsvError
-from subduck.engines.files.csv.values import MARKERS, TEXT, Verdict, as_codes, is_number, judge, tally
+from subduck.engines.files.csv.values import (
+    MARKERS,
+    TEXT,
+    Values,
+    Verdict,
+    as_codes,
+    is_amount,
+    is_number,
+    judge,
+    tally,
+)
 from subduck.engines.files.csv.widths import check_widths, could_hide_surplus
 from subduck.engines.files.host import Host
 from subduck.engines.files.paths import is_remote
-from subduck.engines.files.staged import FILE, checking_complete
+from subduck.engines.files.staged import FILE, checking_complete, long_columns
 from subduck.errors import EngineError, SourceError, SubduckError
 from subduck.formula.usage import Use
 from subduck.trees import nodes as sql
@@ -44,6 +55,8 @@ class CsvFiles:
     host: Host
     heads: list[Head]
     uses: Mapping[str, Use]
+    exact: Collection[str]  # the columns in which a long whole number may be an id, and must not be rounded
+    texts: Collection[str]  # those that must stay text, even if they hold amounts
 
     def first_values(self, name: str, rows: int | None = None) -> list[str]:
         holders = [head for head in self.heads if name in head.names][:_FILES_TO_GUESS_FROM]
@@ -57,11 +70,10 @@ class CsvFiles:
     def guesses(self) -> dict[str, Verdict]:
         """From the first rows, for the columns that have values there."""
         found = {name: tally(list(filter(None, self.first_values(name)))[:_VALUES_TO_GUESS_FROM]) for name in self.uses}
-        return {
-            name: judge(name, values, self.uses[name], self._is_comma_separated)
-            for name, values in found.items()
-            if values
-        }
+        return {name: self._judged(name, values) for name, values in found.items() if values}
+
+    def _judged(self, name: str, values: list[Values]) -> Verdict:
+        return judge(name, values, self.uses[name], self._is_comma_separated, is_exact=name in self.exact)
 
     def _first_parse(self, files: list[tuple[str, Layout]]) -> Parse:
         def is_safe(name: str, guess: Verdict) -> bool:
@@ -83,7 +95,7 @@ class CsvFiles:
                 return self.host.stage(parse.query()), parse
             except StrayValueError as error:
                 name = parse.columns[error.column]
-                is_a_fault = self.uses[name] == "value" and not is_number(error.value)
+                is_a_fault = self.uses[name] == "value" and not (is_number(error.value) or is_amount(error.value))
                 if is_a_fault or not self.host.may_retry:
                     raise
                 # All its values must say what it is.
@@ -99,12 +111,20 @@ class CsvFiles:
     def _verdict(self, table: Expr, raw: Expr, name: str, survey: Survey) -> Verdict:
         if self._is_text_for_sure(name):
             return Verdict(TEXT)
-        verdict = judge(name, survey.values, self.uses[name], self._is_comma_separated)
+        verdict = self._judged(name, survey.values)
+        if verdict.type.doubt and self.uses[name] == "value" and name not in self.texts:
+            return judge_amounts(self.host, table, raw, name, survey.values) or verdict
         may_merge = self.uses[name] == "label" and verdict.type.kind == "number"
         return as_codes(verdict) if may_merge and merges_spellings(self.host, table, raw, verdict) else verdict
 
     def _parsed(self, parse: Parse, markers: dict[str, set[str]]) -> Parsed:
         table, parse = self._stage(parse)
+        converted = {name: sql.name(value_name(at)) for at, name in enumerate(parse.columns) if name in parse.numbers}
+        if rounded := long_columns(
+            self.host, table, {name: converted[name] for name in converted if name in self.exact}
+        ):
+            numbers = {name: guess for name, guess in parse.numbers.items() if name not in rounded}
+            return self._parsed(replace(parse, numbers=numbers), markers)
         verdicts, surveys = dict(parse.numbers), {}
         for at, name in enumerate(parse.columns):
             if name not in parse.numbers:
@@ -138,7 +158,7 @@ class CsvFiles:
         files, obstacle = [], None
         for head in self.heads:
             if (copy_all or head.obstacle) and not is_remote(head.file.path):
-                files.append(clean_copy(head, self.host.scratch_folder()))
+                files.append(clean_copy(self.host, head))
                 obstacle = obstacle or head.obstacle or "its later lines"
             else:
                 files.append((head.file.path, Layout.of(head)))

@@ -12,11 +12,14 @@ from subduck.engines.files.csv.fields import cleaned, converted, value_name
 from subduck.engines.files.csv.head import Head, find_head, first_text
 from subduck.engines.files.csv.parsing import CsvFiles, Parsed
 from subduck.engines.files.csv.totals import TotalsCheck
-from subduck.engines.files.csv.values import MARKERS, TEXT
+from subduck.engines.files.csv.values import MARKERS, TEXT, has_long_ids, has_long_numbers
 from subduck.engines.files.host import Host
+from subduck.engines.files.layouts import cast_to
 from subduck.engines.files.listing import Listing
-from subduck.engines.files.partitions import folder_partitions
+from subduck.engines.files.partitions import folder_partitions, warn_of_doubts
+from subduck.engines.files.spellings import check_labels
 from subduck.engines.files.staged import Staged, partitions_beside
+from subduck.engines.files.widening import LONG_WHOLE
 from subduck.engines.request import Request
 from subduck.errors import DataWarning, SourceError, listing, plural, warn
 from subduck.formula.schema import Schema
@@ -102,10 +105,12 @@ def _rows(values: Mapping[str, Expr], parsed: Expr | None, also: list[Expr]) -> 
     return sql.subquery(sql.select([*named, *also], parsed), "csv_rows")
 
 
-def _rows_where(values: Mapping[str, Expr], codes: list[str], where: Expr, parsed: Expr, also: list[Expr]) -> Expr:
-    """The rows that pass a condition which takes these codes as numbers, as in `month > 9`."""
+def _rows_where(
+    values: Mapping[str, Expr], codes: Mapping[str, str], where: Expr, parsed: Expr, also: list[Expr]
+) -> Expr:
+    """The rows that pass a condition which takes these codes as numbers of these types, as in `month > 9`."""
     texts = {name: f"subduck_code{at}" for at, name in enumerate(codes)}
-    inner = {**values, **{name: sql.cast(values[name], "DOUBLE") for name in codes}}
+    inner = {**values, **{name: cast_to(values[name], kind) for name, kind in codes.items()}}
     inner |= {texts[name]: values[name] for name in codes}
     named = [sql.alias(sql.user_column(texts.get(name, name)), sql.quoted(name)) for name in values]
     selected = [*named, *(sql.name(column.alias) for column in also)]
@@ -122,12 +127,15 @@ def open_csv(host: Host, files: Listing, request: Request) -> Source:
     named = request.named_among(schema)
     _refuse_repeats(heads, named)
     uses = {name: use for name, use in request.columns_among(schema).items() if name in stored}
-    csv_files = CsvFiles(host, heads, uses)
+    csv_files = CsvFiles(
+        host=host, heads=heads, uses=uses, exact=request.kept_exact(schema), texts=request.edited_in_where(schema)
+    )
     if not named.keys() <= schema.keys():
         # The caller will say which name is wrong, and need not wait for a parse.
         schema |= {name: guess.type for name, guess in csv_files.guesses.items()}
         return Source(_rows(dict.fromkeys(schema, exp.Null()), None, []), schema, DUCKDB, DUCKDB.row_number())
     _check_headers(heads, list(uses))
+    warn_of_doubts(partitions, request.columns_among(schema).keys() & constants)
 
     parsed = csv_files.parse()
     _report_markers(parsed, [name for name in uses if uses[name] != "carried" and request.others != "value"])
@@ -135,7 +143,15 @@ def open_csv(host: Host, files: Listing, request: Request) -> Source:
     schema |= {name: replace(verdict.type, in_dot=schema[name].in_dot) for name, verdict in parsed.verdicts.items()}
     values = _values(parsed) | constants
     where = None if request.where is None else checked_predicate(request.where, DUCKDB)
-    codes = [name for name in sorted(request.numbers_in_where(schema)) if schema[name].spells]
+    for name, survey in parsed.surveys.items():
+        is_numeric = schema[name].floating or schema[name].spells
+        if is_numeric and has_long_numbers(survey.values) and not has_long_ids(survey.values):
+            request.refuse_rounded_match(name, schema)
+    codes = {
+        name: LONG_WHOLE if has_long_ids(parsed.surveys[name].values) else "DOUBLE"
+        for name in sorted(request.numbers_in_where(schema))
+        if schema[name].spells
+    }
     rows_of = partial(_rows_where, values, codes, where) if codes and where else partial(_rows, values)
     careful = replace(parsed.parse, natively=False, sees_quoted_markers=True, watched=())
     staged = Staged.of(host, parsed.table, careful.query())
@@ -150,4 +166,10 @@ def open_csv(host: Host, files: Listing, request: Request) -> Source:
         passing = source if codes else replace(source, where=where)
         host.describe(passing.table, passing.where)
         check.run(passing, list(named))
+        labels = [name for name, use in named.items() if use == "label" and schema[name].may_be_typed]
+        for name in labels:
+            check_labels(host, passing, name)
+        # Otherwise a factor's levels would be checked, and warned of, a second time.
+        checked = {name: replace(schema[name], may_be_typed=False) for name in labels}
+        source = replace(source, schema=schema | checked)
     return source

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import csv
-import os
+import re
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import duckdb
 
 from subduck.engines.files.content import DataFile
+from subduck.engines.files.host import Host
 from subduck.engines.files.paths import literal, table_function
-from subduck.errors import SourceError
+from subduck.engines.files.staged import scratch_file
+from subduck.errors import SourceError, SubduckError
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
 
@@ -20,6 +23,8 @@ BLANKS = " \t\u00a0"
 _DELIMITERS = ",;\t|"
 # More than any title, and quick.
 _SNIFFED_LINES = 300
+# A quote behind a backslash, or a field that starts with an apostrophe.
+_UNUSUAL_QUOTES = re.compile(rf"""\\"|(^|[{_DELIMITERS}]) *'""", re.MULTILINE)
 
 
 class MalformedCsvError(SourceError):
@@ -79,11 +84,7 @@ def records(lines: Iterable[str], syntax: Syntax, lines_before: int = 0) -> Iter
         taken.clear()
 
 
-def _sniffed(lines: list[str], folder: str) -> tuple[str, ...] | None:
-    """DuckDB's delimiter, quote and escape. It sees the lines in UTF-8 with one kind of line end, as it must."""
-    path = os.path.join(folder, "head.csv")
-    with open(path, "w", encoding="utf-8", newline="") as head:
-        head.writelines(line.rstrip("\r\n") + "\n" for line in lines[:_SNIFFED_LINES] if line.strip())
+def _sniff(path: str) -> tuple[str, ...] | None:
     sniffer = table_function("SNIFF_CSV", sql.text(literal(path)), all_varchar=sql.constant(True))
     query = sql.select([sql.user_column(name) for name in ("Delimiter", "Quote", "Escape")], sniffer)
     try:
@@ -93,9 +94,25 @@ def _sniffed(lines: list[str], folder: str) -> tuple[str, ...] | None:
         return None
 
 
-def likely_syntaxes(lines: list[str], folder: str) -> Iterator[Syntax]:
+def _sniffed(host: Host, lines: list[str]) -> tuple[str, ...] | None:
+    """DuckDB's delimiter, quote and escape. It sees the lines in UTF-8 with one kind of line end, as it must."""
+    text = "".join(line.rstrip("\r\n") + "\n" for line in lines[:_SNIFFED_LINES] if line.strip())
+    try:
+        with scratch_file(host) as head:
+            head.write(text)
+    except SubduckError:
+        if _UNUSUAL_QUOTES.search(text):
+            raise
+        # The header settles the delimiter, so a plain file can do without the temporary folder.
+        return None
+    # In the main thread, DuckDB would turn Ctrl-C into an error of its own.
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(_sniff, head.name).result()
+
+
+def likely_syntaxes(host: Host, lines: list[str]) -> Iterator[Syntax]:
     """The sniffer's choice leads. One uneven row or stray apostrophe misleads it, so the caller checks each."""
-    if (sniffed := _sniffed(lines, folder)) is not None:
+    if (sniffed := _sniffed(host, lines)) is not None:
         delimiter, quote, escape = sniffed
         yield Syntax(delimiter, escape="\\" if (quote, escape) == ('"', "\\") else '"')
         if quote == "'":

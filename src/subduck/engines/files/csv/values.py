@@ -7,11 +7,15 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from subduck.engines.files.csv.syntax import BLANKS
+from subduck.engines.files.widening import LONG_WHOLE
 from subduck.formula.schema import ColumnType, Kind
 from subduck.formula.usage import Use
 
 MARKERS = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "?", "\\N", "<NA>")
 TEXT = ColumnType("text", "VARCHAR", may_be_typed=True)
+
+CURRENCIES = "$€£¥₹"
 
 _AMOUNT = "[0-9][0-9 .,'\u2019\u00a0\u202f]*"
 _SIGNS = "[ -/:-@[-^`{-~\u00a0-\u00bf\u2010-\u20cf\u2212]{0,3}"
@@ -21,7 +25,10 @@ UNIT = "[^ -@]+\\.?$"
 # A value has the first form that it matches. Python and DuckDB read these patterns alike.
 FORMS = {
     "whole": "[+-]?(0|[1-9][0-9]{0,14})",
+    "long": "[+-]?0*[1-9][0-9]{15,37}",  # a DOUBLE may round it
     "code": "[+-]?[0-9]+",  # as a number it would lose zeros or digits
+    "long with a point": "[+-]?[1-9][0-9]{15,37}\\.0+",
+    "whole with a point": "[+-]?[0-9]+\\.0",  # as pandas writes them beside a missing value
     "power": "[+-]?[0-9]+[eE][+-]?[0-9]+",
     "point or thousands": "[+-]?[1-9][0-9]{0,2}\\.[0-9]{3}",
     "point": f"[+-]?([0-9]+\\.?[0-9]*|\\.[0-9]+){_EXPONENT}",
@@ -35,8 +42,11 @@ FORMS = {
     "with a unit": f"[+-]?{_AMOUNT}([ \u00a0][^ -@]{{1,4}}\\.?|[a-z]{{2,4}})",
 }
 _PATTERNS = {form: re.compile(pattern) for form, pattern in FORMS.items()}
-_WHOLES = {"whole", "code"}
-_WITH_MARK = {".": {"point", "point or thousands"}, ",": {"comma", "comma or thousands"}, None: set[str]()}
+_LONG = {"long", "long with a point"}
+_CODES = {"code", *_LONG}
+_WHOLES = {"whole", "long", "code"}
+_POINTS = {"point", "whole with a point", "long with a point"}
+_WITH_MARK = {".": {*_POINTS, "point or thousands"}, ",": {"comma", "comma or thousands"}, None: set[str]()}
 _WITHOUT_MARK = {*_WHOLES, "power", "infinity"}
 _NUMBERS = {*_WITHOUT_MARK, *_WITH_MARK["."], *_WITH_MARK[","]}
 
@@ -58,10 +68,26 @@ class Values:
 class Verdict:
     type: ColumnType
     mark: str | None = None  # a number's decimal mark, if it is known
+    currency: str | None = None  # for amounts such as $1,028.16, their sign. It is empty if they have none
 
 
 def form_of(value: str) -> str:
     return next((form for form, pattern in _PATTERNS.items() if pattern.fullmatch(value)), "text")
+
+
+def is_amount(value: str) -> bool:
+    """Whether it may be a number with a currency's sign, or with marks between its thousands."""
+    return form_of(value) == "dressed" and re.fullmatch(f"[-+0-9.,{BLANKS}{CURRENCIES}]+", value) is not None
+
+
+def amount_pattern(currency: str, mark: str) -> str:
+    """The pattern of amounts with this sign, if any, and this decimal mark."""
+    grouping = "," if mark == "." else "."
+    number = f"([0-9]{{1,15}}|[1-9][0-9]{{0,2}}([{grouping}][0-9]{{3}}){{1,4}})([{mark}][0-9]+)?"
+    if not currency:
+        return f"[+-]?{number}"
+    space = "[ \u00a0]?"
+    return f"([+-]?[{currency}]{space}|[{currency}]{space}-){number}|[+-]?{number}{space}[{currency}]"
 
 
 def is_number(value: str) -> bool:
@@ -81,9 +107,10 @@ def tally(values: Iterable[str]) -> list[Values]:
 
 def _decimal_mark(forms: set[str], is_comma_separated: bool) -> str | None:
     """None if nothing shows it, since 1.234 and 1,234 could as well be thousands."""
-    if "comma" in forms and "point" not in forms:
+    has_point = bool(forms & _POINTS)
+    if "comma" in forms and not has_point:
         return ","
-    return "." if "point" in forms or is_comma_separated else None
+    return "." if has_point or is_comma_separated else None
 
 
 def _doubt(name: str, found: list[Values], strays: list[Values]) -> str | None:
@@ -102,7 +129,8 @@ def _doubt(name: str, found: list[Values], strays: list[Values]) -> str | None:
     return f"the column {name!r} holds {stray.example!r}, {cause}."
 
 
-def judge(name: str, found: list[Values], use: Use, is_comma_separated: bool) -> Verdict:
+def judge(name: str, found: list[Values], use: Use, is_comma_separated: bool, *, is_exact: bool = False) -> Verdict:
+    """What a column with these values holds. With `is_exact`, long whole numbers keep every digit."""
     forms = {values.form for values in found}
     if use == "text":
         verdict = judge(name, found, "value", is_comma_separated)
@@ -116,7 +144,21 @@ def judge(name: str, found: list[Values], use: Use, is_comma_separated: bool) ->
         return Verdict(replace(TEXT, doubt=_doubt(name, found, strays)))
     kind: Kind = "integer" if forms <= _WHOLES else "number"
     number = Verdict(ColumnType(kind, "DOUBLE", floating=True), mark)
-    return as_codes(number) if use != "value" and "code" in forms else number
+    if use != "value" and forms & _CODES:
+        return as_codes(number)
+    if is_exact and has_long_ids(found):
+        return Verdict(ColumnType(kind, LONG_WHOLE), mark)
+    return number
+
+
+def has_long_numbers(found: list[Values]) -> bool:
+    """Whether any of these values is a whole number that a DOUBLE may round."""
+    return any(values.form in _LONG for values in found)
+
+
+def has_long_ids(found: list[Values]) -> bool:
+    """Whether some are long, and all are whole."""
+    return has_long_numbers(found) and {values.form for values in found} <= {*_WHOLES, *_LONG, "whole with a point"}
 
 
 def as_codes(number: Verdict) -> Verdict:

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import contextlib
-import os
 
 import numpy as np
 
 from subduck.engines.files.content import opened
-from subduck.engines.files.csv.copying import write_rows
+from subduck.engines.files.csv.copying import clean_rows
 from subduck.engines.files.csv.head import Head
 from subduck.engines.files.csv.values import MARKERS
 from subduck.engines.files.paths import is_remote
@@ -41,4 +40,5 @@ def check_widths(heads: list[Head], rows: int) -> None:
         return
     for head in heads:
         with contextlib.suppress(UnicodeError):  # in a column that is not read
-            write_rows(head, head.text.encoding, os.devnull)
+            for _ in clean_rows(head, head.text.encoding):
+                pass
