@@ -416,8 +416,9 @@ def test_two_spellings_of_a_label_warn_in_each_role(saved, formula, cluster, oth
     assert linear(formula, path, cluster=cluster, where="shop <> 'Shop A'").nobs == 52
 
 
-def test_two_spellings_are_found_among_many_clusters(saved):
-    path = shops_file(saved, [*(f"Shop {number}" for number in range(8_000)), "shop\u00a07999"])
+@pytest.mark.parametrize("other", ["shop 7999", "Shop\u00a07999", "Shop 7999."])
+def test_two_spellings_are_found_among_many_clusters(saved, other):
+    path = shops_file(saved, [*(f"Shop {number}" for number in range(8_000)), other])
     with pytest.warns(DataWarning, match="'Shop 7999'"):
         linear("y ~ x", path, cluster="shop")
 

@@ -15,7 +15,7 @@ from subduck.engines.files.paths import path_list, table_function, text_struct
 from subduck.engines.files.staged import FILE, Staged, checking_complete, long_columns, partitions_beside
 from subduck.engines.files.widening import LONG_WHOLE
 from subduck.engines.request import Request
-from subduck.errors import SourceError
+from subduck.errors import EngineError, SourceError
 from subduck.formula.schema import ColumnType, Kind
 from subduck.queries.source import Source
 from subduck.trees import nodes as sql
@@ -78,14 +78,19 @@ def open_json_lines(host: Host, listing: Listing, request: Request) -> Source:
 
     # DuckDB takes whole numbers beyond BIGINT for a HUGEINT, which it writes to Parquet as a DOUBLE, or for a DOUBLE.
     long = {name for name in names if stored[name].name == "HUGEINT"}
-    parse = parse_with(long)
-    table = host.stage(parse)
+    try:
+        table = host.stage(parse_with(long))
+    except EngineError as error:
+        # DuckDB 1.4 takes some of them for a BIGINT, and then fails to read them.
+        if not host.may_retry or "Failed to cast value to numerical" not in str(error):
+            raise
+        long |= {name for name in names if stored[name].name == "BIGINT"}
+        table = host.stage(parse_with(long))
     exact = request.kept_exact(stored | types)
     doubles = {name: values[name] for name in names if name in read and name in exact and stored[name].name == "DOUBLE"}
     if rounded := long_columns(host, table, doubles):
         long |= rounded
-        parse = parse_with(long)
-        table = host.stage(parse)
+        table = host.stage(parse_with(long))
     for name in long:
         found = _type_of_long(host, table, values[name], stored[name].kind)
         if found.spells and (read.get(name) == "value" or name in request.numbers_in_where(stored)):
@@ -98,6 +103,6 @@ def open_json_lines(host: Host, listing: Listing, request: Request) -> Source:
         named = [sql.alias(value, sql.quoted(name)) for name, value in (values | constants).items()]
         return sql.subquery(sql.select([*named, *also], parsed), "json_rows")
 
-    staged = Staged.of(host, table, parse)
+    staged = Staged.of(host, table, parse_with(long))
     staged.check_partitions(host, partitions, values, listing.paths)
     return staged.source(rows_of, stored | types, is_filtered=request.where is not None)

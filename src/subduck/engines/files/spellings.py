@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection
@@ -16,6 +17,12 @@ from subduck.trees.nodes import Expr
 
 # More than a factor may have. Of more labels than this, only those that the database finds alike are fetched.
 _MOST_FETCHED = 5_000
+# Patterns of tidy ASCII words, without a final stop: in lower case, in upper case, and with capitals. Labels that all
+# match one of them cannot be alike, and that is quicker to test than to group a million.
+_NO_UPPER = r"[!-@\[-~]"
+_NO_LOWER = "[!-`{-~]"
+_WORDS = (f"{_NO_UPPER}+", f"{_NO_LOWER}+", f"{_NO_LOWER}{_NO_UPPER}*")
+_TIDY = [f"{word}(?: {word})*" for word in _WORDS]
 
 
 def _loose(label: str) -> str:
@@ -33,16 +40,16 @@ def _loose_sql(label: Expr) -> Expr:
 
 
 def warn_of_look_alikes(name: str, labels: Collection[object], *, may_be_typed: bool) -> None:
-    """Warn if two of these distinct labels are likely one.
+    """Warn if two of these labels are likely one.
 
     Nobody can see how an accent is encoded. Where people type labels, they also vary case, spaces and a final stop.
     """
-    spellings: dict[str, list[str]] = defaultdict(list)
+    spellings: dict[str, set[str]] = defaultdict(set)
     for label in labels:
         if isinstance(label, str) and may_be_typed:
-            spellings[_loose(label)].append(label)
+            spellings[_loose(label)].add(label)
         elif isinstance(label, str) and not label.isascii():
-            spellings[unicodedata.normalize("NFC", label)].append(label)
+            spellings[unicodedata.normalize("NFC", label)].add(label)
     if alike := min((sorted(found) for found in spellings.values() if len(found) > 1), default=None):
         warn(
             f"{name} has the levels {listing(alike)}, which differ only in case, spaces, a stop or how "
@@ -51,17 +58,38 @@ def warn_of_look_alikes(name: str, labels: Collection[object], *, may_be_typed: 
         )
 
 
-def check_labels(host: Host, source: Source, column: str) -> None:
-    """Warn of look-alikes in a column of parsed text. There may be millions, so they are compared in the database."""
+def _are_tidy(host: Host, rows: Expr, some: list[str]) -> bool:
+    """Whether all labels follow a pattern that these do."""
+    pattern = next((tidy for tidy in _TIDY if all(re.fullmatch(tidy, label) for label in some)), None)
+    if pattern is None:
+        return False
     label = sql.name("label")
-    rows = sql.select([sql.alias(sql.user_column(column), "label")], source.table, where=source.where)
-    distinct = sql.select([label], sql.subquery(rows, "labels"), group=[label])
+    is_untidy = sql.negation(sql.call("REGEXP_FULL_MATCH", label, sql.text(pattern)))
+    where = sql.any_of([is_untidy, sql.call("SUFFIX", label, sql.text("."))])
+    (untidy,) = host.fetch(sql.select([label], rows, where=where, limit=1), "describe").values()
+    return not len(untidy)
+
+
+def _likely_alike(host: Host, rows: Expr) -> list[str]:
+    label = sql.name("label")
     query = sql.select(
         [sql.call("MIN", label), sql.call("MAX", label)],
-        sql.subquery(distinct, "spellings"),
+        sql.subquery(sql.select([label], rows, group=[label]), "spellings"),
         group=[sql.call("HASH", _loose_sql(label))],
         order=[exp.Ordered(this=sql.count_rows(), desc=True), sql.call("MIN", label)],
         limit=_MOST_FETCHED,
     )
     first, last = host.fetch(query, "describe").values()
-    warn_of_look_alikes(column, {*first, *last}, may_be_typed=True)
+    return [*first, *last]
+
+
+def check_labels(host: Host, source: Source, column: str) -> None:
+    """Warn of look-alikes in a column of parsed text. If its labels are many, they are compared in the database."""
+    label = sql.name("label")
+    renamed = sql.select([sql.alias(sql.user_column(column), "label")], source.table, where=source.where)
+    rows = sql.subquery(renamed, "labels")
+    (found,) = host.fetch(sql.select([label], rows, group=[label], limit=_MOST_FETCHED), "describe").values()
+    labels = list(filter(None, found))
+    if len(found) == _MOST_FETCHED:
+        labels = [] if _are_tidy(host, rows, labels) else _likely_alike(host, rows)
+    warn_of_look_alikes(column, labels, may_be_typed=True)
