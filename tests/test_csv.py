@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import itertools
 import lzma
 import os
 import re
@@ -340,6 +341,7 @@ def amounts_file(saved, values):
     [
         {"1,028.16": 1028.16, "-999.5": -999.5, "2,500": 2500, "1.250": 1.25, "NA": np.nan},
         {"1.028,16": 1028.16, "-999,5": -999.5, "2.500": 2500, "1,250": 1.25},
+        {"1\u00a0095,33": 1095.33, "12 000": 12000, "7,5": 7.5},
         {"1,234,567": 1234567, "1,000": 1000, "12": 12},
         {"$1005.81": 1005.81, "-$5": -5, "$-7.125": -7.125},
         {"$5": 5, "$6": 6, "$8": 8},
@@ -430,3 +432,27 @@ def test_a_copy_that_cannot_be_written_names_the_temporary_folder(saved, con, mo
     assert linear("y ~ x", saved(text), con=con).nobs == 3
     with pytest.raises(subduck.SubduckError, match=re.escape(folder)):
         linear("y ~ x", saved(bz2.compress(text.encode())), con=con)
+
+
+@pytest.mark.parametrize("opening", [2, 3, 4, 5])
+def test_a_remote_file_whose_columns_swap_while_it_is_read(con, tmp_path, opening):
+    memory = pytest.importorskip("fsspec.implementations.memory")
+    openings = itertools.count(1)
+
+    class Store(memory.MemoryFileSystem):
+        cachable = False
+
+        def _open(self, path, mode="rb", **options):
+            if mode == "rb" and next(openings) == opening:
+                self.pipe(path, b"x,y\n" + b"7,1\n5,3\n4,4\n" * 9)
+            return super()._open(path, mode, **options)
+
+    url = f"memory://{tmp_path.name}/t.csv"
+    Store().pipe(url, b"y,x\n" + b"1,7\n3,5\n4,4\n" * 9)
+    con.register_filesystem(Store())
+    try:
+        intercept = linear("y ~ 1", url, con=con).params.iloc[0]
+    except SourceError as error:
+        assert "changed while it was read" in str(error)
+    else:
+        assert intercept == pytest.approx(8 / 3)

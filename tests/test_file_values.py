@@ -246,3 +246,19 @@ def test_an_unclear_partition_warns_if_it_is_read(unclear):
     (message,) = (str(found.message) for found in caught if "Rename it" in str(found.message))
     os.rename(f"lake/arm={unclear}", "lake/" + re.search(r"or to '(.*)' if it is text", message)[1])
     assert linear("y ~ arm", "lake").nobs == 12
+
+
+def test_a_plan_reads_the_values_that_a_fit_does(con):
+    lake(pa.array([0.5, 2] * 20, pa.float32()), pa.array([10**9, 10**9 + 1] * 20))
+    text_file("csv", ['"$1,028.16"', "$5"] * 20)
+    for data, where, rows in (("lake", "k = 1000000001", 20), ("t.csv", "k > 1000", 20)):
+        plan = subduck.plan("y ~ x", data, model="gaussian", where=where)
+        assert plan.finish(con.sql(plan.scan_sql()).df()).nobs == plan.run().nobs == rows
+
+
+def test_a_url_that_its_file_system_respells_is_not_saved(con, tmp_path):
+    con.register_filesystem(pytest.importorskip("fsspec").filesystem("memory"))
+    url = f"memory://{tmp_path.name}/t.parquet"
+    pd.DataFrame(numbers(9)).to_parquet(url)
+    linear("y ~ x", url, con=con).save("fit.json")
+    assert "memory://" not in (tmp_path / "fit.json").read_text()

@@ -8,7 +8,9 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, fields
 
-from subduck.engines.files.host import Host
+from subduck.engines.files.content import CSV, PARQUET, identify
+from subduck.engines.files.csv.head import first_text
+from subduck.engines.files.host import Host, keep_private
 from subduck.engines.files.paths import is_remote, path_list, table_function
 from subduck.engines.secrets import redact
 from subduck.errors import SourceError, SubduckError
@@ -51,8 +53,11 @@ def _stamps(host: Host, paths: list[str]) -> Stamps:
     return stamps
 
 
-def _footer_stamps(host: Host, paths: list[str]) -> Stamps:
-    if not paths:
+def _digests(host: Host, paths: list[str], kind: str) -> Stamps:
+    """A hash of the part that says how to read each remote file: a Parquet footer, or a CSV file's first lines."""
+    if kind == CSV:
+        return {path: (hash(tuple(first_text(host, identify(path)).lines)),) for path in paths}
+    if kind != PARQUET or not paths:
         return {}
     name = sql.name("file_name")
     digest = sql.call("BIT_XOR", sql.call("HASH", *map(sql.name, _FOOTER_FACTS)))
@@ -67,21 +72,24 @@ class Watch:
     host: Host
     paths: list[str]
     stamps: Stamps
-    footers: Stamps  # of the remote Parquet files whose times are too recent to tell, or unknown
+    kind: str  # their format
+    digests: Stamps  # of the remote files whose times are too recent to tell, or unknown
 
     @classmethod
-    def start(cls, host: Host, paths: list[str], *, are_parquet: bool) -> Watch:
+    def start(cls, host: Host, paths: list[str], kind: str) -> Watch:
         stamps = _stamps(host, paths)
+        # A file system may spell a URL in its own way.
+        keep_private(host, stamps)
         long_ago = time.time() - _RECENT_SECONDS
         unsure = [path for path, stamp in stamps.items() if is_remote(path) and not 0 < stamp[1] < long_ago]
-        return cls(host=host, paths=paths, stamps=stamps, footers=_footer_stamps(host, unsure if are_parquet else []))
+        return cls(host=host, paths=paths, stamps=stamps, kind=kind, digests=_digests(host, unsure, kind))
 
     def _changed_file(self) -> str | None:
         stamps = _stamps(self.host, self.paths)
         changed = [path for path, stamp in self.stamps.items() if stamps.get(path) != stamp]
         if not changed:
-            footers = _footer_stamps(self.host, list(self.footers))
-            changed = [path for path, stamp in self.footers.items() if footers.get(path) != stamp]
+            digests = _digests(self.host, list(self.digests), self.kind)
+            changed = [path for path, stamp in self.digests.items() if digests.get(path) != stamp]
         return changed[0] if changed else None
 
     def _refuse(self, path: str | None) -> None:

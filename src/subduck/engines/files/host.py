@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Protocol
 
+from subduck.engines.files.paths import is_remote
 from subduck.formula.schema import Schema
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import Source
+from subduck.trees import nodes as sql
+from subduck.trees.dialects import DUCKDB
 from subduck.trees.nodes import Expr
 
 
@@ -30,3 +34,10 @@ class Host(Protocol):
         """It lasts until the engine closes."""
 
     def prepare_for_parquet(self, paths: list[str]) -> None: ...
+
+
+def keep_private(host: Host, paths: Iterable[str]) -> None:
+    """Keep the URLs among these paths out of saved statements, since they may hold secrets."""
+    known = set(host.private)
+    texts = (DUCKDB.render(sql.text(path)) for path in paths if is_remote(path))
+    host.private += [text for text in texts if text not in known]

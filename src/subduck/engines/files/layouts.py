@@ -8,7 +8,7 @@ from typing import Any
 
 from sqlglot import exp
 
-from subduck.engines.files.host import Host
+from subduck.engines.files.host import Host, keep_private
 from subduck.engines.files.paths import path_list, table_function
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
@@ -104,6 +104,8 @@ def read_layouts(host: Host, paths: list[str]) -> list[FileLayout]:
     """The distinct layouts of these files, in the order of their first files. It reads each footer once."""
     layouts = []
     for nodes, files in zip(*host.fetch(_layouts_query(paths), "describe").values(), strict=True):
+        # A file system may spell a URL in its own way.
+        keep_private(host, files)
         fields = list(_top_level(list(nodes)))
         if len({field.key for field in fields}) < len(fields):
             names = host.describe(table_function("READ_PARQUET", path_list([files[0]]), hive_partitioning=exp.false()))

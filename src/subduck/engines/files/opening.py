@@ -16,7 +16,7 @@ from subduck.engines.files.changes import Watch, WatchedSource
 from subduck.engines.files.content import ARROW, CSV, PARQUET
 from subduck.engines.files.csv.reading import open_csv
 from subduck.engines.files.delta import delta_snapshot
-from subduck.engines.files.host import Host
+from subduck.engines.files.host import Host, keep_private
 from subduck.engines.files.iceberg import iceberg_snapshot
 from subduck.engines.files.json_lines import open_json_lines
 from subduck.engines.files.listing import absolute, is_one_url, list_files
@@ -27,7 +27,6 @@ from subduck.engines.request import Request
 from subduck.errors import ArgumentError
 from subduck.queries.source import Source
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import DUCKDB
 
 
 def _given_paths(data: Any) -> list[str]:
@@ -40,12 +39,8 @@ def _given_paths(data: Any) -> list[str]:
     return [os.fspath(path) for path in given]
 
 
-def _keep_private(host: Host, paths: list[str]) -> None:
-    host.private += [DUCKDB.render(sql.text(path)) for path in paths if is_remote(path)]
-
-
 def _find_remote(host: Host, pattern: str) -> list[str]:
-    _keep_private(host, [pattern])
+    keep_private(host, [pattern])
     (paths,) = host.fetch(sql.select([exp.Star()], table_function("GLOB", sql.text(pattern))), "describe").values()
     return list(paths)
 
@@ -75,14 +70,14 @@ def _watched(source: Source, watch: Watch, request: Request) -> Source:
 
 def open_files(host: Host, data: object, request: Request) -> Source:
     if (snapshot := _snapshot_of(host, data)) is not None:
-        _keep_private(host, snapshot.paths)
+        keep_private(host, snapshot.paths)
         # A table's files are never written twice, so only a look that costs no request is worth taking.
-        watch = Watch.start(host, [path for path in snapshot.paths if not is_remote(path)], are_parquet=True)
+        watch = Watch.start(host, [path for path in snapshot.paths if not is_remote(path)], PARQUET)
         return _watched(open_snapshot(host, snapshot, request), watch, request)
     listing = list_files(_given_paths(data), partial(_find_remote, host), lambda: list(request.named([])))
-    _keep_private(host, listing.paths)
+    keep_private(host, listing.paths)
     kind = listing.files[0].format
-    watch = Watch.start(host, listing.paths, are_parquet=kind == PARQUET)
+    watch = Watch.start(host, listing.paths, kind)
     if kind == ARROW:
         return _watched(replace(open_arrow(host, listing, request), files=len(listing.files)), watch, request)
     if kind == PARQUET:

@@ -101,7 +101,10 @@ def _is_changed(value: Expr, own: str, wide: str) -> Expr:
     are_numbers = (is_number_type(own) or own == "BOOLEAN") and _exact(wide) is not None
     if not (are_numbers or {own, wide} <= {*_WALL_TIMES} or {own, wide} <= {*_INSTANTS}):
         return is_present
-    back = exp.TryCast(this=exp.TryCast(this=value, to=data_type(wide)), to=data_type(own))
+    back: Expr = exp.TryCast(this=exp.TryCast(this=value, to=data_type(wide)), to=data_type(own))
+    if not are_numbers:
+        # In DuckDB 1.4 even TRY_CAST raises for a time that is out of range.
+        back = sql.call("TRY", back)
     differs = exp.NullSafeNEQ(this=back, expression=value)
     # Such a float was rounded before it was stored, so it would not match the same id in another file.
     return sql.any_of([differs, is_long(value)]) if own in _FLOAT_DIGITS else differs

@@ -16,7 +16,7 @@ from sqlglot import exp
 
 from subduck.engines.files.csv.copying import LONGEST_LINE, Layout
 from subduck.engines.files.csv.syntax import BLANKS, MalformedCsvError
-from subduck.engines.files.csv.values import MARKERS, Verdict, amount_pattern
+from subduck.engines.files.csv.values import MARKERS, Verdict, amount_pattern, thousands_marks
 from subduck.engines.files.paths import path_list, table_function, text_struct
 from subduck.engines.files.staged import FILE
 from subduck.errors import DataError, SubduckError
@@ -82,7 +82,7 @@ def converted(raw: Expr, verdict: Verdict, name: str, at: int) -> Expr:
         if verdict.currency is not None and verdict.mark is not None:
             is_alike = sql.call("REGEXP_FULL_MATCH", text, sql.text(amount_pattern(verdict.currency, verdict.mark)))
             # TRANSLATE drops the characters that it is given no partner for.
-            signs = f"{verdict.mark}{',' if verdict.mark == '.' else '.'}{verdict.currency}{BLANKS}"
+            signs = verdict.mark + thousands_marks(verdict.mark) + verdict.currency
             text = sql.case((is_alike, sql.call("TRANSLATE", text, sql.text(signs), sql.text("."))))
         elif found.floating and verdict.mark == ",":
             text = sql.call("REPLACE", sql.case((sql.negation(has_point(text)), text)), sql.text(","), sql.text("."))

@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from subduck.engines.files.csv.syntax import BLANKS
 from subduck.engines.files.widening import LONG_WHOLE
 from subduck.formula.schema import ColumnType, Kind
 from subduck.formula.usage import Use
@@ -17,6 +16,7 @@ TEXT = ColumnType("text", "VARCHAR", may_be_typed=True)
 
 CURRENCIES = "$€£¥₹"
 
+_SPACES = " \u00a0\u202f"
 _AMOUNT = "[0-9][0-9 .,'\u2019\u00a0\u202f]*"
 _SIGNS = "[ -/:-@[-^`{-~\u00a0-\u00bf\u2010-\u20cf\u2212]{0,3}"
 _CURRENCY = "(USD|EUR|GBP|CHF|JPY|CNY|INR|BRL|CAD|AUD|SEK|NOK|DKK|PLN|US\\$|R\\$|Rs\\.?|kr\\.?|Fr\\.)"
@@ -77,16 +77,21 @@ def form_of(value: str) -> str:
 
 def is_amount(value: str) -> bool:
     """Whether it may be a number with a currency's sign, or with marks between its thousands."""
-    return form_of(value) == "dressed" and re.fullmatch(f"[-+0-9.,{BLANKS}{CURRENCIES}]+", value) is not None
+    return form_of(value) == "dressed" and re.fullmatch(f"[-+0-9.,{_SPACES}{CURRENCIES}]+", value) is not None
+
+
+def thousands_marks(mark: str) -> str:
+    """The marks that may group the digits of a number with this decimal mark."""
+    return ("," if mark == "." else ".") + _SPACES
 
 
 def amount_pattern(currency: str, mark: str) -> str:
     """The pattern of amounts with this sign, if any, and this decimal mark."""
-    grouping = "," if mark == "." else "."
+    grouping = thousands_marks(mark)
     number = f"([0-9]{{1,15}}|[1-9][0-9]{{0,2}}([{grouping}][0-9]{{3}}){{1,4}})([{mark}][0-9]+)?"
     if not currency:
         return f"[+-]?{number}"
-    space = "[ \u00a0]?"
+    space = f"[{_SPACES}]?"
     return f"([+-]?[{currency}]{space}|[{currency}]{space}-){number}|[+-]?{number}{space}[{currency}]"
 
 
