@@ -12,24 +12,21 @@ from sqlglot import exp
 from subduck.engines.base import library_of
 from subduck.engines.files import lakes
 from subduck.engines.files.arrow import open_arrow
-from subduck.engines.files.content import ARROW, CSV, JSON_LINES, PARQUET
+from subduck.engines.files.changes import Watch, WatchedSource
+from subduck.engines.files.content import ARROW, CSV, PARQUET
 from subduck.engines.files.csv.reading import open_csv
 from subduck.engines.files.delta import delta_snapshot
-from subduck.engines.files.host import Host
-from subduck.engines.files.iceberg import iceberg_snapshot, latest_metadata
+from subduck.engines.files.host import Host, keep_private
+from subduck.engines.files.iceberg import iceberg_snapshot
 from subduck.engines.files.json_lines import open_json_lines
-from subduck.engines.files.listing import Listing, absolute, is_one_url, list_files
-from subduck.engines.files.parquet import open_parquet
-from subduck.engines.files.paths import is_remote, literal, split_glob, table_function
+from subduck.engines.files.listing import absolute, is_one_url, list_files
+from subduck.engines.files.parquet_folder import open_parquet
+from subduck.engines.files.paths import is_remote, split_glob, table_function
 from subduck.engines.files.snapshot import Snapshot, open_snapshot
 from subduck.engines.request import Request
 from subduck.errors import ArgumentError
 from subduck.queries.source import Source
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import DUCKDB
-from subduck.trees.nodes import Expr
-
-_READERS = {PARQUET: "READ_PARQUET", CSV: "READ_CSV", JSON_LINES: "READ_JSON"}
 
 
 def _given_paths(data: Any) -> list[str]:
@@ -42,12 +39,8 @@ def _given_paths(data: Any) -> list[str]:
     return [os.fspath(path) for path in given]
 
 
-def _keep_private(host: Host, paths: list[str]) -> None:
-    host.private += [DUCKDB.render(sql.text(path)) for path in paths if is_remote(path)]
-
-
 def _find_remote(host: Host, pattern: str) -> list[str]:
-    _keep_private(host, [pattern])
+    keep_private(host, [pattern])
     (paths,) = host.fetch(sql.select([exp.Star()], table_function("GLOB", sql.text(pattern))), "describe").values()
     return list(paths)
 
@@ -66,29 +59,31 @@ def _snapshot_of(host: Host, data: object) -> Snapshot | None:
     find = partial(_find_remote, host) if is_remote(path) else lakes.find_local
     name = lakes.table_format(path, find)
     if name == lakes.ICEBERG:
-        return iceberg_snapshot(latest_metadata(lakes.marking_files(path, name, find)))
+        return iceberg_snapshot(path, lakes.marking_files(path, name, find))
     return delta_snapshot(path) if name == lakes.DELTA else None
 
 
-def _in_short(given: list[str], listing: Listing) -> Expr:
-    """The files as a user would read them: many by a glob, if they were given as a glob or a folder."""
-    paths = [literal(path) for path in listing.paths]
-    if len(paths) > 1 and len(given) == 1:
-        pattern = os.path.join(literal(given[0]), "**", f"*{os.path.splitext(paths[0])[1]}")
-        paths = [pattern] if os.path.isdir(given[0]) else given
-    listed = exp.Array(expressions=[sql.text(path) for path in paths])
-    return table_function(_READERS[listing.files[0].format], listed, union_by_name=exp.true())
+def _watched(source: Source, watch: Watch, request: Request) -> Source:
+    # Predictions are written by one statement, which may replace the very file that it reads.
+    return source if request.others == "carried" else WatchedSource.of(source, watch)
 
 
 def open_files(host: Host, data: object, request: Request) -> Source:
     if (snapshot := _snapshot_of(host, data)) is not None:
-        _keep_private(host, snapshot.paths)
-        return open_snapshot(host, snapshot)
-    given = _given_paths(data)
-    listing = list_files(given, partial(_find_remote, host), lambda: list(request.named([])))
-    _keep_private(host, listing.paths)
+        keep_private(host, snapshot.paths)
+        # A table's files are never written twice, so only a look that costs no request is worth taking.
+        watch = Watch.start(host, [path for path in snapshot.paths if not is_remote(path)], PARQUET)
+        return _watched(open_snapshot(host, snapshot, request), watch, request)
+    listing = list_files(_given_paths(data), partial(_find_remote, host), lambda: list(request.named([])))
+    keep_private(host, listing.paths)
     kind = listing.files[0].format
+    watch = Watch.start(host, listing.paths, kind)
     if kind == ARROW:
-        return replace(open_arrow(host, listing), files=len(listing.files))
-    source = {PARQUET: open_parquet, CSV: open_csv, JSON_LINES: open_json_lines}[kind](host, listing, request)
-    return replace(source, short_table=_in_short(given, listing), files=len(listing.files))
+        return _watched(replace(open_arrow(host, listing, request), files=len(listing.files)), watch, request)
+    if kind == PARQUET:
+        source = _watched(open_parquet(host, listing, request), watch, request)
+    else:
+        # Text is parsed here and now, so later changes do no harm.
+        with watch.guarding():
+            source = (open_csv if kind == CSV else open_json_lines)(host, listing, request)
+    return replace(source, short_table=listing.in_short(), files=len(listing.files))
