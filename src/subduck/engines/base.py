@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import re
 import time
-import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +14,8 @@ from typing import Any, ClassVar
 import numpy as np
 from sqlglot import exp
 
+from subduck.engines.names import FRAME as FRAME  # other packages' engines import it from here
+from subduck.engines.names import unique_name
 from subduck.engines.progress import Progress
 from subduck.engines.request import Request
 from subduck.engines.secrets import redact
@@ -26,8 +28,6 @@ from subduck.trees import nodes as sql
 from subduck.trees.dialects import Dialect
 from subduck.trees.nodes import Expr
 
-# The name under which a frame or relation appears in SQL.
-FRAME = "subduck_frame"
 PLACEHOLDER = "<not saved>"
 
 _LIBRARIES = (
@@ -80,6 +80,11 @@ class Engine(ABC):
     def accepts(cls, data: object, con: object) -> bool:
         """Whether these are its to serve. It must not import a driver to tell."""
 
+    @classmethod
+    def shared_connections(cls, data: object, con: object) -> list[object]:
+        """The caller's connections that a call needs to itself. Other threads' calls on them wait for their turn."""
+        return [] if isinstance(con, str | os.PathLike | None) else [con]
+
     def __init__(self, data: object, con: object, writing: bool) -> None:
         self.statements: list[Statement] = []
         self.progress = Progress(False)
@@ -89,6 +94,9 @@ class Engine(ABC):
 
     @abstractmethod
     def open(self, data: object) -> Source: ...
+
+    def hold_snapshot(self, source: Source) -> None:  # noqa: B027 (not every engine has snapshots)
+        """Make all statements from now until `close` read one version of the tables, as far as the engine can."""
 
     @abstractmethod
     def close(self) -> None: ...
@@ -119,8 +127,7 @@ class Engine(ABC):
 
     @contextmanager
     def lending(self, columns: Columns) -> Iterator[exp.Table]:
-        # Another thread may be using the same session.
-        name = f"subduck_levels_{uuid.uuid4().hex[:12]}"
+        name = unique_name("levels")
         try:
             self._lend(name, columns)
         except self.errors as error:

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-import tempfile
 from collections.abc import Callable, Sized
-from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 from typing import Any
 
@@ -15,11 +13,14 @@ import numpy as np
 import pandas as pd
 from sqlglot import exp
 
-from subduck.engines import frames
-from subduck.engines.base import FRAME, Engine
+from subduck.engines import ctrl_c, frames
+from subduck.engines.base import Engine
+from subduck.engines.duckdb_connections import Transaction, finish_pending, open_database, relation_connection
 from subduck.engines.files.csv import fields as csv_fields
 from subduck.engines.files.opening import open_files
 from subduck.engines.files.paths import is_remote, is_sql, looks_like_path
+from subduck.engines.names import FRAME, unique_name, with_frame
+from subduck.engines.scratch import Scratch, temporary_folder_error
 from subduck.engines.secrets import redact
 from subduck.engines.targets import local_target, staged_file
 from subduck.errors import ArgumentError, EngineError, SourceError, SubduckError
@@ -31,15 +32,12 @@ from subduck.trees.dialects import DUCKDB
 from subduck.trees.nodes import Expr
 
 _INTEGERS = {f"{sign}{size}" for sign in ("", "u") for size in ("tinyint", "smallint", "integer", "bigint", "hugeint")}
-# Short enough for Ctrl-C to feel instant.
-_WAIT_SECONDS = 0.05
 # Data below these sizes is harmless to group by an id.
 _SMALL_ROWS, _SMALL_BYTES = 1_000_000, 4_000_000
 # For each thread and twice more: room to read wide files and to hold a few hundred thousand groups.
 _CAP_MEGABYTES = 100
 # Of parsed text files, a connection of our own keeps this much in memory. The rest goes to the scratch folder.
 _STAGED_MEGABYTES = 2_000
-_STAGED = "subduck_parsed"
 
 
 def _column_type(found: Any) -> ColumnType:
@@ -63,38 +61,6 @@ def _filled(values: Any) -> Any:
     return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
 
 
-def _relation_connection(relation: Any) -> Any:
-    """DuckDB 2 keeps it in a private attribute, and 1.x does not show it."""
-    return getattr(relation, "_con", None) if hasattr(type(relation), "materialize") else None
-
-
-def _finish_pending(con: Any) -> None:
-    """DuckDB 2 refuses other work until the result of the last `execute` is read to its end. 1.x drops it."""
-    try:
-        if hasattr(con, "complete"):
-            con.complete()
-    except duckdb.ConnectionException:
-        pass  # it is closed, which the first statement reports
-    except duckdb.Error as error:
-        raise EngineError(f"The connection's unfinished statement failed: {redact(str(error))}", "connect") from None
-
-
-def _open_database(path: str, writing: bool) -> duckdb.DuckDBPyConnection:
-    if not os.path.isfile(path):
-        raise SourceError(
-            f"There is no DuckDB database at {redact(path)!r}. con takes its path, or a postgresql:// or "
-            "clickhouse:// URL."
-        )
-    try:
-        try:
-            return duckdb.connect(path, read_only=not writing)
-        except duckdb.ConnectionException:
-            # This process has the file open in the other mode, and DuckDB allows only one.
-            return duckdb.connect(path, read_only=writing)
-    except duckdb.Error as error:
-        raise SourceError(f"The DuckDB database {path!r} cannot be opened: {error}") from error
-
-
 class DuckDBEngine(Engine):
     dialect = DUCKDB
     errors = (duckdb.Error,)
@@ -105,116 +71,157 @@ class DuckDBEngine(Engine):
     def accepts(cls, data: object, con: object) -> bool:
         return isinstance(con, duckdb.DuckDBPyConnection | str | os.PathLike | None)
 
+    @classmethod
+    def shared_connections(cls, data: object, con: object) -> list[object]:
+        shared = super().shared_connections(data, con)
+        if not isinstance(data, duckdb.DuckDBPyRelation):
+            return shared
+        if (own := relation_connection(data)) is not None:
+            return [*shared, own]
+        # A relation that hides its connection may be on any.
+        return shared or [duckdb.DuckDBPyConnection]
+
     def __init__(self, data: object, con: Any, writing: bool) -> None:
         super().__init__(data, con, writing)
         self._owned = not isinstance(con, duckdb.DuckDBPyConnection)
         self._embedded = con is None or (isinstance(con, str) and con == ":memory:")
         self._relation: Any = None
-        self._registered = False
+        self._frame_view: str | None = None
+        self._registered: set[str] = set()
+        self._staged: exp.Table | None = None
         self._is_small = False
-        self._is_staged = False
-        self._scratch: tempfile.TemporaryDirectory[str] | None = None
+        self._has_meter = False
+        self._transaction = Transaction()
+        self._scratch = Scratch()
+        self._why_no_spills: EngineError | None = None
         if isinstance(con, duckdb.DuckDBPyConnection):
             self._con = con
-            _finish_pending(con)
+            finish_pending(con)
         elif self._embedded:
             # Each step reads a file once, so a cache of its bytes would only take memory.
-            self._con = duckdb.connect(config={"enable_external_file_cache": False})
+            self._con = duckdb.connect(config={"enable_external_file_cache": False, "temp_directory": self._spills()})
         else:
-            self._con = _open_database(os.fspath(con), writing)
+            self._con = open_database(os.fspath(con), writing)
         if self._owned:
             self._try_setting("SET enable_progress_bar_print = false")
+
+    def _spills(self) -> str:
+        """The folder for what does not fit in memory. By default all databases in memory would share one."""
+        try:
+            return self._scratch.path("connect")
+        except EngineError as error:
+            # Most calls need none.
+            self._why_no_spills = error
+            return ""
 
     def _try_setting(self, statement: str) -> None:
         # DuckDB 1.4 lacks some, and those of progress are refused in a notebook without ipywidgets.
         with contextlib.suppress(duckdb.InvalidInputException, duckdb.CatalogException):
             self._con.execute(statement)
 
+    def hold_snapshot(self, source: Source) -> None:
+        # Nobody else can write to a database in memory of our own. There a statement may therefore fail and be
+        # followed by another, which a transaction would forbid.
+        is_private = self._embedded and self._relation is None
+        if not is_private and self._reader is not None:
+            with self._running("describe", "BEGIN"), ctrl_c.held_back():
+                self._transaction.begin(self._reader)
+
     def close(self) -> None:
+        # A write has committed or rolled back by now. This keeps what the caller's other threads may have written.
+        with contextlib.suppress(duckdb.Error):
+            self._transaction.commit()
+        self._transaction.roll_back()
         # After a failure inside the caller's transaction these fail too, and its rollback undoes them.
         with contextlib.suppress(duckdb.Error):
-            if self._registered:
-                self._con.unregister(FRAME)
+            for name in self._registered:
+                self._reader.unregister(name)
             if self._relation is not None and duckdb.__version__.startswith("1."):
-                self._relation.query(FRAME, f"DROP VIEW IF EXISTS {FRAME}")
-            if self._is_staged and not self._owned:
-                self._con.sql(f"DROP TABLE IF EXISTS temp.{_STAGED}")
+                self._bind(f"DROP VIEW IF EXISTS {self._frame_view}")
+            if self._staged is not None and not self._owned:
+                self._bind(f"DROP TABLE IF EXISTS temp.{self._staged.name}")
         if self._owned:
             self._con.close()
-        if self._scratch is not None:
-            self._scratch.cleanup()
+        self._scratch.remove()
+
+    @property
+    def _reader(self) -> Any:
+        """The connection that statements run on. None if it is a relation's, and hidden."""
+        return self._con if self._relation is None else relation_connection(self._relation)
 
     def _bind(self, text: str) -> Any:
         """Unlike `execute`, a failure to bind leaves the caller's transaction usable."""
-        return self._con.sql(text) if self._relation is None else self._relation.query(FRAME, text)
+        return self._con.sql(text) if self._relation is None else self._relation.query(self._frame_view, text)
+
+    def _framed(self, query: str) -> str:
+        return with_frame(query, self._frame_view, DUCKDB)
+
+    def _register(self, name: str, data: object) -> None:
+        # The name is noted first, since Ctrl-C may come between the two lines.
+        self._registered.add(name)
+        self._reader.register(name, data)
 
     def _lend(self, name: str, columns: Columns) -> None:
-        frame = pd.DataFrame(
-            {key: pd.Series(own, dtype=own.dtype, copy=False) for key, own in columns.items()}, copy=False
-        )
-        self._reader().register(name, frame)
-
-    def _take_back(self, name: str) -> None:
-        self._reader().unregister(name)
-
-    def _reader(self) -> Any:
-        """The connection that statements run on."""
-        con = self._con if self._relation is None else _relation_connection(self._relation)
-        if con is None:
+        if self._reader is None:
             raise ArgumentError(
                 "DuckDB 1.x hides a relation's connection, which an absorbed factor needs. Pass it as con=, or "
                 "con=duckdb.default_connection() for a relation from duckdb.sql()."
             )
-        return con
+        frame = pd.DataFrame(
+            {key: pd.Series(own, dtype=own.dtype, copy=False) for key, own in columns.items()}, copy=False
+        )
+        self._register(name, frame)
+
+    def _take_back(self, name: str) -> None:
+        self._reader.unregister(name)
+        self._registered.remove(name)
 
     def _interruptibly(self, work: Callable[[], Any]) -> Any:
         """DuckDB does not always notice Ctrl-C, so it works in another thread while this one waits."""
-        con = self._con if self._relation is None else _relation_connection(self._relation)
-        if con is None:
-            return work()
-        with ThreadPoolExecutor(1) as pool:
-            running = pool.submit(work)
-            try:
-                while not wait([running], _WAIT_SECONDS).done:
-                    pass
-                return running.result()
-            finally:
-                while not running.done():
-                    con.interrupt()
-                    wait([running], _WAIT_SECONDS)
+        return work() if self._reader is None else ctrl_c.run_stoppably(work, self._reader.interrupt)
 
     def _fetch(self, text: str) -> Columns:
         run = self._con.execute if self._owned and self._relation is None else self._bind
-        return {name: _filled(values) for name, values in self._interruptibly(lambda: run(text).fetchnumpy()).items()}
+        result = self._interruptibly(lambda: run(self._framed(text)).fetchnumpy())
+        return {name: _filled(values) for name, values in result.items()}
 
     def _describe(self, text: str) -> Schema:
-        bound = self._bind(text)
+        bound = self._bind(self._framed(text))
         return {name: _column_type(found) for name, found in zip(bound.columns, bound.types, strict=True)}
 
     def _percentage(self) -> Callable[[], float] | None:
         if self._relation is not None:
             return None
-        if self._owned:
+        if self._owned and not self._has_meter:
+            # This is tried once, before the transaction, which a refusal would abort.
             self._try_setting("SET enable_progress_bar = true; SET progress_bar_time = 0")
+            self._has_meter = True
         return self._con.query_progress
 
     def _explain(self, error: Exception, step: str, text: str) -> SubduckError:
         if (about_csv := csv_fields.explained(redact(str(error)))) is not None:
             return about_csv
+        reason = str(error).partition("\n")[0]
+        is_spill = self._scratch.is_named_in(reason) and ".csv" not in reason
+        if isinstance(error, duckdb.IOException) and is_spill:
+            return temporary_folder_error(reason, step)
+        if isinstance(error, duckdb.OutOfMemoryException) and self._why_no_spills is not None:
+            return EngineError(f"The {step} step failed on duckdb: {reason} {self._why_no_spills}", step)
         explained = super()._explain(error, step, text)
         unreadable = isinstance(error, duckdb.IOException | duckdb.CatalogException | duckdb.InvalidInputException)
         return SourceError(str(explained).partition("\nSQL: ")[0]) if unreadable and step == "describe" else explained
 
     def open(self, data: object) -> Source:
         if isinstance(data, duckdb.DuckDBPyRelation):
-            _finish_pending(_relation_connection(data))
+            finish_pending(relation_connection(data))
         if isinstance(data, duckdb.DuckDBPyRelation) and self._embedded:
+            self._frame_view = unique_name("frame")
             self._relation = data
             return self._numbered(sql.table(FRAME))
         if isinstance(data, duckdb.DuckDBPyRelation) or frames.is_frame(data):
+            self._frame_view = unique_name("frame")
             with self._running("describe", f"-- register {FRAME}"):
-                self._con.register(FRAME, frames.readable(data))
-            self._registered = True
+                self._register(self._frame_view, frames.readable(data))
             self._is_small = frames.is_frame(data) and isinstance(data, Sized) and len(data) < _SMALL_ROWS
             source = self._numbered(sql.table(FRAME))
             return replace(source, schema=frames.with_categories(source.schema, data))
@@ -222,16 +229,15 @@ class DuckDBEngine(Engine):
             return self._numbered(self.named_table(data))
         if isinstance(data, str) and not self._embedded and not looks_like_path(data):
             return self._table(self.named_table(data))
-        return open_files(self, data, self.request)
+        with self._scratch.explaining("parse"):
+            return open_files(self, data, self.request)
 
     @property
     def may_retry(self) -> bool:
         return self._owned
 
     def scratch_folder(self) -> str:
-        if self._scratch is None:
-            self._scratch = tempfile.TemporaryDirectory(prefix="subduck-", ignore_cleanup_errors=True)
-        return self._scratch.name
+        return self._scratch.path("parse")
 
     def prepare_for_parquet(self, paths: list[str]) -> None:
         if any(map(is_remote, paths)):
@@ -243,16 +249,17 @@ class DuckDBEngine(Engine):
             self._try_setting("SET parquet_metadata_cache = true")
 
     def stage(self, query: Expr) -> Expr:
-        if self._embedded and not self._is_staged:
-            ((threads,),) = self._con.execute("SELECT current_setting('threads')").fetchall()
-            self._con.execute(f"SET temp_directory = {DUCKDB.render(sql.text(self.scratch_folder()))}")
-            self._con.execute(f"SET memory_limit = '{_STAGED_MEGABYTES + _CAP_MEGABYTES * threads}MB'")
-        table, temporary = sql.table(_STAGED), exp.Properties(expressions=[exp.TemporaryProperty()])
-        self._is_staged = True
+        if self._staged is None:
+            self._staged = sql.table(unique_name("parsed"))
+            if self._embedded:
+                ((threads,),) = self._con.execute("SELECT current_setting('threads')").fetchall()
+                self._con.execute(f"SET memory_limit = '{_STAGED_MEGABYTES + _CAP_MEGABYTES * threads}MB'")
+        table = self._staged.copy()
+        temporary = exp.Properties(expressions=[exp.TemporaryProperty()])
         text = DUCKDB.render(exp.Create(this=table, kind="TABLE", replace=True, properties=temporary, expression=query))
         with self._running("parse", text, is_pass=True):
             self._interruptibly(lambda: self._bind(text))
-        ((rows,),) = self._con.sql(f"SELECT count(*) FROM {_STAGED}").fetchall()
+            ((rows,),) = self._con.sql(f"SELECT count(*) FROM {table.name}").fetchall()
         self._is_small = rows < _SMALL_ROWS
         return table
 
@@ -263,7 +270,7 @@ class DuckDBEngine(Engine):
     def caps_memory(self) -> bool:
         # Settings belong to the database, so only one of our own may have them changed. A staged table would
         # count against the cap.
-        return self._is_small or (self._embedded and self._relation is None and not self._is_staged)
+        return self._is_small or (self._embedded and self._relation is None and self._staged is None)
 
     def fetch_in_little_memory(self, query: Expr, step: str) -> Columns | None:
         if self._is_small or not self.caps_memory:
@@ -298,17 +305,26 @@ class DuckDBEngine(Engine):
 
     def _write(self, statement: Expr) -> None:
         text = DUCKDB.render(statement)
-        with self._running("write", text):
-            self._interruptibly(lambda: self._bind(text))
+        try:
+            with self._running("write", text):
+                self._interruptibly(lambda: self._bind(text))
+                with ctrl_c.held_back():
+                    self._transaction.commit()
+        finally:
+            self._transaction.roll_back()
+
+    def _rows_to_write(self, query: Expr) -> Expr:
+        return exp.Var(this=self._framed(DUCKDB.render(query)))
 
     def write_table(self, query: Expr, table: exp.Table, *, overwrite: bool) -> None:
         if self._embedded and self._relation is None:
             raise ArgumentError("A table needs a database to live in. Pass con=, or write to a .parquet file.")
-        self._write(exp.Create(this=table, kind="TABLE", replace=overwrite, expression=query))
+        self._write(exp.Create(this=table, kind="TABLE", replace=overwrite, expression=self._rows_to_write(query)))
 
     def _copy(self, query: Expr, path: str) -> None:
         parquet = exp.CopyParameter(this=exp.Var(this="FORMAT"), expression=exp.Var(this="PARQUET"))
-        self._write(exp.Copy(this=exp.Subquery(this=query), kind=False, files=[sql.text(path)], params=[parquet]))
+        rows = exp.Subquery(this=self._rows_to_write(query))
+        self._write(exp.Copy(this=rows, kind=False, files=[sql.text(path)], params=[parquet]))
 
     def write_parquet(self, query: Expr, path: str, *, overwrite: bool) -> None:
         local = local_target(path)

@@ -12,11 +12,11 @@ from sqlglot import exp
 
 from subduck.engines.base import Engine, library_of
 from subduck.engines.files.paths import is_sql
-from subduck.engines.registry import connect
+from subduck.engines.registry import serving
 from subduck.engines.remedies import add_remedy
 from subduck.engines.request import Request
 from subduck.engines.secrets import holds_secret, names_secret
-from subduck.engines.wrappers import ibis_backend, ibis_text, is_stored, unwrapped
+from subduck.engines.wrappers import ibis_backend, ibis_text, is_stored
 from subduck.errors import ArgumentError, SubduckError
 from subduck.formula.schema import refuse_renamed_columns
 from subduck.queries.source import Source
@@ -40,10 +40,7 @@ class Origin:
     def open(
         self, request: Request = _EVERY_COLUMN, *, progress: bool | None = False, writing: bool = False
     ) -> Iterator[tuple[Engine, Source]]:
-        with (
-            unwrapped(self.data, self.con, writing) as (data, con),
-            connect(data, con, progress=progress, writing=writing) as engine,
-        ):
+        with serving(self.data, self.con, progress=progress, writing=writing) as (engine, data):
             dialect = engine.dialect
             where = None if self.where is None else checked_predicate(self.where, dialect)
             private = (where, *Origin(data)._private_trees(dialect))
@@ -54,6 +51,7 @@ class Origin:
                 refuse_renamed_columns(names_in(self.where, dialect), source.schema, ArgumentError)
                 source = replace(source, where=where)
                 engine.check_predicate(source)
+            engine.hold_snapshot(source)
             try:
                 yield engine, source
             except SubduckError as error:

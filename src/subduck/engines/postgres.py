@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 from sqlglot import exp
 
+from subduck.engines import ctrl_c
 from subduck.engines.base import Engine, library_of
+from subduck.engines.postgres_transactions import snapshot, statement_cursor
 from subduck.engines.secrets import MALFORMED_URL, has_unescaped_password, redact, without_password
 from subduck.engines.targets import staging_name
 from subduck.errors import ArgumentError, EngineError, SourceError, SubduckError, import_extra
@@ -52,7 +54,10 @@ FROM parts JOIN pg_catalog.pg_class USING (oid) LEFT JOIN pg_catalog.pg_am ON re
 _FOR_SPEED = {"jit_inline_above_cost": "-1", "jit_optimize_above_cost": "1000000"}
 # Workers interleave their rows, and an index that holds just the columns read has an order of its own.
 _FOR_ORDER = {"max_parallel_workers_per_gather": "0", "enable_indexonlyscan": "off"}
-_SET_LOCAL = "SELECT set_config(name, value, true) FROM unnest($1::text[], $2::text[]) AS wanted(name, value)"
+# A condition may lead to an index. Through a bitmap its rows still come in the table's order.
+_FOR_TABLE_ORDER = {"enable_indexscan": "off"}
+# Otherwise a scan of a large table starts where the last one stopped, and moves that place for the next.
+_FROM_THE_START = {"synchronize_seqscans": "off"}
 # Characters. Beyond them, compiling takes longer than the scan that it speeds up.
 _LONGEST_COMPILED = 60_000
 # By the kind of a NumPy array.
@@ -156,41 +161,22 @@ class PostgresEngine(Engine):
         self._con = _connect(con) if self._owned else con
         if not isinstance(self._con, psycopg.Connection):
             raise ArgumentError(f"con must be a blocking psycopg.Connection; got a {type(con).__name__}.")
-        self._read_settings = _FOR_SPEED
+        self._read_settings = _FOR_SPEED | _FROM_THE_START
+        self._writing = writing
+        self._snapshot = ExitStack()
         self._lent: dict[str, Columns] = {}
 
+    def hold_snapshot(self, source: Source) -> None:
+        text = POSTGRES.render(sql.select([exp.Star()], source.table, where=source.where, limit=0))
+        with self._running("describe", text), ctrl_c.held_back():
+            self._snapshot.enter_context(snapshot(self._con, text, writing=self._writing))
+
     def close(self) -> None:
+        # A write has committed by now, so nothing is lost if this fails.
+        with suppress(*self.errors):
+            self._snapshot.close()
         if self._owned:
             self._con.close()
-
-    @contextmanager
-    def _cursor(self, *, keep: bool = False) -> Iterator[psycopg.Cursor[Any]]:
-        """Work in a transaction or savepoint of our own, so the caller's stays as it was even after an error."""
-        cursor = self._driver.RawCursor(self._con, row_factory=self._driver.rows.tuple_row)
-        with self._con.transaction(force_rollback=not keep), cursor:
-            needed = {"standard_conforming_strings": "on"}
-            status = self._con.info.parameter_status
-            if status("client_encoding") == "SQL_ASCII":
-                # Such a database stores bytes of no stated encoding, which psycopg would not decode.
-                needed["client_encoding"] = "UTF8"
-            before = [status(name) for name in needed]
-            settings = needed if keep else needed | self._read_settings
-            cursor.execute(_SET_LOCAL, [list(settings), list(settings.values())], prepare=False)
-            try:
-                yield cursor
-            except KeyboardInterrupt:
-                self._abandon_statement()
-                raise
-            if keep:
-                # A released savepoint leaves its settings to the caller's transaction.
-                cursor.execute(_SET_LOCAL, [list(needed), before], prepare=False)
-
-    def _abandon_statement(self) -> None:
-        """psycopg leaves it running if Ctrl-C lands at the wrong moment, and the connection is then of no use."""
-        if self._con.info.transaction_status == self._driver.pq.TransactionStatus.ACTIVE:
-            self._con.cancel_safe()
-            while self._con.pgconn.get_result() is not None:
-                pass
 
     def _lend(self, name: str, columns: Columns) -> None:
         # A temporary table would need the right to write, and a standby has none.
@@ -221,7 +207,7 @@ class PostgresEngine(Engine):
         return super().fetch(self._with_arrays(query), step, is_pass=is_pass)
 
     def _fetch(self, text: str) -> Columns:
-        with self._cursor() as cursor:
+        with statement_cursor(self._con, self._read_settings) as cursor:
             if len(text) > _LONGEST_COMPILED:
                 cursor.execute("SET LOCAL jit = off", prepare=False)
             statement = text.encode(self._con.info.encoding)
@@ -233,7 +219,7 @@ class PostgresEngine(Engine):
         }
 
     def _describe(self, text: str) -> Schema:
-        with self._cursor() as cursor:
+        with statement_cursor(self._con, self._read_settings) as cursor:
             described = cursor.execute(text.encode(self._con.info.encoding), prepare=False).description or []
             types = {}
             for oid, name, is_enum, labels in cursor.execute(_TYPES, [[c.type_code for c in described]], prepare=False):
@@ -263,15 +249,28 @@ class PostgresEngine(Engine):
     def open(self, data: object) -> Source:
         table = self.named_table(data)
         schema = self.describe(table)
-        if isinstance(table, exp.Table):
-            with self._running("describe", _IS_HEAP.strip()), self._cursor() as cursor:
-                ((is_heap,),) = cursor.execute(_IS_HEAP, [POSTGRES.render(table)], prepare=False).fetchall()
-            if is_heap:
-                return Source(table, schema, POSTGRES, POSTGRES.physical_row_id(), has_pages=True)
+        if isinstance(table, exp.Table) and self._has_row_addresses(table):
+            return Source(table, schema, POSTGRES, POSTGRES.physical_row_id(), has_pages=True)
         return Source(table, schema, POSTGRES, POSTGRES.row_number())
 
+    def _has_row_addresses(self, table: exp.Table) -> bool:
+        """Whether every row has a ctid of its own that this user can read."""
+        with self._running("describe", _IS_HEAP.strip()), statement_cursor(self._con, {}) as cursor:
+            ((is_heap,),) = cursor.execute(_IS_HEAP, [POSTGRES.render(table)], prepare=False).fetchall()
+        if not is_heap:
+            return False
+        try:
+            self.fetch(sql.select([POSTGRES.physical_row_id()], table, limit=0), "describe")
+        except EngineError:
+            # TimescaleDB's compressed chunks look like heaps, but it refuses to plan a query of their ctid. A grant
+            # of single columns does not cover it either.
+            return False
+        return True
+
     def in_order(self, source: Source) -> Source:
-        self._read_settings = _FOR_SPEED | _FOR_ORDER
+        self._read_settings |= _FOR_ORDER
+        if isinstance(source.table, exp.Table):
+            self._read_settings |= _FOR_TABLE_ORDER
         return replace(source, row_id=POSTGRES.row_number())
 
     def _in_schema(self, table: exp.Table) -> exp.Table:
@@ -292,6 +291,9 @@ class PostgresEngine(Engine):
         if overwrite:
             rename = exp.Alter(this=written, kind="TABLE", actions=[exp.AlterRename(this=exp.Table(this=table.this))])
             statements += [f"DROP TABLE IF EXISTS {POSTGRES.render(table)}", POSTGRES.render(rename)]
-        with self._running("write", "; ".join(statements)), self._cursor(keep=True) as cursor:
-            for text in statements:
-                cursor.execute(text.encode(self._con.info.encoding), self._parameters(text), prepare=False)
+        with self._running("write", "; ".join(statements)):
+            with statement_cursor(self._con, _FROM_THE_START, keep=True) as cursor:
+                for text in statements:
+                    cursor.execute(text.encode(self._con.info.encoding), self._parameters(text), prepare=False)
+            with ctrl_c.held_back():
+                self._snapshot.close()

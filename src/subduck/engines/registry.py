@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 from subduck.arguments import require_choice
+from subduck.engines import ctrl_c
 from subduck.engines.base import Engine, library_of
 from subduck.engines.clickhouse import ClickHouseEngine
 from subduck.engines.duckdb import DuckDBEngine
 from subduck.engines.postgres import PostgresEngine
 from subduck.engines.progress import Progress
 from subduck.engines.spark import SparkEngine
+from subduck.engines.turns import turn_on
 from subduck.engines.wrappers import unwrapped
 from subduck.errors import ArgumentError
 from subduck.trees.dialects import Dialect
@@ -52,13 +54,25 @@ def _engine_for(data: Any, con: Any) -> type[Engine]:
 
 
 @contextmanager
-def connect(data: Any, con: Any, *, progress: bool | None = False, writing: bool = False) -> Iterator[Engine]:
-    """The engine for `con`, or for `data` if that brings its own. What it opens or registers is undone on exit."""
+def serving(data: Any, con: Any, *, progress: bool | None, writing: bool) -> Iterator[tuple[Engine, Any]]:
+    """Give one call its engine, and the data as that engine takes it.
+
+    The call has the connection to itself. What it opens or registers is undone on exit, which Ctrl-C waits for.
+    """
     if not isinstance(progress, bool | None):
         raise ArgumentError(f"progress must be True, False or None; got {progress!r}.")
-    with (
-        unwrapped(data, con, writing) as (data, con),
-        closing(_engine_for(data, con)(data, con, writing)) as engine,
-        closing(Progress(progress)) as engine.progress,
-    ):
+    with ctrl_c.watched(), ctrl_c.held_back(), ExitStack() as stack:
+        data, con = stack.enter_context(unwrapped(data, con, writing))
+        kind = _engine_for(data, con)
+        stack.enter_context(turn_on(*kind.shared_connections(data, con)))
+        with ctrl_c.let_through():
+            engine = stack.enter_context(closing(kind(data, con, writing)))
+            engine.progress = stack.enter_context(closing(Progress(progress)))
+            yield engine, data
+
+
+@contextmanager
+def connect(data: Any, con: Any, *, progress: bool | None = False, writing: bool = False) -> Iterator[Engine]:
+    """The engine for `con`, or for `data` if that brings its own. What it opens or registers is undone on exit."""
+    with serving(data, con, progress=progress, writing=writing) as (engine, _):
         yield engine

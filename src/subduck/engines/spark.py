@@ -11,11 +11,11 @@ from typing import Any
 
 from sqlglot import exp
 
-from subduck.engines.base import FRAME, Engine, arrow_columns, library_of
-from subduck.engines.files.lakes import enclosing_table, not_plain_files
-from subduck.engines.files.paths import is_remote, looks_like_path, split_glob
-from subduck.engines.secrets import redact
-from subduck.engines.targets import staging_name
+from subduck.engines.base import Engine, arrow_columns, library_of
+from subduck.engines.files.paths import looks_like_path
+from subduck.engines.names import FRAME, unique_name, with_frame
+from subduck.engines.spark_lakes import refuse_lake_tables
+from subduck.engines.spark_writes import to_parquet, to_table
 from subduck.errors import ArgumentError, EngineError, SourceError, SubduckError, import_extra
 from subduck.formula.schema import ColumnType, Kind, Schema
 from subduck.numerics.arrays import Columns
@@ -37,8 +37,6 @@ _METHOD_LIMIT = "spark.sql.codegen.hugeMethodLimit"
 _MOST_BROADCAST_BYTES = 20_000_000
 # Spark analyses so many steps in half the time as subqueries. Far more would be too deep for its parser.
 _NESTED_STEPS = range(9, 60)
-# These replace a table in one commit, and keep its history and grants.
-_TRANSACTIONAL = ("delta", "iceberg")
 
 
 def _respelt(node: Expr) -> Expr:
@@ -103,6 +101,11 @@ class SparkEngine(Engine):
     def accepts(cls, data: object, con: object) -> bool:
         return "pyspark" in (library_of(con), library_of(data))
 
+    @classmethod
+    def shared_connections(cls, data: object, con: object) -> list[object]:
+        # A session runs many jobs at once, and has no transaction. Our one setting changes only their speed.
+        return []
+
     def __init__(self, data: Any, con: Any, writing: bool) -> None:
         super().__init__(data, con, writing)
         import_extra("pyarrow", "spark")
@@ -117,15 +120,20 @@ class SparkEngine(Engine):
                 f"With a Spark frame, con must be a SparkSession or None; got a {type(session).__name__}."
             )
         self._session = session
-        self._registered = False
+        self._frame: Any = None
+        self._frame_view: str | None = None
         self._unmerged: SubduckError | None = None
 
     def close(self) -> None:
-        if self._registered:
-            # Not catalog.dropTempView, which would also drop the frame from the user's cache.
+        if self._frame_view is not None:
+            session = self._frame.sparkSession
+            # Dropping the frame's view itself would also drop the frame from the user's cache.
             with contextlib.suppress(*self.errors):
-                self._session.range(0).createOrReplaceTempView(FRAME)
-                self._session.catalog.dropTempView(FRAME)
+                session.range(0).createOrReplaceTempView(self._frame_view)
+                session.catalog.dropTempView(self._frame_view)
+
+    def _sql(self, query: str) -> Any:
+        return self._session.sql(with_frame(query, self._frame_view, SPARK))
 
     @contextlib.contextmanager
     def _short_methods(self) -> Iterator[None]:
@@ -149,7 +157,7 @@ class SparkEngine(Engine):
 
     def _fetch(self, text: str) -> Columns:
         with self._short_methods():
-            return arrow_columns(self._session.sql(text).toArrow())
+            return arrow_columns(self._sql(text).toArrow())
 
     def _lend(self, name: str, columns: Columns) -> None:
         table = import_extra("pyarrow", "spark").table(columns)
@@ -160,7 +168,7 @@ class SparkEngine(Engine):
         self._session.catalog.dropTempView(name)
 
     def _describe(self, text: str) -> Schema:
-        schema, fields = {}, self._session.sql(text).schema
+        schema, fields = {}, self._sql(text).schema
         has_instants = any(field.dataType.typeName() == "timestamp" for field in fields)
         session_zone = self._session.sql("SELECT CURRENT_TIMEZONE()").first()[0] if has_instants else None
         for field in fields:
@@ -179,8 +187,11 @@ class SparkEngine(Engine):
     def open(self, data: Any) -> Source:
         table: Expr
         if library_of(data) == "pyspark":
-            data.createOrReplaceTempView(FRAME)
-            self._registered, table = True, sql.table(FRAME)
+            self._frame = data
+            self._frame_view = unique_name("frame")
+            with self._running("describe", f"-- register {FRAME}"):
+                data.createOrReplaceTempView(self._frame_view)
+            table = sql.table(FRAME)
         elif isinstance(data, os.PathLike) or (isinstance(data, str) and looks_like_path(data)):
             return self._parquet(os.fspath(data))
         else:
@@ -189,9 +200,7 @@ class SparkEngine(Engine):
 
     def _parquet(self, path: str) -> Source:
         """Spark takes the columns from one file, unless it is asked to read every footer in every statement."""
-        is_local_folder = not is_remote(path) and not os.path.isfile(path)
-        if is_local_folder and (found := enclosing_table(split_glob(os.path.abspath(path))[0])):
-            raise not_plain_files(*found, on_spark=True)
+        refuse_lake_tables(self._session, path, self.errors)
         table = exp.Table(this=sql.quoted(path), db=exp.Identifier(this="parquet"))
         source, merging = Source(table, self.describe(table), SPARK, SPARK.row_number()), SPARK.merging_schemas(table)
         try:
@@ -210,103 +219,10 @@ class SparkEngine(Engine):
             raise self._unmerged
         text = SPARK.render(query)
         with self._running("write", text):
-            write(self._session.sql(text))
+            write(self._sql(text))
 
     def write_table(self, query: Expr, table: exp.Table, *, overwrite: bool) -> None:
-        self._write(query, lambda frame: _to_table(frame, table, overwrite))
+        self._write(query, lambda frame: to_table(frame, table, SPARK, overwrite))
 
     def write_parquet(self, query: Expr, path: str, *, overwrite: bool) -> None:
-        self._write(query, lambda frame: _to_parquet(frame, os.path.expanduser(path), overwrite))
-
-
-# Spark's own overwrite deletes the target first, so a result is staged and then swapped in.
-
-
-def _swap(staging: Any, target: Any, aside: Any, rename: Callable[[Any, Any], None]) -> None:
-    """The old result stays under the name `aside` until the new one is in its place."""
-    rename(target, aside)
-    try:
-        rename(staging, target)
-    except BaseException:
-        try:
-            rename(aside, target)
-        except Exception as error:
-            raise EngineError(
-                f"The write failed, and what {target} held is now {aside}. Rename it.", "write"
-            ) from error
-        raise
-
-
-def _to_table(frame: Any, table: exp.Table, overwrite: bool) -> None:
-    session = frame.sparkSession
-    # With its schema, the name cannot mean a temporary view.
-    schema = table.args.get("db") or sql.quoted(session.catalog.currentDatabase().strip("`"))
-
-    def named(name: exp.Identifier) -> str:
-        return SPARK.render(exp.Table(this=name, db=schema, catalog=table.args.get("catalog")))
-
-    def rename(old: str, new: str) -> None:
-        session.sql(f"ALTER TABLE {old} RENAME TO {new}")
-
-    target = named(table.this)
-    if not (overwrite and session.catalog.tableExists(target)):
-        frame.write.saveAsTable(target, mode="error")
-        return
-    facts = {row[0]: row[1].lower() for row in session.sql(f"DESCRIBE TABLE EXTENDED {target}").collect()}
-    if facts.get("Type") == "view":
-        raise ArgumentError(f"{target} is a view. Choose another name, or drop it first.")
-    if facts.get("Provider") in _TRANSACTIONAL:
-        frame.write.format(facts["Provider"]).option("overwriteSchema", "true").saveAsTable(target, mode="overwrite")
-        return
-    staging, aside = (named(sql.quoted(staging_name())) for _ in range(2))
-    try:
-        frame.write.saveAsTable(staging, mode="error")
-        _swap(staging, target, aside, rename)
-    finally:
-        with contextlib.suppress(Exception):  # the first failure is the one to report
-            session.sql(f"DROP TABLE IF EXISTS {staging}")
-    session.sql(f"DROP TABLE {aside}")
-
-
-def _to_new_parquet(frame: Any, path: str, overwrite: bool) -> None:
-    try:
-        frame.write.parquet(path, mode="error")
-    except Exception as error:
-        if not (overwrite and "PATH_ALREADY_EXISTS" in str(error)):
-            raise
-        raise ArgumentError(
-            f"{redact(path)!r} exists, and Spark Connect cannot replace it without deleting it first. "
-            "Write to a new path, or to a table."
-        ) from None
-
-
-def _to_parquet(frame: Any, path: str, overwrite: bool) -> None:
-    session = frame.sparkSession
-    if ".connect." in type(frame).__module__:
-        _to_new_parquet(frame, path, overwrite)
-        return
-    hadoop_path = session._jvm.org.apache.hadoop.fs.Path
-    target = hadoop_path(path)
-    storage = target.getFileSystem(session._jsparkSession.sessionState().newHadoopConf())
-    target = storage.makeQualified(target)
-    if not overwrite and storage.exists(target):
-        frame.write.parquet(path, mode="error")  # Spark's own refusal
-        return
-
-    def rename(old: Any, new: Any) -> None:
-        if not storage.rename(old, new):
-            raise EngineError(f"The write step failed on spark: {old} cannot be renamed to {new}.", "write")
-
-    # Readers of the parent folder skip names that begin with an underscore.
-    staging, aside = (hadoop_path(target.getParent(), f"_{staging_name()}") for _ in range(2))
-    try:
-        frame.write.parquet(staging.toString(), mode="error")
-        if overwrite and storage.exists(target):
-            _swap(staging, target, aside, rename)
-        else:
-            rename(staging, target)
-    finally:
-        with contextlib.suppress(Exception):  # the first failure is the one to report
-            storage.delete(staging, True)
-    storage.delete(aside, True)
-    session.catalog.refreshByPath(path)
+        self._write(query, lambda frame: to_parquet(frame, os.path.expanduser(path), overwrite))

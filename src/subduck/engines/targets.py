@@ -5,15 +5,15 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-import secrets
 import shutil
 from collections.abc import Iterator
 
 from subduck.engines.files.paths import is_remote
+from subduck.engines.names import unique_name
 
 
 def staging_name() -> str:
-    return f"subduck_staging_{secrets.token_hex(6)}"
+    return unique_name("staging")
 
 
 def local_target(path: str) -> str | None:

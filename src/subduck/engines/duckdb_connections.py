@@ -1,0 +1,74 @@
+"""DuckDB's connections: opening one, finding a relation's, and the transaction that gives a call one snapshot."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from typing import Any
+
+import duckdb
+
+from subduck.engines.secrets import redact
+from subduck.errors import EngineError, SourceError
+
+
+def relation_connection(relation: Any) -> Any:
+    """The connection of a relation, which DuckDB 2 keeps in a private attribute. None on 1.x, which hides it."""
+    return getattr(relation, "_con", None) if hasattr(type(relation), "materialize") else None
+
+
+def finish_pending(con: Any) -> None:
+    """DuckDB 2 refuses other work until the result of the last `execute` is read to its end. 1.x drops it."""
+    try:
+        if hasattr(con, "complete"):
+            con.complete()
+    except duckdb.ConnectionException:
+        pass  # it is closed, which the first statement reports
+    except duckdb.Error as error:
+        raise EngineError(f"The connection's unfinished statement failed: {redact(str(error))}", "connect") from None
+
+
+def open_database(path: str, writing: bool) -> duckdb.DuckDBPyConnection:
+    if not os.path.isfile(path):
+        raise SourceError(
+            f"There is no DuckDB database at {redact(path)!r}. con takes its path, or a postgresql:// or "
+            "clickhouse:// URL."
+        )
+    try:
+        try:
+            return duckdb.connect(path, read_only=not writing)
+        except duckdb.ConnectionException:
+            # This process has the file open in the other mode, and DuckDB allows only one.
+            return duckdb.connect(path, read_only=writing)
+    except duckdb.Error as error:
+        raise SourceError(f"The DuckDB database {path!r} cannot be opened: {error}") from error
+
+
+def _in_transaction(con: Any) -> bool:
+    """Whether two statements run in the same transaction. Trying BEGIN would abort one that is open."""
+    first, second = (con.sql("SELECT current_transaction_id()").fetchall() for _ in range(2))
+    return bool(first == second)
+
+
+class Transaction:
+    """A call's own transaction. If the caller has one open, that is the snapshot, and this does nothing."""
+
+    def __init__(self) -> None:
+        self._con: Any = None
+
+    def begin(self, con: Any) -> None:
+        if not _in_transaction(con):
+            self._con = con
+            con.begin()
+
+    def commit(self) -> None:
+        if self._con is not None:
+            self._con.commit()
+            self._con = None
+
+    def roll_back(self) -> None:
+        if self._con is not None:
+            # A commit that failed has ended it already, and so has closing the connection.
+            with contextlib.suppress(duckdb.Error):
+                self._con.rollback()
+            self._con = None

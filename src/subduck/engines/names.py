@@ -1,0 +1,36 @@
+"""The names of what a call creates on a connection. No other call and no object of the user's has them."""
+
+from __future__ import annotations
+
+import secrets
+
+from sqlglot import exp
+
+from subduck.trees import nodes as sql
+from subduck.trees.dialects import Dialect
+
+# The name under which a frame or relation appears in SQL.
+FRAME = "subduck_frame"
+
+
+def unique_name(purpose: str) -> str:
+    return f"subduck_{purpose}_{secrets.token_hex(6)}"
+
+
+def with_frame(query: str, view: str | None, dialect: Dialect) -> str:
+    """Give a rendered query a first step that calls this view `FRAME`. Without a view, the query is unchanged.
+
+    The name then belongs to one statement. It hides a user's object of that name, and leaves the object as it is.
+    """
+    if view is None:
+        return query
+    step = exp.CTE(
+        this=sql.select([exp.Star()], sql.table(view)),
+        alias=exp.TableAlias(this=exp.to_identifier(FRAME)),
+        # DuckDB would otherwise copy a frame that a statement reads twice.
+        materialized=False if dialect.name == "duckdb" else None,
+    )
+    clause = dialect.render(exp.With(expressions=[step]))
+    if query.startswith("WITH "):
+        return f"{clause}, {query.removeprefix('WITH ')}"
+    return f"{clause} {query}"
