@@ -2,21 +2,33 @@
 
 import base64
 import email
+import functools
 import tempfile
 import threading
 from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, HTTPServer
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, urlsplit
 
 PASSWORD = "p@ss"
+# The default limits of common proxies on a URL, and of a server on a field.
+LONGEST_URL = 8_192
+LONGEST_FIELD = 131_072
 
 
-def form_fields(content_type, body):
+def form_parts(content_type, body):
+    """Each part's name and content, and whether it is a file."""
     message = email.message_from_bytes(f"Content-Type: {content_type}\r\n\r\n".encode() + body)
-    return {
-        part.get_param("name", header="content-disposition"): part.get_payload(decode=True)
-        for part in message.get_payload()
-    }
+    for part in message.get_payload():
+        name = part.get_param("name", header="content-disposition")
+        yield name, part.get_payload(decode=True), part.get_filename() is not None
+
+
+@functools.cache
+def setting_names():
+    from chdb.session import Session
+
+    with Session() as session:
+        return set(str(session.query("SELECT name FROM system.settings", "TSV")).split())
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -37,9 +49,23 @@ class Handler(BaseHTTPRequestHandler):
         options, body = dict(parse_qsl(urlsplit(self.path).query)), self.body()
         if base64.b64decode(self.headers.get("Authorization", " ").split(" ")[1]).decode() != f"reader:{PASSWORD}":
             return self.answer(403, b"Code: 516. DB::Exception: Authentication failed. (AUTHENTICATION_FAILED)")
+        if len(self.path) > LONGEST_URL:
+            return self.answer(414, b"The URL is too long.")
         is_form = self.headers.get("Content-Type", "").startswith("multipart")
-        tables = form_fields(self.headers["Content-Type"], body) if is_form else {}
-        text = options.pop("query", "") + (tables.pop("query", b"") if is_form else body).decode()
+        # A server joins all that is called `query`, starting with the URL.
+        statement = options.pop("query", "").encode() + (b"" if is_form else body)
+        tables = {}
+        for name, content, is_file in form_parts(self.headers["Content-Type"], body) if is_form else ():
+            if is_file:
+                tables[name] = content, options.pop(f"{name}_structure"), options.pop(f"{name}_format")
+            elif len(content) > LONGEST_FIELD:
+                return self.answer(500, b"HTML Form Exception: Field value too long")
+            elif name == "query":
+                statement += content
+            else:
+                options[name] = content.decode()
+        text = statement.decode()
+        self.server.on_statement(text, options)
         try:
             return self.answer(200, self.run(text, options, tables))
         except RuntimeError as error:
@@ -52,13 +78,12 @@ class Handler(BaseHTTPRequestHandler):
         from chdb.session import Session
 
         with Session() as session:
-            for name, content in tables.items():
-                structure, form = options.pop(f"{name}_structure"), options.pop(f"{name}_format")
+            for name, (content, structure, form) in tables.items():
                 with tempfile.NamedTemporaryFile(buffering=0) as file:
                     file.write(content)
                     rows = f"SELECT * FROM file('{file.name}', '{form}', '{structure}')"
                     session.query(f"CREATE TEMPORARY TABLE {name} AS {rows}")
-            known = str(session.query("SELECT name FROM system.settings", "TSV")).split()
+            known = setting_names()
             # As one statement, since `readonly` would forbid the next.
             settings = ", ".join(f"{name} = '{value}'" for name, value in options.items() if name in known)
             if settings:
@@ -67,9 +92,10 @@ class Handler(BaseHTTPRequestHandler):
 
 
 @contextmanager
-def listening():
-    """Yields a URL. Each request sees the tables of this process's chdb."""
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+def listening(on_statement=lambda text, options: None):
+    """Yields a URL. Each request sees the tables of this process's chdb, and is first shown to `on_statement`."""
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.on_statement = on_statement
         threading.Thread(target=server.serve_forever, daemon=True).start()
         try:
             yield f"clickhouse://reader:p%40ss@127.0.0.1:{server.server_port}/default"

@@ -229,3 +229,47 @@ def test_a_database_in_sql_ascii(admin, postgres_url):
     with pytest.raises(subduck.SourceError, match="client_encoding=LATIN1"):
         subduck.fit("y ~ x + g", "t", con=url, **CLOSE)
     assert "g[T.Åre]" in subduck.fit("y ~ x + g", "t", con=f"{url}?client_encoding=LATIN1", **CLOSE).params
+
+
+@pytest.fixture(scope="module")
+def large(admin):
+    """A table of over a quarter of shared_buffers, whose scans PostgreSQL synchronises."""
+    admin.execute("""
+        CREATE UNLOGGED TABLE large (i int4, x float8, y float8, filler text) WITH (fillfactor = 10);
+        INSERT INTO large SELECT i, sin(i), sin(i) + cos(7 * i), repeat('.', 400) FROM generate_series(0, 5999) AS i;
+        ANALYZE large;
+    """)
+    return "large"
+
+
+def test_scans_start_at_the_start_and_do_not_move_it(admin, postgres_url, large):
+    def first_row(table):
+        with connect(postgres_url, options="-c max_parallel_workers_per_gather=0") as con:
+            return con.execute(f"SELECT i FROM {table} LIMIT 1").fetchone()[0]
+
+    fit = subduck.fit("y ~ x", large, con=admin, model="ols")
+    assert first_row(large) == 0
+    # A scan that is given up leaves its place to the next.
+    with connect(postgres_url, options="-c max_parallel_workers_per_gather=0") as con:
+        con.execute("SELECT i FROM large LIMIT 3000")
+        start = first_row(large)
+        assert start > 0
+        expected = fit.predict({"x": np.sin(np.arange(6_000))})
+        np.testing.assert_allclose(fit.predict(large, con=con), expected, atol=1e-12)
+        fit.write_predictions(large, "large_scored", con=con)
+        assert con.execute("SHOW synchronize_seqscans").fetchall() == [("on",)]
+    assert (first_row("large_scored"), first_row(large)) == (0, start)
+
+
+def test_an_index_does_not_reorder_the_predictions_of_a_condition(admin, postgres_url):
+    admin.execute("CREATE TABLE sought AS SELECT * FROM plain; CREATE INDEX ON sought (x); ANALYZE sought")
+    fit = subduck.fit("y ~ x", TABLE, **CLOSE)
+    with connect(postgres_url, options="-c random_page_cost=0.1") as con:
+        predicted = fit.predict("sought", con=con, where="x > 2.5")
+    np.testing.assert_allclose(predicted, fit.predict(TABLE[TABLE.x > 2.5]), atol=1e-12)
+
+
+def test_a_table_whose_ctid_cannot_be_read_gets_row_numbers(admin, reader_url):
+    admin.execute("CREATE TABLE by_column AS SELECT y, x FROM plain; GRANT SELECT (y, x) ON by_column TO reader")
+    fit = subduck.fit("y ~ x", "by_column", con=reader_url, **CLOSE)
+    assert np.abs(distances(fit, glm("y ~ x", TABLE))).max() < 0.01

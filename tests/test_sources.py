@@ -2,6 +2,7 @@
 
 import os
 import signal
+import tempfile
 import threading
 
 import duckdb
@@ -11,6 +12,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.dataset
 import pytest
+from test_writes import disk_full_at
 
 import subduck
 from subduck import DataError, SourceError
@@ -223,3 +225,53 @@ def test_a_connection_whose_last_result_is_unfinished(con, mixed):
         assert subduck.fit("y ~ x", data, **options).nobs == len(mixed)
     con.rollback()
     assert con.sql("SHOW TABLES").fetchall() == []
+
+
+@pytest.mark.parametrize("kind", ["VIEW", "TABLE", "TEMP VIEW", "TEMP TABLE"])
+def test_a_users_own_objects_keep_their_names(con, table, kind, tmp_path):
+    for name in ("subduck_frame", "subduck_parsed"):
+        con.execute(f"CREATE {kind} {name} AS SELECT 100 AS x")
+    store(con, table)
+    table.to_csv(tmp_path / "t.csv", index=False)
+    before = state(con)
+    above_mean = "subduck_frame.x > (SELECT avg(x) FROM subduck_frame)"
+    for data, given in ((table, con), (con.table("t"), con), (con.table("t"), None)):
+        fit = subduck.fit(FORMULA, data, con=given, where=above_mean)
+        assert fit.nobs == (table.x > table.x.mean()).sum()
+    assert subduck.fit(FORMULA, tmp_path / "t.csv", con=con).nobs == len(table)
+    assert len(fit.predict(con.sql("SELECT x, 'b' AS g FROM subduck_frame"))) == 1
+    assert state(con) == before
+    assert con.sql("FROM subduck_frame, subduck_parsed").fetchall() == [(100, 100)]
+
+
+def test_the_plan_of_a_frame_reads_what_the_user_registers(con, table):
+    plan = subduck.plan(FORMULA, table, con=con, tolerance=None, **SMALL)
+    con.register("subduck_frame", table)
+    finished = plan.finish(con.sql(plan.scan_sql()).df(), con=con)
+    pd.testing.assert_series_equal(finished.params, plan.run().params)
+    assert con.sql("SELECT count(*) FROM subduck_frame").fetchall() == [(len(table),)]
+
+
+def test_an_unusable_temporary_folder_stops_only_what_needs_it(table, tmp_path, monkeypatch):
+    table.to_csv(tmp_path / "t.csv", index=False, encoding="utf-16")
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "gone"))
+    assert subduck.fit(FORMULA, table).nobs == len(table)
+    with pytest.raises(subduck.SubduckError, match=r"temporary folder '.*gone'.*TMPDIR"):
+        subduck.fit(FORMULA, tmp_path / "t.csv")
+
+
+def test_a_full_temporary_folder_is_named(table, tmp_path, monkeypatch):
+    table.to_csv(tmp_path / "copied.csv", index=False, encoding="utf-16")
+    wide = "SELECT range % 2 AS y, sin(range) AS x, repeat('a', 200) || range AS g FROM range(300000)"
+    duckdb.connect().sql(wide).write_csv(str(tmp_path / "spilled.csv"))
+    (tmp_path / "scratch").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "scratch"))
+    monkeypatch.setattr("subduck.engines.duckdb._STAGED_MEGABYTES", 100)
+    monkeypatch.setattr("subduck.engines.duckdb._CAP_MEGABYTES", 0)
+    for name in ("copied.csv", "spilled.csv"):
+        with (
+            disk_full_at(300_000, [os.getpid()]),
+            pytest.raises(subduck.SubduckError, match=r"temporary folder '.*scratch'.*TMPDIR"),
+        ):
+            subduck.fit("y ~ x", tmp_path / name, cluster="g")
+    assert os.listdir(tmp_path / "scratch") == []

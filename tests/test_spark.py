@@ -118,3 +118,51 @@ def test_an_ibis_table(spark_engine):
     table = ibis.pyspark.connect(spark_engine.con).table("mixed")
     assert subduck.fit("y ~ x", table, **CLOSE).nobs == len(warehouses.TABLE)
     assert subduck.fit("y ~ x", table.filter(table.id < 99)).nobs == 99
+
+
+def test_a_users_own_view_called_subduck_frame_is_left_alone(spark):
+    spark.range(3).createOrReplaceTempView("subduck_frame")
+    try:
+        frame = spark.createDataFrame(TABLE[:500])
+        fit = subduck.fit("y ~ x", frame, where="subduck_frame.x > (SELECT avg(x) FROM subduck_frame)")
+        assert fit.nobs == (TABLE.x[:500] > TABLE.x[:500].mean()).sum()
+        fit.write_predictions(frame, "of_a_frame")
+        assert (spark.table("of_a_frame").count(), spark.table("subduck_frame").count()) == (500, 3)
+    finally:
+        spark.catalog.dropTempView("subduck_frame")
+
+
+@pytest.fixture(scope="module")
+def lake(spark, tmp_path_factory):
+    """A folder of tables and plain files, which Spark also sees as another file system at viewfs://far/lake."""
+    import deltalake
+
+    folder = tmp_path_factory.mktemp("a lake")
+    for mode in ("error", "overwrite"):
+        deltalake.write_deltalake(folder / "delta", TABLE[:200], mode=mode, partition_by=["h"])
+    for name in ("iceberg/data", "hudi/2024/01", "plain/metadata"):
+        (folder / name).mkdir(parents=True)
+        TABLE[:200].to_parquet(folder / name / "part.parquet")
+    for name in ("iceberg/metadata/v1.metadata.json", "hudi/.hoodie/hoodie.properties"):
+        (folder / name).parent.mkdir()
+        (folder / name).write_text("{}")
+    spark.conf.set("fs.viewfs.mounttable.far.link./lake", folder.parent.as_uri())
+    yield folder
+    spark.conf.unset("fs.viewfs.mounttable.far.link./lake")
+
+
+@pytest.mark.parametrize("prefix", ["", "file:", "file://", "viewfs"])
+def test_a_path_into_a_lake_table_is_refused(spark, lake, prefix):
+    root = f"viewfs://far/lake/{lake.name}" if prefix == "viewfs" else f"{prefix}{lake}"
+    for path, name in (
+        ("delta", "Delta"),
+        ("delta/h=1/", "Delta"),
+        ("del*/*/*.parquet", "Delta"),
+        ("{delta,nothing}", "Delta"),
+        ("iceberg", "Iceberg"),
+        ("iceberg/data/*.parquet", "Iceberg"),
+        ("hudi/2024/01", "Hudi"),
+    ):
+        with pytest.raises(subduck.SourceError, match=f"{name} format"):
+            subduck.fit("y ~ x", f"{root}/{path}", con=spark)
+    assert subduck.fit("y ~ x", f"{root}/plain/metadata", con=spark).nobs == 200

@@ -188,3 +188,64 @@ def test_what_sqlalchemy_cannot_hand_over_is_named(sqlalchemy, pool):
     with pytest.raises(subduck.EngineError, match="connect step") as raised:
         subduck.fit(FORMULA, "t", con=sqlalchemy.create_engine(pool.url.set(password="hunter2")))
     assert "hunter2" not in str(raised.value)
+
+
+@pytest.fixture(scope="module")
+def tenant(postgres_engine):
+    postgres_engine.execute("CREATE SCHEMA tenant; CREATE TABLE tenant.mixed AS SELECT * FROM mixed WHERE id < 900")
+    return "tenant"
+
+
+def test_sqlalchemys_begin_listeners_choose_the_table(pool, sqlalchemy, tenant, postgres_engine):
+    @sqlalchemy.event.listens_for(pool, "begin")
+    def choose_tenant(connection):
+        connection.exec_driver_sql("SELECT set_config('search_path', 'tenant', true)")
+
+    in_snapshot = "current_setting('transaction_isolation') = 'repeatable read'"
+    fit = subduck.fit(FORMULA, "mixed", con=pool, where=in_snapshot)
+    assert fit.nobs == 900
+    with pool.connect() as connection:
+        assert len(fit.predict("mixed", con=connection, where=in_snapshot)) == 900
+        assert not connection.in_transaction()
+        assert connection.get_isolation_level() == "READ COMMITTED"
+    fit.write_predictions("mixed", "of_tenant", con=pool)
+    assert len(postgres_engine.query("SELECT * FROM tenant.of_tenant")) == 900
+
+
+def test_sqlalchemys_execution_options_apply(pool, sqlalchemy, tenant):
+    serial = pool.execution_options(isolation_level="SERIALIZABLE")
+    fit = subduck.fit(FORMULA, "mixed", con=serial, where="current_setting('transaction_isolation') = 'serializable'")
+    assert fit.nobs == len(TABLE)
+    with pytest.raises(subduck.EngineError, match="read-only"):
+        fit.write_coefficients("forbidden", con=pool.execution_options(postgresql_readonly=True))
+    fit.write_coefficients("at_once", con=pool.execution_options(isolation_level="AUTOCOMMIT"))
+    assert sqlalchemy.inspect(pool).has_table("at_once")
+
+    translating = pool.execution_options(schema_translate_map={None: tenant})
+    with translating.connect() as connection:
+        rows = connection.scalar(sqlalchemy.text("SELECT count(*) FROM mixed"))
+    with pytest.warns(subduck.DataWarning, match="pass 'tenant.mixed'"):
+        assert subduck.fit(FORMULA, "mixed", con=translating).nobs == rows
+    assert subduck.fit(FORMULA, "tenant.mixed", con=translating).nobs == 900
+
+
+@pytest.mark.parametrize("database", ["postgres", "duckdb"])
+def test_a_write_joins_a_sqlalchemy_transaction_that_has_not_begun(request, sqlalchemy, database, tmp_path):
+    if database == "postgres":
+        engine = request.getfixturevalue("pool")
+    else:
+        engine = sqlalchemy.create_engine(f"duckdb:///{tmp_path}/db.duckdb")
+    fit = subduck.fit("y ~ x", TABLE)
+
+    def rows():
+        with engine.connect() as connection:
+            return connection.exec_driver_sql("SELECT count(*) FROM precious").scalar()
+
+    fit.write_coefficients("precious", con=engine)
+    with engine.connect() as connection:
+        fit.write_predictions("SELECT 1.0 AS x", "precious", con=connection, overwrite=True)
+        connection.rollback()
+        assert rows() == 2
+        fit.write_predictions("SELECT 1.0 AS x", "precious", con=connection, overwrite=True)
+        connection.commit()
+        assert rows() == 1

@@ -4,20 +4,33 @@ from __future__ import annotations
 
 import io
 import re
-import tempfile
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import IO, Any, NamedTuple
-from urllib.parse import parse_qsl
+from typing import Any, NamedTuple
 
 import numpy as np
 from sqlglot import exp
 
+from subduck.engines import clickhouse_settings, ctrl_c
 from subduck.engines.base import Engine, arrow_columns, library_of
-from subduck.engines.secrets import MALFORMED_URL, has_unescaped_password, redact, without_password
-from subduck.errors import ArgumentError, EngineError, SourceError, SubduckError, import_extra, listing
+from subduck.engines.clickhouse_channels import Channel, ChdbClient, ChdbSession, HttpClient, LentTable
+from subduck.engines.clickhouse_settings import FOR_LONG_STATEMENTS, FOR_WHOLE_RESULTS, Settings
+from subduck.engines.clickhouse_url import connect_to
+from subduck.engines.secrets import redact
+from subduck.engines.targets import staging_name
+from subduck.errors import (
+    ArgumentError,
+    DataWarning,
+    EngineError,
+    SourceError,
+    SubduckError,
+    import_extra,
+    listing,
+    warn,
+)
 from subduck.formula.schema import ColumnType, Kind, Schema
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import Seeking, Source
@@ -37,42 +50,22 @@ _KINDS: dict[str, Kind] = {
 # Unlike CAST, these keep NULL without making every column nullable, which is slow.
 _CONVERSIONS = {"DOUBLE": "toFloat64", "INT": "toInt32", "BIGINT": "toInt64", "TEXT": "toString", "BOOLEAN": "toBool"}
 _OPERATORS = {exp.BitwiseAnd: "bitAnd", exp.BitwiseXor: "bitXor"}
-_OVERFLOWS = ("read", "group_by", "sort", "result", "timeout", "set", "join", "transfer", "distinct")
-# Under any other value, a statement could return part of its result as if it were all.
-_FOR_WHOLE_RESULTS = {
-    **{f"{kind}_overflow_mode": "throw" for kind in _OVERFLOWS},
-    **dict.fromkeys(("read_overflow_mode_leaf", "timeout_overflow_mode_leaf"), "throw"),
-    "skip_unavailable_shards": "0",
-    "join_default_strictness": "ALL",
-}
-# So could these, whose values system.settings does not show.
+# Other values could cut a result short, and system.settings does not show them.
 _UNLIMITED = "SETTINGS limit = 0, offset = 0"
-# A user who may change no setting does without these.
-_FOR_LONG_STATEMENTS = dict.fromkeys(("max_query_size", "max_ast_elements", "max_expanded_ast_elements"), "100000000")
-_MATERIALISES = "enable_materialized_cte"
-_FOR_SPEED = {
-    _MATERIALISES: "1",
-    "cancel_http_readonly_queries_on_client_close": "1",
-    # A block's many columns then fit the processor's cache.
-    "max_block_size": "8192",
-    # Each statement runs once, so compiling cannot wait for a repeat.
-    **dict.fromkeys(("min_count_to_compile_expression", "min_count_to_compile_aggregate_expression"), "0"),
-}
-_FOR_ORDER = {"max_threads": "1"}
+# These hold NULL without being Nullable.
+_OF_MANY_TYPES = ("Dynamic", "Variant")
 # Their sum is a row's position in a MergeTree table, by which the engine can skip.
 _POSITION = ("_part_starting_offset", "_part_offset")
 # By the kind of a NumPy array. A LEFT JOIN fills in zeros for a type without NULL.
 _LENT_TYPES = {"i": "Nullable(Int64)", "f": "Nullable(Float64)", "b": "Nullable(Bool)", "O": "Nullable(String)"}
 
 
-class _Setting(NamedTuple):
-    value: str
-    changed: int
-    readonly: int
+class _Stored(NamedTuple):
+    """What system.tables says of a table."""
 
-    @property
-    def own_value(self) -> str | None:
-        return self.value if self.changed else None
+    database: str = ""  # empty for a temporary table
+    engine: str = ""  # such as MergeTree or View
+    has_projections: bool = False
 
 
 def _nullable(value: Expr) -> Expr:
@@ -158,8 +151,9 @@ class ClickHouseDialect(SignedHashDialect):
         return sql.cast(sql.call("toDateTime64", moment, 6, sql.text(zone)), "TIMESTAMPNTZ")
 
     def row_number(self) -> Expr:
-        # rowNumberInAllBlocks() would start again on each shard.
-        return sql.call("toInt64", super().row_number())
+        # rowNumberInAllBlocks() would start again on each shard. Without a frame, 26.3 holds all rows in memory.
+        frame = exp.WindowSpec(kind="ROWS", start="CURRENT ROW", end="CURRENT ROW")
+        return sql.call("toInt64", exp.Window(this=exp.RowNumber(), spec=frame))
 
     def _hash(self, row_id: Expr, seed: int) -> Expr:
         mixed = sql.xor(sql.call("intHash64", row_id), sql.call("intHash64", seed))
@@ -172,6 +166,20 @@ class ClickHouseDialect(SignedHashDialect):
 CLICKHOUSE = ClickHouseDialect()
 
 
+class _KeepingNulls(ClickHouseDialect):
+    """The dialect of a source with Dynamic or Variant columns, whose NULL toString would turn into text."""
+
+    def __init__(self, columns: set[str]) -> None:
+        super().__init__()
+        self._columns = columns
+
+    def exact_text(self, value: Expr, collated: bool) -> Expr:
+        written = super().exact_text(value, collated)
+        if value.name not in self._columns:
+            return written
+        return sql.case((sql.negation(sql.is_null(value.copy())), written))
+
+
 def _column_type(name: str, session_zone: str) -> ColumnType:
     family = re.findall(r"\w+", re.sub(r"LowCardinality\(|Nullable\(|SimpleAggregateFunction\(\w+,", "", name))[0]
     if family.startswith("Enum"):
@@ -180,22 +188,21 @@ def _column_type(name: str, session_zone: str) -> ColumnType:
     return ColumnType(_KINDS.get(family, "other"), family, floating="Float" in family, zone=zone)
 
 
-def _connect(url: str) -> Any:
-    driver = import_extra("clickhouse_connect", "clickhouse")
-    reason = MALFORMED_URL
-    try:
-        if not has_unescaped_password(url):
-            address, _, query = url.partition("?")
-            settings = dict(parse_qsl(query))
-            return driver.get_client(dsn=address, secure=settings.pop("secure", False), settings=settings)
-    except (driver.driver.exceptions.Error, ValueError) as error:
-        reason = without_password(str(error).strip(), url)
-    raise EngineError(f"The connect step failed on clickhouse: {reason}", "connect")
+def _dialect_for(schema: Schema) -> ClickHouseDialect:
+    columns = {column for column, found in schema.items() if found.name in _OF_MANY_TYPES}
+    return _KeepingNulls(columns) if columns else CLICKHOUSE
 
 
-def _assignments(settings: Mapping[str, str | None]) -> str:
-    values = ("DEFAULT" if value is None else CLICKHOUSE.render(sql.text(value)) for value in settings.values())
-    return "SET " + ", ".join(f"{name} = {value}" for name, value in zip(settings, values, strict=True))
+def _channel_to(con: Any) -> Channel:
+    is_client = library_of(con) != "chdb"
+    kind = type(con).__name__
+    if "Async" in kind or not hasattr(con, "raw_query" if is_client else "query"):
+        raise ArgumentError(f"con must be {ClickHouseEngine.connections}, and blocking; got a {kind}.")
+    if getattr(con, "_conn", True) is None:
+        raise EngineError("The chdb session is closed. Open another.", "connect")
+    if not is_client:
+        return ChdbSession(con, CLICKHOUSE)
+    return ChdbClient(con, CLICKHOUSE) if "Chdb" in kind else HttpClient(con, CLICKHOUSE)
 
 
 class ClickHouseEngine(Engine):
@@ -210,42 +217,24 @@ class ClickHouseEngine(Engine):
     def __init__(self, data: object, con: Any, writing: bool) -> None:
         super().__init__(data, con, writing)
         self._arrow = import_extra("pyarrow", "clickhouse")
-        self._owned, self._is_client = isinstance(con, str), library_of(con) != "chdb"
-        self._con = _connect(con) if self._owned else con
-        if "Async" in type(con).__name__ or not hasattr(self._con, "raw_query" if self._is_client else "query"):
-            raise ArgumentError(f"con must be {self.connections}, and blocking; got a {type(con).__name__}.")
-        if getattr(con, "_conn", True) is None:
-            raise EngineError("The chdb session is closed. Open another.", "connect")
-        self._is_embedded = not self._is_client or "Chdb" in type(con).__name__
-        self._driver = import_extra("clickhouse_connect.driver", "clickhouse") if self._is_client else None
-        self.errors = (self._arrow.ArrowInvalid, self._driver.exceptions.Error if self._driver else RuntimeError)
-        self._lent: dict[str, tuple[bytes, str]] = {}
-        self._files: dict[str, IO[bytes]] = {}
-        self._settings: dict[str, str] = {}
+        self._owned = isinstance(con, str)
+        self._con = connect_to(con) if self._owned else con
+        self._channel = _channel_to(self._con)
+        self.errors = (self._arrow.ArrowInvalid, *self._channel.errors)
+        self._settings = Settings()
+        self._stored = _Stored()
 
     def close(self) -> None:
+        self._channel.close()
         if self._owned:
             self._con.close()
 
-    def _run(self, text: str, settings: Mapping[str, str], *, has_result: bool = True) -> Any:
-        """The result as an Arrow file, which unlike a stream cannot be read if an error cut it short."""
-        text = f"{text} {_UNLIMITED}"
-        if self._driver is None:
-            if settings:
-                self._con.query(_assignments(settings))
-            try:
-                result = self._con.query(text, "Arrow").bytes()
-            finally:
-                if settings:
-                    self._con.query(_assignments({name: self._session[name].own_value for name in settings}))
-        else:
-            external = self._driver.external.ExternalData()
-            for name, (content, structure) in self._lent.items():
-                if name in text and not self._is_embedded:
-                    external.add_file(file_name=name, data=content, fmt="Arrow", structure=structure)
-            options = {"settings": dict(settings), "external_data": external if external.files else None}
-            result = self._con.raw_query(text, fmt="Arrow" if has_result else None, **options)
-        return self._as_text(self._arrow.ipc.open_file(result).read_all()) if has_result else None
+    def _run(self, text: str) -> Any:
+        result = self._channel.run(f"{text} {_UNLIMITED}", self._settings, has_result=True)
+        return self._as_text(self._arrow.ipc.open_file(result).read_all())
+
+    def _execute(self, text: str) -> None:
+        self._channel.run(f"{text} {_UNLIMITED}", self._settings, has_result=False)
 
     def _as_text(self, table: Any) -> Any:
         """A session's settings may send text as bytes, or as a dictionary."""
@@ -256,51 +245,38 @@ class ClickHouseEngine(Engine):
         table.validate(full=True)  # a String may hold any bytes
         return table
 
-    def _look_up(self, text: str) -> list[dict[str, Any]]:
+    def _look_up(self, system_table: str, columns: Iterable[Expr], where: Expr) -> list[dict[str, Any]]:
+        text = CLICKHOUSE.render(sql.select(columns, exp.table_(system_table, "system"), where=where))
         with self._running("describe", text):
-            rows: list[dict[str, Any]] = self._run(text, self._settings).to_pylist()
+            rows: list[dict[str, Any]] = self._run(text).to_pylist()
         return rows
 
-    @cached_property
-    def _session(self) -> dict[str, _Setting]:
-        """Those of our settings that this version has."""
-        names = [*_FOR_WHOLE_RESULTS, *_FOR_LONG_STATEMENTS, *_FOR_SPEED, *_FOR_ORDER]
-        fields = map(sql.name, ("name", *_Setting._fields))
-        query = sql.select(fields, exp.table_("settings", "system"), where=sql.among(sql.name("name"), names))
-        return {row.pop("name"): _Setting(**row) for row in self._look_up(CLICKHOUSE.render(query))}
-
-    def _prefer(self, wanted: Mapping[str, str]) -> dict[str, str]:
-        """Use those that the user may change, and return the others that differ."""
-        differing = {name: own for name, own in self._session.items() if own.value != wanted.get(name, own.value)}
-        self._settings |= {name: wanted[name] for name, own in differing.items() if not own.readonly}
-        return {name: own.value for name, own in differing.items() if own.readonly}
+    def _read_settings(self) -> None:
+        if not self._settings.session:
+            rows = self._look_up("settings", [exp.Star()], sql.among(sql.name("name"), clickhouse_settings.NAMES))
+            self._settings = Settings.from_rows(rows)
 
     def _lend(self, name: str, columns: Columns) -> None:
         table, content = self._arrow.table(columns), io.BytesIO()
         with self._arrow.ipc.new_file(content, table.schema) as writer:
             writer.write_table(table)
         structure = ", ".join(f"{key} {_LENT_TYPES[own.dtype.kind]}" for key, own in columns.items())
-        self._lent[name] = content.getvalue(), structure
-        if self._is_embedded:
-            # chdb takes no external data, but it reads this machine's files.
-            self._files[name] = tempfile.NamedTemporaryFile(prefix="subduck-", buffering=0)  # noqa: SIM115
-            self._files[name].write(content.getbuffer())
+        self._channel.lend(name, LentTable(content=content.getvalue(), structure=structure))
 
     def _take_back(self, name: str) -> None:
-        del self._lent[name]
-        if self._is_embedded:
-            self._files.pop(name).close()
+        self._channel.take_back(name)
 
     def _prepared(self, query: Expr) -> Expr:
         reads = Counter(table.name for table in query.find_all(exp.Table))
-        if max(reads.values(), default=0) <= 1 and not self._files:
+        files = {name: path for name in reads if (path := self._channel.file_of(name))}
+        if max(reads.values(), default=0) <= 1 and not files:
             return query
         query = query.copy()
-        for step in query.find_all(exp.CTE) if _MATERIALISES in self._session else ():
+        for step in query.find_all(exp.CTE) if clickhouse_settings.MATERIALISES in self._settings.session else ():
             # Otherwise each use of a step reads the table again.
             step.set("materialized", reads[step.alias] > 1 or None)
-        for table in [table for table in query.find_all(exp.Table) if table.name in self._files]:
-            arguments = self._files[table.name].name, "Arrow", self._lent[table.name][1]
+        for table in [table for table in query.find_all(exp.Table) if table.name in files]:
+            arguments = files[table.name], "Arrow", self._channel.lent[table.name].structure
             header = exp.TableAlias(this=table.this)
             table.replace(exp.Table(this=sql.call("file", *map(sql.text, arguments)), alias=header))
         return query
@@ -309,18 +285,20 @@ class ClickHouseEngine(Engine):
         return super().fetch(self._prepared(query), step, is_pass=is_pass)
 
     def _fetch(self, text: str) -> Columns:
-        columns = arrow_columns(self._run(text, self._settings))
+        columns = arrow_columns(self._run(text))
         # Counts and codes are unsigned and narrow, and would wrap around in NumPy's arithmetic.
         fitting = (name for name, own in columns.items() if own.dtype.kind in "iu" and own.max(initial=0) < 2**63)
         return columns | {name: columns[name].astype(np.int64) for name in fitting}
 
     @cached_property
     def _zone(self) -> str:
-        return str(self._run("SELECT timezone() AS zone", self._settings)["zone"][0])
+        return str(self._run("SELECT timezone() AS zone")["zone"][0])
 
     def _describe(self, text: str) -> Schema:
-        listed = self._run(f"DESCRIBE ({text})", self._settings).to_pylist()
-        return {column["name"]: _column_type(column["type"], self._zone) for column in listed}
+        listed = self._run(f"DESCRIBE ({text})").to_pylist()
+        # A user who may change no setting may also be shown the parts of columns.
+        whole = [column for column in listed if not column.get("is_subcolumn")]
+        return {column["name"]: _column_type(column["type"], self._zone) for column in whole}
 
     def _explain(self, error: Exception, step: str, text: str) -> SubduckError:
         # The reason ends by quoting the statement, or its part.
@@ -329,7 +307,9 @@ class ClickHouseEngine(Engine):
         if code == "READONLY" and step != "write":
             reason += " Use readonly=2, under which chdb may read the effects from a file."
         elif code == "TOO_BIG_AST" or "Max query size exceeded" in reason:
-            reason = f"the statement is too long for this user. Let it change {listing(_FOR_LONG_STATEMENTS)}."
+            reason = f"the statement is too long for this user. Let it raise {listing(FOR_LONG_STATEMENTS)}."
+        elif "Read timed out" in reason:
+            reason += " To wait longer, give the URL or the client send_receive_timeout=3600."
         elif isinstance(error, self._arrow.ArrowInvalid) and "UTF8" in reason:
             return SourceError(
                 "A column's text is not UTF-8. In a SELECT, write hex(name) or toValidUTF8(name) for it."
@@ -340,35 +320,47 @@ class ClickHouseEngine(Engine):
             return SourceError(f"{redact(reason)}. Check the name and its database; capitals matter.")
         return super()._explain(RuntimeError(reason), step, text)
 
-    def _engine_of(self, table: exp.Table) -> str:
-        """Such as MergeTree or View. Empty for a temporary table, which hides any other of its name."""
+    def _find(self, table: exp.Table) -> _Stored | None:
+        """The table that this name means. A temporary one hides any other of its name."""
         database = sql.text(table.db) if table.db else sql.call("currentDatabase")
         is_meant = [sql.compare(sql.name("database"), "=", database), *[sql.name("is_temporary")] * (not table.db)]
         where = sql.all_of([sql.compare(sql.name("name"), "=", sql.text(table.name)), sql.any_of(is_meant)])
-        query = sql.select(map(sql.name, ("engine", "is_temporary")), exp.table_("tables", "system"), where=where)
-        found = self._look_up(CLICKHOUSE.render(query))
-        return found[0]["engine"] if len(found) == 1 and not found[0]["is_temporary"] else ""
+        projected = sql.call("match", sql.name("create_table_query"), sql.text(", PROJECTION "))
+        columns = [sql.name("database"), sql.name("engine"), sql.alias(projected, "has_projections")]
+        found = [_Stored(**row) for row in self._look_up("tables", columns, where)]
+        return min(found, key=lambda own: bool(own.database), default=None)
+
+    def _computed_columns(self, table: exp.Table) -> Schema:
+        """The columns that a star leaves out, since the table computes them."""
+        conditions = [
+            sql.compare(sql.name("database"), "=", sql.text(self._stored.database)),
+            sql.compare(sql.name("table"), "=", sql.text(table.name)),
+            sql.among(sql.name("default_kind"), ["MATERIALIZED", "ALIAS"]),
+        ]
+        rows = self._look_up("columns", [sql.name("name"), sql.name("type")], sql.all_of(conditions))
+        return {row["name"]: replace(_column_type(row["type"], self._zone), in_dot=False) for row in rows}
 
     def open(self, data: object) -> Source:
-        for name, value in self._prefer(_FOR_WHOLE_RESULTS).items():
+        self._read_settings()
+        for name, value in self._settings.prefer(FOR_WHOLE_RESULTS).items():
             raise ArgumentError(
                 f"With {name} = {value}, ClickHouse may return part of a result as if it were all, and this user may "
-                f"not change that. Connect as one that has {name} = {_FOR_WHOLE_RESULTS[name]}, or readonly = 2."
+                f"not change that. Connect as one that has {name} = {FOR_WHOLE_RESULTS[name]}, or readonly = 2."
             )
-        self._prefer(_FOR_LONG_STATEMENTS | _FOR_SPEED)
+        self._settings.prefer(
+            FOR_LONG_STATEMENTS | clickhouse_settings.FOR_PLAIN_DESCRIPTIONS | clickhouse_settings.FOR_SPEED
+        )
         table = self.named_table(data)
-        source = Source(table, self.describe(table), CLICKHOUSE, CLICKHOUSE.row_number())
+        schema = self.describe(table)
         if not isinstance(table, exp.Table):
-            return source
-        # A star leaves out the columns that the table computes.
-        computed = {
-            column["name"]: replace(_column_type(column["type"], self._zone), in_dot=False)
-            for column in self._look_up(f"DESCRIBE TABLE {CLICKHOUSE.render(table)}")
-            if column["default_type"] in ("MATERIALIZED", "ALIAS")
-        }
-        source = replace(source, schema=source.schema | computed, is_wrapped=bool(computed))
+            return Source(table, schema, _dialect_for(schema), CLICKHOUSE.row_number())
+        self._stored = self._find(table) or _Stored()
+        computed = self._computed_columns(table)
+        schema |= computed
+        source = Source(table, schema, _dialect_for(schema), CLICKHOUSE.row_number(), is_wrapped=bool(computed))
         # A Distributed or Merge table has these too, but they repeat in each table beneath it.
-        if not self._engine_of(table).endswith("MergeTree") or source.schema.keys() & set(_POSITION):
+        has_parts = self._stored.database and self._stored.engine.endswith("MergeTree")
+        if not has_parts or schema.keys() & set(_POSITION):
             return source
         position = sql.add(*map(sql.name, _POSITION))
         try:
@@ -378,16 +370,43 @@ class ClickHouseEngine(Engine):
         return replace(source, row_id=sql.call("toInt64", position), seeking=Seeking(exp.Paren(this=position)))
 
     def in_order(self, source: Source) -> Source:
-        self._prefer(_FOR_ORDER)
+        self._settings.prefer(clickhouse_settings.FOR_ORDER)
+        may_reorder = self._settings.prefer(clickhouse_settings.WITHOUT_PROJECTIONS)
+        if may_reorder and self._stored.has_projections:
+            warn(
+                "The table has a projection, and this user may not change optimize_use_projections, so the "
+                "predictions may not be in the table's order. Pass a SELECT with an ORDER BY as the data.",
+                DataWarning,
+            )
         return source
 
     def write_table(self, query: Expr, table: exp.Table, *, overwrite: bool) -> None:
-        """The server fills a table under another name, and then puts it in its place."""
-        self._prefer(_FOR_LONG_STATEMENTS)
+        """Fill a table under another name, and put it in the target's place only when it is whole."""
+        self._read_settings()
+        self._settings.prefer(FOR_LONG_STATEMENTS | clickhouse_settings.WITHOUT_PROJECTIONS)
         target = CLICKHOUSE.render(table)
-        if overwrite and self._engine_of(table).endswith("View"):
+        existing = self._find(table)
+        if overwrite and existing is not None and existing.engine.endswith("View"):
             raise ArgumentError(f"{target} is a view. Choose another name, or drop it first.")
-        create = f"CREATE {'OR REPLACE ' * overwrite}TABLE {target} ENGINE = MergeTree ORDER BY tuple()"
-        text = f"{create} AS {CLICKHOUSE.render(self._prepared(query))}"
+        if not overwrite and existing is not None and existing.database:
+            raise EngineError(
+                f"The table {target} already exists. Choose another name, or ask to overwrite it.", "write"
+            )
+        definition = f"ENGINE = MergeTree ORDER BY tuple() AS {CLICKHOUSE.render(self._prepared(query))}"
+        if overwrite:
+            # The server stages this statement itself.
+            self._write(f"CREATE OR REPLACE TABLE {target} {definition}")
+            return
+        staging = CLICKHOUSE.render(exp.Table(this=sql.quoted(staging_name()), db=table.args.get("db")))
+        try:
+            self._write(f"CREATE TABLE {staging} {definition}")
+            self._write(f"RENAME TABLE {staging} TO {target}")
+        except BaseException:
+            # The first failure is the one to report.
+            with ctrl_c.held_back(), suppress(*self.errors):
+                self._execute(f"DROP TABLE IF EXISTS {staging}")
+            raise
+
+    def _write(self, text: str) -> None:
         with self._running("write", text):
-            self._run(text, self._settings, has_result=False)
+            self._execute(text)
