@@ -326,8 +326,9 @@ def test_settings_stay_within_a_profiles_constraints(tmp_path):
 
 def test_computed_columns_are_found_whatever_describe_shows(session):
     session.query("""
-        CREATE TABLE described (y UInt8, x Nullable(Float64), unsaved Int8 EPHEMERAL, twice Nullable(Float64) ALIAS 2 * x)
-        ENGINE = MergeTree ORDER BY ()
+        CREATE TABLE described (
+            y UInt8, x Nullable(Float64), unsaved Int8 EPHEMERAL, twice Nullable(Float64) ALIAS 2 * x
+        ) ENGINE = MergeTree ORDER BY ()
     """)
     session.query("INSERT INTO described SELECT y, x FROM mixed")
     session.query("SET describe_compact_output = 1, readonly = 1")

@@ -262,7 +262,8 @@ def test_scans_start_at_the_start_and_do_not_move_it(admin, postgres_url, large)
 
 
 def test_an_index_does_not_reorder_the_predictions_of_a_condition(admin, postgres_url):
-    admin.execute("CREATE TABLE sought AS SELECT * FROM plain; CREATE INDEX ON sought (x); ANALYZE sought")
+    warehouses.Postgres(admin).store(TABLE[["x", "z"]], "sought")
+    admin.execute("CREATE INDEX ON sought (x)")
     fit = subduck.fit("y ~ x", TABLE, **CLOSE)
     with connect(postgres_url, options="-c random_page_cost=0.1") as con:
         predicted = fit.predict("sought", con=con, where="x > 2.5")

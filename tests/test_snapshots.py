@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import duckdb
 import numpy as np
-import pandas as pd
 import pytest
 
 import subduck
 from subduck.engines import Engine
 
 import warehouses
+from references import assert_equals
 
 TABLE = warehouses.TABLE[:3_000][["id", "p", "x", "g", "y"]]
 ON_POSTGRES = pytest.param("postgres", marks=[pytest.mark.servers, pytest.mark.xdist_group("postgres")])
@@ -84,9 +84,7 @@ def test_a_fit_is_of_the_table_as_it_was_at_the_start(database, between_passes, 
     passes = between_passes(lambda: database.other.execute("UPDATE moving SET p = p + x"))
     fit = subduck.fit(formula, "moving", con=getattr(database, by), **OLS)
     assert len(passes) > 1
-    pd.testing.assert_frame_equal(
-        fit.tidy()[["estimate", "std_error"]], expected.tidy()[["estimate", "std_error"]], rtol=1e-4
-    )
+    assert_equals(fit, expected.params, expected.bse)
     assert database.state() == before
 
 

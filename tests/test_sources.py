@@ -260,9 +260,10 @@ def test_an_unusable_temporary_folder_stops_only_what_needs_it(table, tmp_path, 
         subduck.fit(FORMULA, tmp_path / "t.csv")
 
 
+@pytest.mark.slow
 def test_a_full_temporary_folder_is_named(table, tmp_path, monkeypatch):
     table.to_csv(tmp_path / "copied.csv", index=False, encoding="utf-16")
-    wide = "SELECT range % 2 AS y, sin(range) AS x, repeat('a', 200) || range AS g FROM range(300000)"
+    wide = "SELECT range % 2 AS y, sin(range) AS x, repeat(md5(range::TEXT), 12) AS g FROM range(300000)"
     duckdb.connect().sql(wide).write_csv(str(tmp_path / "spilled.csv"))
     (tmp_path / "scratch").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "scratch"))
@@ -273,5 +274,5 @@ def test_a_full_temporary_folder_is_named(table, tmp_path, monkeypatch):
             disk_full_at(300_000, [os.getpid()]),
             pytest.raises(subduck.SubduckError, match=r"temporary folder '.*scratch'.*TMPDIR"),
         ):
-            subduck.fit("y ~ x", tmp_path / name, cluster="g")
+            subduck.fit("y ~ x", tmp_path / name, where="g <> ''")
     assert os.listdir(tmp_path / "scratch") == []

@@ -153,7 +153,9 @@ class HttpClient(Channel):
         if has_result:
             text += "\n FORMAT Arrow"
         form = None
-        if tables := {name: table for name, table in self.lent.items() if name in text}:
+        tables = {name: table for name, table in self.lent.items() if name in text}
+        # A client that always sends forms would put the whole statement in one field.
+        if tables or getattr(self._con, "form_encode_query_params", False):
             text, space, rest = text.partition(" ")
             form = _Form(space + rest, tables)
         query_id = str(uuid.uuid4())
