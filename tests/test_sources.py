@@ -253,23 +253,24 @@ def test_the_plan_of_a_frame_reads_what_the_user_registers(con, table):
 
 
 def test_an_unusable_temporary_folder_stops_only_what_needs_it(table, tmp_path, monkeypatch):
-    table.to_csv(tmp_path / "t.csv", index=False, encoding="utf-16")
+    table.to_csv(tmp_path / "t.csv.bz2", index=False)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "gone"))
     assert subduck.fit(FORMULA, table).nobs == len(table)
     with pytest.raises(subduck.SubduckError, match=r"temporary folder '.*gone'.*TMPDIR"):
-        subduck.fit(FORMULA, tmp_path / "t.csv")
+        subduck.fit(FORMULA, tmp_path / "t.csv.bz2")
 
 
 @pytest.mark.slow
-def test_a_full_temporary_folder_is_named(table, tmp_path, monkeypatch):
-    table.to_csv(tmp_path / "copied.csv", index=False, encoding="utf-16")
+def test_a_full_temporary_folder_is_named(con, table, tmp_path, monkeypatch):
+    # DuckDB cannot unpack this, so it is first rewritten.
+    table.to_csv(tmp_path / "copied.csv.bz2", index=False)
     wide = "SELECT range % 2 AS y, sin(range) AS x, repeat(md5(range::TEXT), 12) AS g FROM range(300000)"
-    duckdb.connect().sql(wide).write_csv(str(tmp_path / "spilled.csv"))
+    con.sql(wide).write_csv(str(tmp_path / "spilled.csv"))
     (tmp_path / "scratch").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "scratch"))
     monkeypatch.setattr("subduck.engines.duckdb._STAGED_MEGABYTES", 100)
     monkeypatch.setattr("subduck.engines.duckdb._CAP_MEGABYTES", 0)
-    for name in ("copied.csv", "spilled.csv"):
+    for name in ("copied.csv.bz2", "spilled.csv"):
         with (
             disk_full_at(300_000, [os.getpid()]),
             pytest.raises(subduck.SubduckError, match=r"temporary folder '.*scratch'.*TMPDIR"),

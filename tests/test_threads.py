@@ -94,12 +94,14 @@ def test_threads_through_wrappers(postgres_engine, postgres_url):
 @pytest.mark.servers
 @pytest.mark.xdist_group("clickhouse")
 @pytest.mark.parametrize("kind", ["chdb", "http"])
-def test_threads_on_a_clickhouse_session(clickhouse_engine, clickhouse_client, kind):
+def test_threads_on_a_clickhouse_session(clickhouse_engine, clickhouse_client, kind, request):
     con = clickhouse_engine.con if kind == "chdb" else clickhouse_client
     changed = "SELECT name, value FROM system.settings WHERE changed ORDER BY name"
     names = stored(clickhouse_engine, kind)
     before = clickhouse_engine.query(changed)
-    assert_each_fit_is_its_own(500, [(name, con) for name in names])
+    # Five hundred fits take a minute here.
+    fits = 500 if request.config.getoption("--thorough") else 64
+    assert_each_fit_is_its_own(fits, [(name, con) for name in names])
     pd.testing.assert_frame_equal(clickhouse_engine.query(changed), before)
 
 

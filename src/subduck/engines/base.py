@@ -14,6 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 from sqlglot import exp
 
+from subduck.engines import ctrl_c
 from subduck.engines.names import FRAME as FRAME  # other packages' engines import it from here
 from subduck.engines.names import unique_name
 from subduck.engines.progress import Progress
@@ -169,6 +170,7 @@ class Engine(ABC):
     @contextmanager
     def _running(self, step: str, text: str, *, is_pass: bool = False) -> Iterator[list[int]]:
         """Time, show and log a statement. Append its row count to the list yielded."""
+        ctrl_c.raise_if_swallowed()
         rows: list[int] = []
         started = time.perf_counter()
         try:

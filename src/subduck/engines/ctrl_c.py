@@ -76,6 +76,13 @@ def deliver() -> None:
         watch.pass_on()
 
 
+def raise_if_swallowed() -> None:
+    """Raise a Ctrl-C again if the call went on after it, as it does when one lands in a destructor."""
+    watch = _handler()
+    if isinstance(watch, _Watch) and watch.raised is not None:
+        raise watch.raised
+
+
 @contextmanager
 def _holding(is_held: bool) -> Iterator[None]:
     watch = _handler()

@@ -124,7 +124,7 @@ class DuckDBEngine(Engine):
         # followed by another, which a transaction would forbid.
         is_private = self._embedded and self._relation is None
         if not is_private and self._reader is not None:
-            with self._running("describe", "BEGIN"), ctrl_c.held_back():
+            with self._running("describe", "-- hold a snapshot"), ctrl_c.held_back():
                 self._transaction.begin(self._reader)
 
     def close(self) -> None:
@@ -297,10 +297,13 @@ class DuckDBEngine(Engine):
         source, rowid = self._numbered(table), sql.name("rowid")
         if "rowid" in map(str.lower, source.schema):
             return source
+        text = DUCKDB.render(sql.select([rowid], table))
         try:
-            self._bind(DUCKDB.render(sql.select([rowid], table)))
+            self._bind(text)
         except duckdb.BinderException:  # a view
             return source
+        except duckdb.Error as error:
+            raise self._explain(error, "describe", text) from error
         return replace(source, row_id=rowid, seeking=Seeking(rowid))
 
     def _write(self, statement: Expr) -> None:
