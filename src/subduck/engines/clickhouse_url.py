@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from typing import Any
-from urllib.parse import parse_qsl
+from urllib.parse import parse_qsl, unquote, urlsplit
 
 from subduck.engines.secrets import MALFORMED_URL, has_unescaped_password, without_password
 from subduck.errors import ArgumentError, EngineError, import_extra
@@ -75,7 +75,9 @@ def connect_to(url: str) -> Any:
         address, _, query = url.partition("?")
         arguments = client_arguments(query)
         try:
-            return driver.get_client(dsn=address, **arguments)
+            # The driver's early versions do not undo the percent-encoding of a password.
+            password = unquote(urlsplit(address).password or "")
+            return driver.get_client(dsn=address, password=password, **arguments)
         except (driver.driver.exceptions.Error, ValueError) as error:
             reason = without_password(str(error).strip(), url)
     raise EngineError(f"The connect step failed on clickhouse: {reason}", "connect")

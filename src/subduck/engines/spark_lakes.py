@@ -41,10 +41,10 @@ def _on_this_machine(folder: str) -> str | None:
     return os.path.abspath(path or "/") if is_local and os.path.isdir(path or "/") else None
 
 
-def _listed(session: Any, pattern: str, errors: Errors) -> list[str]:
-    """The files that Spark finds for a pattern, with its own credentials. None of them is opened."""
+def _listed(session: Any, patterns: list[str], errors: Errors) -> list[str]:
+    """The files that Spark finds for these patterns, with its own credentials. None of them is opened."""
     try:
-        return sorted(map(unquote, session.read.format("binaryFile").load(pattern).inputFiles()))
+        return sorted(map(unquote, session.read.format("binaryFile").load(patterns).inputFiles()))
     except errors:
         # Nothing matches, or the folder may not be listed.
         return []
@@ -53,7 +53,8 @@ def _listed(session: Any, pattern: str, errors: Errors) -> list[str]:
 def _format_seen_by_spark(session: Any, folder: str, errors: Errors) -> str | None:
     marks = ",".join(f"{name}/*" for name in sorted(MARKING_FOLDERS))
     escaped = _SPECIAL.sub(r"\\\g<0>", folder)
-    files = _listed(session, f"{escaped}/{{{marks}}}", errors)
+    # Given a single path, Spark first looks for a stream's log in it, and logs a stack trace if it is a pattern.
+    files = _listed(session, [f"{escaped}/{{{marks}}}"] * 2, errors)
     inside = ["/" + "/".join(file.split("/")[-2:]) for file in files]
     return table_format("", lambda pattern: fnmatch.filter(inside, pattern))
 
@@ -73,7 +74,7 @@ def _folders_read(path: str, files: list[str]) -> list[str]:
 
 def refuse_lake_tables(session: Any, path: str, errors: Errors) -> None:
     """Raise if the files of this path lie in a table. Spark lists them, so the path's spelling does not matter."""
-    starts = _folders_read(path, _listed(session, path, errors))
+    starts = _folders_read(path, _listed(session, [path], errors))
     folders = (folder for start in starts for folder in _with_parents(_on_this_machine(start) or start))
     for folder in dict.fromkeys(folders):
         is_here = _on_this_machine(folder) is not None
