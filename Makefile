@@ -39,6 +39,8 @@ test-manual: .venv/installed-dev servers
 validate: .venv/installed-dev servers
 	.venv/bin/python -m pytest -q -m cluster
 	.venv/$(PYTEST) --thorough -rP -m statistical
+	.venv/bin/python -m pytest -q --thorough -m "not cluster and not connect" tests/test_threads.py
+	.venv/bin/python -m pytest -q --thorough -m "not cluster and not connect" -k every_engine_gives
 	.venv/$(PYTEST) --thorough -m "" tests/test_properties.py
 
 lint: .venv/installed-dev

@@ -262,3 +262,11 @@ def test_a_url_that_its_file_system_respells_is_not_saved(con, tmp_path):
     pd.DataFrame(numbers(9)).to_parquet(url)
     linear("y ~ x", url, con=con).save("fit.json")
     assert "memory://" not in (tmp_path / "fit.json").read_text()
+
+
+def test_absorbed_labels_in_two_encodings_warn():
+    frame = pd.DataFrame({"x": np.sin(np.arange(40)), "y": np.cos(np.arange(40))})
+    frame = frame.assign(town=["Malm\u00f6", "Malmo\u0308", "Lund", "Ystad"] * 10, half=[0] * 20 + [1] * 20)
+    with pytest.warns(DataWarning, match="accents are encoded"):
+        subduck.fit("y ~ x | town^half", frame, model="gaussian")
+    assert subduck.fit("y ~ x | town^half", frame[frame.town != "Malmo\u0308"], model="gaussian").nobs == 30

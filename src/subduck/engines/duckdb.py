@@ -222,9 +222,11 @@ class DuckDBEngine(Engine):
             self._frame_view = unique_name("frame")
             with self._running("describe", f"-- register {FRAME}"):
                 self._register(self._frame_view, frames.readable(data))
-            self._is_small = frames.is_frame(data) and isinstance(data, Sized) and len(data) < _SMALL_ROWS
+            # A dataset or a lazy frame has no length, and reads its files again for each statement.
+            rows = len(data) if frames.is_frame(data) and isinstance(data, Sized) else None
+            self._is_small = rows is not None and rows < _SMALL_ROWS
             source = self._numbered(sql.table(FRAME))
-            return replace(source, schema=frames.with_categories(source.schema, data))
+            return replace(source, schema=frames.with_categories(source.schema, data), is_stable=rows is not None)
         if is_sql(data):
             return self._numbered(self.named_table(data))
         if isinstance(data, str) and not self._embedded and not looks_like_path(data):

@@ -11,6 +11,7 @@ from typing import Any
 from sqlglot import exp
 
 from subduck.engines.base import Engine, library_of
+from subduck.engines.files.changes import guarding_files
 from subduck.engines.files.paths import is_sql
 from subduck.engines.registry import serving
 from subduck.engines.remedies import add_remedy
@@ -53,7 +54,8 @@ class Origin:
                 engine.check_predicate(source)
             engine.hold_snapshot(source)
             try:
-                yield engine, source
+                with guarding_files(source):
+                    yield engine, source
             except SubduckError as error:
                 add_remedy(error, self.data, self.con, source)
                 raise

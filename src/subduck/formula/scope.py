@@ -31,7 +31,9 @@ def read_column(column: str, found: ColumnType, dialect: Dialect) -> Expr:
         return sql.cast(tree, "DOUBLE")
     if found.kind in ("integer", "boolean") or found.is_moment:
         return tree
-    return dialect.exact_text(tree, found.collated)
+    written = dialect.exact_text(tree, found.collated)
+    # A type that holds values of any other type may write its NULL as text.
+    return sql.case((sql.negation(sql.is_null(tree)), written)) if found.kind == "other" else written
 
 
 def utc_text(moment: Expr, dialect: Dialect) -> Expr:

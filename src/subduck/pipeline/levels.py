@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-import unicodedata
-from collections import defaultdict
 from collections.abc import Collection
 from typing import Any
 
@@ -13,7 +11,8 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from subduck import limits
-from subduck.errors import DataError, DataWarning, LimitError, listing, warn
+from subduck.engines.files.spellings import warn_of_look_alikes
+from subduck.errors import DataError, LimitError, listing
 from subduck.formula.coding import order_levels
 from subduck.formula.parsing import Formula
 from subduck.formula.variables import Variable
@@ -63,21 +62,6 @@ def _check_levels(variable: Variable, formula: Formula, levels: Collection[Any],
             f"{variable.name} has more than the limit of {limits.LEVELS:,} levels. Absorb it, by writing it after the "
             f"terms as '| {written}', or keep its commonest levels with lump({written}, 50). If it is an id, drop it; "
             "if it is a number, leave out C()."
-        )
-
-
-def _warn_of_look_alikes(variable: Variable, formula: Formula, levels: Collection[Any]) -> None:
-    is_typed = variable.column_type(formula.schema).may_be_typed
-    spellings: dict[str, list[str]] = defaultdict(list)
-    for level in sorted(level for level in levels if isinstance(level, str)):
-        # Nobody can see how an accent is encoded. People also vary case, spaces and a final stop.
-        loose = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).removesuffix(".")
-        spellings[loose if is_typed else unicodedata.normalize("NFC", level)].append(level)
-    if alike := next((found for found in spellings.values() if len(found) > 1), None):
-        warn(
-            f"{variable.name} has the levels {listing(alike)}, which differ only in case, spaces, a stop or how "
-            "accents are encoded. If they are one, mend the data, or pass a SELECT with lower() or nfc_normalize().",
-            DataWarning,
         )
 
 
@@ -148,7 +132,7 @@ def levels_among(variable: Variable, formula: Formula, values: NDArray[Any]) -> 
     found = {value for value in pd.unique(values).tolist() if value is not None and value == value}
     check_identity(variable, formula.schema, np.array(list(found), object))
     _check_levels(variable, formula, found, len(found))
-    _warn_of_look_alikes(variable, formula, found)
+    warn_of_look_alikes(variable.name, found, may_be_typed=variable.column_type(formula.schema).may_be_typed)
     floats = [value for value in found if isinstance(value, float)]
     refuse_infinite(variable, floats)
     if variable.kind == "integer" and floats and all(value.is_integer() for value in floats):

@@ -64,6 +64,8 @@ def _snapshot_of(host: Host, data: object) -> Snapshot | None:
 
 
 def _watched(source: Source, watch: Watch, request: Request) -> Source:
+    # A remote file can be replaced in a way that its size and time do not show.
+    source = replace(source, is_stable=not any(map(is_remote, watch.paths)))
     # Predictions are written by one statement, which may replace the very file that it reads.
     return source if request.others == "carried" else WatchedSource.of(source, watch)
 
@@ -86,4 +88,5 @@ def open_files(host: Host, data: object, request: Request) -> Source:
         # Text is parsed here and now, so later changes do no harm.
         with watch.guarding():
             source = (open_csv if kind == CSV else open_json_lines)(host, listing, request)
+        source = replace(source, is_stable=True)
     return replace(source, short_table=listing.in_short(), files=len(listing.files))

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from subduck import limits
 from subduck.engines import Engine
+from subduck.engines.files.spellings import warn_of_look_alikes
 from subduck.errors import DataError, LimitError, plural
 from subduck.formula.design import Design
 from subduck.formula.parsing import Formula, Term, absorbed_name
@@ -119,6 +120,9 @@ def _mean_offsets(model: Model, totals: Columns, weights: Floats) -> Floats:
 def _levels(factor: Term, totals: Columns, formula: Formula, model: Model, earlier: Levels | None) -> Levels:
     """Return all the levels that a pass counted, in order."""
     keys = [_typed(variable, formula, totals[key_name(part)]) for part, variable in enumerate(factor)]
+    for variable, own in zip(factor, keys, strict=True):
+        if earlier is None and variable.kind == "text":
+            warn_of_look_alikes(variable.name, own.tolist(), may_be_typed=False)
     order = np.lexsort([pd.factorize(own, sort=True)[0] for own in reversed(keys)])
     totals = {name: values[order] for name, values in totals.items() if name not in map(key_name, range(len(keys)))}
     rows = totals[ROWS].astype(float)
