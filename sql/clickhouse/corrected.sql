@@ -638,7 +638,7 @@ sample_and_totals AS (
   )
 )
 SELECT
-  198241980963276 AS plan_id,
+  184870842395616 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

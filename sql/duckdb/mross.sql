@@ -1,6 +1,44 @@
 -- renewed ~ visits + log(spend) + region, by the mross method. Run table.sql first.
 -- `make sql` writes this file.
 
+-- A few rows, to scale the checksum by which the scan shows that it read the pilot's table.
+WITH
+-- The formula's columns under plain names, and an identity for each row.
+source_rows AS (
+  SELECT
+    rowid AS row_id,
+    "renewed" AS c1_renewed,
+    "visits" AS c2_visits,
+    CAST("spend" AS DOUBLE) AS c3_spend,
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region
+  FROM customers
+),
+complete_rows AS (
+  SELECT
+    *
+  FROM source_rows
+  WHERE
+    NOT (
+      c1_renewed IS NULL
+    )
+    AND NOT (
+      c2_visits IS NULL
+    )
+    AND NOT (
+      c3_spend IS NULL OR ISNAN(c3_spend)
+    )
+    AND NOT (
+      c4_region IS NULL
+    )
+)
+SELECT
+  1e0 AS survey_weight,
+  CAST(c1_renewed AS DOUBLE) AS value0,
+  CAST(c2_visits AS DOUBLE) AS value1,
+  c3_spend AS value2
+FROM complete_rows
+LIMIT 50;
+
 -- Profile, first look: the number of rows, which needs no column.
 SELECT
   0 AS file_number,
@@ -38,7 +76,35 @@ source_rows AS (
     "renewed" AS c1_renewed,
     "visits" AS c2_visits,
     CAST("spend" AS DOUBLE) AS c3_spend,
-    CAST("region" AS TEXT) COLLATE "C" AS c4_region
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region,
+    POWER(
+      2.414213562373095e0 * CASE
+        WHEN ISFINITE(CAST("renewed" AS DOUBLE))
+        THEN (
+          CAST("renewed" AS DOUBLE) - 1e0
+        ) / (
+          4e0 + ABS(CAST("renewed" AS DOUBLE) - 1e0)
+        )
+        ELSE 1e0
+      END + 2.732050807568877e0 * CASE
+        WHEN ISFINITE(CAST("visits" AS DOUBLE))
+        THEN (
+          CAST("visits" AS DOUBLE) - 5e0
+        ) / (
+          12e0 + ABS(CAST("visits" AS DOUBLE) - 5e0)
+        )
+        ELSE 1e0
+      END + 3e0 * CASE
+        WHEN ISFINITE(CAST("spend" AS DOUBLE))
+        THEN (
+          CAST("spend" AS DOUBLE) - 12e0
+        ) / (
+          35.36e0 + ABS(CAST("spend" AS DOUBLE) - 12e0)
+        )
+        ELSE 1e0
+      END,
+      2e0
+    ) AS row_checksum
   FROM customers
 ),
 levels AS (
@@ -54,8 +120,21 @@ checked AS (
     *,
     NOT (
       level1 IS NULL
-    ) AND NOT (
+    )
+    AND NOT (
       stratum IS NULL
+    )
+    AND NOT (
+      c1_renewed IS NULL
+    )
+    AND NOT (
+      c2_visits IS NULL
+    )
+    AND NOT (
+      c3_spend IS NULL OR ISNAN(c3_spend)
+    )
+    AND NOT (
+      c4_region IS NULL
     ) AS usable
   FROM levels
 )
@@ -64,6 +143,7 @@ SELECT
   stratum,
   level1,
   COUNT(*) AS row_count,
+  SUM(row_checksum) AS checksum,
   MIN(row_id) AS first_row
 FROM checked
 GROUP BY
@@ -81,7 +161,35 @@ source_rows AS (
     "renewed" AS c1_renewed,
     "visits" AS c2_visits,
     CAST("spend" AS DOUBLE) AS c3_spend,
-    CAST("region" AS TEXT) COLLATE "C" AS c4_region
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region,
+    POWER(
+      2.414213562373095e0 * CASE
+        WHEN ISFINITE(CAST("renewed" AS DOUBLE))
+        THEN (
+          CAST("renewed" AS DOUBLE) - 1e0
+        ) / (
+          4e0 + ABS(CAST("renewed" AS DOUBLE) - 1e0)
+        )
+        ELSE 1e0
+      END + 2.732050807568877e0 * CASE
+        WHEN ISFINITE(CAST("visits" AS DOUBLE))
+        THEN (
+          CAST("visits" AS DOUBLE) - 5e0
+        ) / (
+          12e0 + ABS(CAST("visits" AS DOUBLE) - 5e0)
+        )
+        ELSE 1e0
+      END + 3e0 * CASE
+        WHEN ISFINITE(CAST("spend" AS DOUBLE))
+        THEN (
+          CAST("spend" AS DOUBLE) - 12e0
+        ) / (
+          35.36e0 + ABS(CAST("spend" AS DOUBLE) - 12e0)
+        )
+        ELSE 1e0
+      END,
+      2e0
+    ) AS row_checksum
   FROM customers
 ),
 -- The formula's expressions. Outside a function's domain they are NULL.
@@ -215,16 +323,16 @@ coded AS (
   FROM variables
   LEFT JOIN (VALUES
     ('east', 0, 0e0, 6.723148123182169e-05, 0e0),
-    ('north', 1, -0.14137642735307354e0, 7.441143629793456e-05, 1e0),
-    ('south', 2, -0.025553438571076982e0, 7.316623848971165e-05, 1e0),
-    ('west', 3, 0.04056181601436707e0, 1.7768446514555734e-05, 1e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
+    ('north', 1, -0.14137642735307326e0, 7.441143629793455e-05, 1e0),
+    ('south', 2, -0.0255534385710767e0, 7.316623848971165e-05, 1e0),
+    ('west', 3, 0.040561816014367376e0, 1.7768446514555737e-05, 1e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.923584176857708e0 + 0.621341368446486e0 * v1_visits + 0.46146598802048844e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.923584176857709e0 + 0.621341368446486e0 * v1_visits + 0.4614659880204886e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -297,7 +405,7 @@ distances AS (
       ) * (
         v1_visits - 5.690699637130519e0
       )
-    ) + 9.378850588612466e-06 * (
+    ) + 9.378850588612468e-06 * (
       (
         v2_log_spend - 2.990292244188548e0
       ) * (
@@ -317,7 +425,7 @@ floors AS (
             share * (
               1e0 - share
             )
-          ) + 1.292315752228973e0 * ABS(residual)
+          ) + 1.2923157522289728e0 * ABS(residual)
         ) * (
           (
             1.0177099338412217e-05 + code1_region_levels_2
@@ -373,8 +481,8 @@ SELECT
       THEN 0e0
       ELSE CASE
         WHEN floor_rate > 0e0
-        THEN GREATEST(0.011535906830282607e0 * score, floor_rate)
-        ELSE 0.011535906830282607e0 * score
+        THEN GREATEST(0.01153590683028261e0 * score, floor_rate)
+        ELSE 0.01153590683028261e0 * score
       END
     END,
     1e0
@@ -396,7 +504,35 @@ source_rows AS (
     "renewed" AS c1_renewed,
     "visits" AS c2_visits,
     CAST("spend" AS DOUBLE) AS c3_spend,
-    CAST("region" AS TEXT) COLLATE "C" AS c4_region
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region,
+    POWER(
+      2.414213562373095e0 * CASE
+        WHEN ISFINITE(CAST("renewed" AS DOUBLE))
+        THEN (
+          CAST("renewed" AS DOUBLE) - 1e0
+        ) / (
+          4e0 + ABS(CAST("renewed" AS DOUBLE) - 1e0)
+        )
+        ELSE 1e0
+      END + 2.732050807568877e0 * CASE
+        WHEN ISFINITE(CAST("visits" AS DOUBLE))
+        THEN (
+          CAST("visits" AS DOUBLE) - 5e0
+        ) / (
+          12e0 + ABS(CAST("visits" AS DOUBLE) - 5e0)
+        )
+        ELSE 1e0
+      END + 3e0 * CASE
+        WHEN ISFINITE(CAST("spend" AS DOUBLE))
+        THEN (
+          CAST("spend" AS DOUBLE) - 12e0
+        ) / (
+          35.36e0 + ABS(CAST("spend" AS DOUBLE) - 12e0)
+        )
+        ELSE 1e0
+      END,
+      2e0
+    ) AS row_checksum
   FROM customers
 ),
 -- The formula's expressions. Outside a function's domain they are NULL.
@@ -424,16 +560,16 @@ coded AS (
   FROM variables
   LEFT JOIN (VALUES
     ('east', 0, 0e0, 6.723148123182169e-05, 0e0),
-    ('north', 1, -0.14137642735307354e0, 7.441143629793456e-05, 1e0),
-    ('south', 2, -0.025553438571076982e0, 7.316623848971165e-05, 1e0),
-    ('west', 3, 0.04056181601436707e0, 1.7768446514555734e-05, 1e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
+    ('north', 1, -0.14137642735307326e0, 7.441143629793455e-05, 1e0),
+    ('south', 2, -0.0255534385710767e0, 7.316623848971165e-05, 1e0),
+    ('west', 3, 0.040561816014367376e0, 1.7768446514555737e-05, 1e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.923584176857708e0 + 0.621341368446486e0 * v1_visits + 0.46146598802048844e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.923584176857709e0 + 0.621341368446486e0 * v1_visits + 0.4614659880204886e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -506,7 +642,7 @@ distances AS (
       ) * (
         v1_visits - 5.690699637130519e0
       )
-    ) + 9.378850588612466e-06 * (
+    ) + 9.378850588612468e-06 * (
       (
         v2_log_spend - 2.990292244188548e0
       ) * (
@@ -526,7 +662,7 @@ floors AS (
             share * (
               1e0 - share
             )
-          ) + 1.292315752228973e0 * ABS(residual)
+          ) + 1.2923157522289728e0 * ABS(residual)
         ) * (
           (
             1.0177099338412217e-05 + code1_region_levels_2
@@ -571,8 +707,8 @@ rates AS (
       THEN 0e0
       ELSE CASE
         WHEN floor_rate > 0e0
-        THEN GREATEST(0.011535906830282607e0 * score, floor_rate)
-        ELSE 0.011535906830282607e0 * score
+        THEN GREATEST(0.01153590683028261e0 * score, floor_rate)
+        ELSE 0.01153590683028261e0 * score
       END
     END AS row_rate,
     CAST(HASH(HASH(row_id, 2360361167316764102)) AS DOUBLE) * 5.421010862427522e-20 AS row_draw
@@ -621,6 +757,7 @@ sample_and_totals AS (
     SUM(outcome) AS outcome,
     MAX(code1_region) AS code1_region,
     MAX(CASE WHEN picked THEN c3_spend END) AS raw3_spend,
+    SUM(row_checksum) AS checksum,
     MAX(distance) AS distance,
     SUM(row_rate) AS rate,
     SUM(multiplier_1) AS x0_one,
@@ -631,7 +768,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  70254159255649 AS plan_id,
+  3899574734181 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

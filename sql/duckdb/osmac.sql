@@ -1,6 +1,44 @@
 -- renewed ~ visits + log(spend) + region, by the osmac method. Run table.sql first.
 -- `make sql` writes this file.
 
+-- A few rows, to scale the checksum by which the scan shows that it read the pilot's table.
+WITH
+-- The formula's columns under plain names, and an identity for each row.
+source_rows AS (
+  SELECT
+    rowid AS row_id,
+    "renewed" AS c1_renewed,
+    "visits" AS c2_visits,
+    CAST("spend" AS DOUBLE) AS c3_spend,
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region
+  FROM customers
+),
+complete_rows AS (
+  SELECT
+    *
+  FROM source_rows
+  WHERE
+    NOT (
+      c1_renewed IS NULL
+    )
+    AND NOT (
+      c2_visits IS NULL
+    )
+    AND NOT (
+      c3_spend IS NULL OR ISNAN(c3_spend)
+    )
+    AND NOT (
+      c4_region IS NULL
+    )
+)
+SELECT
+  1e0 AS survey_weight,
+  CAST(c1_renewed AS DOUBLE) AS value0,
+  CAST(c2_visits AS DOUBLE) AS value1,
+  c3_spend AS value2
+FROM complete_rows
+LIMIT 50;
+
 -- Profile, first look: the number of rows, which needs no column.
 SELECT
   0 AS file_number,
@@ -38,7 +76,35 @@ source_rows AS (
     "renewed" AS c1_renewed,
     "visits" AS c2_visits,
     CAST("spend" AS DOUBLE) AS c3_spend,
-    CAST("region" AS TEXT) COLLATE "C" AS c4_region
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region,
+    POWER(
+      2.414213562373095e0 * CASE
+        WHEN ISFINITE(CAST("renewed" AS DOUBLE))
+        THEN (
+          CAST("renewed" AS DOUBLE) - 1e0
+        ) / (
+          4e0 + ABS(CAST("renewed" AS DOUBLE) - 1e0)
+        )
+        ELSE 1e0
+      END + 2.732050807568877e0 * CASE
+        WHEN ISFINITE(CAST("visits" AS DOUBLE))
+        THEN (
+          CAST("visits" AS DOUBLE) - 5e0
+        ) / (
+          12e0 + ABS(CAST("visits" AS DOUBLE) - 5e0)
+        )
+        ELSE 1e0
+      END + 3e0 * CASE
+        WHEN ISFINITE(CAST("spend" AS DOUBLE))
+        THEN (
+          CAST("spend" AS DOUBLE) - 12e0
+        ) / (
+          35.36e0 + ABS(CAST("spend" AS DOUBLE) - 12e0)
+        )
+        ELSE 1e0
+      END,
+      2e0
+    ) AS row_checksum
   FROM customers
 ),
 levels AS (
@@ -54,8 +120,21 @@ checked AS (
     *,
     NOT (
       level1 IS NULL
-    ) AND NOT (
+    )
+    AND NOT (
       stratum IS NULL
+    )
+    AND NOT (
+      c1_renewed IS NULL
+    )
+    AND NOT (
+      c2_visits IS NULL
+    )
+    AND NOT (
+      c3_spend IS NULL OR ISNAN(c3_spend)
+    )
+    AND NOT (
+      c4_region IS NULL
     ) AS usable
   FROM levels
 )
@@ -64,6 +143,7 @@ SELECT
   stratum,
   level1,
   COUNT(*) AS row_count,
+  SUM(row_checksum) AS checksum,
   MIN(row_id) AS first_row
 FROM checked
 GROUP BY
@@ -81,7 +161,35 @@ source_rows AS (
     "renewed" AS c1_renewed,
     "visits" AS c2_visits,
     CAST("spend" AS DOUBLE) AS c3_spend,
-    CAST("region" AS TEXT) COLLATE "C" AS c4_region
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region,
+    POWER(
+      2.414213562373095e0 * CASE
+        WHEN ISFINITE(CAST("renewed" AS DOUBLE))
+        THEN (
+          CAST("renewed" AS DOUBLE) - 1e0
+        ) / (
+          4e0 + ABS(CAST("renewed" AS DOUBLE) - 1e0)
+        )
+        ELSE 1e0
+      END + 2.732050807568877e0 * CASE
+        WHEN ISFINITE(CAST("visits" AS DOUBLE))
+        THEN (
+          CAST("visits" AS DOUBLE) - 5e0
+        ) / (
+          12e0 + ABS(CAST("visits" AS DOUBLE) - 5e0)
+        )
+        ELSE 1e0
+      END + 3e0 * CASE
+        WHEN ISFINITE(CAST("spend" AS DOUBLE))
+        THEN (
+          CAST("spend" AS DOUBLE) - 12e0
+        ) / (
+          35.36e0 + ABS(CAST("spend" AS DOUBLE) - 12e0)
+        )
+        ELSE 1e0
+      END,
+      2e0
+    ) AS row_checksum
   FROM customers
 ),
 -- The formula's expressions. Outside a function's domain they are NULL.
@@ -223,38 +331,38 @@ coded AS (
     (
       'north',
       1,
-      -0.14137642735307354e0,
-      7.441143629793456e-05,
-      99.52983197254335e0,
-      88.53931463622074e0,
-      19.801287847196978e0,
-      -46.588695490797804e0,
+      -0.14137642735307326e0,
+      7.441143629793455e-05,
+      99.52983197254409e0,
+      88.53931463622082e0,
+      19.80128784719702e0,
+      -46.58869549079779e0,
       0e0,
       0e0
     ),
     (
       'south',
       2,
-      -0.025553438571076982e0,
+      -0.0255534385710767e0,
       7.316623848971165e-05,
-      102.39081093806618e0,
-      85.8643180241595e0,
+      102.39081093806695e0,
+      85.86431802415957e0,
       19.462760195319344e0,
-      23.361427686145817e0,
-      -39.836248262004354e0,
+      23.361427686145813e0,
+      -39.83624826200438e0,
       0e0
     ),
     (
       'west',
       3,
-      0.04056181601436707e0,
-      1.7768446514555734e-05,
-      94.60746797422706e0,
-      63.17917324052127e0,
-      13.560315639965761e0,
-      5.585002482904142e0,
-      9.572811142164486e0,
-      2.088849474265158e0
+      0.040561816014367376e0,
+      1.7768446514555737e-05,
+      94.60746797422797e0,
+      63.17917324052138e0,
+      13.560315639965767e0,
+      5.58500248290415e0,
+      9.572811142164454e0,
+      2.088849474265155e0
     )) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3, code1_region_levels_4, code1_region_levels_5, code1_region_levels_6, code1_region_levels_7, code1_region_levels_8)
     ON c4_region = code1_region_levels.level
 ),
@@ -262,7 +370,7 @@ coded AS (
 predictors AS (
   SELECT
     *,
-    -4.923584176857708e0 + 0.621341368446486e0 * v1_visits + 0.46146598802048844e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.923584176857709e0 + 0.621341368446486e0 * v1_visits + 0.4614659880204886e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -335,7 +443,7 @@ distances AS (
       ) * (
         v1_visits - 5.690699637130519e0
       )
-    ) + 9.378850588612466e-06 * (
+    ) + 9.378850588612468e-06 * (
       (
         v2_log_spend - 2.990292244188548e0
       ) * (
@@ -355,7 +463,7 @@ floors AS (
             share * (
               1e0 - share
             )
-          ) + 1.292315752228973e0 * ABS(residual)
+          ) + 1.2923157522289728e0 * ABS(residual)
         ) * (
           (
             1.0177099338412217e-05 + code1_region_levels_2
@@ -381,16 +489,16 @@ scored AS (
     SQRT(
       POWER(
         residual * (
-          -215.72096554661601e0 + 9.05274427996285e0 * v1_visits + 25.21679481053036e0 * v2_log_spend + code1_region_levels_3
+          -215.72096554661917e0 + 9.052744279962988e0 * v1_visits + 25.216794810530857e0 * v2_log_spend + code1_region_levels_3
         ),
         2e0
       ) + POWER(
         residual * (
-          -5.234058636369533e0 * v1_visits + -9.109323988945075e0 * v2_log_spend + code1_region_levels_4
+          -5.234058636369537e0 * v1_visits + -9.109323988945086e0 * v2_log_spend + code1_region_levels_4
         ),
         2e0
       ) + POWER(residual * (
-        -4.497637821402715e0 * v2_log_spend + code1_region_levels_5
+        -4.497637821402721e0 * v2_log_spend + code1_region_levels_5
       ), 2e0) + POWER(residual * code1_region_levels_6, 2e0) + POWER(residual * code1_region_levels_7, 2e0) + POWER(residual * code1_region_levels_8, 2e0)
     ) AS score
   FROM usable_rows
@@ -405,8 +513,8 @@ SELECT
   LEAST(
     CASE
       WHEN floor_rate > 0e0
-      THEN GREATEST(0.0013124715584652748e0 * score + 0.002e0, floor_rate)
-      ELSE 0.0013124715584652748e0 * score + 0.002e0
+      THEN GREATEST(0.001312471558465265e0 * score + 0.002e0, floor_rate)
+      ELSE 0.001312471558465265e0 * score + 0.002e0
     END,
     1e0
   ) AS probability
@@ -422,7 +530,35 @@ source_rows AS (
     "renewed" AS c1_renewed,
     "visits" AS c2_visits,
     CAST("spend" AS DOUBLE) AS c3_spend,
-    CAST("region" AS TEXT) COLLATE "C" AS c4_region
+    CAST("region" AS TEXT) COLLATE "C" AS c4_region,
+    POWER(
+      2.414213562373095e0 * CASE
+        WHEN ISFINITE(CAST("renewed" AS DOUBLE))
+        THEN (
+          CAST("renewed" AS DOUBLE) - 1e0
+        ) / (
+          4e0 + ABS(CAST("renewed" AS DOUBLE) - 1e0)
+        )
+        ELSE 1e0
+      END + 2.732050807568877e0 * CASE
+        WHEN ISFINITE(CAST("visits" AS DOUBLE))
+        THEN (
+          CAST("visits" AS DOUBLE) - 5e0
+        ) / (
+          12e0 + ABS(CAST("visits" AS DOUBLE) - 5e0)
+        )
+        ELSE 1e0
+      END + 3e0 * CASE
+        WHEN ISFINITE(CAST("spend" AS DOUBLE))
+        THEN (
+          CAST("spend" AS DOUBLE) - 12e0
+        ) / (
+          35.36e0 + ABS(CAST("spend" AS DOUBLE) - 12e0)
+        )
+        ELSE 1e0
+      END,
+      2e0
+    ) AS row_checksum
   FROM customers
 ),
 -- The formula's expressions. Outside a function's domain they are NULL.
@@ -450,16 +586,16 @@ coded AS (
   FROM variables
   LEFT JOIN (VALUES
     ('east', 0, 0e0, 6.723148123182169e-05, 0e0),
-    ('north', 1, -0.14137642735307354e0, 7.441143629793456e-05, 0.3065942904271499e0),
-    ('south', 2, -0.025553438571076982e0, 7.316623848971165e-05, 0.3075008189268849e0),
-    ('west', 3, 0.04056181601436707e0, 1.7768446514555734e-05, 0.20008735399674082e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
+    ('north', 1, -0.14137642735307326e0, 7.441143629793455e-05, 0.30659429042714903e0),
+    ('south', 2, -0.0255534385710767e0, 7.316623848971165e-05, 0.3075008189268842e0),
+    ('west', 3, 0.040561816014367376e0, 1.7768446514555737e-05, 0.20008735399674138e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.923584176857708e0 + 0.621341368446486e0 * v1_visits + 0.46146598802048844e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.923584176857709e0 + 0.621341368446486e0 * v1_visits + 0.4614659880204886e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -532,7 +668,7 @@ distances AS (
       ) * (
         v1_visits - 5.690699637130519e0
       )
-    ) + 9.378850588612466e-06 * (
+    ) + 9.378850588612468e-06 * (
       (
         v2_log_spend - 2.990292244188548e0
       ) * (
@@ -552,7 +688,7 @@ floors AS (
             share * (
               1e0 - share
             )
-          ) + 1.292315752228973e0 * ABS(residual)
+          ) + 1.2923157522289728e0 * ABS(residual)
         ) * (
           (
             1.0177099338412217e-05 + code1_region_levels_2
@@ -569,19 +705,19 @@ bound_scored AS (
   SELECT
     *,
     (
-      540.8421349010313e0 * ABS(residual)
+      540.8421349010356e0 * ABS(residual)
     ) * SQRT(
-      0.17300840797964678e0 + code1_region_levels_3 + 0.0016508441008491219e0 * (
+      0.17300840797964734e0 + code1_region_levels_3 + 0.0016508441008491416e0 * (
         (
-          v1_visits - 5.546055979643767e0
+          v1_visits - 5.546055979643769e0
         ) * (
-          v1_visits - 5.546055979643767e0
+          v1_visits - 5.546055979643769e0
         )
-      ) + 0.01115828456872849e0 * (
+      ) + 0.011158284568728749e0 * (
         (
-          v2_log_spend - 2.9923109347580104e0
+          v2_log_spend - 2.992310934758011e0
         ) * (
-          v2_log_spend - 2.9923109347580104e0
+          v2_log_spend - 2.992310934758011e0
         )
       )
     ) AS bound_score
@@ -592,8 +728,8 @@ bound_rates AS (
     *,
     CASE
       WHEN floor_rate > 0e0
-      THEN GREATEST(0.0013124715584652748e0 * bound_score + 0.002e0, floor_rate)
-      ELSE 0.0013124715584652748e0 * bound_score + 0.002e0
+      THEN GREATEST(0.001312471558465265e0 * bound_score + 0.002e0, floor_rate)
+      ELSE 0.001312471558465265e0 * bound_score + 0.002e0
     END AS bound_row_rate,
     CAST(HASH(HASH(row_id, 2360361167316764102)) AS DOUBLE) * 5.421010862427522e-20 AS bound_row_draw
   FROM bound_scored
@@ -626,6 +762,7 @@ candidates AS (
     SUM(outcome) AS outcome,
     MAX(code1_region) AS code1_region,
     MAX(CASE WHEN bound_picked THEN c3_spend END) AS raw3_spend,
+    SUM(row_checksum) AS checksum,
     MAX(distance) AS distance,
     SUM(bound_row_draw) AS draw,
     SUM(residual) AS residual,
@@ -646,39 +783,39 @@ scored AS (
       THEN SQRT(
         POWER(
           residual * (
-            -215.72096554661601e0 + 9.05274427996285e0 * x1_visits + 25.21679481053036e0 * x2_log_spend + LIST_EXTRACT(
-              [0e0, 99.52983197254335e0, 102.39081093806618e0, 94.60746797422706e0],
+            -215.72096554661917e0 + 9.052744279962988e0 * x1_visits + 25.216794810530857e0 * x2_log_spend + LIST_EXTRACT(
+              [0e0, 99.52983197254409e0, 102.39081093806695e0, 94.60746797422797e0],
               code1_region + 1
             )
           ),
           2e0
         ) + POWER(
           residual * (
-            -5.234058636369533e0 * x1_visits + -9.109323988945075e0 * x2_log_spend + LIST_EXTRACT(
-              [0e0, 88.53931463622074e0, 85.8643180241595e0, 63.17917324052127e0],
+            -5.234058636369537e0 * x1_visits + -9.109323988945086e0 * x2_log_spend + LIST_EXTRACT(
+              [0e0, 88.53931463622082e0, 85.86431802415957e0, 63.17917324052138e0],
               code1_region + 1
             )
           ),
           2e0
         ) + POWER(
           residual * (
-            -4.497637821402715e0 * x2_log_spend + LIST_EXTRACT(
-              [0e0, 19.801287847196978e0, 19.462760195319344e0, 13.560315639965761e0],
+            -4.497637821402721e0 * x2_log_spend + LIST_EXTRACT(
+              [0e0, 19.80128784719702e0, 19.462760195319344e0, 13.560315639965767e0],
               code1_region + 1
             )
           ),
           2e0
         ) + POWER(
           residual * LIST_EXTRACT(
-            [0e0, -46.588695490797804e0, 23.361427686145817e0, 5.585002482904142e0],
+            [0e0, -46.58869549079779e0, 23.361427686145813e0, 5.58500248290415e0],
             code1_region + 1
           ),
           2e0
         ) + POWER(
-          residual * LIST_EXTRACT([0e0, 0e0, -39.836248262004354e0, 9.572811142164486e0], code1_region + 1),
+          residual * LIST_EXTRACT([0e0, 0e0, -39.83624826200438e0, 9.572811142164454e0], code1_region + 1),
           2e0
         ) + POWER(
-          residual * LIST_EXTRACT([0e0, 0e0, 0e0, 2.088849474265158e0], code1_region + 1),
+          residual * LIST_EXTRACT([0e0, 0e0, 0e0, 2.088849474265155e0], code1_region + 1),
           2e0
         )
       )
@@ -692,8 +829,8 @@ rates AS (
     *,
     CASE
       WHEN floor_rate > 0e0
-      THEN GREATEST(0.0013124715584652748e0 * score + 0.002e0, floor_rate)
-      ELSE 0.0013124715584652748e0 * score + 0.002e0
+      THEN GREATEST(0.001312471558465265e0 * score + 0.002e0, floor_rate)
+      ELSE 0.001312471558465265e0 * score + 0.002e0
     END AS row_rate,
     draw AS row_draw
   FROM scored
@@ -728,6 +865,7 @@ sample_and_totals AS (
     SUM(outcome) AS outcome,
     MAX(code1_region) AS code1_region,
     MAX(CASE WHEN picked THEN raw3_spend END) AS raw3_spend,
+    SUM(checksum) AS checksum,
     MAX(distance) AS distance,
     SUM(row_rate) AS rate,
     SUM(x0_one) AS x0_one,
@@ -738,7 +876,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  278862719453107 AS plan_id,
+  132170982988529 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

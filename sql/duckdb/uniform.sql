@@ -236,9 +236,9 @@ coded AS (
   FROM variables
   LEFT JOIN (VALUES
     ('east', 0, 0e0, 7.298336005200807e-05),
-    ('north', 1, -0.05767229939491831e0, 6.982000470416629e-05),
-    ('south', 2, -0.04982696352766305e0, 6.780908479638751e-05),
-    ('west', 3, -0.033177306758478055e0, 1.7470783524973042e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('north', 1, -0.057672299394918025e0, 6.982000470416626e-05),
+    ('south', 2, -0.04982696352766285e0, 6.780908479638752e-05),
+    ('west', 3, -0.03317730675847783e0, 1.7470783524973042e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
@@ -320,9 +320,9 @@ distances AS (
       )
     ) + 9.34087161623501e-06 * (
       (
-        v2_log_spend - 2.990697646526519e0
+        v2_log_spend - 2.9906976465265194e0
       ) * (
-        v2_log_spend - 2.990697646526519e0
+        v2_log_spend - 2.9906976465265194e0
       )
     ) AS distance
   FROM residuals
@@ -404,9 +404,9 @@ coded AS (
   FROM variables
   LEFT JOIN (VALUES
     ('east', 0, 0e0, 7.298336005200807e-05),
-    ('north', 1, -0.05767229939491831e0, 6.982000470416629e-05),
-    ('south', 2, -0.04982696352766305e0, 6.780908479638751e-05),
-    ('west', 3, -0.033177306758478055e0, 1.7470783524973042e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('north', 1, -0.057672299394918025e0, 6.982000470416626e-05),
+    ('south', 2, -0.04982696352766285e0, 6.780908479638752e-05),
+    ('west', 3, -0.03317730675847783e0, 1.7470783524973042e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
@@ -488,9 +488,9 @@ distances AS (
       )
     ) + 9.34087161623501e-06 * (
       (
-        v2_log_spend - 2.990697646526519e0
+        v2_log_spend - 2.9906976465265194e0
       ) * (
-        v2_log_spend - 2.990697646526519e0
+        v2_log_spend - 2.9906976465265194e0
       )
     ) AS distance
   FROM residuals
@@ -566,7 +566,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  241939226105624 AS plan_id,
+  52322956030631 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

@@ -564,7 +564,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  28189539778437 AS plan_id,
+  255358184615508 AS plan_id,
   CASE WHEN row_key IS NULL THEN COUNT(*) ELSE 0 END AS result_rows,
   COALESCE(row_key, -1099511627776) AS row_key,
   CASE WHEN NOT (

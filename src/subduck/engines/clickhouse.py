@@ -17,7 +17,7 @@ from sqlglot import exp
 from subduck.engines import clickhouse_settings, ctrl_c
 from subduck.engines.base import Engine, arrow_columns, library_of
 from subduck.engines.clickhouse_channels import Channel, ChdbClient, ChdbSession, HttpClient, LentTable
-from subduck.engines.clickhouse_dialect import CLICKHOUSE, KeepingNulls
+from subduck.engines.clickhouse_dialect import CLICKHOUSE
 from subduck.engines.clickhouse_settings import FOR_LONG_STATEMENTS, FOR_WHOLE_RESULTS, Settings
 from subduck.engines.clickhouse_url import connect_to
 from subduck.engines.secrets import redact
@@ -48,8 +48,6 @@ _KINDS: dict[str, Kind] = {
 }
 # Other values could cut a result short, and system.settings does not show them.
 _UNLIMITED = "SETTINGS limit = 0, offset = 0"
-# These hold NULL without being Nullable.
-_OF_MANY_TYPES = ("Dynamic", "Variant")
 # Their sum is a row's position in a MergeTree table, by which the engine can skip.
 _POSITION = ("_part_starting_offset", "_part_offset")
 # By the kind of a NumPy array. A LEFT JOIN fills in zeros for a type without NULL.
@@ -70,11 +68,6 @@ def _column_type(name: str, session_zone: str) -> ColumnType:
         return ColumnType("text", "Enum", declared=tuple(quoted_in(name, CLICKHOUSE)), ordered=True)
     zone = (*quoted_in(name, CLICKHOUSE), session_zone)[0] if family.startswith("DateTime") else None
     return ColumnType(_KINDS.get(family, "other"), family, floating="Float" in family, zone=zone)
-
-
-def _dialect_for(schema: Schema) -> ClickHouseDialect:
-    columns = {column for column, found in schema.items() if found.name in _OF_MANY_TYPES}
-    return KeepingNulls(columns) if columns else CLICKHOUSE
 
 
 def _channel_to(con: Any) -> Channel:
@@ -237,11 +230,11 @@ class ClickHouseEngine(Engine):
         table = self.named_table(data)
         schema = self.describe(table)
         if not isinstance(table, exp.Table):
-            return Source(table, schema, _dialect_for(schema), CLICKHOUSE.row_number())
+            return Source(table, schema, CLICKHOUSE, CLICKHOUSE.row_number())
         self._stored = self._find(table) or _Stored()
         computed = self._computed_columns(table)
         schema |= computed
-        source = Source(table, schema, _dialect_for(schema), CLICKHOUSE.row_number(), is_wrapped=bool(computed))
+        source = Source(table, schema, CLICKHOUSE, CLICKHOUSE.row_number(), is_wrapped=bool(computed))
         # A Distributed or Merge table has these too, but they repeat in each table beneath it.
         has_parts = self._stored.database and self._stored.engine.endswith("MergeTree")
         if not has_parts or schema.keys() & set(_POSITION):

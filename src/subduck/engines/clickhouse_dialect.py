@@ -113,17 +113,3 @@ class ClickHouseDialect(SignedHashDialect):
 
 
 CLICKHOUSE = ClickHouseDialect()
-
-
-class KeepingNulls(ClickHouseDialect):
-    """The dialect of a source with Dynamic or Variant columns, whose NULL toString would turn into text."""
-
-    def __init__(self, columns: set[str]) -> None:
-        super().__init__()
-        self._columns = columns
-
-    def exact_text(self, value: Expr, collated: bool) -> Expr:
-        written = super().exact_text(value, collated)
-        if value.name not in self._columns:
-            return written
-        return sql.case((sql.negation(sql.is_null(value.copy())), written))
