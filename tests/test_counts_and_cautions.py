@@ -46,7 +46,7 @@ def test_trials_give_the_errors_of_their_rows_of_0_and_1(engine, stores, cluster
     # As in fixest: (N - 1) / (N - K), where K leaves out the stores if they are nested in the clusters.
     rows = len(trials)
     correction = (rows - 62) / (rows - 2) if cluster else (rows - 1) / (rows - 62)
-    name = engine.store(stores, f"stores_{cluster}")
+    name = engine.store(stores, f"stores_by_{cluster or 'row'}")
     fit = subduck.fit("cbind(k, n - k) ~ arm | store", name, con=engine.con, model="binomial", cluster=cluster)
     assert_equals(fit, [reference.params.arm], [reference.bse.arm * np.sqrt(correction)])
     assert (fit.nobs, fit.ndropped) == (121, 0)

@@ -117,7 +117,7 @@ CHANGES = {
 }
 COMBINED = {
     "absorbed": ("y ~ x | s", {"model": "gaussian", "cluster": "c"}),
-    "absorbed counts": ("y ~ x | s", {"model": "poisson", "cluster": "c"}),
+    "absorbed counts": ("y ~ x | s", {"model": "poisson", "cluster": "c", "exact": True}),
     "exact": ("y ~ x", {"cluster": "c", "exact": True, "size": 1_000, "pilot_size": 1_000}),
     "pooled": ("y ~ x + c", {"method": "osmac", "size": 1_000, "pilot_size": 1_000}),
 }
