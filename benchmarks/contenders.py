@@ -85,17 +85,26 @@ def refusal(workload, seed):
         yield None, {}
 
 
-def last_release(workload, seed):
-    """subduck as it was released, from the repository's history."""
+def _unloaded():
+    """Take subduck's modules out of those that are imported, and return them."""
+    return {name: sys.modules.pop(name) for name in list(sys.modules) if name.partition(".")[0] == "subduck"}
+
+
+def last_release(workload, seed, **options):
+    """subduck as it was released, from the repository's history. On Spark it shares a process with today's."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", RELEASE, "src"], cwd=ROOT, check=True, capture_output=True).stdout
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         compileall.compile_dir(folder, quiet=1)
+        today = _unloaded()
         sys.path.insert(0, f"{folder}/src")
-        import subduck
-
-        assert subduck.__file__.startswith(folder)
-        yield from subduck_fit(workload, seed)
+        try:
+            assert importlib.import_module("subduck").__file__.startswith(folder)
+            yield from subduck_fit(workload, seed, **options)
+        finally:
+            sys.path.remove(f"{folder}/src")
+            _unloaded()
+            sys.modules.update(today)
 
 
 def tuned_duckdb():
@@ -354,8 +363,10 @@ def time_once(workload, contender, seed, **options):
     next(steps)
     started = time.perf_counter()
     coefficients, facts = next(steps)
+    seconds = time.perf_counter() - started
+    steps.close()
     return {
-        "seconds": time.perf_counter() - started,
+        "seconds": seconds,
         "gigabytes": peak_gigabytes(),
         "coefficients": coefficients,
         **facts,

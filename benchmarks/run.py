@@ -78,7 +78,7 @@ def runs_of(name, contenders, repeats):
                     tries = {threads: in_own_process(name, contender, seed, threads) for threads in (1, os.cpu_count())}
                     blas[contender] = min(tries, key=lambda threads: tries[threads]["seconds"])
                     done.append(tries[blas[contender]])
-                elif not done or done[0]["seconds"] < SLOW_SECONDS or contender == "subduck":
+                elif not done or done[0]["seconds"] < SLOW_SECONDS or contender in ("subduck", "0.2.0"):
                     done.append(in_own_process(name, contender, seed, blas.get(contender)))
     return runs
 

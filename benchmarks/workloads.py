@@ -199,19 +199,19 @@ WORKLOADS = {
     "tight": Workload("10M x 20, tolerance=1e-3", ("subduck", "0.2.0", "glum"), options={"tolerance": 1e-3}),
     "clusters": Workload(
         "10M x 20, 1M clusters",
-        ("subduck", "unclustered", "exact", "glum", "pyfixest"),
+        ("subduck", "0.2.0", "unclustered", "exact", "glum", "pyfixest"),
         clustered,
         table="clustered",
         options={"cluster": "cluster"},
     ),
-    "exact": Workload("10M x 20, exact=True", ("subduck", "glum"), options={"exact": True}),
+    "exact": Workload("10M x 20, exact=True", ("subduck", "0.2.0", "glum"), options={"exact": True}),
     "rare": Workload("10M x 20, 0.05% events", ("floor", "subduck", "0.2.0", "glum"), rare_events, table="rare"),
     "factors": Workload(
         "10M, 5 numbers, factors of 200, 50, 10 levels", ("floor", "subduck", "0.2.0", "glum"), factors, table="factors"
     ),
     "splines": Workload(
         "10M, three splines of 6 columns",
-        ("tuned floor", "subduck", "effects", "glum"),
+        ("tuned floor", "subduck", "0.2.0", "effects", "glum"),
         curved,
         table="curved",
         smooth=("x0", "x1", "x2"),
@@ -256,7 +256,7 @@ WORKLOADS = {
     **{
         f"{name}-{model}": Workload(
             f"{model}, 10M x 6, {levels:,} absorbed levels, clustered",
-            ("subduck", other),
+            ("subduck", "0.2.0", other),
             partial(stores, model=model, levels=levels),
             table=f"{name}-{model}",
             model=model,
@@ -268,7 +268,7 @@ WORKLOADS = {
     },
     "panel": Workload(
         "gaussian, 10M x 6, 100,000 units by 100 months, clustered",
-        ("subduck", "pyfixest"),
+        ("subduck", "0.2.0", "pyfixest"),
         panel,
         table="panel",
         model="gaussian",
@@ -298,16 +298,18 @@ WORKLOADS = {
         table="large",
         form="files",
     ),
-    "delta": Workload("10M x 20, Delta table", ("subduck", "plain files"), form="delta"),
+    "delta": Workload("10M x 20, Delta table", ("subduck", "0.2.0", "plain files"), form="delta"),
     "csv": Workload("1 GB of CSV, 6M x 20", ("floor", "subduck", "0.2.0"), rounded, 6, "rounded", form="csv"),
     "postgres": Workload(
         "PostgreSQL, 5M x 20", ("subduck", "0.2.0", "copy + glum"), chunks=5, table="half", form="postgres"
     ),
-    "clickhouse": Workload("ClickHouse, 10M x 20, MergeTree", ("floor", "subduck", "arrow + glum"), form="clickhouse"),
-    "spark": Workload("Spark, 10M x 20", ("subduck", "mllib"), form="spark"),
+    "clickhouse": Workload(
+        "ClickHouse, 10M x 20, MergeTree", ("floor", "subduck", "0.2.0", "arrow + glum"), form="clickhouse"
+    ),
+    "spark": Workload("Spark, 10M x 20", ("subduck", "0.2.0", "mllib"), form="spark"),
     **{
         f"spark-{width}": Workload(
-            f"Spark, 2M x {width}", ("subduck",), partial(wide, width=width), 2, f"wide{width}", form="spark"
+            f"Spark, 2M x {width}", ("subduck", "0.2.0"), partial(wide, width=width), 2, f"wide{width}", form="spark"
         )
         for width in (20, 40, 60)
     },
