@@ -225,3 +225,17 @@ def test_a_chain_of_dropped_levels_takes_a_few_passes(engine, kind):
     assert (fit.nobs, fit.ndropped) == (alone.nobs, alone.ndropped + len(chain))
     reference = glm("y ~ x + C(s) + C(m)", rows[:3_000][rows.s[:3_000].isin(fit.fixef().index)], model)
     assert fit.params.x == pytest.approx(reference.params.x, abs=2e-3 * reference.bse.x)
+
+
+@pytest.mark.filterwarnings("ignore:The two-way")
+def test_a_joint_test_of_noise_under_two_ways_is_never_wildly_significant(seeds, tmp_path):
+    pvalues = []
+    for seed in seeds(30, 200):
+        rng = np.random.default_rng(seed)
+        panel = pd.DataFrame({"a": np.arange(432) % 12, "b": np.arange(432) // 36, "k": rng.integers(6, size=432)})
+        fit = subduck.fit("y ~ C(k)", panel.assign(y=rng.normal(size=432)), model="gaussian", cluster=["a", "b"])
+        fit.save(tmp_path / "fit.json")
+        pvalues.append(subduck.load(tmp_path / "fit.json").wald_test_terms().pvalue["C(k)"])
+    # Twelve clusters make even a one-way test of five restrictions reject several times too often.
+    assert min(pvalues) > 1e-5
+    assert np.mean(np.array(pvalues) < 1e-3) <= 0.07

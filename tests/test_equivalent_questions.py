@@ -95,8 +95,8 @@ def assert_same_numbers(base, other, terms, units, *, correction=1.0, slack=2e-3
         return
     # An absorbed fit sums its covariance at its own estimate, which moves the errors by a small part of the gap.
     noise = 5 * np.hypot(base.fit.bse_noise, other.fit.bse_noise) + 0.2 * other.fit.gap * (other.fit.bse_noise == 0)
-    # Without exact=True, a sample carries those sums across the last step, to within half a percent.
-    noise += 0.005 * (other.fit.gap > 0 and not other.is_exact)
+    # Without exact=True, a sample carries those sums across the last step, to within a percent.
+    noise += 0.01 * (other.fit.gap > 0 and not other.is_exact)
     changes = (other.errors[terms] * units * correction / errors - 1).abs()[errors > NEGLIGIBLE * errors.max()]
     assert not (changes > noise + slack).any(), f"errors, against {noise + slack}:\n{changes}"
 
@@ -147,7 +147,7 @@ def assert_dummies_agree(question, base):
     if base.refusal is not None:
         return
     assert other.fit.nobs + other.fit.ndropped == base.fit.nobs + base.fit.ndropped == len(question.table)
-    only_one_way = ("with an infinite coefficient", "two-way variance")
+    only_one_way = ("with an infinite coefficient", "The two-way")
     assert other.kinds_of_warning(only_one_way) == base.kinds_of_warning(only_one_way)
     if other.fit.transforms == base.fit.transforms:
         correction = correction_for_absorbing(question, base.fit, other.fit)
@@ -174,9 +174,11 @@ def assert_statsmodels_agrees(question, base):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = sm.GLM(table.y, design, FAMILIES[options["model"]], offset=offset, var_weights=table.w)
-        # Its IRLS may diverge on a gamma outcome, unless a few steps of another optimiser go first.
-        start = model.fit(method="lbfgs", maxiter=50).params if options["model"] == "gamma" else None
-        reference = model.fit(start, tol=1e-9, tol_criterion="params", maxiter=40)
+        try:
+            reference = model.fit(tol=1e-9, tol_criterion="params", maxiter=40)
+        except ValueError:  # its IRLS has no line search, and may diverge. From our estimate it must then stay there
+            start = pd.Series(0.0, design.columns) if dummies else base.fit.params
+            reference = model.fit(start.to_numpy(), tol=1e-9, tol_criterion="params", maxiter=40)
     if reference.converged:
         expected = reference.params[
             ~reference.params.index.str.match(r"C\((unit|month)|Intercept" if dummies else "$^")

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import subduck
 
 from references import assert_equals, glm
+from tables import fit_and_warnings
 
 ROWS = 12_000
 
@@ -107,3 +108,25 @@ def test_copies_count_as_often_as_they_stand_for(engine, rows):
     root = np.sqrt(kept.w.to_numpy())[:, None]
     expected = np.linalg.lstsq(design.to_numpy() * root, y.to_numpy() * root, rcond=None)[0].ravel()
     assert np.abs((precise.params - expected) / precise.bse).max() < 1e-3
+
+
+def test_a_polynomial_beside_a_far_sentinel_is_orthonormal_or_says_that_it_is_not():
+    rng = np.random.default_rng(3)
+    table = pd.DataFrame({"x": rng.normal(40, 10, ROWS), "y": rng.normal(size=ROWS)})
+    for sentinel in (99_999, 999_999_999, 1e15):
+        table.loc[:2, "x"] = sentinel
+        fit, warned = fit_and_warnings("y ~ poly(x, 3)", table, model="gaussian", exact=True)
+        assert bool(warned) == (sentinel > 99_999)
+        if not warned:
+            np.testing.assert_allclose(fit.bse[1:], np.sqrt(fit.dispersion), rtol=0.01)
+
+
+@pytest.mark.parametrize("unit", [1e-60, 1e60])
+def test_a_polynomial_in_extreme_units_is_refused_with_the_term_to_write(unit):
+    table = table_of("nulls first").dropna()
+    with pytest.raises(subduck.DataError) as raised:
+        subduck.fit("y ~ poly(x, 3)", table.assign(x=table.x * unit), model="gaussian")
+    term = re.search(r"The term (.*) has", str(raised.value))[1]
+    fit = subduck.fit(f"y ~ {term}", table.assign(x=table.x * unit), model="gaussian", exact=True)
+    reference = glm("y ~ poly(x, 3)", table, "gaussian")
+    assert_equals(fit, reference.params, reference.bse)

@@ -274,3 +274,14 @@ def test_a_table_whose_ctid_cannot_be_read_gets_row_numbers(admin, reader_url):
     admin.execute("CREATE TABLE by_column AS SELECT y, x FROM plain; GRANT SELECT (y, x) ON by_column TO reader")
     fit = subduck.fit("y ~ x", "by_column", con=reader_url, **CLOSE)
     assert np.abs(distances(fit, glm("y ~ x", TABLE))).max() < 0.01
+
+
+def test_a_view_of_sums_in_single_precision_is_not_taken_for_a_changing_table(postgres_engine):
+    postgres_engine.execute("""
+        CREATE TABLE receipts AS
+        SELECT i % 40 AS store, i % 23 AS month, (100 + 9 * sin(i))::real AS amount, cos(i % 920) AS x
+        FROM generate_series(1, 200000) AS i
+    """)
+    # Parallel workers add each group's rows in another order every time.
+    sums = "SELECT store, month, sum(amount) AS revenue, avg(x) AS x FROM receipts GROUP BY store, month"
+    assert subduck.fit("revenue ~ x | store", sums, con=postgres_engine.con, model="gaussian").nobs == 920

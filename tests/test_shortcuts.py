@@ -155,3 +155,25 @@ def test_the_unit_of_a_gamma_outcome_moves_only_the_intercept(engine, towns, for
     assert fit.params.x == pytest.approx(reference.params.x, abs=2e-3 * reference.bse.x)
     assert fit.bse.x == pytest.approx(reference.bse.x, rel=1e-3)
     np.testing.assert_allclose(fit.predict(table) / unit, reference.fittedvalues, rtol=1e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"size": 400, "pilot_size": 400, "exact": True}], ids=["whole", "sampled"])
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x | town"])
+def test_a_count_in_other_units_keeps_its_slope_or_is_refused(towns, formula, options):
+    reference = glm(formula.replace("| town", "+ C(town)"), towns, "poisson", cov_type="HC0")
+    options = {"model": "poisson", "cov_type": "HC0", **options}
+    for unit in (1e-30, 1e-18, 1e25):
+        fit = subduck.fit(formula, towns.assign(y=towns.y * unit), **options)
+        assert fit.params.x == pytest.approx(reference.params.x, abs=2e-3 * reference.bse.x)
+        assert fit.bse.x == pytest.approx(reference.bse.x, rel=1e-3)
+    for unit in (1e-60, 1e45):
+        with pytest.raises(subduck.DataError, match="Change its unit"):
+            subduck.fit(formula, towns.assign(y=towns.y * unit), **options)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + k", "y ~ x + C(k)"])
+def test_an_outcome_without_noise_converges(formula):
+    rng = np.random.default_rng(3)
+    table = pd.DataFrame({"x": rng.normal(size=3_000), "k": rng.integers(0, 6, 3_000)})
+    fit = subduck.fit(formula, table.assign(y=table.x + table.k), model="gaussian")
+    np.testing.assert_allclose(fit.params[:3], [0, 1, 1], atol=1e-12)

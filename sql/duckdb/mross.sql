@@ -78,7 +78,7 @@ source_rows AS (
     CAST("spend" AS DOUBLE) AS c3_spend,
     CAST("region" AS TEXT) COLLATE "C" AS c4_region,
     POWER(
-      2.414213562373095e0 * CASE
+      9.146264369941973e0 + 2.414213562373095e0 * CASE
         WHEN ISFINITE(CAST("renewed" AS DOUBLE))
         THEN (
           CAST("renewed" AS DOUBLE) - 1e0
@@ -163,7 +163,7 @@ source_rows AS (
     CAST("spend" AS DOUBLE) AS c3_spend,
     CAST("region" AS TEXT) COLLATE "C" AS c4_region,
     POWER(
-      2.414213562373095e0 * CASE
+      9.146264369941973e0 + 2.414213562373095e0 * CASE
         WHEN ISFINITE(CAST("renewed" AS DOUBLE))
         THEN (
           CAST("renewed" AS DOUBLE) - 1e0
@@ -506,7 +506,7 @@ source_rows AS (
     CAST("spend" AS DOUBLE) AS c3_spend,
     CAST("region" AS TEXT) COLLATE "C" AS c4_region,
     POWER(
-      2.414213562373095e0 * CASE
+      9.146264369941973e0 + 2.414213562373095e0 * CASE
         WHEN ISFINITE(CAST("renewed" AS DOUBLE))
         THEN (
           CAST("renewed" AS DOUBLE) - 1e0
@@ -768,7 +768,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  3899574734181 AS plan_id,
+  222654853327324 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

@@ -78,7 +78,7 @@ source_rows AS (
     CAST("spend" AS DOUBLE) AS c3_spend,
     CAST("region" AS TEXT) COLLATE "C" AS c4_region,
     POWER(
-      2.414213562373095e0 * CASE
+      9.146264369941973e0 + 2.414213562373095e0 * CASE
         WHEN ISFINITE(CAST("renewed" AS DOUBLE))
         THEN (
           CAST("renewed" AS DOUBLE) - 1e0
@@ -163,7 +163,7 @@ source_rows AS (
     CAST("spend" AS DOUBLE) AS c3_spend,
     CAST("region" AS TEXT) COLLATE "C" AS c4_region,
     POWER(
-      2.414213562373095e0 * CASE
+      9.146264369941973e0 + 2.414213562373095e0 * CASE
         WHEN ISFINITE(CAST("renewed" AS DOUBLE))
         THEN (
           CAST("renewed" AS DOUBLE) - 1e0
@@ -532,7 +532,7 @@ source_rows AS (
     CAST("spend" AS DOUBLE) AS c3_spend,
     CAST("region" AS TEXT) COLLATE "C" AS c4_region,
     POWER(
-      2.414213562373095e0 * CASE
+      9.146264369941973e0 + 2.414213562373095e0 * CASE
         WHEN ISFINITE(CAST("renewed" AS DOUBLE))
         THEN (
           CAST("renewed" AS DOUBLE) - 1e0
@@ -876,7 +876,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  132170982988529 AS plan_id,
+  204755915166182 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

@@ -12,6 +12,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from subduck import limits
 from subduck.errors import DataError, DataWarning, warn
 from subduck.formula.distribution import Distribution
 from subduck.formula.splines import spline_sql, spline_values
@@ -24,6 +25,8 @@ OTHER = "other"
 _MOST_ROUNDING = 1e-9
 # The share of a polynomial's squares that may lie within bins. Its error is about the square of this.
 _MOST_HIDDEN = 1e-3
+# Columns that are less orthonormal than this get a warning.
+_MOST_SKEW = 1e-2
 
 
 def _rounded(value: float, unit: float | None = None) -> float:
@@ -236,7 +239,7 @@ class Polynomial(Curves):
         """A bin stands for its rows by their mean and variance alone, so each polynomial must be near a line in it."""
         if len(np.unique(found.points()[0])) <= self.degree:
             return found.is_mixed
-        learnt = self.fixed(found)
+        learnt = self._learnt(found)
         rises = learnt.values(found.greatest) - learnt.values(found.least)
         # The share of a polynomial's squares that each bin would hide, were its rows evenly spread.
         hidden = (found.counts * rises**2 / 12).max(axis=0)
@@ -246,14 +249,45 @@ class Polynomial(Curves):
     def fixed(self, found: Distribution) -> Self:
         if len(np.unique([found.least, found.greatest])) <= self.degree:
             raise DataError(f"{self.argument} has too few values for a polynomial of degree {self.degree}. Lower it.")
-        (x, weights), alpha, norms = found.points(), [], [math.sqrt(found.counts.sum())]
-        previous, latest = 0 * x, np.ones(len(x))
+        learnt = self._learnt(found)
+        assert learnt.alpha is not None and learnt.norms is not None
+        alpha = tuple(_rounded(value, found.range) for value in learnt.alpha)
+        rounded = replace(self, alpha=alpha, norms=tuple(map(_rounded, learnt.norms)))
+        if rounded._error(found) < _MOST_ROUNDING:
+            return rounded
+        # A few far values put a root so near them that every digit counts.
+        if learnt._error(found) > _MOST_SKEW:
+            warn(
+                f"{self.argument} has values so far from the rest that rounding keeps its polynomials from being "
+                "orthonormal. Do not test them one by one. Look for a number that stands for a missing value.",
+                DataWarning,
+            )
+        return learnt
+
+    def _learnt(self, found: Distribution) -> Self:
+        """Return it with the recurrence of these bins, to every digit."""
+        if not abs(self.degree * math.log10(found.range)) < math.log10(limits.MAGNITUDE):
+            raise DataError(
+                f"{self.argument} has a range of {found.range:.1e}, whose power {self.degree} is beyond the limit on "
+                f"magnitudes. The term poly(({self.argument}) / {found.range:.0e}, {self.degree}) has the same columns."
+            )
+        x, weights = found.points()
+        alpha: list[float] = []
+        norms = [math.sqrt(weights.sum())]
+        previous = 0 * x
+        latest = np.ones(len(x))
         for _ in range(self.degree):
-            alpha.append(_rounded(float(np.average(x, weights=weights * latest**2)), found.range))
+            alpha.append(float(np.average(x, weights=weights * latest**2)))
             beta = (norms[-1] / norms[-2]) ** 2 if len(norms) > 1 else 0.0
             previous, latest = latest, (x - alpha[-1]) * latest - beta * previous
-            norms.append(_rounded(math.sqrt(weights @ latest**2)))
+            norms.append(math.sqrt(weights @ latest**2))
         return replace(self, alpha=tuple(alpha), norms=tuple(norms))
+
+    def _error(self, found: Distribution) -> float:
+        """Return how far its columns are from orthonormal over these bins."""
+        x, weights = found.points()
+        columns = self.values(x)
+        return float(np.abs((columns * weights) @ columns.T - np.eye(self.degree)).max())
 
     def _factored(self, label: int) -> tuple[float, list[float]]:
         """A multiplier and roots. Unlike the recurrence, this form names x only once for each degree."""

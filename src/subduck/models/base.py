@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -126,6 +127,11 @@ class Model(ABC):
         return float(weights @ gradient[0] ** 2 / weights.sum()) if self.has_dispersion else 1.0
 
     # The outcome
+
+    @property
+    def largest_log_outcome(self) -> float:
+        """Return how far from zero the log of the greatest outcome may be, before `rowwise.exp` would cut means off."""
+        return math.inf
 
     def in_domain_sql(self, y: Expr) -> Expr | None:
         """The condition that `domain` describes."""

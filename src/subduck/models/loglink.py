@@ -9,7 +9,7 @@ from subduck.models.one_equation import OneEquationModel
 from subduck.models.rowwise import Value, exp, integral_of_exp
 from subduck.numerics.arrays import Floats, Ints
 from subduck.trees import nodes as sql
-from subduck.trees.nodes import Expr
+from subduck.trees.nodes import EXPONENT_LIMIT, Expr
 
 # The names under which models written for version 0.1.0 import them.
 bounded_exp, integral_of_bounded_exp = exp, integral_of_exp
@@ -48,6 +48,19 @@ class CountModel(LogLinkModel):
     ratio_name = "rate ratio"
     separated_reach = 0.8
     domain = "zero or more (model='gaussian' takes any number)"
+
+    @property
+    def largest_log_outcome(self) -> float:
+        # This leaves the means of other rows room to be far smaller or larger.
+        return 0.8 * EXPONENT_LIMIT
+
+    def noise(self, gradient: Floats, weights: Floats) -> float:
+        if self.has_dispersion:
+            return super().noise(gradient, weights)
+        # An outcome in tiny units has huge model-based errors, which must not excuse a rough answer.
+        residuals = np.abs(gradient[0])
+        typical_residual = float(weights @ residuals**2) / max(float(weights @ residuals), 1e-300)
+        return min(10 * typical_residual, 1.0)
 
     def in_domain_sql(self, y: Expr) -> Expr:
         return sql.compare(y, ">=", 0)

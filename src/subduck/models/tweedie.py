@@ -59,6 +59,10 @@ class Tweedie(CountModel, Dispersed):
     def title(self) -> str:
         return f"Tweedie regression (power {self.power:g})"
 
+    @property
+    def largest_log_outcome(self) -> float:
+        return super().largest_log_outcome / max(2 - self.power, self.power - 1)
+
     def row_loss(self, eta: Value, y: Value) -> Value:
         return _integral(eta, 2 - self.power) - y * _integral(eta, 1 - self.power)
 

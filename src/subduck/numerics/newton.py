@@ -147,10 +147,13 @@ class _Search:
         self.parameters, self.eta, self.value = parameters, eta, value
         return True
 
+    def reach(self, step: Floats) -> float:
+        """Return the most that a step moves any predictor."""
+        return float(np.abs(self.objective.basis.predictors(step)).max())
+
     def is_rounding(self, step: Floats, squared_errors: float) -> bool:
         """Whether a step that brings no progress is too small to matter."""
-        reach = np.abs(self.objective.basis.predictors(step)).max()
-        return bool(squared_errors < 1e-7 or reach < 1e-11 * np.abs(self.eta).max())
+        return bool(squared_errors < 1e-7 or self.reach(step) < 1e-11 * np.abs(self.eta).max())
 
     def damped(self, hessian: Floats, gradient: Floats) -> bool:
         """A Levenberg-Marquardt step, short in the predictors, for where the Newton step is no good."""
@@ -188,6 +191,9 @@ def minimise(
                 if decrement <= tolerance * noise:
                     return Minimum(search.parameters + step, True, hessian)
                 if decrement >= previous and search.is_rounding(step, decrement / noise):
+                    return Minimum(search.parameters, True, hessian)
+                # In a perfect fit, a coefficient of zero can go on shrinking far below the rounding of the others.
+                if decrement > previous / 2 and search.reach(step) < 1e-15 * np.abs(search.eta).max():
                     return Minimum(search.parameters, True, hessian)
                 if search.attempt(step, gradient):
                     previous = decrement

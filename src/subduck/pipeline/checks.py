@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 from subduck import limits
@@ -44,7 +45,13 @@ def raise_for_counts(counts: Mapping[Problem, int], least_bad_outcome: float, mo
         raise error.converting(fatal[0][0].subject, "text") if fatal[0][0].cause == "long id" else error
 
 
-def refuse_huge_terms(sample: Rows) -> None:
+def refuse_huge_terms(sample: Rows, model: Model) -> None:
+    greatest = float(sample.y.max(initial=0))
+    if 0 < greatest <= limits.MAGNITUDE and abs(math.log(greatest)) > model.largest_log_outcome:
+        raise DataError(
+            f"The outcome reaches {greatest:.1e}, which is too far from 1 for {model.title}. Change its unit, as in "
+            f"I(y / {greatest:.0e}), which moves only the intercept."
+        )
     if sample.magnitude > limits.MAGNITUDE:
         raise DataError(
             f"A term reaches {sample.magnitude:.1e}, beyond the limit of {limits.MAGNITUDE:g}. Rescale it, "
@@ -54,7 +61,7 @@ def refuse_huge_terms(sample: Rows) -> None:
 
 def raise_for_problems(sample: Rows, totals: Totals, model: Model, missing: str) -> None:
     raise_for_counts(totals.problems, totals.least_bad_outcome, model, missing)
-    refuse_huge_terms(sample)
+    refuse_huge_terms(sample, model)
 
 
 def offset_advice(formula: Formula) -> str:

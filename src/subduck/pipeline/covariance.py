@@ -8,13 +8,13 @@ import numpy as np
 
 from subduck.errors import DataError
 from subduck.methods.base import CellSpread, Solution, Subsample
-from subduck.numerics.arrays import Floats, Mask, covariance_root, inverse, positive_part, sandwich
+from subduck.numerics.arrays import Floats, covariance_root, inverse, positive_part, sandwich
 from subduck.numerics.basis import spread
 from subduck.pipeline.bread import Bread
 from subduck.pipeline.clusters import WAY_SIGNS, ClusterMeat, sampled_cluster_meat
 from subduck.pipeline.counts import Counts
 from subduck.pipeline.settings import Settings
-from subduck.results.estimate import Estimate
+from subduck.results.estimate import Estimate, TwoWays
 
 # Residuals within this share of the outcome are rounding: a few hundred times the precision of a float.
 _ROUNDING = 5e-14
@@ -45,20 +45,24 @@ class Covariance:
     dispersion: float
     ways: tuple[Floats, ...] = ()  # under two-way clusters: by each way alone, and by their intersection
 
-    def raw_root(self, to_raw: Floats) -> tuple[Floats, Mask]:
-        """Return a root of the raw parameters' covariance, and which of them had a negative two-way variance.
+    def raw_root(self, to_raw: Floats) -> tuple[Floats, TwoWays | None]:
+        """Return a root of the raw parameters' covariance, and under two ways what each gives alone.
 
-        Cutting such a variance off at zero would make noise significant, so it is raised to the largest one-way one.
+        Cutting a negative two-way variance off at zero would make noise significant, so it is raised to the largest
+        one-way one.
         """
         root = to_raw @ covariance_root(self.full)
         if not self.ways:
-            return root, np.zeros(len(root), bool)
+            return root, None
         one_way = np.array([((to_raw @ way) * to_raw).sum(axis=1) for way in self.ways])
         largest = one_way.max(axis=0)
         unclustered = ((to_raw @ self.unclustered) * to_raw).sum(axis=1)
         is_negative = np.array(WAY_SIGNS) @ one_way < -_VARIANCE_ROUNDING * np.maximum(largest, unclustered)
         shortfall = np.maximum(largest - (root**2).sum(axis=1), 0)
-        return np.hstack([root, np.diag(np.sqrt(shortfall))[:, is_negative]]), is_negative
+        two_ways = TwoWays(
+            roots=tuple(to_raw @ covariance_root(way) for way in self.ways[:2]), was_negative=is_negative
+        )
+        return np.hstack([root, np.diag(np.sqrt(shortfall))[:, is_negative]]), two_ways
 
 
 def meat_factors(subsample: Subsample) -> Floats:
@@ -167,7 +171,7 @@ def estimate_from(
     if moments.clusters is not None:
         df_resid = min(moments.clusters.counts) - 1
         least_errors = least_error_share(settings) * basis.raw_errors(covariance.unclustered)
-    full_root, was_negative = covariance.raw_root(basis.to_raw)
+    full_root, two_ways = covariance.raw_root(basis.to_raw)
     return Estimate(
         design=subsample.design,
         model=model,
@@ -182,7 +186,7 @@ def estimate_from(
         nclusters=() if moments.clusters is None else moments.clusters.counts,
         rough_nclusters=() if moments.clusters is None else moments.clusters.are_rough,
         least_errors=least_errors,
-        had_negative_variance=was_negative,
+        two_ways=two_ways,
         observations=moments.counts.observations,
         ridge=settings.ridge,
     )

@@ -13,7 +13,7 @@ from subduck.numerics.arrays import Floats
 from subduck.pipeline.checks import offset_advice
 from subduck.pipeline.covariance import LEAST_ERROR_SHARE
 from subduck.pipeline.settings import Settings
-from subduck.results.estimate import Estimate, parameter_name
+from subduck.results.estimate import Estimate, TwoWays, parameter_name
 from subduck.results.log import is_large_loss, missing_in_words
 from subduck.trees.nodes import EXPONENT_LIMIT
 
@@ -49,18 +49,33 @@ class Notes:
             self.texts.append(caution)
         if not estimate.nclusters or estimate.is_perfect:
             return
-        if estimate.had_negative_variance is not None and estimate.had_negative_variance.any():
-            self.warn(
-                f"The two-way variance of {listing(estimate.columns_of(estimate.had_negative_variance))} is negative, "
-                "as happens when a way has few clusters. Its standard error is the largest of those by either way and "
-                "by their intersection, which is conservative. Consider clustering in one way.",
-                DataWarning,
-            )
+        if estimate.two_ways is not None:
+            self._on_two_ways(estimate.two_ways, unclustered)
         nested = estimate.columns_of(np.linalg.norm(estimate.full_root, axis=1) < LEAST_ERROR_SHARE * unclustered)
         if nested:
             self.texts.append(
                 f"Do not test {listing(nested)}. Their errors "
                 "are under a tenth of the unclustered ones, as when a level lies within one cluster."
+            )
+
+    def _on_two_ways(self, two_ways: TwoWays, unclustered: Floats) -> None:
+        estimate = self.estimate
+        if negative := estimate.columns_of(two_ways.was_negative):
+            self.warn(
+                f"The two-way variance of {listing(negative)} is negative, as happens when a way has few clusters. Its "
+                "standard error is the largest of those by either way and by their intersection, which is "
+                "conservative. Consider clustering in one way.",
+                DataWarning,
+            )
+        errors = np.linalg.norm(estimate.raw_root("population"), axis=1)
+        one_way = np.array([np.linalg.norm(root, axis=1) for root in two_ways.roots])
+        # A level that lies within one cluster has a note of its own.
+        is_nested = one_way.min(axis=0) < LEAST_ERROR_SHARE * unclustered
+        if small := estimate.columns_of((errors < one_way.max(axis=0) / 3) & ~is_nested):
+            self.warn(
+                f"The two-way error of {listing(small)} is under a third of that by one way alone, which is likely to "
+                "be chance. Do not trust its p-value, and consider clustering in one way.",
+                DataWarning,
             )
 
     def on_missing(self, missing: Mapping[str, int], rows_read: int) -> None:

@@ -24,8 +24,8 @@ def _checksum_for(engine: Engine, source: Source, formula: Formula) -> Checksum:
     scales = {}
     for column, first in zip(numeric, firsts, strict=True):
         ruler = ruler_for(first)
-        # A smaller scale would make a change in the last bits count.
-        scales[column] = ruler.centre, max(ruler.reach, 1e-4 * abs(ruler.centre))
+        # A smaller scale would make a change in the last digits count.
+        scales[column] = ruler.centre, max(ruler.reach, 1e-2 * abs(ruler.centre))
     return Checksum(columns=tuple(formula.schema), scales=dict(scales))
 
 

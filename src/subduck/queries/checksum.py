@@ -1,6 +1,6 @@
 """A total that tells whether two passes read the same rows, where nothing holds the table still.
 
-It is a sum of floats and not an exact hash, because a view's own sums may differ in their last bits between passes.
+It is a sum of floats and not an exact hash, because a view's own sums may differ in their last digits between passes.
 """
 
 from __future__ import annotations
@@ -21,8 +21,11 @@ from subduck.trees.steps import Steps
 
 # A row's term, and its total in a result.
 ROW_CHECKSUM, CHECKSUM = "row_checksum", "checksum"
-# Totals of the same rows agree to a thousandth of this, in whatever order they are added.
+# Totals of the same rows agree to far within this share, in whatever order they are added.
 _ROUNDING = 1e-10
+# A view's sums in single precision change each row's term a little, and such changes add up as a square root.
+# A real change that is as small moves no coefficient by a hundredth of its standard error.
+_NOISE = 2e-3
 
 
 @dataclass(frozen=True)
@@ -47,8 +50,10 @@ class Checksum:
 
     def term(self, scope: Scope) -> Expr:
         # Unequal multipliers, so that a change in one column does not cancel one in another.
-        parts = [sql.mul(1 + math.sqrt(at), self._part(own, scope, at)) for at, own in enumerate(self.columns, 2)]
-        return sql.call("POWER", sql.add(*parts), 2.0)
+        multipliers = [1 + math.sqrt(at + 2) for at in range(len(self.columns))]
+        parts = [sql.mul(multipliers[at], self._part(own, scope, at)) for at, own in enumerate(self.columns)]
+        # The mix stays above zero, where its square would hardly feel a change.
+        return sql.call("POWER", sql.add(1 + sum(multipliers), *parts), 2.0)
 
 
 def checksum_total(steps: Steps) -> dict[str, Expr]:
@@ -62,7 +67,9 @@ def checksum_of(result: Columns, rows: Mask | slice = slice(None)) -> float | No
 
 def check_same_rows(earlier: float | None, later: float | None) -> None:
     """Raise if two passes over the usable rows have different checksums."""
-    if earlier is not None and later is not None and not math.isclose(earlier, later, rel_tol=_ROUNDING):
+    if earlier is None or later is None:
+        return
+    if not math.isclose(earlier, later, rel_tol=_ROUNDING, abs_tol=_NOISE * math.sqrt(earlier)):
         raise DataError(
             "The table changed between two passes, and a fit of both would be the fit of neither. Run the fit again. "
             "If the table keeps changing, or its SELECT is random, store a copy, or use where= to leave out new rows."

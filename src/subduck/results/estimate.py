@@ -53,6 +53,14 @@ def check_target(target: object) -> None:
 
 
 @dataclass(frozen=True)
+class TwoWays:
+    """What it takes to tell where a two-way covariance, which is a difference of noisy ones, has come out too small."""
+
+    roots: tuple[Floats, ...]  # (d, r): of the covariance by each way alone
+    was_negative: Mask  # (d,): these variances were replaced by one-way ones
+
+
+@dataclass(frozen=True)
 class Estimate:
     """In the formula's own parameters, with zeros for the aliased.
 
@@ -73,7 +81,7 @@ class Estimate:
     lost_precision: bool = False  # the roots come from such a covariance
     nclusters: tuple[int, ...] = ()
     rough_nclusters: tuple[bool, ...] = ()  # which of those are estimates; empty if none is
-    had_negative_variance: Mask | None = None  # (d,): under two-way clusters. Their variances are one-way ones
+    two_ways: TwoWays | None = None
     least_errors: Floats | None = None  # (d,): gaps are measured against these, where the errors are smaller
     error_noise: float | None = None  # of the noisiest standard error, as a share of it
     observations: float | None = None  # the rows, or the total of their frequency weights

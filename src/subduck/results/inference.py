@@ -98,6 +98,15 @@ def _named_constraints(hypothesis: Any, labels: pd.Index[Any]) -> tuple[Floats, 
     return np.asarray(parsed.constraint_matrix, float), np.asarray(parsed.constraint_values, float)
 
 
+def _squared_length(distance: Floats, matrix: Floats, root: Floats) -> tuple[float, int]:
+    """Return Wald's statistic for restrictions that are so far from holding, and the rank of their covariance."""
+    scale = np.abs(matrix) @ np.linalg.norm(root, axis=1)
+    scale[scale == 0] = 1
+    directions, spreads, _ = np.linalg.svd(matrix @ root / scale[:, None], full_matrices=False)
+    kept = spreads > 1e-13
+    return float(np.sum((directions[:, kept].T @ (distance / scale) / spreads[kept]) ** 2)), int(kept.sum())
+
+
 def wald_test(estimate: Estimate, hypothesis: Any, q: Any, target: str) -> WaldTest:
     named = isinstance(hypothesis, str) or (
         isinstance(hypothesis, list | tuple) and len(hypothesis) > 0 and all(isinstance(x, str) for x in hypothesis)
@@ -127,14 +136,10 @@ def wald_test(estimate: Estimate, hypothesis: Any, q: Any, target: str) -> WaldT
     matrix, root, df = matrix[:, known], estimate.reported_root(target)[known], estimate.degrees_of_freedom(target)
     if estimate.is_perfect:
         return WaldTest(np.nan, int(np.linalg.matrix_rank(matrix)), np.nan, df)
-    scale = np.abs(matrix) @ np.linalg.norm(root, axis=1)
-    scale[scale == 0] = 1
-    distance = (matrix @ estimate.reported[known] - values) / scale
-    directions, spreads, _ = np.linalg.svd(matrix @ root / scale[:, None], full_matrices=False)
-    kept = spreads > 1e-13
-    if not kept.any():
+    distance = matrix @ estimate.reported[known] - values
+    statistic, rank = _squared_length(distance, matrix, root)
+    if not rank:
         raise ArgumentError("The hypothesis has no variance to test against: it is empty, or holds by construction.")
-    statistic, rank = float(np.sum((directions[:, kept].T @ distance / spreads[kept]) ** 2)), int(kept.sum())
     # Not `rank`, which too few clusters hold down.
     restrictions = np.linalg.matrix_rank(matrix @ estimate.to_reported(np.eye(estimate.design.size))[known])
     if estimate.nclusters and df is not None and restrictions > df:
@@ -142,6 +147,18 @@ def wald_test(estimate: Estimate, hypothesis: Any, q: Any, target: str) -> WaldT
             f"{min(estimate.nclusters):,} clusters can test at most {df:,.0f} restrictions at once, and the hypothesis "
             f"has {restrictions}. Test fewer."
         )
+    if estimate.two_ways is not None and target == "population" and restrictions > 1:
+        roots = (estimate.to_reported(np.hstack([estimate.sampling_root, own])) for own in estimate.two_ways.roots)
+        by_way = (_squared_length(distance, matrix, own[known]) for own in roots)
+        least = min((own for own in by_way if own[1] == restrictions), default=(statistic, rank))
+        # Clustering in a second way should only add variance. Where it takes much away, that is noise.
+        if statistic > 2 * least[0]:
+            statistic, rank = least
+            warn(
+                "The two-way covariance of these coefficients is nearly singular, as happens when a way has few "
+                "clusters. The joint test is the more cautious of those by one way alone.",
+                DataWarning,
+            )
     pvalue = scipy.special.chdtrc(rank, statistic) if df is None else scipy.special.fdtrc(rank, df, statistic / rank)
     return WaldTest(statistic, rank, float(pvalue), df)
 

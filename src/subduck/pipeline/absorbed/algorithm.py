@@ -104,7 +104,7 @@ def fit_absorbed(probe: Probe, formula: Formula, settings: Settings) -> Fit:
     automatic = min(_SAMPLE_ROWS, max(census.rows // 8, _FEWEST_SAMPLE_ROWS))
     size = only_size(settings, design, census.rows, automatic)
     sample = Sample(whole, model, table.sample(size, mean_frequency), settings.is_sandwich)
-    refuse_huge_terms(sample.rows)
+    refuse_huge_terms(sample.rows, model)
 
     tolerance = settings.final_tolerance or EXACT_GAP
     # For a linear model or a small table, the exact fit costs next to nothing more.

@@ -74,7 +74,7 @@ def estimate_at(table: AbsorbedTable, found: Candidate, sample: Sample, design: 
     df_resid = float(moments.counts.observations - kept.sum() - absorbed)
     nclusters = () if moments.clusters is None else moments.clusters.counts
     has_exact_t = model.has_exact_t and not settings.is_sandwich
-    full_root, was_negative = covariance.raw_root(to_raw)
+    full_root, two_ways = covariance.raw_root(to_raw)
     estimate = Estimate(
         design=design,
         model=model,
@@ -88,7 +88,7 @@ def estimate_at(table: AbsorbedTable, found: Candidate, sample: Sample, design: 
         is_perfect=(model.has_dispersion or settings.is_sandwich) and sample.is_rounding(found.point, found.squares),
         nclusters=nclusters,
         least_errors=least_error_share(settings) * unclustered if nclusters else None,
-        had_negative_variance=was_negative,
+        two_ways=two_ways,
         error_noise=0.0,
         observations=moments.counts.observations,
         fixed_effects=_fixed_effects(table, found),

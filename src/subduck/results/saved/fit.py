@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from subduck.engines import Statement
-from subduck.results.estimate import Estimate
+from subduck.results.estimate import Estimate, TwoWays
 from subduck.results.fixed_effects import FixedEffects
 from subduck.results.log import FitLog
 from subduck.results.saved.choices import METHOD
@@ -34,6 +34,7 @@ ESTIMATE = record(
     eta_spread=NUMBER,
     nclusters=PLAIN.if_present(),
     rough_nclusters=PLAIN.if_present(),
+    two_ways=optional(record(TwoWays, roots=each(FLOATS), was_negative=array(bool))).if_present(),
     least_errors=optional(FLOATS).if_present(),
     error_noise=optional(NUMBER).under("bse_noise").if_present(),
     observations=PLAIN.if_present(),
