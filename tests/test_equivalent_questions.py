@@ -28,7 +28,6 @@ class Answer:
     fit: subduck.Fit | None
     refusal: subduck.SubduckError | None
     warned: tuple[warnings.WarningMessage, ...]
-    is_exact: bool = False
 
     @property
     def sampling_errors(self):
@@ -53,7 +52,7 @@ def ask(question):
         except (subduck.DataError, subduck.FormulaError, subduck.ConvergenceError) as error:
             return Answer(None, error, ())
     warned = tuple(own for own in caught if issubclass(own.category, subduck.SubduckWarning))
-    return Answer(fit, None, warned, is_exact=question.options.get("exact", False))
+    return Answer(fit, None, warned)
 
 
 def whole(question):
@@ -94,9 +93,9 @@ def assert_same_numbers(base, other, terms, units, *, correction=1.0, slack=2e-3
     if correction is None or any(own.category is subduck.ToleranceWarning for own in other.warned):
         return
     # An absorbed fit sums its covariance at its own estimate, which moves the errors by a small part of the gap.
-    noise = 5 * np.hypot(base.fit.bse_noise, other.fit.bse_noise) + 0.2 * other.fit.gap * (other.fit.bse_noise == 0)
-    # Without exact=True, a sample carries those sums across the last step, to within a percent.
-    noise += 0.01 * (other.fit.gap > 0 and not other.is_exact)
+    noise = 5 * np.hypot(base.fit.bse_noise, other.fit.bse_noise) + 0.2 * other.fit.gap * bool(
+        other.fit.formula.count("|")
+    )
     changes = (other.errors[terms] * units * correction / errors - 1).abs()[errors > NEGLIGIBLE * errors.max()]
     assert not (changes > noise + slack).any(), f"errors, against {noise + slack}:\n{changes}"
 

@@ -192,3 +192,13 @@ def test_a_plan_refuses_the_result_of_one_that_differs_in_any_option(mixed, othe
         ours, theirs = (subduck.plan("c ~ x", **own) for own in (options, options | other))
         with pytest.raises(subduck.StorageError, match=r"another plan|not the result"):
             ours.finish(con.sql(theirs.scan_sql()).df())
+
+
+def test_times_that_differ_in_nanoseconds_stay_apart(tmp_path):
+    rows = TABLE.assign(label=pd.Timestamp("2020").as_unit("ns") + pd.to_timedelta(100 * TABLE.level, unit="ns"))
+    rows.to_csv(path := tmp_path / "rows.csv", index=False)
+    for data in (path, rows):
+        fit = subduck.fit("y ~ x + C(label)", data, model="gaussian")
+        predicted = fit.predict(path, keep="label")
+        np.testing.assert_allclose(predicted.prediction, REFERENCE.fittedvalues, atol=1e-7)
+        assert predicted.label.nunique() == 4

@@ -99,6 +99,10 @@ class ClickHouseDialect(SignedHashDialect):
     def wall_time(self, moment: Expr, zone: str) -> Expr:
         return sql.cast(sql.call("toDateTime64", moment, 6, sql.text(zone)), "TIMESTAMPNTZ")
 
+    def utc_text(self, moment: Expr) -> Expr:
+        # Unlike `wall_time`, this keeps the column's own digits.
+        return sql.call("concat", sql.call("toString", moment, sql.text("UTC")), sql.text("+00:00"))
+
     def row_number(self) -> Expr:
         # rowNumberInAllBlocks() would start again on each shard. Without a frame, 26.3 holds all rows in memory.
         frame = exp.WindowSpec(kind="ROWS", start="CURRENT ROW", end="CURRENT ROW")

@@ -36,14 +36,6 @@ def read_column(column: str, found: ColumnType, dialect: Dialect) -> Expr:
     return sql.case((sql.negation(sql.is_null(tree)), written)) if found.kind == "other" else written
 
 
-def utc_text(moment: Expr, dialect: Dialect) -> Expr:
-    """Return an instant as text that names no other, whatever the session's time zone."""
-    written = sql.cast(dialect.wall_time(moment, "UTC"), "TEXT")
-    return exp.DPipe(
-        this=sql.call("REPLACE", written, sql.text(".000000"), sql.text("")), expression=sql.text("+00:00")
-    )
-
-
 @dataclass(frozen=True)
 class Scope:
     """Where variables are compiled: `column` gives the tree of a column as `read_column` reads it."""
@@ -93,7 +85,7 @@ class Scope:
         value = Compiler(variable.name, self.schema, self.column).value(parse_code(variable.code))
         tree = value.tree
         if value.kind == "temporal" and variable.column_type(self.schema).is_shown_in_utc:
-            tree = utc_text(tree, self.dialect)
+            tree = self.dialect.utc_text(tree)
         elif value.kind == "temporal":
             tree = sql.cast(tree, "TEXT")
         elif value.kind == "integer" and not value.floating:

@@ -28,9 +28,10 @@ from subduck.queries.rows import ROWS
 
 # Newton's method doubles its digits in each, so only a loss with a kink or a changing table needs the last.
 _MOST_STEPS = 5
-# The sample carries the sums across a step, rightly to about a tenth. That may change an error by this share, or under
-# `exact` by this one.
+# The sample carries the sums across a step. That may change an error by this share, or under `exact` by this one.
 _MOST_CARRIED, _MOST_CARRIED_IF_EXACT = 0.05, 2e-3
+# A large sample gets that change right to about a tenth, and one of a few hundred rows to this share of it.
+_NOISE_OF_CARRYING = 1 / 3
 # Without `exact`, more clusters than this are merged, which bounds the engine's memory and adds a noise of 0.07%.
 _MOST_CLUSTERS = 2**20
 
@@ -171,7 +172,10 @@ def _with_summed_clusters(table: LiveTable, columns: WorkingColumns, latest: Rou
         latest, latest.solution, replace(latest.moments, clusters=ClusterMeat.of_ways(meats, counts, merged))
     )
     none = Noise.none(len(latest.noise.rows))
-    return replace(latest, noise=replace(none, merges=none.merges + any(merged) / np.sqrt(2 * _MOST_CLUSTERS)))
+    return replace(
+        latest,
+        noise=replace(none, rows=latest.noise.rows, merges=none.merges + any(merged) / np.sqrt(2 * _MOST_CLUSTERS)),
+    )
 
 
 def summed_over_all_rows(table: LiveTable, latest: Round, *, with_clusters: bool) -> Round:
@@ -186,5 +190,7 @@ def summed_over_all_rows(table: LiveTable, latest: Round, *, with_clusters: bool
         latest, carried = _summed_once(table, columns, latest)
         if latest.estimate.is_perfect or (latest.estimate.worst[1] <= tolerance / 4 and carried <= most_carried):
             break
-    latest = replace(latest, noise=replace(latest.noise, rows=0 * latest.noise.rows))
+    # All that is left of the rows' noise is the sample's error in carrying the sums across the last step.
+    left = 0.0 if settings.exact else _NOISE_OF_CARRYING * carried
+    latest = replace(latest, noise=replace(latest.noise, rows=np.full(len(latest.noise.rows), left)))
     return _with_summed_clusters(table, columns, latest) if with_clusters and latest.plan.buckets else latest

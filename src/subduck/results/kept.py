@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from subduck.errors import ArgumentError, DataError, nearest
 from subduck.formula.schema import ColumnType, Schema, refuse_renamed_columns
-from subduck.formula.scope import utc_text
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import names_beside
 from subduck.trees import nodes as sql
@@ -40,7 +39,7 @@ def kept_trees(names: Sequence[str], schema: Schema, dialect: Dialect) -> dict[s
             raise DataError(f"The data has no column {name!r} to keep. {nearest(name, schema)}")
         column = sql.user_column(name)
         if schema[name].zone is not None:  # its own text would not say which
-            column = utc_text(column, dialect)
+            column = dialect.utc_text(column)
         elif _travels_as_text(schema[name]):
             column = sql.cast(column, "TEXT")
         trees[f"kept{at}"] = column

@@ -88,6 +88,10 @@ class Dialect:
     def wall_time(self, moment: Expr, zone: str) -> Expr:
         return sql.call("TIMEZONE", sql.text(zone), sql.cast(moment, "TIMESTAMPTZ"))
 
+    def utc_text(self, moment: Expr) -> Expr:
+        """Return an instant as text that names no other, whatever the session's time zone."""
+        return exp.DPipe(this=sql.cast(self.wall_time(moment, "UTC"), "TEXT"), expression=sql.text("+00:00"))
+
     def row_number(self) -> Expr:
         return exp.Window(this=exp.RowNumber())
 

@@ -36,6 +36,7 @@ _TYPE = record(
     zone=PLAIN,
     collated=PLAIN,
     spells=PLAIN.if_present(),
+    is_shown_in_utc=PLAIN.if_present(),
 )
 _FORMULA = record(
     Formula,

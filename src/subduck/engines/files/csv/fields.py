@@ -88,7 +88,7 @@ def converted(raw: Expr, verdict: Verdict, name: str, at: int) -> Expr:
             text = sql.call("REPLACE", sql.case((sql.negation(has_point(text)), text)), sql.text(","), sql.text("."))
         elif found.floating and verdict.mark is None:
             text = sql.case((sql.negation(has_point(text)), text))
-        return exp.TryCast(this=text, to=exp.DataType.build(found.name))
+        return exp.TryCast(this=text, to=exp.DataType.build(found.name, "duckdb"))
 
     def has_point(text: Expr) -> Expr:
         # Here it may separate thousands.

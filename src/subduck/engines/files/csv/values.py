@@ -37,6 +37,7 @@ FORMS = {
     "infinity": "(?i)[+-]?inf(inity)?",
     "truth": "(?i)true|false",
     "date": "[0-9]{4}-[0-9]{2}-[0-9]{2}",
+    "nanoseconds": "[0-9]{4}-[0-9]{2}-[0-9]{2}[ T][0-9]{2}:[0-9]{2}:[0-9]{2}\\.[0-9]{6}0*[1-9][0-9]*",
     "time": "[0-9]{4}-[0-9]{2}-[0-9]{2}[ T][0-9]{2}:[0-9]{2}(:[0-9]{2}(\\.[0-9]+)?)?",
     "dressed": f"({_SIGNS}|{_CURRENCY} ?-?){_AMOUNT}{_SIGNS}",
     "with a unit": f"[+-]?{_AMOUNT}([ \u00a0][^ -@]{{1,4}}\\.?|[a-z]{{2,4}})",
@@ -142,6 +143,8 @@ def judge(name: str, found: list[Values], use: Use, is_comma_separated: bool, *,
         return as_codes(verdict) if verdict.type.floating and found else Verdict(TEXT)
     if forms == {"truth"}:
         return Verdict(ColumnType("boolean", "BOOLEAN"))
+    if "nanoseconds" in forms and forms <= {"date", "time", "nanoseconds"}:
+        return Verdict(ColumnType("temporal", "TIMESTAMP_NS"))
     if forms and forms <= {"date", "time"}:
         return Verdict(ColumnType("temporal", "TIMESTAMP" if "time" in forms else "DATE"))
     mark = _decimal_mark(forms, is_comma_separated)
