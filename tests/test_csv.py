@@ -256,6 +256,7 @@ def test_codes_in_where_clusters_and_written_predictions(tmp_path, saved, table)
 
 @pytest.mark.parametrize("before", [0, LATE])
 @pytest.mark.parametrize("marker", ["NA", "null"])
+@pytest.mark.filterwarnings("ignore:Missing values drop 3 of the 7 rows")
 def test_a_marker_is_a_level_only_in_quotes(saved, before, marker):
     rows = "y,g\n" + "1,DE\n" * before + "1,DE\n2,FR\n3,DE\n5,FR\n6,\n"
     quoted = linear("y ~ g", saved(f'{rows}4,"{marker}"\n7,"{marker}"\n'))
@@ -266,7 +267,8 @@ def test_a_marker_is_a_level_only_in_quotes(saved, before, marker):
 
 def test_a_column_that_starts_late(saved):
     path = saved("y,g,flag,x\n" + "1,,,\n" * LATE + "1,a,true,0.5\n2,b,false,2\n4,a,false,1\n3,b,true,7\n9,b,true,1\n")
-    assert list(linear("y ~ .", path).params.index) == ["Intercept", "g[T.b]", "flag", "x"]
+    with pytest.warns(DataWarning, match="Missing values drop 2,500 of the 2,505 rows"):
+        assert list(linear("y ~ .", path).params.index) == ["Intercept", "g[T.b]", "flag", "x"]
 
 
 @pytest.mark.parametrize("other", ["St Zu\u0308rich", "st zürich", "St\u00a0Zürich", "St Zürich.", "\uff33t Zürich"])

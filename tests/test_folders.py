@@ -164,7 +164,8 @@ def test_a_column_that_is_text_in_some_files():
     put("lake/c.parquet", TABLE.assign(g=np.nan))
     with pytest.raises(FormulaError, match=r"'k' is text in some files.*a\.parquet"):
         subduck.fit("y ~ k", "lake")
-    assert subduck.fit("y ~ C(k) + g", "lake").nobs == 2 * len(TABLE)
+    with pytest.warns(DataWarning, match="Missing values drop 600 of the 1,800 rows"):
+        assert subduck.fit("y ~ C(k) + g", "lake").nobs == 2 * len(TABLE)
 
 
 def test_what_pandas_and_polars_note_in_a_file():
