@@ -141,3 +141,11 @@ def test_a_linear_fit_by_cells_is_least_squares(seed, unit, level):
     params, covariance = np.polyfit(x, y, 1, cov=True)
     assert_grouped(fit)
     assert_equals(fit, params[::-1], np.sqrt(np.diag(covariance))[::-1])
+
+
+@pytest.mark.parametrize("weights", ["w", "s"])
+def test_the_sample_of_cells_lacks_a_column_that_varies_in_all_of_them(weights):
+    fit = subduck.fit("y ~ g", TABLE, weights=weights, weight_type="precision")
+    assert_grouped(fit)
+    assert fit.sample[weights].isna().all()
+    assert fit.sample.weight.sum() == pytest.approx(TABLE[weights].sum())

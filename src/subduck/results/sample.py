@@ -25,7 +25,10 @@ def _source_columns(design: Design, rows: Rows) -> Columns:
 
 
 def _typed(values: pd.Series[Any], found: ColumnType) -> pd.Series[Any]:
-    if found.kind == "boolean" and values.notna().all():
+    # A column that varies within a cell is missing there, perhaps in every cell.
+    if values.isna().any():
+        return values.astype(float) if found.kind == "integer" else values
+    if found.kind == "boolean":
         return values.astype(bool)
     if found.kind == "integer" and ((values % 1 == 0) & (values.abs() < 2**63)).all():
         return values.astype(np.int64)
