@@ -76,7 +76,8 @@ def draw(seed, rows=100_000, model=None):
             table.loc[row, "y"] = rng.choice(table.y.quantile([0, 0.5, 0.9999], "nearest").to_numpy())
     if rng.random() < 0.3:
         traits.append("heavy weights")
-        table["w"], options["weights"] = np.ceil(rng.pareto(1.1, rows)), "w"
+        table["w"] = np.ceil(rng.pareto(1.1, rows))
+        options |= {"weights": "w", "weight_type": "frequency"}
     if rng.random() < 0.5 or model in ("dwd", "squared_hinge"):
         options["cov_type"] = "robust"
     return Case(table, model, options, [str(trait) for trait in traits])

@@ -10,7 +10,7 @@ from subduck import DataWarning
 from subduck.cli import main
 
 import tables
-from references import FAMILIES, assert_equals, glm, matrices
+from references import assert_equals, glm, matrices
 from tables import fit_and_warnings
 
 ROUTES = {
@@ -197,7 +197,7 @@ def test_the_effects_of_trials_are_those_of_their_rows(engine, stores):
     rows = stores.assign(n=stores.n * (1 + 20 * (stores.store < 9)), size=np.sqrt(stores.store))
     fit = subduck.fit("cbind(k, n - k) ~ arm * size", rows, model="binomial")
     design = [matrices("k ~ arm * size", rows.assign(arm=arm))[1] for arm in (0, 1, rows.arm)]
-    reference = sm.GLM(np.column_stack([rows.k, rows.n - rows.k]), design[2], FAMILIES["binomial"]).fit()
+    reference = sm.GLM(np.column_stack([rows.k, rows.n - rows.k]), design[2], sm.families.Binomial()).fit()
     changes = reference.predict(design[1]) - reference.predict(design[0])
     effects = fit.marginal_effects(engine.store(rows, "trial_effects"), con=engine.con, variables="arm")
     assert effects.iloc[0, 0] == pytest.approx(np.average(changes, weights=rows.n), rel=1e-6)

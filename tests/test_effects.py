@@ -84,7 +84,7 @@ def test_every_model_agrees_with_differences_of_its_predictions(table, model):
     fit = exact(
         f"{tables.MODELS[model]} ~ x * b + offset(x / 5)", table, model=model, weights="h", weight_type="frequency"
     )
-    found, weights = fit.marginal_effects(table), None if model == "binomial" else table.h
+    found, weights = fit.marginal_effects(table), table.h
     terms = found.index.get_level_values(-1)
     slope = np.array(by_differences(fit, table, "x", table.x - 1e-4, table.x + 1e-4, weights)) / 2e-4
     np.testing.assert_allclose(found[terms == "x"].iloc[:, :2].T, slope, rtol=1e-4)

@@ -5,6 +5,7 @@ import json
 import os
 import re
 import warnings
+from contextlib import nullcontext
 from decimal import Decimal
 
 import duckdb
@@ -23,6 +24,8 @@ LONG = 10**18
 NOON = datetime.datetime(2024, 1, 1, 12)
 UTC = pa.timestamp("us", "UTC")
 WRITERS = {"Parquet": pq.write_table, "Arrow": pyarrow.feather.write_feather}
+# A count of clusters shows whether a few ids were kept apart.
+pytestmark = pytest.mark.filterwarnings("ignore:With as few as")
 
 
 @pytest.fixture(autouse=True)
@@ -53,7 +56,8 @@ def written(data):
 
 
 def assert_keeps(data, values):
-    assert linear("y ~ x", data, cluster="k").nclusters == [len(set(values) - {None})]
+    with pytest.warns(DataWarning, match="Missing values drop") if None in values else nullcontext():
+        assert linear("y ~ x", data, cluster="k").nclusters == [len(set(values) - {None})]
     assert written(data) == values
 
 

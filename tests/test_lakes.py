@@ -105,6 +105,7 @@ def test_iceberg_through_its_changes(catalog, partitions):
         subduck.fit(FORMULA, f"{path}/data")
 
 
+@pytest.mark.filterwarnings("ignore:Missing values drop")
 def test_columns_that_delta_gained(tmp_path):
     deltalake.write_deltalake(tmp_path, arrow(batch(0).drop(columns="x")), partition_by=["k"])
     deltalake.write_deltalake(tmp_path, arrow(batch(1)), mode="append", schema_mode="merge")
@@ -115,6 +116,7 @@ def test_columns_that_delta_gained(tmp_path):
     assert list(pd.read_parquet(scored)) == [*deltalake.DeltaTable(tmp_path).to_pandas(), "prediction"]
 
 
+@pytest.mark.filterwarnings("ignore:Missing values drop")
 def test_columns_that_iceberg_renamed_dropped_and_added_again(catalog):
     from pyiceberg.types import DoubleType
 
@@ -267,12 +269,14 @@ def assert_as_declared(data, path):
 
 
 @pytest.mark.parametrize(("mapping", "partitions"), [("name", None), ("none", ["id", "dose"]), ("none", ["raw"])])
+@pytest.mark.filterwarnings("ignore:With as few as")
 def test_delta_columns_have_their_declared_types(tmp_path, mapping, partitions):
     options = {"partition_by": partitions, "configuration": {"delta.columnMapping.mode": mapping}}
     deltalake.write_deltalake(tmp_path / "t", declared_rows(), **options)
     assert_as_declared(tmp_path / "t", tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:With as few as")
 def test_renamed_iceberg_columns_have_their_declared_types(tmp_path, catalog):
     rows = declared_rows().rename_columns([*(f"old_{name}" for name in DECLARED), "x", "y"])
     table = catalog.create_table("db.t", rows.schema)
@@ -284,6 +288,7 @@ def test_renamed_iceberg_columns_have_their_declared_types(tmp_path, catalog):
     assert_as_declared(table, tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:With as few as", "ignore:Missing values drop")
 def test_iceberg_columns_that_changed_their_type(tmp_path, catalog):
     from pyiceberg.types import DoubleType, LongType
 

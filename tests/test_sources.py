@@ -273,7 +273,7 @@ def test_a_full_temporary_folder_is_named(con, table, tmp_path, monkeypatch):
     for name in ("copied.csv.bz2", "spilled.csv"):
         with (
             disk_full_at(300_000, [os.getpid()]),
-            pytest.raises(subduck.SubduckError, match=r"temporary folder '.*scratch'.*TMPDIR"),
+            pytest.raises(subduck.SubduckError, match=r"temporary folder '.*scratch.*'.*TMPDIR"),
         ):
             subduck.fit("y ~ x", tmp_path / name, where="g <> ''")
     assert os.listdir(tmp_path / "scratch") == []

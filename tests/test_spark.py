@@ -69,6 +69,7 @@ def test_a_setting_that_the_session_refuses_is_skipped(spark_engine, monkeypatch
     assert subduck.fit("y ~ x", "mixed", con=spark_engine.con, **CLOSE).nobs == len(warehouses.TABLE)
 
 
+@pytest.mark.filterwarnings("ignore:Missing values drop")
 def test_files_whose_columns_differ(spark, tmp_path):
     folder, out = tmp_path / "parts", tmp_path / "out.parquet"
     folder.mkdir()
