@@ -10,7 +10,7 @@ import duckdb
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
-from subduck.pipeline import sizes
+from subduck.sampling import sizes
 
 import datasets
 import relay

@@ -25,6 +25,7 @@ from subduck.errors import (
 
 if TYPE_CHECKING:
     from subduck.api import fit, load, plan
+    from subduck.fitting.plan import Plan
     from subduck.methods import MROSS, OSMAC, Corrected, Uniform
     from subduck.models import (
         DWD,
@@ -39,7 +40,6 @@ if TYPE_CHECKING:
         SquaredHinge,
         Tweedie,
     )
-    from subduck.pipeline.plan import Plan
     from subduck.results.fit import Fit
 
 __version__ = "0.2.0"

@@ -12,19 +12,19 @@ from subduck import methods, models
 from subduck.arguments import DEFAULT_WEIGHT_TYPE, Unstated, pointing_to_own_options
 from subduck.engines import Engine, Origin, Request
 from subduck.errors import SubduckError
+from subduck.fitting.plan import Plan, make_plan
+from subduck.fitting.route import fit_table
+from subduck.fitting.saved_plan import read_plan
 from subduck.formula.parsing import Formula, parse_formula
 from subduck.models import Model
-from subduck.pipeline.algorithm import fit_table
-from subduck.pipeline.identity import keeping_levels_apart
-from subduck.pipeline.plan import Plan, make_plan
-from subduck.pipeline.saved_plan import read_plan
-from subduck.pipeline.settings import Settings, chosen_cov_type
+from subduck.profiling.identity import keeping_levels_apart
 from subduck.queries.source import Source
 from subduck.results.fit import Fit
 from subduck.results.saved import files
 from subduck.results.saved.choices import UnknownModel, needs_class, read_model
 from subduck.results.saved.design import DESIGN, ROWS
 from subduck.results.saved.fit import ESTIMATE, LOG
+from subduck.settings import Settings, chosen_cov_type
 
 Answer = TypeVar("Answer")
 
@@ -166,7 +166,8 @@ def load(path: str | os.PathLike[str], *, models: Iterable[type[Model]] = ()) ->
         model = read_model(content["model"], design, models)
         if kind == "fit":
             estimate = ESTIMATE.read(content["estimate"], design=design, model=model)
-            return Fit(estimate, LOG.read(content["log"]), content["sample"] and ROWS.read(content["sample"]))
+            log = LOG.read(content["log"], is_absorbed=bool(design.formula.absorbed))
+            return Fit(estimate, log, content["sample"] and ROWS.read(content["sample"]))
         if isinstance(model, UnknownModel):
             raise needs_class(content["model"])
         return Plan(read_plan(content, design, model))

@@ -10,7 +10,6 @@ import pandas as pd
 
 from subduck import api, methods, models
 from subduck.errors import ArgumentError, ConvergenceError, SeparationError, import_extra
-from subduck.models.binary import BinaryModel
 from subduck.numerics.arrays import Floats
 
 import_extra("sklearn", "sklearn")
@@ -65,7 +64,7 @@ class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = not isinstance(models.resolve_model(self.model or "softmax"), BinaryModel)
+        tags.classifier_tags.multi_class = not models.resolve_model(self.model or "softmax").is_binary
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> SubduckClassifier:
@@ -83,7 +82,7 @@ class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         model = models.resolve_model(self.model or ("logistic" if count == 2 else "softmax"))
         if not model.is_categorical:
             raise ArgumentError(f"{model.title} is not a classifier. Use subduck.fit for it.")
-        if count > 2 and isinstance(model, BinaryModel):
+        if count > 2 and model.is_binary:
             raise ArgumentError(f"Only binary classification is supported by {model.title}. Use model='softmax'.")
         table = _frame(x).assign(y=codes, w=weights)
         formula = "y ~ ." if self.fit_intercept else "y ~ 0 + ."
@@ -135,7 +134,7 @@ class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     def decision_function(self, X: Any) -> Floats:
         """For two classes, positive where `classes_[1]` is predicted; for more, each class's log probability."""
         check_is_fitted(self)
-        if isinstance(self.result_.model, BinaryModel):
+        if self.result_.model.is_binary:
             eta: Floats = self._predicted(X, "link")
             return eta if self.result_.classes[1] == 1 else -eta
         logs: Floats = np.log(np.maximum(self.predict_proba(X), 1e-300))

@@ -3,6 +3,6 @@
 from subduck.engines.base import Engine, Statement
 from subduck.engines.origin import Origin
 from subduck.engines.registry import connect, dialect_named, register
-from subduck.engines.request import Request
+from subduck.sources.request import Request
 
 __all__ = ["Engine", "Origin", "Request", "Statement", "connect", "dialect_named", "register"]

@@ -8,13 +8,13 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from subduck.engines import ctrl_c
-from subduck.engines.base import is_query, library_of
-from subduck.engines.files.paths import looks_like_path
 from subduck.engines.postgres_transactions import repeatable_reads
-from subduck.engines.secrets import redact
 from subduck.engines.turns import turn_on
 from subduck.errors import ArgumentError, DataWarning, EngineError, warn
 from subduck.queries.source import parse_table_name
+from subduck.sources.kinds import is_query, library_of
+from subduck.sources.paths import looks_like_path
+from subduck.sources.secrets import redact
 from subduck.trees.dialects import DUCKDB
 
 SUPPORTED = "subduck runs on DuckDB, PostgreSQL, ClickHouse and Spark, and fetches no table"

@@ -1,9 +1,11 @@
-"""The interface of an engine, and what all engines do alike: logging, errors and progress."""
+"""The interface of an engine, and what all engines do alike: logging, errors and progress.
+
+Engines in other packages also import `FRAME`, `is_query` and `library_of` from here.
+"""
 
 from __future__ import annotations
 
 import os
-import re
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -15,38 +17,23 @@ import numpy as np
 from sqlglot import exp
 
 from subduck.engines import ctrl_c
-from subduck.engines.names import FRAME as FRAME  # other packages' engines import it from here
+from subduck.engines.names import FRAME as FRAME
 from subduck.engines.names import unique_name
 from subduck.engines.progress import Progress
-from subduck.engines.request import Request
-from subduck.engines.secrets import redact
 from subduck.errors import ArgumentError, EngineError, SubduckError
 from subduck.formula.schema import Schema
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import Source, parse_table_name
 from subduck.queries.user_sql import checked_sql
+from subduck.sources.kinds import is_query as is_query
+from subduck.sources.kinds import library_of as library_of
+from subduck.sources.request import Request
+from subduck.sources.secrets import redact
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import Dialect
 from subduck.trees.nodes import Expr
 
 PLACEHOLDER = "<not saved>"
-
-_LIBRARIES = (
-    *("deltalake", "pandas", "polars", "pyarrow", "pyiceberg"),
-    *("chdb", "clickhouse_connect", "duckdb", "psycopg", "psycopg2", "pyspark"),
-    *("duckdb_engine", "ibis", "sqlalchemy"),
-)
-_QUERY = re.compile(r"(\s|\(|--.*\n|/\*[\s\S]*?\*/)*(select|with|from|values)[\s(*]", re.IGNORECASE)
-
-
-def library_of(value: object) -> str:
-    """The top package of a known library that the value's type comes from, without importing any."""
-    packages = (kind.__module__.partition(".")[0].lstrip("_") for kind in type(value).__mro__)
-    return next((package for package in packages if package in _LIBRARIES), "")
-
-
-def is_query(data: object) -> bool:
-    return isinstance(data, str) and _QUERY.match(data) is not None
 
 
 def arrow_columns(table: Any) -> Columns:

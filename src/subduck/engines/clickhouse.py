@@ -15,12 +15,11 @@ import numpy as np
 from sqlglot import exp
 
 from subduck.engines import clickhouse_settings, ctrl_c
-from subduck.engines.base import Engine, arrow_columns, library_of
+from subduck.engines.base import Engine, arrow_columns
 from subduck.engines.clickhouse_channels import Channel, ChdbClient, ChdbSession, HttpClient, LentTable
 from subduck.engines.clickhouse_dialect import CLICKHOUSE
 from subduck.engines.clickhouse_settings import FOR_LONG_STATEMENTS, FOR_WHOLE_RESULTS, Settings
 from subduck.engines.clickhouse_url import connect_to
-from subduck.engines.secrets import redact
 from subduck.engines.targets import staging_name
 from subduck.errors import (
     ArgumentError,
@@ -36,6 +35,8 @@ from subduck.formula.schema import ColumnType, Kind, Schema
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import Seeking, Source
 from subduck.queries.user_sql import quoted_in
+from subduck.sources.kinds import library_of
+from subduck.sources.secrets import redact
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 

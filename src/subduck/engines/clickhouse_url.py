@@ -6,8 +6,8 @@ import re
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from subduck.engines.secrets import MALFORMED_URL, has_unescaped_password, without_password
 from subduck.errors import ArgumentError, EngineError, import_extra
+from subduck.sources.secrets import MALFORMED_URL, has_unescaped_password, without_password
 
 # An option without a value is on.
 _FLAG = {

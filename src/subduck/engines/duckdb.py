@@ -13,20 +13,21 @@ import numpy as np
 import pandas as pd
 from sqlglot import exp
 
-from subduck.engines import ctrl_c, frames
+from subduck.engines import ctrl_c
 from subduck.engines.base import Engine
 from subduck.engines.duckdb_connections import Transaction, finish_pending, open_database, relation_connection
-from subduck.engines.files.csv import fields as csv_fields
-from subduck.engines.files.opening import open_files
-from subduck.engines.files.paths import is_remote, is_sql, looks_like_path
 from subduck.engines.names import FRAME, unique_name, with_frame
 from subduck.engines.scratch import Scratch, temporary_folder_error
-from subduck.engines.secrets import redact
 from subduck.engines.targets import local_target, staged_file
 from subduck.errors import ArgumentError, EngineError, SourceError, SubduckError
 from subduck.formula.schema import ColumnType, Schema
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import Seeking, Source
+from subduck.sources import frames
+from subduck.sources.csv import fields as csv_fields
+from subduck.sources.opening import open_files
+from subduck.sources.paths import is_remote, is_sql, looks_like_path
+from subduck.sources.secrets import redact
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
 from subduck.trees.nodes import Expr

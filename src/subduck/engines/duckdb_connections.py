@@ -8,8 +8,8 @@ from typing import Any
 
 import duckdb
 
-from subduck.engines.secrets import redact
 from subduck.errors import EngineError, SourceError
+from subduck.sources.secrets import redact
 
 
 def relation_connection(relation: Any) -> Any:

@@ -10,18 +10,19 @@ from typing import Any
 
 from sqlglot import exp
 
-from subduck.engines.base import Engine, library_of
-from subduck.engines.files.changes import guarding_files
-from subduck.engines.files.paths import is_sql
+from subduck.engines.base import Engine
 from subduck.engines.registry import serving
 from subduck.engines.remedies import add_remedy
-from subduck.engines.request import Request
-from subduck.engines.secrets import holds_secret, names_secret
 from subduck.engines.wrappers import ibis_backend, ibis_text, is_stored
 from subduck.errors import ArgumentError, SubduckError
 from subduck.formula.schema import refuse_renamed_columns
 from subduck.queries.source import Source
 from subduck.queries.user_sql import checked_predicate, checked_sql, names_in, quoted_in
+from subduck.sources.changes import guarding_files
+from subduck.sources.kinds import library_of
+from subduck.sources.paths import is_sql
+from subduck.sources.request import Request
+from subduck.sources.secrets import holds_secret, names_secret
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import Dialect
 from subduck.trees.nodes import Expr

@@ -13,14 +13,15 @@ from numpy.typing import NDArray
 from sqlglot import exp
 
 from subduck.engines import ctrl_c
-from subduck.engines.base import Engine, library_of
+from subduck.engines.base import Engine
 from subduck.engines.postgres_transactions import snapshot, statement_cursor
-from subduck.engines.secrets import MALFORMED_URL, has_unescaped_password, redact, without_password
 from subduck.engines.targets import staging_name
 from subduck.errors import ArgumentError, EngineError, SourceError, SubduckError, import_extra
 from subduck.formula.schema import ColumnType, Kind, Schema
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import Source
+from subduck.sources.kinds import library_of
+from subduck.sources.secrets import MALFORMED_URL, has_unescaped_password, redact, without_password
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import SignedHashDialect, Storage, number_array
 from subduck.trees.fences import worth_fencing

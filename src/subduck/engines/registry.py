@@ -8,7 +8,7 @@ from typing import Any
 
 from subduck.arguments import require_choice
 from subduck.engines import ctrl_c
-from subduck.engines.base import Engine, library_of
+from subduck.engines.base import Engine
 from subduck.engines.clickhouse import ClickHouseEngine
 from subduck.engines.duckdb import DuckDBEngine
 from subduck.engines.postgres import PostgresEngine
@@ -17,6 +17,7 @@ from subduck.engines.spark import SparkEngine
 from subduck.engines.turns import turn_on
 from subduck.engines.wrappers import unwrapped
 from subduck.errors import ArgumentError
+from subduck.sources.kinds import library_of
 from subduck.trees.dialects import Dialect
 
 # The first that accepts the data and the connection serves them.

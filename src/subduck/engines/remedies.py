@@ -8,10 +8,10 @@ from types import FrameType
 
 from sqlglot import exp
 
-from subduck.engines.base import library_of
-from subduck.engines.secrets import redact
 from subduck.errors import SubduckError
 from subduck.queries.source import Source, names_beside
+from subduck.sources.kinds import library_of
+from subduck.sources.secrets import redact
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 

@@ -11,8 +11,7 @@ from typing import Any
 
 from sqlglot import exp
 
-from subduck.engines.base import Engine, arrow_columns, library_of
-from subduck.engines.files.paths import looks_like_path
+from subduck.engines.base import Engine, arrow_columns
 from subduck.engines.names import FRAME, unique_name, with_frame
 from subduck.engines.spark_lakes import refuse_lake_tables
 from subduck.engines.spark_writes import to_parquet, to_table
@@ -20,6 +19,8 @@ from subduck.errors import ArgumentError, EngineError, SourceError, SubduckError
 from subduck.formula.schema import ColumnType, Kind, Schema
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import Source
+from subduck.sources.kinds import library_of
+from subduck.sources.paths import looks_like_path
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import SignedHashDialect, Storage, number_array
 from subduck.trees.nodes import Expr

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 from urllib.parse import unquote
 
-from subduck.engines.files.lakes import MARKING_FOLDERS, not_plain_files, table_format
+from subduck.sources.lakes import MARKING_FOLDERS, not_plain_files, table_format
 
 Errors = tuple[type[Exception], ...]
 

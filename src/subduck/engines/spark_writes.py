@@ -8,9 +8,9 @@ from typing import Any
 
 from sqlglot import exp
 
-from subduck.engines.secrets import redact
 from subduck.engines.targets import staging_name
 from subduck.errors import ArgumentError, EngineError
+from subduck.sources.secrets import redact
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import Dialect
 

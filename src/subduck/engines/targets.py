@@ -8,8 +8,8 @@ import re
 import shutil
 from collections.abc import Iterator
 
-from subduck.engines.files.paths import is_remote
 from subduck.engines.names import unique_name
+from subduck.sources.paths import is_remote
 
 
 def staging_name() -> str:

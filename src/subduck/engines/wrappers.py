@@ -11,12 +11,12 @@ import duckdb
 from sqlglot import exp
 
 from subduck.engines.alchemy import EXPORT, SUPPORTED, beneath_sqlalchemy
-from subduck.engines.base import library_of
 from subduck.engines.duckdb_connections import finish_pending
-from subduck.engines.files.paths import looks_like_path
-from subduck.engines.secrets import redact
 from subduck.engines.turns import turn_on
 from subduck.errors import ArgumentError, EngineError
+from subduck.sources.kinds import library_of
+from subduck.sources.paths import looks_like_path
+from subduck.sources.secrets import redact
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
 

@@ -1,11 +1,11 @@
-"""The interface between the pipeline and a method."""
+"""The interface between the sampled route and a method."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Protocol
+from typing import ClassVar, Protocol, TypeVar
 
 import numpy as np
 
@@ -14,10 +14,15 @@ from subduck.formula.rows import Rows
 from subduck.models.base import Model
 from subduck.numerics.arrays import Floats, inverse
 from subduck.numerics.basis import Basis, spread
-from subduck.numerics.newton import Objective
+from subduck.numerics.newton import Minimum, Objective
 from subduck.numerics.sampling import capped_slope
-from subduck.queries.scan_result import Totals
+from subduck.queries.problems import Tally
+from subduck.queries.scan_result import ClusterTotals
 from subduck.queries.scheme import Scheme
+from subduck.queries.totals.quantities import COUNT
+from subduck.queries.totals.record import Totals
+
+AnyScheme = TypeVar("AnyScheme", bound=Scheme)
 
 
 @dataclass(frozen=True)
@@ -66,30 +71,20 @@ class Table(Protocol):
 
 
 @dataclass(frozen=True)
-class CellSpread:
-    """Of rows that are cells of the table, with the mean outcome of each: what a covariance needs besides."""
-
-    squares: Floats  # the weighted squares of the outcome about its mean
-    # Under the weights that a sandwich's meat has: their total, the mean outcome, and the squares about that.
-    meat_weights: Floats
-    meat_means: Floats
-    meat_squares: Floats
-
-
-@dataclass(frozen=True)
 class Subsample:
-    """What a scan brought back. `rows` are those drawn, then the pilot's if the method pools it."""
+    """What a scan brought back: a sample, and the totals of the rows that it stands for."""
 
     design: Design
     model: Model
     scheme: Scheme
-    rows: Rows
+    rows: Rows  # those drawn, and then the pilot's if the method pools it
     drawn: Rows
     basis: Basis
-    totals: Totals
-    pilot_size: int
-    pilot_rates: Floats | None  # (strata, n): the pilot's rate for each of `rows`, had it been in each stratum
-    spread: CellSpread | None = None
+    totals: Totals  # of the usable rows that were not selected, by the scheme's strata and in raw parameters
+    clusters: tuple[ClusterTotals, ...]  # the same for each way of clustering
+    tally: Tally
+    pilot_size: int = 0
+    pilot_rates: Floats | None = None  # (strata, n): the pilot's rate for each of `rows`, had it been in each stratum
     penalty: Floats | None = None  # of a ridge, in working parameters
 
     @property
@@ -98,19 +93,14 @@ class Subsample:
 
     @property
     def is_whole(self) -> bool:
-        return not self.totals.rows.any() and bool((self.drawn.probability >= 1).all())
+        """Return whether the scan took every usable row for certain."""
+        return not self.totals.number(COUNT) and bool((self.drawn.probability >= 1).all())
 
     @cached_property
     def start(self) -> Floats:
-        """The point that the scan was centred on, unless a far row makes that worse than a constant predictor.
-
-        Under a log link Newton's method brings such a row back by only one unit a step.
-        """
+        """Return the working parameters from which Newton's method should start."""
         centre = self.basis.from_raw(self.design.parameters(self.scheme.coefficients))
-        constant = constant_start(self.model, self.rows, self.basis)[1]
-        objective = self.objective(self.rows.weights)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return min(centre, constant, key=lambda point: objective.value(point, objective.predictors(point)))
+        return safe_start(self.model, self.rows, self.objective(self.rows.weights), centre)
 
     def objective(self, weights: Floats) -> Objective:
         return Objective(self.model, self.basis, self.rows.y, self.rows.offset[None], weights, penalty=self.penalty)
@@ -141,6 +131,17 @@ class Solution:
     centroids: Floats | None = None  # (2, 1 + P): the count and the mean design row of each settled region
     correction: float = 0.0  # the share that it takes of what the scan's totals add to the sample's
     has_summed_hessian: bool = False  # the sample only carries the Hessian of all rows from the scan's centre
+
+    @classmethod
+    def failed(cls, minimum: Minimum, objective: Objective) -> Solution:
+        """Return the record of a search that did not converge."""
+        return cls(
+            parameters=minimum.parameters,
+            converged=False,
+            objective=objective,
+            hessian=minimum.hessian,
+            sampling_covariance=minimum.hessian,
+        )
 
 
 # Their names in version 0.1.0, which methods written for it import.
@@ -198,14 +199,22 @@ def constant_start(model: Model, rows: Rows, basis: Basis) -> tuple[Floats, Floa
     return centre, inverse(basis.unweighted_gram) @ basis.total(np.repeat(centre, len(rows), axis=1))
 
 
-def with_slope(scheme: Scheme, pilot: PilotFit, table: Table, shrinkage: float, *, capped: bool = True) -> Scheme:
+def safe_start(model: Model, rows: Rows, objective: Objective, guess: Floats) -> Floats:
+    """Return the guess, unless a far row makes it worse than a constant predictor.
+
+    Under a log link, Newton's method brings such a row back by only one unit a step.
+    """
+    constant = constant_start(model, rows, objective.basis)[1]
+    with np.errstate(over="ignore", invalid="ignore"):
+        return min(guess, constant, key=lambda point: objective.value(point, objective.predictors(point)))
+
+
+def with_slope(scheme: AnyScheme, pilot: PilotFit, table: Table, shrinkage: float, *, capped: bool = True) -> AnyScheme:
     """Set the rates so that the expected sample is `scheme.size`, a share `shrinkage` of it uniform."""
     assert scheme.score is not None
     rows, eta = pilot.rows, pilot.eta
     scores = scheme.score.values(pilot.design, pilot.model, rows, eta) * rows.frequency
-    counts = pilot.counts(table)
-    if scheme.threshold is not None:
-        counts = counts * ~scheme.settled(rows, eta, np.zeros(len(rows)))
+    counts = pilot.counts(table) * scheme.is_drawn_from(rows, eta)
     base = shrinkage * scheme.size / table.rows
     if not counts @ scores > 0:
         return replace(scheme, base=scheme.size / table.rows, slope=0.0)

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from subduck.methods.base import Solution, Subsample
+from subduck.methods.schemes import ReplacementScheme
 from subduck.numerics.arrays import Floats, inverse, sandwich
 from subduck.numerics.newton import minimise
 
@@ -19,13 +20,16 @@ def solve_conditional(subsample: Subsample, weights: Floats) -> Solution:
     """`weights` are those of the weighted fit, which still estimates the information of all rows."""
     design, model, scheme, rows = subsample.design, subsample.model, subsample.scheme, subsample.rows
     basis, second = subsample.basis, slice(subsample.second_stage)
-    assert subsample.pilot_rates is not None and hasattr(model, "sampling_offsets")
+    assert subsample.pilot_rates is not None
     rates = subsample.pilot_rates.copy()
     for code in range(len(design.classes)):
         as_class = replace(rows, y=np.full(len(rows), float(code)))
         certain = scheme.certain(design, model, as_class)
         rate = scheme.rate_values(design, model, as_class.take(second))
-        rate = np.where(certain[second], 1.0, rate / scheme.surplus) if scheme.replacement else np.minimum(rate, 1)
+        if isinstance(scheme, ReplacementScheme):
+            rate = np.where(certain[second], 1.0, rate / scheme.surplus)
+        else:
+            rate = np.minimum(rate, 1)
         rates[code, certain] = 0  # the pilot's copies of such rows are left out
         rates[code, second] = rate
     shift = model.sampling_offsets(np.log(np.maximum(rates, 1e-300)))
@@ -35,7 +39,7 @@ def solve_conditional(subsample: Subsample, weights: Floats) -> Solution:
     conditional = replace(plain, weights=f, offset=plain.offset + shift)
     minimum = minimise(conditional, subsample.start)
     if not minimum.converged:
-        return Solution(minimum.parameters, False, plain, minimum.hessian, minimum.hessian)
+        return Solution.failed(minimum, plain)
     parameters = minimum.parameters
     hessian = plain.hessian(plain.predictors(parameters))
     # Row i moves this estimate by a_i if it is drawn, and moves the fit to all rows by b_i in any case.

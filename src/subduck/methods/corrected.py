@@ -13,6 +13,7 @@ from subduck.numerics.arrays import Floats, inverse, sandwich
 from subduck.numerics.newton import Objective, Quadratic, minimise
 from subduck.numerics.sampling import capped_slope
 from subduck.queries.scheme import Scheme
+from subduck.queries.totals.quantities import GRADIENT, HESSIAN, SQUARES
 
 # Of the sample: drawn uniformly, and drawn by distance alone. Each adds about 2% to the gap on a plain table.
 _UNIFORM_SHARE, _FAR_SHARE = 0.04, 0.06
@@ -60,7 +61,7 @@ class Corrected(Method):
         Any fixed share gives an unbiased equation, and the variance follows the share.
         """
         equation = _Equation(subsample)
-        if subsample.totals.hessian is not None and (solution := equation.with_hessian()) is not None:
+        if HESSIAN in subsample.totals and (solution := equation.with_hessian()) is not None:
             return solution
         for share in (1.0, 0.5) if equation.correction.any() else ():
             if (solution := equation.with_share(share)).converged:
@@ -74,7 +75,8 @@ class _Equation:
         self._subsample, self._plain = subsample, subsample.objective(rows.weights)
         self._before, self._unselected = subsample.start_residuals(), rows.weights - rows.frequency
         self._variances = rows.weights * self._unselected
-        self.correction = basis.to_raw.T @ subsample.totals.columns[0] - basis.total(self._before * self._unselected)
+        summed = basis.to_raw.T @ subsample.totals.overall(GRADIENT)
+        self.correction = summed - basis.total(self._before * self._unselected)
 
     def _noise(self, changes: Floats) -> float:
         return float((changes**2).sum(axis=0) @ self._variances)
@@ -93,9 +95,17 @@ class _Equation:
                 subsample.model.pearson_squares(eta, plain.y) for eta in (plain.predictors(parameters), centre)
             )
             moved = plain.weights @ now - self._unselected @ before
-            squares = float(subsample.totals.squares + moved)
-        is_summed = objective.quadratic is not None
-        return Solution(parameters, True, plain, hessian, covariance, squares, None, share, is_summed)
+            squares = float(subsample.totals.number(SQUARES) + moved)
+        return Solution(
+            parameters=parameters,
+            converged=True,
+            objective=plain,
+            hessian=hessian,
+            sampling_covariance=covariance,
+            squares=squares,
+            correction=share,
+            has_summed_hessian=objective.quadratic is not None,
+        )
 
     def with_share(self, share: float) -> Solution:
         """It has not converged if the share does harm."""
@@ -107,13 +117,13 @@ class _Equation:
             if self._noise(changes) <= self._noise(residuals):
                 meat = objective.basis.outer_total(changes, self._variances)
                 return self._solution(objective, minimum.parameters, meat, share)
-        return Solution(minimum.parameters, False, self._plain, minimum.hessian, minimum.hessian)
+        return Solution.failed(minimum, self._plain)
 
     def with_hessian(self) -> Solution | None:
         """The sample then only has to say how the gradients bend. None if that does harm."""
         subsample, basis, rows = self._subsample, self._subsample.basis, self._subsample.rows
-        summed, to_raw = subsample.totals.hessian, basis.to_raw
-        assert summed is not None
+        summed = subsample.totals.overall(HESSIAN)
+        to_raw = basis.to_raw
         centre = basis.from_raw(subsample.design.parameters(subsample.scheme.coefficients))
         curvature = subsample.start_curvature(rows)
         missed = to_raw.T @ summed @ to_raw - basis.gram(lambda k, m: curvature, self._unselected)

@@ -17,7 +17,6 @@ from subduck.formula.rows import Rows
 from subduck.methods.base import PilotFit
 from subduck.methods.norms import RowNorm, centres_of
 from subduck.models.base import Model, SqlDerivatives
-from subduck.models.categorical import reported_equations
 from subduck.numerics.arrays import Floats, square_root
 from subduck.numerics.basis import spread
 from subduck.queries.rows import RowSql
@@ -92,7 +91,7 @@ class MappedGradientLength(Score):
 
 def _residual_map(design: Design, model: Model) -> Floats:
     """From our equations' residuals to those of the reported equations."""
-    return np.round(np.linalg.pinv(reported_equations(model, design)[1]).T, 12).astype(float)
+    return np.round(np.linalg.pinv(model.reported_equations(design.classes)[1]).T, 12).astype(float)
 
 
 def criterion_lcc(design: Design, model: Model) -> Score:

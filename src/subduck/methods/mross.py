@@ -15,11 +15,14 @@ from subduck.arguments import require_between, require_choice
 from subduck.errors import ArgumentError
 from subduck.methods import criteria
 from subduck.methods.base import Method, PilotFit, Solution, Subsample, Table, with_slope
+from subduck.methods.schemes import RegionScheme
 from subduck.models.base import Model
 from subduck.numerics.arrays import Cholesky, Floats, Mask, inverse, leverages, sandwich
 from subduck.numerics.newton import Objective, minimise
 from subduck.numerics.sampling import Calibration, rows_in_starved_direction
+from subduck.queries.scan_layout import OFFSETS
 from subduck.queries.scheme import Scheme
+from subduck.queries.totals.quantities import GRADIENT, WEIGHT
 
 # The default threshold rises until the settled rows hold no more than this share of the gradients,
 # and no more information than this share of one parameter's.
@@ -43,35 +46,35 @@ class _Remainder:
     means: Floats  # (2, P + 1): their design rows, then their offsets
 
 
-def _settled_margin(model: Model) -> float | None:
-    return model.settled_margin() if hasattr(model, "settled_margin") else None
-
-
 def _features(columns: Floats, y: Floats, pilot_residuals: Floats) -> Floats:
     return np.column_stack([np.ones(len(y)), y, columns * pilot_residuals.T])
 
 
 def _remainder(subsample: Subsample) -> _Remainder:
-    design, scheme, rows, totals = subsample.design, subsample.scheme, subsample.rows, subsample.totals
+    design, scheme, rows = subsample.design, subsample.scheme, subsample.rows
+    # By the strata of `RegionScheme`. Those of the settled rows hold plain design rows, and not gradients.
+    frequencies = subsample.totals.by_key[WEIGHT]
+    column_totals = subsample.totals.by_key[GRADIENT]
+    offsets = subsample.totals.by_key.get(OFFSETS, 0 * frequencies)
     second = np.arange(len(rows)) < subsample.second_stage
     eta = design.predictors(rows, scheme.coefficients)
     floors = scheme.floor_values(design, subsample.model, rows)
-    settled = ~second & scheme.settled(rows, eta, floors)
+    settled = ~second & ~scheme.is_drawn_from(rows, eta) & (floors == 0)
     residuals = subsample.start_residuals()
     columns = subsample.basis.row_terms(np.ones((1, len(rows))))
     features = _features(columns, rows.y, residuals)
     unselected = [
-        totals.frequency[:2].sum(),
-        totals.frequency[1],
-        *subsample.basis.to_raw.T @ totals.columns[:2].sum(axis=0),
+        frequencies[:2].sum(),
+        frequencies[1],
+        *subsample.basis.to_raw.T @ column_totals[:2].sum(axis=0),
     ]
     feature_totals = unselected + (rows.frequency * np.where(second, 1.0, -1.0 * ~settled)) @ features
     in_region = np.array([rows.frequency * (settled & (rows.y == side)) for side in (0, 1)])
-    counts = totals.frequency[2:] - in_region.sum(axis=1)
+    counts = frequencies[2:] - in_region.sum(axis=1)
     sums = np.column_stack(
-        [totals.columns[2:] - design.matrix(rows).totals(in_region), totals.offset[2:] - in_region @ rows.offset]
+        [column_totals[2:] - design.matrix(rows).totals(in_region), offsets[2:] - in_region @ rows.offset]
     )
-    counts[counts < 1e-9 * totals.frequency[2:]] = 0
+    counts[counts < 1e-9 * frequencies[2:]] = 0
     means = np.divide(sums, counts[:, None], out=np.zeros_like(sums), where=counts[:, None] > 0)
     sampled = second & ~np.isin(rows.ids, rows.ids[~second])
     flat = ~second & (residuals[0] == 0) & (floors == 0) & (settled | (scheme.base == 0))
@@ -81,7 +84,14 @@ def _remainder(subsample: Subsample) -> _Remainder:
         # The totals of 1 and y count rows that no sample could stand for.
         features, feature_totals = features[:, 2:], feature_totals[2:]
     return _Remainder(
-        sampled, columns[sampled], features[sampled], feature_totals, settled & ~flat, flat, counts, means
+        sampled=sampled,
+        columns=columns[sampled],
+        features=features[sampled],
+        feature_totals=feature_totals,
+        settled=settled & ~flat,
+        flat=flat,
+        counts=counts,
+        means=means,
     )
 
 
@@ -123,14 +133,14 @@ class MROSS(Method):
         return f"MROSS (criterion {self.criterion})"
 
     def check(self, model: Model) -> None:
-        if _settled_margin(model) is None:
+        if model.settled_margin() is None:
             raise ArgumentError(
                 f"MROSS does not work with {model.title}. It works with Logistic, DWD and SquaredHinge; "
                 "the methods 'corrected', 'osmac' and 'uniform' work with every model."
             )
 
     def caveat(self, model: Model) -> str | None:
-        if not getattr(model, "turns_flat", False):
+        if not model.turns_flat:
             return None
         return (
             "MROSS seldom samples rows that the pilot puts beyond the hinge, so the gap and the standard errors may "
@@ -149,9 +159,9 @@ class MROSS(Method):
         rows = pilot.rows
         columns = pilot.basis.row_terms(np.ones((1, len(rows))))
         threshold = self.threshold or self._threshold(pilot, columns)
-        scheme = replace(blank, score=score, with_totals=True, threshold=threshold)
+        scheme = RegionScheme.extending(blank, score=score, with_totals=True, threshold=threshold)
         # The paper has no uniform share. It is added only where calibration would rest on a handful of rows.
-        unsettled = ~scheme.settled(rows, pilot.eta, np.zeros(len(rows)))
+        unsettled = scheme.is_drawn_from(rows, pilot.eta)
         for uniform_share in _UNIFORM_SHARES:
             aimed = with_slope(scheme, pilot, table, uniform_share)
             rates = np.minimum(aimed.rate_values(pilot.design, pilot.model, rows), 1) * unsettled
@@ -172,7 +182,7 @@ class MROSS(Method):
             int(np.searchsorted(np.cumsum(leverage[order]), _SETTLED_LEVERAGE, "right")),
             len(order) - 1,
         )
-        return max(_settled_margin(model) or 0.0, float(margins[order[settled]]) + 1e-6)
+        return max(model.settled_margin() or 0.0, float(margins[order[settled]]) + 1e-6)
 
     def solve(self, subsample: Subsample) -> Solution:
         """Calibrated weights can be negative. If that leaves no minimum, the calibration is shrunk until none is."""
@@ -201,7 +211,7 @@ class MROSS(Method):
                 if Cholesky.of(hessian) is not None:
                     break
         else:
-            return Solution(minimum.parameters, False, plain, minimum.hessian, minimum.hessian)
+            return Solution.failed(minimum, plain)
 
         # Theorem 3, with calibrated weights, and residuals enlarged for the pull of each row on its own fit.
         residuals = objective.residuals(minimum.parameters)
@@ -218,10 +228,10 @@ class MROSS(Method):
         if rest.flat.any():
             meat += subsample.basis.outer_total(residuals[:, :-2], rest.flat * rows.weights**2 * (1 - rows.probability))
         return Solution(
-            minimum.parameters,
-            True,
-            plain,
-            plain.hessian(plain.predictors(minimum.parameters)),
-            sandwich(inverse(hessian), meat),
+            parameters=minimum.parameters,
+            converged=True,
+            objective=plain,
+            hessian=plain.hessian(plain.predictors(minimum.parameters)),
+            sampling_covariance=sandwich(inverse(hessian), meat),
             centroids=np.column_stack([rest.counts, rest.means[:, :-1]]),
         )

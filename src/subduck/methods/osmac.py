@@ -17,6 +17,7 @@ from subduck.errors import ArgumentError
 from subduck.methods import criteria
 from subduck.methods.base import Method, PilotFit, Solution, Subsample, Table, with_slope
 from subduck.methods.conditional import solve_conditional
+from subduck.methods.schemes import LayeredScheme, ReplacementScheme
 from subduck.methods.weighted import solve_weighted
 from subduck.models.base import Model
 from subduck.models.categorical import reported_map
@@ -101,8 +102,7 @@ class OSMAC(Method):
                 f"Criterion MSPE needs class probabilities, which {model.title} does not give. It works with "
                 "Logistic, Softmax and Multinomial; criteria A, L and LCC work with every model."
             )
-        keeps_form = hasattr(model, "sampling_offsets") and model.sampling_offsets(np.zeros((2, 1))) is not None
-        if self.likelihood == "conditional" and not keeps_form:
+        if self.likelihood == "conditional" and not model.has_conditional_likelihood:
             raise ArgumentError(
                 f"The conditional likelihood does not exist for {model.title}. It works with Logistic, Softmax and "
                 "the baseline and adjacent links; likelihood='weighted' works with every model."
@@ -116,16 +116,16 @@ class OSMAC(Method):
         return self.pilot == "case-control" or (self.pilot == "auto" and shares.min() * len(shares) < 0.2)
 
     def aim(self, pilot: PilotFit, blank: Scheme, table: Table) -> Scheme:
-        replacement = self.sampling == "replacement"
-        scheme = replace(blank, score=self._score(pilot, table), replacement=replacement)
-        scheme = with_slope(scheme, pilot, table, self.shrinkage, capped=not replacement)
+        has_replacement = self.sampling == "replacement"
+        scheme = LayeredScheme.extending(blank, score=self._score(pilot, table))
+        scheme = with_slope(scheme, pilot, table, self.shrinkage, capped=not has_replacement)
         if self.trim is not None:
             scheme = self._stratified(scheme, table, self.trim)
-        if replacement:
-            # Enough to cover the Poisson total's own spread and the pilot's error in the sum of scores.
-            surplus = 1.05 + 5 / np.sqrt(scheme.size) + 4 / np.sqrt(len(pilot.rows))
-            scheme = replace(scheme.scaled(surplus), surplus=float(surplus))
-        return scheme
+        if not has_replacement:
+            return scheme
+        # Enough to cover the Poisson total's own spread and the pilot's error in the sum of scores.
+        surplus = float(1.05 + 5 / np.sqrt(scheme.size) + 4 / np.sqrt(len(pilot.rows)))
+        return ReplacementScheme.extending(scheme.scaled(surplus), surplus=surplus)
 
     def _score(self, pilot: PilotFit, table: Table) -> Score:
         design, model = pilot.design, pilot.model
@@ -167,7 +167,7 @@ class OSMAC(Method):
         # A uniform sample may miss a rare level, which the pilot's floors keep.
         return hessian if Cholesky.of(hessian, 1e-10) else hessian + criteria.pilot_hessian(pilot)
 
-    def _stratified(self, scheme: Scheme, table: Table, quantile: float) -> Scheme:
+    def _stratified(self, scheme: LayeredScheme, table: Table, quantile: float) -> LayeredScheme:
         """Split at the score's quantile, and give each layer a share of the sample equal to its share of rows."""
         edges, rows, frequencies, scores = table.score_histogram(scheme)
         last = int(np.searchsorted(np.cumsum(frequencies), quantile * frequencies.sum()))
@@ -187,8 +187,9 @@ class OSMAC(Method):
         if self.likelihood == "conditional":
             return solve_conditional(subsample, weights)
         if self.trim is not None:
+            assert isinstance(scheme, LayeredScheme)
             # Each layer counts in proportion to its sample size. The pilot counts as it is, as in the paper.
             above = scheme.score_values(design, model, rows) > (scheme.cut or 0.0)
             weights *= np.where(second, np.where(above, 1 - self.trim, self.trim), 1.0)
-        drawn = second & ~certain & scheme.replacement
+        drawn = second & ~certain & (scheme.draws is not None)
         return solve_weighted(subsample, weights, np.where(drawn, 1.0, 1 - rows.probability))

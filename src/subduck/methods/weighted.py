@@ -4,15 +4,27 @@ from __future__ import annotations
 
 from subduck.methods.base import Solution, Subsample
 from subduck.numerics.arrays import Floats, inverse, sandwich
-from subduck.numerics.newton import minimise
+from subduck.numerics.newton import Objective, minimise
 
 
 def solve_weighted(subsample: Subsample, weights: Floats, uncertainty: Floats) -> Solution:
-    """`uncertainty` is 1 - p for a row from a Bernoulli trial, and 1 for a draw with replacement."""
-    objective = subsample.objective(weights)
-    minimum = minimise(objective, subsample.start, tolerance=1e-10 if uncertainty.any() else 1e-17)
+    """Return the minimum of the sample's weighted loss.
+
+    `uncertainty` is 1 - p for a row from a Bernoulli trial, and 1 for a draw with replacement.
+    """
+    return weighted_minimum(subsample.objective(weights), subsample.start, uncertainty)
+
+
+def weighted_minimum(objective: Objective, start: Floats, uncertainty: Floats) -> Solution:
+    minimum = minimise(objective, start, tolerance=1e-10 if uncertainty.any() else 1e-17)
     if not minimum.converged:
-        return Solution(minimum.parameters, False, objective, minimum.hessian, minimum.hessian)
+        return Solution.failed(minimum, objective)
     hessian = objective.hessian(objective.predictors(minimum.parameters))
-    meat = subsample.basis.outer_total(objective.residuals(minimum.parameters), weights**2 * uncertainty)
-    return Solution(minimum.parameters, True, objective, hessian, sandwich(inverse(hessian), meat))
+    meat = objective.basis.outer_total(objective.residuals(minimum.parameters), objective.weights**2 * uncertainty)
+    return Solution(
+        parameters=minimum.parameters,
+        converged=True,
+        objective=objective,
+        hessian=hessian,
+        sampling_covariance=sandwich(inverse(hessian), meat),
+    )

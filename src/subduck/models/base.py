@@ -1,15 +1,17 @@
-"""The interface that every model offers to the pipeline."""
+"""The interface that every model offers to the rest of the library."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
+from subduck.formula.design import Channel
+from subduck.formula.parsing import Formula, Term
 from subduck.numerics.arrays import Floats, Ints, RowMatrices
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr, Level
@@ -18,7 +20,7 @@ from subduck.trees.steps import Steps
 Classes = tuple[Level, ...]
 
 # The traits that hold of one loss only, and the methods by which a subclass would change that loss.
-_SHORTCUTS = ("is_linear_in_outcome", "is_linear")
+_SHORTCUTS = ("is_linear_in_outcome", "is_linear", "has_unit_curvature")
 _PARTS_OF_LOSS = (
     *("row_loss", "row_derivatives", "row_information"),
     *("loss", "gradient", "curvature", "information", "derivatives_sql"),
@@ -37,15 +39,24 @@ class SqlDerivatives:
 class Model(ABC):
     """A convex loss. Predictors `eta` are (K, n); `y` is (n,) and holds numbers or positions of classes.
 
-    A subclass is a frozen dataclass. It gains further abilities by having their methods: `arrange` for classes;
-    `reported_equations`, `channels`, `shown_classes` and `order_sql` for several equations; `settled_margin` for
-    MROSS; `sampling_offsets` for the conditional likelihood.
+    A subclass is a frozen dataclass. It declares what it can do by the traits below, and by writing the methods that
+    return None here. Other code asks these, and never the model's class.
     """
 
     # Without a likelihood there are no probabilities and no model-based covariance.
     is_likelihood: ClassVar[bool] = True
     # The outcome is one of a few classes, not a number.
     is_categorical: ClassVar[bool] = False
+    # It has exactly two classes.
+    is_binary: ClassVar[bool] = False
+    # It has several predictors, labelled by class. Writing `reported_equations` declares this.
+    has_equations: ClassVar[bool] = False
+    # The predictor is the log of the mean, so an offset is the log of an exposure.
+    has_log_link: ClassVar[bool] = False
+    # It is a logit of events among trials, whose slopes are biased beside absorbed levels with few trials.
+    is_logit: ClassVar[bool] = False
+    # Beyond some margin its gradient is exactly zero.
+    turns_flat: ClassVar[bool] = False
     # Covariances scale with a dispersion, estimated from `pearson_squares`.
     has_dispersion: ClassVar[bool] = False
     # Under the model, an estimate over its standard error has Student's t distribution.
@@ -63,6 +74,8 @@ class Model(ABC):
     is_linear_in_outcome: ClassVar[bool] = False
     # Its loss is a quadratic in the predictor, so one Newton step is exact.
     is_linear: ClassVar[bool] = False
+    # That quadratic has the curvature 1 in every row.
+    has_unit_curvature: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: object) -> None:
         """Withdraw the shortcuts that a parent declared, if this class changes the loss and does not declare them."""
@@ -71,6 +84,7 @@ class Model(ABC):
             nearest = next(kind for kind in cls.__mro__ if vars(kind).keys() & {trait, *_PARTS_OF_LOSS})
             if trait not in vars(nearest):
                 setattr(cls, trait, False)
+        cls.has_equations = cls.reported_equations is not Model.reported_equations
 
     @property
     @abstractmethod
@@ -111,6 +125,20 @@ class Model(ABC):
         """The information behind model-based covariances, where it is not the curvature."""
         return None
 
+    def has_information(self, equations: int) -> bool:
+        """Return whether model-based covariances rest on `information`."""
+        return self.information(np.zeros((equations, 1)), np.ones(1)) is not None
+
+    @property
+    def has_information_sql(self) -> bool:
+        """Return whether `derivatives_sql` gives that information too."""
+        return False
+
+    @property
+    def has_kink(self) -> bool:
+        """Return whether the curvature jumps, so that the model has a `nearby_curvature`."""
+        return self.nearby_curvature(np.zeros((1, 1)), np.ones(1)) is not None
+
     def nearby_curvature(self, eta: Floats, y: Floats) -> Floats | None:
         """(K, n): for a loss with a kink, a stand-in for curvature, on any scale, that credits rows near it."""
         return None
@@ -125,6 +153,34 @@ class Model(ABC):
     def noise(self, gradient: Floats, weights: Floats) -> float:
         """A rough dispersion, to judge convergence by."""
         return float(weights @ gradient[0] ** 2 / weights.sum()) if self.has_dispersion else 1.0
+
+    # Absorbed factors
+
+    @property
+    def absorbs_factors(self) -> bool:
+        """Return whether it is a likelihood of one equation that has the two methods below."""
+        return False
+
+    def loss_sql(self, eta: list[Expr], y: Expr) -> Expr:
+        raise NotImplementedError(f"{type(self).__name__} has no loss in SQL.")
+
+    def level_shifts(self, pulls: Floats) -> Floats:
+        """Return how far to move groups of rows whose gradient over their curvature is `pulls`."""
+        raise NotImplementedError(f"{type(self).__name__} cannot absorb a factor.")
+
+    # The papers' methods
+
+    def settled_margin(self) -> float | None:
+        """Return the margin beyond which MROSS may replace rows of two classes by their centroid."""
+        return None
+
+    def sampling_offsets(self, log_rates: Floats) -> Floats | None:
+        """Return the (K, n) offsets under which a sample drawn at these (classes, n) rates follows the same model."""
+        return None
+
+    @property
+    def has_conditional_likelihood(self) -> bool:
+        return self.sampling_offsets(np.zeros((2, 1))) is not None
 
     # The outcome
 
@@ -163,8 +219,41 @@ class Model(ABC):
         """A numeric outcome's log density if its mean were y, less any part in `Dispersed`. None if it is not known."""
         return None
 
+    @property
+    def dispersed_density(self) -> Dispersed | None:
+        """Return the part of its density that turns on the dispersion. Inheriting `Dispersed` declares one."""
+        return self if isinstance(self, Dispersed) else None
+
+    # Classes and equations
+
+    @property
+    def refuses_shares(self) -> bool:
+        """Return whether two fractions are likelier to be shares, given by mistake, than the names of its classes."""
+        return False
+
+    def arrange(self, outcome: str, levels: Classes, ordered: bool) -> Classes:
+        """Return the classes in the order that the loss numbers them, from their natural order."""
+        return levels
+
+    def shown_classes(self, classes: Classes, natural: Classes) -> Classes:
+        """Return the classes in the order that predictions show them."""
+        return classes
+
     def equations(self, classes: Classes) -> int:
         return 1
+
+    def channels(self, formula: Formula, classes: Classes) -> Callable[[Term], tuple[Channel, ...]]:
+        """Return a function that gives, for each term, the sets of equations that share one coefficient."""
+        separate = tuple((k,) for k in range(self.equations(classes)))
+        return lambda term: separate
+
+    def reported_equations(self, classes: Classes) -> tuple[Sequence[Level], Floats]:
+        """Return the labels of the equations that are shown, and their (shown, K) map from those that are fitted."""
+        return ["prediction"], np.eye(1)
+
+    def order_sql(self, eta: list[Expr]) -> Expr | None:
+        """Return a condition that must hold for the predictions to be probabilities."""
+        return None
 
 
 class Dispersed:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -21,12 +20,10 @@ class BinaryModel(OneEquationModel):
     """One predictor. y is 1 for the event, which is the last level unless `event` names it."""
 
     is_categorical = True
-    # Beyond some margin the gradient is exactly zero.
-    turns_flat: ClassVar[bool] = False
+    is_binary = True
     event: Level | None
 
     def arrange(self, outcome: str, levels: Classes, ordered: bool) -> Classes:
-        """The classes in the order that the loss numbers them, from their natural order."""
         if len(levels) != 2:
             raise DataError(
                 f"The outcome {outcome} has the {len(levels)} values {listing(levels)}, and {self.title} needs two. "

@@ -20,6 +20,7 @@ class Binomial(OneEquationModel):
     title = "binomial regression"
     ratio_name = "odds ratio"
     counts_trials = True
+    is_logit = True
     is_linear_in_outcome = True
     separated_reach = 0.8
     domain = "a share from 0 to 1, with the trials as weights=, or cbind(successes, failures) of counts from 0 up"

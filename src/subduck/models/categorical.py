@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import TypeGuard
 
 import numpy as np
 
@@ -33,10 +32,9 @@ class CategoricalModel(Model):
 
     @abstractmethod
     def arrange(self, outcome: str, levels: Classes, ordered: bool) -> Classes:
-        """The classes in the order that the loss numbers them, from their natural order."""
+        """Return the classes in the order that the loss numbers them, from their natural order."""
 
     def reported_equations(self, classes: Classes) -> tuple[Sequence[Level], Floats]:
-        """Labels of the equations shown, and their (shown, K) map from ours."""
         return classes[:-1], np.eye(len(classes) - 1)
 
     def loss(self, eta: Floats, y: Floats) -> Floats:
@@ -68,26 +66,15 @@ class CategoricalModel(Model):
         return self._link.margins(equations)
 
     def order_sql(self, eta: list[Expr]) -> Expr | None:
-        """A condition that must hold for the predictions to be probabilities."""
         return self._link.order_sql(eta)
 
     def sampling_offsets(self, log_rates: Floats) -> Floats | None:
         return self._link.sampling_offsets(log_rates)
 
 
-def has_equations(model: Model) -> TypeGuard[CategoricalModel]:
-    """Whether its predictors are labelled by class. Like every ability, a model has it by having the method."""
-    return hasattr(model, "reported_equations")
-
-
-def reported_equations(model: Model, design: Design) -> tuple[Sequence[Level], Floats]:
-    """As the method of that name. A lone equation is the prediction itself."""
-    return model.reported_equations(design.classes) if has_equations(model) else (["prediction"], np.eye(1))
-
-
 def reported_map(model: Model, design: Design) -> Floats:
     """From raw parameters to the reported ones, which differ under the sum constraint."""
-    labels, mixing = reported_equations(model, design)
+    labels, mixing = model.reported_equations(design.classes)
     if len(labels) == design.equations:
         return np.eye(design.size)
     return np.kron(mixing, np.eye(len(design.names))).astype(float)

@@ -20,6 +20,7 @@ class Gaussian(OneEquationModel, Dispersed):
     has_exact_t = True
     is_linear_in_outcome = True
     is_linear = True
+    has_unit_curvature = True
 
     def convention(self, outcome: str, classes: Classes) -> str:
         return f"eta is the mean of {outcome}"

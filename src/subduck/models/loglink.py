@@ -26,6 +26,8 @@ def exact_shifts(pulls: Floats, power: float) -> Floats:
 
 
 class LogLinkModel(OneEquationModel):
+    has_log_link = True
+
     def convention(self, outcome: str, classes: Classes) -> str:
         return f"eta is the log of the mean of {outcome}"
 

@@ -80,7 +80,6 @@ class Multinomial(CategoricalModel):
         return tuple(levels[levels.index(label)] for label in self.order)
 
     def channels(self, formula: Formula, classes: Classes) -> Callable[[Term], tuple[Channel, ...]]:
-        """For each term, the sets of equations that share one coefficient."""
         if self.link == "cumulative" and () not in formula.terms:
             raise FormulaError(
                 "The cumulative link needs its intercepts, which are the cut points. Drop '0 +' or '- 1'."

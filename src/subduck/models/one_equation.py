@@ -46,8 +46,18 @@ class OneEquationModel(Model):
         """The log-likelihood of a row whose deviance is zero."""
         return None
 
+    @property
+    def has_information_sql(self) -> bool:
+        return self.row_information(np.zeros(1), np.ones(1)) is not None
+
+    @property
+    def absorbs_factors(self) -> bool:
+        return self.is_likelihood
+
+    def loss_sql(self, eta: list[Expr], y: Expr) -> Expr:
+        return tree_of(self.row_loss(Symbol(eta[0]), Symbol(y)))
+
     def level_shifts(self, pulls: Floats) -> Floats:
-        """How far to move groups of rows whose gradient over their curvature is `pulls`."""
         # Damped so, Newton's step never overshoots a loss whose curvature changes no faster than an exponential.
         return -pulls if self.is_linear else -np.sign(pulls) * np.minimum(np.log1p(np.abs(pulls)), _LONGEST_SHIFT)
 
@@ -89,12 +99,3 @@ class OneEquationModel(Model):
     def saturated_sql(self, y: Expr, precision: Expr, steps: Steps) -> Expr | None:
         outcome = Symbol(y, steps)
         return _tree_if_any(self.row_saturated(outcome, Symbol(precision, steps, outcome.names)))
-
-
-def has_information(model: Model, equations: int) -> bool:
-    """Whether its model-based covariance rests on an expected curvature."""
-    return model.information(np.zeros((equations, 1)), np.ones(1)) is not None
-
-
-def has_information_sql(model: Model) -> bool:
-    return isinstance(model, OneEquationModel) and model.row_information(np.zeros(1), np.ones(1)) is not None

@@ -58,7 +58,6 @@ class Softmax(CategoricalModel):
         return (*levels[:at], *levels[at + 1 :], levels[at])
 
     def shown_classes(self, classes: Classes, natural: Classes) -> Classes:
-        """The order in which predictions show the classes."""
         return natural
 
     def reported_equations(self, classes: Classes) -> tuple[Sequence[Level], Floats]:

@@ -10,18 +10,24 @@ import numpy as np
 
 from subduck.formula.design import Design
 from subduck.models.base import Model
-from subduck.models.categorical import has_equations
-from subduck.numerics.arrays import Columns, Floats
+from subduck.numerics.arrays import Columns, Floats, Ints
 from subduck.queries.problems import PROBLEM, add_row_key
-from subduck.queries.rows import HELD, ROWS, RowSql, read_rows
+from subduck.queries.rows import HELD, KEY, RowSql, read_rows
 from subduck.queries.scenarios import SCENARIO, Scenario, add_slopes, under_scenarios
 from subduck.queries.source import Source
-from subduck.queries.totals import packed
+from subduck.queries.totals.columns import WorkingColumns
+from subduck.queries.totals.quantities import WEIGHT, Entry, Quantity
+from subduck.queries.totals.record import Centre
+from subduck.queries.totals.slots import Slots, covering
+from subduck.queries.totals.summation import Summation
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
-CLASS, PART = "class_code", "part_code"
-_CELL, _WEIGHT, _TOTAL, _UNDEFINED = "cell", "total_weight", "total", "undefined"
+_CLASS = "class_code"
+_RESPONSE = Quantity("response_total", "number")
+_RESPONSE_GRADIENT = Quantity("response_gradient", "vector")
+# The rows whose prediction or slope is not finite.
+_UNDEFINED = Quantity("undefined", "number")
 # Of the predictor, for differences of an inverse link. Its error and its rounding are then both under 1e-6.
 _STEP = 1e-3
 # More groups than this would leave the processor's cache, which costs more than summing each row twice.
@@ -48,7 +54,7 @@ def _of_classes(row: RowSql, eta: list[Expr], directions: list[Expr]) -> _Respon
     """A class's probability is exp(-loss), so the loss's derivatives give its own."""
     steps, equations = row.steps, range(len(eta))
     join, number = sql.each_of("class_number", len(row.design.classes))
-    code, y = steps.add("classes", {CLASS: number, "supposed": sql.cast(number, "DOUBLE")}, joins=[join])
+    code, y = steps.add("classes", {_CLASS: number, "supposed": sql.cast(number, "DOUBLE")}, joins=[join])
     derivatives = row.model.derivatives_sql(eta, y, steps)
     residuals = steps.numbered("residuals", "residual", derivatives.gradient)
     rise = sql.add(*map(sql.mul, residuals, directions))
@@ -70,23 +76,26 @@ class Averaging:
 
     @property
     def responses(self) -> int:
-        return len(self.design.classes) if has_equations(self.model) else 1
+        return len(self.design.classes) if self.model.has_equations else 1
 
     @cached_property
-    def parts(self) -> list[tuple[int, ...]]:
-        joint_cells = _JOINT_GROUPS // (len(self.scenarios) * self.responses)
-        return packed(self.design, (block.factors for block in self.design.blocks), joint_cells)
+    def _summation(self) -> Summation:
+        design = self.design
+        most_cells = _JOINT_GROUPS // (len(self.scenarios) * self.responses)
+        slots = Slots(design, covering(design, (block.factors for block in design.blocks), most_cells))
+        columns = WorkingColumns.raw(design)
+        return Summation.of(columns, slots, columns.entries(WEIGHT, _RESPONSE, _UNDEFINED, _RESPONSE_GRADIENT))
 
     @property
     def values(self) -> int:
-        """The most numbers in the result, or made from it."""
-        sums, cells = self.design.equations * len(self.design.monomials), sum(map(self.design.cell_count, self.parts))
-        return len(self.scenarios) * self.responses * max(cells * (sums + 10), self.design.size)
+        """Return the most numbers that the result holds, or that are made from it."""
+        sums = self.design.equations * len(self.design.monomials)
+        return len(self.scenarios) * self.responses * max(self._summation.slots.count * (sums + 10), self.design.size)
 
-    def _terms(self, row: RowSql, coefficients: Floats) -> dict[str, Expr]:
+    def _terms(self, row: RowSql, coefficients: Floats) -> dict[Entry, Expr]:
         steps, eta = row.steps, row.predictors(coefficients)
         slopes, directions = add_slopes(row, self.scenarios, coefficients)
-        if has_equations(self.model):
+        if self.model.has_equations:
             response = _of_classes(row, eta, directions)
         else:
             response = _of_one_equation(row, eta[0], directions[0])
@@ -100,52 +109,51 @@ class Averaging:
         )
         slope = sql.add(*map(sql.mul, gradient, directions))
         terms = {
-            _WEIGHT: sql.mul(row.frequency),
-            _TOTAL: sql.case((is_slope, slope), default=sql.mul(response.value, row.frequency)),
-            _UNDEFINED: sql.case((steps.dialect.is_finite(sql.add(eta[0], *directions)), 0.0), default=1.0),
+            Entry(WEIGHT): sql.mul(row.frequency),
+            Entry(_RESPONSE): sql.case((is_slope, slope), default=sql.mul(response.value, row.frequency)),
+            Entry(_UNDEFINED): sql.case((steps.dialect.is_finite(sql.add(eta[0], *directions)), 0.0), default=1.0),
         }
-        for k, multiplier in enumerate(multipliers):
-            for at, value in enumerate(row.values):
-                moved = [sql.mul(gradient[k], slopes[at])] if at in slopes else []
-                terms[f"sum_{k}_{at}"] = sql.add(sql.mul(multiplier, value), *moved)
+        for entry in self._summation.columns.entries(_RESPONSE_GRADIENT):
+            (value,) = entry.values
+            terms[entry] = sql.mul(sql.add(*(multipliers[k] for k in entry.equations)), row.values[value])
+            if value in slopes:
+                moved = sql.mul(sql.add(*(gradient[k] for k in entry.equations)), slopes[value])
+                terms[entry] = sql.add(terms[entry], moved)
         return terms
 
     def query(self, source: Source, coefficients: Floats) -> Expr:
         row = read_rows(source, self.design, self.model, labelled=False, weighted=self.is_weighted)
-        steps, key = row.steps, add_row_key(row)
-        problem, *held = steps.add("problems", {PROBLEM: sql.least(key, 0), **row.held()})
+        is_unusable = sql.compare(add_row_key(row), "<", 0)
+        is_apart, *held = row.steps.add("problems", {"is_unusable": is_unusable, **row.held()})
         row = under_scenarios(row, self.scenarios)
-        terms = self._terms(row, coefficients) | dict(zip([HELD], held, strict=False))
-        join, part = sql.each_of("part_number", len(self.parts))
-        part, joins = (part, [join]) if len(self.parts) > 1 else (sql.integer(0), [])
-        cell = sql.by_code(part, [row.cell(factors) if factors else sql.integer(0) for factors in self.parts])
-        keys = {PART: part, _CELL: sql.call("COALESCE", cell, 0)}
-        if self.responses == 1:
-            keys[CLASS] = sql.integer(0)
-        steps.add("cells", keys, joins=joins)
-        group = [problem, *map(sql.name, (SCENARIO, CLASS, PART, _CELL))]
-        sums = [sql.alias(sql.total(term), name) for name, term in terms.items()]
-        selected = [*group, sql.alias(sql.count_rows(), ROWS), *sums]
-        return steps.finish(sql.select(selected, steps.last_for_grouping(), group=group))
+        terms = self._terms(row, coefficients)
+        keys = {name: [sql.name(name)] for name in self._key_names}
+        aggregates = {HELD: sql.total(held[0])} if held else {}
+        select = self._summation.select(row, "averages", terms, keys=keys, is_apart=is_apart, aggregates=aggregates)
+        return row.steps.finish(select)
 
-    def decode(self, result: Columns) -> tuple[Floats, Floats]:
-        """The (scenarios, responses) averages, NaN where a row has none, and their gradients by the raw parameters."""
-        design, count = self.design, len(self.scenarios) * self.responses
-        usable = {name: np.asarray(values[result[PROBLEM] == 0], float) for name, values in result.items()}
-        places = (usable[SCENARIO] * self.responses + usable[CLASS]).astype(np.int64)
-        weights, totals, undefined = (
-            np.bincount(places[usable[PART] == 0], usable[name][usable[PART] == 0], count)
-            for name in (_WEIGHT, _TOTAL, _UNDEFINED)
-        )
-        gradients = np.zeros((count, design.size + 1))  # the spare last place takes the cells without a parameter
-        for block in design.blocks:
-            at = next(at for at, part in enumerate(self.parts) if set(block.factors) <= set(part))
-            held = usable[PART] == at
-            codes = design.codes(self.parts[at], usable[_CELL][held].astype(np.int64))
-            columns = block.columns[design.cells(block.factors, codes)]
-            for k, parameters in enumerate(design.index):
-                sums = usable[f"sum_{k}_{block.monomial}"][held]
-                np.add.at(gradients, (places[held], np.append(parameters, -1)[columns]), sums)
-        weights = np.where(undefined > 0, np.nan, weights)
+    @property
+    def _key_names(self) -> list[str]:
+        return [SCENARIO, _CLASS] if self.responses > 1 else [SCENARIO]
+
+    def _keys(self, result: Columns) -> Ints:
+        classes = np.asarray(result[_CLASS], np.int64) if self.responses > 1 else 0
+        return np.asarray(result[SCENARIO], np.int64) * self.responses + classes
+
+    def rows_by_problem(self, result: Columns) -> Columns:
+        """Return the groups of a result that hold each row of the table once, with the key of their problem or 0."""
+        slots = self._summation.slots
+        keys = np.asarray(result[KEY], np.int64)
+        is_unusable = keys > slots.spare_key
+        is_counted = is_unusable.copy()
+        is_counted[slots.rows_of(result)] = True
+        is_counted &= self._keys(result) == 0
+        return {name: values[is_counted] for name, values in {**result, PROBLEM: keys * is_unusable}.items()}
+
+    def read(self, result: Columns, coefficients: Floats) -> tuple[Floats, Floats]:
+        """Return the (scenarios, responses) averages and their gradients. An average is NaN if a row has no value."""
         shape = len(self.scenarios), self.responses
-        return (totals / weights).reshape(shape), (gradients[:, :-1] / weights[:, None]).reshape(*shape, -1)
+        sums = self._summation.read(result, Centre(coefficients), self._keys(result), shape[0] * shape[1]).by_key
+        weights = np.where(sums[_UNDEFINED] > 0, np.nan, sums[WEIGHT])
+        gradients = sums[_RESPONSE_GRADIENT] / weights[:, None]
+        return (sums[_RESPONSE] / weights).reshape(shape), gradients.reshape(*shape, -1)

@@ -8,7 +8,6 @@ from subduck.formula.design import Design
 from subduck.formula.parsing import Formula, Term
 from subduck.formula.variables import members_of
 from subduck.models.base import Model
-from subduck.models.loglink import LogLinkModel
 from subduck.queries.checksum import checksum_total
 from subduck.queries.clusters import label_names
 from subduck.queries.lent import code_name, key_name, key_of
@@ -55,7 +54,7 @@ def census_query(source: Source, design: Design, model: Model, factor: Term, lim
         totals[FREQUENCY] = sql.total(row.frequency)
     totals |= fraction_totals(design.formula, row.frequency) | checksum_total(row.steps)
     if row.offset is not None:
-        offset = sql.bounded_exp(row.offset) if isinstance(model, LogLinkModel) else row.offset
+        offset = sql.bounded_exp(row.offset) if model.has_log_link else row.offset
         totals[OFFSET] = sql.total(sql.mul(offset, row.frequency))
         totals[GREATEST_OFFSET] = sql.call("MAX", row.offset)
     if row.stratum is not None:

@@ -14,7 +14,7 @@ import numpy as np
 from subduck.errors import DataError
 from subduck.formula.scope import Scope
 from subduck.formula.variables import column_variable
-from subduck.numerics.arrays import Columns, Mask
+from subduck.numerics.arrays import Columns, Ints, Mask
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 from subduck.trees.steps import Steps
@@ -61,7 +61,7 @@ def checksum_total(steps: Steps) -> dict[str, Expr]:
     return {CHECKSUM: sql.total(sql.name(ROW_CHECKSUM))} if ROW_CHECKSUM in steps.first.named_selects else {}
 
 
-def checksum_of(result: Columns, rows: Mask | slice = slice(None)) -> float | None:
+def checksum_of(result: Columns, rows: Ints | Mask | slice = slice(None)) -> float | None:
     return float(np.asarray(result[CHECKSUM][rows], float).sum()) if CHECKSUM in result else None
 
 

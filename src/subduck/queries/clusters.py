@@ -36,8 +36,12 @@ class Buckets:
 
     count: int
     merged: tuple[bool, ...]  # per way, whether its clusters are hashed into `count` buckets
-    joint_cells: int  # as in `Layout`
+    joint_cells: int  # the most cells in one grouping of the factors
     seed: int  # of the ids
+
+    @classmethod
+    def of_one_cluster_each(cls, formula: Formula, seed: int) -> Buckets:
+        return cls(count=0, merged=(False,) * way_count(formula), joint_cells=1, seed=seed)
 
     @property
     def most(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from sqlglot import exp
 
 from subduck.formula.design import Design
-from subduck.models.base import Dispersed, Model
+from subduck.models.base import Model
 from subduck.numerics.arrays import Floats
 from subduck.queries.problems import PROBLEM, add_row_key
 from subduck.queries.rows import KEY, ROWS, RowSql, read_rows
@@ -58,11 +58,12 @@ def _likelihood_terms(row: RowSql, eta: list[Expr], y: Expr) -> tuple[dict[str, 
         return terms, sql.integer(0)
     # Each term is multiplied by the weight, but a precision is not a number of copies.
     terms["saturated"] = sql.div(saturated, precision)
-    if not isinstance(model, Dispersed):
+    density = model.dispersed_density
+    if density is None:
         return terms, sql.integer(0)
     derivatives = model.derivatives_sql(eta, y, steps)
     terms["pearson"] = sql.mul(sql.square(derivatives.gradient[0]), derivatives.pearson_weight)
-    log_shape = sql.add(model.log_shape_sql(y), sql.call("LN", precision))
+    log_shape = sql.add(density.log_shape_sql(y), sql.call("LN", precision))
     (place,) = steps.add("shapes", {"shape_place": sql.div(log_shape, SHAPE_BIN)})
     within = sql.sub(place, sql.call("FLOOR", place))
     for power, value in enumerate((sql.add(sql.mul(0.0, place), 1.0), within, sql.square(within))):

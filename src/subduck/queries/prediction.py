@@ -12,7 +12,6 @@ from subduck.formula.design import Block, Design
 from subduck.formula.parsing import Term
 from subduck.formula.scope import Scope, table_scope
 from subduck.models.base import Model
-from subduck.models.categorical import CategoricalModel
 from subduck.numerics.arrays import Floats, Mask
 from subduck.queries.lent import Keys, joined, key_of
 from subduck.queries.problems import PROBLEM, add_row_key
@@ -108,7 +107,7 @@ def problem_counts_query(source: Source, design: Design, model: Model) -> Expr:
     return row.steps.finish(sql.select(counts, row.steps.last_for_grouping(), group=[problem]))
 
 
-def crossings_query(source: Source, design: Design, model: CategoricalModel, coefficients: Floats) -> Expr:
+def crossings_query(source: Source, design: Design, model: Model, coefficients: Floats) -> Expr:
     """The number of usable rows whose predictors break the model's order."""
     row = read_rows(source, design, model)
     eta = row.predictors(coefficients)

@@ -34,14 +34,34 @@ SEPARATED = Problem("separated", "")
 PROBLEM = "problem"
 
 
-def missing_rows(counts: Mapping[Problem, int]) -> dict[str, int]:
-    """By the first column that they miss."""
-    return {problem.subject: count for problem, count in counts.items() if problem.cause == "missing"}
+@dataclass(frozen=True)
+class Tally:
+    """What became of the rows that a pass read."""
 
+    table_rows: int  # all that pass `where`
+    problems: Mapping[Problem, int]  # the unusable ones
+    weight: float  # the total frequency of the rows that are fitted
+    has_fractional_weights: bool = False  # among those, under frequency weights
+    in_dropped_levels: int = 0  # usable rows of an absorbed factor's singletons and separated levels
+    checksum: float | None = None  # of the rows that are fitted, if the source has one
 
-def weightless_rows(counts: Mapping[Problem, int]) -> int:
-    """Return the number of rows of weight zero. They are among a fit's rows, but add nothing to it."""
-    return sum(count for problem, count in counts.items() if problem.cause == "zero weight")
+    @property
+    def fitted_rows(self) -> int:
+        return self.table_rows - sum(self.problems.values()) - self.in_dropped_levels
+
+    @property
+    def missing(self) -> dict[str, int]:
+        """Return the numbers of incomplete rows, each under the first column that it misses."""
+        return {problem.subject: count for problem, count in self.problems.items() if problem.cause == "missing"}
+
+    @property
+    def separated(self) -> int:
+        return self.problems.get(SEPARATED, 0)
+
+    @property
+    def rows_used(self) -> int:
+        """Return the rows that a fit reports. Those of weight zero are among them, though they add nothing."""
+        return self.table_rows - sum(self.missing.values()) - self.separated - self.in_dropped_levels
 
 
 def _cluster_problem(variable: Variable) -> Problem:

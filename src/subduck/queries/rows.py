@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from sqlglot import exp
@@ -75,7 +75,7 @@ class RowSql:
     known_outcome: Expr | None = None  # the outcome is one of the design's classes, or in the model's domain
     stratum: Expr | None = None  # as `Model.strata`; None if there is only one
     floor: Expr | None = None  # under a scheme, the row's least rate
-    settled: Expr | None = None  # and whether it joins a centroid
+    marks: Mapping[str, Expr] = field(default_factory=dict)  # any further columns that the scheme has added
     effects: Sequence[Expr] = ()  # of the absorbed factors
 
     @property

@@ -1,114 +1,176 @@
-"""The scan: one statement that scores every row, runs its trial, and returns the sample and the totals."""
+"""The scan: one statement that scores every row, runs its trial, and returns the sample and the totals.
+
+One GROUP BY returns both. A selected row is a group of its own, keyed by its identity, and has the multiplier 1, so its
+sums are its values. Any other row joins its slot, with its gradient as the multiplier. The result is a plain table of
+numbers on every engine.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Literal
 
 from sqlglot import exp
 
 from subduck.models.base import Model, SqlDerivatives
 from subduck.queries.checksum import checksum_total
-from subduck.queries.clusters import BUCKET
+from subduck.queries.clusters import BUCKET, add_cluster_ids
 from subduck.queries.rows import KEY, OUTCOME, RATE, ROWS, RowSql, as_carried, carried_names, code_names, value_names
+from subduck.queries.scan_layout import OFFSETS, ScanLayout
 from subduck.queries.scheme import DISTANCE, Scheme
 from subduck.queries.scores import score_steps
 from subduck.queries.source import ROW_ID, Source
-from subduck.queries.totals import Layout
+from subduck.queries.totals.quantities import SQUARES, WEIGHT, Entry, pearson_square
+from subduck.queries.totals.terms import FittedRow
 from subduck.queries.weights import fraction_totals
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 from subduck.trees.steps import Steps
 
-PLAN_ID, RESULT_ROWS, SQUARES = "plan_id", "result_rows", "squared_residuals"
+PLAN_ID, RESULT_ROWS = "plan_id", "result_rows"
 # The key of the row that counts the others, on an engine that needs one.
 COUNT_KEY = -(2**40)
 _DRAW = "draw"
 
 
-def row_limit(layout: Layout, scheme: Scheme) -> int:
-    """A guard against a misjudged scheme: no scan returns more rows than this."""
+def row_limit(layout: ScanLayout, scheme: Scheme) -> int:
+    """Return the most rows that a scan may return, which guards against a scheme that misjudged the table."""
     floors = 100 * scheme.floors.cells
-    return int(3 * scheme.size * scheme.surplus + 20_000 + floors + layout.groups)
+    return int(3 * scheme.expected_rows + 20_000 + floors + layout.most_groups)
 
 
-def _gather(
-    row: RowSql,
-    derivatives: SqlDerivatives,
-    layout: Layout,
-    scheme: Scheme,
-    score: Expr | None,
-    draw: Expr,
-    *,
-    stage: str,
-) -> None:
-    """Run the trials and group. The stage is "only", or "bound" and then "exact" when the score is thinned."""
-    design, steps, gradient, regrouping = row.design, row.steps, derivatives.gradient, stage == "exact"
-    prefix = "bound_" if stage == "bound" else ""
-    score = score and steps.add(f"{prefix}scored", {f"{prefix}score": score})[0]
-    rate = scheme.rate_sql(row, score, bound=stage == "bound")
-    rate, draw = steps.add(f"{prefix}rates", {f"{prefix}row_rate": rate, f"{prefix}row_draw": draw})
-    (picked,) = steps.add(f"{prefix}trials", {f"{prefix}picked": scheme.trial_sql(draw, rate, row.floor)})
+@dataclass(frozen=True)
+class _Stage:
+    """One round of trials, and the GROUP BY that follows it.
 
-    aggregates = {
-        ROWS: sql.cast(sql.total(sql.name(ROWS)), "BIGINT") if regrouping else sql.count_rows(),
+    A scan has "only" one, unless its score has a cheap upper bound. It then draws candidates by that "bound", and
+    thins them by their "exact" score in a second stage, which regroups the result of the first.
+    """
+
+    kind: Literal["only", "bound", "exact"]
+    row: RowSql
+    derivatives: SqlDerivatives
+    layout: ScanLayout
+    scheme: Scheme
+
+    def add(self, score: Expr | None, draw: Expr) -> None:
+        row, steps, scheme = self.row, self.row.steps, self.scheme
+        prefix = "bound_" if self.kind == "bound" else ""
+        step = "candidates" if self.kind == "bound" else "sample_and_totals"
+        score = score and steps.add(f"{prefix}scored", {f"{prefix}score": score})[0]
+        rate = scheme.rate_sql(row, score, bound=self.kind == "bound")
+        rate, draw = steps.add(f"{prefix}rates", {f"{prefix}row_rate": rate, f"{prefix}row_draw": draw})
+        (is_picked,) = steps.add(f"{prefix}trials", {f"{prefix}picked": scheme.trial_sql(draw, rate, row.floor)})
+        has_own_key = sql.any_of([is_picked, sql.compare(sql.name(KEY), "<", 0)])
+        (is_apart,) = steps.add(f"{step}_split", {f"{step}_apart": has_own_key})
+
+        aggregates = self._row_aggregates(is_picked) | self._plain_totals()
+        if self.kind == "bound":
+            needed_later = [*self.derivatives.gradient, *([] if row.floor is None else [row.floor])]
+            aggregates |= {_DRAW: sql.total(draw), **{value.name: sql.total(value) for value in needed_later}}
+        else:
+            aggregates[RATE] = sql.total(rate)
+        keys = {}
+        if self.layout.buckets is not None:
+            ids = add_cluster_ids(steps, row.design.formula, self.layout.buckets.seed)
+            keys[BUCKET] = [sql.case((is_apart, 0), default=bucket) for bucket in self.layout.buckets.of_sql(ids)]
+            aggregates |= {own.name: sql.call("MIN", own) for own in ids}
+        terms = self._gradient_terms(is_apart) | self._curvature_terms(is_apart)
+        stratum = scheme.stratum_sql(row)
+        grouping = self.layout.summation.select(
+            row, step, terms, keys=keys, stratum=stratum, is_apart=is_apart, aggregates=aggregates
+        )
+        steps.append(step, grouping)
+
+    def _row_aggregates(self, is_picked: Expr) -> dict[str, Expr]:
+        """Return the aggregates that show a selected row's outcome, levels and source columns."""
+        row, design = self.row, self.row.design
         # For a group of outcomes outside the domain, the least is one to show.
-        OUTCOME: sql.total(row.y) if design.classes else sql.call("MIN", row.y),
-        **{name: sql.call("MAX", code) for name, code in zip(code_names(design), row.codes, strict=True)},
-    }
-    for column, name in carried_names(design).items():
-        value = sql.name(name) if regrouping else row.scope.column(column)
-        aggregates[name] = sql.call("MAX", sql.case((picked, as_carried(value, design.formula.schema[column]))))
-    if row.model.has_dispersion and scheme.with_totals:
-        square = sql.mul(sql.square(gradient[0]), derivatives.pearson_weight, row.frequency)
-        aggregates[SQUARES] = sql.total(sql.name(SQUARES) if regrouping else square)
-    for name, total in (fraction_totals(design.formula, row.frequency) | checksum_total(steps)).items():
-        aggregates[name] = sql.total(sql.name(name)) if regrouping else total
-    if steps.has_column(DISTANCE):
-        aggregates[DISTANCE] = sql.call("MAX", sql.name(DISTANCE))
-    if stage == "bound":
-        kept = [*gradient, *([] if row.floor is None else [row.floor])]
-        aggregates |= {_DRAW: sql.total(draw), **{value.name: sql.total(value) for value in kept}}
-    else:
-        aggregates[RATE] = sql.total(rate)
-    stratum = None if scheme.threshold is None else row.stratum
-    if stratum is not None and row.settled is not None:
-        stratum = sql.add(stratum, sql.case((row.settled, 2), default=0))
-        gradient = [sql.case((row.settled, 1.0), default=gradient[0])]
-    columns = {name: sql.name(name) for name in layout.sums.values()} if regrouping else layout.row_columns(row)
-    layout.gather(
-        row,
-        "candidates" if stage == "bound" else "sample_and_totals",
-        picked=picked,
-        multipliers=gradient,
-        columns=columns,
-        stratum=stratum,
-        aggregates=aggregates,
-        derivatives=derivatives,
-    )
+        aggregates = {OUTCOME: sql.total(row.y) if design.classes else sql.call("MIN", row.y)}
+        aggregates |= {name: sql.call("MAX", code) for name, code in zip(code_names(design), row.codes, strict=True)}
+        for column, name in carried_names(design).items():
+            value = sql.name(name) if self.kind == "exact" else row.scope.column(column)
+            aggregates[name] = sql.call("MAX", sql.case((is_picked, as_carried(value, design.formula.schema[column]))))
+        return aggregates
+
+    def _plain_totals(self) -> dict[str, Expr]:
+        """Return the aggregates that treat selected rows and the others alike."""
+        row, steps = self.row, self.row.steps
+        totals = fraction_totals(row.design.formula, row.frequency) | checksum_total(steps)
+        if row.model.has_dispersion and self.scheme.with_totals:
+            totals[SQUARES.name] = sql.total(pearson_square(row, self.derivatives))
+        if self.kind == "exact":
+            totals = {name: sql.total(sql.name(name)) for name in totals}
+            totals[ROWS] = sql.cast(sql.total(sql.name(ROWS)), "BIGINT")
+        if steps.has_column(DISTANCE):
+            totals[DISTANCE] = sql.call("MAX", sql.name(DISTANCE))
+        return totals
+
+    def _gradient_terms(self, is_apart: Expr) -> dict[Entry, Expr]:
+        """Return the terms in which a row that is apart has the multiplier 1."""
+        row, names = self.row, self.layout.gradient_names
+        multipliers: dict[tuple[int, ...], Expr] = {}
+        if self.layout.with_totals:
+            residuals = self.scheme.residuals_sql(row, self.derivatives.gradient)
+            for channel in row.design.channels:
+                residual = sql.mul(sql.add(*(residuals[k] for k in channel)), row.frequency)
+                multipliers[channel] = sql.case((is_apart, 1.0), default=residual)
+            named = {f"multiplier_{number}": tree for number, tree in enumerate(multipliers.values(), 1)}
+            multipliers = dict(zip(multipliers, row.steps.add("gradient_multipliers", named), strict=True))
+        terms = {}
+        for entry, name in names.items():
+            value = sql.name(name) if self.kind == "exact" else row.values[entry.values[0]]
+            terms[entry] = sql.mul(multipliers.get(entry.equations), value)
+        if row.offset is not None:
+            terms[Entry(OFFSETS)] = sql.mul(multipliers.get(row.design.channels[0]), row.offset)
+        if row.frequency is not None:
+            terms[Entry(WEIGHT)] = row.frequency
+        return terms
+
+    def _curvature_terms(self, is_apart: Expr) -> dict[Entry, Expr]:
+        """Return the terms of the Hessian and the bread, to which a row that is apart adds nothing."""
+        layout, derivatives = self.layout, self.derivatives
+
+        def terms_of(entries: list[Entry], curvature: Expr | None) -> dict[Entry, Expr]:
+            if not entries:
+                return {}
+            unselected = sql.case((is_apart, 0.0), default=sql.mul(curvature, self.row.frequency))
+            # The frequency is within the CASE, since that of an unusable row may not be a number.
+            fitted = FittedRow(
+                replace(self.row, frequency=None), replace(derivatives, curvature=lambda k, m: unselected)
+            )
+            return fitted.add_terms(entries, self.row.values)
+
+        if not (layout.with_hessian or layout.bread_monomials):
+            return {}
+        in_hessian = set(layout.hessian_names.values())
+        bread = [entry for entry, name in layout.bread_names.items() if name not in in_hessian]
+        bread_curvature = derivatives.information if layout.bread_is_expected else derivatives.curvature(0, 0)
+        return terms_of(list(layout.hessian_names), derivatives.curvature(0, 0)) | terms_of(bread, bread_curvature)
 
 
-def scan_query(source: Source, layout: Layout, model: Model, scheme: Scheme, seed: int, plan_id: int) -> Expr:
+def scan_query(source: Source, layout: ScanLayout, model: Model, scheme: Scheme, seed: int, plan_id: int) -> Expr:
     design, score = layout.design, scheme.score
     row, derivatives = score_steps(source, design, model, scheme)
     draw = source.dialect.uniform(sql.name(ROW_ID), seed)
     bound = None if score is None else score.bound_sql(row, derivatives)
     if score is None or bound is None:
-        _gather(row, derivatives, layout, scheme, score.sql(row, derivatives) if score else None, draw, stage="only")
+        _Stage("only", row, derivatives, layout, scheme).add(score.sql(row, derivatives) if score else None, draw)
     else:
         # Grouping first packs the few candidates together, where a long formula costs least.
-        _gather(row, derivatives, layout, scheme, bound, draw, stage="bound")
+        _Stage("bound", row, derivatives, layout, scheme).add(bound, draw)
         values = [None, *(sql.name(name) for name in value_names(design)[1:])]
-        packed = replace(row, values=values, level_tables={}, settled=None)
-        candidate = sql.compare(sql.name(KEY), ">=", 0)
-        exact = sql.case((candidate, score.sql(packed, derivatives)), default=0.0)
+        packed = replace(row, values=values, level_tables={}, marks={})
+        is_candidate = sql.compare(sql.name(KEY), ">=", 0)
+        exact = sql.case((is_candidate, score.sql(packed, derivatives)), default=0.0)
         if packed.stratum is not None:
-            packed = replace(packed, stratum=sql.case((candidate, packed.stratum), default=0))
-        _gather(packed, derivatives, layout, scheme, exact, sql.name(_DRAW), stage="exact")
+            packed = replace(packed, stratum=sql.case((is_candidate, packed.stratum), default=0))
+        _Stage("exact", packed, derivatives, layout, scheme).add(exact, sql.name(_DRAW))
     return row.steps.finish(_stamped(row.steps, plan_id, row_limit(layout, scheme)))
 
 
 def _stamped(steps: Steps, plan_id: int, limit: int) -> exp.Select:
-    """The result with its plan's id and its count of rows, by which a stored copy is known to be whole."""
+    """Return the result with its plan's id and its count of rows, by which a stored copy is known to be whole."""
     stamp = sql.alias(sql.integer(plan_id), PLAN_ID)
     if not steps.dialect.is_distributed:
         count = sql.alias(exp.Window(this=sql.count_rows()), RESULT_ROWS)

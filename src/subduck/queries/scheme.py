@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from typing import ClassVar
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -74,12 +75,23 @@ def _rate_sql(row: RowSql, factors: tuple[int, ...], table: Floats) -> Expr:
 
 
 @dataclass(frozen=True)
-class Scheme:
-    """A row's rate is slope * frequency * score + base, or its floor if that is larger.
+class Shortfall:
+    """A scan returned too few rows for its scheme, which should draw again with its rates multiplied by `factor`."""
 
-    Under Poisson sampling the rate, cut at 1, is the row's probability. With replacement it is the
-    mean of the row's Poisson count.
+    factor: float
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """Independent trials, in which a row's probability is its rate cut off at 1.
+
+    The rate is slope * frequency * score + base, or the row's floor if that is larger. A method that draws in another
+    way subclasses this. Each step has a NumPy form for sampled rows, and a SQL form for the table.
     """
+
+    # The scan keeps the totals of the unselected rows in so many strata. It draws from the first `sampled_strata`.
+    strata: ClassVar[int] = 1
+    sampled_strata: ClassVar[int] = 1
 
     coefficients: Floats  # (K, P): where scores and totals are evaluated
     size: float  # rows wanted
@@ -89,17 +101,37 @@ class Scheme:
     floors: CellRates = CellRates()
     probe: Floats | None = None  # (P,); rows with |row @ probe| > 1 are always taken
     with_totals: bool = False  # sum the unselected rows' gradients
-    threshold: float | None = None  # rows with a larger margin are summed into centroids, not sampled
-    cut: float | None = None  # scores above it take `top_slope`
-    top_slope: float = 0.0
-    replacement: bool = False
-    surplus: float = 1.0  # with replacement, the expected counts as a multiple of `size`
     guard: Score | None = None  # rows with guard_slope * frequency * guard >= 1 are always taken
     guard_slope: float = 0.0
 
-    def scaled(self, factor: float) -> Scheme:
-        rates = {name: getattr(self, name) * factor for name in ("base", "slope", "top_slope", "guard_slope")}
-        return replace(self, **rates)
+    @classmethod
+    def extending(cls, scheme: Scheme, **changes: Any) -> Self:
+        """Return a scheme of this class, with the fields of a plainer one."""
+        return cls(**{field.name: getattr(scheme, field.name) for field in fields(scheme)} | changes)
+
+    @classmethod
+    def uniform(cls, design: Design, size: float, rows: float) -> Scheme:
+        """Return the scheme of a scan that has no pilot to aim it."""
+        return Scheme(coefficients=np.zeros(design.index.shape), size=size, base=size / rows)
+
+    @property
+    def takes_every_row(self) -> bool:
+        return self.score is None and self.base >= 1
+
+    @property
+    def expected_rows(self) -> float:
+        """Return the rows that the scan should select, without those of the floors."""
+        return self.size
+
+    @property
+    def draws(self) -> float | None:
+        """Return the number of draws, if rows are drawn with replacement."""
+        return None
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, base=self.base * factor, slope=self.slope * factor, guard_slope=self.guard_slope * factor)
+
+    # In NumPy
 
     def distances(self, design: Design, rows: Rows) -> Floats | None:
         watching = self.guard or self.score
@@ -114,57 +146,79 @@ class Scheme:
             floors[self.guard_slope * rows.frequency * scores >= 1] = 1.0
         return floors
 
-    def floor_sql(self, row: RowSql, derivatives: SqlDerivatives) -> Expr | None:
+    def score_values(self, design: Design, model: Model, rows: Rows) -> Floats:
+        if self.score is None:
+            return np.ones(len(rows))
+        return self.score.values(design, model, rows, design.predictors(rows, self.coefficients))
+
+    def slope_values(self, scores: Floats) -> Floats | float:
+        return self.slope
+
+    def is_drawn_from(self, rows: Rows, eta: Floats) -> Mask:
+        """Return which of these rows lie in a sampled stratum, if they have no floor."""
+        return np.ones(len(rows), bool)
+
+    def rate_values(self, design: Design, model: Model, rows: Rows) -> Floats:
+        """Return the rates that these rows have in a sampled stratum."""
+        scores = self.score_values(design, model, rows)
+        rates = self.slope_values(scores) * rows.frequency * scores + self.base
+        return np.maximum(rates, self.floor_values(design, model, rows))
+
+    def certain(self, design: Design, model: Model, rows: Rows) -> Mask:
+        """Return which of these rows the scan takes whatever their draw."""
+        return self.rate_values(design, model, rows) >= 1
+
+    def chances(self, design: Design, model: Model, selected: Rows) -> Floats:
+        """Return the probabilities with which the scan selected its rows, whose `probability` is still their rate."""
+        return np.minimum(selected.probability, 1)
+
+    def sample_of(self, design: Design, model: Model, selected: Rows, rng: np.random.Generator) -> Rows | Shortfall:
+        """Return the sample, in which `probability` is the number of times that a row was expected to be in it."""
+        return replace(selected, probability=self.chances(design, model, selected))
+
+    # As SQL
+
+    def add_floor(self, row: RowSql, derivatives: SqlDerivatives) -> RowSql:
+        """Add the row's least rate to a statement, if any row has one."""
         floors = self.floors.sql(row)
         if self.probe is not None:
             floors.append(sql.indicator(sql.compare(sql.call("ABS", row.linear(self.probe)), ">", 1)))
         if self.guard is not None:
             score = sql.mul(self.guard_slope, row.frequency, self.guard.sql(row, derivatives))
             floors.append(sql.indicator(sql.compare(score, ">=", 1)))
-        return sql.greatest(*floors) if floors else None
+        if not floors:
+            return row
+        return replace(row, floor=row.steps.add("floors", {"floor_rate": sql.greatest(*floors)})[0])
 
-    def settled(self, rows: Rows, eta: Floats, floors: Floats) -> Mask:
-        if self.threshold is None:
-            return np.zeros(len(rows), bool)
-        settled: Mask = ((2 * rows.y - 1) * eta[0] > self.threshold) & (floors == 0)
-        return settled
+    def add_marks(self, row: RowSql, eta: Sequence[Expr]) -> RowSql:
+        """Add any further columns that this scheme's SQL needs, as the row's `marks`."""
+        return row
 
-    def settled_sql(self, row: RowSql, eta: Expr, floor: Expr | None) -> Expr | None:
-        if self.threshold is None:
-            return None
-        beyond = sql.compare(sql.mul(sql.sub(sql.mul(2.0, row.y), 1.0), eta), ">", self.threshold)
-        return beyond if floor is None else sql.all_of([beyond, sql.compare(floor, "=", 0)])
-
-    def score_values(self, design: Design, model: Model, rows: Rows) -> Floats:
-        if self.score is None:
-            return np.ones(len(rows))
-        return self.score.values(design, model, rows, design.predictors(rows, self.coefficients))
-
-    def rate_values(self, design: Design, model: Model, rows: Rows) -> Floats:
-        """`rate_sql` for rows that are not settled."""
-        scores = self.score_values(design, model, rows)
-        slopes = self.slope if self.cut is None else np.where(scores > self.cut, self.top_slope, self.slope)
-        return np.maximum(slopes * rows.frequency * scores + self.base, self.floor_values(design, model, rows))
-
-    def certain(self, design: Design, model: Model, rows: Rows) -> Mask:
-        """The rows that the scan takes whatever their draw."""
-        return (self.floor_values if self.replacement else self.rate_values)(design, model, rows) >= 1
+    def slope_sql(self, score: Expr, *, bound: bool) -> Expr:
+        return sql.double(self.slope)
 
     def rate_sql(self, row: RowSql, score: Expr | None, *, bound: bool = False) -> Expr:
-        """With `bound`, an upper bound of the rate from an upper bound of the score."""
+        """Return the row's rate. With `bound`, return an upper bound of it from an upper bound of the score."""
         rate = sql.double(self.base)
         if score is not None:
-            slope = sql.double(max(self.slope, self.top_slope) if bound else self.slope)
-            if self.cut is not None and not bound:
-                slope = sql.case((sql.compare(score, ">", self.cut), self.top_slope), default=slope)
-            rate = sql.add(sql.mul(slope, row.frequency, score), *([rate] if self.base else []))
-        if row.floor is not None:
-            # DuckDB's GREATEST is slow, so it is kept to the few rows that have a floor.
-            rate = sql.case((sql.compare(row.floor, ">", 0.0), sql.greatest(rate, row.floor)), default=rate)
-        return rate if row.settled is None else sql.case((row.settled, 0.0), default=rate)
+            by_score = sql.mul(self.slope_sql(score, bound=bound), row.frequency, score)
+            rate = sql.add(by_score, rate) if self.base else by_score
+        if row.floor is None:
+            return rate
+        # DuckDB's GREATEST is slow, so it is kept to the few rows that have a floor.
+        return sql.case((sql.compare(row.floor, ">", 0.0), sql.greatest(rate, row.floor)), default=rate)
 
     def trial_sql(self, draw: Expr, rate: Expr, floor: Expr | None) -> Expr:
-        if not self.replacement:
-            return sql.compare(draw, "<", rate)
-        drawn = sql.compare(draw, "<", sql.sub(1.0, sql.bounded_exp(sql.neg(rate))))
-        return drawn if floor is None else sql.any_of([drawn, sql.compare(floor, ">=", 1)])
+        return sql.compare(draw, "<", rate)
+
+    def stratum_sql(self, row: RowSql) -> Expr | None:
+        """Return the stratum whose totals the row joins if it is not selected."""
+        return None
+
+    def residuals_sql(self, row: RowSql, gradient: list[Expr]) -> list[Expr]:
+        """Return what the row's columns are multiplied by in those totals, for each equation."""
+        return gradient
+
+    def shown_sql(self, row: RowSql, rate: Expr) -> dict[str, Expr]:
+        """Return the columns that `Plan.scores_sql` shows beside the score."""
+        return {"probability": sql.least(rate, 1.0)}

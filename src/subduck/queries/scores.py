@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 from subduck.formula.design import Design
 from subduck.models.base import Model, SqlDerivatives
 from subduck.queries.problems import add_row_key
@@ -20,20 +18,16 @@ BINS_PER_LOG = 500
 def score_steps(
     source: Source, design: Design, model: Model, scheme: Scheme, also: dict[str, Expr] | None = None
 ) -> tuple[RowSql, SqlDerivatives]:
-    """Everything up to the score itself."""
+    """Start a statement with all that a row's score needs."""
     row = read_rows(source, design, model, also=also)
     eta = row.predictors(scheme.coefficients)
     add_row_key(row, eta[0])
     derivatives = row.derivatives(eta)
-    floor = scheme.floor_sql(row, derivatives)
-    floor = floor and row.steps.add("floors", {"floor_rate": floor})[0]
-    settled = scheme.settled_sql(row, eta[0], floor)
-    settled = settled and row.steps.add("regions", {"settled": settled})[0]
-    return replace(row, floor=floor, settled=settled), derivatives
+    return scheme.add_marks(scheme.add_floor(row, derivatives), eta), derivatives
 
 
 def scores_query(source: Source, design: Design, model: Model, scheme: Scheme) -> Expr:
-    """Each usable row's columns, `score` and `probability`, and its `region` if there is a threshold."""
+    """Return a SELECT of each usable row's columns, its `score`, and what the scheme shows beside that."""
     formula = design.formula
     own = {f"own{at}": sql.user_column(column) for at, column in enumerate(formula.schema)}
     row, derivatives = score_steps(source, design, model, scheme, also=own)
@@ -42,14 +36,7 @@ def scores_query(source: Source, design: Design, model: Model, scheme: Scheme) -
     score = None
     if scheme.score is not None:
         (score,) = steps.add("scored", {"score": scheme.score.sql(row, derivatives)})
-    rate = scheme.rate_sql(row, score)
-    ours = {
-        "score": sql.double(1) if score is None else score,
-        "probability": sql.div(rate, scheme.size * scheme.surplus) if scheme.replacement else sql.least(rate, 1.0),
-    }
-    if row.settled is not None:
-        side = sql.case((sql.compare(row.y, "=", 1), sql.text("plus")), default=sql.text("minus"))
-        ours["region"] = sql.case((row.settled, side), default=sql.text("middle"))
+    ours = {"score": sql.double(1) if score is None else score, **scheme.shown_sql(row, scheme.rate_sql(row, score))}
     shown = names_beside([ROW_ID, *ours], list(formula.schema))
     selected = [
         sql.name(ROW_ID),

@@ -3,33 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-
-from sqlglot import exp
+from dataclasses import replace
 
 from subduck.formula.design import Design
 from subduck.models.base import Model
-from subduck.numerics.arrays import Floats
-from subduck.queries.moments import usable_rows
+from subduck.numerics.arrays import Columns, Floats
 from subduck.queries.source import ROW_ID, Source
-from subduck.queries.totals import Layout
+from subduck.queries.totals.columns import WorkingColumns
+from subduck.queries.totals.quantities import GRADIENT
+from subduck.queries.totals.record import Centre
+from subduck.queries.totals.slots import Slots, covering
+from subduck.queries.totals.summation import Summation
+from subduck.queries.totals.terms import FittedRow
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
 
-def sketch_layout(design: Design, buckets: int) -> Layout:
-    # A part per set of factors keeps the groups few: they are buckets times cells.
-    return Layout(design, True, buckets, joint_cells=1)
+def sketch_summation(design: Design, buckets: int) -> Summation:
+    # A grouping for each set of factors keeps the groups few, since they are the buckets times the cells.
+    groupings = covering(design, (block.factors for block in design.blocks), most_cells=1)
+    columns = WorkingColumns.raw(design)
+    return Summation.of(columns, Slots(design, groupings, strata=buckets), columns.entries(GRADIENT))
 
 
-def sketch_query(source: Source, model: Model, coefficients: Floats, layout: Layout, seeds: Sequence[int]) -> Expr:
-    """Rows folded into buckets with random signs, such that the buckets' outer products estimate the Hessian.
+def sketch_query(
+    source: Source, model: Model, coefficients: Floats, summation: Summation, seeds: Sequence[int]
+) -> Expr:
+    """Fold the rows into buckets with random signs, such that the buckets' outer products estimate the Hessian.
 
     A row's multipliers are L s, with L the Cholesky factor of its curvature and s a vector of signs.
     """
-    design = layout.design
-    row, derivatives = usable_rows(source, design, model, coefficients)
-    steps, draws = row.steps, [source.dialect.uniform(sql.name(ROW_ID), seed) for seed in seeds]
-    bucket = sql.cast(sql.call("FLOOR", sql.mul(draws[0], float(layout.strata))), "BIGINT")
+    design = summation.columns.design
+    fitted = FittedRow.usable(source, design, model, coefficients)
+    row, derivatives, steps = fitted.row, fitted.derivatives, fitted.row.steps
+    draws = [source.dialect.uniform(sql.name(ROW_ID), seed) for seed in seeds]
+    bucket = sql.cast(sql.call("FLOOR", sql.mul(draws[0], float(summation.slots.strata))), "BIGINT")
     signs = {
         f"sign_{k}": sql.case((sql.compare(draw, "<", 0.5), 1.0), default=-1.0) for k, draw in enumerate(draws[1:])
     }
@@ -46,16 +54,15 @@ def sketch_query(source: Source, model: Model, coefficients: Floats, layout: Lay
         below = {f"root_{m}_{k}": sql.div(left_over(m), factor[k, k]) for m in range(k + 1, design.equations)}
         for m, value in enumerate(steps.add(f"cholesky_column_{k}", below), k + 1):
             factor[m, k] = value
-    # `gather` multiplies by the frequency, where its root is needed.
+    # They are summed in place of the gradient, which is multiplied by the frequency where its root is needed.
     per_root = row.frequency and sql.div(1.0, sql.call("SQRT", row.frequency))
     mixed = [sql.add(*(sql.mul(factor[k, j], sign[j]) for j in range(k + 1))) for k in range(design.equations)]
-    layout.gather(
-        row,
-        "folded",
-        picked=exp.false(),
-        multipliers=[sql.mul(value, per_root) for value in mixed],
-        columns=layout.row_columns(row),
-        stratum=bucket,
-        aggregates={},
-    )
-    return steps.finish(sql.select([exp.Star()], steps.last))
+    folding = FittedRow(row, replace(derivatives, gradient=[sql.mul(value, per_root) for value in mixed]))
+    terms = folding.add_terms(list(summation.names), row.values)
+    return steps.finish(summation.select(row, "folded", terms, stratum=bucket))
+
+
+def read_sketch(result: Columns, summation: Summation, coefficients: Floats) -> Floats:
+    """Return the (buckets, d) folded rows."""
+    slots = summation.slots
+    return summation.read(result, Centre(coefficients), slots.strata_of(result), slots.strata).by_key[GRADIENT]

@@ -7,7 +7,7 @@ import numpy as np
 from subduck.formula.parsing import Formula
 from subduck.formula.scope import Scope
 from subduck.models import Model
-from subduck.numerics.arrays import Columns, Mask
+from subduck.numerics.arrays import Columns, Floats, Mask
 from subduck.queries.separated import unless_separated
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
@@ -19,6 +19,14 @@ FRACTIONS = "weight_fractions"
 def weights_are_counts(formula: Formula, model: Model) -> bool:
     """Return whether a row stands for as many observations as its weight: copies of it, or trials."""
     return formula.weight_type == "frequency" or model.counts_trials
+
+
+def meat_factors(formula: Formula, frequency: Floats) -> Floats:
+    """Return what turns the rows' weights in a Hessian into their weights in a sandwich's meat.
+
+    Copies of a row add their squared scores. Any other weight is a part of the row's one score, and is squared.
+    """
+    return np.ones(len(frequency)) if formula.weight_type == "frequency" else frequency
 
 
 def fraction_totals(formula: Formula, weight: Expr | None) -> dict[str, Expr]:

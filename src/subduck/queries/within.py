@@ -8,30 +8,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subduck.formula.design import Block, Design
-from subduck.models.base import SqlDerivatives
-from subduck.models.one_equation import OneEquationModel
-from subduck.models.rowwise import Symbol, tree_of
-from subduck.numerics.arrays import Floats, Ints
-from subduck.queries.checksum import checksum_total
-from subduck.queries.cluster_meat import outer_products_of
-from subduck.queries.moments import WorkingColumns, usable_rows
+from subduck.models.base import Model, SqlDerivatives
+from subduck.numerics.arrays import Columns, Floats, Ints
 from subduck.queries.rows import RowSql
 from subduck.queries.source import Source
+from subduck.queries.totals.columns import WorkingColumns
+from subduck.queries.totals.outer_products import outer_products_query
+from subduck.queries.totals.quantities import Quantity
+from subduck.queries.totals.record import Centre, Totals
+from subduck.queries.totals.slots import Slots
+from subduck.queries.totals.summation import Summation
+from subduck.queries.totals.terms import FittedRow
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
-# Of the totals for each level.
-LEVEL, RESIDUAL, CURVATURE, LOSS = "level_code", "residual_total", "curvature_total", "loss_total"
-# Of the lent table, beside the means: a level's residual over its curvature, and one over the root of its curvature.
-PULL, SCALE = "level_pull", "level_scale"
+LEVEL = "level_code"
+# Columns of a level's lent table, beside its means: its residual over its curvature, and that curvature's inverse root.
+STEP_BACK, SCALE = "level_step_back", "level_scale"
 
 
 def mean_name(column: int) -> str:
     return f"level_mean{column + 1}"
-
-
-def gradient_name(column: int) -> str:
-    return f"gradient{column + 1}"
 
 
 @dataclass(frozen=True)
@@ -40,7 +37,7 @@ class WithinColumns(WorkingColumns):
 
     @classmethod
     def centring(cls, design: Design, centred: Sequence[Block]) -> WithinColumns:
-        """All of the design's columns."""
+        """Return all of the design's columns, with those of these blocks centred."""
         places = np.sort([column for block in centred for column in block.columns if column >= 0]).astype(np.int64)
         alone = cls.combining(design, np.eye(len(design.names))[places], places)
         uncentred = (block for block in design.blocks if not any(block is own for own in centred))
@@ -48,7 +45,7 @@ class WithinColumns(WorkingColumns):
 
     @classmethod
     def combining(cls, design: Design, combinations: Floats, places: Ints) -> WithinColumns:
-        """Only these (k, P) combinations. Each takes the place of one of the design's columns."""
+        """Return only these (k, P) combinations, centred. Each takes the place of one of the design's columns."""
         index = np.full_like(design.index, -1)
         index[0, places] = np.arange(len(places))
         first = len(design.monomials)
@@ -57,7 +54,7 @@ class WithinColumns(WorkingColumns):
 
     @property
     def centred(self) -> Ints:
-        """The combinations' places."""
+        """Return the places of the combinations among the design's columns."""
         return np.array([block.columns[0] for block in self.blocks[: len(self.combinations)]], np.int64)
 
     @property
@@ -81,51 +78,59 @@ class WithinColumns(WorkingColumns):
         return [*row.values, *row.steps.numbered("centred", "within", within)]
 
 
-@dataclass(frozen=True)
-class FittedRows:
-    """The usable rows under some coefficients. The design's last factor is the absorbed one."""
+def fitted_row(source: Source, design: Design, model: Model, centre: Centre, *, expected: bool) -> FittedRow:
+    """Start a statement over the usable rows, whose effects `source` lends. The design's last factor is absorbed.
 
-    row: RowSql
-    derivatives: SqlDerivatives
+    If `expected`, the information stands in for the curvature.
+    """
+    fitted = FittedRow.usable(source, design, model, centre.coefficients)
+    curvature = fitted.derivatives.information if expected else fitted.derivatives.curvature(0, 0)
+    assert curvature is not None
+    (named,) = fitted.row.steps.add("curvatures", {"row_curvature": curvature})
+    return replace(fitted, derivatives=replace(fitted.derivatives, curvature=lambda k, m: named))
+
+
+def after_level_steps(fitted: FittedRow) -> FittedRow:
+    """Return the row with the residual that it would have after its level's own Newton step."""
+    derivatives = fitted.derivatives
+    left = sql.sub(derivatives.gradient[0], sql.mul(derivatives.curvature(0, 0), sql.name(STEP_BACK)))
+    gradient = fitted.row.steps.add("profiled", {"profiled_residual": left})
+    return replace(fitted, derivatives=replace(derivatives, gradient=gradient))
+
+
+def _loss(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr:
+    return sql.mul(row.model.loss_sql([sql.name("eta")], row.y), row.frequency)
+
+
+def _scaled_curvature(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr:
+    return sql.mul(derivatives.curvature(0, 0), sql.name(SCALE), row.frequency)
+
+
+LOSS = Quantity("loss_total", "number", _loss)
+_SCALED_COLUMNS = Quantity("scaled_column", "vector", _scaled_curvature)
+
+
+@dataclass(frozen=True)
+class LevelSums:
+    """The statement that sums quantities for each absorbed level, over the columns that are to be centred."""
+
+    columns: WithinColumns
+    summation: Summation
 
     @classmethod
-    def read(
-        cls, source: Source, design: Design, model: OneEquationModel, coefficients: Floats, *, expected: bool
-    ) -> FittedRows:
-        """If `expected`, the information stands in for the curvature."""
-        row, derivatives = usable_rows(source, design, model, coefficients[None])
-        curvature = derivatives.information if expected else derivatives.curvature(0, 0)
-        assert curvature is not None
-        (named,) = row.steps.add("curvatures", {"row_curvature": curvature})
-        return cls(row, replace(derivatives, curvature=lambda k, m: named))
+    def of(cls, columns: WithinColumns, quantities: Sequence[Quantity]) -> LevelSums:
+        centred = WithinColumns.combining(columns.design, np.array(columns.combinations), columns.centred)
+        return cls(centred, Summation.of(centred, Slots(columns.design), centred.entries(*quantities)))
 
-    @property
-    def _curvature(self) -> Expr | None:
-        return self.derivatives.curvature(0, 0)
+    def query(self, fitted: FittedRow) -> Expr:
+        row = fitted.row
+        terms = fitted.add_terms(list(self.summation.names), [*row.values, *self.columns.add_uncentred(row)])
+        return row.steps.finish(self.summation.select(row, "levels", terms, keys={LEVEL: [row.codes[-1]]}))
 
-    def profiled(self) -> FittedRows:
-        """With the residuals that the rows would have after each level's own Newton step."""
-        left = sql.sub(self.derivatives.gradient[0], sql.mul(self._curvature, sql.name(PULL)))
-        gradient = self.row.steps.add("profiled", {"profiled_residual": left})
-        return replace(self, derivatives=replace(self.derivatives, gradient=gradient))
+    def read(self, result: Columns, centre: Centre) -> Totals:
+        return self.summation.read(result, centre, np.asarray(result[LEVEL], np.int64), len(centre.effects))
 
-    def level_totals(self, columns: WithinColumns, *, with_gradient: bool, with_loss: bool) -> Expr:
-        row, steps, values = self.row, self.row.steps, columns.add_uncentred(self.row)
-        weighted = {"level_residual": self.derivatives.gradient[0], "level_curvature": self._curvature}
-        residual, curvature = steps.add("weighted", {name: sql.mul(v, row.frequency) for name, v in weighted.items()})
-        terms = {RESIDUAL: residual, CURVATURE: curvature}
-        terms |= {mean_name(at): sql.mul(curvature, value) for at, value in enumerate(values)}
-        if with_gradient:
-            terms |= {gradient_name(at): sql.mul(residual, value) for at, value in enumerate(values)}
-        if with_loss:
-            assert isinstance(row.model, OneEquationModel)
-            loss = row.model.row_loss(Symbol(sql.name("eta")), Symbol(row.y))
-            terms[LOSS] = sql.mul(tree_of(loss), row.frequency)
-        totals = {name: sql.total(term) for name, term in terms.items()} | checksum_total(steps)
-        selected = [sql.alias(row.codes[-1], LEVEL), *(sql.alias(total, name) for name, total in totals.items())]
-        return steps.finish(sql.select(selected, steps.last_for_grouping(), group=[row.codes[-1]]))
 
-    def between_levels(self, columns: WorkingColumns) -> Expr:
-        """The part of these columns' Hessian that their means within the levels account for."""
-        multiplier = sql.mul(self._curvature, sql.name(SCALE))
-        return outer_products_of(self.row, [multiplier], columns, [self.row.codes[-1]])
+def between_levels_query(fitted: FittedRow, columns: WorkingColumns) -> Expr:
+    """Return the statement for the part of these columns' Hessian that their means within the levels account for."""
+    return outer_products_query(fitted, _SCALED_COLUMNS, columns, [fitted.row.codes[-1]])

@@ -20,8 +20,8 @@ from subduck.formula.scope import table_scope
 from subduck.formula.transforms import Lump
 from subduck.formula.variables import Variable, column_variable, label_variable
 from subduck.numerics.arrays import Floats
-from subduck.queries.averages import CLASS, PART, Averaging
-from subduck.queries.scenarios import SCENARIO, Scenario, column_of, slope_of
+from subduck.queries.averages import Averaging
+from subduck.queries.scenarios import Scenario, column_of, slope_of
 from subduck.queries.source import Source
 from subduck.queries.survey import Population, Survey, Surveyed, commonest_levels_query
 from subduck.results.applying import count_rows, opened
@@ -101,7 +101,7 @@ class _Table:
         return list((found.least[within] if is_discrete else np.unique(np.linspace(low, high, _POINTS))).tolist())
 
     def averages(self, scenarios: Sequence[Scenario]) -> tuple[Floats, Floats]:
-        """As `Averaging.decode`, with the classes in the order that is shown."""
+        """Return the averages and gradients of `Averaging.read`, with the classes in the order that is shown."""
         averaging = Averaging(self.design, self.estimate.model, scenarios, self.is_weighted)
         if averaging.values > limits.HESSIAN_VALUES:
             raise LimitError(
@@ -109,9 +109,7 @@ class _Table:
                 "Ask for fewer at a time with variables=, and leave out factors with very many levels."
             )
         result = self.engine.fetch(averaging.query(self.source, self.estimate.coefficients), "effects")
-        is_first = (result[SCENARIO] == 0) & (result[CLASS] == 0) & (result[PART] == 0)
-        once = pd.DataFrame({name: values[is_first] for name, values in result.items()})
-        rows, _ = count_rows(self.design, once, "averaged")
+        rows, _ = count_rows(self.design, pd.DataFrame(averaging.rows_by_problem(result)), "averaged")
         trials = self.design.formula.weights if self.estimate.model.counts_trials else None
         if trials is not None and not self.is_weighted and rows > 1:
             warn(
@@ -119,7 +117,7 @@ class _Table:
                 f"trials, pass the columns {listing(trials.columns)} too.",
                 DataWarning,
             )
-        values, gradients = averaging.decode(result)
+        values, gradients = averaging.read(result, self.estimate.coefficients)
         order = self.estimate.shown_order if averaging.responses > 1 else [0]
         return values[:, order], gradients[:, order]
 

@@ -15,7 +15,7 @@ from subduck.formula.coding import order_levels
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.models import Model
-from subduck.models.categorical import has_equations, reported_map
+from subduck.models.categorical import reported_map
 from subduck.models.multinomial import SHARED
 from subduck.numerics.arrays import Floats, Mask
 from subduck.numerics.basis import spread
@@ -27,7 +27,7 @@ EXACT_GAP = 1e-3
 
 
 def parameter_labels(design: Design, model: Model) -> pd.Index[Any]:
-    if not has_equations(model):
+    if not model.has_equations:
         return pd.Index(design.names)
     labels = model.reported_equations(design.classes)[0]
     if len(labels) > design.equations:
@@ -180,7 +180,7 @@ class Estimate:
     def shown_order(self) -> list[int]:
         """Positions of the classes in the order that predictions show them."""
         design = self.design
-        if not hasattr(self.model, "shown_classes"):
+        if not self.model.has_equations:
             return list(range(len(design.classes)))
         natural = order_levels(design.formula.outcome, design.classes, design.formula.schema)
         return [design.classes.index(label) for label in self.model.shown_classes(design.classes, natural)]
@@ -189,7 +189,7 @@ class Estimate:
     def may_cross(self) -> bool:
         """Whether some row's predictors could be out of the order that the model needs."""
         eta = [sql.name("eta")] * self.design.equations
-        has_order = hasattr(self.model, "order_sql") and self.model.order_sql(eta) is not None
+        has_order = self.model.order_sql(eta) is not None
         varying = (b for b in self.design.blocks if b.factors or b.monomial)
         return has_order and any(len(block.channels[0]) < self.design.equations for block in varying)
 

@@ -10,7 +10,6 @@ import pandas as pd
 
 from subduck.arguments import require_count
 from subduck.engines import Origin
-from subduck.models.categorical import has_equations
 from subduck.numerics.arrays import Floats
 from subduck.queries.evaluation import auc_query, evaluation_query, null_query
 from subduck.queries.problems import PROBLEM
@@ -57,7 +56,7 @@ class Evaluation:
 def _calibration(estimate: Estimate, totals: pd.DataFrame, bins: int) -> pd.DataFrame:
     totals = totals.sort_values(["class_code", "bin"])
     classes = estimate.design.classes
-    many = has_equations(estimate.model)
+    many = estimate.model.has_equations
     table = {
         "class": [classes[code if many else 1] for code in totals["class_code"]],
         "lower": totals["bin"] / bins,

@@ -18,7 +18,7 @@ from subduck.models import Model
 from subduck.results import effects, evaluation, in_database, inference, plots, prediction
 from subduck.results.estimate import Estimate
 from subduck.results.fixed_effects import effects_of
-from subduck.results.log import FitLog
+from subduck.results.log import FitLog, Route
 from subduck.results.maketables import TableHooks, introduce_hooks
 from subduck.results.sample import sample_frame
 from subduck.results.saved import files
@@ -192,6 +192,11 @@ class Fit(TableHooks):
     def scans(self) -> int:
         """Passes over all rows after the pilot."""
         return self._log.scans
+
+    @property
+    def route(self) -> Route:
+        """How the fit was reached: from the totals of "cells", from the "whole" table, "sampled" or "absorbed"."""
+        return self._log.route
 
     @property
     def passes(self) -> int:

@@ -13,7 +13,6 @@ from sqlglot import exp
 
 from subduck import limits
 from subduck.engines import Engine, Origin, connect, dialect_named
-from subduck.engines.files.paths import is_parquet
 from subduck.errors import ArgumentError, DataWarning, LimitError, warn
 from subduck.formula.parsing import absorbed_name
 from subduck.formula.scope import Scope, table_scope
@@ -24,6 +23,7 @@ from subduck.queries.source import names_beside, parse_table_name
 from subduck.results.applying import describe_unusable, opened, warn_of_held_rows
 from subduck.results.estimate import Estimate
 from subduck.results.inference import LABEL_FIELDS, coefficient_records
+from subduck.sources.paths import is_parquet
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB, Dialect
 from subduck.trees.nodes import Expr, Level

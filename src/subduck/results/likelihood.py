@@ -9,7 +9,6 @@ import pandas as pd
 import scipy.special
 
 from subduck.models import Model
-from subduck.models.base import Dispersed
 from subduck.numerics.arrays import Floats
 from subduck.numerics.conditioning import condition
 from subduck.numerics.matrix import DesignMatrix
@@ -35,16 +34,17 @@ def log_likelihood(estimate: Estimate, totals: pd.DataFrame, observations: float
         return float(-sums["sum_deviance"] / 2)
     if "sum_saturated" not in sums:
         return None
-    if not isinstance(model, Dispersed):
+    density = model.dispersed_density
+    if density is None:
         return float(sums["sum_saturated"] - sums["sum_deviance"] / 2)
     if observations <= estimate.rank or not sums["sum_pearson"] > 0:
         return None
-    dispersion = model.likelihood_dispersion(sums["sum_pearson"], observations, estimate.rank)
+    dispersion = density.likelihood_dispersion(sums["sum_pearson"], observations, estimate.rank)
     bins = totals[totals["sum_shape_0"] > 0]
     counts, firsts, seconds = (bins[f"sum_shape_{power}"].to_numpy(float) for power in range(3))
     means, spreads = firsts / counts, np.sqrt(np.maximum(seconds / counts - (firsts / counts) ** 2, 0))
     places = (bins["bin"].to_numpy(float) + means + side * spreads for side in (-1, 1))
-    by_shape = sum(counts @ model.saturated_by_shape(place * SHAPE_BIN - np.log(dispersion)) / 2 for place in places)
+    by_shape = sum(counts @ density.saturated_by_shape(place * SHAPE_BIN - np.log(dispersion)) / 2 for place in places)
     return float(sums["sum_saturated"] + by_shape - sums["sum_deviance"] / (2 * dispersion))
 
 

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 from subduck.engines import Statement
 from subduck.methods import Method
 from subduck.numerics.arrays import Floats
 
+Route = Literal["cells", "whole", "sampled", "absorbed"]
+
 
 @dataclass(frozen=True)
 class FitLog:
+    route: Route
     method: Method
     engine: str
     cov_type: str
-    is_exact: bool  # the table was fetched whole, or as its distinct rows
     rows_used: int
     missing: dict[str, int]  # dropped rows, each under the first column that it misses
     scans: int
@@ -27,6 +30,11 @@ class FitLog:
     files: int | None = None
     separated: int = 0  # rows that separation="drop" left out
     in_dropped_levels: int = 0  # rows of an absorbed factor's singletons and separated levels
+
+    @property
+    def is_exact(self) -> bool:
+        """Return whether all rows reached Python, as they are or as their cells."""
+        return self.route in ("cells", "whole")
 
     @property
     def rows_dropped(self) -> int:

@@ -12,7 +12,6 @@ import pandas as pd
 from subduck.errors import import_extra
 from subduck.formula.parsing import INTERCEPT
 from subduck.formula.rows import Rows
-from subduck.models.categorical import has_equations
 from subduck.results.effects import Curve
 from subduck.results.estimate import Estimate
 from subduck.results.log import FitLog
@@ -102,7 +101,7 @@ def sample(estimate: Estimate, log: FitLog, rows: Rows) -> Figure:
     rows = rows.take(np.sort(np.random.default_rng(0).permutation(len(rows))[:_MOST_POINTS]))
     eta = design.predictors(rows, estimate.coefficients)
     x, across = eta[0], "linear predictor"
-    if has_equations(estimate.model):
+    if estimate.model.has_equations:
         own = estimate.model.response(eta)[rows.y.astype(int), np.arange(len(rows))].clip(1e-12, 1 - 1e-12)
         x, across = np.log(own / (1 - own)), "fitted log-odds of the row's own class"
     figure, axis = _pyplot().subplots(figsize=(8.5, 4.8), layout="constrained")
@@ -179,7 +178,7 @@ def effect(estimate: Estimate, curve: Curve, level: float) -> Figure:
     outcome = design.formula.outcome.name
     if not design.classes:
         shown = f"mean of {outcome}"
-    elif has_equations(model):
+    elif model.has_equations:
         shown = f"probability of each class of {outcome}"
     else:
         shown = f"{'probability of' if model.is_likelihood else 'decision value for'} {outcome} = {design.classes[1]}"

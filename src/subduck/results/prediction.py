@@ -11,7 +11,6 @@ import pandas as pd
 from subduck.arguments import require_choice
 from subduck.engines import Origin
 from subduck.errors import ArgumentError, DataWarning, warn
-from subduck.models.categorical import has_equations, reported_equations
 from subduck.numerics.arrays import Columns, Floats, Mask
 from subduck.numerics.special import sigmoid
 from subduck.queries.prediction import predictors_query
@@ -48,7 +47,7 @@ def _eta_covariances(estimate: Estimate, result: Columns, usable: Mask, target: 
 def _limits(estimate: Estimate, eta: Floats, covariances: Floats, reach: float, link: bool) -> tuple[Floats, Floats]:
     """Through the link for one predictor; for many classes, by the delta method on each one's log-odds."""
     model = estimate.model
-    mixing = reported_equations(model, estimate.design)[1]
+    mixing = model.reported_equations(estimate.design.classes)[1]
     if link:
         width = reach * np.sqrt(np.einsum("ak,kmn,am->an", mixing, covariances, mixing).clip(0))
         return mixing @ eta - width, mixing @ eta + width
@@ -124,7 +123,7 @@ def _predictions(
         warn(f"The prediction is NaN for {(~usable).sum():,} of {len(keys):,} rows: {causes}.", DataWarning)
     warn_of_held_rows(design, {name: values[usable] for name, values in result.items() if name == HELD})
     eta = np.array([result[f"predictor{k}"][usable] for k in range(design.equations)], float)
-    labels, mixing = reported_equations(model, design)
+    labels, mixing = model.reported_equations(design.classes)
     values = mixing @ eta if kind == "link" else model.response(eta)
     if kind != "link" and len(values) > 1:
         labels = list(design.classes)
@@ -145,7 +144,7 @@ def _predictions(
         frame = pd.DataFrame(full, index, list(labels))
         return frame.iloc[:, estimate.shown_order] if kind != "link" and len(found) > 1 else frame
 
-    single = not has_equations(model)
+    single = not model.has_equations
     if reach is None:
         return framed(values)["prediction"] if single else framed(values)
     lower, upper = _limits(estimate, eta, _eta_covariances(estimate, result, usable, target), reach, kind == "link")

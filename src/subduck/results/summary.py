@@ -110,7 +110,7 @@ def _log_in_words(estimate: Estimate, log: FitLog) -> list[str]:
         sentences = [
             f"Read {plural(read, 'row')}{files} in {passes}. They fall into {cells}, whose totals give the exact fit."
         ]
-    elif log.is_exact:
+    elif log.route == "whole":
         sentences = [
             f"The table is small, so its {plural(log.rows_used, 'row')}{files} were fetched and fitted exactly."
         ]

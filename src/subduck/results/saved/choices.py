@@ -14,7 +14,6 @@ from subduck.errors import StorageError
 from subduck.formula.design import Design
 from subduck.models import rowwise
 from subduck.models.base import Classes, Model
-from subduck.models.categorical import has_equations
 from subduck.models.links import LINKS
 from subduck.models.one_equation import OneEquationModel
 from subduck.numerics.arrays import Floats
@@ -53,7 +52,7 @@ def _name_of(choice: object, known: Mapping[str, object]) -> str | None:
 
 
 def _link(model: Model) -> str | None:
-    if has_equations(model):
+    if model.has_equations:
         return next((name for name, link in LINKS.items() if link is getattr(model, "_link", None)), None)
     eta = np.linspace(-30, 30, 121)[None]
     for name, inverse in _INVERSE_LINKS.items():

@@ -9,7 +9,7 @@ import numpy as np
 from subduck.engines import Statement
 from subduck.results.estimate import Estimate, TwoWays
 from subduck.results.fixed_effects import FixedEffects
-from subduck.results.log import FitLog
+from subduck.results.log import FitLog, Route
 from subduck.results.saved.choices import METHOD
 from subduck.results.saved.fields import FLOATS, NUMBER, PLAIN, Codec, array, by_name, each, optional, record
 
@@ -55,8 +55,18 @@ _STATEMENT = Codec(
     record(Statement, step=PLAIN, seconds=PLAIN, rows=PLAIN, is_pass=PLAIN, shareable_sql=PLAIN.under("sql")).write,
     lambda written: statement(**written),
 )
+
+
+def _log(*, is_exact: bool, is_absorbed: bool, **fields: Any) -> FitLog:
+    """Return the log with its route, which follows from what every version of the format holds."""
+    route: Route = "absorbed" if is_absorbed else "sampled"
+    if is_exact:
+        route = "whole" if fields.get("cells") is None else "cells"
+    return FitLog(route=route, **fields)
+
+
 LOG = record(
-    FitLog,
+    _log,
     method=METHOD,
     engine=PLAIN,
     cov_type=PLAIN,

@@ -1,1 +1,0 @@
-"""Files and lakes as a source for DuckDB. `opening.py` is the way in."""

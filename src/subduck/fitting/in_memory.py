@@ -1,0 +1,40 @@
+"""The weighted fit of rows that are in memory: a whole table, its cells, or a sample that had no pilot."""
+
+from __future__ import annotations
+
+from subduck.errors import DataError
+from subduck.fitting.separation import separating_direction_of, separation_error
+from subduck.formula.design import Design
+from subduck.formula.rows import Rows
+from subduck.methods.base import Solution, safe_start
+from subduck.methods.ridge import penalised
+from subduck.methods.weighted import weighted_minimum
+from subduck.numerics.basis import Basis
+from subduck.numerics.newton import Objective
+from subduck.sampling.pilot_fit import ROUGH, steady_fit
+from subduck.settings import Settings
+
+
+def refuse_empty_basis(basis: Basis) -> None:
+    if not basis.size:
+        raise DataError("Every column of the design is zero in every row. Check the formula and where=.")
+
+
+def solve_rows(settings: Settings, design: Design, rows: Rows, basis: Basis, table_weight: float) -> Solution:
+    """Return the minimum of the rows' weighted loss. A penalty is as strong as that of a table of this weight."""
+    model = settings.model
+    refuse_empty_basis(basis)
+    shared, penalty = penalised(design, model, basis, settings.ridge * table_weight)
+    objective = Objective(model, shared, rows.y, rows.offset[None], rows.weights, penalty=penalty)
+    rough, _ = steady_fit(design, settings, rows, basis, ROUGH)
+    start = safe_start(model, rows, objective, shared.from_raw(design.parameters(rough.coefficients)))
+    return weighted_minimum(objective, start, uncertainty=1 - rows.probability)
+
+
+def solve_table(settings: Settings, design: Design, rows: Rows, basis: Basis, table_weight: float) -> Solution:
+    """Return the fit of rows that are all there are, which is refused if they are separated."""
+    solution = solve_rows(settings, design, rows, basis, table_weight)
+    direction = separating_direction_of(design, settings.model, rows, solution)
+    if direction is not None:
+        raise separation_error(design, rows, direction)
+    return solution

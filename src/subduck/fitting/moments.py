@@ -1,0 +1,100 @@
+"""What a covariance is made of, and how rows in memory give it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from subduck.formula.design import Design
+from subduck.methods.base import Solution
+from subduck.numerics.arrays import Floats, Ints
+from subduck.numerics.basis import Basis
+from subduck.settings import Settings
+
+# Two ways count the pairs of rows that share both clusters twice, so their intersection is taken away.
+WAY_SIGNS = (1, 1, -1)
+# Clusters times parameters that are held at once.
+_VALUES_AT_ONCE = 4_000_000
+
+
+@dataclass(frozen=True)
+class ClusterMeat:
+    ways: tuple[Floats, ...]  # the meat of each, before any correction for few clusters
+    counts: tuple[int, ...]  # of the clusters that the user named
+    are_rough: tuple[bool, ...]  # which of those counts are estimates
+    scores: tuple[Floats, ...] = ()  # each way's (buckets, d) totals, if they rest on a sample
+
+    @classmethod
+    def of_ways(cls, meats: Iterable[Floats], counts: Sequence[int], are_rough: Sequence[bool] = ()) -> ClusterMeat:
+        return cls(ways=tuple(meats), counts=tuple(counts[:2]), are_rough=tuple(are_rough[:2]))
+
+    @property
+    def total(self) -> Floats:
+        total: Floats = np.sum([sign * meat for sign, meat in zip(WAY_SIGNS, self.ways, strict=False)], axis=0)
+        return total
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The sums behind a covariance, in working parameters. They stand for all rows, wherever they were taken."""
+
+    bread: Floats  # the Hessian, or for a model-based covariance the information
+    squares: float  # the weighted total of the squared Pearson residuals
+    meat: Floats | None = None  # of a sandwich of independent rows
+    clusters: ClusterMeat | None = None
+
+
+def bread_of_rows(solution: Solution, settings: Settings, design: Design) -> Floats:
+    if not settings.needs_information(design):
+        return solution.hessian
+    objective = solution.objective
+    information = settings.bread_rows(objective.predictors(solution.parameters), objective.y)
+    return objective.basis.gram(information, objective.weights)
+
+
+def squares_of_rows(solution: Solution, settings: Settings, table_weight: float) -> float:
+    objective = solution.objective
+    squares = settings.model.pearson_squares(objective.predictors(solution.parameters), objective.y)
+    return float(np.average(squares, weights=objective.weights)) * table_weight
+
+
+def penalty_meat(penalty_share: Floats, scores: Floats, weight: float) -> Floats:
+    """Return what a meat gains if each row's score has its share of the penalty's gradient, and so the mean zero.
+
+    `scores` and `weight` are totals under the meat's weights.
+    """
+    half = np.outer(scores + weight * penalty_share / 2, penalty_share)
+    return half + half.T
+
+
+def meat_of_rows(solution: Solution, residuals: Floats, weights: Floats, table_weight: float) -> Floats:
+    """Return the meat of independent rows that have these (K, n) residuals, and these weights in it."""
+    basis, penalty = solution.objective.basis, solution.objective.penalty
+    meat = basis.outer_total(residuals, weights)
+    if penalty is None:
+        return meat
+    share = penalty @ solution.parameters / table_weight
+    return meat + penalty_meat(share, basis.total(residuals * weights), weights.sum())
+
+
+def _outer_total(basis: Basis, terms: Floats, clusters: Ints, count: int) -> Floats:
+    meat: Floats = np.zeros((basis.size, basis.size))
+    step = max(_VALUES_AT_ONCE // basis.size, 1)
+    for start in range(0, count, step):
+        rows = np.flatnonzero((clusters >= start) & (clusters < start + step))
+        totals = basis.take(rows).group_totals(terms[:, rows], clusters[rows] - start, min(step, count - start))
+        meat += totals.T @ totals
+    return meat
+
+
+def cluster_meat_of_rows(solution: Solution, clusters: Sequence[Ints]) -> ClusterMeat | None:
+    """Return the meat of a solution that has all rows. For each way, `clusters` numbers their clusters from 0."""
+    if not clusters:
+        return None
+    objective = solution.objective
+    terms = objective.residuals(solution.parameters) * objective.weights
+    counts = [int(numbers.max()) + 1 for numbers in clusters]
+    meats = [_outer_total(objective.basis, terms, *way) for way in zip(clusters, counts, strict=True)]
+    return ClusterMeat.of_ways(meats, counts)

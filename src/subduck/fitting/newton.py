@@ -1,0 +1,63 @@
+"""Newton's method over all rows, in which each step is a pass.
+
+It ends the sampled route when the errors must be exact, and it is the route of an absorbed factor.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Generic, TypeVar
+
+from subduck.errors import ConvergenceError, SubduckError
+from subduck.fitting.estimation import Estimation
+from subduck.queries.totals.record import Centre, Totals
+
+_MOST_STEPS = 50
+# Near the minimum each step doubles the digits, so only rounding, a kink or a changing table outlasts so many.
+_MOST_ESTIMATES = 5
+
+Step = TypeVar("Step")
+
+
+class Problem(ABC, Generic[Step]):
+    """What Newton's method asks of a table. A `Step` is whatever the problem keeps of one step."""
+
+    @abstractmethod
+    def first_centre(self) -> Centre: ...
+
+    @abstractmethod
+    def sum_at(self, centre: Centre) -> Totals:
+        """Sum the gradient over all rows, with the Hessian and whatever else the covariance needs."""
+
+    @abstractmethod
+    def step_from(self, totals: Totals) -> Step:
+        """Solve for Newton's step, with any penalty added and any absorbed effects profiled out."""
+
+    @abstractmethod
+    def estimation_of(self, step: Step) -> Estimation | None:
+        """Return the estimate that a step gives, or None if it is too far off to be worth its errors."""
+
+    @abstractmethod
+    def is_close(self, step: Step, estimation: Estimation) -> bool:
+        """Return whether that estimate is near enough to the fit to all rows."""
+
+    @abstractmethod
+    def centre_after(self, step: Step) -> Centre: ...
+
+    def no_minimum_error(self) -> SubduckError:
+        return ConvergenceError("Newton's method does not converge. Look for extreme values, and bound them.")
+
+
+def newton_over_all_rows(problem: Problem[Step]) -> tuple[Step, Estimation]:
+    """Return the last step and its estimate, which states its own gap if that could not be closed."""
+    centre = problem.first_centre()
+    estimates = 0
+    for _ in range(_MOST_STEPS):
+        step = problem.step_from(problem.sum_at(centre))
+        estimation = problem.estimation_of(step)
+        if estimation is not None:
+            estimates += 1
+            if problem.is_close(step, estimation) or estimates == _MOST_ESTIMATES:
+                return step, estimation
+        centre = problem.centre_after(step)
+    raise problem.no_minimum_error()

@@ -1,0 +1,181 @@
+"""A fit stopped after its pilot."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from subduck.engines import Engine, Origin, Request, Statement, dialect_named
+from subduck.errors import ArgumentError, ConvergenceError, DataError, StorageError
+from subduck.fitting.estimation import RouteResult
+from subduck.fitting.finish import make_fit
+from subduck.fitting.route import plan_table, run_plan
+from subduck.fitting.routes.sampled.solve import solve
+from subduck.fitting.routes.whole import solve_whole
+from subduck.fitting.saved_plan import SavedPlan, write_plan
+from subduck.formula.parsing import Formula
+from subduck.models.categorical import reported_map
+from subduck.numerics.arrays import Columns
+from subduck.queries.clusters import BUCKET
+from subduck.queries.rows import KEY
+from subduck.queries.scan import PLAN_ID, RESULT_ROWS, row_limit
+from subduck.queries.scan_result import counted_rows
+from subduck.queries.scores import scores_query
+from subduck.queries.source import Source
+from subduck.results.estimate import parameter_labels
+from subduck.results.fit import Fit
+from subduck.results.saved import files
+from subduck.sampling.scan_plan import ScanPlan
+from subduck.sampling.subsample import BadSample
+from subduck.settings import Settings
+from subduck.sources.paths import looks_like_path
+from subduck.trees import nodes as sql
+
+
+class Plan:
+    """The pilot's findings and the scan that follows from them. Made by `subduck.plan` and `subduck.load`."""
+
+    def __init__(self, saved: SavedPlan, origin: Origin | None = None, progress: bool | None = None) -> None:
+        self._saved, self._origin, self._progress = saved, origin, progress
+
+    def __repr__(self) -> str:
+        plan = self._saved.scan
+        return (
+            f"<subduck.Plan {plan.design.formula.text!r}: {plan.settings.model.title} by "
+            f"{plan.settings.method.title}, about {plan.scheme.size:,.0f} of {plan.table_rows:,} rows>"
+        )
+
+    @cached_property
+    def pilot_params(self) -> pd.Series[float]:
+        """The pilot's estimate, at which scores and totals are taken. Zero if the table is fetched whole."""
+        plan = self._saved.scan
+        design, model = plan.design, plan.settings.model
+        values = reported_map(model, design) @ design.parameters(plan.scheme.coefficients)
+        return pd.Series(values, parameter_labels(design, model))
+
+    @property
+    def statements(self) -> list[Statement]:
+        """Those that made the plan."""
+        return list(self._saved.statements)
+
+    def scores_sql(self) -> str:
+        """A SELECT of each usable row's columns, `score` and `probability`; under MROSS also its `region`."""
+        return self._saved.scores_sql
+
+    def scan_sql(self) -> str:
+        """The one statement that returns the sample and the totals."""
+        return self._saved.scan_sql
+
+    def run(self, *, data: Any = None, con: Any = None) -> Fit:
+        """Scan and solve. A loaded plan needs `con` again, and `data` if that was a frame."""
+        saved, plan = self._saved, self._saved.scan
+        origin = self._origin or Origin(saved.data, None, saved.where)
+        origin = replace(origin, data=origin.data if data is None else data, con=origin.con if con is None else con)
+        if origin.data is None:
+            raise ArgumentError("This plan was made from a frame, which is not saved. Pass it: plan.run(data=frame).")
+        schema = plan.design.formula.schema
+        with origin.open(Request.as_before(schema, schema), progress=self._progress) as (engine, source):
+            for column, planned in schema.items():
+                if planned.is_long_number and column in source.schema:
+                    source.schema[column] = planned
+                if column not in source.schema or source.schema[column].kind != planned.kind:
+                    raise DataError(
+                        f"The column {column!r} is gone or has changed its type since the plan. Plan again."
+                    )
+                # Levels keep the plan's time zone, whatever this session's is.
+                source.schema[column] = replace(source.schema[column], zone=planned.zone, spells=planned.spells)
+            return run_plan(engine, source, plan, saved.statements)
+
+    def finish(self, table: Any, *, con: Any = None) -> Fit:
+        """Make the fit from the stored result of `scan_sql()`: a table's name, a file or a frame.
+
+        A name is looked up through `con`, or else the plan's own connection. There is no further scan.
+        """
+        saved, plan = self._saved, self._saved.scan
+        if plan.settings.exact and not plan.scheme.takes_every_row:
+            raise ArgumentError("exact=True needs more than one statement. Use plan.run(), or plan without exact.")
+        if con is None and self._origin is not None and isinstance(table, str) and not looks_like_path(table):
+            con = self._origin.connection
+        request = Request(lambda _: dict.fromkeys(saved.result_columns, "value"))
+        with Origin(table, con).open(request) as (engine, source):
+            absent = [name for name in saved.result_columns if name not in source.schema]
+            if absent:
+                raise StorageError(f"This is not the result of this plan's scan: it has no column {absent[0]!r}.")
+            limit = row_limit(plan.layout, plan.scheme)
+            columns = engine.fetch(sql.select(source.all_columns(), source.table, limit=limit + 1), "scan")
+        self._check_result(columns, limit)
+        result = _solve_stored(plan, columns)
+        crossings = result.estimation.estimate.count_crossings(result.sample)
+        return make_fit(result, (*saved.statements, *engine.statements), saved.dialect, crossings=crossings)
+
+    def _check_result(self, columns: Columns, limit: int) -> None:
+        if (columns[PLAN_ID] != self._saved.plan_id).any():
+            raise StorageError("This result belongs to another plan. Run this plan's scan_sql(), and finish from that.")
+        keys = pd.DataFrame({name: columns[name] for name in (KEY, BUCKET) if name in self._saved.result_columns})
+        rows, is_unique = len(keys), not keys.duplicated().any()
+        kept, written = counted_rows(columns)
+        if not is_unique or not (rows == limit or (rows and len(kept[KEY]) == written)):
+            count = "some" if written is None else f"{written:,}"
+            raise StorageError(
+                f"The scan wrote {count} rows, but these {rows:,} are not those. Store its result unchanged."
+            )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write versioned JSON. It holds `data` and `where` as written, and with OSMAC and MROSS the pilot's rows."""
+        saved = self._saved
+        if Origin(saved.data, None, saved.where).holds_secret(dialect_named(saved.dialect)):
+            raise StorageError(
+                "A saved plan holds its data and where, and these hold a password or a key, so it is not saved. "
+                "Read the data through a view, or keep the key in the engine's own secrets."
+            )
+        files.write(path, "plan", write_plan(saved))
+
+
+def _solve_stored(plan: ScanPlan, scanned: Columns) -> RouteResult:
+    if plan.scheme.takes_every_row:
+        return solve_whole(plan, scanned)
+    found = solve(plan, scanned)
+    if isinstance(found, BadSample):
+        raise ConvergenceError(
+            f"The stored result gives no fit, because {found.reason}. Use plan.run(), which draws again, or "
+            "plan with a larger size."
+        )
+    return found.result()
+
+
+def make_plan(
+    engine: Engine, source: Source, formula: Formula, settings: Settings, origin: Origin, progress: bool | None
+) -> Plan:
+    if formula.absorbed:
+        raise ArgumentError(
+            "A plan is one statement, and an absorbed factor takes several. Use subduck.fit, or write the factor as "
+            "C(g) before the |."
+        )
+    if source.obstacle is not None:
+        raise ArgumentError(
+            f"A plan is one statement, and none can read this CSV file, because of {source.obstacle}. Use subduck.fit, "
+            "or save the file as Parquet."
+        )
+    # The scan may run later, on rows that today's bounds do not hold for.
+    plan = plan_table(engine, replace(source, bounds=None), formula, settings)
+    source = source.as_standalone()
+    plan_id = plan.identity(source)
+    scan, dialect = plan.query(source, plan_id), source.dialect
+    scores = scores_query(source, plan.design, plan.settings.model, plan.scheme)
+    columns = (PLAN_ID, RESULT_ROWS, *scan.args["with_"].expressions[-1].this.named_selects)
+    saved = SavedPlan(
+        scan=plan,
+        statements=tuple(engine.statements),
+        dialect=dialect.name,
+        plan_id=plan_id,
+        scan_sql=dialect.render(scan, pretty=True),
+        scores_sql=dialect.render(scores, pretty=True),
+        result_columns=columns,
+        data=origin.portable_data,
+        where=origin.where,
+    )
+    return Plan(saved, origin, progress)

@@ -1,0 +1,106 @@
+"""The choice of a route, and a fit from end to end."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from subduck.engines import Engine, Statement
+from subduck.errors import ArgumentError
+from subduck.fitting.estimation import RouteResult
+from subduck.fitting.finish import finish
+from subduck.fitting.routes.absorbed.algorithm import fit_absorbed
+from subduck.fitting.routes.cells import fit_cells, may_have_few_cells
+from subduck.fitting.routes.sampled.scans import fit_sampled, plan_sampled, run_scans
+from subduck.fitting.routes.whole import fit_whole, plan_whole
+from subduck.fitting.task import ChooseAgain, Task
+from subduck.fitting.width import refuse_wide_formula
+from subduck.formula.parsing import Formula
+from subduck.profiling.missing import blaming_missing_rows
+from subduck.profiling.probe import Probe
+from subduck.profiling.profile import check_outcome
+from subduck.profiling.separated_levels import without_separated_levels
+from subduck.profiling.transforms import check_transforms, with_lumps
+from subduck.profiling.versions import checked, checked_for_later
+from subduck.queries.source import Source
+from subduck.results.fit import Fit
+from subduck.results.log import Route
+from subduck.sampling.scan_plan import ScanPlan
+from subduck.sampling.sizes import Sizes
+from subduck.settings import Settings
+
+Outcome = TypeVar("Outcome")
+
+_FITS: Mapping[Route, Callable[[Task], RouteResult]] = {
+    "absorbed": fit_absorbed,
+    "cells": fit_cells,
+    "whole": fit_whole,
+    "sampled": fit_sampled,
+}
+# A plan is one statement that is written before it runs, which only these routes can give.
+_PLANS: Mapping[Route, Callable[[Task], ScanPlan]] = {"whole": plan_whole, "sampled": plan_sampled}
+
+
+def choose_route(task: Task) -> Route:
+    """Return the first route that suits the task. Each case asks more of the table than the one before."""
+    if task.formula.absorbed:
+        return "absorbed"
+    if task.settings.forced.route is not None:
+        return task.settings.forced.route
+    if task.may_use_cells and may_have_few_cells(task.probe, task.formula, task.settings):
+        return "cells"
+    if Sizes.of(task.profile, task.settings).is_whole:
+        return "whole"
+    return "sampled"
+
+
+def _follow_route(task: Task, routes: Mapping[Route, Callable[[Task], Outcome]]) -> Outcome:
+    while True:
+        route = choose_route(task)
+        if route == "cells" and not task.may_use_cells:
+            raise ArgumentError("The route 'cells' was forced, and cannot give this fit.")
+        try:
+            return routes[route](task)
+        except ChooseAgain as learnt:
+            task = learnt.task
+
+
+def _prepared(probe: Probe, formula: Formula, settings: Settings) -> Formula:
+    """Refuse what the formula alone shows to be wrong, and return it with the levels of its lumps."""
+    check_transforms(formula, settings.model)
+    check_outcome(formula, settings.model)
+    refuse_wide_formula(probe, formula, settings)
+    return with_lumps(probe.engine, probe.table, formula, settings.model)
+
+
+def _by_route(task: Task, routes: Mapping[Route, Callable[[Task], Outcome]]) -> Outcome:
+    def attempt(formula: Formula) -> Outcome:
+        return _follow_route(replace(task, formula=formula), routes)
+
+    return without_separated_levels(task.formula, task.settings, attempt)
+
+
+def fit_table(engine: Engine, source: Source, formula: Formula, settings: Settings) -> Fit:
+    probe = Probe(engine, source)
+    with blaming_missing_rows(engine, source, formula):
+        formula = _prepared(probe, formula, settings)
+        if settings.method.pools_pilot:
+            probe = Probe(engine, checked(engine, source, formula))
+        return finish(engine, source, _by_route(Task(probe, formula, settings), _FITS))
+
+
+def plan_table(engine: Engine, source: Source, formula: Formula, settings: Settings) -> ScanPlan:
+    """Go as far as the plan of the first scan."""
+    probe = Probe(engine, source)
+    with blaming_missing_rows(engine, source, formula):
+        formula = _prepared(probe, formula, settings)
+        if settings.method.pools_pilot:
+            probe = Probe(engine, checked_for_later(engine, source, formula))
+        return _by_route(Task(probe, formula, settings, may_use_cells=False), _PLANS)
+
+
+def run_plan(engine: Engine, source: Source, plan: ScanPlan, earlier: Sequence[Statement]) -> Fit:
+    """Go on from a plan. `earlier` are the statements that made it."""
+    with blaming_missing_rows(engine, source, plan.design.formula):
+        return finish(engine, source, run_scans(engine, source, plan), earlier)

@@ -1,0 +1,1 @@
+"""The ways to a fit. Each takes a `Task` and returns a `RouteResult`."""

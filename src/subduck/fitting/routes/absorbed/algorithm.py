@@ -1,0 +1,138 @@
+"""Profile, census, sample, Newton's steps, and the sums behind the errors."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from subduck.errors import ArgumentError
+from subduck.fitting.estimation import Estimation, RouteResult
+from subduck.fitting.newton import newton_over_all_rows
+from subduck.fitting.routes.absorbed.census import Census, refuse_ids, take_census
+from subduck.fitting.routes.absorbed.layout import with_hidden_columns, working_columns
+from subduck.fitting.routes.absorbed.levels import Levels, within_levels
+from subduck.fitting.routes.absorbed.linear import LinearProblem
+from subduck.fitting.routes.absorbed.nonlinear import NonlinearProblem
+from subduck.fitting.routes.absorbed.sampled import Sample
+from subduck.fitting.routes.absorbed.table import AbsorbedTable
+from subduck.fitting.task import Task
+from subduck.formula.design import Design
+from subduck.methods import Corrected
+from subduck.models import Model
+from subduck.numerics.arrays import Floats
+from subduck.profiling.checks import refuse_huge_terms
+from subduck.profiling.probe import Probe
+from subduck.profiling.profile import take_profile
+from subduck.profiling.versions import checked
+from subduck.queries.source import Source
+from subduck.queries.totals.record import Centre
+from subduck.results.estimate import EXACT_GAP
+from subduck.sampling.plain_sizes import only_size
+from subduck.settings import Settings
+
+# With a sample of this size, a step by its Hessian cuts the gap about fiftyfold.
+_SAMPLE_ROWS = 30_000
+_FEWEST_SAMPLE_ROWS = 5_000
+# A tolerance lets the worst coefficient be twice as far off, and an exact fit has each within `EXACT_GAP`.
+_EXACT_TOLERANCE = EXACT_GAP / 3
+# With more trials in a level, a logit's bias is under about 1%.
+_FEW_TRIALS = 100
+
+
+def _check_settings(settings: Settings) -> None:
+    """Refuse the settings that do not go with an absorbed factor."""
+    model = settings.model
+    instead = "or write the factor as C(g) before the |."
+    if not model.absorbs_factors:
+        raise ArgumentError(
+            f"Absorbing a factor needs a likelihood of one equation, which {model.title} is not. Change the model, "
+            f"{instead}"
+        )
+    if not isinstance(settings.method, Corrected):
+        raise ArgumentError(f"{settings.method.title} cannot absorb a factor. Use method='corrected', {instead}")
+    if settings.ridge:
+        raise ArgumentError(f"ridge= does not go with an absorbed factor. Leave it out, {instead}")
+    if settings.tolerance is None:
+        raise ArgumentError("An absorbed factor takes several scans, and tolerance=None allows one. Leave it out.")
+    if not settings.is_sandwich and model.has_information(1) and not model.has_information_sql:
+        raise ArgumentError(
+            f"An absorbed factor needs the information in SQL, and {type(model).__name__} has it only in NumPy. Write "
+            "it as row_information, or use cov_type='robust'."
+        )
+
+
+def _profiled(task: Task, source: Source) -> tuple[Design, Census, float]:
+    """Return the design of the rows that are kept, their census and their mean frequency.
+
+    `source` is the task's with any checksum, which the profile has no need of.
+    """
+    engine, formula, settings = task.engine, task.formula, task.settings
+
+    def with_clusters(design: Design) -> Design:
+        return replace(design, formula=replace(design.formula, clusters=formula.clusters))
+
+    # Without the clusters, which the profile would count to no purpose.
+    profile = take_profile(task.probe, replace(formula, clusters=()), settings)
+    refuse_ids(engine, task.source, formula, profile.table_rows)
+    census = take_census(engine, source, with_clusters(profile.design), settings)
+    if formula.factors and census.rows < profile.rows:  # some of their levels may be gone, or separated
+        with within_levels(engine, task.source, enumerate(census.factors)) as kept:
+            profile = take_profile(Probe(engine, kept), profile.design.formula, settings, thorough=True)
+    return with_clusters(profile.design), census, profile.mean_frequency
+
+
+def _starting_effects(model: Model, levels: Levels) -> Floats:
+    """Return each level's mean outcome, through the link."""
+    # Under a log link this reaches any outcome within the limit on magnitudes.
+    grid = np.linspace(-240, 240, 48_001)
+    responses = model.response(grid[None])[0]
+    if np.array_equal(responses, grid):
+        return levels.outcomes - levels.offsets
+    responses, places = np.unique(responses, return_index=True)
+    return np.asarray(np.interp(levels.outcomes, responses, grid[places]) - levels.offsets)
+
+
+def _bias_notes(estimation: Estimation, levels: Levels) -> tuple[str, ...]:
+    each = estimation.counts.trials / len(levels)
+    if not estimation.settings.model.is_logit or each >= _FEW_TRIALS:
+        return ()
+    return (
+        f"With about {each:.0f} observations for each level of {levels.name}, a logit's coefficients are biased away "
+        f"from zero, by roughly {1 / max(each - 1, 1):.0%} or more, however they are computed. The intervals do not "
+        "allow for that. model='gaussian' and 'poisson' have no such bias.",
+    )
+
+
+def fit_absorbed(task: Task) -> RouteResult:
+    settings, model = task.settings, task.settings.model
+    _check_settings(settings)
+    source = checked(task.engine, task.source, task.formula)
+    shown, census, mean_frequency = _profiled(task, source)
+    design = with_hidden_columns(shown, census)
+    columns = working_columns(design, len(shown.names), settings)
+    table = AbsorbedTable(
+        engine=task.engine, source=source, design=design, shown_design=shown, settings=settings, census=census
+    )
+    automatic = min(_SAMPLE_ROWS, max(census.rows // 8, _FEWEST_SAMPLE_ROWS))
+    size = only_size(settings, shown, census.rows, automatic)
+    sample = Sample(design, model, table.sample(size, mean_frequency), settings.is_sandwich)
+    refuse_huge_terms(sample.rows, model)
+
+    tolerance = settings.final_tolerance or EXACT_GAP
+    # For a linear model or a small table, the exact fit costs next to nothing more.
+    if settings.exact or model.is_linear or size >= census.rows:
+        tolerance = min(tolerance, _EXACT_TOLERANCE)
+    levels = census.factors[census.largest]
+    start = Centre(coefficients=np.zeros(design.index.shape), effects=_starting_effects(model, levels))
+    problem = LinearProblem if model.is_linear else NonlinearProblem
+    last, estimation = newton_over_all_rows(problem(table, columns, sample, start, tolerance))
+
+    rows = replace(sample.rows, codes=sample.rows.codes[: len(shown.factors)])
+    return RouteResult(
+        route="absorbed",
+        estimation=estimation,
+        sample=rows,
+        sample_effects=sample.predictors(last.centre) - shown.predictors(rows, estimation.coefficients)[0],
+        notes=_bias_notes(estimation, levels),
+    )

@@ -1,0 +1,201 @@
+"""The passes over the rows of the kept levels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from subduck.engines import Engine
+from subduck.errors import DataError
+from subduck.fitting.routes.absorbed.census import Census
+from subduck.fitting.routes.absorbed.levels import within_levels
+from subduck.formula.design import Design
+from subduck.formula.rows import Rows
+from subduck.models import Model
+from subduck.numerics.arrays import Columns, Floats
+from subduck.queries import within
+from subduck.queries.checksum import check_same_rows, checksum_of
+from subduck.queries.clusters import Buckets
+from subduck.queries.lent import code_name, effect_name
+from subduck.queries.pilot import pilot_query
+from subduck.queries.rows import decode_rows
+from subduck.queries.scheme import CellRates
+from subduck.queries.source import Source
+from subduck.queries.totals.columns import WorkingColumns
+from subduck.queries.totals.outer_products import read_outer_products
+from subduck.queries.totals.quantities import COUNT, CURVATURE, CURVED_COLUMNS, GRADIENT, RESIDUAL, Quantity
+from subduck.queries.totals.record import Centre, Totals
+from subduck.queries.totals.terms import FittedRow
+from subduck.queries.within import LOSS, LevelSums, WithinColumns
+from subduck.results.fixed_effects import lending_levels
+from subduck.sampling.all_rows import AllRows
+from subduck.settings import Settings
+
+# A level whose rows are all fitted beyond the floats' reach still has this curvature.
+_LEAST_CURVATURE = 1e-200
+# The relative error of a sum of many millions of losses.
+_LOSS_ROUNDING = 1e-11
+
+
+@dataclass(frozen=True)
+class LevelMeans:
+    """What it takes to profile the absorbed effects out at one centre."""
+
+    centre: Centre
+    columns: WithinColumns
+    curvatures: Floats  # each level's total
+    steps_back: Floats  # its residuals' total over that, which is Newton's step for its effect, negated
+    means: Floats  # (centred columns, levels), weighted by the curvature
+    gradient: Floats | None = None  # of the centred columns, over all levels
+    loss: float = 0.0
+    loss_rounding: float = 0.0
+
+    @classmethod
+    def of(cls, totals: Totals, columns: WithinColumns) -> LevelMeans:
+        """Return the means that follow from totals by level."""
+        sums = totals.by_key
+        curvatures = np.maximum(sums[CURVATURE], _LEAST_CURVATURE)
+        means = sums[CURVED_COLUMNS].T / curvatures if CURVED_COLUMNS in totals else np.zeros((0, len(curvatures)))
+        gradient = None
+        if GRADIENT in totals:
+            pairs = zip(sums[GRADIENT].T, means, strict=True)
+            gradient = np.array([(uncentred - mean * sums[RESIDUAL]).sum() for uncentred, mean in pairs])
+        losses = sums.get(LOSS, np.zeros(1))
+        return cls(
+            centre=totals.centre,
+            columns=columns,
+            curvatures=curvatures,
+            steps_back=sums[RESIDUAL] / curvatures,
+            means=means,
+            gradient=gradient,
+            loss=float(losses.sum()),
+            loss_rounding=_LOSS_ROUNDING * float(np.abs(losses).sum()),
+        )
+
+    def improves_on(self, other: LevelMeans) -> bool:
+        return self.loss <= other.loss + other.loss_rounding
+
+    def are_at(self, centre: Centre) -> bool:
+        """Return whether they were summed there. A later centre has taken the levels' own steps already."""
+        return centre is self.centre
+
+
+@dataclass(frozen=True)
+class AbsorbedTable:
+    engine: Engine
+    source: Source
+    design: Design  # with the hidden columns
+    shown_design: Design  # without them
+    settings: Settings
+    census: Census
+
+    @property
+    def shown(self) -> int:
+        """Return the number of columns before the hidden ones."""
+        return len(self.shown_design.names)
+
+    @property
+    def model(self) -> Model:
+        return self.settings.model
+
+    @contextmanager
+    def _rows(self, centre: Centre, lent: Columns, *, expected: bool = False) -> Iterator[AllRows]:
+        """Lend the engine the levels' effects and these further columns, for the passes within the block."""
+        at, factors = self.census.largest, self.census.factors
+        lent = {code_name(at): np.arange(len(centre.effects), dtype=np.int32), effect_name(at): centre.effects, **lent}
+        hidden = ((own, levels) for own, levels in enumerate(factors) if own != at)
+        with (
+            within_levels(self.engine, self.source, hidden) as source,
+            lending_levels(self.engine, source, factors[at].factor, factors[at].keys, lent) as source,
+        ):
+
+            def start_statement() -> FittedRow:
+                fitted = within.fitted_row(source, self.design, self.model, centre, expected=expected)
+                return within.after_level_steps(fitted) if within.STEP_BACK in lent else fitted
+
+            yield AllRows(self.engine, centre, start_statement, self.census.checksum)
+
+    def _check_count(self, found: float, counted: int, what: str) -> None:
+        if found != counted:
+            raise DataError(
+                f"A pass found {found:,.0f} usable {what}, after {counted:,} in the census. If the table changed, "
+                "run the fit again, on a copy if it keeps changing. Otherwise its terms overflow: rescale the "
+                "largest, as in I(x / 1e100)."
+            )
+
+    def sample(self, size: int, mean_frequency: float) -> Rows:
+        design = self.design
+        strata = len(self.model.stratum_names(design.classes))
+        rates = CellRates(((),), (np.full((1, strata), size / self.census.rows),))
+        draw = partial(
+            pilot_query, limit=4 * size + 1_000, mean_frequency=mean_frequency, problem_keys=(), carrying=True
+        )
+        with within_levels(self.engine, self.source, enumerate(self.census.factors)) as source:
+            query = draw(source, design, self.model, rates, self.settings.sql_seed("pilot"))
+            return decode_rows(self.engine.fetch(query, "pilot"), design)
+
+    def level_means(
+        self, centre: Centre, columns: WithinColumns, *more: Quantity, expected: bool = False
+    ) -> LevelMeans:
+        """Sum the rows by level. `more` may ask for the gradient and the loss."""
+        sums = LevelSums.of(columns, [RESIDUAL, CURVATURE, CURVED_COLUMNS, *more])
+        with self._rows(centre, {}, expected=expected) as rows:
+            result = self.engine.fetch(sums.query(rows.start_statement()), "scan")
+        self._check_count(len(result[within.LEVEL]), len(centre.effects), "levels")
+        check_same_rows(self.census.checksum, checksum_of(result))
+        totals = sums.read(result, centre)
+        del result  # it is as large as the means
+        return LevelMeans.of(totals, columns)
+
+    def rounding_floors(self, levels: LevelMeans) -> Floats:
+        """Return the (P,) squares about its means that rounding alone gives a column that is constant within levels."""
+        floors = np.zeros(len(self.design.names))
+        rounding = 4e-16 * (self.census.factors[self.census.largest].rows + 100)
+        floors[levels.columns.centred] = [(means * rounding) ** 2 @ levels.curvatures for means in levels.means]
+        return floors
+
+    def _lent_means(self, levels: LevelMeans, centre: Centre) -> Columns:
+        means = {within.mean_name(at): own for at, own in enumerate(levels.means)}
+        return means | {within.STEP_BACK: levels.steps_back} if levels.are_at(centre) else means
+
+    def totals(
+        self, levels: LevelMeans, centre: Centre, quantities: Sequence[Quantity], *, expected: bool = False
+    ) -> Totals:
+        """Sum all rows, with these means taken from their columns, at the means' own centre or at one nearby."""
+        with self._rows(centre, self._lent_means(levels, centre), expected=expected) as rows:
+            totals = rows.totals(levels.columns, quantities, "covariance")
+        self._check_count(totals.number(COUNT), self.census.rows, "rows")
+        return totals
+
+    def between_levels(self, levels: LevelMeans, *, expected: bool = False) -> Floats:
+        """Return the (P, P) part that centring would take from the Hessian of the columns that are not centred."""
+        columns = WorkingColumns(levels.columns.design, levels.columns.index, levels.columns.uncentred)
+        if not columns.blocks:
+            return np.zeros((columns.size, columns.size))
+        with self._rows(levels.centre, {within.SCALE: levels.curvatures**-0.5}, expected=expected) as rows:
+            result = self.engine.fetch(within.between_levels_query(rows.start_statement(), columns), "hessian")
+        products, _ = read_outer_products(result, columns, self.census.checksum)
+        return np.array(products[0])
+
+    def cluster_meats(self, levels: LevelMeans, centre: Centre) -> tuple[Floats, list[int]]:
+        """Return the (ways, d, d) meats of the centred columns, and each way's number of clusters."""
+        buckets = Buckets.of_one_cluster_each(self.design.formula, self.settings.sql_seed("clusters"))
+        with self._rows(centre, self._lent_means(levels, centre)) as rows:
+            return rows.cluster_meats(levels.columns, buckets)
+
+    def moved(self, levels: LevelMeans, centre: Centre, step: Floats) -> Centre:
+        """Return the centre after a step in the coefficients, with the effects that suit it to first order."""
+        centred = levels.columns.centred
+        effects = centre.effects - step[centred] @ levels.means
+        if levels.are_at(centre):
+            effects += self.model.level_shifts(levels.steps_back)
+        rest = step.copy()
+        rest[centred] = 0
+        if rest.any():
+            movement = WithinColumns.combining(self.design, rest[None], np.zeros(1, int))
+            effects -= self.level_means(levels.centre, movement).means[0]
+        return Centre(coefficients=centre.coefficients + step, effects=effects)

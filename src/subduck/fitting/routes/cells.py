@@ -1,0 +1,282 @@
+"""The route of a table whose predictors have few distinct rows: one GROUP BY gives the exact fit.
+
+A gradient that is linear in the outcome needs only each cell's weight and mean, and a covariance also its spread.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from subduck.fitting.estimation import Estimation, RouteResult
+from subduck.fitting.in_memory import solve_table
+from subduck.fitting.moments import Moments, bread_of_rows, cluster_meat_of_rows, meat_of_rows, squares_of_rows
+from subduck.fitting.task import ChooseAgain, Task
+from subduck.formula.design import Design
+from subduck.formula.distribution import Distribution
+from subduck.formula.parsing import Formula
+from subduck.formula.rows import Rows
+from subduck.formula.transforms import Numeric
+from subduck.methods.base import Solution
+from subduck.models import Model
+from subduck.numerics.arrays import Columns, Floats, Ints, sandwich, square_root
+from subduck.profiling.checks import raise_for_counts, refuse_huge_terms, refuse_one_cluster
+from subduck.profiling.probe import Probe
+from subduck.profiling.profile import level_codes, positions, profile_of
+from subduck.profiling.transforms import with_distributions
+from subduck.queries import cells as queries
+from subduck.queries.clusters import id_names
+from subduck.queries.problems import SEPARATED, Problem, Tally
+from subduck.queries.profile import STRATUM, WEIGHT
+from subduck.queries.rows import ROWS, carried_names
+from subduck.queries.weights import has_fractions, weights_are_counts
+from subduck.settings import Settings
+
+# A table with fewer rows is fetched whole, as it is.
+_FEWEST_ROWS = 10_000
+# The most cells, and numbers in them, that are fetched: about as many as a large table's samples.
+_MOST_CELLS, _MOST_VALUES = 500_000, 10_000_000
+# A guess is seldom too high, and rows in some order make it too low. So it must be far within these limits.
+_MOST_GUESSED, _ROWS_PER_GUESSED_CELL = 100_000, 12
+# With more columns of floats than this, two of them are tried first, which spares reading the rest.
+_MANY_FLOATS = 4
+# The share of a variance that rounding may have changed.
+_MOST_ROUNDING = 1e-4
+
+
+def _seem_few(probe: Probe, formula: Formula, settings: Settings) -> bool:
+    """Return whether the cells seem few, by Chao's estimate from those that the probe's rows have once and twice."""
+    floats = [v for v in queries.numbers_of(formula) if v.kind == "number"]
+    for only in ([floats[:2]] if len(floats) > _MANY_FLOATS else []) + [[]]:
+        result = probe.fetch(queries.copies_query(probe.source, formula, settings.model, probe.rows, only))
+        copies, cells = (np.asarray(result[name], float) for name in (queries.COPIES, ROWS))
+        once, twice = cells[copies == 1].sum(), cells[copies == 2].sum()
+        guess = cells.sum() + once * (once - 1) / (2 * (twice + 1))
+        if copies @ cells <= _FEWEST_ROWS or guess > _MOST_GUESSED:
+            return False
+    if guess <= _FEWEST_ROWS or probe.table.seeking is None:
+        return True
+    return bool(_ROWS_PER_GUESSED_CELL * guess <= probe.extents[1].sum())
+
+
+def _powers(formula: Formula, settings: Settings) -> list[tuple[int, int]]:
+    """Return the powers of the weight and of the outcome whose products are summed in each cell."""
+    model = settings.model
+    outcome_powers = 1 if model.is_categorical else 3 if model.has_dispersion or settings.is_sandwich else 2
+    weight_powers = (1, 2) if settings.is_sandwich and formula.weight_type != "frequency" else (1,)
+    return [(weight, outcome) for weight in weight_powers for outcome in range(outcome_powers)]
+
+
+def _fetch_cells(probe: Probe, formula: Formula, settings: Settings) -> Columns | None:
+    def are_few() -> bool:
+        sketch = queries.sketched_cells_query(probe.table, formula, settings.model)
+        return bool(probe.engine.fetch(sketch, "profile")[ROWS][0] <= 2 * _MOST_CELLS)
+
+    most = min(_MOST_CELLS, _MOST_VALUES // (len(formula.terms) + len(formula.schema)))
+    fewest_rows = 0 if settings.forced.route == "cells" else _FEWEST_ROWS
+    query = queries.cells_query(probe.table, formula, settings.model, _powers(formula, settings), most, fewest_rows)
+    result = probe.fetch_groups(query, "cells", are_few)
+    if result is None or not len(result[ROWS]):
+        return None
+    # Text is hashed once here, and not by each later step.
+    keys = list(result)[: list(result).index(ROWS)]
+    return result | {key: _coded(result[key]) for key in keys if result[key].dtype == object}
+
+
+def _coded(labels: NDArray[Any]) -> Any:
+    codes, distinct = pd.factorize(labels)
+    return pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object))
+
+
+@dataclass(frozen=True)
+class _Outcomes:
+    """The outcome in each cell, under one power of the weights."""
+
+    weights: Floats
+    means: Floats
+    squares: Floats  # about the mean
+    rounding: Floats  # the most that rounding may have changed those squares
+
+    @classmethod
+    def of(cls, cells: Columns, power: int, unit: float) -> _Outcomes:
+        counts = np.asarray(cells[ROWS], float)
+        weights = np.asarray(cells.get(queries.moment_name(power, 0), counts), float)
+        totals = np.asarray(cells.get(queries.moment_name(power, 1), 0 * counts), float)
+        raw_squares = np.asarray(cells.get(queries.moment_name(power, 2), 0 * counts), float) * (counts > 1)
+        return cls(
+            weights=weights / unit**power,
+            means=totals / weights,
+            squares=np.maximum(raw_squares - totals**2 / weights, 0) / unit**power,
+            rounding=np.finfo(float).eps * counts * raw_squares / unit**power,
+        )
+
+
+def _within_cells(solution: Solution, model: Model, squares: Floats, meat_squares: Floats) -> tuple[float, Floats]:
+    """Return what the outcome's squares within the cells add to the squared residuals, and to the meat."""
+    objective, y = solution.objective, solution.objective.y
+    if not squares.any():
+        return 0.0, np.zeros_like(solution.hessian)
+    eta = objective.predictors(solution.parameters)
+    step = np.abs(y) + (y == 0)
+    slopes = (model.gradient(eta, y + step) - model.gradient(eta, y)) / step
+    return float(slopes[0] ** 2 * model.pearson_weights(eta) @ squares), objective.basis.outer_total(
+        slopes, meat_squares
+    )
+
+
+def _rests_on_rounding(estimation: Estimation, rounding_of_squares: float, rounding_of_meat: Floats) -> bool:
+    """Return whether rounding in the cells' squares may have changed the dispersion, or the variance of any contrast.
+
+    A cell with a tight spread about a large mean loses its digits, however wide the spread of the others is.
+    """
+    moments = estimation.moments
+    if estimation.settings.model.has_dispersion and not rounding_of_squares <= _MOST_ROUNDING * moments.squares:
+        return True
+    # The totals of clusters need no squares.
+    if moments.meat is None or moments.clusters is not None:
+        return False
+    root = square_root(estimation.covariance.inverse_bread)
+    margins = np.linalg.eigvalsh(sandwich(root, _MOST_ROUNDING * moments.meat - rounding_of_meat))
+    return bool(margins[0] < -1e-14 * margins[-1])
+
+
+def _carried(cells: Columns, design: Design) -> Columns:
+    """Return the source columns that the sample shows. One that varies within a cell is missing there."""
+    formula, numbers = design.formula, queries.numbers_of(design.formula)
+    found: dict[str, Any] = {v.columns[0]: cells[queries.number_name(at)] for at, v in enumerate(numbers) if v.bare}
+    for column, (least, greatest) in queries.range_names(formula).items():
+        is_constant = cells[least] == cells[greatest]
+        found[column] = cells[least] if is_constant.all() else np.where(is_constant, cells[least], np.array(None))
+    return {column: found[column] for column in carried_names(design)}
+
+
+def _with_transforms(formula: Formula, model: Model, cells: Columns) -> Formula:
+    rows = np.asarray(cells[ROWS], float)
+    weights = np.asarray(cells.get(WEIGHT, rows), float) if weights_are_counts(formula, model) else rows
+    found = {}
+    for at, variable in enumerate(queries.numeric_variables(formula)):
+        if variable.transform is not None and not variable.is_fixed:
+            values = np.asarray(cells[queries.number_name(at)], float)
+            found[variable.transform.argument] = Distribution.of_values(values, rows, weights)
+    return with_distributions(formula, found)
+
+
+def _rows(cells: Columns, design: Design, means: Floats, weights: Floats) -> Rows:
+    count = len(weights)
+    parts: list[Floats] = []
+    for at, variable in enumerate(queries.numeric_variables(design.formula)):
+        key = np.asarray(cells[queries.number_name(at)], float)
+        parts.extend(variable.transform.values(key) if isinstance(variable.transform, Numeric) else [key])
+    numbers = np.array(parts).reshape(len(parts), count)
+    return Rows(
+        ids=np.arange(count),
+        y=positions(cells[STRATUM], design.classes).astype(float) if design.classes else means,
+        values=np.array([numbers[list(monomial)].prod(axis=0) for monomial in design.monomials]),
+        codes=level_codes(cells, design),
+        probability=np.ones(count),
+        frequency=weights,
+        offset=np.zeros(count) if design.formula.offset is None else numbers[-1],
+        carried=_carried(cells, design),
+    )
+
+
+def _tally(result: Columns, cells: Columns, formula: Formula, rows: Rows) -> Tally:
+    states = result[queries.STATE]
+    causes = {Problem("missing", column): at for at, column in enumerate(formula.schema)}
+    if formula.weights is not None:
+        causes[Problem("zero weight", formula.weights.name)] = queries.HAS_NO_WEIGHT
+    causes[SEPARATED] = queries.IS_SEPARATED
+    return Tally(
+        table_rows=int(result[ROWS].sum()),
+        problems={cause: int(result[ROWS][states == at].sum()) for cause, at in causes.items() if at in states},
+        weight=float(rows.frequency.sum()),
+        has_fractional_weights=has_fractions(cells),
+    )
+
+
+def _clusters(cells: Columns, formula: Formula) -> list[Ints]:
+    """Return each cell's cluster in each way, numbered from 0."""
+    clusters = [np.unique(np.asarray(cells[name], np.int64), return_inverse=True)[1] for name in id_names(formula)]
+    refuse_one_cluster(formula, (int(numbers.max()) + 1 for numbers in clusters))
+    return clusters
+
+
+def _may_be_cells(formula: Formula, settings: Settings) -> bool:
+    model = settings.model
+    if not settings.is_automatic or not (model.is_categorical or model.is_linear_in_outcome):
+        return False
+    return all(variable.is_fixed for variable in (*queries.numbers_of(formula), formula.outcome))
+
+
+def may_have_few_cells(probe: Probe, formula: Formula, settings: Settings) -> bool:
+    """Return whether cells could give the fit, and the probe's rows suggest that they are few."""
+    return _may_be_cells(formula, settings) and _seem_few(probe, formula, settings)
+
+
+def _estimation(
+    settings: Settings,
+    design: Design,
+    rows: Rows,
+    tally: Tally,
+    clusters: list[Ints],
+    own: _Outcomes,
+    in_meat: _Outcomes,
+) -> Estimation | None:
+    """Return the fit of the cells, or None if it does not converge or has lost its digits."""
+    model = settings.model
+    solution = solve_table(settings, design, rows, design.basis(rows), tally.weight)
+    if not solution.converged:
+        return None
+    squares_within, meat_within = _within_cells(solution, model, own.squares, in_meat.squares)
+    meat = None
+    if settings.is_sandwich:
+        eta = solution.objective.predictors(solution.parameters)
+        residuals = model.gradient(eta, rows.y if design.classes else in_meat.means)
+        meat = meat_of_rows(solution, residuals, in_meat.weights, tally.weight) + meat_within
+    moments = Moments(
+        bread=bread_of_rows(solution, settings, design),
+        squares=squares_of_rows(solution, settings, tally.weight) + squares_within,
+        meat=meat,
+        clusters=cluster_meat_of_rows(solution, clusters),
+    )
+    estimation = Estimation.of_solution(settings, design, tally, solution, moments)
+    if own.squares.any():
+        # The cells' means may be fitted perfectly, but their rows are not.
+        estimation = replace(estimation, is_perfect=False)
+    rounding = _within_cells(solution, model, own.rounding, in_meat.rounding)
+    return None if _rests_on_rounding(estimation, *rounding) else estimation
+
+
+def _fit(probe: Probe, formula: Formula, settings: Settings) -> RouteResult | None:
+    model = settings.model
+    result = _fetch_cells(probe, formula, settings) if _may_be_cells(formula, settings) else None
+    if result is None or queries.IS_FAULTY in result[queries.STATE] or queries.IS_USABLE not in result[queries.STATE]:
+        return None
+    is_usable = result[queries.STATE] == queries.IS_USABLE
+    cells = result if is_usable.all() else {name: values[is_usable] for name, values in result.items()}
+    formula = _with_transforms(formula, model, cells)
+    design = profile_of(cells, formula, settings, int(result[ROWS].sum()), frozenset(formula.schema), joint=True).design
+    unit = float(cells[WEIGHT].sum() / cells[ROWS].sum()) if formula.weight_type == "sampling" else 1.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        own = _Outcomes.of(cells, 1, unit)
+        in_meat = _Outcomes.of(cells, 2, unit) if queries.moment_name(2, 0) in cells else own
+        if not np.isfinite(own.squares.sum() + in_meat.squares.sum()):
+            return None
+    rows = _rows(cells, design, own.means, own.weights)
+    tally = _tally(result, cells, design.formula, rows)
+    raise_for_counts(tally.problems, np.nan, model, settings.missing)
+    refuse_huge_terms(rows, model)
+    estimation = _estimation(settings, design, rows, tally, _clusters(cells, formula), own, in_meat)
+    return None if estimation is None else RouteResult(route="cells", estimation=estimation, sample=rows)
+
+
+def fit_cells(task: Task) -> RouteResult:
+    """Return the fit of the cells. If they are too many or have a faulty row, another route is chosen."""
+    result = _fit(task.probe, task.formula, task.settings)
+    if result is None:
+        raise ChooseAgain(replace(task, may_use_cells=False))
+    return result

@@ -1,0 +1,231 @@
+"""The end of the sampled route under `exact`, or when a sample leaves the errors too noisy: sums over all rows.
+
+They give the covariance. The same statement sums the gradient, so a Newton step all but closes the gap. The sample then
+carries the sums across that step, which saves a pass at its far end.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subduck import limits
+from subduck.errors import ArgumentError, LimitError
+from subduck.fitting.covariance import covariance_of
+from subduck.fitting.estimation import Estimation
+from subduck.fitting.moments import ClusterMeat, Moments, meat_of_rows, penalty_meat
+from subduck.fitting.newton import Problem, newton_over_all_rows
+from subduck.fitting.routes.sampled.noise import Noise
+from subduck.fitting.routes.sampled.solve import Round
+from subduck.methods.base import Solution
+from subduck.numerics.arrays import Floats, inverse, sandwich
+from subduck.profiling.profile import Profile
+from subduck.queries.totals import quantities
+from subduck.queries.totals.columns import WorkingColumns
+from subduck.queries.totals.quantities import Quantity
+from subduck.queries.totals.record import Centre, Totals
+from subduck.queries.weights import meat_factors
+from subduck.sampling.table import LiveTable
+from subduck.settings import Settings
+
+# Carrying the sums across the last step may change an error by this share.
+_MOST_CARRIED = 0.05
+_MOST_CARRIED_IF_EXACT = 2e-3
+# A large sample gets that change right to about a tenth, and one of a few hundred rows to this share of it.
+_NOISE_OF_CARRYING = 1 / 3
+# Without `exact`, more clusters than this are merged, which bounds the engine's memory and adds a noise of 0.07%.
+_MOST_CLUSTERS = 2**20
+
+
+def _quantities(settings: Settings, columns: WorkingColumns) -> list[Quantity]:
+    design = columns.design
+    is_wanted = {
+        quantities.WEIGHT: True,
+        quantities.GRADIENT: True,
+        quantities.SQUARES: settings.model.has_dispersion,
+        quantities.HESSIAN: True,
+        quantities.INFORMATION: settings.needs_information(design),
+        quantities.MEAT: settings.is_sandwich and not design.formula.clusters,
+        quantities.MEAT_GRADIENT: settings.ridge > 0,
+        quantities.MEAT_WEIGHT: settings.ridge > 0,
+    }
+    return [quantity for quantity in is_wanted if is_wanted[quantity]]
+
+
+def cost_of_sums(latest: Round) -> tuple[int, int]:
+    """Return the number of sums that each row adds to, and the most rows that come back."""
+    columns = WorkingColumns.of(latest.plan.design, latest.subsample.basis)
+    sums = len(columns.entries(*_quantities(latest.plan.settings, columns)))
+    return sums * len(columns.slots.groupings), min(columns.slots.count, int(latest.plan.usable_rows))
+
+
+def too_many_sums_error(needs: str) -> LimitError:
+    return LimitError(
+        f"exact=True would need {needs}, and the limits are {limits.HESSIAN_SUMS:,} sums and "
+        f"{limits.HESSIAN_VALUES:,} numbers. Use tolerance=0.001 instead, or fewer terms."
+    )
+
+
+def obstacle_to_sums(settings: Settings, rows: float, columns: WorkingColumns) -> ArgumentError | LimitError | None:
+    model = settings.model
+    if settings.needs_information(columns.design) and not model.has_information_sql:
+        return ArgumentError(
+            f"exact=True sums the information in SQL, and {type(model).__name__} has it only in NumPy. Write it as "
+            "row_information, or use cov_type='robust'."
+        )
+    sums = len(columns.entries(*_quantities(settings, columns)))
+    values = int(min(columns.slots.count, rows * len(columns.slots.groupings))) * sums
+    if sums > limits.HESSIAN_SUMS or values > limits.HESSIAN_VALUES:
+        return too_many_sums_error(f"{sums:,} sums and fetch {values:,} numbers")
+    return None
+
+
+def refuse_too_many_sums(profile: Profile, settings: Settings) -> None:
+    """Check the limits of `exact` once the levels and classes are known, before the pilot and the scan."""
+    obstacle = obstacle_to_sums(settings, profile.rows, WorkingColumns.raw(profile.design)) if settings.exact else None
+    if obstacle is not None:
+        raise obstacle
+
+
+def _sampled_moments(latest: Round, solution: Solution) -> Moments:
+    """Return the moments as the sample alone gives them at a solution."""
+    settings, objective = latest.plan.settings, solution.objective
+    model, eta = settings.model, objective.predictors(solution.parameters)
+    meat = None
+    if settings.is_sandwich:
+        weights = objective.weights * meat_factors(latest.plan.design.formula, latest.subsample.rows.frequency)
+        meat = meat_of_rows(solution, model.gradient(eta, objective.y), weights, latest.subsample.tally.weight)
+    return Moments(
+        bread=objective.basis.gram(settings.bread_rows(eta, objective.y), objective.weights),
+        squares=float(objective.weights @ model.pearson_squares(eta, objective.y)) if model.has_dispersion else 0.0,
+        meat=meat,
+    )
+
+
+def _carried(summed: Moments, before: Moments, after: Moments) -> Moments:
+    """Return the sums of all rows, changed as the sample's own change along a step."""
+    meat = summed.meat
+    if meat is not None and before.meat is not None and after.meat is not None:
+        meat = meat + after.meat - before.meat
+    squares = max(summed.squares + after.squares - before.squares, 0.0)
+    return replace(summed, bread=summed.bread + after.bread - before.bread, squares=squares, meat=meat)
+
+
+def _stepped(latest: Round, gradient: Floats, hessian: Floats) -> Solution:
+    """Return the solution after Newton's step. Its gap is how far the sample says that the gradients bend along it."""
+    solution, basis, rows = latest.solution, latest.subsample.basis, latest.subsample.rows
+    objective, solver = solution.objective, inverse(hessian)
+    step = -solver @ gradient
+    curvature = latest.subsample.model.curvature(objective.predictors(solution.parameters), rows.y)
+    moves = basis.predictors(step)
+    bends = objective.residuals(solution.parameters + step) - objective.residuals(solution.parameters)
+    for k, m in np.ndindex(len(moves), len(moves)):
+        if (entry := curvature(min(k, m), max(k, m))) is not None:
+            bends[k] -= entry * moves[m]
+    left = basis.total(bends * rows.weights)
+    meat = np.outer(left, left) + basis.outer_total(bends, rows.weights * (rows.weights - rows.frequency))
+    parameters = solution.parameters + step
+    covariance = sandwich(solver, meat) + np.diag(np.spacing(parameters) ** 2)
+    return replace(solution, parameters=parameters, hessian=hessian, sampling_covariance=covariance)
+
+
+def _change_in_errors(estimation: Estimation, uncarried: Moments) -> float:
+    """Return the largest share by which carrying the sums changed an unclustered error."""
+
+    def errors_from(moments: Moments) -> Floats:
+        unclustered = replace(moments, clusters=None)
+        has_dispersion = estimation.settings.model.has_dispersion
+        covariance = covariance_of(unclustered, estimation.counts, "robust", has_dispersion=has_dispersion).full
+        return np.asarray(np.sqrt(((estimation.to_raw @ covariance) * estimation.to_raw).sum(axis=1).clip(0)))
+
+    errors = errors_from(estimation.moments)
+    return float((np.abs(errors - errors_from(uncarried)) / np.maximum(errors, 1e-300)).max())
+
+
+@dataclass(frozen=True)
+class _Step:
+    after: Round
+    change_in_errors: float  # that was carried, and not summed
+
+
+class _CarriedProblem(Problem[_Step]):
+    def __init__(self, table: LiveTable, columns: WorkingColumns, last_scan: Round) -> None:
+        self._table = table
+        self._columns = columns
+        self._settings = last_scan.plan.settings
+        self._latest = last_scan
+
+    def first_centre(self) -> Centre:
+        return Centre(self._latest.estimation.coefficients)
+
+    def sum_at(self, centre: Centre) -> Totals:
+        rows = self._table.all_rows(centre.coefficients, self._latest.subsample.tally.checksum)
+        return rows.totals(self._columns, _quantities(self._settings, self._columns), "covariance")
+
+    def step_from(self, totals: Totals) -> _Step:
+        latest, settings = self._latest, self._settings
+        penalty, scanned = latest.subsample.penalty, latest.subsample.tally
+        gradient = totals.overall(quantities.GRADIENT)
+        hessian = totals.overall(quantities.HESSIAN)
+        meat = totals.overall(quantities.MEAT) if quantities.MEAT in totals else latest.estimation.moments.meat
+        if penalty is not None:
+            penalty_gradient = penalty @ latest.solution.parameters
+            gradient = gradient + penalty_gradient
+            hessian = hessian + penalty
+            scores, weight = totals.overall(quantities.MEAT_GRADIENT), totals.number(quantities.MEAT_WEIGHT)
+            meat = totals.overall(quantities.MEAT) + penalty_meat(penalty_gradient / scanned.weight, scores, weight)
+        summed = Moments(
+            bread=totals.overall(quantities.INFORMATION) if quantities.INFORMATION in totals else hessian,
+            squares=totals.number(quantities.SQUARES),
+            meat=meat,
+            clusters=latest.estimation.moments.clusters,
+        )
+        solution = _stepped(latest, gradient, hessian)
+        moments = _carried(summed, _sampled_moments(latest, latest.solution), _sampled_moments(latest, solution))
+        # A scan without a checksum may have read fewer rows. These sums then stand by themselves.
+        more_rows = round(totals.number(quantities.COUNT)) - scanned.fitted_rows
+        tally = replace(scanned, table_rows=scanned.table_rows + more_rows, weight=totals.number(quantities.WEIGHT))
+        estimation = Estimation.of_solution(settings, latest.plan.design, tally, solution, moments)
+        return _Step(replace(latest, solution=solution, estimation=estimation), _change_in_errors(estimation, summed))
+
+    def estimation_of(self, step: _Step) -> Estimation:
+        return step.after.estimation
+
+    def is_close(self, step: _Step, estimation: Estimation) -> bool:
+        tolerance = self._settings.final_tolerance
+        assert tolerance is not None
+        _, worst_gap = estimation.estimate.worst
+        most_carried = _MOST_CARRIED_IF_EXACT if self._settings.exact else _MOST_CARRIED
+        return estimation.is_perfect or (worst_gap <= tolerance / 4 and step.change_in_errors <= most_carried)
+
+    def centre_after(self, step: _Step) -> Centre:
+        self._latest = step.after
+        return Centre(step.after.estimation.coefficients)
+
+
+def _with_summed_clusters(table: LiveTable, columns: WorkingColumns, latest: Round) -> Round:
+    plan, ways, estimation = latest.plan, latest.subsample.clusters, latest.estimation
+    assert plan.buckets is not None
+    merged = tuple(way.clusters > 2 * _MOST_CLUSTERS and not plan.settings.exact for way in ways)
+    rows = table.all_rows(estimation.coefficients, estimation.tally.checksum)
+    meats, buckets = rows.cluster_meats(columns, replace(plan.buckets, count=_MOST_CLUSTERS, merged=merged))
+    counts = [way.clusters if is_merged else own for way, is_merged, own in zip(ways, merged, buckets, strict=True)]
+    moments = replace(estimation.moments, clusters=ClusterMeat.of_ways(meats, counts, merged))
+    none = np.zeros(len(latest.noise.rows))
+    noise = Noise(rows=latest.noise.rows, moves=none, merges=none + any(merged) / np.sqrt(2 * _MOST_CLUSTERS))
+    return replace(latest, estimation=replace(estimation, moments=moments), noise=noise)
+
+
+def summed_over_all_rows(table: LiveTable, last_scan: Round, *, with_clusters: bool) -> Round:
+    """Return the round with the sums of all rows. Unless `with_clusters`, the scan's totals by cluster will do."""
+    plan = last_scan.plan
+    columns = WorkingColumns.of(plan.design, last_scan.subsample.basis)
+    obstacle = obstacle_to_sums(plan.settings, plan.usable_rows, columns)
+    if obstacle is not None:
+        raise obstacle
+    step, _ = newton_over_all_rows(_CarriedProblem(table, columns, last_scan))
+    # All that is left of the rows' noise is the sample's error in carrying the sums across the last step.
+    left = 0.0 if plan.settings.exact else _NOISE_OF_CARRYING * step.change_in_errors
+    latest = replace(step.after, noise=replace(last_scan.noise, rows=np.full(len(last_scan.noise.rows), left)))
+    return _with_summed_clusters(table, columns, latest) if with_clusters and plan.buckets else latest

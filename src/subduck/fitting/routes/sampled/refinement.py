@@ -1,0 +1,105 @@
+"""After a sample that gave an estimate: whether it will do, and the scan that improves on it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from subduck.engines import Engine
+from subduck.fitting.routes.sampled.last_steps import cost_of_sums, obstacle_to_sums, summed_over_all_rows
+from subduck.fitting.routes.sampled.solve import Round
+from subduck.methods.base import PilotFit
+from subduck.numerics.arrays import Floats
+from subduck.profiling.versions import checked
+from subduck.queries.source import Source
+from subduck.queries.totals.columns import WorkingColumns
+from subduck.sampling.plain_sizes import largest_size
+from subduck.sampling.scan_plan import ScanPlan
+from subduck.sampling.verify import has_loose_level
+from subduck.settings import DEFAULT_TOLERANCE
+
+# A scan should cut the gap by far more than this. If it does not, the sample is too small.
+_LEAST_GAIN = 3.0
+# A gap that stalls below this is rounding.
+_ROUNDING_GAP = 1e-7
+# An error is taken to be off by at most so many times its noise. That may be this share of it, or with clusters, and
+# counting what the gap adds, this one.
+_REACH, _MOST_OFF, _MOST_OFF_WITH_CLUSTERS = 4.0, 0.11, 0.08
+# Up to so many sums a row, summing the covariance costs no more than about two scans, and ends the matter.
+_CHEAP_SUMS = 300
+# No step fetches more than this share of a table.
+_LARGEST_SHARE = 0.25
+
+
+def _excess(latest: Round, noise: Floats) -> float:
+    """How far off the worst standard error may be, as a multiple of what is allowed."""
+    leeway = max((latest.plan.settings.tolerance or 0) / DEFAULT_TOLERANCE, 1)
+    if latest.plan.buckets is None:
+        return float(_REACH * noise.max() / (leeway * _MOST_OFF))
+    widening = np.sqrt(1 + latest.estimate.variance_ratios * ~latest.estimate.unknown) - 1
+    return float((widening / leeway + _REACH * noise).max() / (leeway * _MOST_OFF_WITH_CLUSTERS))
+
+
+def is_noisy(latest: Round) -> bool:
+    return _excess(latest, latest.noise.total) > 1
+
+
+def _growth_for_noise(latest: Round) -> float:
+    """The factor by which a larger sample would steady the errors; 1 if none is needed or sums are the better way."""
+    plan = latest.plan
+    if plan.settings.exact or not is_noisy(latest):
+        return 1.0
+    sums, groups = cost_of_sums(latest)
+    if sums <= _CHEAP_SUMS and groups <= _LARGEST_SHARE * plan.usable_rows:
+        return 1.0
+    growth = max(1.5 * _excess(latest, latest.noise.total) ** 2, 2)
+    is_within_reach = growth * plan.scheme.size <= min(largest_size(plan.design), _LARGEST_SHARE * plan.usable_rows)
+    return growth if is_within_reach and _REACH * latest.noise.merges.max() < _MOST_OFF_WITH_CLUSTERS / 1.5 else 1.0
+
+
+def with_steady_errors(engine: Engine, source: Source, last: Round) -> Round:
+    """After the last scan: sum the covariance over all rows, if that was asked for or the errors need it."""
+    plan, noise = last.plan, last.noise
+    if plan.settings.tolerance is None or last.subsample.is_whole:
+        return last
+    if not (plan.settings.exact or is_noisy(last)):
+        return last
+    columns = WorkingColumns.of(plan.design, last.subsample.basis)
+    if not plan.settings.exact and obstacle_to_sums(plan.settings, plan.usable_rows, columns):
+        return last
+    with_clusters = plan.settings.exact or _excess(last, np.hypot(noise.moves, noise.merges)) > 1
+    source = checked(engine, replace(source, checksum=plan.checksum), plan.design.formula)
+    return summed_over_all_rows(plan.table(engine, source), last, with_clusters=with_clusters)
+
+
+def better(best: Round | None, latest: Round) -> Round:
+    """A gap that could not be verified may be anything, so it loses to any that was."""
+    return min(latest, best or latest, key=lambda found: (found.doubt is not None, found.estimate.binding_gap))
+
+
+def _has_stalled(latest: Round, previous: Round | None) -> bool:
+    return previous is not None and latest.estimate.binding_gap > previous.estimate.binding_gap / _LEAST_GAIN
+
+
+def is_final(latest: Round, previous: Round | None) -> bool:
+    settings, gap = latest.plan.settings, latest.estimate.binding_gap
+    if settings.tolerance is None or (_has_stalled(latest, previous) and gap < _ROUNDING_GAP):
+        return True
+    if latest.doubt is not None or gap > settings.tolerance or latest.plan.misses_far_rows:
+        return False
+    if _growth_for_noise(latest) > 1:
+        return False
+    return not has_loose_level(latest.subsample, latest.solution, settings.rng("verify", latest.plan.attempt))
+
+
+def refined(engine: Engine, source: Source, latest: Round, previous: Round | None) -> ScanPlan:
+    """The latest sample and estimate are the next scan's pilot."""
+    plan, subsample = latest.plan, latest.subsample
+    growth = 2.0 if _has_stalled(latest, previous) else 1.0
+    if previous is not None and previous.doubt is not None and latest.doubt is not None:
+        growth = 4  # a doubt that outlives a better centre needs more rows
+    if latest.doubt is None and latest.estimate.binding_gap <= (plan.settings.tolerance or 0):
+        growth = max(growth, _growth_for_noise(latest))
+    pilot = PilotFit(plan.design, subsample.model, subsample.rows, subsample.basis, latest.solution.parameters)
+    return plan.centred(engine, source, pilot, plan.grown_size(growth))

@@ -1,0 +1,75 @@
+"""The pilot, and then scans until the gap is met and the errors are steady."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from subduck import limits
+from subduck.engines import Engine
+from subduck.fitting.estimation import RouteResult
+from subduck.fitting.routes.sampled.last_steps import refuse_too_many_sums
+from subduck.fitting.routes.sampled.recovery import MOST_FAILURES, no_fit_error, recovered
+from subduck.fitting.routes.sampled.refinement import better, is_final, refined, with_steady_errors
+from subduck.fitting.routes.sampled.solve import Round, solve
+from subduck.fitting.routes.whole import run_whole
+from subduck.fitting.task import Task
+from subduck.profiling.versions import checked
+from subduck.queries.scheme import Scheme
+from subduck.queries.source import Source
+from subduck.sampling.pilot import take_pilot
+from subduck.sampling.scan_plan import ScanPlan
+from subduck.sampling.sizes import Sizes
+from subduck.sampling.subsample import BadSample
+
+
+def plan_sampled(task: Task) -> ScanPlan:
+    """Return the plan of the first scan. Without a usable pilot it is uniform, and names any problem in the rows."""
+    profile, settings = task.profile, task.settings
+    refuse_too_many_sums(profile, settings)
+    plan = take_pilot(task.probe, profile, settings)
+    if plan is not None:
+        return plan
+    task.require_thorough_profile()
+    size = Sizes.of(profile, settings).plain_scan
+    return ScanPlan.of(profile, settings, Scheme.uniform(profile.design, size, profile.rows))
+
+
+def _with_checksum(engine: Engine, source: Source, plan: ScanPlan) -> ScanPlan:
+    """Give the scan a checksum if its counts or its clusters' totals may be combined with a later pass."""
+    settings = plan.settings
+    if plan.scheme.takes_every_row or settings.tolerance is None or not (settings.exact or plan.buckets):
+        return plan
+    return replace(plan, checksum=checked(engine, source, plan.design.formula).checksum)
+
+
+def run_scans(engine: Engine, source: Source, plan: ScanPlan) -> RouteResult:
+    """Scan and solve from a plan on. One that takes every row, or grows until it does, ends on the whole route."""
+    plan = _with_checksum(engine, source, plan)
+    best: Round | None = None
+    failures: list[str] = []
+    for attempt in range(limits.SCANS):
+        plan = replace(plan, attempt=attempt)
+        if plan.scheme.takes_every_row:
+            return run_whole(engine, source, plan)
+        scanned = engine.fetch(plan.query(source), "scan")
+        with engine.progress.watching("solve"):
+            latest = solve(plan, scanned)
+        del scanned  # before the next one is fetched
+        if isinstance(latest, BadSample):
+            failures.append(latest.reason)
+            if len(failures) == MOST_FAILURES:
+                break
+            plan = recovered(engine, source, plan, latest)
+            continue
+        previous = best
+        best = better(best, latest)
+        if is_final(latest, previous):
+            break
+        plan = refined(engine, source, latest, previous)
+    if best is None:
+        raise no_fit_error(plan.design.formula, failures)
+    return with_steady_errors(engine, source, best).result()
+
+
+def fit_sampled(task: Task) -> RouteResult:
+    return run_scans(task.engine, task.source, plan_sampled(task))

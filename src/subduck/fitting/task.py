@@ -1,0 +1,49 @@
+"""What is to be fitted, and what is known of its table so far."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from subduck.engines import Engine
+from subduck.formula.parsing import Formula
+from subduck.profiling.probe import Probe
+from subduck.profiling.profile import Profile, take_profile
+from subduck.queries.source import Source
+from subduck.settings import Settings
+
+
+@dataclass(frozen=True)
+class Task:
+    probe: Probe
+    formula: Formula
+    settings: Settings
+    may_use_cells: bool = True
+    needs_thorough_profile: bool = False
+
+    @property
+    def engine(self) -> Engine:
+        return self.probe.engine
+
+    @property
+    def source(self) -> Source:
+        return self.probe.table
+
+    @cached_property
+    def profile(self) -> Profile:
+        """Return the table's profile, which takes a pass the first time."""
+        return take_profile(self.probe, self.formula, self.settings, thorough=self.needs_thorough_profile)
+
+    def require_thorough_profile(self) -> None:
+        """Have the route chosen again if the profile has counted rows that a missing number may drop."""
+        if not self.profile.thorough:
+            # This formula has what its transforms learnt.
+            formula = self.profile.design.formula
+            raise ChooseAgain(replace(self, formula=formula, may_use_cells=False, needs_thorough_profile=True))
+
+
+class ChooseAgain(Exception):
+    """A route has learnt something that may change the choice of route. `task` holds it."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task

@@ -1,1 +1,0 @@
-"""The steps of a fit: profile, pilot, scan and solve."""

@@ -1,1 +1,0 @@
-"""A fit with factors after the formula's bar. `algorithm.py` has its steps."""

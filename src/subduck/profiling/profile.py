@@ -1,0 +1,191 @@
+"""The profile step: count the rows by class, level and cell, and build the design."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subduck.errors import DataError, FormulaError, LimitError
+from subduck.formula.coding import build_design
+from subduck.formula.design import Design
+from subduck.formula.parsing import Formula
+from subduck.models import Model
+from subduck.numerics.arrays import Columns, Floats, Ints, Mask
+from subduck.profiling.levels import levels_among, probed_cells, refuse_late_ids, refuse_shares
+from subduck.profiling.missing import no_rows_error
+from subduck.profiling.probe import Probe
+from subduck.profiling.separated_levels import SeparatedLevels, refuse_separated_cells
+from subduck.profiling.transforms import plan_survey, with_survey
+from subduck.queries import profile as queries
+from subduck.queries.checksum import checksum_of
+from subduck.queries.clusters import rough_counts
+from subduck.queries.rows import ROWS
+from subduck.queries.survey import Survey
+from subduck.settings import Settings
+from subduck.trees.nodes import Level
+
+# About 100 MB in Python, and far more cells than a model within the limits has.
+_MOST_GROUPS = 500_000
+# One grouping by all factors is the quicker while their levels make no more cells than this.
+_MOST_JOINT_CELLS = 5_000
+
+
+@dataclass(frozen=True)
+class Profile:
+    design: Design
+    table_rows: int  # all that pass `where`
+    counts: dict[tuple[int, ...], Floats]  # per set of factors, the (cells, strata) usable rows
+    first_rows: dict[tuple[int, ...], Ints]  # and the least identity among them, if the source can seek
+    mean_frequency: float
+    read: frozenset[str]  # the columns whose missing values it has left out
+    rough_clusters: tuple[float, ...] = ()  # their number in each way
+    checksum: float | None = None  # of the usable rows, if the source has one
+
+    @property
+    def thorough(self) -> bool:
+        return self.read == self.design.formula.schema.keys()
+
+    @property
+    def rows(self) -> int:
+        return int(self.counts[()].sum())
+
+
+def positions(values: Any, levels: Collection[Level]) -> Ints:
+    """Each value's position among the levels, or -1."""
+    position = {level: at for at, level in enumerate(levels)}
+    codes, distinct = pd.factorize(values)
+    return np.array([*(position.get(value, -1) for value in distinct.tolist()), -1], np.int64)[codes]
+
+
+def level_codes(result: Columns, design: Design) -> Ints:
+    codes = [positions(result[queries.level_name(at)], factor.levels) for at, factor in enumerate(design.factors)]
+    return np.array(codes, np.int64).reshape(len(design.factors), len(result[ROWS]))
+
+
+def _by_cell(
+    result: Columns, design: Design, model: Model, joint: bool
+) -> tuple[dict[tuple[int, ...], Floats], dict[tuple[int, ...], Ints]]:
+    strata = len(model.stratum_names(design.classes))
+    stratum, levels = positions(result[queries.STRATUM], design.classes or range(strata)), level_codes(result, design)
+    counts, first_rows = {}, {}
+    for factors in design.formula.factor_sets:
+        held: Mask | slice = slice(None)
+        if not joint:  # a row of the result belongs to the set whose levels are the ones that are not NULL
+            held = ((levels >= 0) == np.isin(np.arange(len(levels)), factors)[:, None]).all(axis=0)
+        places = design.cells(factors, levels[:, held]) * strata + stratum[held]
+        size = design.cell_count(factors) * strata
+        counts[factors] = np.bincount(places, result[ROWS][held], size).astype(float).reshape(-1, strata)
+        if queries.FIRST in result:
+            first = np.full(size, np.iinfo(np.int64).max)
+            np.minimum.at(first, places, np.asarray(result[queries.FIRST][held], np.int64))
+            first_rows[factors] = first.reshape(-1, strata)
+    return counts, first_rows
+
+
+def profile_of(
+    result: Columns, formula: Formula, settings: Settings, table_rows: int, read: frozenset[str], *, joint: bool
+) -> Profile:
+    """From the usable groups of a result."""
+    levels = [levels_among(v, formula, result[queries.level_name(at)]) for at, v in enumerate(formula.factors)]
+    model = settings.model
+    classes: tuple[Level, ...] = ()
+    if model.is_categorical:
+        outcome = formula.outcome
+        classes = levels_among(outcome, formula, result[queries.STRATUM])
+        if len(classes) < 2:
+            raise DataError(
+                f"The outcome {outcome.name} has the one value {classes[0]!r}, and {model.title} needs two or more. "
+                "Check the outcome and where=."
+            )
+        refuse_shares(outcome, model, classes)
+        ordered = outcome.kind != "text" or outcome.order is not None or outcome.column_type(formula.schema).ordered
+        classes = model.arrange(outcome.name, classes, ordered)
+    weight = float(result[queries.WEIGHT].sum() / result[ROWS].sum()) if queries.WEIGHT in result else 1.0
+    design = build_design(formula, levels, classes, model.equations(classes), model.channels(formula, classes))
+    if not design.blocks:
+        raise FormulaError(f"The formula {formula.text!r} gives no column on these rows.")
+    if formula.weight_type == "sampling":
+        # Their unit means nothing, so no later step sees it. Rounded, since an engine's sums vary in their last bits.
+        design, weight = replace(design, formula=formula.with_weights_over(float(f"{weight:.10g}"))), 1.0
+    counts, first_rows = _by_cell(result, design, model, joint)
+    refuse_separated_cells(design, settings, counts)
+    return Profile(design, table_rows, counts, first_rows, weight, read)
+
+
+def _needs_all(probe: Probe, survey: Survey) -> bool:
+    """Return whether even a quick profile must read every column, to tell which rows are complete."""
+    return bool(survey.numbers) or probe.table.checksum is not None
+
+
+def _grouped(probe: Probe, formula: Formula, model: Model, survey: Survey, *, thorough: bool, joint: bool) -> Columns:
+    def has_no_id() -> bool:
+        refuse_late_ids(probe, formula, model)
+        return True
+
+    query = queries.profile_query(
+        probe.table,
+        formula,
+        model,
+        survey,
+        thorough=thorough or _needs_all(probe, survey),
+        joint=joint,
+        limit=_MOST_GROUPS,
+    )
+    result = probe.engine.fetch(query, "profile") if thorough else probe.fetch_groups(query, "profile", has_no_id)
+    assert result is not None
+    return result
+
+
+def _profile(probe: Probe, formula: Formula, settings: Settings, *, thorough: bool, joint: bool) -> Profile:
+    model = settings.model
+    formula, survey = plan_survey(probe.engine, probe.table, formula, model)
+    groups = _grouped(probe, formula, model, survey, thorough=thorough, joint=joint)
+    is_cut, is_counted = len(groups[ROWS]) >= _MOST_GROUPS, ~survey.rows(groups)
+    repeats = 1 if joint else len(formula.factor_sets)
+    table_rows = int(groups[ROWS][is_counted].sum()) // repeats
+    usable = np.array([bool(flag) for flag in groups[queries.USABLE]], bool)
+    result = {name: values[usable] for name, values in groups.items()}
+    if not usable.any():
+        raise no_rows_error(probe.engine, probe.table, formula)
+    if is_cut:
+        for at, variable in enumerate(formula.factors):
+            levels_among(variable, formula, result[queries.level_name(at)])
+        if model.is_categorical:
+            levels_among(formula.outcome, formula, result[queries.STRATUM])
+        if joint:
+            return _profile(probe, formula, settings, thorough=thorough, joint=False)
+        raise LimitError(
+            f"The factors have more than the limit of {_MOST_GROUPS:,} cells. Merge levels or drop interactions."
+        )
+    read = queries.columns_read(formula, model, thorough or _needs_all(probe, survey))
+    formula = with_survey(probe.engine, probe.table, formula, survey, groups)
+    profile = profile_of(result, formula, settings, table_rows, read, joint=joint)
+    checksum = checksum_of(result)
+    return replace(profile, rough_clusters=rough_counts(result, formula), checksum=checksum and checksum / repeats)
+
+
+def check_outcome(formula: Formula, model: Model) -> None:
+    if not model.is_categorical and (formula.outcome.kind == "text" or formula.outcome.marked):
+        error = FormulaError(
+            f"The outcome {formula.outcome.name} holds categories, and {model.title} needs a number. "
+            "Use model='logistic' or 'softmax', or convert it."
+        )
+        raise error.converting(formula.outcome.columns[0], "number") if formula.outcome.bare else error
+
+
+def take_profile(probe: Probe, formula: Formula, settings: Settings, *, thorough: bool = False) -> Profile:
+    """A quick profile reads only the outcome, factors and transformed columns. Nothing is refused on its word alone."""
+    if thorough:
+        return _profile(probe, formula, settings, thorough=True, joint=False)
+    joint = probed_cells(probe, formula, settings.model) <= _MOST_JOINT_CELLS
+    try:
+        return _profile(probe, formula, settings, thorough=False, joint=joint)
+    except DataError as error:
+        if isinstance(error, SeparatedLevels) and settings.separation == "drop":
+            raise
+    # The offending rows may be ones that a missing number drops.
+    return _profile(probe, formula, settings, thorough=True, joint=joint)

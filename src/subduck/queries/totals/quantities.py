@@ -1,0 +1,110 @@
+"""What can be summed over rows. A new total is one more `Quantity`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from subduck.models.base import SqlDerivatives
+from subduck.queries.rows import FREQUENCY, ROWS, RowSql
+from subduck.trees import nodes as sql
+from subduck.trees.nodes import Expr
+
+# Given a row, its loss's derivatives and an entry's equations. It returns None where the multiplier is zero.
+Multiplier = Callable[[RowSql, SqlDerivatives, tuple[int, ...]], Expr | None]
+
+
+def _none(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr:
+    raise NotImplementedError("The statement that sums this quantity must write its terms.")
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """The total of a row's multiplier times none, one or two of its columns."""
+
+    name: str
+    shape: Literal["number", "vector", "matrix"]
+    multiplier: Multiplier = field(default=_none, compare=False, repr=False)
+    # It is the largest absolute value of the terms, and not their sum.
+    is_maximum: bool = False
+
+
+class Entry(NamedTuple):
+    """One column of a statement's result: a quantity's multiplier, times some of the row's values."""
+
+    quantity: Quantity
+    # For a vector, the equations that share a parameter. For a matrix, those of its row and its column.
+    equations: tuple[int, ...] = ()
+    # Their positions among the row's values, of which the first is the constant 1.
+    values: tuple[int, ...] = ()
+
+    @property
+    def name(self) -> str:
+        parts = ["_".join(map(str, numbers)) for numbers in (self.equations, self.values) if numbers]
+        return "_x".join([self.quantity.name, *parts])
+
+
+def _one(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr:
+    return sql.double(1)
+
+
+def _weight(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr:
+    return sql.mul(row.frequency)
+
+
+def _residual(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr:
+    return sql.mul(sql.add(*(derivatives.gradient[k] for k in equations or (0,))), row.frequency)
+
+
+def _curvature(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr | None:
+    k, m = equations if len(equations) == 2 else (0, 0)
+    curvature = derivatives.curvature(k, m)
+    return None if curvature is None else sql.mul(curvature, row.frequency)
+
+
+def _information(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr | None:
+    return None if derivatives.information is None else sql.mul(derivatives.information, row.frequency)
+
+
+def pearson_square(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...] = ()) -> Expr:
+    return sql.mul(sql.square(derivatives.gradient[0]), derivatives.pearson_weight, row.frequency)
+
+
+def _meat_weight(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr:
+    """Return the row's weight times its `weights.meat_factors`."""
+    are_copies = row.design.formula.weight_type == "frequency"
+    return sql.mul(row.frequency, None if are_copies else row.frequency)
+
+
+def _meat(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr:
+    weight = row.frequency and _meat_weight(row, derivatives, equations)
+    return sql.mul(*(derivatives.gradient[k] for k in equations), weight)
+
+
+def _meat_residual(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr:
+    weight = row.frequency and _meat_weight(row, derivatives, equations)
+    return sql.mul(sql.add(*(derivatives.gradient[k] for k in equations)), weight)
+
+
+# Every statement counts its rows.
+COUNT = Quantity(ROWS, "number")
+WEIGHT = Quantity(FREQUENCY, "number", _weight)
+GRADIENT = Quantity("gradient", "vector", _residual)
+HESSIAN = Quantity("hessian", "matrix", _curvature)
+# The expected Hessian, of a model in which that differs from the observed one.
+INFORMATION = Quantity("information", "matrix", _information)
+# The squared Pearson residuals, which estimate a dispersion.
+SQUARES = Quantity("squared_residuals", "number", pearson_square)
+# The middle of a sandwich of independent rows.
+MEAT = Quantity("meat", "matrix", _meat)
+# The gradient and the weight under the meat's weights, which a penalty adds to it.
+MEAT_GRADIENT = Quantity("meat_gradient", "vector", _meat_residual)
+MEAT_WEIGHT = Quantity("meat_weight", "number", _meat_weight)
+# Each column's largest absolute value.
+EXTREMES = Quantity("extreme", "vector", _one, is_maximum=True)
+
+# For a model of one equation: what the gradient and the Hessian would hold for a column of ones.
+RESIDUAL = Quantity("residual_total", "number", _residual)
+CURVATURE = Quantity("curvature_total", "number", _curvature)
+CURVED_COLUMNS = Quantity("curved_column", "vector", _curvature)

@@ -1,0 +1,148 @@
+"""The pilot step: draw a first sample, and fit it steadily enough to aim the scan."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from subduck import limits
+from subduck.methods.base import PilotFit
+from subduck.models import Model
+from subduck.numerics.basis import Basis
+from subduck.numerics.conditioning import lone_rows
+from subduck.profiling.probe import Probe
+from subduck.profiling.profile import Profile
+from subduck.queries.scheme import CellRates
+from subduck.sampling.blocks import block_numbers
+from subduck.sampling.pilot_fit import ROUGH, steady_fit
+from subduck.sampling.pilot_rows import Drawn, draw, draw_from_blocks
+from subduck.sampling.plain_sizes import largest_size
+from subduck.sampling.raking import Raking, relative_error
+from subduck.sampling.rates import pilot_rates, scan_floors
+from subduck.sampling.scan_plan import PooledPilot, ScanPlan
+from subduck.sampling.sizes import Sizes
+from subduck.sampling.table import LiveTable
+from subduck.settings import Settings
+
+# Each is four times as large, and a pilot that fails at 16 times its size is better left to the scan.
+_REDRAWS = 2
+# A row with this leverage has about 30 others like it at most, too few to speak for the table's.
+_LONE_LEVERAGE = 0.03
+# A pilot whose loss falls below this share of its start's is as good as separated.
+_SEPARATED_LOSS = 0.02
+# The error of shuffled rows gets a margin. That of blocks in order was seen to be overstated up to six times, and sizes
+# have room for twice their aim. Beyond the last, a pilot from all rows costs less than the scan that would follow.
+_MARGIN, _ORDERED_SHARE, _HOPELESS_ERROR = 1.3, 0.35, 25.0
+
+
+def _unsure_directions(pilot: PilotFit, rates: CellRates, settings: Settings) -> Basis:
+    """The pilot's basis without its lone rows, so a direction that only they support shows as aliased.
+
+    Few rows of the table lie in such a direction (a rare flag, say), and the scan takes them all.
+    """
+    design, rows = pilot.design, pilot.rows
+    if len(rows) * _LONE_LEVERAGE < 4 * len(design.names):
+        threshold = min(0.3, 4 * len(design.names) / len(rows))
+    else:
+        threshold = _LONE_LEVERAGE
+    lone = lone_rows(pilot.basis, threshold, settings.rng("leverage"))
+    # Rows that a floor brought in may stand for many.
+    by_stratum = CellRates(((),), (rates.tables[rates.factor_sets.index(())],)).values(design, pilot.model, rows)
+    lone &= rates.values(design, pilot.model, rows) <= by_stratum
+    return design.basis(rows.take(~lone)) if 0 < lone.sum() < len(rows) / 4 else pilot.basis
+
+
+def _fitted(drawn: Drawn, profile: Profile, settings: Settings, basis: Basis) -> tuple[PilotFit, float, float]:
+    """The pilot's fit, its loss as a share of the start's, and its relative squared error."""
+    design, rng = profile.design, settings.rng("raking")
+    if settings.method.pools_pilot:
+        # Probabilities that the papers define exactly need the pilot's fit to full precision.
+        return *steady_fit(design, settings, drawn.rows, basis, 1e-12), 1.0
+
+    def fit(by_class: bool) -> tuple[PilotFit, float]:
+        return steady_fit(design, settings, drawn.raked(profile, settings, by_class=by_class).rows, basis, ROUGH)
+
+    pilot, loss_share = fit(by_class=drawn.is_shuffled)
+    has_classes = profile.counts[()].shape[1] > 1
+    if drawn.is_shuffled:
+        gains = has_classes and design.factors and settings.is_automatic
+        return pilot, loss_share, min(_MARGIN * relative_error(pilot, profile, rng, by_class=True), 1) if gains else 1.0
+    blocks = block_numbers(drawn.rows)
+    error = relative_error(pilot, profile, rng, by_class=False, blocks=blocks)
+    if has_classes and error > 1 / _ORDERED_SHARE:
+        by_class = relative_error(pilot, profile, rng, by_class=True, blocks=blocks)
+        if by_class < error:
+            (pilot, loss_share), error = fit(by_class=True), by_class
+    return pilot, loss_share, max(_ORDERED_SHARE * error, 1)
+
+
+def _rates(profile: Profile, settings: Settings, size: int) -> CellRates:
+    balanced = settings.method.balances_pilot(profile.counts[()][0] / profile.rows)
+    return pilot_rates(profile, size, balanced=balanced, generous=not settings.method.pools_pilot)
+
+
+def _aimed(probe: Probe, sizes: Sizes, drawn: Drawn, basis: Basis, size: int, *, is_last: bool) -> ScanPlan | None:
+    """None if another pilot should be tried: this one is wholly separated, or its blocks disagree too much."""
+    profile, settings = sizes.profile, sizes.settings
+    design, rates = profile.design, _rates(profile, settings, size)
+    with probe.engine.progress.watching("pilot fit"):
+        pilot, loss_share, error = _fitted(drawn, profile, settings, basis)
+    if not is_last and not (loss_share > _SEPARATED_LOSS and error < _ORDERED_SHARE * _HOPELESS_ERROR):
+        return None
+    # Products of nearly collinear columns lose their digits in a sum.
+    scan_size, with_hessian = sizes.scan(error, may_sum_hessian=basis.is_raw)
+    unsure = _unsure_directions(pilot, rates, settings)
+    table = LiveTable(probe.engine, probe.table, design, settings, profile.rows * drawn.usable, settings.rng("method"))
+    scheme = table.aim(pilot, scan_size, scan_floors(profile, scan_size), unsure.null_probe)
+    pooled = PooledPilot(drawn.rows, size, rates, profile.checksum) if settings.method.pools_pilot else None
+    return replace(
+        ScanPlan.of(profile, settings, scheme),
+        usable_rows=table.rows,
+        probed=unsure.aliased,
+        pilot=pooled,
+        with_hessian=with_hessian,
+        checksum=probe.table.checksum,
+    )
+
+
+def _has_problem(drawn: Drawn, profile: Profile, model: Model) -> bool:
+    """Missing numbers may drop rows that a quick profile counted on."""
+    if drawn.rows.magnitude > limits.MAGNITUDE or drawn.usable < 0.7:
+        return True
+    return drawn.usable < 1 and any(map(np.any, Raking(drawn.rows, profile, model).lacking(1).values()))
+
+
+def _from_blocks(probe: Probe, sizes: Sizes) -> ScanPlan | None:
+    profile, settings, size = sizes.profile, sizes.settings, sizes.pilot
+    drawn = None if settings.method.pools_pilot else draw_from_blocks(probe, profile, settings, size)
+    if drawn is None or _has_problem(drawn, profile, settings.model) or len(drawn.rows) <= profile.design.size:
+        return None
+    basis = profile.design.basis(drawn.rows)
+    if basis.aliased.any():
+        return None
+    return _aimed(probe, sizes, drawn, basis, size, is_last=False)
+
+
+def _from_all_rows(probe: Probe, sizes: Sizes) -> ScanPlan | None:
+    """None if the pilot meets a problem. One that is too small or wholly separated is redrawn, four times as large."""
+    profile, settings, design, size = sizes.profile, sizes.settings, sizes.profile.design, sizes.pilot
+    for attempt in range(_REDRAWS + 1):
+        drawn = draw(probe, profile, settings, _rates(profile, settings, size), size, attempt)
+        if _has_problem(drawn, profile, settings.model):
+            break
+        is_last = attempt == _REDRAWS or 4 * size > min(profile.rows / 2, largest_size(design))
+        if len(drawn.rows) > (0 if is_last else design.size):
+            plan = _aimed(probe, sizes, drawn, design.basis(drawn.rows), size, is_last=is_last)
+            if plan is not None:
+                return plan
+        if is_last:
+            break
+        size *= 4
+    return None
+
+
+def take_pilot(probe: Probe, profile: Profile, settings: Settings) -> ScanPlan | None:
+    """Return the plan of a scan that is aimed by a pilot, or None if no pilot could be used."""
+    sizes = Sizes.of(profile, settings)
+    return _from_blocks(probe, sizes) or _from_all_rows(probe, sizes)

@@ -1,0 +1,120 @@
+"""Draw a pilot's rows: from blocks where they will do, and otherwise from the whole table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subduck import limits
+from subduck.formula.rows import Rows
+from subduck.numerics.arrays import Columns, Mask
+from subduck.profiling.probe import Probe
+from subduck.profiling.profile import Profile
+from subduck.queries.pilot import pilot_query
+from subduck.queries.problems import problems
+from subduck.queries.rows import KEY, OUTCOME, code_names, decode_rows
+from subduck.queries.scheme import CellRates
+from subduck.queries.source import Source
+from subduck.sampling import blocks
+from subduck.sampling.raking import Raking
+from subduck.sampling.rates import block_rates, top_up_rates
+from subduck.settings import Settings
+
+# The streams of the draws from blocks come after those from the whole table.
+_BLOCK_STREAM = 3
+# With fewer rows of a cell, even its exact count does not settle its level's effect.
+_FEWEST_IN_CELL = 3
+
+
+@dataclass(frozen=True)
+class Drawn:
+    rows: Rows
+    dropped: Rows  # those that the profile counted, but that miss a number
+    is_shuffled: bool = True  # they are as good as independent draws from the table
+
+    @property
+    def usable(self) -> float:
+        """The share of the profile's rows."""
+        lost, kept = (1 / self.dropped.probability).sum(), (1 / self.rows.probability).sum()
+        return float(kept / (kept + lost)) if lost else 1.0
+
+    def raked(self, profile: Profile, settings: Settings, *, by_class: bool) -> Drawn:
+        both, kept = self.rows.joined(self.dropped) if len(self.dropped) else self.rows, len(self.rows)
+        counts = Raking(both, profile, settings.model).raked(1 / both.probability, by_class=by_class)
+        rows = replace(self.rows, probability=1 / counts[:kept])
+        return replace(self, rows=rows, dropped=replace(self.dropped, probability=1 / counts[kept:]))
+
+
+def _unread_keys(profile: Profile) -> list[int]:
+    listed = enumerate(problems(profile.design), 1)
+    return [-at for at, problem in listed if problem.cause == "missing" and problem.subject not in profile.read]
+
+
+def _dropped(result: Columns, profile: Profile) -> Mask:
+    dropped: Mask = np.isin(result[KEY], _unread_keys(profile))
+    # A row that also misses a level or its class was not counted.
+    for name in (*code_names(profile.design), *[OUTCOME] * (profile.counts[()].shape[1] > 1)):
+        dropped[dropped] = np.isfinite(result[name][dropped].astype(float))
+    return dropped
+
+
+def draw(
+    probe: Probe,
+    profile: Profile,
+    settings: Settings,
+    rates: CellRates,
+    size: int,
+    stream: int,
+    part: Source | None = None,
+) -> Drawn:
+    """From a `part` of the table, or else from all of it."""
+    query = pilot_query(
+        part or probe.table,
+        profile.design,
+        settings.model,
+        rates,
+        settings.sql_seed("pilot", stream),
+        limit=4 * size + 200 * rates.cells + 1_000,
+        mean_frequency=profile.mean_frequency,
+        # The test slows the draw, but where unusable rows are many they would crowd the others out.
+        problem_keys=_unread_keys(profile) if profile.rows < 0.7 * profile.table_rows else None,
+    )
+    result = probe.engine.fetch(query, "pilot", is_pass=part is None)
+    return Drawn(decode_rows(result, profile.design), decode_rows(result, profile.design, _dropped(result, profile)))
+
+
+def _topped_up(probe: Probe, profile: Profile, settings: Settings, drawn: Drawn, size: int) -> Drawn | None:
+    """With rows of the cells that it lacks. None if they cannot be had cheaply."""
+    lacking = Raking(drawn.rows, profile, settings.model).lacking(_FEWEST_IN_CELL)
+    if not any(map(np.any, lacking.values())):
+        return drawn
+    part = blocks.top_up_blocks(probe, profile, lacking)
+    if part is None:
+        return None
+    more = draw(probe, profile, settings, top_up_rates(profile, lacking), size, _BLOCK_STREAM + 2, part).rows
+    rows = drawn.rows.joined(more.take(~np.isin(more.ids, drawn.rows.ids)))
+    if any(map(np.any, Raking(rows, profile, settings.model).lacking(1).values())):
+        return None
+    return replace(drawn, rows=rows.take(np.argsort(rows.ids, kind="stable")))
+
+
+def draw_from_blocks(probe: Probe, profile: Profile, settings: Settings, size: int) -> Drawn | None:
+    """Blocks that are unlike the table cost the scan efficiency, but not validity."""
+    rng, drawn = settings.rng("pilot"), None
+    for stream, choose in enumerate((blocks.first_blocks, blocks.wide_blocks), _BLOCK_STREAM):
+        if (chosen := choose(probe, profile, size, rng)) is None:
+            continue
+        drawn = draw(probe, profile, settings, block_rates(profile, size, chosen.share), size, stream, chosen.source)
+        # On the scale of the table, since rows that top it up will be.
+        rows, dropped = (
+            replace(own, probability=own.probability * chosen.share) for own in (drawn.rows, drawn.dropped)
+        )
+        drawn = Drawn(rows, dropped, choose is blocks.first_blocks and blocks.is_shuffled(rows))
+        if drawn.is_shuffled and len(rows) >= size / 2:
+            break
+    if drawn is None or len(drawn.rows) < size / 3 or drawn.rows.magnitude > limits.MAGNITUDE:
+        return None
+    if not drawn.is_shuffled and blocks.are_files_each_sorted(drawn.rows):
+        return None
+    return _topped_up(probe, profile, settings, drawn, size)

@@ -1,0 +1,129 @@
+"""From a scan's result to its subsample, or to the reason that it is of no use."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subduck.errors import DataError
+from subduck.formula.rows import Rows
+from subduck.methods.base import Subsample
+from subduck.numerics.arrays import Columns
+from subduck.profiling.checks import raise_for_counts, refuse_huge_terms
+from subduck.queries.checksum import check_same_rows
+from subduck.queries.rows import KEY
+from subduck.queries.scan_layout import RATES
+from subduck.queries.scan_result import ScanResult, counted_rows, read_scan
+from subduck.queries.scheme import Shortfall
+from subduck.queries.totals.quantities import COUNT
+from subduck.queries.totals.record import Centre
+from subduck.sampling.scan_plan import ScanPlan
+
+# A count this many standard deviations from its mean is no accident.
+_IMPOSSIBLE = 7.0
+
+
+@dataclass(frozen=True)
+class BadSample:
+    """A scan that gave no estimate. A subclass says what the next one should change."""
+
+    reason: str  # a clause
+
+
+@dataclass(frozen=True)
+class WrongSize(BadSample):
+    """The next scan should draw with its rates multiplied by `factor`."""
+
+    factor: float
+
+
+@dataclass(frozen=True)
+class Flooded(WrongSize):
+    """So many rows were selected that the scheme must have misjudged the table."""
+
+
+@dataclass(frozen=True)
+class Crowded(BadSample):
+    """The totals by cluster did not fit in the result."""
+
+
+def _draws_are_independent(plan: ScanPlan, scan: ScanResult) -> bool:
+    """Return whether the sample agrees with the scan's totals. It does not if rows share an identity, and so a draw."""
+    if scan.identities_collided:
+        return False
+    scheme = plan.scheme
+    chances = scheme.chances(plan.design, plan.settings.model, scan.selected)
+    if scheme.draws is None and not (scheme.score and scheme.score.has_bound):
+        # The scan has added up every row's chance, which is the number of rows to expect.
+        missed_chances = scan.totals.number(RATES)
+        surplus = (1 - chances).sum() - missed_chances
+        variance = missed_chances + chances @ (1 - chances) + 1
+    elif scheme.base > 0:
+        # Otherwise the sample must stand for as many rows as were left out.
+        surplus = (1 / chances - 1).sum() - scan.totals.by_key[COUNT][: scheme.sampled_strata].sum()
+        variance = ((1 - chances) / chances**2).sum() + 1 / min(scheme.base, 1) ** 2
+    else:
+        return True
+    return bool(surplus**2 <= _IMPOSSIBLE**2 * variance)
+
+
+def _overflow(plan: ScanPlan, result: Columns, written: int | None) -> BadSample:
+    """Return why a result was cut off at its limit."""
+    if plan.scheme.takes_every_row:
+        raise DataError("The table grew many times over after it was profiled. Run the fit again.")
+    returned = len(result[KEY])
+    if plan.buckets is not None and (result[KEY] < 0).sum() > returned / 2 and not all(plan.buckets.merged):
+        return Crowded("the table has far more clusters than when it was profiled")
+    return Flooded("far more rows were selected than planned", factor=plan.scheme.size / (written or 2 * returned))
+
+
+def _with_pilot(plan: ScanPlan, scan: ScanResult, drawn: Rows) -> Subsample:
+    design, model, pilot = plan.design, plan.settings.model, plan.pilot
+    rows = drawn
+    pilot_rates = None
+    if pilot is not None:
+        if scan.tally.table_rows != plan.table_rows:
+            raise DataError(
+                f"The table changed from {plan.table_rows:,} to {scan.tally.table_rows:,} rows after the pilot, whose "
+                f"rows {plan.settings.method.title} keeps. Run the fit again, or use method='corrected'."
+            )
+        check_same_rows(pilot.checksum, scan.tally.checksum)
+        rows = drawn.joined(pilot.rows)
+        by_class = (replace(rows, y=np.full(len(rows), float(code))) for code in range(len(design.classes)))
+        pilot_rates = np.array([pilot.rates.values(design, model, as_class) for as_class in by_class])
+    return Subsample(
+        design=design,
+        model=model,
+        scheme=plan.scheme,
+        rows=rows,
+        drawn=drawn,
+        basis=design.basis(rows),
+        totals=scan.totals,
+        clusters=scan.clusters,
+        tally=scan.tally,
+        pilot_size=0 if pilot is None else pilot.size,
+        pilot_rates=pilot_rates,
+    )
+
+
+def read_subsample(plan: ScanPlan, scanned: Columns) -> Subsample | BadSample:
+    """Return what a scan brought back. This raises for the problems that no other sample would mend."""
+    settings, scheme = plan.settings, plan.scheme
+    result, written = counted_rows(scanned)
+    if not len(result[KEY]):
+        raise DataError("The table has no rows any more. Run the fit again.")
+    if written != len(result[KEY]):
+        return _overflow(plan, result, written)
+    scan = read_scan(result, plan.layout, Centre(scheme.coefficients))
+    raise_for_counts(scan.tally.problems, scan.least_bad_outcome, settings.model, settings.missing)
+    refuse_huge_terms(scan.selected, settings.model)
+    if not _draws_are_independent(plan, scan):
+        return BadSample("the sample disagreed with the scan's totals, as when rows share an identity")
+    drawn = scheme.sample_of(plan.design, settings.model, scan.selected, settings.rng("thinning", plan.attempt))
+    if isinstance(drawn, Shortfall):
+        return WrongSize("too few draws came back", drawn.factor)
+    if len(drawn) < (1 if scheme.takes_every_row else min(scheme.size / 4, plan.usable_rows / 8)):
+        factor = scheme.size / max(len(drawn), scheme.size / 100)
+        return WrongSize("far fewer rows were selected than planned", factor)
+    return _with_pilot(plan, scan, drawn)

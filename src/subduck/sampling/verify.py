@@ -1,0 +1,234 @@
+"""Checks that a sample speaks for the rows that the scan left out."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from subduck.formula.design import Design
+from subduck.formula.rows import Rows
+from subduck.methods.base import Solution, Subsample
+from subduck.methods.norms import centres_of
+from subduck.numerics.arrays import Floats, inverse, sandwich, square_root
+from subduck.numerics.basis import Basis, spread
+from subduck.queries.scan_layout import FARTHEST
+from subduck.queries.totals.quantities import COUNT
+from subduck.queries.weights import meat_factors
+
+# Imagined rows: on enough rays to meet most levels, and nearer too, where a row is less sure to be taken.
+_RAYS, _STEPS = 400, (1.0, 0.3, 0.1, 0.02)
+# Of those, the ones whose pull on every coefficient is worked out, which takes a dense design.
+_SHORTLIST = 40
+# The worst of them may move a coefficient by this many subsampling errors. Real rows are seldom near the worst.
+_MOST_PULL = 2.0
+# Standard errors are recomputed at this many pairs of estimates, drawn with this multiple of the subsampling error,
+# and may change by this much on a log scale, which keeps them within a quarter of the truth.
+_TRIALS, _TRIAL_MOVE, _MOST_CHANGE = 4, 1.5, 0.2
+# All of those may miss the one direction that a far row feels. So moves of this many subsampling errors are also aimed
+# at the rows whose predictors are least certain.
+_AIMED_MOVE, _AIMED_ROWS = 3.0, 2
+# A level's information may change by this much on a log scale, in the root mean square of so many trials. Three times
+# that is the change allowed above.
+_MOST_LEVEL_CHANGE, _LEVEL_TRIALS = 0.06, 12
+# A row with less of a column's information cannot matter, even if it turns a thousand times as active as most.
+_LEAST_FAR_SHARE = 1e-4
+# The effective number of rows on which a column's curvature must rest: in the sample, and for MROSS in the table.
+# With fewer, estimates were seen several times their stated error from the fit to all rows.
+_FEWEST_CARRIERS, _FEWEST_BLIND_CARRIERS = 12, 200
+
+
+def _imagined_rows(subsample: Subsample, farthest: float, rng: np.random.Generator) -> Rows:
+    """Sampled rows pushed outwards as far as an unselected row lies: along one column, or along their own ray."""
+    design, scheme, sample = subsample.design, subsample.scheme, subsample.rows
+    rays = max(_RAYS, 2 * len(design.monomials))
+    rows = sample.take(rng.integers(len(sample), size=2 * rays))
+    radial = rows.values - np.median(rows.values, axis=1, keepdims=True)
+    axes = 1 + np.arange(rays) % (len(design.monomials) - 1)
+    spreads = np.array([np.ptp(values) for values in sample.values])
+    headings = np.hstack([np.zeros((len(radial), rays)), radial[:, rays:]])
+    headings[axes, np.arange(rays)] = spreads[axes] * rng.choice([-1, 1], rays)
+
+    def distances(length: Floats | float) -> Floats:
+        found = scheme.distances(design, replace(rows, values=rows.values + length * headings))
+        assert found is not None
+        return found
+
+    # The distance along a ray is a * length^2 + 2 * b * length + c.
+    behind, c, ahead = distances(-1.0), distances(0.0), distances(1.0)
+    a, b = np.maximum((ahead + behind) / 2 - c, 1e-300), (ahead - behind) / 4
+    imagined = rows.take(slice(0))
+    for share in _STEPS:
+        within = (c < share * farthest) & (a > 1e-12 * c) & (a > 1e-300)
+        lengths = (np.sqrt(b * b + a * np.maximum(share * farthest - c, 0)) - b) / a * within
+        imagined = imagined.joined(replace(rows, values=rows.values + lengths * headings).take(within))
+    return imagined
+
+
+def _with_expected_outcomes(subsample: Subsample, rows: Rows) -> Rows:
+    """Also with the outcome that the scan's estimate fits best, which has the least chance of being drawn."""
+    design, model = subsample.design, subsample.model
+    eta = design.predictors(rows, subsample.scheme.coefficients)
+    if design.classes:
+        losses = [model.loss(eta, np.full(len(rows), float(code))) for code in range(len(design.classes))]
+        return rows.joined(replace(rows, y=np.argmin(losses, axis=0).astype(float)))
+    return rows.joined(replace(rows, y=model.response(eta)[0]))
+
+
+def _moved_column(subsample: Subsample, solution: Solution, full: Floats, rng: np.random.Generator) -> str | None:
+    """The column, if any, in which an unselected row may have moved further than the sample can speak for.
+
+    The scan says how far out the unselected rows reach. No row that far out, unless the scan would have taken it
+    for certain, may change its gradient by enough to move a coefficient well beyond its stated subsampling error.
+    """
+    design, model, scheme, basis = subsample.design, subsample.model, subsample.scheme, subsample.basis
+    farthest = subsample.totals.number(FARTHEST)
+    if not farthest:
+        return None
+    estimates = scheme.coefficients, spread(design.index, basis.to_raw @ solution.parameters)
+    rows = _with_expected_outcomes(subsample, _imagined_rows(subsample, farthest, rng))
+    rows = rows.take(~scheme.certain(design, model, rows))
+    if not len(rows):
+        return None
+    eta = design.predictors(rows, estimates[1])
+    changes = subsample.changes(rows, eta, beyond_hessian=solution.has_summed_hessian) * rows.frequency
+    shortlist = np.argsort(-(changes**2).sum(axis=0) * scheme.distances(design, rows))[:_SHORTLIST]
+    raw = replace(basis, matrix=design.matrix(rows.take(shortlist)), index=design.index)
+    pulls = raw.row_terms(changes[:, shortlist]) @ basis.to_raw @ inverse(solution.hessian) @ basis.to_raw.T
+    sampling, errors = (basis.raw_errors(covariance) for covariance in (solution.sampling_covariance, full))
+    # A coefficient that is all but exact may still move by a little of the others' gap, and any by rounding.
+    gap = np.sqrt(np.mean((sampling / np.maximum(errors, 1e-300)) ** 2))
+    rounding = 1e-12 * np.abs(basis.to_raw) @ np.abs(solution.parameters)
+    allowed = _MOST_PULL * sampling + (0.1 * gap + 1e-6) * errors + rounding
+    if (np.abs(pulls) <= allowed)[:, ~basis.aliased].all():
+        return None
+    return _numeric_column(design, (estimates[1] - estimates[0]) * _ranges(design, subsample.rows))
+
+
+def _numeric_column(design: Design, sizes: Floats) -> str:
+    """Of the columns that hold numbers, the one with the largest of these (K, P) sizes."""
+    numeric = np.concatenate([block.columns[block.columns >= 0] for block in design.blocks if block.monomial])
+    return design.names[int(numeric[np.abs(sizes).max(axis=0)[numeric].argmax()])]
+
+
+def _ranges(design: Design, rows: Rows) -> Floats:
+    """(P,): the range of each column's numbers."""
+    ranges = np.zeros(len(design.names))
+    for block in design.blocks:
+        ranges[block.columns[block.columns >= 0]] = np.ptp(rows.values[block.monomial])
+    return ranges
+
+
+def _trial_moves(far: Basis, sampling_covariance: Floats, rng: np.random.Generator) -> Floats:
+    """(T, d): moves of the estimate within its subsampling error."""
+    root = square_root(sampling_covariance)
+    random = _TRIAL_MOVE * rng.standard_normal((_TRIALS, far.size))
+    # For each row and equation, how its predictor answers to each independent part of the error.
+    answers = far.predictors_along(root).transpose(0, 2, 1).reshape(-1, far.size)
+    errors = np.linalg.norm(answers, axis=1, keepdims=True)
+    least_certain = np.argsort(-errors[:, 0])[:_AIMED_ROWS]
+    aimed = _AIMED_MOVE * answers[least_certain] / np.maximum(errors[least_certain], 1e-300)
+    moves: Floats = np.vstack([random, aimed]) @ root
+    return moves
+
+
+def _unsteady_column(
+    subsample: Subsample, solution: Solution, full: Floats, robust: bool, rng: np.random.Generator
+) -> str | None:
+    """The column, if any, whose standard error changes much as the estimate moves within its subsampling error.
+
+    That happens when a few far rows carry the column, and their curvature or residual turns on the estimate.
+    """
+    design, rows, basis, hessian = subsample.design, subsample.rows, subsample.basis, solution.hessian
+    distances = subsample.scheme.distances(design, rows)
+    if distances is None:
+        return None
+    shares = distances * rows.frequency * (rows.probability >= 1)
+    far = np.argsort(-shares)[: min(_SHORTLIST, int((shares > _LEAST_FAR_SHARE).sum()))]
+    if not len(far):
+        return None
+    part, meat = solution.objective.take(far), sandwich(hessian, full + solution.sampling_covariance)
+    dispersion = float(np.trace(hessian @ full)) / basis.size
+    squared = part.weights * meat_factors(design.formula, rows.frequency)[far]
+
+    def sums(parameters: Floats) -> Floats:
+        curvature = part.hessian(part.predictors(parameters))
+        squares = part.basis.outer_total(part.residuals(parameters), squared) if robust else dispersion * curvature
+        return np.array([curvature, squares])
+
+    here, stated = sums(solution.parameters), basis.raw_errors(full + solution.sampling_covariance)
+    moves = _trial_moves(part.basis, solution.sampling_covariance, rng)
+    for move in (*moves, *-moves):
+        more_curvature, more_squares = sums(solution.parameters + move) - here
+        errors = basis.raw_errors(sandwich(inverse(hessian + more_curvature), meat + more_squares))
+        changes = np.abs(np.log(np.maximum(errors, 1e-300) / np.maximum(stated, 1e-300))) * ~basis.aliased
+        if changes.max() > _MOST_CHANGE:
+            return _numeric_column(design, spread(design.index, changes))
+    return None
+
+
+def _thinly_carried_column(subsample: Subsample, solution: Solution) -> str | None:
+    """The column, if any, whose curvature rests on a handful of rows, under a loss with a kink.
+
+    Only rows on one side of the kink have curvature, and the papers' probabilities do not seek them out.
+    """
+    design, model, rows, scheme = subsample.design, subsample.model, subsample.rows, subsample.scheme
+    if scheme.guard is None or not subsample.totals.number(COUNT) or not model.has_kink:
+        return None
+    eta = solution.objective.predictors(solution.parameters)
+    curvature = solution.objective.weights * np.asarray(model.curvature(eta, rows.y)(0, 0))
+    chances = np.minimum(rows.probability, 1)
+    # MROSS leaves out the rows beyond the hinge, so the table must have many rows on this side of it.
+    is_blind = scheme.sampled_strata < scheme.strata and model.turns_flat
+    fewest = _FEWEST_CARRIERS * (1 - chances) + _FEWEST_BLIND_CARRIERS * chances * is_blind
+    for block, centre in zip(design.blocks, centres_of(design, rows, curvature), strict=True):
+        terms = curvature * (rows.values[block.monomial] - centre) ** 2
+        cells = design.cells(block.factors, rows.codes) if block.factors else np.zeros(len(rows), np.int64)
+        totals, noise = (np.bincount(cells, x, len(block.columns)) for x in (terms, terms**2 * fewest))
+        thin = np.flatnonzero(noise > totals**2)
+        if len(thin):
+            # A reference level has no column, and unsettles those of its factor.
+            column = int(block.columns[thin].max())
+            return design.names[column if column >= 0 else int(block.columns.max())]
+    return None
+
+
+def has_loose_level(subsample: Subsample, solution: Solution, rng: np.random.Generator) -> bool:
+    """Whether some level's information, and so its standard error, moves much within the subsampling error.
+
+    A small gap allows that where the standard error itself is large, as when one huge outcome carries the level.
+    """
+    design, rows, objective = subsample.design, subsample.rows, solution.objective
+    if subsample.basis.raw_errors(solution.sampling_covariance).max() < _MOST_LEVEL_CHANGE / 2:
+        return False
+    blocks = [block for block in design.blocks if block.factors and not block.monomial]
+    groupings = [design.cells(block.factors, rows.codes) for block in blocks]
+    groupings += [
+        flag.astype(np.int64) for flag in rows.values[1:] if flag[0] in (0, 1) and np.isin(flag, (0, 1)).all()
+    ]
+    if not groupings:
+        return False
+
+    def log_information(parameters: Floats) -> Floats:
+        curvature = subsample.model.curvature(objective.predictors(parameters), rows.y)
+        weights = objective.weights * sum(np.asarray(curvature(k, k)) for k in range(design.equations))
+        totals: Floats = np.concatenate([np.bincount(cells, weights) for cells in groupings])
+        return np.log(totals + 1e-300)
+
+    here = log_information(solution.parameters)
+    moves = rng.standard_normal((_LEVEL_TRIALS, subsample.basis.size)) @ square_root(solution.sampling_covariance)
+    with np.errstate(over="ignore", invalid="ignore"):
+        changes = np.array([log_information(solution.parameters + move) - here for move in moves])
+    return bool((changes**2).mean(axis=0).max() > _MOST_LEVEL_CHANGE**2)
+
+
+def find_doubt(
+    subsample: Subsample, solution: Solution, full: Floats, robust: bool, rng: np.random.Generator
+) -> str | None:
+    """What puts the stated gap or errors in doubt, as a clause. `full` is the unclustered covariance."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        far = _moved_column(subsample, solution, full, rng) or _unsteady_column(subsample, solution, full, robust, rng)
+    if far is not None:
+        return f"A few rows lie so far out in {far!r}"
+    thin = _thinly_carried_column(subsample, solution)
+    return None if thin is None else f"So few sampled rows bear on {thin!r}"

@@ -1,0 +1,177 @@
+"""The choices of one fit, checked."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from subduck.arguments import is_real, require_between, require_choice, require_count
+from subduck.errors import ArgumentError
+from subduck.formula.design import Design
+from subduck.methods import Method
+from subduck.models import Model
+from subduck.numerics.arrays import Floats, RowMatrices
+from subduck.results.estimate import EXACT_GAP
+
+# It widens intervals by 4%, which changes no conclusion.
+DEFAULT_TOLERANCE = 0.3
+COV_TYPES = ("model", "robust", "HC0", "HC1", "cluster")
+WEIGHT_TYPES = ("frequency", "precision", "sampling")
+# A purpose's position seeds its stream, so add new ones at the end.
+_PURPOSES = ("pilot", "scan", "method", "thinning", "leverage", "hessian", "histogram", "verify", "clusters", "raking")
+
+
+@dataclass(frozen=True)
+class Forced:
+    """The choices that a test has taken out of the library's hands."""
+
+    route: Literal["cells", "whole", "sampled"] | None = None
+
+
+_FORCED: ContextVar[Forced] = ContextVar("forced", default=Forced())  # noqa: B039 (it is frozen)
+
+
+@contextmanager
+def forcing(**choices: Any) -> Iterator[None]:
+    """Make every fit within the block take these choices, which are fields of `Forced`."""
+    token = _FORCED.set(replace(_FORCED.get(), **choices))
+    try:
+        yield
+    finally:
+        _FORCED.reset(token)
+
+
+def chosen_cov_type(
+    model: Model,
+    method: Method,
+    cov_type: str | None,
+    weights: object,
+    weight_type: str,
+    cluster: object,
+    ridge: object,
+) -> str:
+    require_choice("cov_type", cov_type, (None, *COV_TYPES))
+    require_choice("weight_type", weight_type, WEIGHT_TYPES)
+    if weights is None and weight_type != "frequency":
+        raise ArgumentError(f"weight_type={weight_type!r} needs weights. Pass weights=, or leave weight_type out.")
+    if model.counts_trials and weight_type == "sampling":
+        raise ArgumentError(
+            f"The weights of {model.title} are its trials, not weight_type='sampling'. Leave weight_type out, or use "
+            "model='logistic' on one row for each trial."
+        )
+    if not (is_real(ridge) and 0 <= ridge < math.inf):
+        raise ArgumentError(f"ridge must be a number of at least 0; got {ridge!r}.")
+    if ridge and (cluster is not None or cov_type == "model"):
+        other = "cov_type='model'" if cluster is None else "cluster="
+        raise ArgumentError(f"ridge= has robust errors, and does not go with {other}. Leave one of them out.")
+    if cluster is not None:
+        if cov_type not in (None, "cluster"):
+            raise ArgumentError(f"cluster= gives clustered errors, not cov_type={cov_type!r}. Leave one of them out.")
+        if not method.sums_gradients:
+            raise ArgumentError(f"{method.title} has no totals by cluster. Use method='corrected' with cluster=.")
+        return "cluster"
+    if cov_type == "cluster":
+        raise ArgumentError("cov_type='cluster' needs to know the clusters. Pass their column as cluster=.")
+    if cov_type == "model" and not model.is_likelihood:
+        raise ArgumentError(f"cov_type='model' needs a likelihood, and {model.title} has none. Use 'robust'.")
+    if cov_type == "model" and weight_type == "sampling":
+        raise ArgumentError("cov_type='model' does not hold under sampling weights. Use 'robust' or 'HC1'.")
+    return cov_type or ("model" if model.is_likelihood and weight_type != "sampling" and not ridge else "robust")
+
+
+@dataclass(frozen=True)
+class Settings:
+    model: Model
+    method: Method
+    size: int | None
+    pilot_size: int | None
+    tolerance: float | None
+    missing: str
+    cov_type: str
+    seed: int
+    exact: bool = False
+    separation: str = "raise"
+    ridge: float = 0.0
+    weight_type_is_stated: bool = True
+    forced: Forced = field(default_factory=_FORCED.get, repr=False)
+
+    @classmethod
+    def checked(
+        cls,
+        model: Model,
+        method: Method,
+        size: object,
+        pilot_size: object,
+        tolerance: object,
+        missing: str,
+        cov_type: str,
+        seed: object,
+        exact: object,
+        separation: str,
+        ridge: float,
+    ) -> Settings:
+        method.check(model)
+        require_choice("missing", missing, ("drop", "raise"))
+        require_choice("exact", exact, (False, True))
+        require_choice("separation", separation, ("raise", "drop"))
+        if ridge and separation == "drop":
+            raise ArgumentError("Under ridge= no level is separated, so leave separation='drop' out.")
+        if ridge and not method.takes_ridge:
+            raise ArgumentError(f"{method.title} takes no penalty. Use method='corrected' with ridge=.")
+        if exact and not method.refines:
+            raise ArgumentError(
+                f"{method.title} scans once and cannot be exact. Use method='corrected' with exact=True."
+            )
+        if exact and tolerance is None:
+            raise ArgumentError("exact=True takes several scans, and tolerance=None allows one. Leave one of them out.")
+        if not method.refines and tolerance not in (None, DEFAULT_TOLERANCE):
+            raise ArgumentError(
+                f"{method.title} scans once and has no tolerance. Raise size, or use method='corrected'."
+            )
+        return cls(
+            model=model,
+            method=method,
+            size=None if size is None else require_count("size", size),
+            pilot_size=None if pilot_size is None else require_count("pilot_size", pilot_size),
+            tolerance=None if tolerance is None or not method.refines else require_between("tolerance", tolerance, 0),
+            missing=missing,
+            cov_type=cov_type,
+            seed=require_count("seed", seed, 0),
+            exact=bool(exact),
+            separation=separation,
+            ridge=float(ridge),
+        )
+
+    @property
+    def is_sandwich(self) -> bool:
+        return self.cov_type != "model"
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the user has left it to us how the fit to all rows is reached."""
+        return self.method.sums_gradients and self.size is None and self.pilot_size is None
+
+    def bread_rows(self, eta: Floats, y: Floats) -> RowMatrices:
+        """What a covariance inverts the total of: the curvature, or if it is model-based any expected one."""
+        return (None if self.is_sandwich else self.model.information(eta, y)) or self.model.curvature(eta, y)
+
+    def needs_information(self, design: Design) -> bool:
+        return not self.is_sandwich and self.model.has_information(design.equations)
+
+    @property
+    def final_tolerance(self) -> float | None:
+        """Under `exact` the scans stop at `tolerance`, and the sums over all rows close the rest."""
+        return min(self.tolerance or EXACT_GAP, EXACT_GAP) if self.exact else self.tolerance
+
+    def rng(self, purpose: str, attempt: int = 0) -> np.random.Generator:
+        """An independent stream for each purpose and attempt."""
+        return np.random.default_rng([_PURPOSES.index(purpose), attempt, self.seed])
+
+    def sql_seed(self, purpose: str, attempt: int = 0) -> int:
+        return int(self.rng(purpose, attempt).integers(2**40, 2**62))

@@ -1,0 +1,130 @@
+"""Files that are written again while a call reads them. Its passes would then see different tables."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, fields
+
+from subduck.errors import SourceError, SubduckError
+from subduck.queries.source import Source
+from subduck.sources.content import CSV, PARQUET, identify
+from subduck.sources.csv.head import first_text
+from subduck.sources.host import Host, keep_private
+from subduck.sources.paths import is_remote, path_list, table_function
+from subduck.sources.secrets import redact
+from subduck.trees import nodes as sql
+
+# A store's times may be whole seconds, by a clock of its own. A file that is older than this would get a new one.
+_RECENT_SECONDS = 600
+_FOOTER_FACTS = (
+    "row_group_id",
+    "column_id",
+    "num_values",
+    "total_compressed_size",
+    "stats_min_value",
+    "stats_max_value",
+)
+
+# By path, facts that a new version of the file would change.
+Stamps = dict[str, tuple[float, ...]]
+
+
+def _local_stamp(path: str) -> tuple[float, ...]:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return ()
+    return status.st_size, status.st_mtime_ns, status.st_ino
+
+
+def _stamps(host: Host, paths: list[str]) -> Stamps:
+    """Each file's size and time. Without the column `content`, DuckDB asks a store for no bytes."""
+    stamps = {path: _local_stamp(path) for path in paths if not is_remote(path)}
+    if remote := list(filter(is_remote, paths)):
+        seconds = sql.call("COALESCE", sql.call("EPOCH", sql.name("last_modified")), 0)
+        query = sql.select(
+            [sql.name("filename"), sql.name("size"), seconds], table_function("READ_BLOB", path_list(remote))
+        )
+        for path, size, modified in zip(*host.fetch(query, "describe").values(), strict=True):
+            stamps[path] = size, modified
+    return stamps
+
+
+def _digests(host: Host, paths: list[str], kind: str) -> Stamps:
+    """A hash of the part that says how to read each remote file: a Parquet footer, or a CSV file's first lines."""
+    if kind == CSV:
+        return {path: (hash(tuple(first_text(host, identify(path)).lines)),) for path in paths}
+    if kind != PARQUET or not paths:
+        return {}
+    name = sql.name("file_name")
+    digest = sql.call("BIT_XOR", sql.call("HASH", *map(sql.name, _FOOTER_FACTS)))
+    query = sql.select([name, digest], table_function("PARQUET_METADATA", path_list(paths)), group=[name])
+    return {path: (found,) for path, found in zip(*host.fetch(query, "describe").values(), strict=True)}
+
+
+@dataclass(frozen=True)
+class Watch:
+    """Files as they were before they were read."""
+
+    host: Host
+    paths: list[str]
+    stamps: Stamps
+    kind: str  # their format
+    digests: Stamps  # of the remote files whose times are too recent to tell, or unknown
+
+    @classmethod
+    def start(cls, host: Host, paths: list[str], kind: str) -> Watch:
+        stamps = _stamps(host, paths)
+        # A file system may spell a URL in its own way.
+        keep_private(host, stamps)
+        long_ago = time.time() - _RECENT_SECONDS
+        unsure = [path for path, stamp in stamps.items() if is_remote(path) and not 0 < stamp[1] < long_ago]
+        return cls(host=host, paths=paths, stamps=stamps, kind=kind, digests=_digests(host, unsure, kind))
+
+    def _changed_file(self) -> str | None:
+        stamps = _stamps(self.host, self.paths)
+        changed = [path for path, stamp in self.stamps.items() if stamps.get(path) != stamp]
+        if not changed:
+            digests = _digests(self.host, list(self.digests), self.kind)
+            changed = [path for path, stamp in self.digests.items() if digests.get(path) != stamp]
+        return changed[0] if changed else None
+
+    def _refuse(self, path: str | None) -> None:
+        if path is not None:
+            raise SourceError(
+                f"The file {redact(path)!r} changed while it was read, so the result would mix two versions of the "
+                "table. Run the call again, on a copy if the file keeps changing."
+            )
+
+    @contextmanager
+    def guarding(self) -> Iterator[None]:
+        """Raise at the end if a file has changed. That also explains any other error better."""
+        try:
+            yield
+        except SubduckError:
+            changed = None
+            # After a failed statement, a caller's transaction takes no other.
+            with suppress(SubduckError):
+                changed = self._changed_file()
+            self._refuse(changed)
+            raise
+        self._refuse(self._changed_file())
+
+
+@dataclass(frozen=True)
+class WatchedSource(Source):
+    """A source whose files are read again by every pass."""
+
+    watch: Watch | None = None
+
+    @classmethod
+    def of(cls, source: Source, watch: Watch) -> WatchedSource:
+        return cls(**{field.name: getattr(source, field.name) for field in fields(Source)}, watch=watch)
+
+
+def guarding_files(source: Source) -> AbstractContextManager[None]:
+    """A block that raises at its end if the source's files have changed since it was opened."""
+    return source.watch.guarding() if isinstance(source, WatchedSource) and source.watch else nullcontext()

@@ -1,0 +1,96 @@
+"""A Delta table's snapshot, from `deltalake`."""
+
+from __future__ import annotations
+
+import json
+import re
+from typing import Any
+from urllib.parse import unquote
+
+from subduck.errors import MissingExtraError, SourceError, SubduckError, import_extra, listing
+from subduck.sources.paths import is_remote
+from subduck.sources.secrets import redact
+from subduck.sources.snapshot import Snapshot, TableColumn, readable_path
+
+# The protocol has a reader refuse any feature that it does not know. These change the log alone, or are seen to here.
+_KNOWN_FEATURES = {
+    "columnMapping",
+    "deletionVectors",
+    "timestampNtz",
+    "typeWidening",
+    "typeWidening-preview",
+    "v2Checkpoint",
+    "vacuumProtocolCheck",
+    "variantType",
+    "variantType-preview",
+}
+_TYPE_NAMES = {"timestamp": "timestamptz", "timestamp_ntz": "timestamp"}
+
+
+def _refuse_what_files_do_not_show(table: Any, name: str) -> None:
+    features = set(table.protocol().reader_features or ())
+    cause = None
+    if features - _KNOWN_FEATURES:
+        cause = f"uses {listing(sorted(features - _KNOWN_FEATURES))}"
+    elif "deletionVectors" in features and any(batch.num_rows for batch in table.deletion_vectors()):
+        cause = "has deletion vectors"
+    if cause is not None:
+        loaded = f"deltalake.DeltaTable({name}, version={table.version()}).scan()"
+        raise SourceError(
+            f"The Delta table {name} {cause}, so its files alone do not give its rows. Fit it through Spark, or if it "
+            f"fits in memory pass this as the data: pyarrow.table({loaded})"
+        )
+
+
+def _absolute(uri: str, folder: str) -> str:
+    """A file's URI. The log most often holds one that is relative to the table's folder."""
+    if is_remote(uri) or uri.startswith("file:"):
+        return uri
+    if uri.startswith("/"):
+        # Without a scheme, it lies in the same store as the table.
+        store = re.match(r"[\w+]+://[^/]*", folder)
+        return f"{store[0] if store else ''}{uri}"
+    return f"{folder.rstrip('/')}/{uri}"
+
+
+def _unescaped(value: object) -> object:
+    """A partition's value. deltalake writes each byte of a binary one as an escape, and does not undo that."""
+    if isinstance(value, bytes) and re.fullmatch(rb"(\\u00[0-9A-Fa-f]{2})+", value):
+        return bytes.fromhex(value.replace(rb"\u00", b"").decode())
+    return value
+
+
+def _snapshot(table: Any, name: str) -> Snapshot:
+    _refuse_what_files_do_not_show(table, name)
+    metadata, actions = table.metadata(), table.get_add_actions(flatten=False)
+    uris = [_absolute(uri, table.table_uri) for uri in actions["path"].to_pylist()]
+    partitions = actions["partition"].to_pylist() if metadata.partition_columns and uris else [{}] * len(uris)
+    order = sorted(range(len(uris)), key=uris.__getitem__)
+    mapping = metadata.configuration.get("delta.columnMapping.mode", "none")
+    columns = []
+    for field in json.loads(table.schema().to_json())["fields"]:
+        column, notes, kind = field["name"], field["metadata"], str(field["type"])
+        stored_names: tuple[str, ...] = (column if mapping == "none" else notes["delta.columnMapping.physicalName"],)
+        field_id = int(notes["delta.columnMapping.id"]) if mapping == "id" else None
+        constants: tuple[object, ...] = (None,) * len(uris)
+        if column in metadata.partition_columns:
+            stored_names = ()
+            field_id = None
+            constants = tuple(_unescaped(partitions[at][column]) for at in order)
+        columns.append(TableColumn(column, _TYPE_NAMES.get(kind, kind), stored_names, field_id, constants))
+    return Snapshot([readable_path(unquote(uris[at])) for at in order], columns)
+
+
+def delta_snapshot(data: Any) -> Snapshot:
+    """Of a path, the latest version. Of a `DeltaTable`, the one that it has loaded."""
+    name = repr(redact(data if isinstance(data, str) else data.table_uri))
+    try:
+        return _snapshot(import_extra("deltalake", "delta").DeltaTable(data) if isinstance(data, str) else data, name)
+    except MissingExtraError as error:
+        raise MissingExtraError(f"{name} is a Delta table. {error}") from None
+    except SubduckError:
+        raise
+    except Exception as error:  # deltalake raises plain ones too
+        raise SourceError(
+            f"The Delta table {name} cannot be read: {redact(str(error))}. Pass a deltalake.DeltaTable that can."
+        ) from None

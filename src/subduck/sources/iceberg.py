@@ -1,0 +1,125 @@
+"""An Iceberg table's snapshot, from `pyiceberg`."""
+
+from __future__ import annotations
+
+import datetime
+import os
+import re
+import uuid
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from subduck.errors import MissingExtraError, SourceError, SubduckError, import_extra
+from subduck.sources.secrets import redact
+from subduck.sources.snapshot import Snapshot, TableColumn, readable_path
+
+_EPOCH = datetime.datetime(1970, 1, 1)
+
+
+def _commit_number(path: str) -> int:
+    """The number in a metadata file's name, or -1. A bare UUID, as an unfinished commit leaves, has none."""
+    name = os.path.basename(path)
+    match = re.match(r"v?(\d+)[-.]", name)
+    return int(match[1]) if match and not re.match(r"\w{8}(-\w{4}){3}-\w{12}\.", name) else -1
+
+
+def _unknown_metadata(path: str) -> SourceError:
+    return SourceError(
+        f"Only the catalog of the Iceberg table knows whether {redact(path)!r} is its current metadata, since the "
+        "folder also holds that of another table or of a rival commit. Pass catalog.load_table(name) as the data, or "
+        "the path of the right metadata file."
+    )
+
+
+def _load(path: str) -> Any:
+    return import_extra("pyiceberg.table", "iceberg").StaticTable.from_metadata(path)
+
+
+def _latest_table(files: Sequence[str]) -> Any:
+    """The table of the metadata file with the highest number, unless another file may be the current one."""
+    numbers = {path: _commit_number(path) for path in files}
+    counts = Counter(numbers.values())
+    *earlier, latest = sorted(files, key=numbers.__getitem__)
+    # A commit that lost a race leaves a second file of its number, and a table that is made again starts from 0.
+    if counts[numbers[latest]] > 1 or counts[0] > 1:
+        raise _unknown_metadata(latest)
+    table = _load(latest)
+    metadata = table.metadata
+    ancestors = {os.path.basename(entry.metadata_file) for entry in metadata.metadata_log}
+    strays = [path for path in earlier if os.path.basename(path) not in ancestors]
+    # Most are ancestors that the log has forgotten. Another line of commits has consecutive numbers too, so it shows
+    # at one end of them, or by repeating a number.
+    suspects = {*strays[:1], *strays[-1:], *(path for path in strays if counts[numbers[path]] > 1)}
+    first_known = min([metadata.last_updated_ms, *(entry.timestamp_ms for entry in metadata.metadata_log)])
+    for path in suspects:
+        other = _load(path).metadata
+        # Another table must have ended before this one began.
+        superseded_at = metadata.last_updated_ms if other.table_uuid == metadata.table_uuid else first_known
+        if other.last_updated_ms > superseded_at:
+            raise _unknown_metadata(latest)
+    return table
+
+
+def _plain(value: object, kind: str) -> object:
+    """A partition's value or a default as Python has it. Iceberg counts dates in days and times in microseconds."""
+    if isinstance(value, bytes) and kind == "uuid":
+        return uuid.UUID(bytes=value)
+    if not isinstance(value, int):
+        return value
+    if kind == "date":
+        return (_EPOCH + datetime.timedelta(days=value)).date()
+    if kind == "timestamp_ns":
+        return np.datetime64(value, "ns")
+    if kind in ("time", "timestamp", "timestamptz"):
+        moment = _EPOCH + datetime.timedelta(microseconds=value)
+        return {"time": moment.time(), "timestamp": moment, "timestamptz": moment.replace(tzinfo=datetime.UTC)}[kind]
+    return value
+
+
+def _identity_values(table: Any, file: Any) -> dict[int, object]:
+    """By field id. Files that were adopted from a Hive table do not hold these columns."""
+    fields = enumerate(table.specs()[file.spec_id].fields)
+    return {field.source_id: file.partition[at] for at, field in fields if str(field.transform) == "identity"}
+
+
+def _snapshot(table: Any, name: str) -> Snapshot:
+    tasks = sorted(table.scan().plan_files(), key=lambda task: task.file.file_path)
+    causes = ["delete files or deletion vectors" for task in tasks if task.delete_files]
+    causes += [f"{task.file.file_format.name} files" for task in tasks if task.file.file_format.name != "PARQUET"]
+    if causes:
+        raise SourceError(
+            f"The Iceberg table {name} has {causes[0]}, so Parquet files alone do not give its rows. Fit it through "
+            "Spark, or if it fits in memory pass this as the data: "
+            f"pyiceberg.table.StaticTable.from_metadata({redact(table.metadata_location)!r}).scan().to_arrow()"
+        )
+    identities = [_identity_values(table, task.file) for task in tasks]
+    mapped = {field.field_id: tuple(field.names) for field in table.name_mapping() or ()}
+    columns = []
+    for field in table.schema().fields:
+        kind, number = str(field.field_type), field.field_id
+        constants = tuple(_plain(values.get(number, field.initial_default), kind) for values in identities)
+        columns.append(TableColumn(field.name, kind, mapped.get(number, (field.name,)), number, constants))
+    return Snapshot([readable_path(task.file.file_path) for task in tasks], columns)
+
+
+def iceberg_snapshot(data: Any, metadata_files: Sequence[str] = ()) -> Snapshot:
+    """The current snapshot of a `Table`, of the metadata file at a path, or of a folder with these metadata files."""
+    if not isinstance(data, str) and not hasattr(data, "metadata_location"):
+        raise SourceError("Pass the Iceberg table itself with where=, or the result of its scan's to_arrow().")
+    name = repr(redact(data if isinstance(data, str) else data.location()))
+    try:
+        if isinstance(data, str):
+            data = _latest_table(metadata_files) if metadata_files else _load(data)
+        return _snapshot(data, name)
+    except MissingExtraError as error:
+        raise MissingExtraError(f"{name} describes an Iceberg table. {error}") from None
+    except SubduckError:
+        raise
+    except Exception as error:  # pyiceberg's have no common base
+        reason = redact(str(error).strip().partition("\n")[0])
+        raise SourceError(
+            f"The Iceberg table {name} cannot be read: {reason}. Pass catalog.load_table(name) as the data."
+        ) from None

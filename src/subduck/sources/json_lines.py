@@ -1,0 +1,108 @@
+"""JSON lines, typed from all their rows."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from sqlglot import exp
+
+from subduck.errors import EngineError, SourceError
+from subduck.formula.schema import ColumnType, Kind
+from subduck.queries.source import Source
+from subduck.sources.host import Host
+from subduck.sources.layouts import cast_to
+from subduck.sources.listing import Listing
+from subduck.sources.partitions import folder_partitions, warn_of_doubts
+from subduck.sources.paths import path_list, table_function, text_struct
+from subduck.sources.request import Request
+from subduck.sources.staged import FILE, Staged, checking_complete, long_columns, partitions_beside
+from subduck.sources.widening import LONG_WHOLE
+from subduck.trees import nodes as sql
+from subduck.trees.nodes import Expr
+
+_DOUBLE = ColumnType("number", "DOUBLE", floating=True)
+
+
+def _read(listing: Listing, **options: Expr) -> Expr:
+    compressions = {file.compression for file in listing.files}
+    if not compressions <= {None, "gzip", "zstd"}:
+        raise SourceError(
+            f"DuckDB reads JSON lines only plain, or compressed by gzip or zstd. Unpack {listing.files[0].name}."
+        )
+    # Where they differ, DuckDB goes by each file's extension.
+    compression = (compressions.pop() or "uncompressed") if len(compressions) == 1 else "auto_detect"
+    options |= {"compression": sql.text(compression), "format": sql.text("newline_delimited")}
+    return table_function("READ_JSON", path_list(listing.paths), hive_partitioning=exp.false(), **options)
+
+
+def _type_of_long(host: Host, table: Expr, text: Expr, kind: Kind) -> ColumnType:
+    """The type that keeps every digit of a column with very large numbers, given their text."""
+
+    def matches(pattern: str) -> Expr:
+        return sql.call("REGEXP_FULL_MATCH", text, sql.text(pattern))
+
+    facts = [
+        sql.call("BOOL_AND", matches(r"-?([0-9]{1,38}|[0-9]{1,15}\.0)")),
+        sql.call("BOOL_OR", matches("-?[0-9]{16,}")),
+    ]
+    (are_whole,), (has_long_id,) = host.fetch(sql.select(facts, table), "describe").values()
+    if are_whole:
+        return ColumnType(kind, LONG_WHOLE)
+    return ColumnType("text", "VARCHAR", spells="number") if has_long_id else _DOUBLE
+
+
+def open_json_lines(host: Host, listing: Listing, request: Request) -> Source:
+    with checking_complete(listing.files):
+        # From a sample, DuckDB would round later decimals and miss later keys. And it takes many keys for a map.
+        all_rows = dict.fromkeys(("sample_size", "maximum_sample_files", "map_inference_threshold"), sql.integer(-1))
+        stored = host.describe(
+            _read(listing, union_by_name=exp.true(), field_appearance_threshold=sql.integer(0), **all_rows)
+        )
+    for name, found in stored.items():
+        if found.name == "JSON":
+            doubt = f"the column {name!r} has values of several types, or none."
+            stored[name] = replace(found, kind="text", doubt=doubt)
+    partitions = folder_partitions(listing)
+    constants, types = partitions_beside(partitions, list(stored))
+    read = request.columns_among(stored | types)
+    names = [name for name in stored if name in read] or list(stored)[:1]
+    warn_of_doubts(partitions, read.keys() & constants)
+    values = {name: sql.name(f"value{at}") for at, name in enumerate(names)}
+
+    def parse_with(texts: Collection[str]) -> Expr:
+        kinds = {name: "VARCHAR" if name in texts else stored[name].name for name in names}
+        fields = [sql.alias(sql.user_column(name), f"value{at}") for at, name in enumerate(names)]
+        rows = _read(listing, columns=text_struct(kinds))
+        return sql.select([*fields, sql.alias(sql.name("file_index"), FILE)], rows)
+
+    # DuckDB takes whole numbers beyond BIGINT for a HUGEINT, which it writes to Parquet as a DOUBLE, or for a DOUBLE.
+    long = {name for name in names if stored[name].name == "HUGEINT"}
+    try:
+        table = host.stage(parse_with(long))
+    except EngineError as error:
+        # DuckDB 1.4 takes some of them for a BIGINT, and then fails to read them.
+        if not host.may_retry or "Failed to cast value to numerical" not in str(error):
+            raise
+        long |= {name for name in names if stored[name].name == "BIGINT"}
+        table = host.stage(parse_with(long))
+    exact = request.kept_exact(stored | types)
+    doubles = {name: values[name] for name in names if name in read and name in exact and stored[name].name == "DOUBLE"}
+    if rounded := long_columns(host, table, doubles):
+        long |= rounded
+        table = host.stage(parse_with(long))
+    for name in long:
+        found = _type_of_long(host, table, values[name], stored[name].kind)
+        if found.spells and (read.get(name) == "value" or name in request.numbers_in_where(stored)):
+            request.refuse_rounded_match(name, stored)
+            found = _DOUBLE
+        stored[name] = found
+        values[name] = cast_to(values[name], found.name)
+
+    def rows_of(parsed: Expr, also: list[Expr]) -> Expr:
+        named = [sql.alias(value, sql.quoted(name)) for name, value in (values | constants).items()]
+        return sql.subquery(sql.select([*named, *also], parsed), "json_rows")
+
+    staged = Staged.of(host, table, parse_with(long))
+    staged.check_partitions(host, partitions, values, listing.paths)
+    return staged.source(rows_of, stored | types, is_filtered=request.where is not None)

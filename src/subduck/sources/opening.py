@@ -1,0 +1,92 @@
+"""From what the user gave to the reader of its format."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from sqlglot import exp
+
+from subduck.errors import ArgumentError
+from subduck.queries.source import Source
+from subduck.sources import lakes
+from subduck.sources.arrow import open_arrow
+from subduck.sources.changes import Watch, WatchedSource
+from subduck.sources.content import ARROW, CSV, PARQUET
+from subduck.sources.csv.reading import open_csv
+from subduck.sources.delta import delta_snapshot
+from subduck.sources.host import Host, keep_private
+from subduck.sources.iceberg import iceberg_snapshot
+from subduck.sources.json_lines import open_json_lines
+from subduck.sources.kinds import library_of
+from subduck.sources.listing import absolute, is_one_url, list_files
+from subduck.sources.parquet_folder import open_parquet
+from subduck.sources.paths import is_remote, split_glob, table_function
+from subduck.sources.request import Request
+from subduck.sources.snapshot import Snapshot, open_snapshot
+from subduck.trees import nodes as sql
+
+
+def _given_paths(data: Any) -> list[str]:
+    given = data if isinstance(data, list | tuple) else [data]
+    if not given or not all(isinstance(path, str | os.PathLike) for path in given):
+        raise ArgumentError(
+            "data must be a path, glob, folder or list of them, a table's name, a SELECT, a DuckDB relation, a Delta "
+            f"or Iceberg table, or a pandas, Polars, Arrow or Spark frame; got a {type(data).__name__}."
+        )
+    return [os.fspath(path) for path in given]
+
+
+def _find_remote(host: Host, pattern: str) -> list[str]:
+    keep_private(host, [pattern])
+    (paths,) = host.fetch(sql.select([exp.Star()], table_function("GLOB", sql.text(pattern))), "describe").values()
+    return list(paths)
+
+
+def _snapshot_of(host: Host, data: object) -> Snapshot | None:
+    if library_of(data) in ("deltalake", "pyiceberg"):
+        return delta_snapshot(data) if library_of(data) == "deltalake" else iceberg_snapshot(data)
+    given = _given_paths(data)
+    path, patterns = split_glob(absolute(given[0]))
+    if len(given) > 1 or patterns:
+        return None
+    if path.endswith(".metadata.json"):
+        return iceberg_snapshot(path)
+    if is_remote(path) and is_one_url(path):
+        return None
+    find = partial(_find_remote, host) if is_remote(path) else lakes.find_local
+    name = lakes.table_format(path, find)
+    if name == lakes.ICEBERG:
+        return iceberg_snapshot(path, lakes.marking_files(path, name, find))
+    return delta_snapshot(path) if name == lakes.DELTA else None
+
+
+def _watched(source: Source, watch: Watch, request: Request) -> Source:
+    # A remote file can be replaced in a way that its size and time do not show.
+    source = replace(source, is_stable=not any(map(is_remote, watch.paths)))
+    # Predictions are written by one statement, which may replace the very file that it reads.
+    return source if request.others == "carried" else WatchedSource.of(source, watch)
+
+
+def open_files(host: Host, data: object, request: Request) -> Source:
+    if (snapshot := _snapshot_of(host, data)) is not None:
+        keep_private(host, snapshot.paths)
+        # A table's files are never written twice, so only a look that costs no request is worth taking.
+        watch = Watch.start(host, [path for path in snapshot.paths if not is_remote(path)], PARQUET)
+        return _watched(open_snapshot(host, snapshot, request), watch, request)
+    listing = list_files(_given_paths(data), partial(_find_remote, host), lambda: list(request.named([])))
+    keep_private(host, listing.paths)
+    kind = listing.files[0].format
+    watch = Watch.start(host, listing.paths, kind)
+    if kind == ARROW:
+        return _watched(replace(open_arrow(host, listing, request), files=len(listing.files)), watch, request)
+    if kind == PARQUET:
+        source = _watched(open_parquet(host, listing, request), watch, request)
+    else:
+        # Text is parsed here and now, so later changes do no harm.
+        with watch.guarding():
+            source = (open_csv if kind == CSV else open_json_lines)(host, listing, request)
+        source = replace(source, is_stable=True)
+    return replace(source, short_table=listing.in_short(), files=len(listing.files))

@@ -1,0 +1,131 @@
+"""The Parquet files of a folder, glob or list as a source. No schema is declared, so theirs must be reconciled."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+from sqlglot import exp
+
+from subduck.errors import SourceError
+from subduck.formula.usage import Use
+from subduck.queries.source import Source
+from subduck.sources.host import Host
+from subduck.sources.layouts import INSTANT, INT96, NO_TYPE, files_by_type, folded
+from subduck.sources.listing import Listing
+from subduck.sources.parquet import POSITION, ParquetFiles, converted, parquet_source
+from subduck.sources.parquet_footers import with_footer_facts, writers_of
+from subduck.sources.partitions import UNCLEAR, Partition, folder_partitions, warn_of_doubts
+from subduck.sources.request import Request
+from subduck.sources.secrets import redact
+from subduck.sources.widening import StoredColumn, is_number_type
+from subduck.trees import nodes as sql
+from subduck.trees.dialects import DUCKDB
+from subduck.trees.nodes import Expr
+
+# The first rows of each file cost no pass.
+_ROWS_TO_COMPARE = 2_048
+
+
+def _refuse_mixed_up_names(files: ParquetFiles, name: str) -> None:
+    """DuckDB tells `x` from `X` by their order in each file, so files in another order would swap them."""
+    key = folded(name)
+    spellings = {layout.fields[key].name for layout in files.layouts if key in layout.fields}
+    if len(spellings) == 1:
+        return
+    for layout in files.layouts:
+        alike = [field.name for field in layout.fields.values() if folded(field.name) in map(folded, spellings)]
+        if len(alike) > 1:
+            raise SourceError(
+                f"{redact(layout.paths[0])!r} has the columns {alike[0]!r} and {alike[1]!r}, and other files have them "
+                "in another order, or only one. DuckDB ignores case, so it would mix them up. Rename one of them."
+            )
+
+
+def _no_common_type(column: StoredColumn, listing: Listing) -> SourceError:
+    types = " and ".join(f"{own} in {redact(paths[0])!r}" for own, paths in column.files.items() if own != NO_TYPE)
+    as_they_come = redact(DUCKDB.render(sql.select([exp.Star()], listing.in_short())))
+    return SourceError(
+        f"The column {column.name!r} is {types}, and DuckDB has no one type that keeps all those values as they are. "
+        "Write the files again with one type for it, such as text. If DuckDB may round or convert the values, pass "
+        f"this as the data: {as_they_come}"
+    )
+
+
+def _doubt_of_text(column: StoredColumn, use: Use, listing: Listing) -> str | None:
+    """Why a column that DuckDB reads as text was likely meant as numbers, if it was."""
+    numeric = [own for own in column.files if is_number_type(own) and column.has_values(own)]
+    # As text the label 1.0 would differ from another file's 1.
+    ends_in_zero = sql.call("REGEXP_MATCHES", sql.cast(sql.user_column(column.name), "TEXT"), sql.text(r"\.\d*0$"))
+    if use in ("label", "text") and any(column.has_row(own, ends_in_zero) for own in numeric if "INT" not in own):
+        raise _no_common_type(column, listing)
+    if not numeric:
+        return None
+    return f"the column {column.name!r} is text in some files, and not in {redact(column.files[numeric[0]][0])!r}."
+
+
+def _reconciled(
+    host: Host, files: ParquetFiles, listing: Listing, read: Mapping[str, Use]
+) -> tuple[ParquetFiles, dict[str, Expr | Partition | None], dict[str, str]]:
+    """The files with each column that is read in a type that holds its values, their columns, and any doubts."""
+    columns: dict[str, Expr | Partition | None] = dict.fromkeys(files.stored)
+    types = {}
+    doubts = {}
+    for name in filter(read.__contains__, files.stored):
+        _refuse_mixed_up_names(files, name)
+        column = StoredColumn(host=host, name=name, files=files_by_type(files.layouts, folded(name)))
+        if column.files.keys() - {NO_TYPE} == {INT96, INSTANT}:
+            # Beside instants, INT96 is Spark's way to store the same. Text carries both kinds unchanged.
+            types[name] = "VARCHAR"
+            as_instant = {own: converted(sql.user_column(name), "VARCHAR", own, INSTANT) for own in (INT96, INSTANT)}
+            columns[name] = sql.case(
+                (files.is_among(column.files[INT96]), as_instant[INT96]), default=as_instant[INSTANT]
+            )
+            continue
+        wide = column.holding_type(files.stored[name].name)
+        if wide is None:
+            raise _no_common_type(column, listing)
+        types[name] = wide
+        if wide == "VARCHAR" and (doubt := _doubt_of_text(column, read[name], listing)):
+            doubts[name] = doubt
+    return files.retyped(host, types), columns, doubts
+
+
+def _filled_from_folders(host: Host, files: ParquetFiles, column: str, partition: Partition) -> Expr:
+    """A column that both the files and their folders have. Some files may lack it."""
+    held = sql.user_column(column)
+    rows = sql.select(
+        [sql.alias(files.file_number, "file"), sql.alias(held, "held")],
+        files.read(),
+        where=sql.compare(sql.name(POSITION), "<", _ROWS_TO_COMPARE),
+    )
+    # A file that has the column says for itself whether an unclear folder means text or a missing value.
+    holders = {path for paths in files_by_type(files.layouts, folded(column)).values() for path in paths}
+    values = zip(files.paths, partition.values, strict=True)
+    clear = replace(
+        partition, values=tuple(None if path in holders and own in UNCLEAR else own for path, own in values)
+    )
+    clear.check_against(host, rows, column, files.paths)
+    folders = sql.call("CAST_TO_TYPE", clear.lookup(files.file_number), held)
+    return sql.call("COALESCE", held, sql.call("TRY", folders))
+
+
+def open_parquet(host: Host, listing: Listing, request: Request) -> Source:
+    files = ParquetFiles.of(host, listing.paths)
+    partitions = folder_partitions(listing, partial(writers_of, host))
+    by_folded = {folded(name): name for name in files.stored}
+    beside = {key: partition for key, partition in partitions.items() if folded(key) not in by_folded}
+    folder_types = {key: replace(partition.type, in_dot=not partition.is_given) for key, partition in beside.items()}
+    read = request.columns_among(files.stored | folder_types)
+    warn_of_doubts(beside, read)
+    files, columns, doubts = _reconciled(host, files, listing, read)
+    for key, partition in partitions.items():
+        if key in beside:
+            columns[key] = partition
+        elif not partition.is_given and (column := by_folded[folded(key)]) in read and columns[column] is None:
+            columns[column] = _filled_from_folders(host, files, column, partition)
+    source = parquet_source(host, files, columns)
+    schema = source.schema | {name: replace(source.schema[name], doubt=doubt) for name, doubt in doubts.items()}
+    schema |= {key: replace(schema[key], in_dot=found.in_dot) for key, found in folder_types.items()}
+    return replace(source, schema=with_footer_facts(host, listing.paths, schema, request))

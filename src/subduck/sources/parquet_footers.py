@@ -1,0 +1,101 @@
+"""What the footers of Parquet files say of their columns, beyond the types that DuckDB gives them."""
+
+from __future__ import annotations
+
+import base64
+import json
+import re
+from dataclasses import replace
+from typing import Any
+
+from subduck.errors import DataWarning, MissingExtraError, import_extra, listing, warn
+from subduck.formula.schema import Schema
+from subduck.sources import frames
+from subduck.sources.host import Host
+from subduck.sources.paths import is_remote, path_list, table_function
+from subduck.sources.request import Request
+from subduck.trees import nodes as sql
+
+_POLARS_ENUM = b"_PL_ENUM_VALUES"
+
+
+def _writers_notes(host: Host, path: str) -> tuple[dict[str, Any], bool]:
+    """pandas' description of the frame, and whether Polars wrote an Enum."""
+    footer = table_function("PARQUET_KV_METADATA", path_list([path]))
+    keys, values = host.fetch(sql.select([sql.name("key"), sql.name("value")], footer), "describe").values()
+    notes = {bytes(key): bytes(value) for key, value in zip(keys, values, strict=True) if value is not None}
+    try:
+        arrow_schema = base64.b64decode(notes.get(b"ARROW:schema", b""))
+        return dict(json.loads(notes.get(b"pandas", b"{}"))), _POLARS_ENUM in arrow_schema
+    except (ValueError, TypeError):
+        return {}, False
+
+
+def _categories_in(path: str, columns: list[str]) -> dict[str, list[str]]:
+    """Only the page that holds a column's dictionary has their order, and DuckDB does not show it."""
+    with import_extra("pyarrow.parquet", "arrow").ParquetFile(path) as file:
+        fields = [field for field in file.schema_arrow if field.name in columns]
+        first = next(file.iter_batches(1, columns=[field.name for field in fields]), None)
+    found = {}
+    for field in fields:
+        enum = next((value for key, value in (field.metadata or {}).items() if key.startswith(_POLARS_ENUM)), None)
+        if enum is not None:
+            found[field.name] = _length_prefixed(enum)
+        elif first is not None and getattr(field.type, "ordered", False):
+            found[field.name] = first.column(field.name).dictionary.to_pylist()
+    return found
+
+
+def _length_prefixed(packed: bytes) -> list[str]:
+    """As in `3;low4;high`."""
+    labels = []
+    while match := re.match(rb"(\d+);", packed):
+        end = match.end() + int(match[1])
+        labels.append(packed[match.end() : end].decode())
+        packed = packed[end:]
+    return labels
+
+
+def _with_order(paths: list[str], schema: Schema, columns: list[str]) -> Schema:
+    lost = f"The order of the categories of {listing(columns)} is not read, so they are sorted as text."
+    remedy = "Give it with C(..., levels=[...])."
+    if any(map(is_remote, paths)):
+        warn(f"{lost} The files are remote. {remedy}", DataWarning)
+        return schema
+    try:
+        by_file = [_categories_in(path, columns) for path in paths]
+    except MissingExtraError as error:
+        warn(f"{lost} {error}", DataWarning)
+        return schema
+    for column in columns:
+        orders = [found[column] for found in by_file if column in found]
+        longest = max(orders, key=len, default=[])
+        if any([label for label in longest if label in set(order)] != order for order in orders):
+            warn(f"The files disagree on the categories of {column!r}, so they are sorted. {remedy}", DataWarning)
+        elif len(orders) == len(paths) and longest:
+            schema = schema | {column: replace(schema[column], declared=tuple(longest), ordered=True)}
+    return schema
+
+
+def writers_of(host: Host, paths: list[str]) -> list[str]:
+    """The programs that wrote these files, as their footers name them."""
+    footers = table_function("PARQUET_FILE_METADATA", path_list(paths))
+    (writers,) = host.fetch(sql.select([sql.name("created_by")], footers), "describe").values()
+    return [writer or "" for writer in writers]
+
+
+def with_footer_facts(host: Host, paths: list[str], schema: Schema, request: Request) -> Schema:
+    pandas_notes, has_enum = _writers_notes(host, paths[0])
+    schema = frames.without_index(schema, pandas_notes)
+    texts = [name for name, found in schema.items() if found.kind == "text"]
+    ordered = {
+        column.get("field_name")
+        for column in pandas_notes.get("columns", ())
+        if (column.get("metadata") or {}).get("ordered")
+    }
+    if not request.is_fit or not texts or not (has_enum or ordered):
+        return schema
+    read = request.columns_among(schema)
+    texts = [name for name in texts if name in read]
+    categorical = [name for name in texts if has_enum or name in ordered]
+    return _with_order(paths, schema, categorical) if categorical else schema

@@ -1,0 +1,70 @@
+"""What the text of a path says, before any file is opened."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+
+from sqlglot import exp
+
+from subduck.sources.kinds import is_query
+from subduck.trees import nodes as sql
+from subduck.trees.nodes import Expr
+
+_PARQUET = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
+_WILDCARD = re.compile(r"[*?[]")
+
+
+def is_remote(path: str) -> bool:
+    return re.match(r"[A-Za-z][\w+]+://", path) is not None
+
+
+def is_parquet(path: str) -> bool:
+    return _PARQUET.search(path) is not None
+
+
+def is_sql(data: object) -> bool:
+    """A SELECT, rather than a path such as `with dups/*.csv`."""
+    return is_query(data) and not os.path.exists(str(data).partition("/")[0])
+
+
+def looks_like_path(text: str) -> bool:
+    """Rather than the name of a table, which may hold a dot."""
+    if text.startswith('"') or is_sql(text):
+        return False
+    if re.search(r"[/\\*]|\.(parquet|csv|tsv|gz)$", text, re.IGNORECASE):
+        return True
+    return "." in text and os.path.isfile(text)
+
+
+def parts_of(path: str) -> list[str]:
+    return [part for part in path.replace(os.sep, "/").split("/") if part]
+
+
+def split_glob(pattern: str) -> tuple[str, list[str]]:
+    """The path that a pattern starts with, and the parts from its first wildcard on. A name that exists has none."""
+    parts = (pattern.replace(os.sep, "/").rstrip("/") or "/").split("/")
+    for at, part in enumerate(parts):
+        if _WILDCARD.search(part) and not os.path.lexists("/".join(parts[: at + 1])):
+            return "/".join(parts[:at]) or "/", parts[at:]
+    return "/".join(parts), []
+
+
+def literal(path: str) -> str:
+    """As DuckDB should read it: with any glob characters escaped."""
+    return path if is_remote(path) else glob.escape(path)
+
+
+def path_list(paths: list[str]) -> Expr:
+    return exp.Array(expressions=[sql.text(literal(path)) for path in paths])
+
+
+def table_function(name: str, argument: Expr, **options: Expr) -> Expr:
+    named = (sql.compare(sql.name(option), "=", value) for option, value in options.items())
+    return exp.Table(this=sql.call(name, argument, *named))
+
+
+def text_struct(fields: dict[str, str]) -> Expr:
+    pairs = [exp.PropertyEQ(this=sql.text(key), expression=sql.text(value)) for key, value in fields.items()]
+    return exp.Struct(expressions=pairs)

@@ -1,0 +1,107 @@
+"""Text files are parsed once, into a temporary table of the columns that are read."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import IO
+
+from subduck.errors import SourceError
+from subduck.formula.schema import Schema
+from subduck.queries.source import Seeking, Source
+from subduck.sources.content import DataFile, check_complete
+from subduck.sources.host import Host
+from subduck.sources.partitions import Partition
+from subduck.sources.widening import is_long
+from subduck.trees import nodes as sql
+from subduck.trees.dialects import DUCKDB
+from subduck.trees.nodes import Expr
+
+FILE, ROW = "subduck_file", "subduck_row"
+
+
+@contextmanager
+def checking_complete(files: list[DataFile]) -> Iterator[None]:
+    """Beside the parse, which has one thread for a compressed file. Damage explains any error of that better."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        checks = [pool.submit(check_complete, file) for file in files if file.compression]
+        try:
+            yield
+        except Exception:
+            for check in checks:
+                check.result()
+            raise
+        for check in checks:
+            check.result()
+    finally:
+        # After Ctrl-C, nothing waits for a check, and none can put its own error in the place of the interrupt.
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def scratch_file(host: Host) -> Iterator[IO[str]]:
+    """A new text file in the engine's temporary folder. It lasts until the engine closes."""
+    folder = tempfile.tempdir or os.environ.get("TMPDIR") or "/tmp"
+    try:
+        folder = host.scratch_folder()
+        with tempfile.NamedTemporaryFile(
+            "w", encoding="utf-8", newline="", suffix=".csv", dir=folder, delete=False
+        ) as file:
+            yield file
+    except OSError as error:
+        raise SourceError(
+            f"Reading this file needs a copy in the temporary folder {folder!r}, which cannot be written: "
+            f"{error.strerror or error}. Make room there, or set TMPDIR to another folder."
+        ) from error
+
+
+def long_columns(host: Host, table: Expr, numbers: Mapping[str, Expr]) -> set[str]:
+    """Those of these parsed columns that hold a number so large that it may be a rounded id."""
+    if not numbers:
+        return set()
+    found = [sql.alias(sql.call("BOOL_OR", is_long(value)), f"long{at}") for at, value in enumerate(numbers.values())]
+    query = sql.select(found, table, where=sql.any_of(map(is_long, numbers.values())))
+    return {name for name, (has_one,) in zip(numbers, host.fetch(query, "describe").values(), strict=True) if has_one}
+
+
+def partitions_beside(partitions: Mapping[str, Partition], stored: list[str]) -> tuple[dict[str, Expr], Schema]:
+    """The values and types of those that the files do not hold themselves."""
+    own = {key: partition for key, partition in partitions.items() if key.lower() not in map(str.lower, stored)}
+    values = {key: partition.lookup(sql.name(FILE)) for key, partition in own.items()}
+    return values, {key: replace(partition.type, in_dot=not partition.is_given) for key, partition in own.items()}
+
+
+@dataclass(frozen=True)
+class Staged:
+    table: Expr
+    parse: Expr  # a query that gives the same rows from the files
+    first_row: int  # in an open transaction, DuckDB's rowid starts from a huge number
+
+    @classmethod
+    def of(cls, host: Host, table: Expr, parse: Expr) -> Staged:
+        (first,) = host.fetch(sql.select([sql.name("rowid")], table, limit=1), "describe").values()
+        return cls(table, parse, int(first[0]) if len(first) else 0)
+
+    def check_partitions(
+        self, host: Host, partitions: Mapping[str, Partition], values: Mapping[str, Expr], paths: list[str]
+    ) -> None:
+        """Against the `values` of the files' own columns."""
+        for name, partition in partitions.items():
+            if name in values and not partition.is_given:
+                rows = sql.select([sql.alias(sql.name(FILE), "file"), sql.alias(values[name], "held")], self.table)
+                partition.check_against(host, rows, name, paths)
+
+    def source(self, rows_of: Callable[[Expr, list[Expr]], Expr], schema: Schema, *, is_filtered: bool) -> Source:
+        """`rows_of` selects the table's columns from the parsed ones, and these further ones."""
+        table = rows_of(self.table, [sql.alias(sql.name("rowid"), ROW)])
+        standalone = rows_of(sql.subquery(self.parse, "parsed"), [])
+        source = Source(table, schema, DUCKDB, DUCKDB.row_number(), is_wrapped=True, standalone=standalone)
+        if is_filtered or self.first_row:
+            return source
+        # The same identity, which does not hold the scan to one thread.
+        return replace(source, row_id=sql.add(sql.name(ROW), 1), seeking=Seeking(sql.name(ROW)))
