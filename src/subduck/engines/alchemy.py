@@ -8,26 +8,17 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from subduck.engines import ctrl_c
-from subduck.engines.postgres_transactions import repeatable_reads
+from subduck.engines.base import Engine, Engines, what_is_supported
 from subduck.engines.turns import turn_on
 from subduck.errors import ArgumentError, DataWarning, EngineError, warn
 from subduck.queries.source import parse_table_name
-from subduck.sources.kinds import is_query, library_of
+from subduck.sources.kinds import is_query
 from subduck.sources.paths import looks_like_path
 from subduck.sources.secrets import redact
 from subduck.trees.dialects import DUCKDB
 
-SUPPORTED = "subduck runs on DuckDB, PostgreSQL, ClickHouse and Spark, and fetches no table"
-EXPORT = "Export the columns to Parquet, and pass that path."
-# By the library of the connection that SQLAlchemy's pool holds.
-_BENEATH: dict[str, Callable[[Any], Any]] = {
-    "psycopg": lambda con: con,
-    "duckdb_engine": lambda con: con._ConnectionWrapper__c,
-    "clickhouse_connect": lambda con: con.client,
-}
 
-
-def _refuse_other_drivers(con: Any) -> None:
+def _engine_beneath(con: Any, engines: Engines) -> type[Engine]:
     kind = type(con).__name__
     if "Async" in kind or not hasattr(con, "dialect"):
         remedy = "session.connection()" if kind == "Session" else "a blocking Engine or Connection"
@@ -38,8 +29,10 @@ def _refuse_other_drivers(con: Any) -> None:
             f"This SQLAlchemy engine uses {driver}, and subduck needs psycopg 3. Pass this as con: "
             "sqlalchemy.create_engine(engine.url.set(drivername='postgresql+psycopg'))"
         )
-    if database not in ("postgresql", "duckdb", "clickhousedb"):
-        raise ArgumentError(f"This SQLAlchemy engine is for {database}+{driver}, but {SUPPORTED}. {EXPORT}")
+    for engine in engines:
+        if database in engine.sqlalchemy_dialects:
+            return engine
+    raise ArgumentError(f"This SQLAlchemy engine is for {database}+{driver}, but {what_is_supported(engines)}")
 
 
 def _warn_of_untranslated_name(data: object, con: Any) -> None:
@@ -78,13 +71,12 @@ def _quietly(con: Any, undo: Callable[[], object]) -> None:
 
 
 @contextmanager
-def _own_transaction(connection: Any, beneath: Any, writing: bool) -> Iterator[None]:
+def _own_transaction(connection: Any, engine: type[Engine], beneath: Any, writing: bool) -> Iterator[None]:
     """Begin a transaction, which fires the listeners, and end it with the block. Only a write commits."""
     with ExitStack() as stack:
         with _explaining(connection, "connect"):
-            if library_of(beneath) == "psycopg":
-                # After a listener's first query it would be too late to ask for a snapshot.
-                stack.enter_context(repeatable_reads(beneath))
+            # After a listener's first query it would be too late to ask for a snapshot.
+            stack.enter_context(engine.beginning_with_snapshots(beneath))
             stack.callback(_quietly, connection, connection.rollback)
             connection.begin()
         yield
@@ -102,27 +94,27 @@ def _join_transaction(connection: Any, beneath: Any, writing: bool) -> None:
 
 
 @contextmanager
-def beneath_sqlalchemy(data: object, con: Any, writing: bool) -> Iterator[Any]:
+def beneath_sqlalchemy(data: object, con: Any, writing: bool, engines: Engines) -> Iterator[Any]:
     """Give the driver's connection, in the state in which SQLAlchemy would run a statement on it."""
-    _refuse_other_drivers(con)
+    engine = _engine_beneath(con, engines)
     _warn_of_untranslated_name(data, con)
-    is_engine = hasattr(con, "raw_connection")
+    is_pool = hasattr(con, "raw_connection")
     with ExitStack() as stack:
         with _explaining(con, "connect"):
-            if is_engine:
+            if is_pool:
                 with ctrl_c.let_through():
                     connection = con.connect()
                 stack.callback(_quietly, con, connection.close)
             else:
                 connection = con
             pooled = connection.connection.driver_connection
-        beneath = _BENEATH[library_of(pooled)](pooled)
+        beneath = engine.sqlalchemy_dialects[con.dialect.name](pooled)
         stack.enter_context(turn_on(beneath))
-        if is_engine:
+        if is_pool:
             # Closing rolls back, and some pools give every thread one connection, so it must happen within the turn.
             stack.callback(_quietly, con, connection.close)
-        if is_engine or not (writing or connection.in_transaction()):
-            stack.enter_context(_own_transaction(connection, beneath, writing))
+        if is_pool or not (writing or connection.in_transaction()):
+            stack.enter_context(_own_transaction(connection, engine, beneath, writing))
         else:
             _join_transaction(connection, beneath, writing)
         yield beneath

@@ -8,8 +8,8 @@ from __future__ import annotations
 import os
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -30,7 +30,7 @@ from subduck.sources.kinds import library_of as library_of
 from subduck.sources.request import Request
 from subduck.sources.secrets import redact
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import Dialect
+from subduck.trees.dialects import BaseDialect
 from subduck.trees.nodes import Expr
 
 PLACEHOLDER = "<not saved>"
@@ -57,8 +57,13 @@ class Statement:
 
 
 class Engine(ABC):
-    dialect: ClassVar[Dialect]
+    dialect: ClassVar[BaseDialect]
     connections: ClassVar[str]  # what it takes as `con`, in words
+    title: ClassVar[str] = ""  # the database's name, for messages
+    # By the name of an Ibis backend over this database: the attribute that holds its connection.
+    ibis_backends: ClassVar[Mapping[str, str]] = {}
+    # By the name of a SQLAlchemy dialect for it: a function from the pool's connection to the one that it takes.
+    sqlalchemy_dialects: ClassVar[Mapping[str, Callable[[Any], Any]]] = {}
     # The exceptions of its driver, and those that mean bad syntax.
     errors: tuple[type[Exception], ...] = ()
     syntax_errors: tuple[type[Exception], ...] = ()
@@ -72,6 +77,19 @@ class Engine(ABC):
     def shared_connections(cls, data: object, con: object) -> list[object]:
         """The caller's connections that a call needs to itself. Other threads' calls on them wait for their turn."""
         return [] if isinstance(con, str | os.PathLike | None) else [con]
+
+    @classmethod
+    def lending_frames(cls, con: Any, frames: Mapping[str, Callable[[], Any]]) -> AbstractContextManager[None] | None:
+        """Return a block in which `con` reads Ibis's memtables by name, or None if they would have to be written.
+
+        Each function returns a memtable as an Arrow table.
+        """
+        return None
+
+    @classmethod
+    def beginning_with_snapshots(cls, con: Any) -> AbstractContextManager[None]:
+        """Return a block in which a transaction that SQLAlchemy begins on `con` reads one snapshot."""
+        return nullcontext()
 
     def __init__(self, data: object, con: object, writing: bool) -> None:
         self.statements: list[Statement] = []
@@ -204,3 +222,16 @@ class Engine(ABC):
         if not is_query(data):
             return parse_table_name(data, self.dialect)
         return sql.subquery(checked_sql(data, self.dialect, "data"), "user_query")
+
+
+# Those that are registered, in the order in which they are asked.
+Engines = Sequence[type[Engine]]
+
+
+def what_is_supported(engines: Engines) -> str:
+    """Return the end of a message that refuses some other database."""
+    *others, last = sorted({engine.title or engine.dialect.name for engine in engines})
+    return (
+        f"subduck runs on {', '.join(others)} and {last}, and fetches no table. Export the columns to Parquet, and "
+        "pass that path."
+    )

@@ -9,6 +9,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from operator import attrgetter
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,6 +88,9 @@ def _channel_to(con: Any) -> Channel:
 class ClickHouseEngine(Engine):
     dialect = CLICKHOUSE
     connections = "a clickhouse-connect client, a clickhouse:// URL or a chdb session"
+    title = "ClickHouse"
+    ibis_backends = MappingProxyType({"clickhouse": "con"})
+    sqlalchemy_dialects = MappingProxyType({"clickhousedb": attrgetter("client")})
 
     @classmethod
     def accepts(cls, data: object, con: object) -> bool:

@@ -15,7 +15,7 @@ from subduck.engines.clickhouse_settings import Settings
 from subduck.engines.scratch import Scratch
 from subduck.errors import import_extra
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import Dialect
+from subduck.trees.dialects import BaseDialect
 
 # A server takes 131,072 bytes in one field of a form.
 _FIELD_BYTES = 100_000
@@ -30,7 +30,7 @@ class LentTable:
 class Channel(ABC):
     errors: tuple[type[Exception], ...]
 
-    def __init__(self, con: Any, dialect: Dialect) -> None:
+    def __init__(self, con: Any, dialect: BaseDialect) -> None:
         self._con = con
         self._dialect = dialect
         self.lent: dict[str, LentTable] = {}
@@ -56,7 +56,7 @@ class Channel(ABC):
 class _InProcess(Channel):
     """chdb takes no external data, but it reads this machine's files."""
 
-    def __init__(self, con: Any, dialect: Dialect) -> None:
+    def __init__(self, con: Any, dialect: BaseDialect) -> None:
         super().__init__(con, dialect)
         self._scratch = Scratch()
 
@@ -108,7 +108,7 @@ def _driver() -> Any:
 class ChdbClient(_InProcess):
     """clickhouse-connect's client with chdb beneath it."""
 
-    def __init__(self, con: Any, dialect: Dialect) -> None:
+    def __init__(self, con: Any, dialect: BaseDialect) -> None:
         super().__init__(con, dialect)
         self.errors = (_driver().exceptions.Error,)
 
@@ -145,7 +145,7 @@ class _Form:
 
 
 class HttpClient(Channel):
-    def __init__(self, con: Any, dialect: Dialect) -> None:
+    def __init__(self, con: Any, dialect: BaseDialect) -> None:
         super().__init__(con, dialect)
         self.errors = (_driver().exceptions.Error,)
 

@@ -84,6 +84,9 @@ class ClickHouseDialect(SignedHashDialect):
         # Groups and joins go by the bits, in which -0 is not 0.
         return sql.add(number, 0.0)
 
+    def exponential(self, exponent: Expr) -> Expr:
+        return sql.call("EXP", exponent)
+
     def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
         return sql.call("arrayElement", number_array(entries), sql.add(index, 1))
 

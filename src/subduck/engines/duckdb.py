@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Callable, Sized
+from collections.abc import Callable, Mapping, Sized
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from operator import attrgetter
+from types import MappingProxyType
 from typing import Any
 
 import duckdb
@@ -15,7 +18,13 @@ from sqlglot import exp
 
 from subduck.engines import ctrl_c
 from subduck.engines.base import Engine
-from subduck.engines.duckdb_connections import Transaction, finish_pending, open_database, relation_connection
+from subduck.engines.duckdb_connections import (
+    Transaction,
+    finish_pending,
+    open_database,
+    registering,
+    relation_connection,
+)
 from subduck.engines.names import FRAME, unique_name, with_frame
 from subduck.engines.scratch import Scratch, temporary_folder_error
 from subduck.engines.targets import local_target, staged_file
@@ -67,6 +76,13 @@ class DuckDBEngine(Engine):
     errors = (duckdb.Error,)
     syntax_errors = (duckdb.ParserException,)
     connections = "a DuckDB connection or database path"
+    title = "DuckDB"
+    ibis_backends = MappingProxyType({"duckdb": "con"})
+    sqlalchemy_dialects = MappingProxyType({"duckdb": attrgetter("_ConnectionWrapper__c")})
+
+    @classmethod
+    def lending_frames(cls, con: Any, frames: Mapping[str, Callable[[], Any]]) -> AbstractContextManager[None]:
+        return registering(con, frames)
 
     @classmethod
     def accepts(cls, data: object, con: object) -> bool:

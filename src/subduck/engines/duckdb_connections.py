@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import os
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import duckdb
+from sqlglot import exp
 
+from subduck.engines.turns import turn_on
 from subduck.errors import EngineError, SourceError
 from subduck.sources.secrets import redact
+from subduck.trees import nodes as sql
+from subduck.trees.dialects import DUCKDB
 
 
 def relation_connection(relation: Any) -> Any:
@@ -42,6 +47,37 @@ def open_database(path: str, writing: bool) -> duckdb.DuckDBPyConnection:
             return duckdb.connect(path, read_only=writing)
     except duckdb.Error as error:
         raise SourceError(f"The DuckDB database {path!r} cannot be opened: {error}") from error
+
+
+def _is_registered(name: str, con: Any) -> bool:
+    # Ibis cannot list the tables of DuckDB 2.
+    try:
+        con.sql(DUCKDB.render(sql.select([exp.Star()], exp.Table(this=sql.quoted(name)))))
+    except duckdb.CatalogException:
+        return False
+    return True
+
+
+def _unregister(con: Any, name: str) -> None:
+    # After a failure inside the caller's transaction this fails too, and its rollback undoes it.
+    with contextlib.suppress(duckdb.Error):
+        con.unregister(name)
+
+
+@contextlib.contextmanager
+def registering(con: Any, frames: Mapping[str, Callable[[], Any]]) -> Iterator[None]:
+    """Register those of these frames that the connection lacks, for as long as the block lasts."""
+    # Ibis chose the names, so another call may want the same ones.
+    with turn_on(con), contextlib.ExitStack() as stack:
+        finish_pending(con)
+        try:
+            for name, to_arrow in frames.items():
+                if not _is_registered(name, con):
+                    con.register(name, to_arrow())
+                    stack.callback(_unregister, con, name)
+        except duckdb.Error as error:
+            raise EngineError(f"The connect step failed on duckdb: {redact(str(error))}", "connect") from None
+        yield
 
 
 def _in_transaction(con: Any) -> bool:

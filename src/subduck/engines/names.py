@@ -7,7 +7,7 @@ import secrets
 from sqlglot import exp
 
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import Dialect
+from subduck.trees.dialects import BaseDialect
 
 # The name under which a frame or relation appears in SQL.
 FRAME = "subduck_frame"
@@ -17,7 +17,7 @@ def unique_name(purpose: str) -> str:
     return f"subduck_{purpose}_{secrets.token_hex(6)}"
 
 
-def with_frame(query: str, view: str | None, dialect: Dialect) -> str:
+def with_frame(query: str, view: str | None, dialect: BaseDialect) -> str:
     """Give a rendered query a first step that calls this view `FRAME`. Without a view, the query is unchanged.
 
     The name then belongs to one statement. It hides a user's object of that name, and leaves the object as it is.

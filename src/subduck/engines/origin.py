@@ -11,7 +11,7 @@ from typing import Any
 from sqlglot import exp
 
 from subduck.engines.base import Engine
-from subduck.engines.registry import serving
+from subduck.engines.registry import registered, serving
 from subduck.engines.remedies import add_remedy
 from subduck.engines.wrappers import ibis_backend, ibis_text, is_stored
 from subduck.errors import ArgumentError, SubduckError
@@ -24,7 +24,7 @@ from subduck.sources.paths import is_sql
 from subduck.sources.request import Request
 from subduck.sources.secrets import holds_secret, names_secret
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import Dialect
+from subduck.trees.dialects import BaseDialect
 from subduck.trees.nodes import Expr
 
 _EVERY_COLUMN = Request()
@@ -66,14 +66,14 @@ class Origin:
         given = self.data if isinstance(self.data, list | tuple) else [self.data]
         return tuple(os.fspath(item) for item in given if isinstance(item, str | os.PathLike))
 
-    def _private_trees(self, dialect: Dialect) -> Iterator[Expr]:
+    def _private_trees(self, dialect: BaseDialect) -> Iterator[Expr]:
         for text in self._texts:
             if is_sql(text):
                 yield exp.Paren(this=checked_sql(text, dialect, "data"))
             elif "://" in text:
                 yield from (sql.text(text), sql.quoted(text))
 
-    def holds_secret(self, dialect: Dialect) -> bool:
+    def holds_secret(self, dialect: BaseDialect) -> bool:
         """Whether `data` or `where` holds a password or key in a form that is recognised."""
         written = [text for text in self._texts if is_sql(text)]
         paths = [text for text in self._texts if text not in written]
@@ -85,7 +85,7 @@ class Origin:
     def connection(self) -> Any:
         """`con`, or the one that `data` brings."""
         if library_of(self.data) == "ibis":
-            return ibis_backend(self.data, self.con)
+            return ibis_backend(self.data, self.con, registered())
         return self.data.sparkSession if library_of(self.data) == "pyspark" else self.con
 
     @property

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import replace
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from sqlglot import exp
 
 from subduck.engines import ctrl_c
 from subduck.engines.base import Engine
-from subduck.engines.postgres_transactions import snapshot, statement_cursor
+from subduck.engines.postgres_transactions import repeatable_reads, snapshot, statement_cursor
 from subduck.engines.targets import staging_name
 from subduck.errors import ArgumentError, EngineError, SourceError, SubduckError, import_extra
 from subduck.formula.schema import ColumnType, Kind, Schema
@@ -83,9 +84,24 @@ class PostgresDialect(SignedHashDialect):
     def is_nan(self, value: Expr) -> Expr:
         return sql.compare(value, "=", float("nan"))
 
+    def as_key(self, number: Expr) -> Expr:
+        return number
+
     def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
         doubles = exp.Cast(this=number_array(entries), to=exp.DataType.build("DOUBLE[]", dialect="duckdb"))
         return exp.Bracket(this=exp.Paren(this=doubles), expressions=[sql.add(index, 1)], offset=1)
+
+    def _seconds(self, moment: Expr) -> Expr:
+        return exp.Extract(this=exp.Var(this="EPOCH"), expression=moment)
+
+    def exact_text(self, value: Expr, collated: bool) -> Expr:
+        return exp.Collate(this=sql.cast(value, "TEXT"), expression=sql.quoted("C"))
+
+    def wall_time(self, moment: Expr, zone: str) -> Expr:
+        return sql.call("TIMEZONE", sql.text(zone), sql.cast(moment, "TIMESTAMPTZ"))
+
+    def row_number(self) -> Expr:
+        return exp.Window(this=exp.RowNumber())
 
     def _hash(self, row_id: Expr, seed: int) -> Expr:
         # The first argument is folded to 32 bits and the second is not, so the row goes second.
@@ -147,6 +163,13 @@ def _typed(objects: NDArray[np.object_], type_code: int) -> NDArray[Any]:
 class PostgresEngine(Engine):
     dialect = POSTGRES
     connections = "a psycopg connection or a postgresql:// URL"
+    title = "PostgreSQL"
+    ibis_backends = MappingProxyType({"postgres": "con"})
+    sqlalchemy_dialects = MappingProxyType({"postgresql": lambda pooled: pooled})
+
+    @classmethod
+    def beginning_with_snapshots(cls, con: Any) -> AbstractContextManager[None]:
+        return repeatable_reads(con)
 
     @classmethod
     def accepts(cls, data: object, con: object) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 
 from subduck.arguments import require_choice
 from subduck.engines import ctrl_c
-from subduck.engines.base import Engine
+from subduck.engines.base import Engine, Engines
 from subduck.engines.clickhouse import ClickHouseEngine
 from subduck.engines.duckdb import DuckDBEngine
 from subduck.engines.postgres import PostgresEngine
@@ -18,7 +18,7 @@ from subduck.engines.turns import turn_on
 from subduck.engines.wrappers import unwrapped
 from subduck.errors import ArgumentError
 from subduck.sources.kinds import library_of
-from subduck.trees.dialects import Dialect
+from subduck.trees.dialects import BaseDialect
 
 # The first that accepts the data and the connection serves them.
 _ENGINES: list[type[Engine]] = [ClickHouseEngine, PostgresEngine, SparkEngine, DuckDBEngine]
@@ -30,7 +30,11 @@ def register(engine: type[Engine]) -> type[Engine]:
     return engine
 
 
-def dialect_named(name: str) -> Dialect:
+def registered() -> Engines:
+    return tuple(_ENGINES)
+
+
+def dialect_named(name: str) -> BaseDialect:
     # Where two engines speak one dialect, the built-in one defines it.
     known = {alias: engine.dialect for engine in _ENGINES for alias in (engine.dialect.name, *engine.dialect.aliases)}
     require_choice("dialect", name, known)
@@ -63,7 +67,7 @@ def serving(data: Any, con: Any, *, progress: bool | None, writing: bool) -> Ite
     if not isinstance(progress, bool | None):
         raise ArgumentError(f"progress must be True, False or None; got {progress!r}.")
     with ctrl_c.watched(), ctrl_c.held_back(), ExitStack() as stack:
-        data, con = stack.enter_context(unwrapped(data, con, writing))
+        data, con = stack.enter_context(unwrapped(data, con, writing, registered()))
         kind = _engine_for(data, con)
         stack.enter_context(turn_on(*kind.shared_connections(data, con)))
         with ctrl_c.let_through():

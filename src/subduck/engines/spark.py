@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 from sqlglot import exp
@@ -63,11 +64,23 @@ class SparkDialect(SignedHashDialect):
         # sqlglot has no node for the options of a table here.
         return exp.Var(this=f"{self.render(files)} WITH ('mergeSchema' = 'true')")
 
+    def is_nan(self, value: Expr) -> Expr:
+        return sql.call("ISNAN", value)
+
+    def as_key(self, number: Expr) -> Expr:
+        return number
+
+    def exponential(self, exponent: Expr) -> Expr:
+        return sql.call("EXP", exponent)
+
     def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
         return sql.call("GET", number_array(entries), index)
 
     def _seconds(self, moment: Expr) -> Expr:
         return sql.cast(sql.cast(moment, "TIMESTAMPTZ"), "DOUBLE")
+
+    def _number_or_null(self, written: Expr) -> Expr:
+        return exp.TryCast(this=written, to=exp.DataType.build("DOUBLE"), safe=True)
 
     def exact_text(self, value: Expr, collated: bool) -> Expr:
         # Only where needed, so that the SQL also runs on a Spark that has no collations.
@@ -97,6 +110,8 @@ SPARK = SparkDialect()
 class SparkEngine(Engine):
     dialect = SPARK
     connections = "a SparkSession"
+    title = "Spark"
+    ibis_backends = MappingProxyType({"pyspark": "_session"})
 
     @classmethod
     def accepts(cls, data: object, con: object) -> bool:

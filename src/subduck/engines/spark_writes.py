@@ -12,7 +12,7 @@ from subduck.engines.targets import staging_name
 from subduck.errors import ArgumentError, EngineError
 from subduck.sources.secrets import redact
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import Dialect
+from subduck.trees.dialects import BaseDialect
 
 # These replace a table in one commit, and keep its history and grants.
 _TRANSACTIONAL = ("delta", "iceberg")
@@ -33,7 +33,7 @@ def _swap(staging: Any, target: Any, aside: Any, rename: Callable[[Any, Any], No
         raise
 
 
-def to_table(frame: Any, table: exp.Table, dialect: Dialect, overwrite: bool) -> None:
+def to_table(frame: Any, table: exp.Table, dialect: BaseDialect, overwrite: bool) -> None:
     session = frame.sparkSession
     # With its schema, the name cannot mean a temporary view.
     schema = table.args.get("db") or sql.quoted(session.catalog.currentDatabase().strip("`"))

@@ -4,31 +4,25 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
-import duckdb
 from sqlglot import exp
 
-from subduck.engines.alchemy import EXPORT, SUPPORTED, beneath_sqlalchemy
-from subduck.engines.duckdb_connections import finish_pending
-from subduck.engines.turns import turn_on
-from subduck.errors import ArgumentError, EngineError
+from subduck.engines.alchemy import beneath_sqlalchemy
+from subduck.engines.base import Engine, Engines, what_is_supported
+from subduck.errors import ArgumentError
 from subduck.sources.kinds import library_of
 from subduck.sources.paths import looks_like_path
-from subduck.sources.secrets import redact
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import DUCKDB
-
-# By the name of an Ibis backend, the attribute that holds its connection.
-_IBIS = {"duckdb": "con", "postgres": "con", "clickhouse": "con", "pyspark": "_session"}
 
 
 def _operations(table: Any, kind: str) -> list[Any]:
     return list(table.op().find(getattr(importlib.import_module("ibis.expr.operations"), kind)))
 
 
-def ibis_backend(table: Any, con: Any) -> Any:
+def ibis_backend(table: Any, con: Any, engines: Engines) -> Any:
     if not hasattr(type(table), "order_by"):
         raise ArgumentError(f"data must be an Ibis table; got a {type(table).__name__}.")
     owners = [own.source for kind in ("DatabaseTable", "SQLQueryResult") for own in _operations(table, kind)]
@@ -38,12 +32,12 @@ def ibis_backend(table: Any, con: Any) -> Any:
     if any(library_of(own) != "ibis" or own is not backends[0] for own in backends):
         raise ArgumentError("An Ibis table must come from one backend, and brings its connection. Leave con out.")
     backend = backends[0] if backends else importlib.import_module("ibis").get_backend()
-    _beneath_ibis(backend)
+    _engine_beneath(backend, engines)
     return backend
 
 
 def ibis_text(table: Any, backend: Any) -> str:
-    """A stored table goes by its name, which lets the engine use its rows' own identities."""
+    """Return the table as SQL. A stored one goes by its name, which lets the engine use its rows' own identities."""
     stored = table.op()
     if type(stored).__name__ == "DatabaseTable":
         parts = {"this": stored.name, "db": stored.namespace.database, "catalog": stored.namespace.catalog}
@@ -57,62 +51,41 @@ def is_stored(table: Any) -> bool:
     return not _operations(table, "InMemoryTable")
 
 
-def _is_registered(name: str, con: Any) -> bool:
-    # Ibis cannot list the tables of DuckDB 2.
-    try:
-        con.sql(DUCKDB.render(sql.select([exp.Star()], exp.Table(this=sql.quoted(name)))))
-    except duckdb.CatalogException:
-        return False
-    return True
-
-
-def _unregister(con: Any, name: str) -> None:
-    # After a failure inside the caller's transaction this fails too, and its rollback undoes it.
-    with suppress(duckdb.Error):
-        con.unregister(name)
-
-
-@contextmanager
-def _memtables_lent(table: Any, backend: Any) -> Iterator[None]:
-    frames = _operations(table, "InMemoryTable")
-    if backend.name != "duckdb" or not frames:
-        if any(frame.name not in backend.list_tables() for frame in frames):
-            raise ArgumentError(
-                f"This Ibis table reads a memtable, which would have to be written to {backend.name}. Store it "
-                "first, with the backend's create_table(name, frame, temp=True)."
-            )
-        yield
-        return
-    # Ibis chose the names, so another call may want the same ones.
-    with turn_on(backend.con), ExitStack() as stack:
-        finish_pending(backend.con)
-        try:
-            for frame in frames:
-                if not _is_registered(frame.name, backend.con):
-                    backend.con.register(frame.name, frame.data.to_pyarrow(frame.schema))
-                    stack.callback(_unregister, backend.con, frame.name)
-        except duckdb.Error as error:
-            raise EngineError(f"The connect step failed on duckdb: {redact(str(error))}", "connect") from None
-        yield
-
-
-def _beneath_ibis(backend: Any) -> Any:
+def _engine_beneath(backend: Any, engines: Engines) -> type[Engine]:
     name = getattr(backend, "name", type(backend).__name__)
-    if name not in _IBIS:
-        raise ArgumentError(f"The Ibis backend is {name}, but {SUPPORTED}. {EXPORT} Ibis has to_parquet(path).")
-    return getattr(backend, _IBIS[name])
+    for engine in engines:
+        if name in engine.ibis_backends:
+            return engine
+    raise ArgumentError(f"The Ibis backend is {name}, but {what_is_supported(engines)} Ibis has to_parquet(path).")
+
+
+def _connection_beneath(backend: Any, engines: Engines) -> Any:
+    return getattr(backend, _engine_beneath(backend, engines).ibis_backends[backend.name])
+
+
+def _lending_memtables(table: Any, backend: Any, engines: Engines) -> AbstractContextManager[None]:
+    frames = {own.name: partial(own.data.to_pyarrow, own.schema) for own in _operations(table, "InMemoryTable")}
+    if not frames:
+        return nullcontext()
+    lending = _engine_beneath(backend, engines).lending_frames(_connection_beneath(backend, engines), frames)
+    if lending is None and not frames.keys() <= set(backend.list_tables()):
+        raise ArgumentError(
+            f"This Ibis table reads a memtable, which would have to be written to {backend.name}. Store it "
+            "first, with the backend's create_table(name, frame, temp=True)."
+        )
+    return lending or nullcontext()
 
 
 @contextmanager
-def unwrapped(data: Any, con: Any, writing: bool) -> Iterator[tuple[Any, Any]]:
-    """The data and the connection as an engine takes them. What is borrowed goes back on exit."""
+def unwrapped(data: Any, con: Any, writing: bool, engines: Engines) -> Iterator[tuple[Any, Any]]:
+    """Yield the data and the connection as one of these engines takes them. What is borrowed goes back on exit."""
     with ExitStack() as stack:
         if library_of(data) == "ibis":
-            con = ibis_backend(data, con)
-            stack.enter_context(_memtables_lent(data, con))
+            con = ibis_backend(data, con, engines)
+            stack.enter_context(_lending_memtables(data, con, engines))
             data = ibis_text(data, con)
         if library_of(con) == "ibis":
-            con = _beneath_ibis(con)
+            con = _connection_beneath(con, engines)
         elif library_of(con) == "sqlalchemy":
-            con = stack.enter_context(beneath_sqlalchemy(data, con, writing))
+            con = stack.enter_context(beneath_sqlalchemy(data, con, writing, engines))
         yield data, con

@@ -14,13 +14,13 @@ from subduck.formula.schema import ColumnType, Schema
 from subduck.formula.transforms import OTHER, Curves, Lump
 from subduck.formula.variables import Variable, argument_of
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import Dialect
+from subduck.trees.dialects import BaseDialect
 from subduck.trees.nodes import Expr, Level
 
 _MOMENT = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d{1,6})?(?P<offset>[-+][\d:]+)?)?")
 
 
-def read_column(column: str, found: ColumnType, dialect: Dialect) -> Expr:
+def read_column(column: str, found: ColumnType, dialect: BaseDialect) -> Expr:
     """A table's column as DOUBLE, text, BOOLEAN, or its own integer or temporal type."""
     tree = sql.user_column(column)
     if found.cast_from is not None and found.kind == "boolean":
@@ -41,7 +41,7 @@ class Scope:
     """Where variables are compiled: `column` gives the tree of a column as `read_column` reads it."""
 
     schema: Schema
-    dialect: Dialect
+    dialect: BaseDialect
     column: Callable[[str], Expr]
     arguments: Mapping[str, Expr] = field(default_factory=dict)  # those of `Curves` that a step has computed
     keeps_order: bool = False  # the SQL goes into the user's own SELECT
@@ -121,6 +121,6 @@ class Scope:
         return sql.case((sql.any_of(self.is_missing(column) for column in variable.columns), exp.Null()), default=tree)
 
 
-def table_scope(schema: Schema, dialect: Dialect, *, keeps_order: bool = False) -> Scope:
+def table_scope(schema: Schema, dialect: BaseDialect, *, keeps_order: bool = False) -> Scope:
     """Of the table's own columns."""
     return Scope(schema, dialect, lambda column: read_column(column, schema[column], dialect), {}, keeps_order)

@@ -15,7 +15,7 @@ from subduck.formula.variables import Variable
 from subduck.queries.checksum import ROW_CHECKSUM, Checksum
 from subduck.queries.lent import LentLevels, joined
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import Dialect
+from subduck.trees.dialects import BaseDialect
 from subduck.trees.nodes import Expr
 from subduck.trees.steps import Steps
 
@@ -36,7 +36,7 @@ class Seeking:
 class Source:
     table: Expr
     schema: Schema
-    dialect: Dialect
+    dialect: BaseDialect
     row_id: Expr  # a non-negative BIGINT that no other row has
     seeking: Seeking | None = None
     has_pages: bool = False  # TABLESAMPLE SYSTEM reads only the small pages that it picks
@@ -111,7 +111,7 @@ def names_beside(ours: list[str], theirs: list[str]) -> list[str]:
     return renamed
 
 
-def parse_table_name(text: str, dialect: Dialect) -> exp.Table:
+def parse_table_name(text: str, dialect: BaseDialect) -> exp.Table:
     """`name`, `schema.name` or their quoted forms. Any other text is one name, as it stands."""
     try:
         table = sqlglot.parse_one(text, read=dialect.name, into=exp.Table)

@@ -10,14 +10,14 @@ from sqlglot.tokenizer_core import Token, TokenType
 
 from subduck.errors import ArgumentError
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import Dialect
+from subduck.trees.dialects import BaseDialect
 from subduck.trees.nodes import Expr
 
 _STRINGS = frozenset(kind for kind in TokenType if kind.name.endswith("STRING"))
 _WRITES = frozenset(("ALTER", "CALL", "COPY", "CREATE", "DELETE", "DROP", "INSERT", "MERGE", "TRUNCATE", "UPDATE"))
 
 
-def _tokens(text: str, dialect: Dialect) -> list[Token]:
+def _tokens(text: str, dialect: BaseDialect) -> list[Token]:
     # Without the bracket, a first word such as `show` would be a command and hide the rest.
     return sqlglot.tokenize(f"({text}", read=dialect.name)[1:]
 
@@ -40,12 +40,12 @@ def _writes(words: list[str]) -> bool:
     return False
 
 
-def _has_parameter(words: list[str], dialect: Dialect) -> bool:
+def _has_parameter(words: list[str], dialect: BaseDialect) -> bool:
     numbered = any(word == "$" and after.isdigit() for word, after in itertools.pairwise(words))
     return numbered or ("?" in words and not dialect.has_question_operator)
 
 
-def checked_sql(text: str, dialect: Dialect, argument: str) -> Expr:
+def checked_sql(text: str, dialect: BaseDialect, argument: str) -> Expr:
     """One balanced piece of SQL that only reads, to be put in brackets."""
     try:
         tokens = _tokens(text, dialect)
@@ -66,27 +66,27 @@ def checked_sql(text: str, dialect: Dialect, argument: str) -> Expr:
     return sql.verbatim(f"{text}\n" if ends_in_comment else text)
 
 
-def checked_predicate(text: object, dialect: Dialect) -> Expr:
+def checked_predicate(text: object, dialect: BaseDialect) -> Expr:
     predicate = checked_sql(text, dialect, "where") if isinstance(text, str) else None
     if predicate is None or _word(_tokens(str(text), dialect)[0]) in ("SELECT", "WITH", "FROM", "WHERE"):
         raise ArgumentError(f'where must be a SQL condition such as "year = 2013"; got {text!r}.')
     return exp.Paren(this=predicate)
 
 
-def names_in(text: str, dialect: Dialect) -> set[str]:
+def names_in(text: str, dialect: BaseDialect) -> set[str]:
     """Every word of checked SQL that could name a column, other than a function's name."""
     tokens = _tokens(f"{text}\n)", dialect)
     pairs = itertools.pairwise(tokens)
     return {token.text for token, after in pairs if token.token_type not in _STRINGS and _word(after) != "("}
 
 
-def quoted_in(text: str, dialect: Dialect) -> list[str]:
+def quoted_in(text: str, dialect: BaseDialect) -> list[str]:
     """The strings, quoted names and comments of checked SQL."""
     tokens = _tokens(text, dialect)
     return [token.text for token in tokens if not _word(token)] + [note for token in tokens for note in token.comments]
 
 
-def compared_with_text(text: str, dialect: Dialect) -> set[str]:
+def compared_with_text(text: str, dialect: BaseDialect) -> set[str]:
     """The names of checked SQL that a string follows, as in `zip = '02134'`, `zip IN ('01')` or `zip LIKE '0%'`."""
     between = ("=", "==", "<>", "!=", "<", "<=", ">", ">=", "(", "NOT", "IN", "LIKE", "ILIKE", "BETWEEN", ",")
     operands = [token for token in _tokens(text, dialect) if _word(token) not in between]

@@ -25,7 +25,7 @@ from subduck.results.estimate import Estimate
 from subduck.results.inference import LABEL_FIELDS, coefficient_records
 from subduck.sources.paths import is_parquet
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import DUCKDB, Dialect
+from subduck.trees.dialects import DUCKDB, BaseDialect
 from subduck.trees.nodes import Expr, Level
 
 
@@ -59,7 +59,7 @@ def to_sql(estimate: Estimate, dialect_name: str) -> str | dict[Level, str]:
     return rendered.get(None) or {label: text for label, text in rendered.items() if label is not None}
 
 
-def _distinct(names: Iterable[str], dialect: Dialect) -> list[str]:
+def _distinct(names: Iterable[str], dialect: BaseDialect) -> list[str]:
     """Add underscores to any name that the engine would take for an earlier one, such as `a` after `A`."""
     wanted = list(names)
     if not dialect.ignores_case:
@@ -71,7 +71,7 @@ def _distinct(names: Iterable[str], dialect: Dialect) -> list[str]:
     return distinct
 
 
-def _column_names(labels: Iterable[Level | None], dialect: Dialect) -> list[str]:
+def _column_names(labels: Iterable[Level | None], dialect: BaseDialect) -> list[str]:
     return _distinct(("prediction" if label is None else f"prediction_{label}" for label in labels), dialect)
 
 

@@ -14,7 +14,7 @@ from subduck.formula.schema import ColumnType, Schema, refuse_renamed_columns
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import names_beside
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import Dialect
+from subduck.trees.dialects import BaseDialect
 from subduck.trees.nodes import Expr
 
 
@@ -30,7 +30,7 @@ def _travels_as_text(found: ColumnType) -> bool:
     return found.is_decimal or found.name.endswith("HUGEINT") or found.kind not in ("integer", "number", "boolean")
 
 
-def kept_trees(names: Sequence[str], schema: Schema, dialect: Dialect) -> dict[str, Expr]:
+def kept_trees(names: Sequence[str], schema: Schema, dialect: BaseDialect) -> dict[str, Expr]:
     """Return what to select for each of these columns, under a name of ours."""
     trees = {}
     for at, name in enumerate(names):

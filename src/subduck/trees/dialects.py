@@ -1,9 +1,10 @@
-"""What may differ between engines' SQL. The base class is DuckDB, and another declares only its differences."""
+"""What may differ between engines' SQL."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import Literal
+from typing import ClassVar, Literal
 
 import sqlglot
 from sqlglot import ErrorLevel, Generator, exp
@@ -23,18 +24,20 @@ def number_array(entries: Iterable[float]) -> Expr:
     return exp.Array(expressions=[exp.Literal(this=sql.double(entry).this, is_string=False) for entry in entries])
 
 
-class Dialect:
-    name = "duckdb"  # as sqlglot knows it
-    aliases: tuple[str, ...] = ()
-    is_distributed = False
-    has_question_operator = False  # so that ? is no parameter
+class BaseDialect(ABC):
+    """Whatever one engine could get silently wrong in another's spelling is abstract here."""
+
+    name: ClassVar[str]  # as sqlglot knows it
+    aliases: ClassVar[tuple[str, ...]] = ()
+    is_distributed: ClassVar[bool] = False
+    has_question_operator: ClassVar[bool] = False  # so that ? is no parameter
 
     def __init__(self) -> None:
         self._sqlglot = sqlglot.Dialect.get_or_raise(self.name)
 
     @property
     def ignores_case(self) -> bool:
-        """Whether two quoted names that differ only in case are one name."""
+        """Return whether two quoted names that differ only in case are one name."""
         return "CASE_INSENSITIVE" in self._sqlglot.normalization_strategy.name
 
     def render(self, tree: Expr, *, pretty: bool = False) -> str:
@@ -45,35 +48,105 @@ class Dialect:
                 part.set("this", part.this.replace("\n", Generator.SENTINEL_LINE_BREAK))
         return tree.sql(self._sqlglot, copy=False, pretty=pretty, comments=False, unsupported_level=ErrorLevel.RAISE)
 
-    def is_nan(self, value: Expr) -> Expr:
-        return sql.call("ISNAN", value)
+    # Numbers
 
+    @abstractmethod
+    def is_nan(self, value: Expr) -> Expr: ...
+
+    @abstractmethod
     def is_finite(self, value: Expr) -> Expr:
-        """NULL for NULL."""
-        return sql.call("ISFINITE", value)
+        """Return a condition that is false for NaN and the infinities, and NULL for NULL."""
 
     def is_infinite(self, value: Expr) -> Expr:
         return sql.compare(sql.call("ABS", value), "=", float("inf"))
 
+    @abstractmethod
     def as_key(self, number: Expr) -> Expr:
-        """A DOUBLE to group or join by."""
-        return number
+        """Return a DOUBLE to group or join by, under which -0 and 0 are one value."""
 
+    @abstractmethod
     def exponential(self, exponent: Expr) -> Expr:
-        """For exponents of any size. Overflow gives infinity here, and a guard would slow the scan by a tenth."""
-        return sql.call("EXP", exponent)
+        """Return the exponential, which must not raise for an exponent of any size."""
 
     def sigmoid(self, value: Expr) -> Expr:
         return sql.div(1.0, sql.add(1.0, self.exponential(sql.neg(value))))
 
+    @abstractmethod
     def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
-        """The entry at a zero-based index."""
-        return sql.call("LIST_EXTRACT", number_array(entries), sql.add(index, 1))
+        """Return the entry at a zero-based index."""
+
+    # Text and times
 
     def converted(self, value: Expr, to: Conversion) -> Expr:
         if to == "days":
             return sql.div(self._seconds(value), 86_400)
         return sql.cast(value, "TEXT") if to == "text" else self._number_or_null(sql.cast(value, "TEXT"))
+
+    @abstractmethod
+    def _seconds(self, moment: Expr) -> Expr:
+        """Return the seconds since 1970."""
+
+    @abstractmethod
+    def _number_or_null(self, written: Expr) -> Expr: ...
+
+    @abstractmethod
+    def exact_text(self, value: Expr, collated: bool) -> Expr:
+        """Return text that equals only its own spelling. A collation may come from a setting that no type shows."""
+
+    @abstractmethod
+    def wall_time(self, moment: Expr, zone: str) -> Expr:
+        """Return what the clocks of a zone show at an instant, whatever the session's time zone."""
+
+    def utc_text(self, moment: Expr) -> Expr:
+        """Return an instant as text that names no other, whatever the session's time zone."""
+        return exp.DPipe(this=sql.cast(self.wall_time(moment, "UTC"), "TEXT"), expression=sql.text("+00:00"))
+
+    # Identities and draws
+
+    @abstractmethod
+    def row_number(self) -> Expr:
+        """Return a number that no other row of the statement has, without gathering the rows in one place."""
+
+    @abstractmethod
+    def uniform(self, row_id: Expr, seed: int) -> Expr:
+        """Return a draw from [0, 1) that depends on the row's identity and the seed alone."""
+
+    @abstractmethod
+    def label_hash(self, value: Expr, stored: Storage) -> Expr:
+        """Return 64 bits that tell the values of a column apart."""
+
+    @abstractmethod
+    def random_id(self, number: Expr, seed: int) -> Expr:
+        """Return a BIGINT of `ID_BITS` random bits that depends on a 64-bit number and the seed alone."""
+
+    # Hints to the planner, which change only the speed
+
+    def fence(self, steps: Sequence[exp.Select], final: exp.Select) -> None:  # noqa: B027 (most planners need none)
+        """Make the engine compute a step's columns once, however often later steps use them."""
+
+    def grouping_barrier(self) -> Expr | None:
+        """Return an unused column for the step that a GROUP BY reads."""
+        return None
+
+
+class DuckDBDialect(BaseDialect):
+    name = "duckdb"
+
+    def is_nan(self, value: Expr) -> Expr:
+        return sql.call("ISNAN", value)
+
+    def is_finite(self, value: Expr) -> Expr:
+        return sql.call("ISFINITE", value)
+
+    def as_key(self, number: Expr) -> Expr:
+        return number
+
+    def exponential(self, exponent: Expr) -> Expr:
+        # Overflow gives infinity here, and a guard would slow the scan by a tenth.
+        return sql.call("EXP", exponent)
+
+    def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
+        return sql.call("LIST_EXTRACT", number_array(entries), sql.add(index, 1))
 
     def _seconds(self, moment: Expr) -> Expr:
         return exp.Extract(this=exp.Var(this="EPOCH"), expression=moment)
@@ -82,59 +155,44 @@ class Dialect:
         return exp.TryCast(this=written, to=exp.DataType.build("DOUBLE"), safe=True)
 
     def exact_text(self, value: Expr, collated: bool) -> Expr:
-        """Text that equals only its own spelling. A collation may come from a setting, and types do not show it."""
         return exp.Collate(this=sql.cast(value, "TEXT"), expression=sql.quoted("C"))
 
     def wall_time(self, moment: Expr, zone: str) -> Expr:
         return sql.call("TIMEZONE", sql.text(zone), sql.cast(moment, "TIMESTAMPTZ"))
 
-    def utc_text(self, moment: Expr) -> Expr:
-        """Return an instant as text that names no other, whatever the session's time zone."""
-        return exp.DPipe(this=sql.cast(self.wall_time(moment, "UTC"), "TEXT"), expression=sql.text("+00:00"))
-
     def row_number(self) -> Expr:
         return exp.Window(this=exp.RowNumber())
 
     def uniform(self, row_id: Expr, seed: int) -> Expr:
-        """A draw from [0, 1) that depends on the row's identity and the seed alone."""
         # One round of hashing leaves different seeds correlated.
         return sql.mul(sql.cast(sql.call("HASH", sql.call("HASH", row_id, sql.integer(seed))), "DOUBLE"), _PER_HASH)
 
     def label_hash(self, value: Expr, stored: Storage) -> Expr:
-        """64 bits that tell the values of a column apart."""
         return sql.call("HASH", value)
 
     def random_id(self, number: Expr, seed: int) -> Expr:
-        """A BIGINT of `ID_BITS` random bits that depends on a 64-bit number and the seed alone."""
         hashed = sql.call("HASH", sql.call("HASH", number, sql.integer(seed)))
         return sql.cast(sql.lowest_bits(hashed, ID_BITS), "BIGINT")
 
-    def fence(self, steps: Sequence[exp.Select], final: exp.Select) -> None:
-        """Make the engine compute a step's columns once, however often later steps use them."""
-
     def grouping_barrier(self) -> Expr | None:
-        """An unused column for the step that a GROUP BY reads.
-
-        DuckDB 2 pastes all steps below a grouping into one, which takes exponential time, unless it
-        meets a volatile column. The column is dropped before anything runs.
-        """
+        # DuckDB 2 pastes all steps below a grouping into one, which takes exponential time, unless it meets a volatile
+        # column. The column is dropped before anything runs.
         return sql.call("RANDOM")
 
 
-class SignedHashDialect(Dialect):
+class SignedHashDialect(BaseDialect):
     """An engine whose hashes are signed, and whose NaN is not below infinity."""
 
     def render(self, tree: Expr, *, pretty: bool = False) -> str:
         return super().render(self._adapted(tree.copy()), pretty=pretty)
 
+    @abstractmethod
     def _adapted(self, tree: Expr) -> Expr:
-        raise NotImplementedError
+        """Return a finished tree, with whatever the engine spells otherwise than sqlglot rewritten."""
 
+    @abstractmethod
     def _hash(self, row_id: Expr, seed: int) -> Expr:
-        raise NotImplementedError
-
-    def grouping_barrier(self) -> Expr | None:
-        return None
+        """Return a signed 64-bit hash."""
 
     def is_finite(self, value: Expr) -> Expr:
         return sql.compare(sql.call("ABS", value), "<", float("inf"))
@@ -146,4 +204,6 @@ class SignedHashDialect(Dialect):
         return sql.lowest_bits(self._hash(number, seed), ID_BITS)
 
 
-DUCKDB = Dialect()
+DUCKDB = DuckDBDialect()
+# Dialects written for 0.1.0 and 0.2.0 subclass this name, and declare only how they differ from DuckDB.
+Dialect = DuckDBDialect

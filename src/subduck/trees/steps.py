@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 from sqlglot import exp
 
-from subduck.trees.dialects import Dialect
+from subduck.trees.dialects import BaseDialect
 from subduck.trees.nodes import Expr, alias, name, select, table, verbatim_parts
 
 
@@ -26,7 +26,7 @@ def nested(query: exp.Select) -> exp.Select:
 
 
 class Steps:
-    def __init__(self, dialect: Dialect, step: str, first: exp.Select) -> None:
+    def __init__(self, dialect: BaseDialect, step: str, first: exp.Select) -> None:
         self.dialect = dialect
         # A step must not shadow a table that the user's own SQL reads.
         self._taken = {source.name.lower() for source in first.find_all(exp.Table)}
