@@ -303,7 +303,7 @@ def test_many_factors_are_summed_in_parts(con):
     formula, name = "y ~ x + C(a) + C(b) + C(c):x", store(con, table)
     full = exact(formula, name, con=con)
     fit = subduck.fit(formula, name, con=con, size=15_000, pilot_size=15_000, tolerance=1e-3)
-    assert "part_numbers" in fit.statements[-1].sql
+    assert "copy_number_numbers" in fit.statements[-1].sql
     assert np.abs(distances(fit, full)).max() < 5e-3
     assert_within_own_error(
         subduck.fit(formula, name, con=con, method=MROSS("A", 2), size=8_000, pilot_size=8_000), full.params

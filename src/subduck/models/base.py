@@ -84,7 +84,8 @@ class Model(ABC):
             nearest = next(kind for kind in cls.__mro__ if vars(kind).keys() & {trait, *_PARTS_OF_LOSS})
             if trait not in vars(nearest):
                 setattr(cls, trait, False)
-        cls.has_equations = cls.reported_equations is not Model.reported_equations
+        if "has_equations" not in vars(cls):
+            cls.has_equations = cls.reported_equations is not Model.reported_equations
 
     @property
     @abstractmethod

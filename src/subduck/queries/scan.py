@@ -96,7 +96,8 @@ class _Stage:
     def _plain_totals(self) -> dict[str, Expr]:
         """Return the aggregates that treat selected rows and the others alike."""
         row, steps = self.row, self.row.steps
-        totals = fraction_totals(row.design.formula, row.frequency) | checksum_total(steps)
+        totals = {name: sql.total(sql.mul(row.values[at])) for at, name in self.layout.other_value_names.items()}
+        totals |= fraction_totals(row.design.formula, row.frequency) | checksum_total(steps)
         if row.model.has_dispersion and self.scheme.with_totals:
             totals[SQUARES.name] = sql.total(pearson_square(row, self.derivatives))
         if self.kind == "exact":

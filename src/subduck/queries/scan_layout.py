@@ -60,10 +60,7 @@ class ScanLayout:
 
     @cached_property
     def gradient_names(self) -> dict[Entry, str]:
-        """Return the column of each of the gradient's entries. The first entry of a monomial bears its name.
-
-        A selected row shows its values in these columns, so every monomial has one, even if no total needs it.
-        """
+        """Return the column of each of the gradient's entries. The first entry of a monomial bears its name."""
         design = self.design
         monomial_names = value_names(design)
         names: dict[Entry, str] = {}
@@ -73,11 +70,13 @@ class ScanLayout:
             suffix = f"_m{design.channels.index(entry.equations) + 1}" if monomial in named else ""
             names[entry] = monomial_names[monomial] + suffix
             named.add(monomial)
-        first_channel = design.channels[0] if self.with_totals else ()
-        for monomial, name in enumerate(monomial_names):
-            if monomial not in named:
-                names[Entry(GRADIENT, first_channel, (monomial,))] = name
         return names
+
+    @cached_property
+    def other_value_names(self) -> dict[int, str]:
+        """Return the columns of the monomials that no total needs. A selected row shows its values in them too."""
+        summed = set(self.gradient_names.values())
+        return {monomial: name for monomial, name in enumerate(value_names(self.design)) if name not in summed}
 
     @cached_property
     def hessian_names(self) -> dict[Entry, str]:

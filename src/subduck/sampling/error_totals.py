@@ -24,7 +24,8 @@ def choose_buckets(profile: Profile, settings: Settings) -> Buckets | None:
     design, counts = profile.design, profile.rough_clusters
     if not counts:
         return None
-    width = len(ScanLayout(design, with_totals=True).gradient_names) + len(design.monomials) + 12
+    layout = ScanLayout(design, with_totals=True)
+    width = len(layout.gradient_names) + len(layout.other_value_names) + len(design.monomials) + 12
     groups = min(max(profile.rows // _ROWS_PER_GROUP, _FEWEST_GROUPS), _MOST_GROUPS, _MOST_VALUES // width)
     cells = sum(map(design.cell_count, covering(design, (block.factors for block in design.blocks), most_cells=1)))
     merging = max(sum(count > _MOST_BUCKETS / 8 for count in counts), 1)

@@ -64,9 +64,10 @@ def _add_cluster_totals(
         joins.append(join)
         slot = sql.by_code(copy, [slot, *sparse_slots])
         first = sql.by_code(copy, [first, *sparse_terms])
-    keys = {_WAY: way, _CLUSTER: sql.by_code(way, clusters), _SLOT: slot}
+    of_copy = {"own_way": way, "own_cluster": sql.by_code(way, clusters), "own_slot": slot, "first_term": first}
+    way, cluster, slot, first = steps.add("copies", of_copy, joins=joins)
     sums = {f"total_{at}": sql.total(term) for at, term in enumerate([first, *others])}
-    steps.append("cluster_totals", grouped(steps, "cluster_totals", keys, sums, joins))
+    steps.append("cluster_totals", grouped(steps, "cluster_totals", {_WAY: way, _CLUSTER: cluster, _SLOT: slot}, sums))
     return list(dense), bool(sparse_terms)
 
 

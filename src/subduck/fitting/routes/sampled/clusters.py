@@ -23,7 +23,7 @@ def _moved_totals(subsample: Subsample, solution: Solution, way: ClusterTotals) 
     known = share * subsample.start_residuals() * (rows.weights - rows.frequency)
     terms = solution.objective.residuals(solution.parameters) * rows.weights - known
     moves = basis.group_totals(terms, way.sample_buckets, way.buckets)
-    return moves + share * way.totals.by_key[GRADIENT] @ basis.to_raw
+    return moves + share * way.totals.by_key[GRADIENT] @ basis.to_raw if share else moves
 
 
 def sampled_cluster_meat(subsample: Subsample, solution: Solution) -> ClusterMeat | None:
