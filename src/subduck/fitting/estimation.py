@@ -14,7 +14,7 @@ from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.methods.base import Solution
 from subduck.numerics.arrays import Floats, Mask, covariance_root
-from subduck.numerics.basis import spread
+from subduck.numerics.basis import as_coefficients
 from subduck.queries.problems import Tally
 from subduck.results.estimate import Estimate
 from subduck.results.fixed_effects import FixedEffects
@@ -70,7 +70,7 @@ class Estimation:
             settings=settings,
             design=design,
             tally=tally,
-            coefficients=spread(design.index, basis.to_raw @ solution.parameters),
+            coefficients=as_coefficients(design.index, basis.to_raw @ solution.parameters),
             aliased=basis.aliased & ~basis.to_raw.any(axis=1),
             to_raw=basis.to_raw,
             moments=moments,

@@ -61,7 +61,7 @@ _SCHEME_FIELDS = {
     "score": _SCORE,
     "guard": _SCORE,
     "floors": _RATES,
-    "probe": optional(FLOATS),
+    "null_direction": optional(FLOATS).under("probe"),
     **dict.fromkeys(("size", "with_totals"), PLAIN),
     **dict.fromkeys(("base", "slope", "guard_slope"), NUMBER),
 }
@@ -101,7 +101,7 @@ _SCAN = record(
     ScanPlan,
     table_rows=PLAIN,
     usable_rows=PLAIN,
-    probed=array(bool),
+    tested_for_aliasing=array(bool).under("probed"),
     scheme=_SCHEME,
     pilot=_PILOT,
     buckets=_BUCKETS.if_present(),

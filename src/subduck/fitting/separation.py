@@ -13,7 +13,7 @@ from subduck.formula.rows import Rows
 from subduck.methods.base import Solution, Subsample
 from subduck.models import Model
 from subduck.numerics.arrays import Floats
-from subduck.numerics.basis import Basis, spread
+from subduck.numerics.basis import Basis, as_coefficients
 from subduck.numerics.separation import has_minimum, separating_direction
 from subduck.queries.pilot import violations_query
 from subduck.queries.rows import decode_rows
@@ -29,7 +29,7 @@ def _direction(design: Design, model: Model, rows: Rows, basis: Basis) -> Floats
     """(K, P) raw coefficients that separate these rows."""
     margins = model.margins(design.equations)
     found = None if margins is None else separating_direction(basis, model.strata(rows.y), margins)
-    return None if found is None else spread(design.index, basis.to_raw @ found)
+    return None if found is None else as_coefficients(design.index, basis.to_raw @ found)
 
 
 def separating_direction_of(design: Design, model: Model, rows: Rows, solution: Solution) -> Floats | None:

@@ -13,7 +13,7 @@ from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.models.base import Model
 from subduck.numerics.arrays import Floats, inverse
-from subduck.numerics.basis import Basis, spread
+from subduck.numerics.basis import Basis, as_coefficients
 from subduck.numerics.newton import Minimum, Objective
 from subduck.numerics.sampling import capped_slope
 from subduck.queries.problems import Tally
@@ -38,7 +38,7 @@ class PilotFit:
 
     @property
     def coefficients(self) -> Floats:
-        return spread(self.design.index, self.basis.to_raw @ self.parameters)
+        return as_coefficients(self.design.index, self.basis.to_raw @ self.parameters)
 
     @property
     def eta(self) -> Floats:

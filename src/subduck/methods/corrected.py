@@ -78,7 +78,7 @@ class _Equation:
         summed = basis.to_raw.T @ subsample.totals.overall(GRADIENT)
         self.correction = summed - basis.total(self._before * self._unselected)
 
-    def _noise(self, changes: Floats) -> float:
+    def _sampling_variance(self, changes: Floats) -> float:
         return float((changes**2).sum(axis=0) @ self._variances)
 
     def _solution(self, objective: Objective, parameters: Floats, meat: Floats, share: float) -> Solution:
@@ -114,7 +114,7 @@ class _Equation:
         if minimum.converged:
             residuals = objective.residuals(minimum.parameters)
             changes = residuals - share * self._before
-            if self._noise(changes) <= self._noise(residuals):
+            if self._sampling_variance(changes) <= self._sampling_variance(residuals):
                 meat = objective.basis.outer_total(changes, self._variances)
                 return self._solution(objective, minimum.parameters, meat, share)
         return Solution.failed(minimum, self._plain)
@@ -135,7 +135,9 @@ class _Equation:
             return None
         eta = objective.predictors(minimum.parameters)
         bends, changes = (subsample.changes(rows, eta, beyond_hessian=beyond) for beyond in (True, False))
-        if not self._noise(bends) <= min(self._noise(changes), self._noise(changes + self._before)):
+        if not self._sampling_variance(bends) <= min(
+            self._sampling_variance(changes), self._sampling_variance(changes + self._before)
+        ):
             return None
         # Sums of raw columns lose digits when the basis takes their differences.
         rounding = (

@@ -18,7 +18,7 @@ from subduck.methods.base import PilotFit
 from subduck.methods.norms import RowNorm, centres_of
 from subduck.models.base import Model, SqlDerivatives
 from subduck.numerics.arrays import Floats, square_root
-from subduck.numerics.basis import spread
+from subduck.numerics.basis import as_coefficients
 from subduck.queries.rows import RowSql
 from subduck.queries.scheme import Score
 from subduck.trees import nodes as sql
@@ -65,7 +65,7 @@ class MappedGradientLength(Score):
 
     def values(self, design: Design, model: Model, rows: Rows, eta: Floats) -> Floats:
         residuals, total = model.gradient(eta, rows.y), np.zeros(len(rows))
-        lines = np.array([spread(design.index, line) for line in self.matrix])
+        lines = np.array([as_coefficients(design.index, line) for line in self.matrix])
         for start in range(0, len(rows), 8192):
             part = slice(start, start + 8192)
             matrix = design.matrix(rows.take(part))
@@ -76,7 +76,7 @@ class MappedGradientLength(Score):
     def sql(self, row: RowSql, derivatives: SqlDerivatives) -> Expr:
         lengths = []
         for line in self.matrix:
-            equations = zip(spread(row.design.index, line), derivatives.gradient, strict=True)
+            equations = zip(as_coefficients(row.design.index, line), derivatives.gradient, strict=True)
             mapped = sql.add(
                 *(sql.mul(residual, row.linear(entries)) for entries, residual in equations if entries.any())
             )
@@ -130,7 +130,7 @@ def mapped_criterion(pilot: PilotFit, matrix: Floats) -> Score:
             f"With {design.size:,} parameters this criterion passes the limit of {limits.SCORE_CONSTANTS:,} constants "
             "in its SQL. Use criterion='L', OSMAC(projection=10) or method='corrected'."
         )
-    lines = np.array([spread(design.index, line) for line in matrix])  # (lines, K, P)
+    lines = np.array([as_coefficients(design.index, line) for line in matrix])  # (lines, K, P)
     plain = {block.monomial: at for at, block in enumerate(design.blocks) if not block.factors}
     centres = np.zeros(len(design.blocks))
     if 0 in plain:

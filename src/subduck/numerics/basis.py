@@ -10,13 +10,13 @@ from subduck.numerics.arrays import Floats, Ints, Mask, RowMatrices
 from subduck.numerics.matrix import DesignMatrix
 
 
-def spread(index: Ints, parameters: Floats) -> Floats:
+def as_coefficients(index: Ints, parameters: Floats) -> Floats:
     """Parameters as (K, P) coefficients. `index` gives each coefficient's parameter, or -1 for none."""
     return np.append(parameters, 0.0)[index]
 
 
 def collect(index: Ints, totals: Floats) -> Floats:
-    """The transpose of `spread`."""
+    """The transpose of `as_coefficients`."""
     return np.bincount(index.ravel() + 1, totals.ravel(), index.max() + 2)[1:].astype(float)
 
 
@@ -38,7 +38,7 @@ class Basis:
     column_transform: Floats  # (P, P)
     transform: Floats  # raw parameters = transform @ working ones, the aliased included
     aliased: Mask  # per raw parameter
-    null_probe: Floats | None  # (P,); a raw row that breaks the aliasing has |row @ null_probe| > 1
+    null_direction: Floats | None  # (P,); a raw row that breaks the aliasing has |row @ null_direction| > 1
     unweighted_gram: Floats  # (d, d)
     column_gram: Floats  # (P, P), of `matrix`
     null_space: Floats  # for each aliased parameter, a column of raw ones that moves no predictor
@@ -65,7 +65,7 @@ class Basis:
         return errors
 
     def predictors(self, parameters: Floats) -> Floats:
-        return self.matrix.times(spread(self.index, parameters))
+        return self.matrix.times(as_coefficients(self.index, parameters))
 
     def predictors_along(self, directions: Floats) -> Floats:
         """(K, J, n) from (J, d)"""

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from subduck.numerics.arrays import Cholesky, Floats, Ints, Mask, inverse
-from subduck.numerics.basis import Basis, add_gram, spread
+from subduck.numerics.basis import Basis, add_gram, as_coefficients
 from subduck.numerics.matrix import DesignMatrix
 
 # Shares of a column's sum of squares that earlier columns leave unexplained.
@@ -141,12 +141,14 @@ def condition(matrix: DesignMatrix, index: Ints, order: Ints | None = None) -> B
         null[~aliased] = -inverse(kept_gram) @ gram[~aliased, parameter]
         scale = 1e-3 * np.sqrt(gram[parameter, parameter] / matrix.height)
         null_space[:, parameter] = transform @ null
-        nulls.extend(spread(index, null_space[:, parameter]) / scale)
-    probe = mixing.uniform(1, 2, len(nulls)) @ np.array(nulls) if nulls else None
+        nulls.extend(as_coefficients(index, null_space[:, parameter]) / scale)
+    null_direction = mixing.uniform(1, 2, len(nulls)) @ np.array(nulls) if nulls else None
 
     position = np.append(np.where(aliased, -1, np.cumsum(~aliased) - 1), -1)
     grams = kept_gram, column_gram
-    return Basis(matrix, position[index], column_transform, transform, aliased, probe, *grams, null_space[:, aliased])
+    return Basis(
+        matrix, position[index], column_transform, transform, aliased, null_direction, *grams, null_space[:, aliased]
+    )
 
 
 def lone_rows(basis: Basis, least_leverage: float, rng: np.random.Generator) -> Mask:
@@ -156,7 +158,9 @@ def lone_rows(basis: Basis, least_leverage: float, rng: np.random.Generator) -> 
         return np.zeros(basis.matrix.height, bool)
     directions = rng.standard_normal((12, basis.size)) @ factor.inverse_root()
     mixes = rng.choice([-1.0, 1.0], (len(directions), len(basis.index))) / np.sqrt(len(basis.index))
-    coefficients = np.array([mix @ spread(basis.index, row) for mix, row in zip(mixes, directions, strict=True)])
+    coefficients = np.array(
+        [mix @ as_coefficients(basis.index, row) for mix, row in zip(mixes, directions, strict=True)]
+    )
     projected = basis.matrix.times(coefficients)
     lone: Mask = np.einsum("ij,ij->j", projected, projected) > least_leverage * len(directions)
     return lone

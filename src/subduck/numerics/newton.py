@@ -19,7 +19,7 @@ class Loss(Protocol):
 
 
 @dataclass(frozen=True)
-class Ridge:
+class Anchor:
     """The penalty strength_i / 2 * (eta_i - centre)' metric (eta_i - centre), offsets aside.
 
     Stated on the predictors, it does not depend on the scale or coding of the columns.
@@ -51,7 +51,7 @@ class Objective:
     offset: Floats  # (1, n) or (K, n)
     weights: Floats
     linear: Floats | None = None
-    ridge: Ridge | None = None
+    anchor: Anchor | None = None
     quadratic: Quadratic | None = None
     penalty: Floats | None = None  # the user's: parameters' penalty parameters / 2
 
@@ -70,17 +70,17 @@ class Objective:
             value += float(self.quadratic.gradient(parameters) @ (parameters - self.quadratic.centre)) / 2
         if self.penalty is not None:
             value += float(parameters @ self.penalty @ parameters) / 2
-        if self.ridge is not None:
-            away = eta - self.offset - self.ridge.centre
-            value += float(((self.ridge.metric @ away) * away).sum(axis=0) @ self.ridge.strength) / 2
+        if self.anchor is not None:
+            away = eta - self.offset - self.anchor.centre
+            value += float(((self.anchor.metric @ away) * away).sum(axis=0) @ self.anchor.strength) / 2
         return value
 
     def gradient(self, parameters: Floats, eta: Floats) -> tuple[Floats, float]:
         """The gradient, and the scale of the outcome's noise."""
         residuals = self.loss.gradient(eta, self.y)
         multipliers = residuals * self.weights
-        if self.ridge is not None:
-            multipliers += self.ridge.metric @ (eta - self.offset - self.ridge.centre) * self.ridge.strength
+        if self.anchor is not None:
+            multipliers += self.anchor.metric @ (eta - self.offset - self.anchor.centre) * self.anchor.strength
         gradient = self.basis.total(multipliers)
         if self.quadratic is not None:
             gradient += self.quadratic.gradient(parameters)
@@ -98,25 +98,25 @@ class Objective:
         return hessian if self.penalty is None else hessian + self.penalty
 
     def _hessian_of_rows(self, eta: Floats) -> Floats:
-        curvature, ridge = self.loss.curvature(eta, self.y), self.ridge
-        if ridge is None:
+        curvature, anchor = self.loss.curvature(eta, self.y), self.anchor
+        if anchor is None:
             return self.basis.gram(curvature, self.weights)
 
         def steadied(k: int, m: int) -> Floats:
             entry = curvature(k, m)
-            return float(ridge.metric[k, m]) * ridge.strength + (0 if entry is None else entry * self.weights)
+            return float(anchor.metric[k, m]) * anchor.strength + (0 if entry is None else entry * self.weights)
 
         return self.basis.gram(steadied, np.ones(len(self.y)))
 
     def take(self, rows: Ints | slice) -> Objective:
-        ridge = self.ridge and replace(self.ridge, strength=self.ridge.strength[rows])
+        anchor = self.anchor and replace(self.anchor, strength=self.anchor.strength[rows])
         return replace(
             self,
             basis=self.basis.take(rows),
             y=self.y[rows],
             offset=self.offset[:, rows],
             weights=self.weights[rows],
-            ridge=ridge,
+            anchor=anchor,
             penalty=None,
         )
 

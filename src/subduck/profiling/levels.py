@@ -95,7 +95,7 @@ def probed_cells(probe: Probe, formula: Formula, model: Model) -> int:
     """The product of the factors' numbers of levels in the probe's rows. An id among them is refused."""
     outcome = [v for v in _possible_ids(formula, model) if v is formula.outcome]
     # An outcome of integers is the usual case, and is spared a statement if the grouping can be given up.
-    variables = [*formula.factors, *(v for v in outcome if v.kind != "integer" or probe.is_spread)]
+    variables = [*formula.factors, *(v for v in outcome if v.kind != "integer" or probe.reads_blocks)]
     if not variables:
         return 1
     counts = probe.fetch(queries.head_levels_query(probe.source, formula, variables, rows=probe.rows))

@@ -37,7 +37,7 @@ class Probe:
         return np.asarray(result[FILE], np.int64)[order], np.asarray(result[ROWS], np.int64)[order]
 
     @cached_property
-    def is_spread(self) -> bool:
+    def reads_blocks(self) -> bool:
         # A condition could leave the blocks empty.
         if self.engine.caps_memory or self.table.seeking is None or self.table.where is not None:
             return False
@@ -45,11 +45,11 @@ class Probe:
 
     @property
     def rows(self) -> int:
-        return _BLOCKS * _BLOCK_ROWS if self.is_spread else _HEAD_ROWS
+        return _BLOCKS * _BLOCK_ROWS if self.reads_blocks else _HEAD_ROWS
 
     @cached_property
     def source(self) -> Source:
-        if not self.is_spread:
+        if not self.reads_blocks:
             return self.table
         files, rows = self.extents
         at, positions = self.locate(np.linspace(0, rows.sum() - _BLOCK_ROWS, _BLOCKS).astype(np.int64))
@@ -68,7 +68,7 @@ class Probe:
     def fetch_groups(self, query: Expr, step: str, are_few: Callable[[], bool]) -> Columns | None:
         """Run a grouping that the probe expects to be small. `are_few` makes sure of that, at the cost of a pass."""
         result = self.engine.fetch_in_little_memory(query, step)
-        if result is None and (self.is_spread or self.is_small or are_few()):
+        if result is None and (self.reads_blocks or self.is_small or are_few()):
             return self.engine.fetch(query, step)
         return result
 

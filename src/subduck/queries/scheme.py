@@ -99,7 +99,8 @@ class Scheme:
     score: Score | None = None
     slope: float = 0.0
     floors: CellRates = CellRates()
-    probe: Floats | None = None  # (P,); rows with |row @ probe| > 1 are always taken
+    # (P,): a combination of columns that was zero in a sample. A row in which it exceeds 1 in size is always taken.
+    null_direction: Floats | None = None
     with_totals: bool = False  # sum the unselected rows' gradients
     guard: Score | None = None  # rows with guard_slope * frequency * guard >= 1 are always taken
     guard_slope: float = 0.0
@@ -139,8 +140,8 @@ class Scheme:
 
     def floor_values(self, design: Design, model: Model, rows: Rows) -> Floats:
         floors = self.floors.values(design, model, rows)
-        if self.probe is not None:
-            floors[np.abs(design.matrix(rows).times(self.probe[None])[0]) > 1] = 1.0
+        if self.null_direction is not None:
+            floors[np.abs(design.matrix(rows).times(self.null_direction[None])[0]) > 1] = 1.0
         if self.guard is not None:
             scores = self.guard.values(design, model, rows, design.predictors(rows, self.coefficients))
             floors[self.guard_slope * rows.frequency * scores >= 1] = 1.0
@@ -181,8 +182,8 @@ class Scheme:
     def add_floor(self, row: RowSql, derivatives: SqlDerivatives) -> RowSql:
         """Add the row's least rate to a statement, if any row has one."""
         floors = self.floors.sql(row)
-        if self.probe is not None:
-            floors.append(sql.indicator(sql.compare(sql.call("ABS", row.linear(self.probe)), ">", 1)))
+        if self.null_direction is not None:
+            floors.append(sql.indicator(sql.compare(sql.call("ABS", row.linear(self.null_direction)), ">", 1)))
         if self.guard is not None:
             score = sql.mul(self.guard_slope, row.frequency, self.guard.sql(row, derivatives))
             floors.append(sql.indicator(sql.compare(score, ">=", 1)))

@@ -18,7 +18,7 @@ from subduck.models import Model
 from subduck.models.categorical import reported_map
 from subduck.models.multinomial import SHARED
 from subduck.numerics.arrays import Floats, Mask
-from subduck.numerics.basis import spread
+from subduck.numerics.basis import as_coefficients
 from subduck.results.fixed_effects import FixedEffects
 from subduck.trees import nodes as sql
 
@@ -112,7 +112,7 @@ class Estimate:
 
     def columns_of(self, parameters: Mask) -> list[str]:
         """Return the names of the design's columns that have any of these raw parameters."""
-        is_among = spread(self.design.index, parameters.astype(float)).any(axis=0)
+        is_among = as_coefficients(self.design.index, parameters.astype(float)).any(axis=0)
         return [self.design.names[at] for at in np.flatnonzero(is_among)]
 
     @property

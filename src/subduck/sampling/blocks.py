@@ -59,7 +59,7 @@ def _is_worth_seeking(probe: Probe, profile: Profile) -> bool:
     return profile.table_rows >= _FEWEST_BLOCKS * _GROUP and _group_count(probe) >= _FEWEST_GROUPS
 
 
-def _spread(probe: Probe, count: int, length: int, rng: np.random.Generator) -> Blocks:
+def _evenly_spaced(probe: Probe, count: int, length: int, rng: np.random.Generator) -> Blocks:
     """Evenly over the rows, whatever the sizes of the files. Each is moved back to the start of its row group."""
     files, rows = probe.extents
     total = int(rows.sum())
@@ -102,7 +102,7 @@ def first_blocks(probe: Probe, profile: Profile, size: int, rng: np.random.Gener
     wanted = share * probe.extents[1].sum()
     count = max(min(max(_group_count(probe) // 40, _FEWEST_BLOCKS), _MOST_BLOCKS), math.ceil(wanted / _GROUP))
     count = max(count, math.ceil(wanted / probe.extents[1].mean()))
-    return _spread(probe, count, math.ceil(wanted / count), rng)
+    return _evenly_spaced(probe, count, math.ceil(wanted / count), rng)
 
 
 def wide_blocks(probe: Probe, profile: Profile, size: int, rng: np.random.Generator) -> Blocks | None:
@@ -116,7 +116,7 @@ def wide_blocks(probe: Probe, profile: Profile, size: int, rng: np.random.Genera
     files = len(probe.extents[0])
     if files <= 2 * count and 2 * files <= groups:
         count = files * math.ceil(count / files)
-    return _spread(probe, count, _GROUP, rng)
+    return _evenly_spaced(probe, count, _GROUP, rng)
 
 
 def top_up_blocks(probe: Probe, profile: Profile, lacking: dict[tuple[int, ...], Mask]) -> Source | None:

@@ -94,12 +94,12 @@ def _aimed(probe: Probe, sizes: Sizes, drawn: Drawn, basis: Basis, size: int, *,
     scan_size, with_hessian = sizes.scan(error, may_sum_hessian=basis.is_raw)
     unsure = _unsure_directions(pilot, rates, settings)
     table = LiveTable(probe.engine, probe.table, design, settings, profile.rows * drawn.usable, settings.rng("method"))
-    scheme = table.aim(pilot, scan_size, scan_floors(profile, scan_size), unsure.null_probe)
+    scheme = table.aim(pilot, scan_size, scan_floors(profile, scan_size), unsure.null_direction)
     pooled = PooledPilot(drawn.rows, size, rates, profile.checksum) if settings.method.pools_pilot else None
     return replace(
         ScanPlan.of(profile, settings, scheme),
         usable_rows=table.rows,
-        probed=unsure.aliased,
+        tested_for_aliasing=unsure.aliased,
         pilot=pooled,
         with_hessian=with_hessian,
         checksum=probe.table.checksum,

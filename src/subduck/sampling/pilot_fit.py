@@ -10,11 +10,11 @@ from subduck.methods.base import PilotFit, constant_start
 from subduck.methods.norms import RowNorm
 from subduck.methods.ridge import penalised
 from subduck.numerics.basis import Basis
-from subduck.numerics.newton import Objective, Ridge, minimise
+from subduck.numerics.newton import Anchor, Objective, minimise
 from subduck.settings import Settings
 
-# The ridge is worth about this many rows in all: enough to stop a separated fit, too little to move any other.
-_RIDGE_ROWS = 0.2
+# The anchor is worth about this many rows in all: enough to stop a separated fit, too little to move any other.
+_ANCHOR_ROWS = 0.2
 # A fit to so many rows is near enough to the whole pilot's to save most of Newton's steps.
 _WARM_UP_ROWS_PER_PARAMETER = 150
 # A tolerance of a tenth of the pilot's own standard error, squared.
@@ -24,7 +24,7 @@ ROUGH = 1e-2
 def steady_fit(
     design: Design, settings: Settings, rows: Rows, basis: Basis, tolerance: float
 ) -> tuple[PilotFit, float]:
-    """A fit with a weak ridge, which exists even for a separated sample, and its loss as a share of the start's."""
+    """A fit with a weak anchor, which exists even for a separated sample, and its loss as a share of the start's."""
     model, weights, equations = settings.model, rows.weights, design.equations
     basis, penalty = penalised(design, model, basis, settings.ridge * weights.sum())
     centre, start = constant_start(model, rows, basis)
@@ -34,8 +34,8 @@ def steady_fit(
         entry = curvature(int(k), int(m))
         metric[k, m] = metric[m, k] = 0 if entry is None else np.average(entry, weights=weights)
     leverage = weights * RowNorm.leverage(design, rows, weights).values(design, rows)
-    ridge = Ridge(_RIDGE_ROWS / len(design.names) * weights * np.minimum(leverage, 1), centre, metric)
-    objective = Objective(model, basis, rows.y, rows.offset[None], weights, ridge=ridge, penalty=penalty)
+    anchor = Anchor(_ANCHOR_ROWS / len(design.names) * weights * np.minimum(leverage, 1), centre, metric)
+    objective = Objective(model, basis, rows.y, rows.offset[None], weights, anchor=anchor, penalty=penalty)
     first_loss, hessian = objective.value(start, objective.predictors(start)), None
     stride = len(rows) // (_WARM_UP_ROWS_PER_PARAMETER * basis.size)
     if stride >= 3 and not design.factors and penalty is None:

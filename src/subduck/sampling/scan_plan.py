@@ -44,7 +44,7 @@ class ScanPlan:
     scheme: Scheme
     table_rows: int
     usable_rows: float
-    probed: Mask  # parameters whose aliasing the scheme's probe puts to the whole table
+    tested_for_aliasing: Mask  # the parameters for which the scheme's null direction does that, on all rows
     pilot: PooledPilot | None = None
     buckets: Buckets | None = None
     bread_monomials: tuple[int, ...] = ()
@@ -63,7 +63,7 @@ class ScanPlan:
             scheme=scheme,
             table_rows=profile.table_rows,
             usable_rows=profile.rows,
-            probed=np.zeros(profile.design.size, bool),
+            tested_for_aliasing=np.zeros(profile.design.size, bool),
             buckets=buckets,
             bread_monomials=bread_monomials(profile.design, settings, buckets),
         )
@@ -107,5 +107,5 @@ class ScanPlan:
 
     def centred(self, engine: Engine, source: Source, pilot: PilotFit, size: float) -> ScanPlan:
         """Return the plan of a further scan, which starts from this estimate."""
-        scheme = self.table(engine, source).aim(pilot, size, self.scheme.floors, self.scheme.probe)
+        scheme = self.table(engine, source).aim(pilot, size, self.scheme.floors, self.scheme.null_direction)
         return replace(self, scheme=scheme, misses_far_rows=False)

@@ -46,10 +46,10 @@ class LiveTable:
     def robust(self) -> bool:
         return self.settings.is_sandwich and not self.design.formula.clusters
 
-    def aim(self, pilot: PilotFit, size: float, floors: CellRates, probe: Floats | None) -> Scheme:
+    def aim(self, pilot: PilotFit, size: float, floors: CellRates, null_direction: Floats | None) -> Scheme:
         """The method's scheme for a scan that is centred on the pilot's estimate."""
         method = self.settings.method
-        blank = Scheme(pilot.coefficients, size, size / self.rows, floors=floors, probe=probe)
+        blank = Scheme(pilot.coefficients, size, size / self.rows, floors=floors, null_direction=null_direction)
         return method.aim(pilot, guarded(blank, pilot, self) if method.needs_guard else blank, self)
 
     def bounds(self) -> Floats | None:

@@ -11,7 +11,7 @@ from subduck.formula.rows import Rows
 from subduck.methods.base import Solution, Subsample
 from subduck.methods.norms import centres_of
 from subduck.numerics.arrays import Floats, inverse, sandwich, square_root
-from subduck.numerics.basis import Basis, spread
+from subduck.numerics.basis import Basis, as_coefficients
 from subduck.queries.scan_layout import FARTHEST
 from subduck.queries.totals.quantities import COUNT
 from subduck.queries.weights import meat_factors
@@ -85,7 +85,7 @@ def _moved_column(subsample: Subsample, solution: Solution, full: Floats, rng: n
     farthest = subsample.totals.number(FARTHEST)
     if not farthest:
         return None
-    estimates = scheme.coefficients, spread(design.index, basis.to_raw @ solution.parameters)
+    estimates = scheme.coefficients, as_coefficients(design.index, basis.to_raw @ solution.parameters)
     rows = _with_expected_outcomes(subsample, _imagined_rows(subsample, farthest, rng))
     rows = rows.take(~scheme.certain(design, model, rows))
     if not len(rows):
@@ -163,7 +163,7 @@ def _unsteady_column(
         errors = basis.raw_errors(sandwich(inverse(hessian + more_curvature), meat + more_squares))
         changes = np.abs(np.log(np.maximum(errors, 1e-300) / np.maximum(stated, 1e-300))) * ~basis.aliased
         if changes.max() > _MOST_CHANGE:
-            return _numeric_column(design, spread(design.index, changes))
+            return _numeric_column(design, as_coefficients(design.index, changes))
     return None
 
 

@@ -10,7 +10,7 @@ from subduck.fitting.moments import bread_of_rows
 from subduck.formula.rows import Rows
 from subduck.methods.base import Solution, Subsample
 from subduck.numerics.arrays import Cholesky, Floats, Ints, inverse
-from subduck.numerics.basis import Basis, spread
+from subduck.numerics.basis import Basis, as_coefficients
 from subduck.numerics.matrix import DesignMatrix
 from subduck.queries.scan_result import ClusterTotals
 from subduck.queries.totals.quantities import COUNT, CURVATURE, CURVED_COLUMNS
@@ -78,7 +78,7 @@ def _steadied(subsample: Subsample, solution: Solution, settings: Settings, mono
     curvature = np.asarray(settings.bread_rows(design.predictors(rows, scheme.coefficients), rows.y)(0, 0))
     summed = replace(design, blocks=tuple(block for block in design.blocks if block.monomial in monomials))
     known = KnownTotals(summed.matrix(rows), curvature)
-    weights = _calibrated_weights(rows, known, spread(design.index, subsample.totals.overall(CURVED_COLUMNS)))
+    weights = _calibrated_weights(rows, known, as_coefficients(design.index, subsample.totals.overall(CURVED_COLUMNS)))
     at_estimate = settings.bread_rows(solution.objective.predictors(solution.parameters), rows.y)
     matrix = solution.objective.with_penalty(subsample.basis.gram(at_estimate, weights))
     if not subsample.clusters or len(summed.blocks) < len(design.blocks):

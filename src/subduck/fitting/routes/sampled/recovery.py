@@ -39,13 +39,17 @@ def _with_merged_clusters(plan: ScanPlan) -> ScanPlan:
     return replace(plan, buckets=replace(plan.buckets, merged=(True,) * len(plan.buckets.merged), joint_cells=1))
 
 
-def _with_probe(plan: ScanPlan, basis: Basis) -> ScanPlan:
+def _testing_aliasing(plan: ScanPlan, basis: Basis) -> ScanPlan:
     """Return the plan that takes every row which breaks this sample's aliasing."""
-    probe = basis.null_probe
-    if probe is not None and plan.scheme.probe is not None:
-        # An odd multiple, so that the two probes do not cancel.
-        probe = plan.scheme.probe + 1.3 * probe
-    return replace(plan, scheme=replace(plan.scheme, probe=probe), probed=plan.probed | basis.aliased)
+    direction = basis.null_direction
+    if direction is not None and plan.scheme.null_direction is not None:
+        # An odd multiple, so that the two directions do not cancel.
+        direction = plan.scheme.null_direction + 1.3 * direction
+    return replace(
+        plan,
+        scheme=replace(plan.scheme, null_direction=direction),
+        tested_for_aliasing=plan.tested_for_aliasing | basis.aliased,
+    )
 
 
 def _enlarged(engine: Engine, source: Source, plan: ScanPlan, bad: NoMinimum) -> ScanPlan:
@@ -71,7 +75,7 @@ def recovered(engine: Engine, source: Source, plan: ScanPlan, bad: BadSample) ->
         case WrongSize():
             return replace(plan, scheme=scheme.scaled(bad.factor))
         case Aliased():
-            return _with_probe(plan, bad.subsample.basis)
+            return _testing_aliasing(plan, bad.subsample.basis)
         case NoMinimum():
             return _enlarged(engine, source, plan, bad)
     return plan

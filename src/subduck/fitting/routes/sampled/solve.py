@@ -123,7 +123,7 @@ def solve(plan: ScanPlan, scanned: Columns) -> Round | BadSample:
         return subsample
     design = plan.design
     refuse_one_cluster(design.formula, (way.clusters for way in subsample.clusters))
-    if not subsample.is_whole and (subsample.basis.aliased & ~plan.probed).any():
+    if not subsample.is_whole and (subsample.basis.aliased & ~plan.tested_for_aliasing).any():
         return Aliased("a column was aliased in the sample", subsample)
     subsample, solution = _solution(plan, subsample)
     direction = separating_direction_of(design, subsample.model, subsample.rows, solution)
