@@ -1,6 +1,7 @@
 """A user's own model and engine."""
 
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import duckdb
 import numpy as np
@@ -14,7 +15,7 @@ from subduck.engines.duckdb import DuckDBEngine
 from subduck.models import Model
 from subduck.models.loglink import CountModel
 from subduck.models.rowwise import exp, sigmoid, softplus, square, where
-from subduck.trees.dialects import Dialect
+from subduck.trees.dialects import BaseDialect, Dialect
 
 from references import distances, matrices
 from tables import SMALL, store
@@ -111,6 +112,27 @@ def test_a_registered_engine_serves_its_own_connections(monkeypatch):
     fit = subduck.fit("y ~ x", store(Pool.con, TABLE), con=Pool(), **SMALL)
     pd.testing.assert_series_equal(fit.params, subduck.fit("y ~ x", "t", con=Pool.con, **SMALL).params)
     assert fit.to_sql("pond") == fit.to_sql("duckdb")
+
+
+def test_a_dialect_that_forgets_an_override_fails():
+    class Forgetful(BaseDialect):
+        name = "trino"
+
+    with pytest.raises(TypeError, match=r"abstract.*label_hash.*uniform"):
+        Forgetful()
+
+
+def test_ibis_finds_a_registered_engine(monkeypatch):
+    monkeypatch.setattr(engines.registry, "_ENGINES", list(engines.registry._ENGINES))
+    backend = type("Backend", (), {"__module__": "ibis.backends.pond", "name": "pond", "water": duckdb.connect()})()
+    with pytest.raises(subduck.ArgumentError, match="The Ibis backend is pond, but subduck runs on"):
+        subduck.fit("y ~ x", "t", con=backend)
+
+    @engines.register
+    class PondEngine(DuckDBEngine):
+        ibis_backends = MappingProxyType({"pond": "water"})
+
+    assert subduck.fit("y ~ x", store(backend.water, TABLE), con=backend, **SMALL).nobs == len(TABLE)
 
 
 @pytest.mark.parametrize(
