@@ -19,7 +19,7 @@ from subduck.models import Model
 from subduck.numerics.arrays import Floats, RowMatrices
 from subduck.results.estimate import EXACT_GAP
 
-# It widens intervals by 4%, which changes no conclusion.
+# A gap of this size widens intervals by 4%, which changes no conclusion.
 DEFAULT_TOLERANCE = 0.3
 COV_TYPES = ("model", "robust", "HC0", "HC1", "cluster")
 WEIGHT_TYPES = ("frequency", "precision", "sampling")
@@ -82,7 +82,9 @@ def chosen_cov_type(
         raise ArgumentError(f"cov_type='model' needs a likelihood, and {model.title} has none. Use 'robust'.")
     if cov_type == "model" and weight_type == "sampling":
         raise ArgumentError("cov_type='model' does not hold under sampling weights. Use 'robust' or 'HC1'.")
-    return cov_type or ("model" if model.is_likelihood and weight_type != "sampling" and not ridge else "robust")
+    if cov_type:
+        return cov_type
+    return "model" if model.is_likelihood and weight_type != "sampling" and not ridge else "robust"
 
 
 @dataclass(frozen=True)
@@ -154,23 +156,30 @@ class Settings:
 
     @property
     def is_automatic(self) -> bool:
-        """Whether the user has left it to us how the fit to all rows is reached."""
+        """Return whether the user has left it to the library how the fit to all rows is reached."""
         return self.method.sums_gradients and self.size is None and self.pilot_size is None
 
     def bread_rows(self, eta: Floats, y: Floats) -> RowMatrices:
-        """What a covariance inverts the total of: the curvature, or if it is model-based any expected one."""
-        return (None if self.is_sandwich else self.model.information(eta, y)) or self.model.curvature(eta, y)
+        """Return the rows' matrices whose total a covariance inverts.
+
+        They are the curvature. A model-based covariance takes the expected curvature instead, if the model has one.
+        """
+        information = None if self.is_sandwich else self.model.information(eta, y)
+        return information or self.model.curvature(eta, y)
 
     def needs_information(self, design: Design) -> bool:
         return not self.is_sandwich and self.model.has_information(design.equations)
 
     @property
     def final_tolerance(self) -> float | None:
-        """Under `exact` the scans stop at `tolerance`, and the sums over all rows close the rest."""
+        """Return the largest gap that the finished fit may have.
+
+        Under `exact` the scans stop at `tolerance`, and the sums over all rows close the rest.
+        """
         return min(self.tolerance or EXACT_GAP, EXACT_GAP) if self.exact else self.tolerance
 
     def rng(self, purpose: str, attempt: int = 0) -> np.random.Generator:
-        """An independent stream for each purpose and attempt."""
+        """Return a random stream that is independent for each purpose and attempt."""
         return np.random.default_rng([_PURPOSES.index(purpose), attempt, self.seed])
 
     def sql_seed(self, purpose: str, attempt: int = 0) -> int:

@@ -24,7 +24,7 @@ class AllRows:
     engine: Engine
     centre: Centre
     start_statement: Callable[[], FittedRow]  # over the usable rows, with their derivatives at the centre
-    checksum: float | None  # which those rows had in an earlier pass
+    checksum: float | None  # of those rows in an earlier pass
 
     def totals(self, columns: WorkingColumns, quantities: Sequence[Quantity], step: str) -> Totals:
         """Return the totals of these quantities. Very many sums take several statements."""
@@ -40,8 +40,8 @@ class AllRows:
             check_same_rows(checksum, found)
             checksum = found if checksum is None else checksum
             piece = summation.read(result, self.centre)
-            if pieces:  # the first has counted the rows
-                piece = replace(piece, by_key={own: sums for own, sums in piece.by_key.items() if own != COUNT})
+            if pieces:  # The first piece has already counted the rows.
+                piece = replace(piece, by_key={key: sums for key, sums in piece.by_key.items() if key != COUNT})
             pieces.append(piece)
         return functools.reduce(operator.add, pieces)
 

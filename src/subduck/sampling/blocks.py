@@ -1,4 +1,4 @@
-"""Where a pilot may read instead of all rows: blocks spread over the table, or some of its pages."""
+"""Where a pilot may read instead of all rows: blocks spaced across the table, or some of its pages."""
 
 from __future__ import annotations
 
@@ -15,27 +15,29 @@ from subduck.profiling.profile import Profile
 from subduck.queries.pilot import in_blocks, in_pages
 from subduck.queries.source import ROWS_PER_FILE, Source
 
-# DuckDB's row group. Any block costs a whole one, and a block that starts on one costs no more than it must.
+# The rows in a row group of DuckDB. Reading any block costs a whole group, so blocks start where a group does.
 _GROUP = 122_880
 # In a smaller table, blocks are too large a share of it to save time.
 _FEWEST_GROUPS = 16
 # A table that seems shuffled gets a short block for every 40 groups, within these bounds.
-_FEWEST_BLOCKS, _MOST_BLOCKS = 2, 8
-# One in some order gets a whole group of every five, within these.
-_FEWEST_WIDE_BLOCKS, _MOST_WIDE_BLOCKS = 6, 96
+_FEWEST_BLOCKS = 2
+_MOST_BLOCKS = 8
+# A table in some order gets one whole group in every five, within these bounds.
+_FEWEST_WIDE_BLOCKS = 6
+_MOST_WIDE_BLOCKS = 96
 # A smaller table is read in full in a fraction of a second.
 _LEAST_PAGED_TABLE = 200_000
-# Pages cannot be topped up, so they must expect enough rows of each cell all but never to miss it.
+# A sample of pages cannot be topped up, so it must expect this many rows of each cell, which makes a miss very rare.
 _PAGED_CELL_ROWS = 30
-# Beyond it, blocks save too little to be worth the risk of an unfair pilot.
+# Beyond this share of the table, blocks save too little to be worth the risk of an unfair pilot.
 _LARGEST_SHARE = 0.2
-# Cells that the blocks lack may add this many more.
+# At most this many blocks are added for the cells that the others lack.
 _MOST_TOP_UPS = 24
 # In a shuffled table a cell's first row comes this many times later than its mean gap once in e^30 times.
 _LATE = 30
-# Three for each of the most blocks, so that a trend within a block shows too.
+# The test for order cuts the rows into segments. Even `_MOST_BLOCKS` blocks get three each, so a trend in one shows.
 _SEGMENTS = 24
-# Per fit. Each costs a wider pilot.
+# The chance in each fit that a shuffled table is taken to be in order, which costs a wider pilot.
 _FALSE_ALARMS = 1e-4
 
 
@@ -46,8 +48,9 @@ class Blocks:
 
 
 def _share_needed(profile: Profile, size: int) -> float:
-    """The share of the table that holds enough of every stratum."""
-    per_stratum, classes = max(200, 15 * profile.design.size / profile.design.equations), profile.counts[()]
+    """Return the share of the table that holds enough rows of every stratum."""
+    per_stratum = max(200, 15 * profile.design.size / profile.design.equations)
+    classes = profile.counts[()]
     return float(max(1.2 * size / profile.rows, per_stratum / classes[classes > 0].min()))
 
 
@@ -60,10 +63,14 @@ def _is_worth_seeking(probe: Probe, profile: Profile) -> bool:
 
 
 def _evenly_spaced(probe: Probe, count: int, length: int, rng: np.random.Generator) -> Blocks:
-    """Evenly over the rows, whatever the sizes of the files. Each is moved back to the start of its row group."""
+    """Return blocks that are evenly spaced over the rows, whatever the sizes of the files.
+
+    Each block is moved back to the start of its row group.
+    """
     files, rows = probe.extents
     total = int(rows.sum())
-    at, positions = probe.locate(((np.arange(count) + rng.uniform(0.25, 0.75)) * total / count).astype(np.int64))
+    row_numbers = (np.arange(count) + rng.uniform(0.25, 0.75)) * total / count
+    at, positions = probe.locate(row_numbers.astype(np.int64))
     # The engine reads every start in every file, so a few starts serve them all, unless that would crowd the blocks.
     per_file = math.ceil(count * rows.max() / total)
     stride = rows.max() / per_file
@@ -75,7 +82,7 @@ def _evenly_spaced(probe: Probe, count: int, length: int, rng: np.random.Generat
 
 
 def _starts_late(profile: Profile) -> bool:
-    """Whether the first rows of the cells show that the table is in some order."""
+    """Return whether the first rows of the cells show that the table is in some order."""
     for factors, first_rows in profile.first_rows.items():
         counts = profile.counts[factors]
         present = counts > 0
@@ -87,7 +94,10 @@ def _starts_late(profile: Profile) -> bool:
 
 
 def first_blocks(probe: Probe, profile: Profile, size: int, rng: np.random.Generator) -> Blocks | None:
-    """Enough for a table whose rows are in no order. None where that would not pay, or is known not to be so."""
+    """Return enough blocks for a table whose rows are in no order.
+
+    The result is None if blocks would not pay, or if the table is known to be in some order.
+    """
     share = _share_needed(profile, size)
     if share > _LARGEST_SHARE:
         return None
@@ -100,18 +110,20 @@ def first_blocks(probe: Probe, profile: Profile, size: int, rng: np.random.Gener
     if _starts_late(profile) or not _is_worth_seeking(probe, profile):
         return None
     wanted = share * probe.extents[1].sum()
-    count = max(min(max(_group_count(probe) // 40, _FEWEST_BLOCKS), _MOST_BLOCKS), math.ceil(wanted / _GROUP))
-    count = max(count, math.ceil(wanted / probe.extents[1].mean()))
+    count = min(max(_group_count(probe) // 40, _FEWEST_BLOCKS), _MOST_BLOCKS)
+    # No block may be longer than a row group, or than the average file.
+    count = max(count, math.ceil(wanted / _GROUP), math.ceil(wanted / probe.extents[1].mean()))
     return _evenly_spaced(probe, count, math.ceil(wanted / count), rng)
 
 
 def wide_blocks(probe: Probe, profile: Profile, size: int, rng: np.random.Generator) -> Blocks | None:
-    """For a table in some order: many, and each as long as it can be for its cost."""
+    """Return many blocks for a table in some order, each as long as it can be for its cost."""
     share = _share_needed(profile, size)
     if share > _LARGEST_SHARE or not _is_worth_seeking(probe, profile):
         return None
     groups = _group_count(probe)
-    count = max(min(max(groups // 5, _FEWEST_WIDE_BLOCKS), _MOST_WIDE_BLOCKS), math.ceil(share * groups))
+    count = min(max(groups // 5, _FEWEST_WIDE_BLOCKS), _MOST_WIDE_BLOCKS)
+    count = max(count, math.ceil(share * groups))
     # Folders by month or by day are best given a block each.
     files = len(probe.extents[0])
     if files <= 2 * count and 2 * files <= groups:
@@ -120,7 +132,7 @@ def wide_blocks(probe: Probe, profile: Profile, size: int, rng: np.random.Genera
 
 
 def top_up_blocks(probe: Probe, profile: Profile, lacking: dict[tuple[int, ...], Mask]) -> Source | None:
-    """The row groups in which these cells begin. None if they are too many."""
+    """Return the row groups in which the lacking cells begin, or None if they are too many."""
     if not profile.first_rows:
         return None
     first_rows: Ints = np.concatenate([profile.first_rows[factors][cells] for factors, cells in lacking.items()])
@@ -132,13 +144,16 @@ def top_up_blocks(probe: Probe, profile: Profile, lacking: dict[tuple[int, ...],
 
 
 def block_numbers(rows: Rows) -> Ints:
-    """Each row's block, counted from 0. The rows are in the table's order."""
+    """Return each row's block, counted from 0. The rows must be in the table's order."""
     files, positions = np.divmod(rows.ids, ROWS_PER_FILE)
     return np.cumsum(np.append(False, (np.diff(files) != 0) | (np.diff(positions // _GROUP) != 0)))
 
 
 def are_files_each_sorted(rows: Rows) -> bool:
-    """Whether the place in a file all but decides some number. Blocks at one place in each then miss its range."""
+    """Return whether a row's position in its file all but decides one of its numbers.
+
+    Blocks at the same position in every file then miss most of that number's range.
+    """
     files, positions = np.divmod(rows.ids, ROWS_PER_FILE)
     if not np.ptp(files):
         return False
@@ -147,7 +162,7 @@ def are_files_each_sorted(rows: Rows) -> bool:
 
 
 def is_shuffled(rows: Rows) -> bool:
-    """Whether the rows agree with each other along their length."""
+    """Return whether the rows seem to be in no order, because every column has much the same mean in each segment."""
     if len(rows) < 20 * _SEGMENTS:
         return False
     edges = np.linspace(0, len(rows), _SEGMENTS + 1).astype(np.int64)

@@ -10,11 +10,17 @@ from subduck.queries.totals.slots import covering
 from subduck.settings import Settings
 
 # Merging clusters into B buckets adds a noise of 1 / sqrt(2B) to an error: from 0.8% to 9%.
-_MOST_BUCKETS, _FEWEST_BUCKETS = 8_192, 64
-# Under `exact` they only size the gap, and so few stay in the processor's cache.
+_MOST_BUCKETS = 8_192
+_FEWEST_BUCKETS = 64
+# Under `exact` the buckets only serve to measure the gap, and this few stay in the processor's cache.
 _EXACT_BUCKETS = 256
-# A scan's totals may have a row for every so many of the table's, within these bounds on their rows and numbers.
-_ROWS_PER_GROUP, _FEWEST_GROUPS, _MOST_GROUPS, _MOST_VALUES = 8, 20_000, 500_000, 12_000_000
+# A scan's totals may have one group for every so many rows of the table.
+_ROWS_PER_GROUP = 8
+# These bound the number of groups.
+_FEWEST_GROUPS = 20_000
+_MOST_GROUPS = 500_000
+# All groups together hold at most this many numbers.
+_MOST_VALUES = 12_000_000
 # Totals by bucket miss the processor's cache. For more monomials, a second set would slow the scan by half.
 _FEW_MONOMIALS = 8
 
@@ -27,10 +33,12 @@ def choose_buckets(profile: Profile, settings: Settings) -> Buckets | None:
     layout = ScanLayout(design, with_totals=True)
     width = len(layout.gradient_names) + len(layout.other_value_names) + len(design.monomials) + 12
     groups = min(max(profile.rows // _ROWS_PER_GROUP, _FEWEST_GROUPS), _MOST_GROUPS, _MOST_VALUES // width)
-    cells = sum(map(design.cell_count, covering(design, (block.factors for block in design.blocks), most_cells=1)))
+    factor_sets = covering(design, (block.factors for block in design.blocks), most_cells=1)
+    cells = sum(map(design.cell_count, factor_sets))
     merging = max(sum(count > _MOST_BUCKETS / 8 for count in counts), 1)
     buckets = min(max(groups // (cells * merging), _FEWEST_BUCKETS), _MOST_BUCKETS)
-    buckets = min(buckets, _EXACT_BUCKETS) if settings.exact else buckets
+    if settings.exact:
+        buckets = min(buckets, _EXACT_BUCKETS)
     merged = tuple(count > 2 * buckets for count in counts)
     used = sum(buckets if is_merged else count for count, is_merged in zip(counts, merged, strict=True))
     joint_cells = int(min(groups / (2 * used), MOST_JOINT_CELLS))

@@ -25,19 +25,23 @@ from subduck.sampling.sizes import Sizes
 from subduck.sampling.table import LiveTable
 from subduck.settings import Settings
 
-# Each is four times as large, and a pilot that fails at 16 times its size is better left to the scan.
+# Each redraw is four times as large, and a pilot that fails at 16 times its size is better left to the scan.
 _REDRAWS = 2
 # A row with this leverage has about 30 others like it at most, too few to speak for the table's.
 _LONE_LEVERAGE = 0.03
 # A pilot whose loss falls below this share of its start's is as good as separated.
 _SEPARATED_LOSS = 0.02
-# The error of shuffled rows gets a margin. That of blocks in order was seen to be overstated up to six times, and sizes
-# have room for twice their aim. Beyond the last, a pilot from all rows costs less than the scan that would follow.
-_MARGIN, _ORDERED_SHARE, _HOPELESS_ERROR = 1.3, 0.35, 25.0
+# The estimated error of a pilot of shuffled rows is multiplied by this, for safety.
+_MARGIN = 1.3
+# Only this share of the estimated error of blocks in order is counted. That estimate can be six times too high, and
+# the sizes have room for twice their aim.
+_ORDERED_SHARE = 0.35
+# Beyond this error, a pilot from all rows costs less than the scan that would follow.
+_HOPELESS_ERROR = 25.0
 
 
 def _unsure_directions(pilot: PilotFit, rates: CellRates, settings: Settings) -> Basis:
-    """The pilot's basis without its lone rows, so a direction that only they support shows as aliased.
+    """Return the pilot's basis without its lone rows, so that a direction that only they support shows as aliased.
 
     Few rows of the table lie in such a direction (a rare flag, say), and the scan takes them all.
     """
@@ -47,18 +51,21 @@ def _unsure_directions(pilot: PilotFit, rates: CellRates, settings: Settings) ->
     else:
         threshold = _LONE_LEVERAGE
     lone = lone_rows(pilot.basis, threshold, settings.rng("leverage"))
-    # Rows that a floor brought in may stand for many.
-    by_stratum = CellRates(((),), (rates.tables[rates.factor_sets.index(())],)).values(design, pilot.model, rows)
+    # A row that a floor brought in may stand for many, so it does not count as lone.
+    stratum_table = rates.tables[rates.factor_sets.index(())]
+    by_stratum = CellRates(((),), (stratum_table,)).values(design, pilot.model, rows)
     lone &= rates.values(design, pilot.model, rows) <= by_stratum
     return design.basis(rows.take(~lone)) if 0 < lone.sum() < len(rows) / 4 else pilot.basis
 
 
 def _fitted(drawn: Drawn, profile: Profile, settings: Settings, basis: Basis) -> tuple[PilotFit, float, float]:
-    """The pilot's fit, its loss as a share of the start's, and its relative squared error."""
-    design, rng = profile.design, settings.rng("raking")
+    """Return the pilot's fit, its loss as a share of the start's, and its relative squared error."""
+    design = profile.design
+    rng = settings.rng("raking")
     if settings.method.pools_pilot:
         # Probabilities that the papers define exactly need the pilot's fit to full precision.
-        return *steady_fit(design, settings, drawn.rows, basis, 1e-12), 1.0
+        pilot, loss_share = steady_fit(design, settings, drawn.rows, basis, 1e-12)
+        return pilot, loss_share, 1.0
 
     def fit(by_class: bool) -> tuple[PilotFit, float]:
         return steady_fit(design, settings, drawn.raked(profile, settings, by_class=by_class).rows, basis, ROUGH)
@@ -66,14 +73,17 @@ def _fitted(drawn: Drawn, profile: Profile, settings: Settings, basis: Basis) ->
     pilot, loss_share = fit(by_class=drawn.is_shuffled)
     has_classes = profile.counts[()].shape[1] > 1
     if drawn.is_shuffled:
-        gains = has_classes and design.factors and settings.is_automatic
-        return pilot, loss_share, min(_MARGIN * relative_error(pilot, profile, rng, by_class=True), 1) if gains else 1.0
+        if not (has_classes and design.factors and settings.is_automatic):
+            return pilot, loss_share, 1.0
+        error = relative_error(pilot, profile, rng, by_class=True)
+        return pilot, loss_share, min(_MARGIN * error, 1)
     blocks = block_numbers(drawn.rows)
     error = relative_error(pilot, profile, rng, by_class=False, blocks=blocks)
     if has_classes and error > 1 / _ORDERED_SHARE:
-        by_class = relative_error(pilot, profile, rng, by_class=True, blocks=blocks)
-        if by_class < error:
-            (pilot, loss_share), error = fit(by_class=True), by_class
+        error_by_class = relative_error(pilot, profile, rng, by_class=True, blocks=blocks)
+        if error_by_class < error:
+            pilot, loss_share = fit(by_class=True)
+            error = error_by_class
     return pilot, loss_share, max(_ORDERED_SHARE * error, 1)
 
 
@@ -83,9 +93,13 @@ def _rates(profile: Profile, settings: Settings, size: int) -> CellRates:
 
 
 def _aimed(probe: Probe, sizes: Sizes, drawn: Drawn, basis: Basis, size: int, *, is_last: bool) -> ScanPlan | None:
-    """None if another pilot should be tried: this one is wholly separated, or its blocks disagree too much."""
+    """Return the plan of the scan that this pilot aims, or None if another pilot should be tried.
+
+    Another is tried if this one is wholly separated, or if its blocks disagree too much.
+    """
     profile, settings = sizes.profile, sizes.settings
-    design, rates = profile.design, _rates(profile, settings, size)
+    design = profile.design
+    rates = _rates(profile, settings, size)
     with probe.engine.progress.watching("pilot fit"):
         pilot, loss_share, error = _fitted(drawn, profile, settings, basis)
     if not is_last and not (loss_share > _SEPARATED_LOSS and error < _ORDERED_SHARE * _HOPELESS_ERROR):
@@ -93,9 +107,18 @@ def _aimed(probe: Probe, sizes: Sizes, drawn: Drawn, basis: Basis, size: int, *,
     # Products of nearly collinear columns lose their digits in a sum.
     scan_size, with_hessian = sizes.scan(error, may_sum_hessian=basis.is_raw)
     unsure = _unsure_directions(pilot, rates, settings)
-    table = LiveTable(probe.engine, probe.table, design, settings, profile.rows * drawn.usable, settings.rng("method"))
+    table = LiveTable(
+        engine=probe.engine,
+        source=probe.table,
+        design=design,
+        settings=settings,
+        rows=profile.rows * drawn.usable,
+        rng=settings.rng("method"),
+    )
     scheme = table.aim(pilot, scan_size, scan_floors(profile, scan_size), unsure.null_direction)
-    pooled = PooledPilot(drawn.rows, size, rates, profile.checksum) if settings.method.pools_pilot else None
+    pooled = None
+    if settings.method.pools_pilot:
+        pooled = PooledPilot(rows=drawn.rows, size=size, rates=rates, checksum=profile.checksum)
     return replace(
         ScanPlan.of(profile, settings, scheme),
         usable_rows=table.rows,
@@ -107,7 +130,10 @@ def _aimed(probe: Probe, sizes: Sizes, drawn: Drawn, basis: Basis, size: int, *,
 
 
 def _has_problem(drawn: Drawn, profile: Profile, model: Model) -> bool:
-    """Missing numbers may drop rows that a quick profile counted on."""
+    """Return whether the pilot has a huge value, or has lost too many rows or a whole cell to missing numbers.
+
+    Missing numbers may drop rows that a quick profile counted on.
+    """
     if drawn.rows.magnitude > limits.MAGNITUDE or drawn.usable < 0.7:
         return True
     return drawn.usable < 1 and any(map(np.any, Raking(drawn.rows, profile, model).lacking(1).values()))
@@ -125,8 +151,13 @@ def _from_blocks(probe: Probe, sizes: Sizes) -> ScanPlan | None:
 
 
 def _from_all_rows(probe: Probe, sizes: Sizes) -> ScanPlan | None:
-    """None if the pilot meets a problem. One that is too small or wholly separated is redrawn, four times as large."""
-    profile, settings, design, size = sizes.profile, sizes.settings, sizes.profile.design, sizes.pilot
+    """Return the plan that a pilot from the whole table aims, or None if that pilot meets a problem.
+
+    A pilot that is too small or wholly separated is redrawn, four times as large.
+    """
+    profile, settings = sizes.profile, sizes.settings
+    design = profile.design
+    size = sizes.pilot
     for attempt in range(_REDRAWS + 1):
         drawn = draw(probe, profile, settings, _rates(profile, settings, size), size, attempt)
         if _has_problem(drawn, profile, settings.model):

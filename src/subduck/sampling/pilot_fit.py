@@ -24,8 +24,13 @@ ROUGH = 1e-2
 def steady_fit(
     design: Design, settings: Settings, rows: Rows, basis: Basis, tolerance: float
 ) -> tuple[PilotFit, float]:
-    """A fit with a weak anchor, which exists even for a separated sample, and its loss as a share of the start's."""
-    model, weights, equations = settings.model, rows.weights, design.equations
+    """Return a fit of the rows with a weak anchor, and its loss as a share of the start's.
+
+    Thanks to the anchor, the fit exists even for a separated sample.
+    """
+    model = settings.model
+    weights = rows.weights
+    equations = design.equations
     basis, penalty = penalised(design, model, basis, settings.ridge * weights.sum())
     centre, start = constant_start(model, rows, basis)
     curvature = model.curvature(centre + rows.offset, rows.y)
@@ -36,13 +41,15 @@ def steady_fit(
     leverage = weights * RowNorm.leverage(design, rows, weights).values(design, rows)
     anchor = Anchor(_ANCHOR_ROWS / len(design.names) * weights * np.minimum(leverage, 1), centre, metric)
     objective = Objective(model, basis, rows.y, rows.offset[None], weights, anchor=anchor, penalty=penalty)
-    first_loss, hessian = objective.value(start, objective.predictors(start)), None
+    first_loss = objective.value(start, objective.predictors(start))
+    hessian = None
     stride = len(rows) // (_WARM_UP_ROWS_PER_PARAMETER * basis.size)
     if stride >= 3 and not design.factors and penalty is None:
         part = objective.take(slice(None, None, stride))
         warm = minimise(part, start, tolerance=1e-2 * weights.mean(), steps=25)
         if warm.converged and objective.value(warm.parameters, objective.predictors(warm.parameters)) < first_loss:
-            start, hessian = warm.parameters, warm.hessian * stride
+            start = warm.parameters
+            hessian = warm.hessian * stride
     minimum = minimise(objective, start, tolerance=tolerance * weights.mean(), hessian=hessian)
     parameters = minimum.parameters
     last_loss = objective.value(parameters, objective.predictors(parameters)) if model.is_categorical else first_loss

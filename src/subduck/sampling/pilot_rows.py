@@ -30,17 +30,19 @@ _FEWEST_IN_CELL = 3
 @dataclass(frozen=True)
 class Drawn:
     rows: Rows
-    dropped: Rows  # those that the profile counted, but that miss a number
-    is_shuffled: bool = True  # they are as good as independent draws from the table
+    dropped: Rows  # the rows that the profile counted, but that miss a number
+    is_shuffled: bool = True  # whether the rows are as good as independent draws from the table
 
     @property
     def usable(self) -> float:
-        """The share of the profile's rows."""
-        lost, kept = (1 / self.dropped.probability).sum(), (1 / self.rows.probability).sum()
+        """Return the estimated share of the profile's rows that miss no number."""
+        lost = (1 / self.dropped.probability).sum()
+        kept = (1 / self.rows.probability).sum()
         return float(kept / (kept + lost)) if lost else 1.0
 
     def raked(self, profile: Profile, settings: Settings, *, by_class: bool) -> Drawn:
-        both, kept = self.rows.joined(self.dropped) if len(self.dropped) else self.rows, len(self.rows)
+        both = self.rows.joined(self.dropped) if len(self.dropped) else self.rows
+        kept = len(self.rows)
         counts = Raking(both, profile, settings.model).raked(1 / both.probability, by_class=by_class)
         rows = replace(self.rows, probability=1 / counts[:kept])
         return replace(self, rows=rows, dropped=replace(self.dropped, probability=1 / counts[kept:]))
@@ -53,8 +55,11 @@ def _unread_keys(profile: Profile) -> list[int]:
 
 def _dropped(result: Columns, profile: Profile) -> Mask:
     dropped: Mask = np.isin(result[KEY], _unread_keys(profile))
-    # A row that also misses a level or its class was not counted.
-    for name in (*code_names(profile.design), *[OUTCOME] * (profile.counts[()].shape[1] > 1)):
+    # The profile did not count a row that also misses a level or its class.
+    names = list(code_names(profile.design))
+    if profile.counts[()].shape[1] > 1:
+        names.append(OUTCOME)
+    for name in names:
         dropped[dropped] = np.isfinite(result[name][dropped].astype(float))
     return dropped
 
@@ -68,7 +73,7 @@ def draw(
     stream: int,
     part: Source | None = None,
 ) -> Drawn:
-    """From a `part` of the table, or else from all of it."""
+    """Draw a pilot's rows from a `part` of the table, or else from all of it."""
     query = pilot_query(
         part or probe.table,
         profile.design,
@@ -85,7 +90,7 @@ def draw(
 
 
 def _topped_up(probe: Probe, profile: Profile, settings: Settings, drawn: Drawn, size: int) -> Drawn | None:
-    """With rows of the cells that it lacks. None if they cannot be had cheaply."""
+    """Return the pilot with rows of the cells that it lacks, or None if they cannot be had cheaply."""
     lacking = Raking(drawn.rows, profile, settings.model).lacking(_FEWEST_IN_CELL)
     if not any(map(np.any, lacking.values())):
         return drawn
@@ -100,17 +105,21 @@ def _topped_up(probe: Probe, profile: Profile, settings: Settings, drawn: Drawn,
 
 
 def draw_from_blocks(probe: Probe, profile: Profile, settings: Settings, size: int) -> Drawn | None:
-    """Blocks that are unlike the table cost the scan efficiency, but not validity."""
-    rng, drawn = settings.rng("pilot"), None
+    """Draw a pilot from blocks of the table, or return None if blocks will not do.
+
+    Blocks that are unlike the table cost the scan efficiency, but not validity.
+    """
+    rng = settings.rng("pilot")
+    drawn = None
     for stream, choose in enumerate((blocks.first_blocks, blocks.wide_blocks), _BLOCK_STREAM):
         if (chosen := choose(probe, profile, size, rng)) is None:
             continue
         drawn = draw(probe, profile, settings, block_rates(profile, size, chosen.share), size, stream, chosen.source)
-        # On the scale of the table, since rows that top it up will be.
-        rows, dropped = (
-            replace(own, probability=own.probability * chosen.share) for own in (drawn.rows, drawn.dropped)
-        )
-        drawn = Drawn(rows, dropped, choose is blocks.first_blocks and blocks.is_shuffled(rows))
+        # The probabilities are put on the scale of the whole table, as those of any rows that top the pilot up will be.
+        rows = replace(drawn.rows, probability=drawn.rows.probability * chosen.share)
+        dropped = replace(drawn.dropped, probability=drawn.dropped.probability * chosen.share)
+        is_shuffled = choose is blocks.first_blocks and blocks.is_shuffled(rows)
+        drawn = Drawn(rows, dropped, is_shuffled)
         if drawn.is_shuffled and len(rows) >= size / 2:
             break
     if drawn is None or len(drawn.rows) < size / 3 or drawn.rows.magnitude > limits.MAGNITUDE:

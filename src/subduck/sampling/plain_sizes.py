@@ -14,23 +14,27 @@ _LEAST_AUTOMATIC_SIZE = 5_000
 _ROWS_PER_PARAMETER = 40
 # The least share of the tolerance that sizes aim at, unless the scan has clusters.
 _LEAST_AIM = 0.6
-# Enough to tell the scale of the residuals.
+# This many rows are enough to tell the scale of the residuals.
 _FEWEST_ONLY_ROWS = 100
-# It gives a sandwich a noise of 0.8%, as much as the buckets do.
+# A sample of this size gives a sandwich a noise of 0.8%, as much as the buckets do.
 _LEAST_CLUSTERED_SIZE = 25_000
 # An automatic sample holds no more numbers than this. Beyond it, more scans make up the accuracy.
 _AUTOMATIC_VALUES = 25_000_000
 
 
 def least_scan_size(settings: Settings, rows: int, design: Design) -> int:
-    """Of an automatic second stage, for the sake of the standard errors."""
+    """Return the fewest rows that an automatic second stage needs for steady standard errors."""
     steady = _LEAST_CLUSTERED_SIZE if design.formula.clusters and not settings.exact else _least_size(design)
     return min(steady, rows // 8)
 
 
 def plain_sizes(settings: Settings, rows: int, design: Design, clusters: tuple[float, ...]) -> tuple[int, int]:
-    """Rows of the pilot and of the second stage. Either at `rows` or above means the whole table."""
-    tolerance, has_scanned_clusters = settings.tolerance or DEFAULT_TOLERANCE, bool(clusters) and not settings.exact
+    """Return the sizes of the pilot and of the second stage.
+
+    If either is `rows` or more, the whole table is taken.
+    """
+    tolerance = settings.tolerance or DEFAULT_TOLERANCE
+    has_scanned_clusters = bool(clusters) and not settings.exact
     aim = _aim_with_clusters(design, min(clusters)) if has_scanned_clusters else _aim(design)
     automatic = _automatic_size(rows, design, tolerance, aim, settings.tolerance is not None)
     least = 2 * design.size + 10
@@ -62,7 +66,7 @@ def most_whole_rows(settings: Settings, parameters: int) -> int:
 
 
 def only_size(settings: Settings, design: Design, rows: int, automatic: int) -> int:
-    """Where one sample serves as both."""
+    """Return the size of a sample that serves as both the pilot and the second stage."""
     size = max(settings.size or 0, settings.pilot_size or 0) or automatic
     if size < min(_FEWEST_ONLY_ROWS, rows):
         raise ArgumentError(f"A sample of {size} rows is too small. Use {_FEWEST_ONLY_ROWS} or more, or None.")
@@ -91,10 +95,10 @@ def _least_size(design: Design) -> int:
 
 
 def _aim(design: Design) -> float:
-    """The share of the tolerance that sizes aim at, so that one more scan is seldom needed.
+    """Return the share of the tolerance that sizes aim at, so that one more scan is seldom needed.
 
-    The squared gap is like a mean of one chi-squared term per column, so it varies less in a wide model. But a
-    level's own gap is one such term, and the worst of many levels is about three times the mean.
+    The squared gap is like a mean of one chi-squared term per column, so it varies less in a wide model. But a level's
+    own gap is one such term, and the worst of many levels is about three times the mean.
     """
     if design.factors:
         return _LEAST_AIM
@@ -102,24 +106,33 @@ def _aim(design: Design) -> float:
 
 
 def _aim_with_clusters(design: Design, clusters: float) -> float:
-    """Lower, since the widening counts against the errors' bound, and the gap adds gap / sqrt(clusters) of noise."""
+    """Return the share of the tolerance that sizes aim at when the scan has clusters.
+
+    It is lower than without them, since the widening counts against the errors' bound, and the gap adds gap /
+    sqrt(clusters) of noise.
+    """
     return min(0.4 if design.factors else 0.48, 0.04 * math.sqrt(max(clusters, 30)))
 
 
 def _automatic_size(rows: int, design: Design, tolerance: float, aim: float, may_rescan: bool) -> int:
-    """The cheapest way to the tolerance: with n rows in each sample, k scans leave gap^2 = N d^k / n^(k + 1)."""
+    """Return the sample size that reaches the tolerance most cheaply.
+
+    With n rows in each sample, k scans leave gap^2 = N d^k / n^(k + 1).
+    """
     # Equations share their rows, so each further one adds less error than its parameters suggest.
-    parameters, width = math.sqrt(design.size * len(design.names)), _values_per_row(design)
+    parameters = math.sqrt(design.size * len(design.names))
+    width = _values_per_row(design)
     least = _least_size(design)
     most = min(max(least, _AUTOMATIC_VALUES // width), largest_size(design))
     # Fetching and fitting a row costs about this many times what scanning it does.
-    dearness = 12 + design.equations * len(design.monomials) / 10
+    row_cost = 12 + design.equations * len(design.monomials) / 10
     log_target = math.log(rows) - 2 * math.log(aim * max(tolerance, 1e-9))
     costs: dict[int, float] = {}
-    for scans in range(1, limits.SCANS // 2 + 1) if may_rescan else (1,):
+    most_scans = limits.SCANS // 2 if may_rescan else 1
+    for scans in range(1, most_scans + 1):
         size = max(least, math.ceil(math.exp((log_target + scans * math.log(parameters)) / (scans + 1))))
         if scans == 1 and size <= most and tolerance >= DEFAULT_TOLERANCE:
             return size
         if size <= most:
-            costs[size] = min(costs.get(size, math.inf), scans * rows + (scans + 1) * size * dearness)
+            costs[size] = min(costs.get(size, math.inf), scans * rows + (scans + 1) * size * row_cost)
     return min(costs, key=lambda size: costs[size], default=most)

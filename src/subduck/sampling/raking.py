@@ -17,8 +17,10 @@ from subduck.profiling.profile import Profile
 
 # The factors of a lake are nearly independent, and a few sweeps leave under a hundredth of the imbalance.
 _SWEEPS = 4
-# Reweighted pilots times parameters, which give an error to about a sixth, and the share by which their weights differ.
-_DEGREES, _NUDGE = 80, 0.3
+# Reweighted pilots times parameters come to this many degrees of freedom, which give an error to about a sixth.
+_DEGREES = 80
+# The weights of a reweighted pilot differ from the pilot's by this share.
+_NUDGE = 0.3
 # Blocks err in a few directions, however many the parameters.
 _BLOCK_REPLICATES = 6
 
@@ -33,7 +35,7 @@ class Raking:
         }
 
     def lacking(self, fewest: int) -> dict[tuple[int, ...], Mask]:
-        """The cells of which the table has rows, and these have under `fewest`."""
+        """Return the cells in which the pilot has fewer than `fewest` rows, and the table has more than the pilot."""
         found = {}
         for factors, counts in self._profile.counts.items():
             seen = np.bincount(self._places[factors], minlength=counts.size).reshape(counts.shape)
@@ -41,15 +43,21 @@ class Raking:
         return found
 
     def raked(self, counts: Floats, *, by_class: bool) -> Floats:
-        """How many of the table's rows each stands for, scaled until every cell has its number.
+        """Return how many of the table's rows each row stands for, scaled until every cell has its count.
 
         `by_class` mends what chance or time did to the outcome in some blocks, but biases the fit to blocks whose
         numbers are unlike the table's.
         """
         sets = [factors for factors in self._places if factors] or [()]
-        for factors in sets * (_SWEEPS if len(sets) > 1 else 1):
-            table, places = self._profile.counts[factors], self._places[factors]
-            wanted, places = (table.ravel(), places) if by_class else (table.sum(axis=1), places // table.shape[1])
+        sweeps = _SWEEPS if len(sets) > 1 else 1
+        for factors in sets * sweeps:
+            table = self._profile.counts[factors]
+            places = self._places[factors]
+            if by_class:
+                wanted = table.ravel()
+            else:
+                wanted = table.sum(axis=1)
+                places = places // table.shape[1]
             found = np.bincount(places, counts, len(wanted))
             # A table that has changed may have rows where the profile had none.
             counts = counts * np.divide(wanted, found, out=np.ones(len(wanted)), where=wanted * found > 0)[places]
@@ -59,12 +67,14 @@ class Raking:
 def relative_error(
     pilot: PilotFit, profile: Profile, rng: np.random.Generator, *, by_class: bool, blocks: Ints | None = None
 ) -> float:
-    """The squared error of the pilot's estimate if so raked, over that of as many independent rows that are not.
+    """Return the squared error of the raked pilot's estimate, over that of as many independent rows without raking.
 
-    `blocks` numbers each row's, if the table is in some order.
+    If the table is in some order, `blocks` gives the number of each row's block.
     """
     assert pilot.hessian is not None
-    rows, raking, solver = pilot.rows, Raking(pilot.rows, profile, pilot.model), inverse(pilot.hessian)
+    rows = pilot.rows
+    raking = Raking(pilot.rows, profile, pilot.model)
+    solver = inverse(pilot.hessian)
     scores = pilot.model.gradient(pilot.eta, rows.y) * rows.frequency
     counts = raking.raked(1 / rows.probability, by_class=by_class)
     nudges = _NUDGE * np.sqrt(counts * np.maximum(counts - 1, 0))
@@ -74,10 +84,11 @@ def relative_error(
         return float(gradient @ solver @ gradient)
 
     errors = np.zeros(2)
-    for replicate in range(math.ceil(_DEGREES / pilot.basis.size) if blocks is None else _BLOCK_REPLICATES):
+    replicates = math.ceil(_DEGREES / pilot.basis.size) if blocks is None else _BLOCK_REPLICATES
+    for replicate in range(replicates):
         signs = by_row = rng.choice([-1.0, 1.0], len(rows))
         if blocks is not None:
-            # Evenly spread blocks follow a trend, so only the differences between neighbours are error.
+            # Evenly spaced blocks follow a trend, so only the differences between neighbours are error.
             pairs, sides = np.divmod(blocks + replicate % 2, 2)
             signs = rng.choice([-1.0, 1.0], pairs[-1] + 1)[pairs] * (2 * sides - 1)
         errors[0] += squared_error(raking.raked(counts + nudges * signs, by_class=by_class) - counts)

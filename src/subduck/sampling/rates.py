@@ -11,17 +11,22 @@ from subduck.numerics.sampling import largest_within
 from subduck.profiling.profile import Profile
 from subduck.queries.scheme import CellRates
 
-# Rows that a pilot wants from each cell and stratum, which fix its log-odds to 0.1, and the fewest that give 0.3.
-_PILOT_FLOOR, _LEAST_FLOOR = 200.0, 20.0
-# A cell is thin if a uniform sample would expect fewer rows of it than this. It could then be missed,
-# or misjudged by a third, so it gets the floor.
-_THIN, _THIN_FLOOR = 10.0, 100.0
-# A cell that tops a pilot up is taken whole if it has so few rows. A larger one gets 1,200 of a full row group.
-_TOP_UP_ROWS, _LEAST_TOP_UP_RATE = 2_000.0, 0.01
+# A pilot wants this many rows from each cell and stratum, which fix its log-odds to within 0.1.
+_PILOT_FLOOR = 200.0
+# No floor is lower than this, which fixes the log-odds to within 0.3.
+_LEAST_FLOOR = 20.0
+# A cell is thin if a uniform sample would expect fewer rows of it than this.
+_THIN = 10.0
+# A thin cell could be missed, or misjudged by a third, so it gets this floor.
+_THIN_FLOOR = 100.0
+# A cell that tops a pilot up is taken whole if it has no more rows than this.
+_TOP_UP_ROWS = 2_000.0
+# A larger cell is drawn at this rate at least, which takes 1,200 rows of a full row group.
+_LEAST_TOP_UP_RATE = 0.01
 
 
 def _rates_for(rows: float, counts: Floats) -> Floats:
-    """Rates that draw `rows` from each cell that has them."""
+    """Return the rates that draw `rows` rows from each cell that has them."""
     return np.minimum(1, rows / np.maximum(counts, 1)) * (counts > 0)
 
 
@@ -41,7 +46,10 @@ def _thin_floors(profile: Profile, rates: Floats | float, size: float) -> dict[t
 
 
 def scan_floors(profile: Profile, size: float) -> CellRates:
-    """Only thin cells have one, so that a method's own probabilities hold wherever they can."""
+    """Return the least rates at which a scan draws from each cell.
+
+    Only thin cells have a floor, so that a method's own probabilities hold wherever they can.
+    """
     return _cell_rates(_thin_floors(profile, size / profile.rows, size))
 
 
@@ -52,7 +60,10 @@ def stratum_rates(counts: Floats, size: float, balanced: bool) -> Floats:
 
 
 def pilot_rates(profile: Profile, size: float, *, balanced: bool, generous: bool) -> CellRates:
-    """With `generous`, every small cell has a floor, and floors take up to half of `size`."""
+    """Return the rates at which a pilot draws from each cell and stratum.
+
+    With `generous`, every small cell has a floor, and floors take up to half of `size`.
+    """
     classes = profile.counts[()]
     base = stratum_rates(classes, size, balanced)
     if not generous:
@@ -65,17 +76,21 @@ def pilot_rates(profile: Profile, size: float, *, balanced: bool, generous: bool
     rows = max(largest_within(beyond_base, size / 2, _PILOT_FLOOR), _LEAST_FLOOR)
     base = stratum_rates(classes, max(size - beyond_base(rows), size / 2), balanced)
     floors = {factors: _rates_for(rows, counts) for factors, counts in profile.counts.items()}
-    return _cell_rates({f: floor * (floor > base) for f, floor in floors.items()} | {(): np.maximum(base, floors[()])})
+    above_base = {factors: floor * (floor > base) for factors, floor in floors.items()}
+    return _cell_rates(above_base | {(): np.maximum(base, floors[()])})
 
 
 def block_rates(profile: Profile, size: float, share: float) -> CellRates:
-    """For blocks that hold this share of the table, as if they held that share of each cell."""
+    """Return a pilot's rates for blocks that hold this share of the table, as if they held that share of each cell."""
     counts = {factors: counts * share for factors, counts in profile.counts.items()}
     return pilot_rates(replace(profile, counts=counts), size, balanced=True, generous=True)
 
 
 def top_up_rates(profile: Profile, lacking: dict[tuple[int, ...], Mask]) -> CellRates:
-    """For the blocks in which these cells begin, which may hold much of a cell or only its first row."""
+    """Return the rates for the blocks in which the lacking cells begin.
+
+    Such a block may hold much of a cell, or only its first row.
+    """
     rates = {
         factors: np.maximum(_rates_for(_TOP_UP_ROWS, profile.counts[factors]), _LEAST_TOP_UP_RATE)
         for factors in lacking

@@ -44,12 +44,12 @@ class ScanPlan:
     scheme: Scheme
     table_rows: int
     usable_rows: float
-    tested_for_aliasing: Mask  # the parameters for which the scheme's null direction does that, on all rows
+    tested_for_aliasing: Mask  # the parameters whose aliasing the scheme's null direction tests on all rows
     pilot: PooledPilot | None = None
     buckets: Buckets | None = None
     bread_monomials: tuple[int, ...] = ()
-    with_hessian: bool = False  # the scan sums it too
-    misses_far_rows: bool = False  # its score is blind to them, as in a plan that version 0.1.0 saved
+    with_hessian: bool = False  # whether the scan sums the Hessian too
+    misses_far_rows: bool = False  # whether the score is blind to far rows, as in a plan that version 0.1.0 saved
     checksum: Checksum | None = None  # if another pass must have read the same rows as the scan
     attempt: int = 0
 
@@ -100,7 +100,9 @@ class ScanPlan:
 
     def table(self, engine: Engine, source: Source) -> LiveTable:
         rng = self.settings.rng("method", self.attempt + 1)
-        return LiveTable(engine, source, self.design, self.settings, self.usable_rows, rng)
+        return LiveTable(
+            engine=engine, source=source, design=self.design, settings=self.settings, rows=self.usable_rows, rng=rng
+        )
 
     def grown_size(self, factor: float) -> float:
         return max(self.scheme.size, min(self.scheme.size * factor, largest_size(self.design), self.usable_rows))

@@ -15,13 +15,20 @@ from subduck.sampling.plain_sizes import largest_size, least_scan_size, plain_si
 from subduck.settings import DEFAULT_TOLERANCE, Settings
 
 # A scan's size follows the pilot's squared error, over that of independent rows, within these bounds.
-_LEAST_ERROR, _MOST_ERROR = 1 / 3, 3.0
-# That multiple is 25 for a logistic model of normal columns. Skewed ones and ordered rows need more.
-_BEND = 120.0
-# The gap that those sizes aim at, as a share of the tolerance. Under the last tolerance, a second scan is cheaper.
-_AIM, _LEAST_TOLERANCE = 0.6, 0.05
-# Rows in all, and for each parameter, that keep the checks and the errors steady. A sandwich's meat needs more.
-_FEWEST_ROWS, _ROWS_PER_PARAMETER, _ROWS_PER_SANDWICH_PARAMETER = 20_000, 400, 2_500
+_LEAST_ERROR = 1 / 3
+_MOST_ERROR = 3.0
+# The multiple in the module's docstring is 25 for a logistic model of normal columns. Skewed columns and ordered rows
+# need more.
+_REMAINDER_MULTIPLE = 120.0
+# With a summed Hessian, the sizes aim at a gap of this share of the tolerance.
+_AIM = 0.6
+# Below this tolerance, a second scan is cheaper than larger samples.
+_LEAST_TOLERANCE = 0.05
+# A sample needs this many rows in all, and for each parameter, to keep the checks and the errors steady.
+_FEWEST_ROWS = 20_000
+_ROWS_PER_PARAMETER = 400
+# A sandwich's meat needs more.
+_ROWS_PER_SANDWICH_PARAMETER = 2_500
 # Fetching and fitting a row takes as long as adding so many terms to a scan's sums.
 _SUMS_PER_ROW = 2_000
 
@@ -35,16 +42,21 @@ class Sizes:
 
     @classmethod
     def of(cls, profile: Profile, settings: Settings) -> Sizes:
-        return cls(profile, settings, *plain_sizes(settings, profile.rows, profile.design, profile.rough_clusters))
+        plain_pilot, plain_scan = plain_sizes(settings, profile.rows, profile.design, profile.rough_clusters)
+        return cls(profile=profile, settings=settings, plain_pilot=plain_pilot, plain_scan=plain_scan)
 
     @property
     def is_whole(self) -> bool:
-        """Whether the table is so small that it is fetched as it is."""
+        """Return whether the table is so small that it is fetched as it is."""
         return max(self.plain_pilot, self.plain_scan) >= self.profile.rows
 
     @property
     def _hessian_cost(self) -> float:
-        """In sampled rows. Infinite if the scan cannot sum it, or a sample could not say how the gradients bend."""
+        """Return the cost of summing the Hessian in the scan, counted in sampled rows.
+
+        It is infinite if the scan cannot sum the Hessian, or if a sample could not estimate the gradients' second-order
+        remainder.
+        """
         design, settings = self.profile.design, self.settings
         if not settings.is_automatic or design.equations > 1 or design.formula.clusters:
             return math.inf
@@ -55,10 +67,10 @@ class Sizes:
 
     @property
     def _with_hessian(self) -> float:
-        """Of both samples, before any floor."""
+        """Return the size of each of the two samples if the scan sums the Hessian, before any floor."""
         tolerance = self.settings.tolerance or DEFAULT_TOLERANCE
         gap = _AIM * (tolerance if tolerance >= _LEAST_TOLERANCE else DEFAULT_TOLERANCE)
-        return math.cbrt(_BEND * self.profile.rows * (self.profile.design.size / gap) ** 2)
+        return math.cbrt(_REMAINDER_MULTIPLE * self.profile.rows * (self.profile.design.size / gap) ** 2)
 
     def _floor(self, rows_per_parameter: int) -> int:
         return max(_FEWEST_ROWS, rows_per_parameter * self.profile.design.size)
@@ -74,7 +86,7 @@ class Sizes:
         return small if cost < self.plain_pilot + self.plain_scan else self.plain_pilot
 
     def scan(self, error: float, *, may_sum_hessian: bool) -> tuple[int, bool]:
-        """Its size and whether it sums the Hessian, after a pilot with this relative squared error."""
+        """Return the scan's size and whether it sums the Hessian, after a pilot with this relative squared error."""
         profile, settings, size = self.profile, self.settings, self.plain_scan
         if not settings.is_automatic:
             return size, False

@@ -29,7 +29,7 @@ from subduck.sampling.all_rows import AllRows
 from subduck.sampling.plain_sizes import largest_size
 from subduck.settings import Settings
 
-# It leaves 2,000 rows above a quantile of 0.99.
+# A histogram of this many rows has 2,000 of them above a quantile of 0.99.
 _HISTOGRAM_ROWS = 200_000
 
 
@@ -47,10 +47,18 @@ class LiveTable:
         return self.settings.is_sandwich and not self.design.formula.clusters
 
     def aim(self, pilot: PilotFit, size: float, floors: CellRates, null_direction: Floats | None) -> Scheme:
-        """The method's scheme for a scan that is centred on the pilot's estimate."""
+        """Return the method's scheme for a scan that is centred on the pilot's estimate."""
         method = self.settings.method
-        blank = Scheme(pilot.coefficients, size, size / self.rows, floors=floors, null_direction=null_direction)
-        return method.aim(pilot, guarded(blank, pilot, self) if method.needs_guard else blank, self)
+        scheme = Scheme(
+            coefficients=pilot.coefficients,
+            size=size,
+            base=size / self.rows,
+            floors=floors,
+            null_direction=null_direction,
+        )
+        if method.needs_guard:
+            scheme = guarded(scheme, pilot, self)
+        return method.aim(pilot, scheme, self)
 
     def bounds(self) -> Floats | None:
         design = self.design
@@ -70,7 +78,9 @@ class LiveTable:
 
     def all_rows(self, coefficients: Floats, checksum: float | None = None) -> AllRows:
         start_statement = partial(FittedRow.usable, self.source, self.design, self.settings.model, coefficients)
-        return AllRows(self.engine, Centre(coefficients), start_statement, checksum)
+        return AllRows(
+            engine=self.engine, centre=Centre(coefficients), start_statement=start_statement, checksum=checksum
+        )
 
     def hessian(self, coefficients: Floats) -> Floats:
         columns = WorkingColumns.raw(self.design)
@@ -94,16 +104,18 @@ class LiveTable:
         return decode_rows(self.engine.fetch(query, "hessian"), self.design)
 
     def fresh_pilot(self, size: int, floors: CellRates) -> Rows:
-        """A uniform sample of all rows, with the floors."""
+        """Draw a uniform sample of all rows, in which each cell also gets its floor."""
         strata = len(self.settings.model.stratum_names(self.design.classes))
         rates = CellRates(((), *floors.factor_sets), (np.full((1, strata), size / self.rows), *floors.tables))
-        seed, limit = self.settings.sql_seed("pilot", limits.SCANS), 3 * size + 100 * floors.cells + 1_000
+        seed = self.settings.sql_seed("pilot", limits.SCANS)
+        limit = 3 * size + 100 * floors.cells + 1_000
         query = pilot_query(self.source, self.design, self.settings.model, rates, seed, limit=limit)
         return decode_rows(self.engine.fetch(query, "pilot"), self.design)
 
     def score_histogram(self, scheme: Scheme) -> tuple[Floats, Floats, Floats, Floats]:
-        """Upper edges of narrow bins of the score, and the table's rows, frequencies and scores in each."""
-        share, seed = min(1.0, _HISTOGRAM_ROWS / self.rows), self.settings.sql_seed("histogram")
+        """Return the upper edges of narrow bins of the score, and the table's rows, frequencies and scores in each."""
+        share = min(1.0, _HISTOGRAM_ROWS / self.rows)
+        seed = self.settings.sql_seed("histogram")
         query = score_histogram_query(self.source, self.design, self.settings.model, scheme, share, seed)
         result = self.engine.fetch(query, "quantile")
         order = np.argsort(result["bin"])

@@ -16,30 +16,43 @@ from subduck.queries.scan_layout import FARTHEST
 from subduck.queries.totals.quantities import COUNT
 from subduck.queries.weights import meat_factors
 
-# Imagined rows: on enough rays to meet most levels, and nearer too, where a row is less sure to be taken.
-_RAYS, _STEPS = 400, (1.0, 0.3, 0.1, 0.02)
-# Of those, the ones whose pull on every coefficient is worked out, which takes a dense design.
+# Rows are imagined on this many rays, which is enough to meet most levels.
+_RAYS = 400
+# They lie at these shares of the farthest distance, since a nearer row is less sure to be taken.
+_STEPS = (1.0, 0.3, 0.1, 0.02)
+# The influence on every coefficient is worked out for only this many of them, because it takes a dense design.
 _SHORTLIST = 40
 # The worst of them may move a coefficient by this many subsampling errors. Real rows are seldom near the worst.
-_MOST_PULL = 2.0
-# Standard errors are recomputed at this many pairs of estimates, drawn with this multiple of the subsampling error,
-# and may change by this much on a log scale, which keeps them within a quarter of the truth.
-_TRIALS, _TRIAL_MOVE, _MOST_CHANGE = 4, 1.5, 0.2
-# All of those may miss the one direction that a far row feels. So moves of this many subsampling errors are also aimed
-# at the rows whose predictors are least certain.
-_AIMED_MOVE, _AIMED_ROWS = 3.0, 2
-# A level's information may change by this much on a log scale, in the root mean square of so many trials. Three times
-# that is the change allowed above.
-_MOST_LEVEL_CHANGE, _LEVEL_TRIALS = 0.06, 12
+_MOST_INFLUENCE = 2.0
+# Standard errors are recomputed at this many pairs of estimates.
+_TRIALS = 4
+# Those estimates are drawn with this multiple of the subsampling error.
+_TRIAL_MOVE = 1.5
+# The errors may change by this much on a log scale, which keeps them within a quarter of the truth.
+_MOST_CHANGE = 0.2
+# Random moves may all miss the one direction that a far row feels. So moves of this many subsampling errors are also
+# aimed at the rows whose predictors are least certain.
+_AIMED_MOVE = 3.0
+# This many rows get such a move.
+_AIMED_ROWS = 2
+# A level's information may change by this much on a log scale. Three times that is `_MOST_CHANGE`.
+_MOST_LEVEL_CHANGE = 0.06
+# A level's change is the root mean square over this many trials.
+_LEVEL_TRIALS = 12
 # A row with less of a column's information cannot matter, even if it turns a thousand times as active as most.
 _LEAST_FAR_SHARE = 1e-4
-# The effective number of rows on which a column's curvature must rest: in the sample, and for MROSS in the table.
-# With fewer, estimates were seen several times their stated error from the fit to all rows.
-_FEWEST_CARRIERS, _FEWEST_BLIND_CARRIERS = 12, 200
+# A column's curvature must rest on this effective number of sampled rows. With fewer, estimates can lie several times
+# their stated error from the fit to all rows.
+_FEWEST_CARRIERS = 12
+# Under MROSS it must, for the same reason, rest on this many rows of the table.
+_FEWEST_BLIND_CARRIERS = 200
 
 
 def _imagined_rows(subsample: Subsample, farthest: float, rng: np.random.Generator) -> Rows:
-    """Sampled rows pushed outwards as far as an unselected row lies: along one column, or along their own ray."""
+    """Return sampled rows that are pushed outwards as far as an unselected row lies.
+
+    Each is pushed along one column, or along its own ray.
+    """
     design, scheme, sample = subsample.design, subsample.scheme, subsample.rows
     rays = max(_RAYS, 2 * len(design.monomials))
     rows = sample.take(rng.integers(len(sample), size=2 * rays))
@@ -56,7 +69,8 @@ def _imagined_rows(subsample: Subsample, farthest: float, rng: np.random.Generat
 
     # The distance along a ray is a * length^2 + 2 * b * length + c.
     behind, c, ahead = distances(-1.0), distances(0.0), distances(1.0)
-    a, b = np.maximum((ahead + behind) / 2 - c, 1e-300), (ahead - behind) / 4
+    a = np.maximum((ahead + behind) / 2 - c, 1e-300)
+    b = (ahead - behind) / 4
     imagined = rows.take(slice(0))
     for share in _STEPS:
         within = (c < share * farthest) & (a > 1e-12 * c) & (a > 1e-300)
@@ -66,7 +80,10 @@ def _imagined_rows(subsample: Subsample, farthest: float, rng: np.random.Generat
 
 
 def _with_expected_outcomes(subsample: Subsample, rows: Rows) -> Rows:
-    """Also with the outcome that the scan's estimate fits best, which has the least chance of being drawn."""
+    """Return the rows, and a copy of each with the outcome that the scan's estimate fits best.
+
+    A row with that outcome has the least chance of being drawn.
+    """
     design, model = subsample.design, subsample.model
     eta = design.predictors(rows, subsample.scheme.coefficients)
     if design.classes:
@@ -76,43 +93,43 @@ def _with_expected_outcomes(subsample: Subsample, rows: Rows) -> Rows:
 
 
 def _moved_column(subsample: Subsample, solution: Solution, full: Floats, rng: np.random.Generator) -> str | None:
-    """The column, if any, in which an unselected row may have moved further than the sample can speak for.
+    """Return the column, if any, in which an unselected row may have moved further than the sample can speak for.
 
-    The scan says how far out the unselected rows reach. No row that far out, unless the scan would have taken it
-    for certain, may change its gradient by enough to move a coefficient well beyond its stated subsampling error.
+    The scan says how far out the unselected rows reach. No row that far out, unless the scan would have taken it for
+    certain, may change its gradient by enough to move a coefficient well beyond its stated subsampling error.
     """
     design, model, scheme, basis = subsample.design, subsample.model, subsample.scheme, subsample.basis
     farthest = subsample.totals.number(FARTHEST)
     if not farthest:
         return None
-    estimates = scheme.coefficients, as_coefficients(design.index, basis.to_raw @ solution.parameters)
+    coefficients = as_coefficients(design.index, basis.to_raw @ solution.parameters)
     rows = _with_expected_outcomes(subsample, _imagined_rows(subsample, farthest, rng))
     rows = rows.take(~scheme.certain(design, model, rows))
     if not len(rows):
         return None
-    eta = design.predictors(rows, estimates[1])
+    eta = design.predictors(rows, coefficients)
     changes = subsample.changes(rows, eta, beyond_hessian=solution.has_summed_hessian) * rows.frequency
     shortlist = np.argsort(-(changes**2).sum(axis=0) * scheme.distances(design, rows))[:_SHORTLIST]
     raw = replace(basis, matrix=design.matrix(rows.take(shortlist)), index=design.index)
-    pulls = raw.row_terms(changes[:, shortlist]) @ basis.to_raw @ inverse(solution.hessian) @ basis.to_raw.T
+    influences = raw.row_terms(changes[:, shortlist]) @ basis.to_raw @ inverse(solution.hessian) @ basis.to_raw.T
     sampling, errors = (basis.raw_errors(covariance) for covariance in (solution.sampling_covariance, full))
     # A coefficient that is all but exact may still move by a little of the others' gap, and any by rounding.
     gap = np.sqrt(np.mean((sampling / np.maximum(errors, 1e-300)) ** 2))
     rounding = 1e-12 * np.abs(basis.to_raw) @ np.abs(solution.parameters)
-    allowed = _MOST_PULL * sampling + (0.1 * gap + 1e-6) * errors + rounding
-    if (np.abs(pulls) <= allowed)[:, ~basis.aliased].all():
+    allowed = _MOST_INFLUENCE * sampling + (0.1 * gap + 1e-6) * errors + rounding
+    if (np.abs(influences) <= allowed)[:, ~basis.aliased].all():
         return None
-    return _numeric_column(design, (estimates[1] - estimates[0]) * _ranges(design, subsample.rows))
+    return _numeric_column(design, (coefficients - scheme.coefficients) * _ranges(design, subsample.rows))
 
 
 def _numeric_column(design: Design, sizes: Floats) -> str:
-    """Of the columns that hold numbers, the one with the largest of these (K, P) sizes."""
+    """Return the name of the column of numbers that has the largest of these (K, P) sizes."""
     numeric = np.concatenate([block.columns[block.columns >= 0] for block in design.blocks if block.monomial])
     return design.names[int(numeric[np.abs(sizes).max(axis=0)[numeric].argmax()])]
 
 
 def _ranges(design: Design, rows: Rows) -> Floats:
-    """(P,): the range of each column's numbers."""
+    """Return the (P,) range of each column's numbers."""
     ranges = np.zeros(len(design.names))
     for block in design.blocks:
         ranges[block.columns[block.columns >= 0]] = np.ptp(rows.values[block.monomial])
@@ -120,14 +137,14 @@ def _ranges(design: Design, rows: Rows) -> Floats:
 
 
 def _trial_moves(far: Basis, sampling_covariance: Floats, rng: np.random.Generator) -> Floats:
-    """(T, d): moves of the estimate within its subsampling error."""
+    """Return (T, d) moves of the estimate within its subsampling error."""
     root = square_root(sampling_covariance)
     random = _TRIAL_MOVE * rng.standard_normal((_TRIALS, far.size))
-    # For each row and equation, how its predictor answers to each independent part of the error.
-    answers = far.predictors_along(root).transpose(0, 2, 1).reshape(-1, far.size)
-    errors = np.linalg.norm(answers, axis=1, keepdims=True)
+    # These say how the predictor of each row and equation responds to each independent part of the error.
+    sensitivities = far.predictors_along(root).transpose(0, 2, 1).reshape(-1, far.size)
+    errors = np.linalg.norm(sensitivities, axis=1, keepdims=True)
     least_certain = np.argsort(-errors[:, 0])[:_AIMED_ROWS]
-    aimed = _AIMED_MOVE * answers[least_certain] / np.maximum(errors[least_certain], 1e-300)
+    aimed = _AIMED_MOVE * sensitivities[least_certain] / np.maximum(errors[least_certain], 1e-300)
     moves: Floats = np.vstack([random, aimed]) @ root
     return moves
 
@@ -135,11 +152,12 @@ def _trial_moves(far: Basis, sampling_covariance: Floats, rng: np.random.Generat
 def _unsteady_column(
     subsample: Subsample, solution: Solution, full: Floats, robust: bool, rng: np.random.Generator
 ) -> str | None:
-    """The column, if any, whose standard error changes much as the estimate moves within its subsampling error.
+    """Return any column whose standard error changes much as the estimate moves within its subsampling error.
 
     That happens when a few far rows carry the column, and their curvature or residual turns on the estimate.
     """
-    design, rows, basis, hessian = subsample.design, subsample.rows, subsample.basis, solution.hessian
+    design, rows, basis = subsample.design, subsample.rows, subsample.basis
+    hessian = solution.hessian
     distances = subsample.scheme.distances(design, rows)
     if distances is None:
         return None
@@ -147,7 +165,8 @@ def _unsteady_column(
     far = np.argsort(-shares)[: min(_SHORTLIST, int((shares > _LEAST_FAR_SHARE).sum()))]
     if not len(far):
         return None
-    part, meat = solution.objective.take(far), sandwich(hessian, full + solution.sampling_covariance)
+    part = solution.objective.take(far)
+    meat = sandwich(hessian, full + solution.sampling_covariance)
     dispersion = float(np.trace(hessian @ full)) / basis.size
     squared = part.weights * meat_factors(design.formula, rows.frequency)[far]
 
@@ -156,7 +175,8 @@ def _unsteady_column(
         squares = part.basis.outer_total(part.residuals(parameters), squared) if robust else dispersion * curvature
         return np.array([curvature, squares])
 
-    here, stated = sums(solution.parameters), basis.raw_errors(full + solution.sampling_covariance)
+    here = sums(solution.parameters)
+    stated = basis.raw_errors(full + solution.sampling_covariance)
     moves = _trial_moves(part.basis, solution.sampling_covariance, rng)
     for move in (*moves, *-moves):
         more_curvature, more_squares = sums(solution.parameters + move) - here
@@ -168,7 +188,7 @@ def _unsteady_column(
 
 
 def _thinly_carried_column(subsample: Subsample, solution: Solution) -> str | None:
-    """The column, if any, whose curvature rests on a handful of rows, under a loss with a kink.
+    """Return the column, if any, whose curvature rests on a handful of rows, under a loss with a kink.
 
     Only rows on one side of the kink have curvature, and the papers' probabilities do not seek them out.
     """
@@ -184,8 +204,9 @@ def _thinly_carried_column(subsample: Subsample, solution: Solution) -> str | No
     for block, centre in zip(design.blocks, centres_of(design, rows, curvature), strict=True):
         terms = curvature * (rows.values[block.monomial] - centre) ** 2
         cells = design.cells(block.factors, rows.codes) if block.factors else np.zeros(len(rows), np.int64)
-        totals, noise = (np.bincount(cells, x, len(block.columns)) for x in (terms, terms**2 * fewest))
-        thin = np.flatnonzero(noise > totals**2)
+        totals = np.bincount(cells, terms, len(block.columns))
+        least_squared_totals = np.bincount(cells, terms**2 * fewest, len(block.columns))
+        thin = np.flatnonzero(least_squared_totals > totals**2)
         if len(thin):
             # A reference level has no column, and unsettles those of its factor.
             column = int(block.columns[thin].max())
@@ -194,11 +215,13 @@ def _thinly_carried_column(subsample: Subsample, solution: Solution) -> str | No
 
 
 def has_loose_level(subsample: Subsample, solution: Solution, rng: np.random.Generator) -> bool:
-    """Whether some level's information, and so its standard error, moves much within the subsampling error.
+    """Return whether some level's information, and so its standard error, moves much within the subsampling error.
 
     A small gap allows that where the standard error itself is large, as when one huge outcome carries the level.
     """
-    design, rows, objective = subsample.design, subsample.rows, solution.objective
+    design = subsample.design
+    rows = subsample.rows
+    objective = solution.objective
     if subsample.basis.raw_errors(solution.sampling_covariance).max() < _MOST_LEVEL_CHANGE / 2:
         return False
     blocks = [block for block in design.blocks if block.factors and not block.monomial]
@@ -225,7 +248,10 @@ def has_loose_level(subsample: Subsample, solution: Solution, rng: np.random.Gen
 def find_doubt(
     subsample: Subsample, solution: Solution, full: Floats, robust: bool, rng: np.random.Generator
 ) -> str | None:
-    """What puts the stated gap or errors in doubt, as a clause. `full` is the unclustered covariance."""
+    """Return a clause that says what puts the stated gap or errors in doubt, or None if nothing does.
+
+    `full` is the unclustered covariance.
+    """
     with np.errstate(over="ignore", invalid="ignore"):
         far = _moved_column(subsample, solution, full, rng) or _unsteady_column(subsample, solution, full, robust, rng)
     if far is not None:
