@@ -12,7 +12,7 @@ from subduck.fitting.moments import WAY_SIGNS, Moments
 from subduck.numerics.arrays import Floats, covariance_root, inverse, positive_part, sandwich
 from subduck.results.estimate import TwoWays
 
-# A difference of variances within this share of them is zero, as when one way's clusters lie within the other's.
+# A difference of variances within this share of them counts as zero, as when one way's clusters lie within the other's.
 _VARIANCE_ROUNDING = 1e-9
 
 
@@ -28,8 +28,8 @@ class Covariance:
     def raw_root(self, to_raw: Floats) -> tuple[Floats, TwoWays | None]:
         """Return a root of the raw parameters' covariance, and under two ways what each gives alone.
 
-        Cutting a negative two-way variance off at zero would make noise significant, so it is raised to the largest
-        one-way one.
+        Cutting a negative two-way variance off at zero would make a chance result significant, so it is raised to the
+        largest one-way variance.
         """
         root = to_raw @ covariance_root(self.full)
         if not self.ways:

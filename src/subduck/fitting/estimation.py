@@ -101,7 +101,7 @@ class Estimation:
 
     @property
     def _degrees_of_freedom(self) -> float | None:
-        """Return those of Student's t, or None if tests use the normal distribution."""
+        """Return the degrees of freedom of Student's t, or None if tests use the normal distribution."""
         if self.moments.clusters is not None:
             return min(self.moments.clusters.counts) - 1
         if self.settings.model.has_exact_t and not self.settings.is_sandwich:
@@ -146,10 +146,10 @@ class RouteResult:
 
     route: Route
     estimation: Estimation
-    sample: Rows  # which the fit shows: the rows that were drawn, all rows, or the cells
+    sample: Rows  # the rows that the fit shows: those that were drawn, all rows, or the cells
     sample_effects: Floats | float = 0.0  # what absorbed factors add to those rows' predictors
     error_noise: Floats | None = None  # of each standard error, as a share of it, if they rest on a sample
     doubt: str | None = None  # why the gap or the standard errors could not be verified
-    notes: tuple[str, ...] = ()  # which only this route can give
+    notes: tuple[str, ...] = ()  # the notes that only this route can give
     centroids: Floats | None = None  # of MROSS
     draws: float | None = None  # under sampling with replacement

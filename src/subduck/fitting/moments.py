@@ -15,7 +15,7 @@ from subduck.settings import Settings
 
 # Two ways count the pairs of rows that share both clusters twice, so their intersection is taken away.
 WAY_SIGNS = (1, 1, -1)
-# Clusters times parameters that are held at once.
+# At most this many totals, which is clusters times parameters, are held at once.
 _VALUES_AT_ONCE = 4_000_000
 
 
@@ -61,9 +61,9 @@ def squares_of_rows(solution: Solution, settings: Settings, table_weight: float)
 
 
 def penalty_meat(penalty_share: Floats, scores: Floats, weight: float) -> Floats:
-    """Return what a meat gains if each row's score has its share of the penalty's gradient, and so the mean zero.
+    """Return what a meat gains if each row's score takes its share of the penalty's gradient.
 
-    `scores` and `weight` are totals under the meat's weights.
+    The scores then have a mean of zero. `scores` and `weight` are totals under the meat's weights.
     """
     half = np.outer(scores + weight * penalty_share / 2, penalty_share)
     return half + half.T

@@ -13,7 +13,7 @@ from subduck.fitting.estimation import Estimation
 from subduck.queries.totals.record import Centre, Totals
 
 _MOST_STEPS = 50
-# Near the minimum each step doubles the digits, so only rounding, a kink or a changing table outlasts so many.
+# Near the minimum each step doubles the digits, so only rounding, a kink or a changing table needs more estimates.
 _MOST_ESTIMATES = 5
 
 Step = TypeVar("Step")

@@ -21,7 +21,7 @@ from subduck.trees.nodes import EXPONENT_LIMIT
 _FEW_CLUSTERS = 50
 # With fewer than these they may be far too short, so the note is a warning too.
 _VERY_FEW_CLUSTERS = 10
-# A saved fit lists all that were dropped.
+# A note names at most this many dropped levels. A saved fit lists them all.
 _LISTED_LEVELS = 20
 # A standard error this noisy may well be off by a third.
 _ALARMING_NOISE = 0.15
@@ -175,9 +175,10 @@ class _Notes:
         formula = self.estimate.design.formula
         if rows:
             levels = [name for cells in formula.separated for name in formula.describe(cells)]
+            ellipsis = "; ..." if len(levels) > _LISTED_LEVELS else ""
             self.warn(
                 f"Dropped {plural(rows, 'row')} of {plural(len(levels), 'level')} with an infinite coefficient: "
-                f"{'; '.join(levels[:_LISTED_LEVELS])}{'; ...' * (len(levels) > _LISTED_LEVELS)}.",
+                f"{'; '.join(levels[:_LISTED_LEVELS])}{ellipsis}.",
                 DataWarning,
             )
 
@@ -221,12 +222,12 @@ class _Notes:
         if noise is None:
             return
         estimate = self.estimate
-        # The noise is that of the fit to all rows' variance, which under a large gap is a small part of the whole.
-        felt = noise / (1 + estimate.variance_ratios)
-        if felt.max() > _ALARMING_NOISE:
-            name = parameter_name(estimate.labels[int(felt.argmax())])
+        # The noise is in the variance of the fit to all rows, which under a large gap is a small part of the whole.
+        overall = noise / (1 + estimate.variance_ratios)
+        if overall.max() > _ALARMING_NOISE:
+            name = parameter_name(estimate.labels[int(overall.argmax())])
             self.warn(
-                f"The standard error of {name!r} has a sampling noise of {felt.max():.0%}, so it may be far off. "
+                f"The standard error of {name!r} has a sampling noise of {overall.max():.0%}, so it may be far off. "
                 "subduck.fit with method='corrected' and a tolerance steadies it where it can; otherwise raise size.",
                 ToleranceWarning,
             )
@@ -234,7 +235,8 @@ class _Notes:
     def on_perfect_fit(self, drawn: Rows) -> None:
         formula = self.estimate.design.formula
         if self.estimate.is_perfect:
-            name, untested = formula.outcome.name, "With no residual variance, the p-values are NaN."
+            name = formula.outcome.name
+            untested = "With no residual variance, the p-values are NaN."
             if np.ptp(drawn.y):
                 self.texts.append(f"The formula fits {name} exactly. {untested}")
             else:

@@ -40,7 +40,9 @@ class Plan:
     """The pilot's findings and the scan that follows from them. Made by `subduck.plan` and `subduck.load`."""
 
     def __init__(self, saved: SavedPlan, origin: Origin | None = None, progress: bool | None = None) -> None:
-        self._saved, self._origin, self._progress = saved, origin, progress
+        self._saved = saved
+        self._origin = origin
+        self._progress = progress
 
     def __repr__(self) -> str:
         plan = self._saved.scan
@@ -59,22 +61,25 @@ class Plan:
 
     @property
     def statements(self) -> list[Statement]:
-        """Those that made the plan."""
+        """The statements that made the plan."""
         return list(self._saved.statements)
 
     def scores_sql(self) -> str:
-        """A SELECT of each usable row's columns, `score` and `probability`; under MROSS also its `region`."""
+        """Return a SELECT of each usable row's columns, `score` and `probability`; under MROSS also its `region`."""
         return self._saved.scores_sql
 
     def scan_sql(self) -> str:
-        """The one statement that returns the sample and the totals."""
+        """Return the one statement that gives the sample and the totals."""
         return self._saved.scan_sql
 
     def run(self, *, data: Any = None, con: Any = None) -> Fit:
         """Scan and solve. A loaded plan needs `con` again, and `data` if that was a frame."""
         saved, plan = self._saved, self._saved.scan
         origin = self._origin or Origin(saved.data, None, saved.where)
-        origin = replace(origin, data=origin.data if data is None else data, con=origin.con if con is None else con)
+        if data is not None:
+            origin = replace(origin, data=data)
+        if con is not None:
+            origin = replace(origin, con=con)
         if origin.data is None:
             raise ArgumentError("This plan was made from a frame, which is not saved. Pass it: plan.run(data=frame).")
         schema = plan.design.formula.schema
@@ -116,7 +121,8 @@ class Plan:
         if (columns[PLAN_ID] != self._saved.plan_id).any():
             raise StorageError("This result belongs to another plan. Run this plan's scan_sql(), and finish from that.")
         keys = pd.DataFrame({name: columns[name] for name in (KEY, BUCKET) if name in self._saved.result_columns})
-        rows, is_unique = len(keys), not keys.duplicated().any()
+        rows = len(keys)
+        is_unique = not keys.duplicated().any()
         kept, written = counted_rows(columns)
         if not is_unique or not (rows == limit or (rows and len(kept[KEY]) == written)):
             count = "some" if written is None else f"{written:,}"
@@ -164,7 +170,8 @@ def make_plan(
     plan = plan_table(engine, replace(source, bounds=None), formula, settings)
     source = source.as_standalone()
     plan_id = plan.identity(source)
-    scan, dialect = plan.query(source, plan_id), source.dialect
+    scan = plan.query(source, plan_id)
+    dialect = source.dialect
     scores = scores_query(source, plan.design, plan.settings.model, plan.scheme)
     columns = (PLAN_ID, RESULT_ROWS, *scan.args["with_"].expressions[-1].this.named_selects)
     saved = SavedPlan(

@@ -91,7 +91,7 @@ def fit_table(engine: Engine, source: Source, formula: Formula, settings: Settin
 
 
 def plan_table(engine: Engine, source: Source, formula: Formula, settings: Settings) -> ScanPlan:
-    """Go as far as the plan of the first scan."""
+    """Return the plan of a table's first scan, without running it."""
     probe = Probe(engine, source)
     with blaming_missing_rows(engine, source, formula):
         formula = _prepared(probe, formula, settings)
@@ -101,6 +101,6 @@ def plan_table(engine: Engine, source: Source, formula: Formula, settings: Setti
 
 
 def run_plan(engine: Engine, source: Source, plan: ScanPlan, earlier: Sequence[Statement]) -> Fit:
-    """Go on from a plan. `earlier` are the statements that made it."""
+    """Run a plan's scans and return the Fit. `earlier` are the statements that made the plan."""
     with blaming_missing_rows(engine, source, plan.design.formula):
         return finish(engine, source, run_scans(engine, source, plan), earlier)

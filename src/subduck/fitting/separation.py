@@ -19,16 +19,18 @@ from subduck.queries.pilot import violations_query
 from subduck.queries.rows import decode_rows
 from subduck.queries.source import Source
 
-# Each is a pass. If these do not settle it, a larger sample is the cheaper way.
+# Each round is a pass. If this many do not settle the matter, a larger sample is the cheaper way.
 _ROUNDS = 30
-# Enough to rule out a direction in one round, and few enough for a quick linear programme.
+# This many rows can rule out a direction in one round, and still leave the linear programme quick.
 _VIOLATIONS_PER_ROUND = 500
 
 
 def _direction(design: Design, model: Model, rows: Rows, basis: Basis) -> Floats | None:
-    """(K, P) raw coefficients that separate these rows."""
+    """Return (K, P) raw coefficients that separate these rows, or None if there are none."""
     margins = model.margins(design.equations)
-    found = None if margins is None else separating_direction(basis, model.strata(rows.y), margins)
+    if margins is None:
+        return None
+    found = separating_direction(basis, model.strata(rows.y), margins)
     return None if found is None else as_coefficients(design.index, basis.to_raw @ found)
 
 
@@ -44,14 +46,16 @@ def separating_direction_of(design: Design, model: Model, rows: Rows, solution: 
 
 
 def separation_error(design: Design, rows: Rows, direction: Floats) -> SeparationError:
-    """Name the columns that matter to the direction."""
-    matrix, count = design.matrix(rows), len(rows)
+    """Return the error for separated rows, which names the columns that matter to the direction."""
+    matrix = design.matrix(rows)
+    count = len(rows)
     mean_squares = np.diag(matrix.gram(np.ones(count))) / count
     variances = mean_squares - (matrix.totals(np.ones((1, count)))[0] / count) ** 2
     influence = np.abs(direction).max(axis=0) * np.sqrt(np.maximum(variances, 0))
     named = [design.names[at] for at in np.argsort(-influence) if influence[at] >= 0.05 * influence.max()]
+    verb = "predicts" if len(named) == 1 else "predict"
     return SeparationError(
-        f"Separation: {listing(named)} predict{'s' * (len(named) == 1)} {design.formula.outcome.name} perfectly, in "
+        f"Separation: {listing(named)} {verb} {design.formula.outcome.name} perfectly, in "
         "all rows or in some of them, so a coefficient would be infinite. Drop or coarsen the term, or check "
         "that it is not derived from the outcome. ridge= keeps coefficients finite, and separation='drop' leaves out "
         "the rows of a flag that is written C(flag)."
@@ -59,12 +63,13 @@ def separation_error(design: Design, rows: Rows, direction: Floats) -> Separatio
 
 
 def contradicting_rows(engine: Engine, source: Source, subsample: Subsample, direction: Floats) -> Rows | None:
-    """Rows of the table with which the sample is no longer separated. Raises if the table has none.
+    """Return rows of the table with which the sample is no longer separated, or raise if the table has none.
 
     Each round fetches the rows that contradict the latest direction, and looks for one that fits them too.
     """
     design, model, rows = subsample.design, subsample.model, subsample.rows
-    margins, found = model.margins(design.equations), None
+    margins = model.margins(design.equations)
+    found = None
     assert margins is not None
     for _ in range(_ROUNDS):
         query = violations_query(source, design, model, direction, margins, _VIOLATIONS_PER_ROUND)
@@ -72,7 +77,8 @@ def contradicting_rows(engine: Engine, source: Source, subsample: Subsample, dir
         if not len(violations):
             raise separation_error(design, rows, direction)
         violations = replace(violations, probability=np.ones(len(violations)))
-        found, rows = violations if found is None else found.joined(violations), rows.joined(violations)
+        found = violations if found is None else found.joined(violations)
+        rows = rows.joined(violations)
         following = _direction(design, model, rows, design.basis(rows))
         if following is None:
             break

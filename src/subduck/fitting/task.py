@@ -37,7 +37,7 @@ class Task:
     def require_thorough_profile(self) -> None:
         """Have the route chosen again if the profile has counted rows that a missing number may drop."""
         if not self.profile.thorough:
-            # This formula has what its transforms learnt.
+            # The profile's formula already holds what its transforms learnt from the table.
             formula = self.profile.design.formula
             raise ChooseAgain(replace(self, formula=formula, may_use_cells=False, needs_thorough_profile=True))
 

@@ -28,17 +28,21 @@ def _products(formula: Formula) -> int:
 
 def _least_sums(products: int, formula: Formula, settings: Settings) -> int:
     """Return the sums that `exact` needs for one equation: the gradient, the Hessian and any meat."""
-    has_own_meat = settings.is_sandwich and not formula.clusters
-    return products + (1 + has_own_meat) * products * (products + 1) // 2
+    matrices = 2 if settings.is_sandwich and not formula.clusters else 1
+    return products + matrices * products * (products + 1) // 2
 
 
 def _is_beyond_whole(probe: Probe, formula: Formula, settings: Settings, products: int) -> bool:
-    """Return whether the table has too many rows to be fetched whole, which needs no sums. It reads only so many."""
+    """Return whether the table has too many rows to be fetched whole, which would need no sums.
+
+    It reads no more rows than it takes to tell.
+    """
     is_known = not (formula.factors or settings.model.has_equations)
     most = most_whole_rows(settings, products + 1 if is_known else limits.PARAMETERS)
     steps, _ = Population(formula).read(probe.table, [])
     steps.append("first_rows", sql.select([sql.name(ROW_ID)], steps.last, limit=most + 1))
-    return bool(probe.fetch(steps.finish(sql.select([sql.alias(sql.count_rows(), ROWS)], steps.last)))[ROWS][0] > most)
+    query = steps.finish(sql.select([sql.alias(sql.count_rows(), ROWS)], steps.last))
+    return bool(probe.fetch(query)[ROWS][0] > most)
 
 
 def refuse_wide_formula(probe: Probe, formula: Formula, settings: Settings) -> None:

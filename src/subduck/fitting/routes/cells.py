@@ -38,10 +38,13 @@ from subduck.settings import Settings
 
 # A table with fewer rows is fetched whole, as it is.
 _FEWEST_ROWS = 10_000
-# The most cells, and numbers in them, that are fetched: about as many as a large table's samples.
-_MOST_CELLS, _MOST_VALUES = 500_000, 10_000_000
-# A guess is seldom too high, and rows in some order make it too low. So it must be far within these limits.
-_MOST_GUESSED, _ROWS_PER_GUESSED_CELL = 100_000, 12
+# At most this many cells, and numbers in them, are fetched. That is about as many as in a large table's samples.
+_MOST_CELLS = 500_000
+_MOST_VALUES = 10_000_000
+# A guess at the number of cells is seldom too high, and rows in some order make it too low. So it must be far within
+# the limits: at most this many cells, with at least this many rows for each.
+_MOST_GUESSED = 100_000
+_ROWS_PER_GUESSED_CELL = 12
 # With more columns of floats than this, two of them are tried first, which spares reading the rest.
 _MANY_FLOATS = 4
 # The share of a variance that rounding may have changed.
@@ -51,7 +54,8 @@ _MOST_ROUNDING = 1e-4
 def _seem_few(probe: Probe, formula: Formula, settings: Settings) -> bool:
     """Return whether the cells seem few, by Chao's estimate from those that the probe's rows have once and twice."""
     floats = [v for v in queries.numbers_of(formula) if v.kind == "number"]
-    for only in ([floats[:2]] if len(floats) > _MANY_FLOATS else []) + [[]]:
+    attempts = [floats[:2], []] if len(floats) > _MANY_FLOATS else [[]]
+    for only in attempts:
         result = probe.fetch(queries.copies_query(probe.source, formula, settings.model, probe.rows, only))
         copies, cells = (np.asarray(result[name], float) for name in (queries.COPIES, ROWS))
         once, twice = cells[copies == 1].sum(), cells[copies == 2].sum()
@@ -66,7 +70,12 @@ def _seem_few(probe: Probe, formula: Formula, settings: Settings) -> bool:
 def _powers(formula: Formula, settings: Settings) -> list[tuple[int, int]]:
     """Return the powers of the weight and of the outcome whose products are summed in each cell."""
     model = settings.model
-    outcome_powers = 1 if model.is_categorical else 3 if model.has_dispersion or settings.is_sandwich else 2
+    if model.is_categorical:
+        outcome_powers = 1
+    elif model.has_dispersion or settings.is_sandwich:
+        outcome_powers = 3
+    else:
+        outcome_powers = 2
     weight_powers = (1, 2) if settings.is_sandwich and formula.weight_type != "frequency" else (1,)
     return [(weight, outcome) for weight in weight_powers for outcome in range(outcome_powers)]
 
@@ -123,9 +132,8 @@ def _within_cells(solution: Solution, model: Model, squares: Floats, meat_square
     eta = objective.predictors(solution.parameters)
     step = np.abs(y) + (y == 0)
     slopes = (model.gradient(eta, y + step) - model.gradient(eta, y)) / step
-    return float(slopes[0] ** 2 * model.pearson_weights(eta) @ squares), objective.basis.outer_total(
-        slopes, meat_squares
-    )
+    added_squares = float(slopes[0] ** 2 * model.pearson_weights(eta) @ squares)
+    return added_squares, objective.basis.outer_total(slopes, meat_squares)
 
 
 def _rests_on_rounding(estimation: Estimation, rounding_of_squares: float, rounding_of_meat: Floats) -> bool:
@@ -146,7 +154,8 @@ def _rests_on_rounding(estimation: Estimation, rounding_of_squares: float, round
 
 def _carried(cells: Columns, design: Design) -> Columns:
     """Return the source columns that the sample shows. One that varies within a cell is missing there."""
-    formula, numbers = design.formula, queries.numbers_of(design.formula)
+    formula = design.formula
+    numbers = queries.numbers_of(design.formula)
     found: dict[str, Any] = {v.columns[0]: cells[queries.number_name(at)] for at, v in enumerate(numbers) if v.bare}
     for column, (least, greatest) in queries.range_names(formula).items():
         is_constant = cells[least] == cells[greatest]
@@ -223,7 +232,7 @@ def _estimation(
     rows: Rows,
     tally: Tally,
     clusters: list[Ints],
-    own: _Outcomes,
+    outcomes: _Outcomes,
     in_meat: _Outcomes,
 ) -> Estimation | None:
     """Return the fit of the cells, or None if it does not converge or has lost its digits."""
@@ -231,7 +240,7 @@ def _estimation(
     solution = solve_table(settings, design, rows, design.basis(rows), tally.weight)
     if not solution.converged:
         return None
-    squares_within, meat_within = _within_cells(solution, model, own.squares, in_meat.squares)
+    squares_within, meat_within = _within_cells(solution, model, outcomes.squares, in_meat.squares)
     meat = None
     if settings.is_sandwich:
         eta = solution.objective.predictors(solution.parameters)
@@ -244,10 +253,10 @@ def _estimation(
         clusters=cluster_meat_of_rows(solution, clusters),
     )
     estimation = Estimation.of_solution(settings, design, tally, solution, moments)
-    if own.squares.any():
+    if outcomes.squares.any():
         # The cells' means may be fitted perfectly, but their rows are not.
         estimation = replace(estimation, is_perfect=False)
-    rounding = _within_cells(solution, model, own.rounding, in_meat.rounding)
+    rounding = _within_cells(solution, model, outcomes.rounding, in_meat.rounding)
     return None if _rests_on_rounding(estimation, *rounding) else estimation
 
 
@@ -262,15 +271,15 @@ def _fit(probe: Probe, formula: Formula, settings: Settings) -> RouteResult | No
     design = profile_of(cells, formula, settings, int(result[ROWS].sum()), frozenset(formula.schema), joint=True).design
     unit = float(cells[WEIGHT].sum() / cells[ROWS].sum()) if formula.weight_type == "sampling" else 1.0
     with np.errstate(over="ignore", invalid="ignore"):
-        own = _Outcomes.of(cells, 1, unit)
-        in_meat = _Outcomes.of(cells, 2, unit) if queries.moment_name(2, 0) in cells else own
-        if not np.isfinite(own.squares.sum() + in_meat.squares.sum()):
+        outcomes = _Outcomes.of(cells, 1, unit)
+        in_meat = _Outcomes.of(cells, 2, unit) if queries.moment_name(2, 0) in cells else outcomes
+        if not np.isfinite(outcomes.squares.sum() + in_meat.squares.sum()):
             return None
-    rows = _rows(cells, design, own.means, own.weights)
+    rows = _rows(cells, design, outcomes.means, outcomes.weights)
     tally = _tally(result, cells, design.formula, rows)
     raise_for_counts(tally.problems, np.nan, model, settings.missing)
     refuse_huge_terms(rows, model)
-    estimation = _estimation(settings, design, rows, tally, _clusters(cells, formula), own, in_meat)
+    estimation = _estimation(settings, design, rows, tally, _clusters(cells, formula), outcomes, in_meat)
     return None if estimation is None else RouteResult(route="cells", estimation=estimation, sample=rows)
 
 

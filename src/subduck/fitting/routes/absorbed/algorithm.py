@@ -65,18 +65,19 @@ def _check_settings(settings: Settings) -> None:
 def _profiled(task: Task, source: Source) -> tuple[Design, Census, float]:
     """Return the design of the rows that are kept, their census and their mean frequency.
 
-    `source` is the task's with any checksum, which the profile has no need of.
+    `source` is the task's source with any checksum added. The profile does not need that checksum.
     """
     engine, formula, settings = task.engine, task.formula, task.settings
 
     def with_clusters(design: Design) -> Design:
         return replace(design, formula=replace(design.formula, clusters=formula.clusters))
 
-    # Without the clusters, which the profile would count to no purpose.
+    # The clusters are left out, because the profile would count them to no purpose.
     profile = take_profile(task.probe, replace(formula, clusters=()), settings)
     refuse_ids(engine, task.source, formula, profile.table_rows)
     census = take_census(engine, source, with_clusters(profile.design), settings)
-    if formula.factors and census.rows < profile.rows:  # some of their levels may be gone, or separated
+    # With the dropped rows, some levels of the ordinary factors may be gone, or separated.
+    if formula.factors and census.rows < profile.rows:
         with within_levels(engine, task.source, enumerate(census.factors)) as kept:
             profile = take_profile(Probe(engine, kept), profile.design.formula, settings, thorough=True)
     return with_clusters(profile.design), census, profile.mean_frequency
@@ -84,7 +85,7 @@ def _profiled(task: Task, source: Source) -> tuple[Design, Census, float]:
 
 def _starting_effects(model: Model, levels: Levels) -> Floats:
     """Return each level's mean outcome, through the link."""
-    # Under a log link this reaches any outcome within the limit on magnitudes.
+    # Under a log link this grid reaches any outcome within the limit on magnitudes.
     grid = np.linspace(-240, 240, 48_001)
     responses = model.response(grid[None])[0]
     if np.array_equal(responses, grid):
@@ -116,7 +117,9 @@ def fit_absorbed(task: Task) -> RouteResult:
     )
     automatic = min(_SAMPLE_ROWS, max(census.rows // 8, _FEWEST_SAMPLE_ROWS))
     size = only_size(settings, shown, census.rows, automatic)
-    sample = Sample(design, model, table.sample(size, mean_frequency), settings.is_sandwich)
+    sample = Sample(
+        design=design, model=model, rows=table.sample(size, mean_frequency), is_sandwich=settings.is_sandwich
+    )
     refuse_huge_terms(sample.rows, model)
 
     tolerance = settings.final_tolerance or EXACT_GAP

@@ -14,15 +14,17 @@ from subduck.queries.totals.quantities import GRADIENT, HESSIAN, MEAT, SQUARES, 
 from subduck.queries.totals.record import Centre, Totals
 from subduck.queries.within import WithinColumns
 
-# Sums over all rows are right to about this share, so a column is aliased if it keeps under this one of itself.
-SUM_ROUNDING, _LEAST_SHARE = 1e-13, 1e-10
+# Sums over all rows are right to about this share.
+SUM_ROUNDING = 1e-13
+# A column is therefore aliased if it keeps less than this share of itself.
+_LEAST_SHARE = 1e-10
 
 
 @dataclass(frozen=True)
 class Curvature:
     hessian: Floats  # (P, P), with the absorbed effects profiled out
     kept: Mask  # the columns that are not aliased
-    factor: Cholesky | None  # of those. None if the Hessian has lost a direction
+    factor: Cholesky | None  # of the kept columns, or None if the Hessian has lost a direction
     summed_diagonal: Floats  # before anything was taken away from it, which is what its rounding is a share of
 
     @classmethod
@@ -33,7 +35,8 @@ class Curvature:
             raise ConvergenceError("The terms overflow. Rescale the largest columns, as in I(x / 1e100).")
         hessian = summed - table.between_levels(levels)
         if kept is None:
-            kept = _unaliased(table, hessian, np.maximum(_LEAST_SHARE * np.diag(summed), table.rounding_floors(levels)))
+            floors = np.maximum(_LEAST_SHARE * np.diag(summed), table.rounding_floors(levels))
+            kept = _unaliased(table, hessian, floors)
         factor = Cholesky.of(hessian[np.ix_(kept, kept)], SUM_ROUNDING)
         return cls(hessian=hessian, kept=kept, factor=factor, summed_diagonal=np.diag(summed))
 

@@ -36,9 +36,9 @@ from subduck.settings import Settings
 from subduck.sources.spellings import warn_of_look_alikes
 from subduck.trees.nodes import EXPONENT_LIMIT
 
-# Far enough above the limit that a sketch's error cannot matter. Fewer are grouped, and counted exactly.
+# This is so far above the limit that a sketch's error cannot matter. Fewer levels are grouped, and counted exactly.
 _MOST_GROUPED_LEVELS = 2 * limits.ABSORBED_LEVELS
-# The census does not know its levels yet, so it sums no more columns than this allows for the most.
+# The census does not know its levels yet, so its columns times the most levels allowed must stay within this.
 _MOST_SUMMED_VALUES = 20_000_000
 
 
@@ -81,7 +81,7 @@ def _too_many(factor: Term) -> LimitError:
 
 
 def refuse_ids(engine: Engine, source: Source, formula: Formula, table_rows: int) -> None:
-    """Before a grouping that could exhaust the memory."""
+    """Refuse a factor with far too many levels, before a grouping by it could exhaust the memory."""
     if table_rows > _MOST_GROUPED_LEVELS and engine.could_exhaust_memory():
         counts = engine.fetch(queries.sketched_census_query(source, formula), "profile").values()
         for factor, (count,) in zip(formula.absorbed, counts, strict=True):
@@ -127,19 +127,20 @@ def _mean_offsets(model: Model, totals: Columns, weights: Floats) -> Floats:
 def _levels(factor: Term, totals: Columns, formula: Formula, model: Model, earlier: Levels | None) -> Levels:
     """Return all the levels that a pass counted, in order."""
     keys = [_typed(variable, formula, totals[key_name(part)]) for part, variable in enumerate(factor)]
-    for variable, own in zip(factor, keys, strict=True):
+    for variable, key in zip(factor, keys, strict=True):
         if earlier is None and variable.kind == "text":
-            warn_of_look_alikes(variable.name, own.tolist(), may_be_typed=False)
-    order = np.lexsort([pd.factorize(own, sort=True)[0] for own in reversed(keys)])
+            warn_of_look_alikes(variable.name, key.tolist(), may_be_typed=False)
+    order = np.lexsort([pd.factorize(key, sort=True)[0] for key in reversed(keys)])
     totals = {name: values[order] for name, values in totals.items() if name not in map(key_name, range(len(keys)))}
     rows = totals[ROWS].astype(float)
     weights = totals.get(FREQUENCY, rows).astype(float)
     summed = itertools.takewhile(totals.__contains__, map(mean_name, itertools.count()))
     nesting = [totals[name] for name in queries.NESTED if name in totals]
-    nesting += [np.ones(len(rows))] * queries.is_nested_by_name(factor, formula)
+    if queries.is_nested_by_name(factor, formula):
+        nesting.append(np.ones(len(rows)))
     return Levels(
         factor=factor,
-        keys=tuple(own[order] for own in keys),
+        keys=tuple(key[order] for key in keys),
         rows=rows,
         weights=weights,
         outcomes=totals[OUTCOME].astype(float) / weights,
@@ -157,7 +158,7 @@ def _levels(factor: Term, totals: Columns, formula: Formula, model: Model, earli
 def _counted(
     engine: Engine, source: Source, design: Design, settings: Settings, factor: Term
 ) -> tuple[Columns, dict[Problem, int]]:
-    """The totals of each level, and the unusable rows."""
+    """Return the totals of each level, and the counts of the unusable rows."""
     listed = problems(design)
     # Least squares weights every row alike at any point, so with no other factor this can be its one scan.
     is_scan = settings.model.has_unit_curvature and not design.factors and len(design.formula.absorbed) == 1
@@ -191,14 +192,15 @@ def _refuse_none_left(levels: Levels) -> None:
 def take_census(engine: Engine, source: Source, design: Design, settings: Settings) -> Census:
     """Count each factor's levels. Dropping some may leave others uninformative, so the factors take turns."""
     formula, model = design.formula, settings.model
-    factors, rule = formula.absorbed, DroppingRule.of(formula, model)
+    factors = formula.absorbed
+    rule = DroppingRule.of(formula, model)
     found: dict[int, Levels] = {}
     unusable: dict[Problem, int] = {}
     waiting = list(range(len(factors)))
     usable_rows = turns = 0
     while waiting:
         at = waiting.pop(0)
-        thinned = [(own, levels) for own, levels in found.items() if levels.singletons or levels.separated]
+        thinned = [(position, levels) for position, levels in found.items() if levels.singletons or levels.separated]
         with within_levels(engine, source, thinned) as narrowed:
             totals, counts = _counted(engine, narrowed, design, settings, factors[at])
         if not found:
@@ -213,7 +215,8 @@ def take_census(engine: Engine, source: Source, design: Design, settings: Settin
             # Levels that are still falling after two rounds form a chain.
             if turns > 2 * len(factors):
                 kept = dict(enumerate(without_chains(engine, source, design, model, list(found.values()))))
-                kept[at] = kept[at] if len(kept[at]) < len(counted) else counted.without(*dropped)
+                if len(kept[at]) >= len(counted):
+                    kept[at] = counted.without(*dropped)
                 waiting.append(at)
                 turns = len(factors)
             found |= kept

@@ -18,8 +18,11 @@ from subduck.queries.lent import code_name
 from subduck.queries.rows import FREQUENCY, ROWS
 from subduck.queries.source import Source
 
-# Each factor's smallest levels are fetched, up to this share of the rows and within these bounds.
-_SHARE, _FEWEST_ROWS, _MOST_ROWS = 0.05, 20_000, 200_000
+# Each factor's smallest levels are fetched, up to this share of the rows.
+_SHARE = 0.05
+# The number of rows that are fetched stays within these bounds.
+_FEWEST_ROWS = 20_000
+_MOST_ROWS = 200_000
 
 
 def _smallest(levels: Levels) -> Mask:
@@ -31,7 +34,7 @@ def _smallest(levels: Levels) -> Mask:
 
 
 def _uninformative(rule: DroppingRule, cells: Columns, codes: Ints, count: int) -> tuple[Mask, Mask]:
-    """Judge `count` levels as if these cells were all that they have."""
+    """Return which of `count` levels are singletons and which are separated, if these cells are all that they have."""
     rows = np.bincount(codes, cells[ROWS], count).astype(float)
     only_stratum = np.full(count, -1)
     for stratum in np.unique(cells[STRATUM]):
@@ -44,25 +47,26 @@ def _uninformative(rule: DroppingRule, cells: Columns, codes: Ints, count: int) 
 def without_chains(engine: Engine, source: Source, design: Design, model: Model, factors: list[Levels]) -> list[Levels]:
     """Return the factors without the levels that their smallest ones show to be uninformative, directly or in turn."""
     marks = [_smallest(levels) for levels in factors]
-    lent = {at: {mark_name(at): own.astype(np.int32)} for at, own in enumerate(marks)}
-    with within_levels(engine, source, enumerate(factors), lent) as marked:
+    mark_columns = {at: {mark_name(at): is_small.astype(np.int32)} for at, is_small in enumerate(marks)}
+    with within_levels(engine, source, enumerate(factors), mark_columns) as marked:
         result = engine.fetch(links_query(marked, design, model), "profile")
     cells = {name: np.asarray(values, float if name == FREQUENCY else np.int64) for name, values in result.items()}
     # Only a level whose rows all came can be judged. Its code is its position among those that came.
-    present, are_whole = [], []
+    present = []
+    are_whole = []
     for at, levels in enumerate(factors):
-        own, cells[code_name(at)] = np.unique(cells[code_name(at)], return_inverse=True)
-        present.append(own)
-        are_whole.append(marks[at][own] | (np.bincount(cells[code_name(at)], cells[ROWS]) == levels.rows[own]))
+        fetched, cells[code_name(at)] = np.unique(cells[code_name(at)], return_inverse=True)
+        present.append(fetched)
+        are_whole.append(marks[at][fetched] | (np.bincount(cells[code_name(at)], cells[ROWS]) == levels.rows[fetched]))
     dropped = [np.zeros((2, len(levels)), bool) for levels in factors]
     rule = DroppingRule.of(design.formula, model)
     before = None
     while len(cells[ROWS]) != before:
         before = len(cells[ROWS])
-        for at, own in enumerate(present):
+        for at, fetched in enumerate(present):
             codes = cells[code_name(at)]
-            found = np.array(_uninformative(rule, cells, codes, len(own))) & are_whole[at]
-            dropped[at][:, own] |= found
+            found = np.array(_uninformative(rule, cells, codes, len(fetched))) & are_whole[at]
+            dropped[at][:, fetched] |= found
             is_kept = ~found.any(axis=0)[codes]
             cells = {name: values[is_kept] for name, values in cells.items()}
-    return [levels.without(*own) for levels, own in zip(factors, dropped, strict=True)]
+    return [levels.without(*masks) for levels, masks in zip(factors, dropped, strict=True)]

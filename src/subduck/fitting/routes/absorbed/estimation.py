@@ -57,12 +57,15 @@ def _absorbed(table: AbsorbedTable, found: Candidate) -> Absorbed:
     centre = table.moved(found.levels, found.centre, 0 * found.step)
     blocks = (block for block in design.blocks if block.factors and design.factors[block.factors[0]].lent_code)
     hidden = [design.per_cell(block, centre.coefficients[0]) for block in blocks]
-    effects = [own - own[0] for own in hidden]
-    effects.insert(census.largest, centre.effects + sum(own[0] for own in hidden))
+    effects = [values - values[0] for values in hidden]
+    effects.insert(census.largest, centre.effects + sum(values[0] for values in hidden))
     listed = zip(census.factors, effects, strict=True)
     rank = len(centre.effects) + int(found.curvature.kept[table.shown :].sum())
     return Absorbed(
-        effects=tuple(FixedEffects(levels.keys, own, levels.singletons, levels.separated) for levels, own in listed),
+        effects=tuple(
+            FixedEffects(keys=levels.keys, effects=values, singletons=levels.singletons, separated=levels.separated)
+            for levels, values in listed
+        ),
         rank=rank,
         nested=min(sum(len(levels) - 1 for levels in census.factors if levels.is_nested), rank - 1),
     )

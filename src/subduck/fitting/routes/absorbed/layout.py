@@ -17,9 +17,11 @@ from subduck.queries.totals.quantities import HESSIAN
 from subduck.queries.within import WithinColumns
 from subduck.settings import Settings
 
-# Centring a factor's columns one by one is the quicker way up to so many, and so many means.
-_MOST_CENTRED_LEVELS, _MOST_CENTRED_VALUES = 24, 12_000_000
-# Their Hessian has as many sums as the limit allows.
+# Centring the factors' columns one by one is the quicker way up to this many columns.
+_MOST_CENTRED_LEVELS = 24
+# It also needs a mean for each column in each absorbed level, and is the quicker way up to this many means.
+_MOST_CENTRED_VALUES = 12_000_000
+# The Hessian of this many centred columns has as many sums as the limit allows.
 _MOST_CENTRED = int((2 * limits.HESSIAN_SUMS) ** 0.5) // 10 * 10
 
 
@@ -28,8 +30,13 @@ def _lent_factor(at: int, levels: Levels) -> Factor:
 
 
 def with_hidden_columns(design: Design, census: Census) -> Design:
-    """The absorbed factor comes last, and has no column."""
-    factors, blocks, names = list(design.factors), list(design.blocks), list(design.names)
+    """Return the design with hidden columns for the factors after the bar that are not absorbed.
+
+    The absorbed factor comes last, and has no column.
+    """
+    factors = list(design.factors)
+    blocks = list(design.blocks)
+    names = list(design.names)
     for at, levels in enumerate(census.factors):
         if at == census.largest:
             continue
@@ -57,13 +64,19 @@ def refuse_too_many_centred(products: int) -> None:
 
 
 def working_columns(design: Design, shown: int, settings: Settings) -> WithinColumns:
-    """`design` has its hidden columns, after the `shown` ones."""
-    levels, plain = len(design.factors[-1].levels), [block for block in design.blocks if not block.factors]
+    """Return the columns that the passes sum, or raise if they are too many.
+
+    `design` has its hidden columns, after the `shown` ones.
+    """
+    levels = len(design.factors[-1].levels)
+    plain = [block for block in design.blocks if not block.factors]
     is_narrow = len(design.names) - len(plain) <= _MOST_CENTRED_LEVELS
     is_narrow = is_narrow and levels * len(design.names) <= _MOST_CENTRED_VALUES
     blocks = [block for block in design.blocks if (block.columns >= 0).any()]
     columns = WithinColumns.centring(replace(design, blocks=tuple(blocks)), blocks if is_narrow else plain)
-    centred = max(len(columns.centred), shown * settings.is_sandwich)
+    centred = len(columns.centred)
+    if settings.is_sandwich:
+        centred = max(centred, shown)
     most = min(_MOST_CENTRED, limits.LEVEL_VALUES // levels)
     if centred > most:
         what = "columns with robust or clustered errors" if settings.is_sandwich else "columns of numbers"

@@ -21,14 +21,14 @@ from subduck.results.fixed_effects import lending_levels
 
 @dataclass(frozen=True)
 class Levels:
-    """Those of one factor that are kept, in order."""
+    """The levels of one factor that are kept, in order."""
 
     factor: Term
     keys: Keys
     rows: Floats
     weights: Floats
-    outcomes: Floats  # each one's mean
-    offsets: Floats  # likewise; under a log link, the log of the mean exposure
+    outcomes: Floats  # each level's mean outcome
+    offsets: Floats  # each level's mean offset; under a log link, the log of the mean exposure
     means: Floats  # (columns, levels), or empty if the census did not sum the columns
     only_stratum: Ints  # the stratum of all of a level's rows, or -1
     nesting: Mask  # (ways, levels): whether a level lies within one cluster
@@ -46,7 +46,7 @@ class Levels:
 
     @property
     def is_nested(self) -> bool:
-        """Whether every level lies within one cluster of some way."""
+        """Return whether every level lies within one cluster of some way."""
         return bool(self.nesting.all(axis=1).any())
 
     @property
@@ -57,7 +57,7 @@ class Levels:
         kept = ~(is_single | is_separated)
         return Levels(
             factor=self.factor,
-            keys=tuple(own[kept] for own in self.keys),
+            keys=tuple(key[kept] for key in self.keys),
             rows=self.rows[kept],
             weights=self.weights[kept],
             outcomes=self.outcomes[kept],
@@ -74,7 +74,7 @@ class Levels:
 
 @dataclass(frozen=True)
 class DroppingRule:
-    """Which levels say nothing about the coefficients."""
+    """The rule for which levels say nothing about the coefficients."""
 
     weights_are_counts: bool
     separating_strata: tuple[int, ...]  # a level with only one of these has an infinite effect
@@ -84,7 +84,7 @@ class DroppingRule:
         margins = enumerate(model.margins(1) or ())
         return cls(
             weights_are_counts=weights_are_counts(formula, model),
-            separating_strata=tuple(stratum for stratum, own in margins if cell_is_separated([own])),
+            separating_strata=tuple(stratum for stratum, margin in margins if cell_is_separated([margin])),
         )
 
     def applied(self, *, rows: Floats, weights: Floats, only_stratum: Ints) -> tuple[Mask, Mask]:

@@ -19,7 +19,7 @@ from subduck.queries.within import WithinColumns
 
 # The first step's result needs no check while rounding leaves a gap under this.
 _MOST_ROUNDING = 1e-5
-# Its squared residuals are a difference, which must keep this share of those before the step.
+# The squared residuals after that step are found as a difference, which must keep this share of those before it.
 _LEAST_SQUARES = 1e-4
 
 
@@ -47,7 +47,7 @@ class LinearProblem(Problem[Candidate]):
         self._levels = _level_means(table, columns, start)
         self._meat = meat_if_wanted(table, columns)
         self._curvature: Curvature | None = None
-        # Whether the latest candidate has its own sums, or has them from the start as exactly as if it had.
+        # This is true once the latest candidate has been summed, or its sums follow as exactly from those at the start.
         self._is_checked = False
 
     def first_centre(self) -> Centre:

@@ -27,8 +27,8 @@ _MOST_SAMPLED_STEPS = 8
 _MOST_RETREATS = 12
 # A step that is this small against the errors may still move rows that have no weight left in the Hessian.
 _SMALL_GAP = 0.6
-# While such steps do not shrink, they are lengthened by these. A far row is then soon passed, and separated rows go on
-# moving.
+# While such steps do not shrink, they are lengthened by these factors. A far row is then soon passed, and separated
+# rows go on moving.
 _STRETCHES = (1, 2, 4, 8, 8)
 # A larger tolerance would let the sums be taken where they give other errors than the fit's.
 _LOOSEST = 0.3
@@ -61,8 +61,9 @@ def _no_minimum(table: AbsorbedTable, reach: Reach | None) -> SubduckError:
         )
     design, moves = table.design, reach.by_column
     moving = dict.fromkeys(design.names[at] for at in np.argsort(-moves) if moves[at] >= 0.2 * moves.max())
+    verb = "predicts" if len(moving) == 1 else "predict"
     return SeparationError(
-        f"Separation: within the absorbed levels, {listing(moving)} predict{'s' * (len(moving) == 1)} "
+        f"Separation: within the absorbed levels, {listing(moving)} {verb} "
         f"{design.formula.outcome.name} perfectly in some rows, so a coefficient would be infinite. Drop or "
         "coarsen the term, or leave out any rows in which it has extreme values."
     )
@@ -153,7 +154,9 @@ class _Progress:
         is_small = gap <= _SMALL_GAP
         is_stalled = is_small and self.is_small and self.reach is not None and reach.total > self.reach.total / 2
         is_drifting = is_stalled and reach.total > separated_reach / 2
-        drifts = self.drifts + is_drifting if is_small else 0
+        drifts = self.drifts if is_small else 0
+        if is_drifting:
+            drifts += 1
         return _Progress(reach=reach, is_small=is_small, is_stalled=is_stalled, is_drifting=is_drifting, drifts=drifts)
 
     def is_still(self, tolerance: float) -> bool:

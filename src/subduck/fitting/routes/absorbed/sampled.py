@@ -15,13 +15,13 @@ from subduck.numerics.conditioning import independent_columns
 from subduck.queries.totals.record import Centre
 from subduck.queries.weights import meat_factors
 
-# With a row that holds more of the sample's Hessian than this, another sample's would be quite different.
+# If one row holds more of the sample's Hessian than this, another sample's Hessian would be quite different.
 _MOST_LEVERAGE = 0.05
 # A column that keeps less of itself may be aliased, which only all rows can tell.
 _LEAST_SHARE = 1e-7
 # Residuals within this share of the outcome are rounding.
 _ROUNDING = 1e-13
-# Of Newton's method on the sample alone. More would only fit its noise.
+# Newton's method takes this many steps on the sample alone. More would only fit its sampling error.
 _HEAD_STEPS = 4
 
 
@@ -38,7 +38,7 @@ class Sample:
     design: Design
     model: Model
     rows: Rows
-    is_sandwich: bool  # the covariance will be
+    is_sandwich: bool  # whether the covariance will be a sandwich
 
     def predictors(self, centre: Centre) -> Floats:
         eta = self.design.predictors(self.rows, centre.coefficients)[0]
@@ -57,7 +57,8 @@ class Sample:
             return 1.0
         residuals, curvatures = self._derivatives(self.predictors(centre))
         factors = meat_factors(self.design.formula, self.rows.frequency)
-        squares, curvature = self.rows.weights @ (factors * residuals**2), self.rows.weights @ curvatures
+        squares = self.rows.weights @ (factors * residuals**2)
+        curvature = self.rows.weights @ curvatures
         return float(squares / curvature) if squares > 0 and curvature > 0 else 1.0
 
     def is_rounding(self, centre: Centre, squares: float) -> bool:
@@ -87,7 +88,8 @@ class Sample:
 
     def head_start(self, start: Centre) -> Centre | None:
         """Return the sample's own slopes, with all effects shifted alike. A scan there usually saves a later one."""
-        rows, eta = self.rows, self.predictors(start)
+        rows = self.rows
+        eta = self.predictors(start)
         if not len(rows.y):
             return None
         columns = np.column_stack([np.ones(len(eta)), self.design.matrix(rows).to_array()])
@@ -100,7 +102,8 @@ class Sample:
             moved = eta + columns @ step
             if not rows.weights @ (self._losses(moved) - self._losses(eta)) < 0:
                 break
-            eta, found = moved, found + step
+            eta = moved
+            found = found + step
         return Centre(start.coefficients + found[1:], start.effects + found[0]) if found.any() else None
 
     def explains(self, levels: LevelMeans) -> bool:
@@ -121,11 +124,13 @@ class Sample:
         if (solver := self._solver(within, curvatures, floors)) is None:
             return None
         step = -solver @ levels.gradient
-        shifts, moves = self.model.level_shifts(levels.steps_back)[codes], within @ step
+        shifts = self.model.level_shifts(levels.steps_back)[codes]
+        moves = within @ step
         # A level's own shift adds nothing to the gradient of centred columns, to first order.
         changes = self._derivatives(eta + shifts + moves)[0] - residuals - curvatures * shifts
-        bend = within.T @ (weights * (changes - curvatures * moves))
-        meat = np.outer(bend, bend) + (within.T * (weights * (weights - rows.frequency) * changes**2)) @ within
+        remainder = within.T @ (weights * (changes - curvatures * moves))
+        variance = (within.T * (weights * (weights - rows.frequency) * changes**2)) @ within
+        meat = np.outer(remainder, remainder) + variance
         dispersion = self.dispersion(levels.centre)
         gap = np.sqrt(np.diag(sandwich(solver, meat)).clip(0) / (dispersion * np.diag(solver))).max()
         movement = float(np.average(moves**2, weights=weights * curvatures))

@@ -80,7 +80,10 @@ class LevelMeans:
         return self.loss <= other.loss + other.loss_rounding
 
     def are_at(self, centre: Centre) -> bool:
-        """Return whether they were summed there. A later centre has taken the levels' own steps already."""
+        """Return whether these means were summed at this very centre.
+
+        A later centre has taken the levels' own steps already.
+        """
         return centre is self.centre
 
 
@@ -103,19 +106,24 @@ class AbsorbedTable:
         return self.settings.model
 
     @contextmanager
-    def _rows(self, centre: Centre, lent: Columns, *, expected: bool = False) -> Iterator[AllRows]:
-        """Lend the engine the levels' effects and these further columns, for the passes within the block."""
-        at, factors = self.census.largest, self.census.factors
-        lent = {code_name(at): np.arange(len(centre.effects), dtype=np.int32), effect_name(at): centre.effects, **lent}
-        hidden = ((own, levels) for own, levels in enumerate(factors) if own != at)
+    def _rows(self, centre: Centre, level_columns: Columns, *, expected: bool = False) -> Iterator[AllRows]:
+        """Give the engine the levels' effects and these further columns, for the passes within the block."""
+        at = self.census.largest
+        factors = self.census.factors
+        level_columns = {
+            code_name(at): np.arange(len(centre.effects), dtype=np.int32),
+            effect_name(at): centre.effects,
+            **level_columns,
+        }
+        hidden = ((position, levels) for position, levels in enumerate(factors) if position != at)
         with (
             within_levels(self.engine, self.source, hidden) as source,
-            lending_levels(self.engine, source, factors[at].factor, factors[at].keys, lent) as source,
+            lending_levels(self.engine, source, factors[at].factor, factors[at].keys, level_columns) as source,
         ):
 
             def start_statement() -> FittedRow:
                 fitted = within.fitted_row(source, self.design, self.model, centre, expected=expected)
-                return within.after_level_steps(fitted) if within.STEP_BACK in lent else fitted
+                return within.after_level_steps(fitted) if within.STEP_BACK in level_columns else fitted
 
             yield AllRows(self.engine, centre, start_statement, self.census.checksum)
 
@@ -159,7 +167,7 @@ class AbsorbedTable:
         return floors
 
     def _lent_means(self, levels: LevelMeans, centre: Centre) -> Columns:
-        means = {within.mean_name(at): own for at, own in enumerate(levels.means)}
+        means = {within.mean_name(at): values for at, values in enumerate(levels.means)}
         return means | {within.STEP_BACK: levels.steps_back} if levels.are_at(centre) else means
 
     def totals(

@@ -16,13 +16,14 @@ from subduck.queries.scan_result import ClusterTotals
 from subduck.queries.totals.quantities import COUNT, CURVATURE, CURVED_COLUMNS
 from subduck.settings import Settings
 
-# Calibration changes the rows that one stands for by no more than this factor. It needs more only in a tiny level.
+# Calibration changes the number of rows that a sampled row stands for by at most this factor. Only a tiny level would
+# need more.
 _MOST_ADJUSTMENT = 4.0
 
 
 @dataclass(frozen=True)
 class KnownTotals:
-    """The totals that a sample is calibrated to are those of some of the design's columns times a curvature."""
+    """The terms whose totals a sample is calibrated to: some of the design's columns times a curvature."""
 
     matrix: DesignMatrix  # of the sample's rows
     curvature: Floats
@@ -54,9 +55,11 @@ def _calibrated_weights(rows: Rows, known: KnownTotals, totals: Floats) -> Float
 
 
 def _between_buckets(basis: Basis, way: ClusterTotals, selected: Floats, unselected: Floats) -> tuple[Floats, Floats]:
-    """Return what makes a Hessian exact between the buckets, and their means. Only the part within them is sampled.
+    """Return the correction that makes a Hessian exact between the buckets, and the buckets' means.
 
-    A column that is constant in a cluster may have a huge variance, which the Hessian's noise would leak to the others.
+    Only the part within the buckets is then sampled. A column that is constant in a cluster may have a huge variance,
+    which the Hessian's sampling error would leak to the others.
+
     `selected` is each sampled row's own curvature, and `unselected` that of the rows that it stands for, at the centre.
     """
 
@@ -66,9 +69,9 @@ def _between_buckets(basis: Basis, way: ClusterTotals, selected: Floats, unselec
 
     plain = way.totals.by_key[CURVATURE]
     columns = way.totals.by_key[CURVED_COLUMNS] @ basis.to_raw
-    own_plain, own_columns = totals(selected)
+    selected_plain, selected_columns = totals(selected)
     sampled_plain, sampled_columns = totals(unselected)
-    means = (columns + own_columns) / np.maximum(plain + own_plain, 1e-300)[:, None]
+    means = (columns + selected_columns) / np.maximum(plain + selected_plain, 1e-300)[:, None]
     half = (columns - sampled_columns - means * (plain - sampled_plain)[:, None] / 2).T @ means
     return half + half.T, means
 
@@ -85,9 +88,10 @@ def _steadied(subsample: Subsample, solution: Solution, settings: Settings, mono
         return Bread(matrix, weights, known)
     # The way with the fewest clusters has the largest ones.
     way = min(subsample.clusters, key=lambda way: way.clusters)
-    selected, unselected = np.asarray(at_estimate(0, 0)) * rows.frequency, curvature * (weights - rows.frequency)
+    selected = np.asarray(at_estimate(0, 0)) * rows.frequency
+    unselected = curvature * (weights - rows.frequency)
     correction, means = _between_buckets(subsample.basis, way, selected, unselected)
-    return Bread(matrix + correction, weights, known, (means, way.sample_buckets))
+    return Bread(matrix=matrix + correction, weights=weights, known=known, centres=(means, way.sample_buckets))
 
 
 def _from_sample(subsample: Subsample, solution: Solution, settings: Settings, monomials: tuple[int, ...]) -> Bread:

@@ -18,10 +18,11 @@ def score_changes(subsample: Subsample, solution: Solution) -> Floats:
 
 def _moved_totals(subsample: Subsample, solution: Solution, way: ClusterTotals) -> Floats:
     """Return the (buckets, d) total scores, each moved from the scan's centre to the estimate by its sampled rows."""
-    rows, basis, share = subsample.rows, subsample.basis, solution.correction
-    # A far row's gradient at the centre may be astronomical. It was certain, so here it is multiplied by zero.
-    known = share * subsample.start_residuals() * (rows.weights - rows.frequency)
-    terms = solution.objective.residuals(solution.parameters) * rows.weights - known
+    rows, basis = subsample.rows, subsample.basis
+    share = solution.correction
+    # A far row's gradient at the centre may be huge. But it was certain to be drawn, so here it is multiplied by zero.
+    in_totals = share * subsample.start_residuals() * (rows.weights - rows.frequency)
+    terms = solution.objective.residuals(solution.parameters) * rows.weights - in_totals
     moves = basis.group_totals(terms, way.sample_buckets, way.buckets)
     return moves + share * way.totals.by_key[GRADIENT] @ basis.to_raw if share else moves
 

@@ -83,15 +83,19 @@ def obstacle_to_sums(settings: Settings, rows: float, columns: WorkingColumns) -
 
 def refuse_too_many_sums(profile: Profile, settings: Settings) -> None:
     """Check the limits of `exact` once the levels and classes are known, before the pilot and the scan."""
-    obstacle = obstacle_to_sums(settings, profile.rows, WorkingColumns.raw(profile.design)) if settings.exact else None
+    if not settings.exact:
+        return
+    obstacle = obstacle_to_sums(settings, profile.rows, WorkingColumns.raw(profile.design))
     if obstacle is not None:
         raise obstacle
 
 
 def _sampled_moments(latest: Round, solution: Solution) -> Moments:
     """Return the moments as the sample alone gives them at a solution."""
-    settings, objective = latest.plan.settings, solution.objective
-    model, eta = settings.model, objective.predictors(solution.parameters)
+    settings = latest.plan.settings
+    objective = solution.objective
+    model = settings.model
+    eta = objective.predictors(solution.parameters)
     meat = None
     if settings.is_sandwich:
         weights = objective.weights * meat_factors(latest.plan.design.formula, latest.subsample.rows.frequency)
@@ -113,18 +117,23 @@ def _carried(summed: Moments, before: Moments, after: Moments) -> Moments:
 
 
 def _stepped(latest: Round, gradient: Floats, hessian: Floats) -> Solution:
-    """Return the solution after Newton's step. Its gap is how far the sample says that the gradients bend along it."""
+    """Return the solution after Newton's step.
+
+    Its gap is the sample's estimate of the gradients' second-order remainder along that step.
+    """
     solution, basis, rows = latest.solution, latest.subsample.basis, latest.subsample.rows
-    objective, solver = solution.objective, inverse(hessian)
+    objective = solution.objective
+    solver = inverse(hessian)
     step = -solver @ gradient
     curvature = latest.subsample.model.curvature(objective.predictors(solution.parameters), rows.y)
     moves = basis.predictors(step)
-    bends = objective.residuals(solution.parameters + step) - objective.residuals(solution.parameters)
+    remainders = objective.residuals(solution.parameters + step) - objective.residuals(solution.parameters)
     for k, m in np.ndindex(len(moves), len(moves)):
         if (entry := curvature(min(k, m), max(k, m))) is not None:
-            bends[k] -= entry * moves[m]
-    left = basis.total(bends * rows.weights)
-    meat = np.outer(left, left) + basis.outer_total(bends, rows.weights * (rows.weights - rows.frequency))
+            remainders[k] -= entry * moves[m]
+    total_remainder = basis.total(remainders * rows.weights)
+    variance = basis.outer_total(remainders, rows.weights * (rows.weights - rows.frequency))
+    meat = np.outer(total_remainder, total_remainder) + variance
     parameters = solution.parameters + step
     covariance = sandwich(solver, meat) + np.diag(np.spacing(parameters) ** 2)
     return replace(solution, parameters=parameters, hessian=hessian, sampling_covariance=covariance)
@@ -146,7 +155,7 @@ def _change_in_errors(estimation: Estimation, uncarried: Moments) -> float:
 @dataclass(frozen=True)
 class _Step:
     after: Round
-    change_in_errors: float  # that was carried, and not summed
+    change_in_errors: float  # the largest share by which carrying the sums changed an error
 
 
 class _CarriedProblem(Problem[_Step]):
@@ -165,7 +174,8 @@ class _CarriedProblem(Problem[_Step]):
 
     def step_from(self, totals: Totals) -> _Step:
         latest, settings = self._latest, self._settings
-        penalty, scanned = latest.subsample.penalty, latest.subsample.tally
+        penalty = latest.subsample.penalty
+        scanned = latest.subsample.tally
         gradient = totals.overall(quantities.GRADIENT)
         hessian = totals.overall(quantities.HESSIAN)
         meat = totals.overall(quantities.MEAT) if quantities.MEAT in totals else latest.estimation.moments.meat
@@ -173,7 +183,8 @@ class _CarriedProblem(Problem[_Step]):
             penalty_gradient = penalty @ latest.solution.parameters
             gradient = gradient + penalty_gradient
             hessian = hessian + penalty
-            scores, weight = totals.overall(quantities.MEAT_GRADIENT), totals.number(quantities.MEAT_WEIGHT)
+            scores = totals.overall(quantities.MEAT_GRADIENT)
+            weight = totals.number(quantities.MEAT_WEIGHT)
             meat = totals.overall(quantities.MEAT) + penalty_meat(penalty_gradient / scanned.weight, scores, weight)
         summed = Moments(
             bread=totals.overall(quantities.INFORMATION) if quantities.INFORMATION in totals else hessian,
@@ -210,10 +221,10 @@ def _with_summed_clusters(table: LiveTable, columns: WorkingColumns, latest: Rou
     merged = tuple(way.clusters > 2 * _MOST_CLUSTERS and not plan.settings.exact for way in ways)
     rows = table.all_rows(estimation.coefficients, estimation.tally.checksum)
     meats, buckets = rows.cluster_meats(columns, replace(plan.buckets, count=_MOST_CLUSTERS, merged=merged))
-    counts = [way.clusters if is_merged else own for way, is_merged, own in zip(ways, merged, buckets, strict=True)]
+    counts = [way.clusters if is_merged else count for way, is_merged, count in zip(ways, merged, buckets, strict=True)]
     moments = replace(estimation.moments, clusters=ClusterMeat.of_ways(meats, counts, merged))
-    none = np.zeros(len(latest.noise.rows))
-    noise = Noise(rows=latest.noise.rows, moves=none, merges=none + any(merged) / np.sqrt(2 * _MOST_CLUSTERS))
+    zeros = np.zeros(len(latest.noise.rows))
+    noise = Noise(rows=latest.noise.rows, moves=zeros, merges=zeros + any(merged) / np.sqrt(2 * _MOST_CLUSTERS))
     return replace(latest, estimation=replace(estimation, moments=moments), noise=noise)
 
 

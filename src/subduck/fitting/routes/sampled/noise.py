@@ -19,19 +19,22 @@ from subduck.numerics.sampling import capped_slope
 from subduck.queries.scan_result import ClusterTotals
 from subduck.queries.weights import meat_factors
 
-# The noise is worked out from this many rows times parameters, but from no fewer rows than these for each column.
-_SANDWICH_VALUES, _MODEL_VALUES, _ROWS_PER_COLUMN = 300_000, 100_000, 25
-# So that the arrays stay in the processor's cache.
+# The noise is worked out from this many rows times parameters, for a sandwich and for a model-based covariance.
+_SANDWICH_VALUES = 300_000
+_MODEL_VALUES = 100_000
+# It is never worked out from fewer rows than this for each column.
+_ROWS_PER_COLUMN = 25
+# Arrays of this many numbers stay in the processor's cache.
 _VALUES_AT_ONCE = 250_000
-# Estimates at which a sandwich is tried, drawn with the subsampling error. They give its noise to a fifth.
+# A sandwich is tried at this many estimates, drawn with the subsampling error. They give its noise to a fifth.
 _TRIALS = 12
-# Random mixes of the parameters, which show a row's leverage to within a factor of two.
+# This many random mixes of the parameters show a row's leverage to within a factor of two.
 _MIXES = 4
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Per reported parameter, by its cause."""
+    """The noise of each reported parameter's standard error, by its cause."""
 
     rows: Floats  # taking the bread, and a meat of independent rows, from a sample and at its estimate
     moves: Floats  # moving the clusters' totals by their sampled rows
@@ -52,7 +55,7 @@ def _entries(matrices: RowMatrices, equations: int) -> dict[tuple[int, int], Flo
 
 
 def _form(entries: dict[tuple[int, int], Floats], left: Floats, right: Floats) -> Floats:
-    """(J, n): each row's matrix between its two vectors."""
+    """Return the (J, n) products of each row's matrix with its left and its right vector."""
     total: Floats = np.zeros(left.shape[1:])
     for (k, m), entry in entries.items():
         total += entry * left[k] * right[m]
@@ -60,11 +63,14 @@ def _form(entries: dict[tuple[int, int], Floats], left: Floats, right: Floats) -
 
 
 def _merge_noise(way: ClusterTotals, sizes: Floats) -> float:
-    """Its usual size, or more if the sample shows that two large clusters share a bucket."""
+    """Return the noise that merging clusters into buckets adds.
+
+    It has its usual size, or more if the sample shows that two large clusters share a bucket.
+    """
     if not way.is_merged:
         return 0.0
     ids, members = np.unique(way.sample_ids, return_inverse=True)
-    # Over pairs of distinct rows, so that a lone heavy row does not pass for a large cluster.
+    # The sum is over pairs of distinct rows, so that a lone heavy row does not pass for a large cluster.
     squares = np.bincount(members, sizes) ** 2 - np.bincount(members, sizes**2)
     shares = squares / max(squares.sum() + sizes @ sizes, 1e-300)
     collided = ((np.bincount(ids % way.buckets, shares) ** 2).sum() - shares @ shares) / 2
@@ -72,7 +78,7 @@ def _merge_noise(way: ClusterTotals, sizes: Floats) -> float:
 
 
 def _thinned(sizes: Floats, most: int) -> tuple[Ints, Floats]:
-    """Evenly spaced rows, closer where they are large, and how many rows each stands for."""
+    """Return about `most` evenly spaced rows, closer where they are large, and how many rows each stands for."""
     if len(sizes) <= most:
         return np.arange(len(sizes)), np.ones(len(sizes))
     base = most / (2 * len(sizes))
@@ -81,15 +87,18 @@ def _thinned(sizes: Floats, most: int) -> tuple[Ints, Floats]:
     return kept, 1 / chances[kept]
 
 
-def _rough_terms(subsample: Subsample, solution: Solution, pulls: Floats, is_sandwich: bool) -> Floats:
-    """How large each row's terms may be: its weight and its leverage, and in a sandwich its squared residual."""
-    objective, mixes = solution.objective, np.random.default_rng(0).standard_normal((_MIXES, len(pulls)))
-    sizes: Floats = objective.weights * (objective.basis.predictors_along(mixes @ pulls) ** 2).sum(axis=(0, 1))
+def _rough_terms(subsample: Subsample, solution: Solution, influence_maps: Floats, is_sandwich: bool) -> Floats:
+    """Return how large each row's terms may be.
+
+    That depends on its weight and its leverage, and in a sandwich on its squared residual.
+    """
+    objective = solution.objective
+    mixes = np.random.default_rng(0).standard_normal((_MIXES, len(influence_maps)))
+    sizes: Floats = objective.weights * (objective.basis.predictors_along(mixes @ influence_maps) ** 2).sum(axis=(0, 1))
     if not is_sandwich:
         return sizes
-    squares = (objective.residuals(solution.parameters) ** 2).sum(axis=0) * meat_factors(
-        subsample.design.formula, subsample.rows.frequency
-    )
+    factors = meat_factors(subsample.design.formula, subsample.rows.frequency)
+    squares = (objective.residuals(solution.parameters) ** 2).sum(axis=0) * factors
     sizes *= 1 + squares / max(float(np.average(squares, weights=objective.weights)), 1e-300)
     return sizes
 
@@ -100,7 +109,8 @@ class NoiseTerms:
     def __init__(self, subsample: Subsample, solution: Solution, bread: Bread, estimation: Estimation) -> None:
         settings, moments = estimation.settings, estimation.moments
         covariance, estimate = estimation.covariance, estimation.estimate
-        basis, objective = subsample.basis, solution.objective
+        basis = subsample.basis
+        objective = solution.objective
         self._solution = solution
         self._settings = settings
         self._moments = moments
@@ -109,9 +119,11 @@ class NoiseTerms:
         values = (_SANDWICH_VALUES if settings.is_sandwich else _MODEL_VALUES) // len(basis.index) ** 2
         most = max(values // basis.size, _ROWS_PER_COLUMN * basis.matrix.width)
         reported = estimate.to_reported(basis.to_raw)
-        # A row's score times one of these is its pull on that parameter.
-        self._pulls, self._covariances = reported @ covariance.inverse_bread, reported @ covariance.full
-        standardised = self._pulls / np.sqrt(np.maximum((self._pulls * reported).sum(axis=1), 1e-300))[:, None]
+        # A row's score times one of these is its influence on that parameter.
+        self._influence_maps = reported @ covariance.inverse_bread
+        self._covariances = reported @ covariance.full
+        model_variances = (self._influence_maps * reported).sum(axis=1)
+        standardised = self._influence_maps / np.sqrt(np.maximum(model_variances, 1e-300))[:, None]
         rows, counts = _thinned(_rough_terms(subsample, solution, standardised, settings.is_sandwich), most)
         self._part = objective.take(rows)
         self._weights = counts * self._part.weights
@@ -121,22 +133,30 @@ class NoiseTerms:
         self._sampled = self._curvature
         if bread.summed is not None:
             self._sampled = {(0, 0): self._curvature[0, 0] - bread.summed[rows]}
-        self._known = bread.known and bread.known.take(rows)
+        self._known = None if bread.known is None else bread.known.take(rows)
         self._solver = np.zeros(0) if self._known is None else self._known.solver(self._variances)
-        self._centres = bread.centres and (bread.centres[0].T, bread.centres[1][rows])
+        self._centres = None
+        if bread.centres is not None:
+            means, buckets = bread.centres
+            self._centres = (means.T, buckets[rows])
         self._ways = []
         if moments.clusters is not None:
             self._changes = score_changes(subsample, solution)[:, rows]
             sizes = objective.weights * np.abs(objective.residuals(solution.parameters)).sum(axis=0)
             listed = zip(WAY_SIGNS, subsample.clusters, moments.clusters.scores, strict=False)
-            self._ways = [(sign, s, way.sample_buckets[rows], _merge_noise(way, sizes)) for sign, way, s in listed]
+            self._ways = [
+                (sign, scores, way.sample_buckets[rows], _merge_noise(way, sizes)) for sign, way, scores in listed
+            ]
 
     def _derivatives(self, parameters: Floats) -> tuple[dict[tuple[int, int], Floats], Floats]:
         eta, y = self._part.predictors(parameters), self._part.y
         return _entries(self._settings.bread_rows(eta, y), len(eta)), self._settings.model.gradient(eta, y)
 
     def _variance(self, terms: Floats, *, calibrated: bool) -> Floats:
-        """Of the totals of (J, n) terms. Calibrated weights leave only what the known totals do not explain."""
+        """Return the sampling variances of the totals of (J, n) terms.
+
+        Calibrated weights leave only what the known totals do not explain.
+        """
         total: Floats = np.einsum("jn,jn,n->j", terms, terms, self._variances)
         if calibrated and self._known is not None:
             shared = self._known.matrix.totals(terms * (self._known.curvature * self._variances))
@@ -144,60 +164,70 @@ class NoiseTerms:
         return total.clip(0)
 
     def _model_based(self, some: slice) -> list[Floats]:
-        pull = self._part.basis.predictors_along(self._pulls[some])
-        terms = self._scale * _form(self._sampled, pull, pull)
+        influence = self._part.basis.predictors_along(self._influence_maps[some])
+        terms = self._scale * _form(self._sampled, influence, influence)
         if self._settings.model.has_dispersion and self._solution.squares is None:
-            squares = self._settings.model.pearson_squares(
-                self._part.predictors(self._solution.parameters), self._part.y
-            )
+            eta = self._part.predictors(self._solution.parameters)
+            squares = self._settings.model.pearson_squares(eta, self._part.y)
             terms -= self._estimate.yardsticks[some, None] * squares / self._moments.squares
         return [self._variance(terms, calibrated=True), *np.zeros((2, len(terms)))]
 
     def _trials(self, rng: np.random.Generator) -> tuple[dict[tuple[int, int], Floats], Floats]:
-        """The change in each row's weighted curvature, (n, T), and its residuals, (K, n, T), at other estimates."""
+        """Return the (n, T) changes in the rows' weighted curvature, and their (K, n, T) residuals, at T trials.
+
+        Each trial is another estimate, drawn with the subsampling error.
+        """
         root = square_root(self._solution.sampling_covariance)
         moves = rng.standard_normal((_TRIALS, len(root))) @ root
         found = [self._derivatives(self._solution.parameters + move) for move in moves]
-        bends = {
+        curvature_changes = {
             pair: np.array([self._weights * (curvature[pair] - entry) for curvature, _ in found]).T
             for pair, entry in self._curvature.items()
         }
-        return bends, np.stack([residuals for _, residuals in found], axis=-1)
+        return curvature_changes, np.stack([residuals for _, residuals in found], axis=-1)
 
-    def _sandwich(self, some: slice, bends: dict[tuple[int, int], Floats], tried: Floats) -> list[Floats]:
-        pulls, covariances, residuals = self._pulls[some], self._covariances[some], self._residuals
-        pull, partner = (self._part.basis.predictors_along(directions) for directions in (pulls, covariances))
-        # (J, T): the change in each variance at each other estimate.
-        shifts = -2 * np.sum([(pull[k] * partner[m]) @ bend for (k, m), bend in bends.items()], axis=0)
-        within = pull
+    def _sandwich(self, some: slice, curvature_changes: dict[tuple[int, int], Floats], tried: Floats) -> list[Floats]:
+        influence_maps = self._influence_maps[some]
+        covariances = self._covariances[some]
+        residuals = self._residuals
+        influence = self._part.basis.predictors_along(influence_maps)
+        partner = self._part.basis.predictors_along(covariances)
+        # The shifts are the (J, T) changes in each variance at each other estimate.
+        shifts = -2 * np.sum(
+            [(influence[k] * partner[m]) @ change for (k, m), change in curvature_changes.items()], axis=0
+        )
+        within = influence
         if self._centres is not None:
             means, buckets = self._centres
-            within, partner = pull - (pulls @ means)[:, buckets], partner - (covariances @ means)[:, buckets]
-        terms, (moves, merges) = -2 * _form(self._sampled, within, partner), np.zeros((2, len(pulls)))
+            within = influence - (influence_maps @ means)[:, buckets]
+            partner = partner - (covariances @ means)[:, buckets]
+        terms = -2 * _form(self._sampled, within, partner)
+        moves, merges = np.zeros((2, len(influence_maps)))
         if self._ways:
-            totals = np.zeros(pull.shape[1:])
+            totals = np.zeros(influence.shape[1:])
             for sign, scores, buckets, merging in self._ways:
-                by_bucket = pulls @ scores.T
+                by_bucket = influence_maps @ scores.T
                 totals += sign * by_bucket[:, buckets]
                 merges += (2 * merging * self._scale * (by_bucket**2).sum(axis=1)) ** 2
-            slopes = 2 * self._scale * totals * pull
+            slopes = 2 * self._scale * totals * influence
             moves = self._variance(np.einsum("kjn,kn->jn", slopes, self._changes), calibrated=False)
             drifts = (slopes * self._weights @ (tried - residuals[..., None])).sum(axis=0)
             moves += (drifts**2).mean(axis=1)
         else:
-            terms += self._scale * self._factors * np.einsum("kjn,kn->jn", pull, residuals) ** 2
-            for k, m in np.ndindex(len(pull), len(pull)):
+            terms += self._scale * self._factors * np.einsum("kjn,kn->jn", influence, residuals) ** 2
+            for k, m in np.ndindex(len(influence), len(influence)):
                 growth = tried[k] * tried[m] - (residuals[k] * residuals[m])[:, None]
-                shifts += self._scale * (pull[k] * pull[m] * (self._weights * self._factors)) @ growth
+                shifts += self._scale * (influence[k] * influence[m] * (self._weights * self._factors)) @ growth
         return [self._variance(terms, calibrated=True) + np.mean(shifts**2, axis=1), moves, merges]
 
     def noise(self, rng: np.random.Generator) -> Noise:
         step = max(_VALUES_AT_ONCE // max(self._residuals.size, 1), 4)
-        pieces = [slice(start, start + step) for start in range(0, len(self._pulls), step)]
+        pieces = [slice(start, start + step) for start in range(0, len(self._influence_maps), step)]
         if self._settings.is_sandwich:
             trials = self._trials(rng)
             variances = np.hstack([self._sandwich(some, *trials) for some in pieces])
         else:
             variances = np.hstack([self._model_based(some) for some in pieces])
         # An error changes by half as much as its variance.
-        return Noise(*np.sqrt(variances) / (2 * self._estimate.yardsticks) * ~self._estimate.unknown)
+        rows, moves, merges = np.sqrt(variances) / (2 * self._estimate.yardsticks) * ~self._estimate.unknown
+        return Noise(rows=rows, moves=moves, merges=merges)

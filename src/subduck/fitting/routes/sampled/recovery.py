@@ -18,7 +18,7 @@ from subduck.sampling.pilot_fit import ROUGH, steady_fit
 from subduck.sampling.scan_plan import ScanPlan
 from subduck.sampling.subsample import BadSample, Crowded, Flooded, WrongSize
 
-# Half of all scans. By then a sample that doubles each time has grown 32-fold.
+# This is half of all scans. By then a sample that doubles each time has grown 32-fold.
 MOST_FAILURES = 6
 
 
@@ -43,7 +43,7 @@ def _testing_aliasing(plan: ScanPlan, basis: Basis) -> ScanPlan:
     """Return the plan that takes every row which breaks this sample's aliasing."""
     direction = basis.null_direction
     if direction is not None and plan.scheme.null_direction is not None:
-        # An odd multiple, so that the two directions do not cancel.
+        # The multiple is not a round number, so that the two directions do not cancel.
         direction = plan.scheme.null_direction + 1.3 * direction
     return replace(
         plan,
@@ -54,7 +54,8 @@ def _testing_aliasing(plan: ScanPlan, basis: Basis) -> ScanPlan:
 
 def _enlarged(engine: Engine, source: Source, plan: ScanPlan, bad: NoMinimum) -> ScanPlan:
     """Return the plan of a larger sample, whose pilot has the rows of the table that undo any separation."""
-    method, rows = plan.settings.method, bad.subsample.rows
+    method = plan.settings.method
+    rows = bad.subsample.rows
     missed = None if bad.direction is None else contradicting_rows(engine, source, bad.subsample, bad.direction)
     size = plan.grown_size(2 if method.refines else 4)
     if size >= plan.usable_rows and not method.needs_sample:

@@ -23,9 +23,12 @@ from subduck.settings import DEFAULT_TOLERANCE
 _LEAST_GAIN = 3.0
 # A gap that stalls below this is rounding.
 _ROUNDING_GAP = 1e-7
-# An error is taken to be off by at most so many times its noise. That may be this share of it, or with clusters, and
-# counting what the gap adds, this one.
-_REACH, _MOST_OFF, _MOST_OFF_WITH_CLUSTERS = 4.0, 0.11, 0.08
+# A standard error is taken to be off by at most this many times its noise.
+_REACH = 4.0
+# It may be off by this share of itself.
+_MOST_OFF = 0.11
+# With clusters it may be off by this share, which includes what the gap adds.
+_MOST_OFF_WITH_CLUSTERS = 0.08
 # Up to so many sums a row, summing the covariance costs no more than about two scans, and ends the matter.
 _CHEAP_SUMS = 300
 # No step fetches more than this share of a table.
@@ -33,7 +36,7 @@ _LARGEST_SHARE = 0.25
 
 
 def _excess(latest: Round, noise: Floats) -> float:
-    """How far off the worst standard error may be, as a multiple of what is allowed."""
+    """Return how far off the worst standard error may be, as a multiple of what is allowed."""
     leeway = max((latest.plan.settings.tolerance or 0) / DEFAULT_TOLERANCE, 1)
     if latest.plan.buckets is None:
         return float(_REACH * noise.max() / (leeway * _MOST_OFF))
@@ -46,7 +49,10 @@ def is_noisy(latest: Round) -> bool:
 
 
 def _growth_for_noise(latest: Round) -> float:
-    """The factor by which a larger sample would steady the errors; 1 if none is needed or sums are the better way."""
+    """Return the factor by which the sample must grow to steady the errors.
+
+    It is 1 if they are steady already, or if sums over all rows are the better way.
+    """
     plan = latest.plan
     if plan.settings.exact or not is_noisy(latest):
         return 1.0
@@ -59,7 +65,7 @@ def _growth_for_noise(latest: Round) -> float:
 
 
 def with_steady_errors(engine: Engine, source: Source, last: Round) -> Round:
-    """After the last scan: sum the covariance over all rows, if that was asked for or the errors need it."""
+    """Return the last round, with its covariance summed over all rows if that was asked for or the errors need it."""
     plan, noise = last.plan, last.noise
     if plan.settings.tolerance is None or last.subsample.is_whole:
         return last
@@ -74,7 +80,10 @@ def with_steady_errors(engine: Engine, source: Source, last: Round) -> Round:
 
 
 def better(best: Round | None, latest: Round) -> Round:
-    """A gap that could not be verified may be anything, so it loses to any that was."""
+    """Return the round with the smaller gap.
+
+    A gap that could not be verified may be anything, so it loses to any that was.
+    """
     return min(latest, best or latest, key=lambda found: (found.doubt is not None, found.estimate.binding_gap))
 
 
@@ -83,7 +92,8 @@ def _has_stalled(latest: Round, previous: Round | None) -> bool:
 
 
 def is_final(latest: Round, previous: Round | None) -> bool:
-    settings, gap = latest.plan.settings, latest.estimate.binding_gap
+    settings = latest.plan.settings
+    gap = latest.estimate.binding_gap
     if settings.tolerance is None or (_has_stalled(latest, previous) and gap < _ROUNDING_GAP):
         return True
     if latest.doubt is not None or gap > settings.tolerance or latest.plan.misses_far_rows:
@@ -94,12 +104,18 @@ def is_final(latest: Round, previous: Round | None) -> bool:
 
 
 def refined(engine: Engine, source: Source, latest: Round, previous: Round | None) -> ScanPlan:
-    """The latest sample and estimate are the next scan's pilot."""
+    """Return the plan of the next scan, whose pilot is the latest sample and its estimate."""
     plan, subsample = latest.plan, latest.subsample
     growth = 2.0 if _has_stalled(latest, previous) else 1.0
     if previous is not None and previous.doubt is not None and latest.doubt is not None:
         growth = 4  # a doubt that outlives a better centre needs more rows
     if latest.doubt is None and latest.estimate.binding_gap <= (plan.settings.tolerance or 0):
         growth = max(growth, _growth_for_noise(latest))
-    pilot = PilotFit(plan.design, subsample.model, subsample.rows, subsample.basis, latest.solution.parameters)
+    pilot = PilotFit(
+        design=plan.design,
+        model=subsample.model,
+        rows=subsample.rows,
+        basis=subsample.basis,
+        parameters=latest.solution.parameters,
+    )
     return plan.centred(engine, source, pilot, plan.grown_size(growth))

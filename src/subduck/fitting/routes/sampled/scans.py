@@ -43,7 +43,10 @@ def _with_checksum(engine: Engine, source: Source, plan: ScanPlan) -> ScanPlan:
 
 
 def run_scans(engine: Engine, source: Source, plan: ScanPlan) -> RouteResult:
-    """Scan and solve from a plan on. One that takes every row, or grows until it does, ends on the whole route."""
+    """Scan and solve, starting from this plan, until the fit will do.
+
+    A plan that takes every row, or grows until it does, ends on the whole route.
+    """
     plan = _with_checksum(engine, source, plan)
     best: Round | None = None
     failures: list[str] = []

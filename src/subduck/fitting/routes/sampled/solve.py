@@ -91,7 +91,8 @@ def _moments(subsample: Subsample, solution: Solution, bread: Bread, settings: S
 
 def _solution(plan: ScanPlan, subsample: Subsample) -> tuple[Subsample, Solution]:
     """Return the subsample with any penalty, and its solution."""
-    design, settings, basis = plan.design, plan.settings, subsample.basis
+    design, settings = plan.design, plan.settings
+    basis = subsample.basis
     refuse_empty_basis(basis)
     shared, penalty = penalised(design, settings.model, basis, settings.ridge * subsample.tally.weight)
     subsample = replace(subsample, basis=shared, penalty=penalty)
