@@ -28,7 +28,8 @@ _RESPONSE = Quantity("response_total", "number")
 _RESPONSE_GRADIENT = Quantity("response_gradient", "vector")
 # The rows whose prediction or slope is not finite.
 _UNDEFINED = Quantity("undefined", "number")
-# Of the predictor, for differences of an inverse link. Its error and its rounding are then both under 1e-6.
+# The step in the predictor for finite differences of an inverse link. It keeps both their truncation error and their
+# rounding error under 1e-6.
 _STEP = 1e-3
 # More groups than this would leave the processor's cache, which costs more than summing each row twice.
 _JOINT_GROUPS = 50_000
@@ -37,34 +38,40 @@ _JOINT_GROUPS = 50_000
 @dataclass(frozen=True)
 class _Response:
     value: Expr
-    gradient: list[Expr]  # by the predictors
-    bends: list[Expr]  # that gradient's slope along the row's direction
+    gradient: list[Expr]  # with respect to the predictors
+    bends: list[Expr]  # the derivative of that gradient along the row's direction
 
 
 def _of_one_equation(row: RowSql, eta: Expr, direction: Expr) -> _Response:
     if row.model.response_sql([eta])[0] is eta:
-        return _Response(eta, [sql.double(1)], [sql.double(0)])
+        return _Response(value=eta, gradient=[sql.double(1)], bends=[sql.double(0)])
     around = [row.model.response_sql([point])[0] for point in (sql.sub(eta, _STEP), eta, sql.add(eta, _STEP))]
     below, value, above = row.steps.numbered("responses", "response", around)
-    bend = sql.mul(sql.add(sql.sub(above, value), sql.sub(below, value)), _STEP**-2, direction)
-    return _Response(value, [sql.mul(sql.sub(above, below), 0.5 / _STEP)], [bend])
+    second_derivative = sql.mul(sql.add(sql.sub(above, value), sql.sub(below, value)), _STEP**-2, direction)
+    first_derivative = sql.mul(sql.sub(above, below), 0.5 / _STEP)
+    return _Response(value=value, gradient=[first_derivative], bends=[second_derivative])
 
 
 def _of_classes(row: RowSql, eta: list[Expr], directions: list[Expr]) -> _Response:
-    """A class's probability is exp(-loss), so the loss's derivatives give its own."""
-    steps, equations = row.steps, range(len(eta))
+    """Repeat the row for each class, and return that class's probability with its derivatives.
+
+    The probability is exp(-loss), so its derivatives follow from those of the loss.
+    """
+    steps = row.steps
+    equations = range(len(eta))
     join, number = sql.each_of("class_number", len(row.design.classes))
     code, y = steps.add("classes", {_CLASS: number, "supposed": sql.cast(number, "DOUBLE")}, joins=[join])
     derivatives = row.model.derivatives_sql(eta, y, steps)
     residuals = steps.numbered("residuals", "residual", derivatives.gradient)
     rise = sql.add(*map(sql.mul, residuals, directions))
     share, rise = steps.add("response", {"response": sql.by_code(code, row.model.response_sql(eta)), "rise": rise})
-    bends = []
+    second_derivatives = []
     for k in equations:
         entries = ((derivatives.curvature(min(k, m), max(k, m)), directions[m]) for m in equations)
         curved = sql.add(*(sql.mul(entry, direction) for entry, direction in entries if entry is not None))
-        bends.append(sql.mul(share, sql.sub(sql.mul(residuals[k], rise), curved)))
-    return _Response(share, [sql.mul(sql.neg(share), residual) for residual in residuals], bends)
+        second_derivatives.append(sql.mul(share, sql.sub(sql.mul(residuals[k], rise), curved)))
+    gradient = [sql.mul(sql.neg(share), residual) for residual in residuals]
+    return _Response(value=share, gradient=gradient, bends=second_derivatives)
 
 
 @dataclass(frozen=True)
@@ -93,20 +100,23 @@ class Averaging:
         return len(self.scenarios) * self.responses * max(self._summation.slots.count * (sums + 10), self.design.size)
 
     def _terms(self, row: RowSql, coefficients: Floats) -> dict[Entry, Expr]:
-        steps, eta = row.steps, row.predictors(coefficients)
+        steps = row.steps
+        eta = row.predictors(coefficients)
         slopes, directions = add_slopes(row, self.scenarios, coefficients)
         if self.model.has_equations:
             response = _of_classes(row, eta, directions)
         else:
             response = _of_one_equation(row, eta[0], directions[0])
-        gradient = steps.numbered("pulls", "pull", [sql.mul(own, row.frequency) for own in response.gradient])
+        weighted = [sql.mul(derivative, row.frequency) for derivative in response.gradient]
+        gradient = steps.numbered("pulls", "pull", weighted)
         is_slope = sql.any_of(
             sql.compare(sql.name(SCENARIO), "=", at) for at, s in enumerate(self.scenarios) if s.is_slope
         )
-        pairs = zip(response.bends, gradient, strict=True)
-        multipliers = steps.numbered(
-            "multipliers", "multiplier", [sql.case((is_slope, sql.mul(b, row.frequency)), default=g) for b, g in pairs]
-        )
+        by_equation = [
+            sql.case((is_slope, sql.mul(second, row.frequency)), default=first)
+            for second, first in zip(response.bends, gradient, strict=True)
+        ]
+        multipliers = steps.numbered("multipliers", "multiplier", by_equation)
         slope = sql.add(*map(sql.mul, gradient, directions))
         terms = {
             Entry(WEIGHT): sql.mul(row.frequency),

@@ -20,8 +20,12 @@ from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 from subduck.trees.steps import Steps
 
-# A cell's state is the position of the first column that its rows miss, or one of these.
-STATE, IS_USABLE, HAS_NO_WEIGHT, IS_FAULTY, IS_SEPARATED = "state", -1, -2, -3, -4
+# This column holds a cell's state: the position of the first column that its rows miss, or one of the codes below.
+STATE = "state"
+IS_USABLE = -1
+HAS_NO_WEIGHT = -2
+IS_FAULTY = -3
+IS_SEPARATED = -4
 COPIES = "copies"
 
 
@@ -30,13 +34,18 @@ def number_name(position: int) -> str:
 
 
 def numeric_variables(formula: Formula) -> list[Variable]:
-    """In the order of a design's numbers, and then any offset."""
+    """Return the numeric variables in the order of a design's numbers, followed by any offset."""
     numbers = [variable for variable in formula.variables if not variable.is_factor(formula.schema)]
-    return [*numbers, *([] if formula.offset is None else [formula.offset])]
+    if formula.offset is not None:
+        numbers.append(formula.offset)
+    return numbers
 
 
 def numbers_of(formula: Formula) -> list[Variable]:
-    """The numbers that cells are keyed by. A transform's argument stands for it, so it need not be fixed yet."""
+    """Return the numbers that cells are keyed by.
+
+    A transform's argument stands for the transform, which therefore need not be fixed yet.
+    """
     return [v if v.transform is None else argument_of(v.transform, formula.schema) for v in numeric_variables(formula)]
 
 
@@ -45,7 +54,7 @@ def moment_name(weight_power: int, outcome_power: int) -> str:
 
 
 def range_names(formula: Formula) -> dict[str, tuple[str, str]]:
-    """For the least and greatest value of each column that a cell's keys and its mean outcome do not show."""
+    """Return names for the least and greatest value of each column that a cell's keys and mean outcome do not show."""
     shown = {v.columns[0] for v in (*formula.factors, *numbers_of(formula), formula.outcome) if v.bare}
     listed = enumerate(formula.schema, 1)
     return {column: (f"least{at}", f"greatest{at}") for at, column in listed if column not in shown}
@@ -66,9 +75,13 @@ def _keyed(source: Source, formula: Formula, model: Model) -> tuple[Steps, Scope
 
 
 def copies_query(source: Source, formula: Formula, model: Model, rows: int, only: Sequence[Variable] = ()) -> Expr:
-    """Among the first rows, how many cells have each number of copies. With `only`, the cells of those numbers."""
+    """Return the statement that counts how many cells have each number of copies among the first rows.
+
+    If `only` is given, the cells are those of these numbers alone.
+    """
     steps, _, keys = _keyed(source, formula, model)
-    keys = [sql.name(number_name(numbers_of(formula).index(variable))) for variable in only] or keys
+    if only:
+        keys = [sql.name(number_name(numbers_of(formula).index(variable))) for variable in only]
     steps.append("first_rows", sql.select(keys, steps.last, limit=rows))
     steps.append("cells", sql.select([sql.alias(sql.count_rows(), COPIES)], steps.last, group=keys))
     copies = sql.name(COPIES)
@@ -76,7 +89,10 @@ def copies_query(source: Source, formula: Formula, model: Model, rows: int, only
 
 
 def sketched_cells_query(source: Source, formula: Formula, model: Model) -> Expr:
-    """Roughly, and in constant memory, their number in all rows. Only DuckDB needs it."""
+    """Return the statement that estimates the number of cells in all rows, in constant memory.
+
+    Only DuckDB needs it.
+    """
     steps, _, keys = _keyed(source, formula, model)
     return steps.finish(sql.select([sql.alias(exp.ApproxDistinct(this=sql.call("HASH", *keys)), ROWS)], steps.last))
 
@@ -88,7 +104,8 @@ def _state(scope: Scope, formula: Formula, model: Model, y: Expr | None, weight:
     usable = [scope.dialect.is_finite(sql.add(*(value for value in numbers if value is not None)))]
     usable += [*(sql.negation(sql.is_null(sql.name(label))) for label in labels), *have_clusters(formula)]
     in_domain = None if y is None else model.in_domain_sql(y)
-    usable += [] if in_domain is None else [in_domain]
+    if in_domain is not None:
+        usable.append(in_domain)
     causes = [(scope.is_missing(column), at) for at, column in enumerate(formula.schema)]
     if weight is not None:
         usable.append(sql.compare(weight, ">", 0))
@@ -102,13 +119,16 @@ def _state(scope: Scope, formula: Formula, model: Model, y: Expr | None, weight:
 def cells_query(
     source: Source, formula: Formula, model: Model, moments: Sequence[tuple[int, int]], most: int, fewest: int
 ) -> Expr:
-    """Each cell's totals of these powers of the weight and the outcome.
+    """Return the statement that sums these powers of the weight and the outcome in each cell.
 
-    It returns nothing if there are over `most` cells, or over `fewest` that are not far fewer than the rows.
+    Its result is empty if there are over `most` cells, or over `fewest` that are not far fewer than the rows.
     """
     steps, scope, keys = _keyed(source, formula, model)
-    y = None if model.is_categorical else steps.add("outcomes", {"outcome": scope.number(formula.outcome)})[0]
-    weight = None if formula.weights is None else steps.add("weights", {"frequency": scope.number(formula.weights)})[0]
+    y = weight = None
+    if not model.is_categorical:
+        (y,) = steps.add("outcomes", {"outcome": scope.number(formula.outcome)})
+    if formula.weights is not None:
+        (weight,) = steps.add("weights", {"frequency": scope.number(formula.weights)})
     keys += steps.add("checked", {STATE: _state(scope, formula, model, y, weight)})
     totals = {ROWS: sql.count_rows()}
     for weight_power, outcome_power in moments:
@@ -127,6 +147,6 @@ def cells_query(
     are_few = sql.all_of([sql.compare(cells, "<=", most), is_smaller])
     numbers = set(map(number_name, range(len(numbers_of(formula)))))
     shown = [sql.alias(sql.cast(key, "DOUBLE"), key.name) if key.name in numbers else key for key in keys]
-    # In an order of their own, so that the fit does not turn on the engine's.
+    # The cells are sorted, so that the fit does not depend on the order in which the engine finds them.
     order = [exp.Ordered(this=key) for key in keys]
     return steps.finish(sql.select([*shown, *map(sql.name, totals)], steps.last, where=are_few, order=order))

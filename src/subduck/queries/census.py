@@ -19,18 +19,21 @@ from subduck.queries.within import mean_name
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
-# The least outcome of unusable rows; and a level's stratum, or -1 if it has several.
-LEAST_OUTCOME, ONLY_STRATUM = "least_outcome", "only_stratum"
-# 1 for a level that lies in one cluster of that way.
+# The least outcome of a group of unusable rows.
+LEAST_OUTCOME = "least_outcome"
+# A level's stratum, or -1 if it has several.
+ONLY_STRATUM = "only_stratum"
+# One column for each way of clustering, which is 1 for a level that lies within one cluster.
 NESTED = ("nested_1", "nested_2")
 GREATEST_OFFSET = "greatest_offset"
-# Of the rows that share a level of every factor.
+# The stratum of a group of rows that share a level of every factor.
 STRATUM = "stratum"
 
 
 def is_nested_by_name(factor: Term, formula: Formula) -> bool:
-    own = {variable.written for variable in factor}
-    return any({part.written for part in members_of(cluster, formula.schema)} <= own for cluster in formula.clusters)
+    names = {variable.written for variable in factor}
+    clusters = ({part.written for part in members_of(cluster, formula.schema)} for cluster in formula.clusters)
+    return any(members <= names for members in clusters)
 
 
 def _is_constant(value: Expr) -> Expr:
@@ -38,9 +41,9 @@ def _is_constant(value: Expr) -> Expr:
 
 
 def census_query(source: Source, design: Design, model: Model, factor: Term, limit: int, *, with_columns: bool) -> Expr:
-    """A row for each level of the usable rows, and one for each problem of the others.
+    """Return the statement with a row for each level of the usable rows, and one for each problem of the others.
 
-    `with_columns`, it also sums those of a design without factors.
+    If `with_columns`, it also sums the columns of the design, which must then have no factors.
     """
     row = read_rows(source, design, model)
     key = add_row_key(row)
@@ -48,8 +51,9 @@ def census_query(source: Source, design: Design, model: Model, factor: Term, lim
     keys = {key_name(part): sql.case((is_usable, key_of(row.scope, v))) for part, v in enumerate(factor)}
     group = row.steps.add("keyed", {PROBLEM: sql.least(key, 0), **keys})
     totals = {ROWS: sql.count_rows(), OUTCOME: sql.total(sql.mul(row.y, row.frequency))}
-    for block in design.blocks if with_columns else ():
-        totals[mean_name(block.columns[0])] = sql.total(sql.mul(row.values[block.monomial], row.frequency))
+    if with_columns:
+        for block in design.blocks:
+            totals[mean_name(block.columns[0])] = sql.total(sql.mul(row.values[block.monomial], row.frequency))
     if row.frequency is not None:
         totals[FREQUENCY] = sql.total(row.frequency)
     totals |= fraction_totals(design.formula, row.frequency) | checksum_total(row.steps)
@@ -69,7 +73,10 @@ def census_query(source: Source, design: Design, model: Model, factor: Term, lim
 
 
 def sketched_census_query(source: Source, formula: Formula) -> Expr:
-    """Roughly, and in constant memory, each absorbed factor's number of levels. It reads only their columns."""
+    """Return the statement that estimates each absorbed factor's number of levels, in constant memory.
+
+    It reads only the columns of those factors.
+    """
     steps, scope = source.read_variables(formula.absorbed_variables)
     counts = []
     for at, factor in enumerate(formula.absorbed):

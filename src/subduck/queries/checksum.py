@@ -19,13 +19,15 @@ from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 from subduck.trees.steps import Steps
 
-# A row's term, and its total in a result.
-ROW_CHECKSUM, CHECKSUM = "row_checksum", "checksum"
+# The column of a row's term.
+ROW_CHECKSUM = "row_checksum"
+# The column of the terms' total in a result.
+CHECKSUM = "checksum"
 # Totals of the same rows agree to far within this share, in whatever order they are added.
 _ROUNDING = 1e-10
 # A view's sums in single precision change each row's term a little, and such changes add up as a square root.
 # A real change that is as small moves no coefficient by a hundredth of its standard error.
-_NOISE = 2e-3
+_SINGLE_PRECISION_ERROR = 2e-3
 
 
 @dataclass(frozen=True)
@@ -49,15 +51,15 @@ class Checksum:
         return replace(self, columns=tuple(self.scales))
 
     def term(self, scope: Scope) -> Expr:
-        # Unequal multipliers, so that a change in one column does not cancel one in another.
+        # The multipliers differ, so that a change in one column does not cancel one in another.
         multipliers = [1 + math.sqrt(at + 2) for at in range(len(self.columns))]
-        parts = [sql.mul(multipliers[at], self._part(own, scope, at)) for at, own in enumerate(self.columns)]
+        parts = [sql.mul(multipliers[at], self._part(column, scope, at)) for at, column in enumerate(self.columns)]
         # The mix stays above zero, where its square would hardly feel a change.
         return sql.call("POWER", sql.add(1 + sum(multipliers), *parts), 2.0)
 
 
 def checksum_total(steps: Steps) -> dict[str, Expr]:
-    """Return the aggregate, if the statement began with its rows' terms."""
+    """Return the aggregate that sums the checksum, or nothing if the statement did not begin with its rows' terms."""
     return {CHECKSUM: sql.total(sql.name(ROW_CHECKSUM))} if ROW_CHECKSUM in steps.first.named_selects else {}
 
 
@@ -69,7 +71,7 @@ def check_same_rows(earlier: float | None, later: float | None) -> None:
     """Raise if two passes over the usable rows have different checksums."""
     if earlier is None or later is None:
         return
-    if not math.isclose(earlier, later, rel_tol=_ROUNDING, abs_tol=_NOISE * math.sqrt(earlier)):
+    if not math.isclose(earlier, later, rel_tol=_ROUNDING, abs_tol=_SINGLE_PRECISION_ERROR * math.sqrt(earlier)):
         raise DataError(
             "The table changed between two passes, and a fit of both would be the fit of neither. Run the fit again. "
             "If the table keeps changing, or its SELECT is random, store a copy, or use where= to leave out new rows."

@@ -26,7 +26,8 @@ from subduck.trees.steps import Steps
 BUCKET = "bucket"
 # The profile finds the id nearest to each of these, which counts the clusters to within about a quarter.
 _TARGETS = [int(target) for target in np.random.default_rng(0).integers(2**ID_BITS, size=16)]
-# A way that was counted at up to twice the buckets keeps its own clusters, so it may have this many times as many.
+# A way whose rough count is at most twice the number of buckets keeps its own clusters. Since the count is rough, such
+# a way may have up to this many times as many clusters as there are buckets.
 _MISCOUNT = 8
 
 
@@ -48,7 +49,8 @@ class Buckets:
         return self.count * (1 if all(self.merged) else _MISCOUNT)
 
     def of_sql(self, ids: Sequence[Expr]) -> list[Expr]:
-        return [sql.remainder(own, self.count) if merged else own for own, merged in zip(ids, self.merged, strict=True)]
+        pairs = zip(ids, self.merged, strict=True)
+        return [sql.remainder(cluster_id, self.count) if merged else cluster_id for cluster_id, merged in pairs]
 
 
 def way_count(formula: Formula) -> int:
@@ -79,7 +81,7 @@ def _label(variable: Variable, scope: Scope) -> Expr:
     elif found.collated or stored == "float":
         value = scope.column(variable.columns[0])
     else:
-        # As it is stored: a long id would lose digits as a DOUBLE, and a date is slow as text.
+        # The value is read as it is stored, since a long id would lose digits as a DOUBLE and a date is slow as text.
         value = sql.user_column(variable.columns[0])
     known = sql.negation(sql.is_null(value))
     if found.floating or stored == "float":
@@ -99,7 +101,10 @@ def _combined_label(variable: Variable, scope: Scope) -> Expr:
 
 
 def cluster_labels(source: Source, formula: Formula) -> dict[str, Expr]:
-    """For a statement's first step: a number for each of the row's clusters, or NULL if it has none."""
+    """Return a column for each of the row's clusters, to be added to a statement's first step.
+
+    Each holds a number for the cluster, or NULL if the row has none.
+    """
     scope = table_scope(source.schema, source.dialect)
     return {name: _combined_label(v, scope) for name, v in zip(label_names(formula), formula.clusters, strict=True)}
 
@@ -110,25 +115,33 @@ def have_clusters(formula: Formula) -> list[Expr]:
 
 def add_cluster_ids(steps: Steps, formula: Formula, seed: int) -> list[Expr]:
     """Add the row's id in each way. An unusable row has the id 0."""
-    names, random_id = id_names(formula), steps.dialect.random_id
-    own = (random_id(sql.name(label), seed + at) for at, label in enumerate(label_names(formula)))
-    ids = steps.add("clusters", {name: sql.call("COALESCE", value, 0) for name, value in zip(names, own, strict=False)})
+    names = id_names(formula)
+    random_id = steps.dialect.random_id
+    hashed = (random_id(sql.name(label), seed + at) for at, label in enumerate(label_names(formula)))
+    columns = {name: sql.call("COALESCE", value, 0) for name, value in zip(names, hashed, strict=False)}
+    ids = steps.add("clusters", columns)
     if len(ids) == 2:
         ids += steps.add("intersections", {names[2]: random_id(sql.xor(*ids), seed + 2)})
     return ids
 
 
 def nearest_ids(ids: Sequence[Expr]) -> list[Expr]:
-    """Aggregates for `rough_counts`. Unlike an engine's own sketches, they merge over groups and exist everywhere."""
+    """Return the aggregates that `rough_counts` reads.
+
+    Unlike an engine's own sketches, they can be merged over groups, and every engine has them.
+    """
     return [
-        sql.alias(sql.cast(exp.Min(this=sql.xor(own, target)), "DOUBLE"), f"nearest_{way}_{at}")
-        for way, own in enumerate(ids)
+        sql.alias(sql.cast(exp.Min(this=sql.xor(cluster_id, target)), "DOUBLE"), f"nearest_{way}_{at}")
+        for way, cluster_id in enumerate(ids)
         for at, target in enumerate(_TARGETS)
     ]
 
 
 def rough_counts(result: Columns, formula: Formula) -> tuple[float, ...]:
-    """Each way's number of clusters G. The nearest of G random ids is about 1 / G of their range away."""
+    """Estimate the number of clusters in each way.
+
+    The nearest of G random ids is about 1 / G of their range away from a target.
+    """
     distances = (
         sum(float(result[f"nearest_{way}_{at}"].min()) for at in range(len(_TARGETS))) / 2**ID_BITS
         for way in range(way_count(formula))
@@ -137,7 +150,10 @@ def rough_counts(result: Columns, formula: Formula) -> tuple[float, ...]:
 
 
 def count_in_buckets(ids: Ints, buckets: int) -> int:
-    """The number of clusters, within 1 / sqrt(buckets), from ids that include the least of each bucket."""
+    """Estimate the number of clusters from ids that include the least of each bucket.
+
+    The relative error is about 1 / sqrt(buckets).
+    """
     least: Floats = np.ones(buckets)
     np.minimum.at(least, ids % buckets, ids / 2**ID_BITS)
     filled = int((least < 1).sum())

@@ -18,12 +18,18 @@ from subduck.trees.nodes import Expr
 
 # A function of the log shape is summed from each bin's mean and variance, and is then right to about 1e-8 a row.
 SHAPE_BIN = 0.02
-# Under a log or logit link, that leaves a null deviance right to 1e-5. Under the identity, any bins are exact.
-_OFFSET_BIN, _WIDEST_OFFSET = 0.004, 30.0
+# Under a log or logit link, bins of this width leave a null deviance right to 1e-5. Under the identity link, any bins
+# are exact.
+_OFFSET_BIN = 0.004
+# Offsets beyond this size share the outermost bins.
+_WIDEST_OFFSET = 30.0
 
 
 def _judged_rows(source: Source, design: Design, model: Model, coefficients: Floats) -> tuple[RowSql, list[Expr]]:
-    """Rows with their predictions. Unusable rows stay, with harmless values and no weight."""
+    """Start a statement, and return its row and the row's predictors.
+
+    Unusable rows stay, with harmless values and no weight.
+    """
     row = read_rows(source, design, model)
     eta = row.predictors(coefficients)
     usable = sql.compare(add_row_key(row, eta[0]), ">=", 0)
@@ -37,19 +43,22 @@ def _judged_rows(source: Source, design: Design, model: Model, coefficients: Flo
 
 
 def _no_effects(row: RowSql, constants: Floats) -> list[Expr]:
-    """The null model's predictors, and then the offset."""
+    """Return the null model's predictors, followed by the offset."""
     usable = sql.compare(sql.name(KEY), ">=", 0)
     (offset,) = row.steps.add("offsets", {"safe_offset": sql.case((usable, row.offset or 0.0), default=0.0)})
     return [*(sql.add(float(constant), offset) for constant in constants), offset]
 
 
 def _likelihood_terms(row: RowSql, eta: list[Expr], y: Expr) -> tuple[dict[str, Expr], Expr]:
-    """For a numeric outcome, the terms of the likelihood measures, and the bin of the row's log shape."""
-    model, steps, weight = row.model, row.steps, sql.mul(row.frequency)
+    """Return the terms of a numeric outcome's likelihood measures, and the bin of the row's log shape."""
+    model = row.model
+    steps = row.steps
+    weight = sql.mul(row.frequency)
     *null_eta, offset = _no_effects(row, np.zeros(1))
     null_deviance = model.deviance_sql(null_eta, y)
     terms = {"offset": offset, "squared_error": sql.square(sql.sub(sql.name("prediction"), y))}
-    terms |= {} if null_deviance is None else {"null_deviance": null_deviance}
+    if null_deviance is not None:
+        terms["null_deviance"] = null_deviance
     is_precision = row.design.formula.weight_type == "precision"
     precision = sql.case((sql.compare(weight, ">", 0), weight), default=1.0) if is_precision else sql.double(1)
     (precision,) = steps.add("precisions", {"row_precision": precision})
@@ -72,14 +81,22 @@ def _likelihood_terms(row: RowSql, eta: list[Expr], y: Expr) -> tuple[dict[str, 
 
 
 def null_query(source: Source, design: Design, model: Model, coefficients: Floats, constants: Floats) -> Expr:
-    """Totals by class and narrow bins of the offset, with the deviance under these intercepts alone."""
+    """Return the statement that sums by class and by narrow bins of the offset.
+
+    Its totals include the deviance of a model that has only these intercepts.
+    """
     row, _ = _judged_rows(source, design, model, coefficients)
-    steps, y, (*eta, offset) = row.steps, sql.name("observed"), _no_effects(row, constants)
+    steps = row.steps
+    y = sql.name("observed")
+    *eta, offset = _no_effects(row, constants)
     place = sql.greatest(sql.least(offset, _WIDEST_OFFSET), -_WIDEST_OFFSET)
-    keys = {"bin": sql.call("FLOOR", sql.div(place, _OFFSET_BIN)), **({"class_code": y} if design.classes else {})}
+    keys = {"bin": sql.call("FLOOR", sql.div(place, _OFFSET_BIN))}
+    if design.classes:
+        keys["class_code"] = y
     group = steps.add("binned", keys)
     terms = {"total_weight": sql.double(1), "hits": y, "offset": offset}
-    terms |= {} if design.classes else {"null_deviance": model.deviance_sql(eta, y) or sql.double(0)}
+    if not design.classes:
+        terms["null_deviance"] = model.deviance_sql(eta, y) or sql.double(0)
     if not (design.classes or model.is_linear_in_outcome):
         derivatives = model.derivatives_sql(steps.numbered("null_predictors", "null_eta", eta), y, steps)
         terms["gradient"] = derivatives.gradient[0]
@@ -90,9 +107,14 @@ def null_query(source: Source, design: Design, model: Model, coefficients: Float
 
 
 def evaluation_query(source: Source, design: Design, model: Model, coefficients: Floats, bins: int) -> Expr:
-    """Totals by problem, and by bin of the calibration or log shape. With many classes a row counts once for each."""
+    """Return the statement that sums by problem, and by bin of the calibration or of the log shape.
+
+    With many classes, a row counts once for each class.
+    """
     row, eta = _judged_rows(source, design, model, coefficients)
-    steps, y, weight = row.steps, sql.name("observed"), row.frequency
+    steps = row.steps
+    y = sql.name("observed")
+    weight = row.frequency
     predicted = steps.numbered("predictions", "prediction", model.response_sql(eta))
     deviance = model.deviance_sql(eta, y)
     measures = {} if deviance is None else {"deviance": deviance}
@@ -102,17 +124,22 @@ def evaluation_query(source: Source, design: Design, model: Model, coefficients:
         choice = sql.case(*((sql.compare(value, ">=", top), code) for code, value in enumerate(predicted)))
         measures["correct"] = sql.indicator(sql.compare(choice, "=", y))
     elif design.classes:
-        measures["correct"] = sql.indicator(sql.compare(sql.indicator(sql.compare(eta[0], ">", 0)), "=", y))
+        choice = sql.indicator(sql.compare(eta[0], ">", 0))
+        measures["correct"] = sql.indicator(sql.compare(choice, "=", y))
     else:
         terms, bin_number = _likelihood_terms(row, eta, y)
         measures |= terms
     named = steps.add("measured", {f"row_{name}_term": value for name, value in measures.items()})
     totals = dict(zip(measures, named, strict=True))
-    which, share, hit, joins = sql.integer(0), predicted[0], y, []
+    which = sql.integer(0)
+    share = predicted[0]
+    hit = y
+    joins = []
     if len(predicted) > 1:
         join, which = sql.each_of("class_number", len(predicted))
         joins.append(join)
-        share, hit = sql.by_code(which, predicted), sql.indicator(sql.compare(y, "=", which))
+        share = sql.by_code(which, predicted)
+        hit = sql.indicator(sql.compare(y, "=", which))
     if design.classes and model.is_likelihood:
         bin_number = sql.greatest(sql.least(sql.call("FLOOR", sql.mul(share, float(bins))), bins - 1), 0)
     keys = {
@@ -130,20 +157,28 @@ def evaluation_query(source: Source, design: Design, model: Model, coefficients:
 
 
 def auc_query(source: Source, design: Design, model: Model, coefficients: Floats, resolution: float) -> Expr:
-    """Per class, the weight of pairs that it ranks rightly against the rest. Scores within `resolution` tie."""
+    """Return the statement that sums, for each class, the weight of the pairs that it ranks rightly against the rest.
+
+    Scores within `resolution` of each other tie.
+    """
     row, eta = _judged_rows(source, design, model, coefficients)
-    steps, y = row.steps, sql.name("observed")
-    which, score, hit, joins = sql.integer(0), eta[0], y, []
+    steps = row.steps
+    y = sql.name("observed")
+    which = sql.integer(0)
+    score = eta[0]
+    hit = y
+    joins = []
     if len(design.classes) > 2:
         shares = steps.numbered("predictions", "prediction", model.response_sql(eta))
         join, which = sql.each_of("class_number", len(shares))
         joins.append(join)
         share = sql.by_code(which, shares)
         odds = sql.div(sql.greatest(share, 1e-44), sql.greatest(sql.sub(1.0, share), 1e-16))
-        score, hit = sql.call("LN", odds), sql.indicator(sql.compare(y, "=", which))
-    held = sql.greatest(sql.least(sql.div(score, float(np.maximum(resolution, 1e-12))), 1e15), -1e15)
+        score = sql.call("LN", odds)
+        hit = sql.indicator(sql.compare(y, "=", which))
+    clipped = sql.greatest(sql.least(sql.div(score, float(np.maximum(resolution, 1e-12))), 1e15), -1e15)
     which, rank, hit = steps.add(
-        "ranked", {"class_code": which, "score_bin": sql.call("FLOOR", held), "hit": hit}, joins=joins
+        "ranked", {"class_code": which, "score_bin": sql.call("FLOOR", clipped), "hit": hit}, joins=joins
     )
     sides = {"positive": hit, "negative": sql.sub(1.0, hit)}
     sums = [sql.alias(sql.total(sql.mul(row.frequency, value)), name) for name, value in sides.items()]

@@ -34,19 +34,22 @@ def key_name(part: int) -> str:
 
 
 def key_of(scope: Scope, variable: Variable) -> Expr:
-    """As `Scope.level`, but an unsigned id need not fit a BIGINT."""
+    """Return a row's level as `Scope.level` does, except that an unsigned id need not fit a BIGINT."""
     return scope.column(variable.columns[0]) if variable.is_integer_column(scope.schema) else scope.level(variable)
 
 
 def key_columns(keys: Keys) -> Columns:
-    """Not every engine has unsigned numbers, so those travel as text."""
-    sent = (own.astype(str).astype(object) if own.dtype == np.uint64 else own for own in keys)
-    return {key_name(part): own for part, own in enumerate(sent)}
+    """Return the keys as the columns of a table.
+
+    Not every engine has unsigned numbers, so those travel as text.
+    """
+    sent = (values.astype(str).astype(object) if values.dtype == np.uint64 else values for values in keys)
+    return {key_name(part): values for part, values in enumerate(sent)}
 
 
 @dataclass(frozen=True)
 class LentLevels:
-    table: exp.Table  # of `key_columns` and `columns`
+    table: exp.Table  # holds the `key_columns` and the `columns`
     factor: Term
     keys: Keys
     columns: Sequence[str]
@@ -56,7 +59,7 @@ class LentLevels:
         return [sql.name(name) for name in self.columns if name.startswith("fixed_effect")]
 
     def matched(self, scope: Scope) -> list[tuple[Expr, Expr]]:
-        """For each variable: the row's value, and the table's key that it equals."""
+        """Return, for each variable, the row's value and the table's key that it must equal."""
         pairs = []
         for part, (variable, keys) in enumerate(zip(self.factor, self.keys, strict=True)):
             value, key = key_of(scope, variable), sql.name(key_name(part), self.table.name)
@@ -71,13 +74,14 @@ class LentLevels:
 def joined(
     tables: Sequence[LentLevels], scope: Scope, *, keeps_all_rows: bool
 ) -> tuple[dict[str, Expr], list[Expr], dict[str, Expr]]:
-    """The values to select from the user's table, the joins on them, and the columns that those bring."""
+    """Return the values to select from the user's table, the joins on them, and the columns that the joins bring."""
     values: dict[str, Expr] = {}
     joins: list[Expr] = []
     for lent in tables:
         equalities = []
         for part, (value, key) in enumerate(lent.matched(scope), 1):
-            values[name := f"{lent.table.name}_{part}"] = value  # no column of the user's has such a name
+            name = f"{lent.table.name}_{part}"  # no column of the user's has such a name
+            values[name] = value
             equalities.append(sql.compare(sql.name(name), "=", key))
         joins.append(exp.Join(this=lent.table, side="LEFT" if keeps_all_rows else None, on=sql.all_of(equalities)))
     return values, joins, {name: sql.name(name, lent.table.name) for lent in tables for name in lent.columns}

@@ -17,14 +17,18 @@ _MOST_CONSTANTS = 12
 
 class LevelTable:
     def __init__(self, name: str, value: Expr, levels: Sequence[Expr]) -> None:
-        self._name, self._constants = f"{name}_levels", 0
+        self._name = f"{name}_levels"
+        self._constants = 0
         rows = ([level, sql.integer(at)] for at, level in enumerate(levels))
         self._values = sql.values(self._name, ["level", "code"], rows)
         self.join = exp.Join(this=self._values, side="LEFT", on=sql.compare(value, "=", sql.name("level", self._name)))
         self.code = sql.name("code", self._name)
 
     def constant(self, entries: Iterable[float]) -> Expr | None:
-        """Add one number per level, and pass it on from the step that joins. None if the table is full."""
+        """Add a column with one number per level, and return a reference to it, or None if the table is full.
+
+        The step that joins the table passes the column on.
+        """
         if self._constants == _MOST_CONSTANTS:
             return None
         self._constants += 1
@@ -38,7 +42,10 @@ class LevelTable:
 
 
 def level_code(name: str, value: Expr, levels: Sequence[Expr], tables: dict[str, LevelTable]) -> Expr:
-    """A level's position, NULL for any other value. If that takes a join, its table is put in `tables`."""
+    """Return the position of a row's level, which is NULL for any other value.
+
+    If that takes a join, the joined table is put in `tables`.
+    """
     if len(levels) <= _FEW_LEVELS:
         return sql.case(*((sql.compare(value, "=", level), at) for at, level in enumerate(levels)))
     tables[name] = LevelTable(name, value, levels)

@@ -20,7 +20,7 @@ from subduck.trees.nodes import Expr
 
 
 def in_blocks(source: Source, files: Ints, starts: Ints, length: int) -> Source:
-    """Only these blocks of rows. Each has a file and a first position."""
+    """Return the source narrowed to some blocks of rows, each given by its file and its first position."""
     seeking = source.seeking
     assert seeking is not None
 
@@ -31,17 +31,17 @@ def in_blocks(source: Source, files: Ints, starts: Ints, length: int) -> Source:
     ranges = sql.any_of(map(from_start, by_start))
     if seeking.file is None:
         return source.narrowed(ranges)
-    # The engine skips by a condition on one column, and not by the exact one on both.
+    # The engine skips rows by a condition on one column, but not by the exact condition on both file and position.
     every_file = sorted(set(files.tolist()))
     conditions = [sql.among(seeking.file, every_file), ranges]
-    if any(own != every_file for own in by_start.values()):
-        pairs = ([sql.among(seeking.file, own), from_start(start)] for start, own in by_start.items())
+    if any(block_files != every_file for block_files in by_start.values()):
+        pairs = ([sql.among(seeking.file, block_files), from_start(start)] for start, block_files in by_start.items())
         conditions.append(sql.any_of(map(sql.all_of, pairs)))
     return source.narrowed(sql.all_of(conditions))
 
 
 def in_pages(source: Source, share: float, seed: int) -> Source:
-    """Only a random share of the table's pages."""
+    """Return the source narrowed to a random share of the table's pages."""
     table = source.table.copy()
     table.set(
         "sample",
@@ -66,34 +66,38 @@ def pilot_query(
     problem_keys: Sequence[int] | None = None,
     carrying: bool = False,
 ) -> Expr:
-    """A Poisson sample. Unusable rows come too, under their problem's key: all, or those with `problem_keys`.
+    """Return the statement that draws a Poisson sample.
 
-    Given `mean_frequency`, rows that are heavier than the mean are drawn more often. If `carrying`, the rows
-    bring the columns that `Fit.sample` needs.
+    Unusable rows come too, under their problem's key: all of them, or only those with `problem_keys`. Given
+    `mean_frequency`, rows that are heavier than the mean are drawn more often. If `carrying`, the rows bring the
+    columns that `Fit.sample` needs.
     """
     row = read_rows(source, design, model)
     rate = sql.greatest(*rates.sql(row))
     if row.frequency is not None and mean_frequency is not None:
         rate = sql.mul(rate, sql.greatest(sql.div(row.frequency, mean_frequency), 1.0))
     (rate,) = row.steps.add("rates", {RATE: rate})
-    draw, highest = source.dialect.uniform(sql.name(ROW_ID), seed), max(float(table.max()) for table in rates.tables)
+    draw = source.dialect.uniform(sql.name(ROW_ID), seed)
+    highest = max(float(table.max()) for table in rates.tables)
     # A test of the identity alone lets a columnar engine skip most rows before it reads their values.
     first = [sql.compare(draw, "<", highest)] if highest < 0.2 and row.frequency is None else []
     row.steps.keep("pilot_rows", sql.all_of([*first, sql.compare(draw, "<", rate)]))
     key = add_row_key(row)
-    wanted = sql.any_of([sql.compare(key, ">=", 0), *([sql.among(key, problem_keys)] if problem_keys else [])])
+    wanted = [sql.compare(key, ">=", 0)]
+    if problem_keys:
+        wanted.append(sql.among(key, problem_keys))
+    where = None if problem_keys is None else sql.any_of(wanted)
     selected = [*_columns(row), sql.alias(sql.least(rate, 1.0), RATE)]
-    for column, name in carried_names(design).items() if carrying else ():
-        selected.append(sql.alias(as_carried(row.scope.column(column), design.formula.schema[column]), name))
-    return row.steps.finish(
-        sql.select(selected, row.steps.last, where=None if problem_keys is None else wanted, limit=limit)
-    )
+    if carrying:
+        for column, name in carried_names(design).items():
+            selected.append(sql.alias(as_carried(row.scope.column(column), design.formula.schema[column]), name))
+    return row.steps.finish(sql.select(selected, row.steps.last, where=where, limit=limit))
 
 
 def violations_query(
     source: Source, design: Design, model: Model, direction: Floats, margins: Sequence[Floats], limit: int
 ) -> Expr:
-    """The rows whose loss would rise most along a (K, P) direction."""
+    """Return the statement that fetches the rows whose loss would rise most along a (K, P) direction."""
     row = read_rows(source, design, model)
     add_row_key(row)
     moves = replace(row, offset=None).predictors(direction)

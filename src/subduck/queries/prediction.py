@@ -23,24 +23,27 @@ from subduck.trees.nodes import Expr
 
 
 def standalone_effect(scope: Scope, factor: Term, keys: Keys, effects: Floats) -> Expr:
-    """An absorbed factor's, written out. NULL for any other level."""
-    (variable, *others), (first, *rest) = factor, keys
+    """Return an absorbed factor's effect as a CASE over its levels, which is NULL for any other level."""
+    variable, *others = factor
+    first, *rest = keys
     places, levels = pd.factorize(first)
     value, constants = scope.matched(variable, levels.tolist())
-    value = key_of(scope, variable) if variable.kind == "integer" else value
+    if variable.kind == "integer":
+        value = key_of(scope, variable)
 
-    def of_level(held: Mask) -> Expr:
+    def of_level(in_level: Mask) -> Expr:
         if not others:
-            return sql.double(effects[held][0])
-        return standalone_effect(scope, tuple(others), tuple(own[held] for own in rest), effects[held])
+            return sql.double(effects[in_level][0])
+        return standalone_effect(scope, tuple(others), tuple(values[in_level] for values in rest), effects[in_level])
 
-    return exp.Case(this=value, ifs=[exp.If(this=own, true=of_level(places == at)) for at, own in enumerate(constants)])
+    branches = [exp.If(this=level, true=of_level(places == at)) for at, level in enumerate(constants)]
+    return exp.Case(this=value, ifs=branches)
 
 
 def standalone_predictors(
     design: Design, coefficients: Floats, scope: Scope, effects: Sequence[Expr] = ()
 ) -> tuple[list[Expr], Expr]:
-    """Predictors as expressions of the table's own columns, and the condition under which they hold."""
+    """Return the predictors as expressions of the table's own columns, and the condition under which they hold."""
     numbers = [scope.number(variable) for variable in design.numbers]
     matched = [scope.matched(factor.variable, factor.levels) for factor in design.factors]
 
@@ -60,7 +63,8 @@ def standalone_predictors(
     eta = []
     for equation in coefficients:
         entries = [design.per_cell(block, equation) for block in design.blocks]
-        eta.append(sql.add(*(term(b, e) for b, e in zip(design.blocks, entries, strict=True) if e.any()), *offset))
+        terms = [term(block, cells) for block, cells in zip(design.blocks, entries, strict=True) if cells.any()]
+        eta.append(sql.add(*terms, *offset))
     valid = [scope.among(value, levels) for value, levels in matched]
     valid += unless_separated(scope, design.formula, has_known_levels=True)
     if numbers or offset:
@@ -69,7 +73,10 @@ def standalone_predictors(
 
 
 def with_effects(source: Source) -> tuple[Source, list[Expr], list[Expr]]:
-    """For a SELECT of the table's own columns: a source that also has the lent effects; those; and its order."""
+    """Return a source that also has the lent effects, the columns of those effects, and the order of its rows.
+
+    They serve a SELECT of the table's own columns.
+    """
     if not source.lent:
         return source, [], []
     values, joins, brought = joined(source.lent, table_scope(source.schema, source.dialect), keeps_all_rows=True)
@@ -82,36 +89,44 @@ def with_effects(source: Source) -> tuple[Source, list[Expr], list[Expr]]:
     )
     source = replace(source, table=sql.subquery(second, "with_levels"), where=None, is_wrapped=True, lent=())
     # A join shuffles the rows. Across a cluster a table has no order to keep.
-    return source, list(map(sql.name, effects)), [] if source.dialect.is_distributed else [sql.name(position)]
+    order: list[Expr] = [] if source.dialect.is_distributed else [sql.name(position)]
+    return source, list(map(sql.name, effects)), order
 
 
 def predictors_query(
     source: Source, design: Design, model: Model, coefficients: Floats, *, with_rows: bool, kept: Mapping[str, Expr]
 ) -> Expr:
-    """Select each row's identity, key, predictors and `kept` columns; `with_rows`, also its values and codes."""
+    """Return the statement that selects each row's identity, key, predictors and `kept` columns.
+
+    If `with_rows`, it also selects the row's values and codes.
+    """
     row = read_rows(source, design, model, labelled=False, also=kept)
     eta = row.predictors(coefficients)
     add_row_key(row, eta[0])
     selected = [sql.name(ROW_ID), sql.name(KEY), *(sql.alias(value, f"predictor{k}") for k, value in enumerate(eta))]
     selected += map(sql.name, kept)
-    selected += [sql.alias(value, name) for name, value in (row.held() | (row.outputs() if with_rows else {})).items()]
+    extras = row.held()
+    if with_rows:
+        extras |= row.outputs()
+    selected += [sql.alias(value, name) for name, value in extras.items()]
     return row.steps.finish(sql.select(selected, row.steps.last))
 
 
 def problem_counts_query(source: Source, design: Design, model: Model) -> Expr:
-    """The number of rows by their problem's key, which is 0 for those that have a prediction."""
+    """Return the statement that counts rows by their problem's key, which is 0 for those that have a prediction."""
     row = read_rows(source, design, model, labelled=False)
     key = add_row_key(row)
     problem, *held = row.steps.add("problems", {PROBLEM: sql.least(key, 0), **row.held()})
-    counts = [problem, sql.alias(sql.count_rows(), ROWS), *(sql.alias(sql.total(own), HELD) for own in held)]
+    counts = [problem, sql.alias(sql.count_rows(), ROWS), *(sql.alias(sql.total(flag), HELD) for flag in held)]
     return row.steps.finish(sql.select(counts, row.steps.last_for_grouping(), group=[problem]))
 
 
 def crossings_query(source: Source, design: Design, model: Model, coefficients: Floats) -> Expr:
-    """The number of usable rows whose predictors break the model's order."""
+    """Return the statement that counts the usable rows whose predictors break the model's order."""
     row = read_rows(source, design, model)
     eta = row.predictors(coefficients)
-    usable, ordered = sql.compare(add_row_key(row, eta[0]), ">=", 0), model.order_sql(eta)
+    usable = sql.compare(add_row_key(row, eta[0]), ">=", 0)
+    ordered = model.order_sql(eta)
     assert ordered is not None
     broken = sql.all_of([usable, sql.negation(ordered)])
     return row.steps.finish(sql.select([sql.alias(sql.count_rows(), ROWS)], row.steps.last, where=broken))

@@ -65,18 +65,21 @@ class Tally:
 
 
 def _cluster_problem(variable: Variable) -> Problem:
-    """Why a row may have no cluster, though none of its columns is missing."""
+    """Return the problem of a row that has no cluster although none of the cluster's columns is missing."""
     if variable.bare and variable.kind == "integer":
         return Problem("long id", variable.columns[0])
     return Problem("cluster", variable.name)
 
 
 def problems(design: Design) -> list[Problem]:
-    """In order of precedence. A row with the problem at position i has the key -(i + 1)."""
+    """Return the problems that a row of this design can have, in order of precedence.
+
+    A row with the problem at position i has the key -(i + 1).
+    """
     formula = design.formula
     weights = [] if formula.weights is None else [formula.weights]
-    variables = [*formula.variables, formula.outcome, *weights, *([] if formula.offset is None else [formula.offset])]
-    variables += formula.absorbed_variables
+    offset = [] if formula.offset is None else [formula.offset]
+    variables = [*formula.variables, formula.outcome, *weights, *offset, *formula.absorbed_variables]
     return [
         *(Problem("missing", column) for column in formula.schema),
         *(Problem("zero weight", variable.name) for variable in weights),
@@ -92,7 +95,9 @@ def problems(design: Design) -> list[Problem]:
 
 
 def _conditions(row: RowSql) -> dict[Problem, Expr]:
-    design, formula, dialect = row.design, row.design.formula, row.steps.dialect
+    design = row.design
+    formula = row.design.formula
+    dialect = row.steps.dialect
     found = {Problem("missing", column): row.scope.is_missing(column) for column in row.scope.schema}
     if formula.separated:
         found[SEPARATED] = is_separated(row.scope, formula, formula.separated)
@@ -139,6 +144,7 @@ def add_row_key(row: RowSql, eta: Expr | None = None) -> Expr:
     """
     design = row.design
     covered = set() if eta is None else {at for block in design.blocks for at in design.monomials[block.monomial]}
+    # If the sum of these values is finite, so is each of them.
     witnesses = [value for at, value in enumerate(row.numbers) if at not in covered]
     if eta is None:
         witnesses += [
@@ -151,12 +157,16 @@ def add_row_key(row: RowSql, eta: Expr | None = None) -> Expr:
     # A row that has its effects has its levels.
     levels = row.effects or [key_of(row.scope, variable) for variable in design.formula.absorbed_variables]
     usable += [sql.negation(sql.is_null(value)) for value in levels]
-    usable += [] if row.known_outcome is None else [row.known_outcome]
-    usable += [] if row.frequency is None else [sql.compare(row.frequency, ">", 0)]
-    usable += [] if row.raw_outcome is None else have_clusters(design.formula)
+    if row.known_outcome is not None:
+        usable.append(row.known_outcome)
+    if row.frequency is not None:
+        usable.append(sql.compare(row.frequency, ">", 0))
+    if row.raw_outcome is not None:
+        usable += have_clusters(design.formula)
     usable += unless_separated(row.scope, design.formula, has_known_levels=True)
-    conditions, listed = _conditions(row), problems(design)
+    conditions = _conditions(row)
+    listed = problems(design)
     branches = [(conditions[problem], -at) for at, problem in enumerate(listed, 1) if problem in conditions]
-    # Nested, because engines prepare every branch of a flat CASE for every batch of rows.
+    # The diagnosis is a nested CASE, because engines prepare every branch of a flat CASE for every batch of rows.
     diagnosis = sql.case(*branches, default=-len(listed)) if branches else sql.integer(-len(listed))
     return row.steps.add("checked", {KEY: sql.case((sql.all_of(usable), sql.name(ROW_ID)), default=diagnosis)})[0]

@@ -17,7 +17,10 @@ from subduck.queries.survey import Survey
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
-USABLE, STRATUM, WEIGHT, FIRST = "usable", "stratum", "weight", "first_row"
+USABLE = "usable"
+STRATUM = "stratum"
+WEIGHT = "weight"
+FIRST = "first_row"
 FILE = "file_number"
 
 
@@ -26,15 +29,16 @@ def level_name(position: int) -> str:
 
 
 def stratum_of(scope: Scope, formula: Formula, model: Model) -> Expr | None:
-    """A row's class, or the kind of its numeric outcome. None if there is only one."""
+    """Return a row's class, or the kind of its numeric outcome, or None if there is only one kind."""
     return scope.level(formula.outcome) if model.is_categorical else model.strata_sql(scope.number(formula.outcome))
 
 
 def grouping_variables(formula: Formula, model: Model) -> list[Variable]:
-    """Those that any profile computes."""
+    """Return the variables that every profile computes, even a quick one."""
     by_outcome = model.is_categorical or model.strata_sql(sql.double(0)) is not None
     weights = [formula.weights] if formula.weights else []
-    return [*formula.factors, *[formula.outcome] * by_outcome, *weights, *formula.clusters, *formula.absorbed_variables]
+    outcome = [formula.outcome] if by_outcome else []
+    return [*formula.factors, *outcome, *weights, *formula.clusters, *formula.absorbed_variables]
 
 
 def columns_read(formula: Formula, model: Model, thorough: bool) -> frozenset[str]:
@@ -45,10 +49,10 @@ def columns_read(formula: Formula, model: Model, thorough: bool) -> frozenset[st
 def profile_query(
     source: Source, formula: Formula, model: Model, survey: Survey, *, thorough: bool, joint: bool, limit: int
 ) -> Expr:
-    """Counts by stratum within each of the formula's factor sets. Levels outside the set are NULL.
+    """Return the statement that counts rows by stratum within each of the formula's factor sets.
 
-    A `joint` one has the one set of all factors, which is quicker while their cells are few.
-    Only a `thorough` profile reads the numeric columns, to leave out rows that miss one of them.
+    Levels outside a set are NULL. A `joint` profile has the one set of all factors, which is quicker while their cells
+    are few. Only a `thorough` profile reads the numeric columns, to leave out rows that miss one of them.
     """
     steps, scope = source.read(formula.schema, cluster_labels(source, formula) | source.checksum_column())
     keys = {level_name(at): scope.level(variable) for at, variable in enumerate(formula.factors)}
@@ -56,8 +60,10 @@ def profile_query(
     stratum = stratum_of(scope, formula, model)
     if model.is_categorical:
         conditions.append(sql.negation(sql.is_null(sql.name(STRATUM))))
-    present = formula.schema if thorough else () if model.is_categorical or stratum is None else formula.outcome.columns
-    conditions += [sql.negation(scope.is_missing(column)) for column in present]
+    if thorough:
+        conditions += [sql.negation(scope.is_missing(column)) for column in formula.schema]
+    elif not model.is_categorical and stratum is not None:
+        conditions += [sql.negation(scope.is_missing(column)) for column in formula.outcome.columns]
     conditions += [sql.negation(scope.is_missing(column)) for v in formula.clusters for column in v.columns]
     conditions += unless_separated(scope, formula)
     totals = [sql.alias(sql.count_rows(), ROWS), *nearest_ids(add_cluster_ids(steps, formula, 0))]
@@ -86,7 +92,10 @@ def profile_query(
 def head_levels_query(
     source: Source, formula: Formula, variables: list[Variable], *, rows: int, list_them: int = 0
 ) -> Expr:
-    """The number of levels that each variable has in the first rows, or else that many of the first's levels."""
+    """Return the statement that counts each variable's levels in the first rows.
+
+    With `list_them`, it instead lists that many of the first variable's levels, the commonest first.
+    """
     steps, scope = source.read(formula.schema)
     columns = [sql.alias(scope.level(variable), level_name(at)) for at, variable in enumerate(variables)]
     steps.append("first_rows", sql.select(columns, steps.last, limit=rows))
@@ -100,7 +109,7 @@ def head_levels_query(
 
 
 def sketched_levels_query(source: Source, formula: Formula, variables: list[Variable]) -> Expr:
-    """Roughly, and in constant memory, the number of levels that each variable has in all rows."""
+    """Return the statement that estimates each variable's number of levels in all rows, in constant memory."""
     steps, scope = source.read(formula.schema)
     counts = [sql.alias(exp.ApproxDistinct(this=scope.level(v)), level_name(at)) for at, v in enumerate(variables)]
     return steps.finish(sql.select(counts, steps.last))
@@ -110,14 +119,19 @@ def missing_counts_query(source: Source, formula: Formula) -> Expr:
     """Count all rows, those that miss any value, and those that miss each column of the formula's schema."""
     steps, scope = source.read(formula.schema)
     conditions = [scope.is_missing(column) for column in formula.schema]
-    counts = [sql.count_rows(), *(exp.Count(this=sql.case((own, 1))) for own in (sql.any_of(conditions), *conditions))]
+    counts = [sql.count_rows()]
+    counts += [exp.Count(this=sql.case((condition, 1))) for condition in (sql.any_of(conditions), *conditions)]
     return steps.finish(sql.select([sql.alias(count, f"count{at}") for at, count in enumerate(counts)], steps.last))
 
 
 def extents_query(source: Source) -> Expr:
-    """The number of rows before `where`, by file if there are several. It reads no column."""
+    """Return the statement that counts the rows before `where`, by file if there are several.
+
+    It reads no column.
+    """
     assert source.seeking is not None
-    count, file = sql.alias(sql.count_rows(), ROWS), source.seeking.file
+    count = sql.alias(sql.count_rows(), ROWS)
+    file = source.seeking.file
     if file is None:
         return sql.select([sql.alias(sql.integer(0), FILE), count], source.table)
     return sql.select([sql.alias(sql.cast(file, "BIGINT"), FILE), count], source.table, group=[file])

@@ -25,15 +25,19 @@ from subduck.trees.nodes import Expr
 from subduck.trees.steps import Steps
 
 # Columns of every result that holds rows.
-KEY, OUTCOME, RATE, FREQUENCY, OFFSET = "row_key", "outcome", "rate", "frequency", "row_offset"
-# The column of every result that counts them.
+KEY = "row_key"
+OUTCOME = "outcome"
+RATE = "rate"
+FREQUENCY = "frequency"
+OFFSET = "row_offset"
+# The column that holds the number of rows, in every result that counts them.
 ROWS = "row_count"
-# Of a result that applies a fit: 1 for each row beyond a spline's bounds.
+# In a result that applies a fit, this column counts 1 for each row beyond a spline's bounds.
 HELD = "held_rows"
 
 
 def value_names(design: Design) -> list[str]:
-    """The name of each monomial's column."""
+    """Return the name of each monomial's column."""
     labels = ("_".join(design.numbers[at].name for at in monomial) or "one" for monomial in design.monomials)
     return [readable_name("x", at, label) for at, label in enumerate(labels)]
 
@@ -43,7 +47,7 @@ def code_names(design: Design) -> list[str]:
 
 
 def carried_names(design: Design) -> dict[str, str]:
-    """Source columns that a sample shows but cannot rebuild from its values and codes."""
+    """Return names for the source columns that a sample shows but cannot rebuild from its values and codes."""
     shown = [*design.lone_numbers.values(), *(factor.variable for factor in design.factors), design.formula.outcome]
     known = {variable.columns[0] for variable in shown if variable.bare}
     columns = enumerate(design.formula.schema, 1)
@@ -51,7 +55,7 @@ def carried_names(design: Design) -> dict[str, str]:
 
 
 def as_carried(value: Expr, found: ColumnType) -> Expr:
-    """In a type that every engine can aggregate and export."""
+    """Return the value in a type that every engine can aggregate and export."""
     shown = {"boolean": "INT", "temporal": "TEXT"}.get(found.kind)
     return sql.cast(value, shown) if shown else value
 
@@ -98,12 +102,17 @@ class RowSql:
         return self.by_level(factors, entries) or self.steps.dialect.lookup(entries, self.cell(factors))
 
     def by_level(self, factors: Sequence[int], entries: Floats) -> Expr | None:
-        """`by_cell` from a table that is joined anyway, if there is one."""
-        table = self.level_tables.get(self.codes[factors[0]].name) if len(factors) == 1 else None
+        """Return the row's entry as `by_cell` does, but from a table that is joined anyway, or None without one."""
+        if len(factors) != 1:
+            return None
+        table = self.level_tables.get(self.codes[factors[0]].name)
         return None if table is None else table.constant(entries)
 
     def linear(self, coefficients: Floats, *, every_block: bool = False) -> Expr:
-        """The design row times (P,) coefficients. With `every_block`, any bad value makes it non-finite."""
+        """Return the design row times (P,) coefficients.
+
+        With `every_block`, any bad value in the row makes the product non-finite.
+        """
         terms = []
         for block in self.design.blocks:
             entries = self.design.per_cell(block, coefficients)
@@ -113,12 +122,14 @@ class RowSql:
 
     def predictors(self, coefficients: Floats) -> list[Expr]:
         """Add the K predictors. The first is non-finite if any value of the row is."""
-        design, shared = self.design, []
+        design = self.design
+        shared = []
         common = (design.index == design.index[0]).all(axis=0)
         if design.equations > 1 and common.any():
             shared = self.steps.add("shared_effects", {"shared": self.linear(coefficients[0] * common)})
             coefficients = coefficients * ~common
-        extra = [*shared, *([] if self.offset is None else [self.offset]), *self.effects]
+        offset = [] if self.offset is None else [self.offset]
+        extra = [*shared, *offset, *self.effects]
         eta = [sql.add(self.linear(row, every_block=k == 0), *extra) for k, row in enumerate(coefficients)]
         return self.steps.numbered("predictors", "eta", eta)
 
@@ -132,14 +143,17 @@ class RowSql:
         return {} if beyond is None else {HELD: sql.indicator(beyond)}
 
     def outputs(self) -> dict[str, Expr]:
-        """The row's values and codes under their names in a result."""
+        """Return the row's values and codes under the names that they have in a result."""
         named = zip([*value_names(self.design), *code_names(self.design)], [*self.values, *self.codes], strict=True)
         extras = {FREQUENCY: self.frequency, OFFSET: self.offset}
         return {name: value for name, value in [*named, *extras.items()] if value is not None}
 
 
 def _with_arguments(steps: Steps, scope: Scope, design: Design) -> Scope:
-    """Each column of a spline names its argument many times, so that is computed first."""
+    """Add a step that computes the transforms' arguments, and return a scope that refers to them.
+
+    Each column of a spline names its argument many times, so the argument is computed first.
+    """
     trees = {
         v.transform.argument: scope.argument(v.transform) for v in design.numbers if isinstance(v.transform, Curves)
     }
@@ -150,14 +164,14 @@ def _with_arguments(steps: Steps, scope: Scope, design: Design) -> Scope:
 
 def _number_trees(steps: Steps, scope: Scope, design: Design) -> list[Expr]:
     bases: dict[object, list[Expr]] = {
-        own: add_spline(steps, f"spline{at}", own.breaks, own.degree, scope.argument(own))
-        for at, own in enumerate(design.splines, 1)
+        spline: add_spline(steps, f"spline{at}", spline.breaks, spline.degree, scope.argument(spline))
+        for at, spline in enumerate(design.splines, 1)
     }
     return [bases[v.transform][v.label or 0] if v.transform in bases else scope.number(v) for v in design.numbers]
 
 
 def is_beyond_bounds(scope: Scope, design: Design) -> Expr | None:
-    """Whether a spline holds its boundary value for the row. None without a spline."""
+    """Return the condition that a spline holds its boundary value for the row, or None without a spline."""
     sides = []
     for spline in design.splines:
         x = scope.argument(spline)
@@ -166,7 +180,7 @@ def is_beyond_bounds(scope: Scope, design: Design) -> Expr | None:
 
 
 def _matched(scope: Scope, factor: Factor) -> tuple[Expr, list[Expr] | None]:
-    """As `Scope.matched`, or a value that is the level's code already."""
+    """Return a factor's value and levels as `Scope.matched` does, or its code and None if it has a code already."""
     if factor.lent_code is not None:
         return sql.name(factor.lent_code), None
     return scope.matched(factor.variable, factor.levels)
@@ -181,11 +195,18 @@ def read_rows(
     weighted: bool = False,
     also: Mapping[str, Expr] | None = None,
 ) -> RowSql:
-    """Start a statement. Unless `labelled`, it reads only the predictors, and the weights if `weighted`."""
+    """Start a statement with a row's variables and level codes.
+
+    Unless `labelled`, it reads only the predictors, and also the weights if `weighted`.
+    """
     formula = design.formula
     weights = formula.weights if labelled or weighted else None
-    needed = formula.schema if labelled else [*formula.predictor_columns, *(weights.columns if weights else ())]
-    labels = cluster_labels(source, formula) | source.checksum_column() if labelled else {}
+    if labelled:
+        needed = list(formula.schema)
+        labels = cluster_labels(source, formula) | source.checksum_column()
+    else:
+        needed = [*formula.predictor_columns, *(weights.columns if weights else ())]
+        labels = {}
     steps, scope = source.read({column: source.schema[column] for column in needed}, {**labels, **(also or {})})
     scope = _with_arguments(steps, scope, design)
     computed: dict[str, Expr] = {}
@@ -211,12 +232,14 @@ def read_rows(
         raw_outcome = named("class_label", label)
     elif labelled:
         raw_outcome = named(OUTCOME, scope.number(formula.outcome))
-        known, stratum = model.in_domain_sql(raw_outcome), model.strata_sql(raw_outcome)
+        known = model.in_domain_sql(raw_outcome)
+        stratum = model.strata_sql(raw_outcome)
     steps.add("variables", computed)
 
     tables: dict[str, LevelTable] = {}
-    coded = zip(code_names(design), levels, matched, strict=True)
-    codes = {name: level if own is None else level_code(name, level, own, tables) for name, level, (_, own) in coded}
+    codes: dict[str, Expr] = {}
+    for name, level, (_, constants) in zip(code_names(design), levels, matched, strict=True):
+        codes[name] = level if constants is None else level_code(name, level, constants, tables)
     columns = dict(codes)
     if raw_outcome is not None and design.classes:
         stratum = sql.cast(sql.name(OUTCOME), "INT")
@@ -232,15 +255,31 @@ def read_rows(
     for name, monomial in list(zip(value_names(design), design.monomials, strict=True))[1:]:
         if len(monomial) > 1:
             columns[name] = sql.mul(*(numbers[at] for at in monomial))
-        values.append(sql.name(name) if len(monomial) > 1 else numbers[monomial[0]])
+            values.append(sql.name(name))
+        else:
+            values.append(numbers[monomial[0]])
     steps.add("coded", columns, joins=[table.join for table in tables.values()])
-    predictors = numbers, values, levels, [sql.name(name) for name in codes], tables, offset
-    effects = [effect for lent in source.lent for effect in lent.effects]
-    return RowSql(steps, scope, design, model, *predictors, frequency, raw_outcome, known, stratum, effects=effects)
+    return RowSql(
+        steps=steps,
+        scope=scope,
+        design=design,
+        model=model,
+        numbers=numbers,
+        values=values,
+        levels=levels,
+        codes=[sql.name(name) for name in codes],
+        level_tables=tables,
+        offset=offset,
+        frequency=frequency,
+        raw_outcome=raw_outcome,
+        known_outcome=known,
+        stratum=stratum,
+        effects=[effect for lent in source.lent for effect in lent.effects],
+    )
 
 
 def decode_rows(result: Columns, design: Design, which: Ints | Mask | None = None) -> Rows:
-    """Rows of a result as arrays, in the order of their identities whatever order the engine chose."""
+    """Return a result's rows as arrays, in the order of their identities whatever order the engine chose."""
     keys = np.asarray(result[KEY], np.int64)
     chosen = np.flatnonzero(keys >= 0) if which is None else np.arange(len(keys))[which]
     chosen = chosen[np.argsort(keys[chosen], kind="stable")]
@@ -255,12 +294,12 @@ def decode_rows(result: Columns, design: Design, which: Ints | Mask | None = Non
     codes = np.array([result[name][chosen] for name in code_names(design)], np.int64)
     carried = {column: result[name][chosen] for column, name in carried_names(design).items() if name in result}
     return Rows(
-        keys[chosen],
-        column(OUTCOME, 0),
-        values,
-        codes.reshape(len(design.factors), len(chosen)),
-        column(RATE, 1),
-        column(FREQUENCY, 1),
-        column(OFFSET, 0),
-        carried,
+        ids=keys[chosen],
+        y=column(OUTCOME, 0),
+        values=values,
+        codes=codes.reshape(len(design.factors), len(chosen)),
+        probability=column(RATE, 1),
+        frequency=column(FREQUENCY, 1),
+        offset=column(OFFSET, 0),
+        carried=carried,
     )

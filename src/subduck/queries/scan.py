@@ -27,7 +27,8 @@ from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 from subduck.trees.steps import Steps
 
-PLAN_ID, RESULT_ROWS = "plan_id", "result_rows"
+PLAN_ID = "plan_id"
+RESULT_ROWS = "result_rows"
 # The key of the row that counts the others, on an engine that needs one.
 COUNT_KEY = -(2**40)
 _DRAW = "draw"
@@ -57,7 +58,8 @@ class _Stage:
         row, steps, scheme = self.row, self.row.steps, self.scheme
         prefix = "bound_" if self.kind == "bound" else ""
         step = "candidates" if self.kind == "bound" else "sample_and_totals"
-        score = score and steps.add(f"{prefix}scored", {f"{prefix}score": score})[0]
+        if score is not None:
+            (score,) = steps.add(f"{prefix}scored", {f"{prefix}score": score})
         rate = scheme.rate_sql(row, score, bound=self.kind == "bound")
         rate, draw = steps.add(f"{prefix}rates", {f"{prefix}row_rate": rate, f"{prefix}row_draw": draw})
         (is_picked,) = steps.add(f"{prefix}trials", {f"{prefix}picked": scheme.trial_sql(draw, rate, row.floor)})
@@ -66,7 +68,9 @@ class _Stage:
 
         aggregates = self._row_aggregates(is_picked) | self._plain_totals()
         if self.kind == "bound":
-            needed_later = [*self.derivatives.gradient, *([] if row.floor is None else [row.floor])]
+            needed_later = list(self.derivatives.gradient)
+            if row.floor is not None:
+                needed_later.append(row.floor)
             aggregates |= {_DRAW: sql.total(draw), **{value.name: sql.total(value) for value in needed_later}}
         else:
             aggregates[RATE] = sql.total(rate)
@@ -74,7 +78,7 @@ class _Stage:
         if self.layout.buckets is not None:
             ids = add_cluster_ids(steps, row.design.formula, self.layout.buckets.seed)
             keys[BUCKET] = [sql.case((is_apart, 0), default=bucket) for bucket in self.layout.buckets.of_sql(ids)]
-            aggregates |= {own.name: sql.call("MIN", own) for own in ids}
+            aggregates |= {cluster_id.name: sql.call("MIN", cluster_id) for cluster_id in ids}
         terms = self._gradient_terms(is_apart) | self._curvature_terms(is_apart)
         stratum = scheme.stratum_sql(row)
         grouping = self.layout.summation.select(
@@ -109,7 +113,8 @@ class _Stage:
 
     def _gradient_terms(self, is_apart: Expr) -> dict[Entry, Expr]:
         """Return the terms in which a row that is apart has the multiplier 1."""
-        row, names = self.row, self.layout.gradient_names
+        row = self.row
+        names = self.layout.gradient_names
         multipliers: dict[tuple[int, ...], Expr] = {}
         if self.layout.with_totals:
             residuals = self.scheme.residuals_sql(row, self.derivatives.gradient)
@@ -151,22 +156,25 @@ class _Stage:
 
 
 def scan_query(source: Source, layout: ScanLayout, model: Model, scheme: Scheme, seed: int, plan_id: int) -> Expr:
-    design, score = layout.design, scheme.score
+    design = layout.design
+    score = scheme.score
     row, derivatives = score_steps(source, design, model, scheme)
     draw = source.dialect.uniform(sql.name(ROW_ID), seed)
     bound = None if score is None else score.bound_sql(row, derivatives)
     if score is None or bound is None:
-        _Stage("only", row, derivatives, layout, scheme).add(score.sql(row, derivatives) if score else None, draw)
+        exact = None if score is None else score.sql(row, derivatives)
+        _Stage(kind="only", row=row, derivatives=derivatives, layout=layout, scheme=scheme).add(exact, draw)
     else:
         # Grouping first packs the few candidates together, where a long formula costs least.
-        _Stage("bound", row, derivatives, layout, scheme).add(bound, draw)
+        _Stage(kind="bound", row=row, derivatives=derivatives, layout=layout, scheme=scheme).add(bound, draw)
         values = [None, *(sql.name(name) for name in value_names(design)[1:])]
         packed = replace(row, values=values, level_tables={}, marks={})
         is_candidate = sql.compare(sql.name(KEY), ">=", 0)
         exact = sql.case((is_candidate, score.sql(packed, derivatives)), default=0.0)
         if packed.stratum is not None:
             packed = replace(packed, stratum=sql.case((is_candidate, packed.stratum), default=0))
-        _Stage("exact", packed, derivatives, layout, scheme).add(exact, sql.name(_DRAW))
+        thinning = _Stage(kind="exact", row=packed, derivatives=derivatives, layout=layout, scheme=scheme)
+        thinning.add(exact, sql.name(_DRAW))
     return row.steps.finish(_stamped(row.steps, plan_id, row_limit(layout, scheme)))
 
 
@@ -177,11 +185,14 @@ def _stamped(steps: Steps, plan_id: int, limit: int) -> exp.Select:
         count = sql.alias(exp.Window(this=sql.count_rows()), RESULT_ROWS)
         return sql.select([stamp, count, exp.Star()], steps.last, limit=limit)
     # That window would gather the result on one node, so the count gets a row of its own. The others show 0.
-    # Spark allows 64 columns in grouping sets, so only the keys are, which no two rows share.
+    # Spark allows only 64 columns in grouping sets, so the sets hold just the keys, which no two rows share.
     keys = [sql.name(name) for name in steps.last_columns if name in (KEY, BUCKET)]
-    is_count, sets = sql.is_null(keys[0]), [exp.Tuple(expressions=keys), exp.Tuple()]
+    is_count = sql.is_null(keys[0])
+    sets = [exp.Tuple(expressions=keys), exp.Tuple()]
     count = sql.alias(sql.case((is_count, sql.count_rows()), default=0), RESULT_ROWS)
     others = [name for name in steps.last_columns if name not in (KEY, BUCKET)]
     columns = [stamp, count, sql.alias(sql.call("COALESCE", keys[0], COUNT_KEY), KEY), *keys[1:]]
-    columns += [sql.alias(sql.case((sql.negation(is_count), sql.call("MAX", sql.name(own)))), own) for own in others]
+    columns += [
+        sql.alias(sql.case((sql.negation(is_count), sql.call("MAX", sql.name(other)))), other) for other in others
+    ]
     return sql.select(columns, steps.last, group=[exp.GroupingSets(expressions=sets)], limit=limit)

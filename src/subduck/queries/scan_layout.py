@@ -28,7 +28,7 @@ from subduck.queries.totals.summation import Summation
 MOST_JOINT_CELLS = 2_500
 
 RATES = Quantity(RATE, "number")
-# The offsets, with the gradient's multiplier.
+# The total of the offsets, each times the gradient's multiplier.
 OFFSETS = Quantity(OFFSET, "number")
 # How far out the farthest row lies, if the scheme measures that.
 FARTHEST = Quantity(DISTANCE, "number", is_maximum=True)
@@ -65,7 +65,8 @@ class ScanLayout:
         monomial_names = value_names(design)
         names: dict[Entry, str] = {}
         named: set[int] = set()
-        for entry in WorkingColumns.raw(design).entries(GRADIENT) if self.with_totals else ():
+        entries = WorkingColumns.raw(design).entries(GRADIENT) if self.with_totals else []
+        for entry in entries:
             (monomial,) = entry.values
             suffix = f"_m{design.channels.index(entry.equations) + 1}" if monomial in named else ""
             names[entry] = monomial_names[monomial] + suffix

@@ -49,7 +49,8 @@ def counted_rows(result: Columns) -> tuple[Columns, int | None]:
     is_count = np.asarray(result[KEY]) == COUNT_KEY
     if is_count.any():
         return {name: values[~is_count] for name, values in result.items()}, int(result[RESULT_ROWS][is_count][0])
-    return result, int(np.max(result[RESULT_ROWS], initial=0)) or None
+    made = int(np.max(result[RESULT_ROWS], initial=0))
+    return result, made or None
 
 
 def _by_cluster(result: Columns, layout: ScanLayout, centre: Centre, way: int) -> ClusterTotals:

@@ -19,7 +19,8 @@ from subduck.trees import nodes as sql
 from subduck.trees.derivatives import derivative, total_of
 from subduck.trees.nodes import Expr, Level
 
-SCENARIO, _SHIFT = "scenario", "shift"
+SCENARIO = "scenario"
+_SHIFT = "shift"
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Scenario:
 
 
 def column_of(variable: Variable) -> str | None:
-    """The column whose values are a factor's levels, lumped or not."""
+    """Return the column whose values are a factor's levels, whether or not they are lumped."""
     if isinstance(variable.transform, Lump):
         return column_name(parse_code(variable.transform.argument))
     return variable.columns[0] if variable.bare else None
@@ -52,19 +53,26 @@ def _constant(value: Level | None, found: ColumnType) -> Expr:
 
 
 def _join(row: RowSql, scenarios: Sequence[Scenario]) -> tuple[dict[str, Expr], dict[int, Expr]]:
-    """Repeat each row. Return the values that are set, by column, and the codes, by factor. Both may be NULL."""
-    design, columns = row.design, dict.fromkeys(column for scenario in scenarios for column in scenario.values)
-    direct = {at: own for at, f in enumerate(design.factors) if (own := column_of(f.variable)) in columns}
+    """Repeat each row once for each scenario.
+
+    Return the values that the scenarios set, by column, and the codes that they set, by factor. Both may be NULL.
+    """
+    design = row.design
+    columns = dict.fromkeys(column for scenario in scenarios for column in scenario.values)
+    factor_columns = [column_of(factor.variable) for factor in design.factors]
+    direct = {at: column for at, column in enumerate(factor_columns) if column in columns}
     computed = [v for v in (*design.formula.variables, design.formula.offset) if v is not None]
     computed = [v for v in computed if v not in (design.factors[at].variable for at in direct)]
     read = [column for column in columns if any(column in variable.columns for variable in computed)]
     table = {SCENARIO: [sql.integer(at) for at in range(len(scenarios))]}
     for at, column in enumerate(read):
-        table[f"set_value{at}"] = [_constant(own.values.get(column), row.scope.schema[column]) for own in scenarios]
+        table[f"set_value{at}"] = [
+            _constant(scenario.values.get(column), row.scope.schema[column]) for scenario in scenarios
+        ]
     for at, name in direct.items():
-        table[f"set_code{at}"] = [_code(design.factors[at], own.values.get(str(name))) for own in scenarios]
-    if any(own.shift for own in scenarios):
-        table[_SHIFT] = [sql.double(own.shift) for own in scenarios]
+        table[f"set_code{at}"] = [_code(design.factors[at], scenario.values.get(str(name))) for scenario in scenarios]
+    if any(scenario.shift for scenario in scenarios):
+        table[_SHIFT] = [sql.double(scenario.shift) for scenario in scenarios]
     join = exp.Join(this=sql.values("scenarios", list(table), zip(*table.values(), strict=True)), kind="CROSS")
     row.steps.add("repeated", {name: sql.name(name, "scenarios") for name in table}, joins=[join])
     values = {column: sql.name(f"set_value{at}") for at, column in enumerate(read)}
@@ -72,16 +80,19 @@ def _join(row: RowSql, scenarios: Sequence[Scenario]) -> tuple[dict[str, Expr], 
 
 
 def under_scenarios(row: RowSql, scenarios: Sequence[Scenario]) -> RowSql:
-    """The row once for each, with the numbers and levels that it would then have."""
-    design, steps, (values, codes) = row.design, row.steps, _join(row, scenarios)
+    """Return the row repeated once for each scenario, with the numbers and levels that it would then have."""
+    design, steps = row.design, row.steps
+    values, codes = _join(row, scenarios)
 
     def column(name: str) -> Expr:
         return sql.call("COALESCE", values[name], row.scope.column(name)) if name in values else row.scope.column(name)
 
-    scope, changed = replace(row.scope, column=column, arguments={}), dict[str, Expr]()
+    scope = replace(row.scope, column=column, arguments={})
+    changed: dict[str, Expr] = {}
 
     def named(tree: Expr) -> Expr:
-        changed[name := f"changed{len(changed)}"] = tree
+        name = f"changed{len(changed)}"
+        changed[name] = tree
         return sql.name(name)
 
     def anew(variable: Variable, actual: Expr, tree: Expr) -> Expr:
@@ -119,9 +130,12 @@ def _monomial_slope(row: RowSql, monomial: tuple[int, ...], column: str) -> Expr
 
 
 def add_slopes(row: RowSql, scenarios: Sequence[Scenario], coefficients: Floats) -> tuple[dict[int, Expr], list[Expr]]:
-    """Add the slopes of the monomials that have one, and of the predictors. They are 0 in other scenarios."""
+    """Add the slopes of the monomials that have one, and the slopes of the predictors.
+
+    They are 0 in the scenarios that do not ask for a slope.
+    """
     design: Design = row.design
-    slopes = {at: own.along for at, own in enumerate(scenarios) if own.is_slope}
+    slopes = {at: scenario.along for at, scenario in enumerate(scenarios) if scenario.is_slope}
 
     def by_scenario(trees: Mapping[int, Expr | None]) -> Expr | None:
         branches = [(sql.compare(sql.name(SCENARIO), "=", at), tree) for at, tree in trees.items() if tree is not None]
@@ -141,6 +155,5 @@ def add_slopes(row: RowSql, scenarios: Sequence[Scenario], coefficients: Floats)
     blocks = tuple(block for block in design.blocks if block.monomial in moving)
     moved = replace(row, design=replace(design, blocks=blocks), values=[moving.get(number) for number in trees])
     shift = by_scenario({at: of_offset(column) for at, column in slopes.items()}) or sql.double(0)
-    return moving, row.steps.numbered(
-        "directions", "direction", [sql.add(moved.linear(own), shift) for own in coefficients]
-    )
+    directions = [sql.add(moved.linear(equation), shift) for equation in coefficients]
+    return moving, row.steps.numbered("directions", "direction", directions)

@@ -23,7 +23,7 @@ DISTANCE = "distance"
 class Score(ABC):
     """How much a row is worth sampling, in NumPy for the pilot and as SQL for the table."""
 
-    has_bound: ClassVar[bool] = False  # `bound_sql` gives one
+    has_bound: ClassVar[bool] = False  # whether `bound_sql` returns a bound
 
     @abstractmethod
     def values(self, design: Design, model: Model, rows: Rows, eta: Floats) -> Floats: ...
@@ -32,11 +32,17 @@ class Score(ABC):
     def sql(self, row: RowSql, derivatives: SqlDerivatives) -> Expr: ...
 
     def bound_sql(self, row: RowSql, derivatives: SqlDerivatives) -> Expr | None:
-        """A cheap upper bound of a costly score. The score is then computed only for rows that pass it."""
+        """Return a cheap upper bound of a costly score, if there is one.
+
+        The score is then computed only for the rows that pass their trial under the bound.
+        """
         return None
 
     def distances(self, design: Design, rows: Rows) -> Floats | None:
-        """How far out the rows' numbers lie, a quadratic in them, if `sql` names that as the column DISTANCE."""
+        """Return how far out the rows' numbers lie, if `sql` adds that as the column DISTANCE.
+
+        The distance is a quadratic in those numbers.
+        """
         return None
 
 
@@ -49,7 +55,7 @@ class CellRates:
 
     @property
     def cells(self) -> int:
-        """How many have a rate."""
+        """Return the number of cells that have a rate."""
         return int(sum(np.count_nonzero(table) for table in self.tables))
 
     def values(self, design: Design, model: Model, rows: Rows) -> Floats:
@@ -67,7 +73,11 @@ def _rate_sql(row: RowSql, factors: tuple[int, ...], table: Floats) -> Expr:
         return sql.double(table.flat[0])
     if (table == table[:, :1]).all():
         return row.by_cell(factors, table[:, 0])
-    index = [*([row.cell(factors, table.shape[1])] if factors else []), *([row.stratum] if row.stratum else [])]
+    index = []
+    if factors:
+        index.append(row.cell(factors, table.shape[1]))
+    if row.stratum is not None:
+        index.append(row.stratum)
     rate = row.steps.dialect.lookup(table.flat, sql.add(*index))
     # Only rare levels have a floor, so most rows are spared the array.
     highest = None if table.any(axis=1).all() else row.by_level(factors, table.max(axis=1))

@@ -11,7 +11,7 @@ from subduck.queries.source import ROW_ID, Source, names_beside
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
-# Bins 0.2% wide, finer than the noise of a sample's quantile.
+# The bins are 0.2% wide, which is finer than the sampling error of a sample's quantile.
 BINS_PER_LOG = 500
 
 
@@ -29,8 +29,8 @@ def score_steps(
 def scores_query(source: Source, design: Design, model: Model, scheme: Scheme) -> Expr:
     """Return a SELECT of each usable row's columns, its `score`, and what the scheme shows beside that."""
     formula = design.formula
-    own = {f"own{at}": sql.user_column(column) for at, column in enumerate(formula.schema)}
-    row, derivatives = score_steps(source, design, model, scheme, also=own)
+    user_columns = {f"own{at}": sql.user_column(column) for at, column in enumerate(formula.schema)}
+    row, derivatives = score_steps(source, design, model, scheme, also=user_columns)
     steps = row.steps
     steps.keep("usable_rows", sql.compare(sql.name(KEY), ">=", 0))
     score = None
@@ -40,7 +40,7 @@ def scores_query(source: Source, design: Design, model: Model, scheme: Scheme) -
     shown = names_beside([ROW_ID, *ours], list(formula.schema))
     selected = [
         sql.name(ROW_ID),
-        *(sql.alias(sql.name(name), sql.quoted(label)) for name, label in zip(own, shown, strict=True)),
+        *(sql.alias(sql.name(name), sql.quoted(label)) for name, label in zip(user_columns, shown, strict=True)),
         *(sql.alias(value, name) for name, value in ours.items()),
     ]
     return steps.finish(sql.select(selected, steps.last))
@@ -49,7 +49,10 @@ def scores_query(source: Source, design: Design, model: Model, scheme: Scheme) -
 def score_histogram_query(
     source: Source, design: Design, model: Model, scheme: Scheme, share: float, seed: int
 ) -> Expr:
-    """Rows, frequencies and scores summed in narrow bins of the log score, over a share of the rows."""
+    """Return the statement that sums rows, frequencies and scores in narrow bins of the log score.
+
+    It covers a random `share` of the rows.
+    """
     assert scheme.score is not None
     row, derivatives = score_steps(source, design, model, scheme)
     steps = row.steps

@@ -17,10 +17,12 @@ def _in_cells(scope: Scope, formula: Formula, cells: Cells) -> Expr:
     by_leading: dict[tuple[Level, ...], list[Level]] = {}
     for levels in cells.levels:
         by_leading.setdefault(levels[:-1], []).append(levels[-1])
-    groups = (
-        [*zip(leading, ([level] for level in own), strict=True), (last, rest)] for own, rest in by_leading.items()
-    )
-    return sql.any_of(sql.all_of(scope.among(*scope.matched(*pair)) for pair in group) for group in groups)
+    alternatives = []
+    for leading_levels, last_levels in by_leading.items():
+        wanted = [(variable, [level]) for variable, level in zip(leading, leading_levels, strict=True)]
+        wanted.append((last, last_levels))
+        alternatives.append(sql.all_of(scope.among(*scope.matched(*pair)) for pair in wanted))
+    return sql.any_of(alternatives)
 
 
 def is_separated(scope: Scope, formula: Formula, listed: Iterable[Cells]) -> Expr:
@@ -28,6 +30,9 @@ def is_separated(scope: Scope, formula: Formula, listed: Iterable[Cells]) -> Exp
 
 
 def unless_separated(scope: Scope, formula: Formula, *, has_known_levels: bool = False) -> list[Expr]:
-    """Conditions for a row to be kept. A level that was dropped as a whole is not among the known ones."""
+    """Return the conditions under which a row is kept.
+
+    With `has_known_levels`, a level that was dropped as a whole needs no condition, since it is not a known level.
+    """
     listed = [cells for cells in formula.separated if len(cells.factors) > 1 or not has_known_levels]
     return [sql.negation(is_separated(scope, formula, listed))] if listed else []

@@ -35,7 +35,9 @@ def sketch_query(
     """
     design = summation.columns.design
     fitted = FittedRow.usable(source, design, model, coefficients)
-    row, derivatives, steps = fitted.row, fitted.derivatives, fitted.row.steps
+    row = fitted.row
+    derivatives = fitted.derivatives
+    steps = fitted.row.steps
     draws = [source.dialect.uniform(sql.name(ROW_ID), seed) for seed in seeds]
     bucket = sql.cast(sql.call("FLOOR", sql.mul(draws[0], float(summation.slots.strata))), "BIGINT")
     signs = {
@@ -54,8 +56,9 @@ def sketch_query(
         below = {f"root_{m}_{k}": sql.div(left_over(m), factor[k, k]) for m in range(k + 1, design.equations)}
         for m, value in enumerate(steps.add(f"cholesky_column_{k}", below), k + 1):
             factor[m, k] = value
-    # They are summed in place of the gradient, which is multiplied by the frequency where its root is needed.
-    per_root = row.frequency and sql.div(1.0, sql.call("SQRT", row.frequency))
+    # The multipliers are summed in place of the gradient, and so get multiplied by the frequency. They need only its
+    # square root, so they are first divided by that.
+    per_root = None if row.frequency is None else sql.div(1.0, sql.call("SQRT", row.frequency))
     mixed = [sql.add(*(sql.mul(factor[k, j], sign[j]) for j in range(k + 1))) for k in range(design.equations)]
     folding = FittedRow(row, replace(derivatives, gradient=[sql.mul(value, per_root) for value in mixed]))
     terms = folding.add_terms(list(summation.names), row.values)

@@ -20,7 +20,7 @@ from subduck.trees.nodes import Expr
 from subduck.trees.steps import Steps
 
 ROW_ID = "row_id"
-# In an identity: more rows than any file has, and it leaves a BIGINT room for 8 million files.
+# The stride between files in a row's identity. No file has so many rows, and a BIGINT has room for 8 million files.
 ROWS_PER_FILE = 2**40
 
 
@@ -64,15 +64,15 @@ class Source:
         return [sql.user_column(name) for name in self.schema] if self.is_wrapped else [exp.Star()]
 
     def as_standalone(self) -> Source:
-        """For a statement that the user will run."""
+        """Return the source in a form that outlasts this call, for a statement that the user will run."""
         if self.standalone is None:
             return self
         return replace(self, table=self.standalone, row_id=self.dialect.row_number(), seeking=None)
 
     def narrowed(self, condition: Expr) -> Source:
-        return replace(
-            self, where=condition if self.where is None else sql.all_of([exp.Paren(this=self.where), condition])
-        )
+        if self.where is not None:
+            condition = sql.all_of([exp.Paren(this=self.where), condition])
+        return replace(self, where=condition)
 
     def read(self, columns: Schema, also: Mapping[str, Expr] | None = None) -> tuple[Steps, Scope]:
         """Start a statement. Its first step renames the user's columns, so that none collides with ours."""
@@ -80,8 +80,8 @@ class Source:
         selected = [
             sql.alias(read_column(column, columns[column], self.dialect), name) for column, name in names.items()
         ]
-        own_scope = table_scope(self.schema, self.dialect)
-        levels, joins, brought = joined(self.lent, own_scope, keeps_all_rows=self.keeps_other_levels)
+        user_scope = table_scope(self.schema, self.dialect)
+        levels, joins, brought = joined(self.lent, user_scope, keeps_all_rows=self.keeps_other_levels)
         selected += [sql.alias(value, name) for name, value in {**(also or {}), **levels}.items()]
         first = sql.select([sql.alias(self.row_id, ROW_ID), *selected], self.table, where=self.where)
         scope = Scope(columns, self.dialect, lambda column: sql.name(names[column]))
@@ -90,20 +90,21 @@ class Source:
         return steps, scope
 
     def read_variables(self, variables: Iterable[Variable]) -> tuple[Steps, Scope]:
-        """As `read`, with just the columns of these."""
+        """Start a statement as `read` does, with only the columns of these variables."""
         return self.read({column: self.schema[column] for variable in variables for column in variable.columns})
 
 
 def readable_name(prefix: str, number: int, label: str) -> str:
-    """An identifier that the number makes unique, and the label's plain letters make recognisable."""
+    """Return an identifier that the number makes unique, and that the label's plain letters make recognisable."""
     return "_".join([f"{prefix}{number}", *re.findall("[a-z0-9]+", label.lower())])[:40]
 
 
 def names_beside(ours: list[str], theirs: list[str]) -> list[str]:
-    """The user's column names, with underscores added to those that would collide with ours."""
-    taken, renamed = {name.lower() for name in (*ours, *theirs)}, []
+    """Return the user's column names, with underscores added to those that would collide with ours."""
+    taken = {name.lower() for name in (*ours, *theirs)}
+    renamed = []
     for name in theirs:
-        if name.lower() in (own.lower() for own in ours):
+        if name.lower() in (our_name.lower() for our_name in ours):
             while name.lower() in taken:
                 name += "_"
             taken.add(name.lower())
@@ -112,7 +113,10 @@ def names_beside(ours: list[str], theirs: list[str]) -> list[str]:
 
 
 def parse_table_name(text: str, dialect: BaseDialect) -> exp.Table:
-    """`name`, `schema.name` or their quoted forms. Any other text is one name, as it stands."""
+    """Return the table that `name`, `schema.name` or a quoted form of those refers to.
+
+    Any other text is taken as one name, as it stands.
+    """
     try:
         table = sqlglot.parse_one(text, read=dialect.name, into=exp.Table)
     except sqlglot.errors.SqlglotError:

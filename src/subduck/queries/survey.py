@@ -22,7 +22,7 @@ from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 from subduck.trees.steps import Steps
 
-# Between so many bins and twice as many span a distance from the centre, or a bin that is split.
+# A distance from the centre, or a bin that is split, is spanned by between this many bins and twice as many.
 _BINS = 1024
 # The bin of the rows that do not count, and of all rows for numbers that need none.
 _NO_BIN = -1e300
@@ -111,13 +111,17 @@ class Survey:
         return list(dict.fromkeys(map(self._key, range(len(self.numbers)))))
 
     def add_steps(self, steps: Steps, scope: Scope, counts: Expr | None = None) -> list[Expr]:
-        """Add `keys`, and return the aggregates. If the steps have other rows too, `counts` tells them apart."""
+        """Add the steps that compute `keys`, and return the survey's aggregates.
+
+        If the steps have other rows too, `counts` is the condition for a row to be surveyed.
+        """
         if not self.numbers:
             return []
         raw = steps.numbered("surveyed", "surveyed", [scope.number(number.variable) for number in self.numbers])
         # Larger values would overflow here, and the scan refuses them.
         conditions = [sql.compare(sql.call("ABS", x), "<=", limits.MAGNITUDE) for x in raw]
-        conditions = conditions if counts is None else [sql.all_of([counts, own]) for own in conditions]
+        if counts is not None:
+            conditions = [sql.all_of([counts, in_range]) for in_range in conditions]
         values = steps.numbered("finite", "finite", [sql.case(pair) for pair in zip(conditions, raw, strict=True)])
         binned = {at: number.bins for at, number in enumerate(self.numbers) if number.bins is not None}
         steps.add("widths", {f"survey_width{at}": bins.width(values[at]) for at, bins in binned.items()})
@@ -145,28 +149,37 @@ class Survey:
 
     def rows(self, result: Columns) -> Mask:
         """Return which rows of a result belong to the survey's sets."""
-        held: Mask = np.zeros(len(result[ROWS]), bool)
+        is_surveyed: Mask = np.zeros(len(result[ROWS]), bool)
         for key in self.keys:
-            held |= ~np.isnan(np.asarray(result[key], float))
-        return held
+            is_surveyed |= ~np.isnan(np.asarray(result[key], float))
+        return is_surveyed
 
     def distribution(self, result: Columns, at: int = 0) -> Distribution:
         number = self.numbers[at]
         keys = np.asarray(result[self._key(at)], float)
         least = np.asarray(result[f"survey_min{at}"], float)
-        held = np.flatnonzero(~np.isnan(keys + least) & ((keys != _NO_BIN) | (number.bins is None)))
-        held = held[np.argsort(least[held])]
+        is_bin = (keys != _NO_BIN) | (number.bins is None)
+        filled = np.flatnonzero(~np.isnan(keys + least) & is_bin)
+        filled = filled[np.argsort(least[filled])]
 
         def column(*names: str) -> Floats:
-            """Return the first of these that the result has."""
-            return np.asarray(result[next(name for name in names if name in result)], float)[held]
+            """Return the first of these columns that the result has."""
+            return np.asarray(result[next(name for name in names if name in result)], float)[filled]
 
-        least = least[held]
+        least = least[filled]
         greatest = column(f"survey_max{at}")
         rows = column(f"survey_rows{at}", ROWS)
         weights = column(f"survey_weight{at}", WEIGHT, f"survey_rows{at}", ROWS)
         if not number.with_moments:
-            return Distribution(rows, weights, least, greatest, least, 0 * least, 0 * least)
+            return Distribution(
+                rows=rows,
+                weights=weights,
+                least=least,
+                greatest=greatest,
+                means=least,
+                variances=0 * least,
+                rounding=0 * least,
+            )
         shift = column(f"survey_sum{at}") / weights
         squares = column(f"survey_squares{at}") / weights
         return Distribution(
@@ -185,14 +198,20 @@ def _edge(x: Expr, width: Expr) -> Expr:
 
 
 def _bin(x: Expr, edge: Expr, width: Expr) -> Expr:
-    """A value on an edge has a bin to itself, since many rows may share a round number such as zero."""
-    # No other bin has an edge, or this key, a third of the way along.
+    """Return the key of a value's bin.
+
+    A value on an edge has a bin to itself, since many rows may share a round number such as zero.
+    """
+    # The key lies a third of the way along the bin, where no other bin has an edge or a key.
     inside = sql.add(edge, sql.mul(sql.cast(sql.call("SIGN", sql.sub(x, edge)), "DOUBLE"), width, 1 / 3))
     return sql.call("COALESCE", inside, _NO_BIN)
 
 
 def _totals(at: int, x: Expr, origin: Expr | None, weight: Expr | None) -> dict[str, Expr]:
-    """Return a number's aggregates. With an `origin` they include its moments, which keep their digits about that."""
+    """Return a number's aggregates.
+
+    With an `origin` they include its moments, which are summed about the origin so that they keep their digits.
+    """
     totals = {f"survey_min{at}": sql.call("MIN", x), f"survey_max{at}": sql.call("MAX", x)}
     if origin is None:
         return totals
@@ -207,7 +226,7 @@ def _totals(at: int, x: Expr, origin: Expr | None, weight: Expr | None) -> dict[
 
 
 def first_values_query(source: Source, population: Population, variables: list[Variable], rows: int) -> Expr:
-    """Return the first rows' weights, and then their values."""
+    """Return the statement that fetches the first rows' weights, followed by their values."""
     steps, scope = population.read(source, variables)
     values = [sql.alias(scope.number(variable), f"value{at}") for at, variable in enumerate(variables)]
     weight = sql.alias(sql.mul(population.weight(scope)), WEIGHT)

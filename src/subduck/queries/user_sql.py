@@ -23,12 +23,15 @@ def _tokens(text: str, dialect: BaseDialect) -> list[Token]:
 
 
 def _word(token: Token) -> str:
-    """A keyword, bare name or symbol in capitals. What is quoted has none."""
+    """Return a keyword, bare name or symbol in capitals, or an empty string for a quoted token."""
     return "" if token.token_type in _STRINGS or token.token_type == TokenType.IDENTIFIER else token.text.upper()
 
 
 def _writes(words: list[str]) -> bool:
-    """Inside brackets, only a WITH clause or SELECT INTO can write. Elsewhere these words may name columns."""
+    """Return whether SQL of these words could write, once it is put in brackets.
+
+    Inside brackets, only a WITH clause or SELECT INTO can write. Elsewhere the same words may name columns.
+    """
     padded = ["", "", *words, ")"]
     for earlier, before, word, after in zip(padded, padded[1:], padded[2:], padded[3:], strict=False):
         if word == "INTO" and before not in (".", "AS"):
@@ -46,7 +49,7 @@ def _has_parameter(words: list[str], dialect: BaseDialect) -> bool:
 
 
 def checked_sql(text: str, dialect: BaseDialect, argument: str) -> Expr:
-    """One balanced piece of SQL that only reads, to be put in brackets."""
+    """Return the text as SQL to be put in brackets, after checking that it is one balanced piece that only reads."""
     try:
         tokens = _tokens(text, dialect)
     except sqlglot.errors.SqlglotError:
@@ -74,20 +77,23 @@ def checked_predicate(text: object, dialect: BaseDialect) -> Expr:
 
 
 def names_in(text: str, dialect: BaseDialect) -> set[str]:
-    """Every word of checked SQL that could name a column, other than a function's name."""
+    """Return every word of checked SQL that could name a column, leaving out the names of functions."""
     tokens = _tokens(f"{text}\n)", dialect)
     pairs = itertools.pairwise(tokens)
     return {token.text for token, after in pairs if token.token_type not in _STRINGS and _word(after) != "("}
 
 
 def quoted_in(text: str, dialect: BaseDialect) -> list[str]:
-    """The strings, quoted names and comments of checked SQL."""
+    """Return the strings, quoted names and comments of checked SQL."""
     tokens = _tokens(text, dialect)
     return [token.text for token in tokens if not _word(token)] + [note for token in tokens for note in token.comments]
 
 
 def compared_with_text(text: str, dialect: BaseDialect) -> set[str]:
-    """The names of checked SQL that a string follows, as in `zip = '02134'`, `zip IN ('01')` or `zip LIKE '0%'`."""
+    """Return the names in checked SQL that a string follows.
+
+    Examples are `zip = '02134'`, `zip IN ('01')` and `zip LIKE '0%'`.
+    """
     between = ("=", "==", "<>", "!=", "<", "<=", ">", ">=", "(", "NOT", "IN", "LIKE", "ILIKE", "BETWEEN", ",")
     operands = [token for token in _tokens(text, dialect) if _word(token) not in between]
     return {token.text for token, after in itertools.pairwise(operands) if after.token_type in _STRINGS}

@@ -12,7 +12,7 @@ from subduck.queries.separated import unless_separated
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
-# Of a result: above zero in a group that has a weight which is not a whole number.
+# This column of a result is above zero in a group that has a weight which is not a whole number.
 FRACTIONS = "weight_fractions"
 
 

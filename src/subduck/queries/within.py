@@ -23,8 +23,10 @@ from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
 LEVEL = "level_code"
-# Columns of a level's lent table, beside its means: its residual over its curvature, and that curvature's inverse root.
-STEP_BACK, SCALE = "level_step_back", "level_scale"
+# Beside its means, a level's lent table has its residual over its curvature.
+STEP_BACK = "level_step_back"
+# It also has the inverse square root of that curvature.
+SCALE = "level_scale"
 
 
 def mean_name(column: int) -> str:
@@ -40,7 +42,7 @@ class WithinColumns(WorkingColumns):
         """Return all of the design's columns, with those of these blocks centred."""
         places = np.sort([column for block in centred for column in block.columns if column >= 0]).astype(np.int64)
         alone = cls.combining(design, np.eye(len(design.names))[places], places)
-        uncentred = (block for block in design.blocks if not any(block is own for own in centred))
+        uncentred = (block for block in design.blocks if not any(block is chosen for chosen in centred))
         return replace(alone, index=design.index, blocks=(*alone.blocks, *uncentred))
 
     @classmethod
@@ -49,8 +51,11 @@ class WithinColumns(WorkingColumns):
         index = np.full_like(design.index, -1)
         index[0, places] = np.arange(len(places))
         first = len(design.monomials)
-        blocks = tuple(Block((), first + at, np.array([place]), ((0,),)) for at, place in enumerate(places))
-        return cls(design, index, blocks, tuple(combinations))
+        blocks = tuple(
+            Block(factors=(), monomial=first + at, columns=np.array([place]), channels=((0,),))
+            for at, place in enumerate(places)
+        )
+        return cls(design=design, index=index, blocks=blocks, combinations=tuple(combinations))
 
     @property
     def centred(self) -> Ints:
@@ -65,13 +70,14 @@ class WithinColumns(WorkingColumns):
         used = np.flatnonzero(combination)
         if len(used) != 1 or combination[used[0]] != 1:
             return row.linear(combination)
-        # One column as it stands, for which a comparison is far quicker than a lookup.
+        # The combination is one column as it stands, for which a comparison is far quicker than a lookup.
         block = next(block for block in self.design.blocks if used[0] in block.columns)
         is_in_cell = sql.compare(row.cell(block.factors), "=", int(np.argmax(block.columns == used[0])))
         return sql.mul(sql.indicator(is_in_cell) if block.factors else None, row.values[block.monomial])
 
     def add_uncentred(self, row: RowSql) -> list[Expr]:
-        return row.steps.numbered("combined", "combination", [self._value(row, own) for own in self.combinations])
+        values = [self._value(row, combination) for combination in self.combinations]
+        return row.steps.numbered("combined", "combination", values)
 
     def add_values(self, row: RowSql) -> list[Expr | None]:
         within = [sql.sub(value, sql.name(mean_name(at))) for at, value in enumerate(self.add_uncentred(row))]

@@ -51,8 +51,8 @@ class WorkingColumns:
             for column in used[is_replaced[used]]:
                 value = len(design.monomials) + len(combinations)
                 combinations.append(basis.column_transform[:, column])
-                blocks.append(Block((), value, np.array([column]), block.channels))
-        return cls(design, basis.index, tuple(blocks), tuple(combinations))
+                blocks.append(Block(factors=(), monomial=value, columns=np.array([column]), channels=block.channels))
+        return cls(design=design, index=basis.index, blocks=tuple(blocks), combinations=tuple(combinations))
 
     @property
     def size(self) -> int:

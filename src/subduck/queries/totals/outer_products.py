@@ -22,10 +22,16 @@ from subduck.queries.totals.terms import FittedRow
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
-_WAY, _CLUSTER, _SLOT = "way", "cluster_key", "slot"
-_FIRST, _SECOND, _TOTAL = "first_parameter", "second_parameter", "total"
-# The slot of a dense row, and the parameter under which a way's count of clusters comes back.
-_DENSE = _COUNT = -1
+_WAY = "way"
+_CLUSTER = "cluster_key"
+_SLOT = "slot"
+_FIRST = "first_parameter"
+_SECOND = "second_parameter"
+_TOTAL = "total"
+# The slot of a dense row.
+_DENSE = -1
+# The parameter under which a way's count of clusters comes back.
+_COUNT = -1
 # The slot of a cell without a column.
 _NO_SLOT = -2
 # The parameter under which a checksum comes back.
@@ -42,7 +48,8 @@ def _add_cluster_totals(
     row, steps = fitted.row, fitted.row.steps
     terms = fitted.add_terms(columns.entries(vector), columns.add_values(row))
     dense: dict[int, Expr] = {}
-    sparse_slots, sparse_terms = [], []
+    sparse_slots = []
+    sparse_terms = []
     for block in columns.blocks:
         for channel in block.channels:
             parameters = np.append(columns.index[channel[0]], -1)[block.columns]
@@ -54,7 +61,8 @@ def _add_cluster_totals(
             elif parameters[0] >= 0:
                 dense[int(parameters[0])] = term
     first, *others = list(dense.values()) or [sql.double(0)]
-    way, slot = sql.integer(0), sql.integer(_DENSE)
+    way = sql.integer(0)
+    slot = sql.integer(_DENSE)
     joins = []
     if len(clusters) > 1:
         join, way = sql.each_of("way_number", len(clusters))
@@ -76,7 +84,7 @@ def _listed(
 ) -> exp.Select:
     """Aggregate by way and `slots`, and give each of the entries a row: its two parameters and its total."""
     keys = [sql.name(_WAY, "one"), *slots]
-    named = [*(sql.alias(key, f"key_{at}") for at, key in enumerate(keys))]
+    named = [sql.alias(key, f"key_{at}") for at, key in enumerate(keys)]
     named += [sql.alias(total, f"entry_{at}") for at, (_, _, total) in enumerate(entries)]
     wide = sql.subquery(sql.select(named, table, joins=joins, where=where, group=keys), "wide")
     join, number = sql.each_of("entry_number", len(entries))
@@ -92,7 +100,10 @@ def _listed(
 def outer_products_query(
     fitted: FittedRow, vector: Quantity, columns: WorkingColumns, clusters: Sequence[Expr]
 ) -> Expr:
-    """Return the statement, whose result has a row for each way of clustering and each pair of parameters."""
+    """Return the statement that sums the outer products of the clusters' totals.
+
+    Its result has a row for each way of clustering and each pair of parameters.
+    """
     steps = fitted.row.steps
     dense, has_sparse = _add_cluster_totals(fitted, vector, columns, clusters)
     one, two = (exp.alias_(steps.last, side, table=True) for side in ("one", "two"))
@@ -111,9 +122,10 @@ def outer_products_query(
         for start in range(0, len(entries), SUMS_PER_STATEMENT)
     ]
     same = sql.all_of(sql.compare(sql.name(key, "one"), "=", sql.name(key, "two")) for key in (_WAY, _CLUSTER))
-    joins, is_sparse = [exp.Join(this=two, on=same)], sql.compare(slot, ">=", 0)
+    joins = [exp.Join(this=two, on=same)]
+    is_sparse = sql.compare(slot, ">=", 0)
     if has_sparse and dense:
-        mixed = [(sql.name("key_1"), sql.integer(own), product(0, b, "two")) for b, own in enumerate(dense)]
+        mixed = [(sql.name("key_1"), sql.integer(column), product(0, b, "two")) for b, column in enumerate(dense)]
         pieces.append(_listed(one, joins, sql.all_of([is_sparse, sql.compare(other_slot, "=", _DENSE)]), [slot], mixed))
     if has_sparse:
         in_order = sql.all_of([is_sparse, sql.compare(other_slot, ">=", slot)])

@@ -11,7 +11,7 @@ from subduck.queries.rows import FREQUENCY, ROWS, RowSql
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
-# Given a row, its loss's derivatives and an entry's equations. It returns None where the multiplier is zero.
+# A function of a row, its loss's derivatives and an entry's equations. It returns None where the multiplier is zero.
 Multiplier = Callable[[RowSql, SqlDerivatives, tuple[int, ...]], Expr | None]
 
 
@@ -26,7 +26,7 @@ class Quantity:
     name: str
     shape: Literal["number", "vector", "matrix"]
     multiplier: Multiplier = field(default=_none, compare=False, repr=False)
-    # It is the largest absolute value of the terms, and not their sum.
+    # If set, the total is the largest absolute value of the terms, and not their sum.
     is_maximum: bool = False
 
 
@@ -36,7 +36,7 @@ class Entry(NamedTuple):
     quantity: Quantity
     # For a vector, the equations that share a parameter. For a matrix, those of its row and its column.
     equations: tuple[int, ...] = ()
-    # Their positions among the row's values, of which the first is the constant 1.
+    # The positions of the values among those of the row, of which the first is the constant 1.
     values: tuple[int, ...] = ()
 
     @property
@@ -78,12 +78,12 @@ def _meat_weight(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int,
 
 
 def _meat(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr:
-    weight = row.frequency and _meat_weight(row, derivatives, equations)
+    weight = None if row.frequency is None else _meat_weight(row, derivatives, equations)
     return sql.mul(*(derivatives.gradient[k] for k in equations), weight)
 
 
 def _meat_residual(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr:
-    weight = row.frequency and _meat_weight(row, derivatives, equations)
+    weight = None if row.frequency is None else _meat_weight(row, derivatives, equations)
     return sql.mul(sql.add(*(derivatives.gradient[k] for k in equations)), weight)
 
 

@@ -101,12 +101,13 @@ class Summation:
     def read(self, result: Columns, centre: Centre, keys: Ints | None = None, count: int = 1, way: int = 0) -> Totals:
         """Return the totals of a result's slots. `keys` gives each row of the result a key from 0 to `count` - 1."""
         names = {entry: name for entry, name in {**self.names, Entry(COUNT): ROWS}.items() if name in result}
-        reading = _Reading(
-            self, result, names, np.zeros(len(result[ROWS]), np.int64) if keys is None else keys, count, way
-        )
+        if keys is None:
+            keys = np.zeros(len(result[ROWS]), np.int64)
+        reading = _Reading(summation=self, result=result, names=names, keys=keys, count=count, way=way)
         readers = {"number": reading.number, "vector": reading.vector, "matrix": reading.matrix}
         quantities = dict.fromkeys(entry.quantity for entry in names)
-        return Totals(centre, np.arange(count), {own: readers[own.shape](own) for own in quantities})
+        by_key = {quantity: readers[quantity.shape](quantity) for quantity in quantities}
+        return Totals(centre, np.arange(count), by_key)
 
 
 class _Groups:
@@ -119,8 +120,8 @@ class _Groups:
         self._rows = slice(None) if len(rows) == len(keys) else rows
         self._result = result
         self.keys = keys[self._rows]
-        # By the position of each block that this grouping holds: each group's column of the design, or -1. A block
-        # without factors has one column for all groups.
+        # For each block that this grouping holds, keyed by the block's position, this has each group's column of the
+        # design, or -1. A block without factors has one column for all groups.
         self.columns: dict[int, Ints] = {}
         factors = set(slots.groupings[grouping])
         codes = slots.codes_of(result, self._rows, grouping, way) if factors else None
@@ -136,7 +137,10 @@ class _Groups:
 
 @dataclass(frozen=True)
 class _Reading:
-    """Puts each group's sums in the places of its parameters. A spare first place takes the cells without one."""
+    """The reading of a result, which puts each group's sums in the places of its parameters.
+
+    A spare first place takes the sums of the cells that have no parameter.
+    """
 
     summation: Summation
     result: Columns

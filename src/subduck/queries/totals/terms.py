@@ -42,10 +42,11 @@ class FittedRow:
             for first in firsts
         }
         leading = multipliers | dict(zip(firsts, self.row.steps.add("halves", halves), strict=True))
-        return {
-            entry: sql.mul(leading[entry._replace(values=entry.values[:-1])], *(values[at] for at in entry.values[-1:]))
-            for entry in entries
-        }
+        terms = {}
+        for entry in entries:
+            last_value = [values[at] for at in entry.values[-1:]]  # a quantity that is one number has none
+            terms[entry] = sql.mul(leading[entry._replace(values=entry.values[:-1])], *last_value)
+        return terms
 
     def _add_multipliers(self, entries: Sequence[Entry]) -> dict[Entry, Expr]:
         """Give each distinct multiplier a name. The keys are entries without their values."""
