@@ -14,7 +14,8 @@ from subduck.queries.problems import Problem
 
 
 def _message(problem: Problem, count: int, model: Model, least_bad_outcome: float) -> str:
-    rows, subject = plural(count, "row"), problem.subject
+    rows = plural(count, "row")
+    subject = problem.subject
     changed = "The table changed after it was profiled. Run the fit again, on a snapshot if it keeps changing."
     if problem.cause == "outcome" and not model.is_categorical:
         return (
@@ -37,11 +38,14 @@ def _message(problem: Problem, count: int, model: Model, least_bad_outcome: floa
 
 
 def raise_for_counts(counts: Mapping[Problem, int], least_bad_outcome: float, model: Model, missing: str) -> None:
-    tolerated = ("zero weight", "separated", *["missing"] * (missing == "drop"))
+    tolerated = ["zero weight", "separated"]
+    if missing == "drop":
+        tolerated.append("missing")
     fatal = [(problem, count) for problem, count in counts.items() if problem.cause not in tolerated]
     if fatal:
         error = DataError(" ".join(_message(problem, count, model, least_bad_outcome) for problem, count in fatal[:3]))
-        raise error.converting(fatal[0][0].subject, "text") if fatal[0][0].cause == "long id" else error
+        first, _ = fatal[0]
+        raise error.converting(first.subject, "text") if first.cause == "long id" else error
 
 
 def refuse_huge_terms(sample: Rows, model: Model) -> None:

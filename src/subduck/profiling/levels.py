@@ -24,7 +24,7 @@ from subduck.trees.nodes import Level
 
 # A text column with more numbers than this among its levels was meant as a number. Codes are fewer.
 _MOST_NUMERIC_LABELS = 20
-# Far enough above the limit that a sketch's error cannot matter. Fewer are grouped, and counted exactly.
+# This is so far above the limit that a sketch's error cannot matter. Fewer levels are grouped, and counted exactly.
 _MOST_GROUPED_LEVELS = 100_000
 
 
@@ -40,8 +40,9 @@ def _check_levels(variable: Variable, formula: Formula, levels: Collection[Any],
     chosen = variable.marked or variable.column_type(formula.schema).declared is not None
     if not chosen and len(numeric) > max(_MOST_NUMERIC_LABELS, len(levels) / 2):
         strays = sorted(label for label in levels if label is not None and not _is_numeric_text(label))
+        beside = f" beside {listing(strays)}" if strays else ""
         raise DataError(
-            f"{variable.name} is text, but holds numbers{f' beside {listing(strays)}' if strays else ''}. Write "
+            f"{variable.name} is text, but holds numbers{beside}. Write "
             f"C({variable.name}) for one level per value, or convert it, which makes any other text missing."
         ).converting(variable.columns[0], "number")
     if variable is formula.outcome and count > limits.CLASSES:
@@ -52,7 +53,7 @@ def _check_levels(variable: Variable, formula: Formula, levels: Collection[Any],
         )
     if count > limits.LEVELS:
         written = variable.written
-        if written in (own.written for own in formula.absorbed_variables):
+        if written in (absorbed.written for absorbed in formula.absorbed_variables):
             raise LimitError(
                 f"{variable.name} has more than the limit of {limits.LEVELS:,} levels. After the | it is absorbed, but "
                 "before it each level would get a coefficient of its own. Leave it out there, give only its commonest "
@@ -66,7 +67,10 @@ def _check_levels(variable: Variable, formula: Formula, levels: Collection[Any],
 
 
 def refuse_shares(outcome: Variable, model: Model, classes: Collection[Level]) -> None:
-    """Two fractions are far likelier to be shares than the names of classes."""
+    """Raise if the outcome's classes look like shares.
+
+    Two fractions are far likelier to be shares than the names of classes.
+    """
     shares = [label for label in classes if isinstance(label, float) and 0 <= label <= 1]
     is_unnamed = model.refuses_shares and not outcome.marked
     if is_unnamed and len(shares) == len(classes) and any(0 < share < 1 for share in shares):
@@ -88,11 +92,15 @@ def _refuse(probe: Probe, formula: Formula, variable: Variable, count: int) -> N
 
 
 def _possible_ids(formula: Formula, model: Model) -> list[Variable]:
-    return [v for v in (*formula.factors, *[formula.outcome] * model.is_categorical) if _may_be_id(v, formula)]
+    outcome = [formula.outcome] if model.is_categorical else []
+    return [variable for variable in (*formula.factors, *outcome) if _may_be_id(variable, formula)]
 
 
 def probed_cells(probe: Probe, formula: Formula, model: Model) -> int:
-    """The product of the factors' numbers of levels in the probe's rows. An id among them is refused."""
+    """Return the product of the factors' numbers of levels in the probe's rows.
+
+    An id among the factors is refused.
+    """
     outcome = [v for v in _possible_ids(formula, model) if v is formula.outcome]
     # An outcome of integers is the usual case, and is spared a statement if the grouping can be given up.
     variables = [*formula.factors, *(v for v in outcome if v.kind != "integer" or probe.reads_blocks)]
@@ -106,7 +114,10 @@ def probed_cells(probe: Probe, formula: Formula, model: Model) -> int:
 
 
 def refuse_late_ids(probe: Probe, formula: Formula, model: Model) -> None:
-    """By a sketch of all rows, which takes constant memory."""
+    """Raise if a factor or the outcome turns out to be an id when all rows are read.
+
+    The levels are counted by a sketch, which takes constant memory.
+    """
     variables = _possible_ids(formula, model)
     if variables:
         counts = probe.engine.fetch(queries.sketched_levels_query(probe.table, formula, variables), "profile")
@@ -121,14 +132,14 @@ def refuse_infinite(variable: Variable, values: ArrayLike) -> None:
 
 
 def refuse_long_numbers(variable: Variable, values: ArrayLike) -> None:
-    """Of floats that stand for whole numbers."""
+    """Raise if these floats, which stand for whole numbers, are too long to tell apart."""
     if np.abs(values).max() >= 2**53:
         error = DataError(f"{variable.name} has whole numbers too long to tell apart here. Cast it to text.")
         raise error.converting(variable.columns[0], "text") if variable.bare else error
 
 
 def levels_among(variable: Variable, formula: Formula, values: NDArray[Any]) -> tuple[Level, ...]:
-    """The distinct values, checked and in order."""
+    """Return the distinct values as levels, checked and in order."""
     found = {value for value in pd.unique(values).tolist() if value is not None and value == value}
     check_identity(variable, formula.schema, np.array(list(found), object))
     _check_levels(variable, formula, found, len(found))

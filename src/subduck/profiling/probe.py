@@ -16,22 +16,29 @@ from subduck.queries.rows import ROWS
 from subduck.queries.source import Source
 from subduck.trees.nodes import Expr
 
-# Ten times the limit on levels, so that an id shows, and still one read of any file.
+# This is ten times the limit on levels, so that an id shows, and it still takes only one read of any file.
 _HEAD_ROWS = 20_000
+_BLOCKS = 16
 # Each block has twice the limit on levels, so an id shows if it fills a fifteenth of the table or its end.
-_BLOCKS, _BLOCK_ROWS = 16, 4_096
+_BLOCK_ROWS = 4_096
 
 
 @dataclass(frozen=True)
 class Probe:
-    """The first rows; or, where the engine cannot give up a grouping that grows, blocks from all over the table."""
+    """A look at a few rows of a table.
+
+    They are its first rows or, where the engine cannot give up a grouping that grows, blocks from all over the table.
+    """
 
     engine: Engine
     table: Source
 
     @cached_property
     def extents(self) -> tuple[Ints, Ints]:
-        """Of a source that can seek: its files that have rows, in order, and how many before `where`."""
+        """Return the files that have rows, in order, and how many rows each has before `where`.
+
+        The source must be able to seek.
+        """
         result = self.engine.fetch(extents_query(self.table), "profile", is_pass=False)
         order = np.argsort(result[FILE])
         return np.asarray(result[FILE], np.int64)[order], np.asarray(result[ROWS], np.int64)[order]
@@ -56,7 +63,7 @@ class Probe:
         return in_blocks(self.table, files[at], positions, _BLOCK_ROWS)
 
     def locate(self, places: Ints) -> tuple[Ints, Ints]:
-        """For rows counted through all files: each one's file in `extents`, and its position there."""
+        """Return each row's file in `extents` and its position in that file, for rows counted through all files."""
         rows = self.extents[1]
         ends = np.cumsum(rows)
         at = np.searchsorted(ends, places, side="right")
@@ -74,6 +81,6 @@ class Probe:
 
     @property
     def is_small(self) -> bool:
-        """Whether it is known to be harmless to group by an id."""
+        """Return whether the table is known to be so small that grouping by an id is harmless."""
         can_count = self.table.seeking is not None and not self.engine.caps_memory
         return can_count and bool(self.extents[1].sum() <= 2 * _BLOCKS * _BLOCK_ROWS)

@@ -55,7 +55,7 @@ class Profile:
 
 
 def positions(values: Any, levels: Collection[Level]) -> Ints:
-    """Each value's position among the levels, or -1."""
+    """Return each value's position among the levels, or -1 for a value that is not one of them."""
     position = {level: at for at, level in enumerate(levels)}
     codes, distinct = pd.factorize(values)
     return np.array([*(position.get(value, -1) for value in distinct.tolist()), -1], np.int64)[codes]
@@ -70,18 +70,19 @@ def _by_cell(
     result: Columns, design: Design, model: Model, joint: bool
 ) -> tuple[dict[tuple[int, ...], Floats], dict[tuple[int, ...], Ints]]:
     strata = len(model.stratum_names(design.classes))
-    stratum, levels = positions(result[queries.STRATUM], design.classes or range(strata)), level_codes(result, design)
+    stratum = positions(result[queries.STRATUM], design.classes or range(strata))
+    levels = level_codes(result, design)
     counts, first_rows = {}, {}
     for factors in design.formula.factor_sets:
-        held: Mask | slice = slice(None)
+        in_set: Mask | slice = slice(None)
         if not joint:  # a row of the result belongs to the set whose levels are the ones that are not NULL
-            held = ((levels >= 0) == np.isin(np.arange(len(levels)), factors)[:, None]).all(axis=0)
-        places = design.cells(factors, levels[:, held]) * strata + stratum[held]
+            in_set = ((levels >= 0) == np.isin(np.arange(len(levels)), factors)[:, None]).all(axis=0)
+        places = design.cells(factors, levels[:, in_set]) * strata + stratum[in_set]
         size = design.cell_count(factors) * strata
-        counts[factors] = np.bincount(places, result[ROWS][held], size).astype(float).reshape(-1, strata)
+        counts[factors] = np.bincount(places, result[ROWS][in_set], size).astype(float).reshape(-1, strata)
         if queries.FIRST in result:
             first = np.full(size, np.iinfo(np.int64).max)
-            np.minimum.at(first, places, np.asarray(result[queries.FIRST][held], np.int64))
+            np.minimum.at(first, places, np.asarray(result[queries.FIRST][in_set], np.int64))
             first_rows[factors] = first.reshape(-1, strata)
     return counts, first_rows
 
@@ -89,7 +90,7 @@ def _by_cell(
 def profile_of(
     result: Columns, formula: Formula, settings: Settings, table_rows: int, read: frozenset[str], *, joint: bool
 ) -> Profile:
-    """From the usable groups of a result."""
+    """Build the design and the profile from the usable groups of a result."""
     levels = [levels_among(v, formula, result[queries.level_name(at)]) for at, v in enumerate(formula.factors)]
     model = settings.model
     classes: tuple[Level, ...] = ()
@@ -109,11 +110,16 @@ def profile_of(
     if not design.blocks:
         raise FormulaError(f"The formula {formula.text!r} gives no column on these rows.")
     if formula.weight_type == "sampling":
-        # Their unit means nothing, so no later step sees it. Rounded, since an engine's sums vary in their last bits.
-        design, weight = replace(design, formula=formula.with_weights_over(float(f"{weight:.10g}"))), 1.0
+        # The unit of sampling weights means nothing, so no later step sees it. Their mean is rounded, since an engine's
+        # sums vary in their last bits.
+        unit = float(f"{weight:.10g}")
+        design = replace(design, formula=formula.with_weights_over(unit))
+        weight = 1.0
     counts, first_rows = _by_cell(result, design, model, joint)
     refuse_separated_cells(design, settings, counts)
-    return Profile(design, table_rows, counts, first_rows, weight, read)
+    return Profile(
+        design=design, table_rows=table_rows, counts=counts, first_rows=first_rows, mean_frequency=weight, read=read
+    )
 
 
 def _needs_all(probe: Probe, survey: Survey) -> bool:
@@ -144,7 +150,8 @@ def _profile(probe: Probe, formula: Formula, settings: Settings, *, thorough: bo
     model = settings.model
     formula, survey = plan_survey(probe.engine, probe.table, formula, model)
     groups = _grouped(probe, formula, model, survey, thorough=thorough, joint=joint)
-    is_cut, is_counted = len(groups[ROWS]) >= _MOST_GROUPS, ~survey.rows(groups)
+    is_cut = len(groups[ROWS]) >= _MOST_GROUPS
+    is_counted = ~survey.rows(groups)
     repeats = 1 if joint else len(formula.factor_sets)
     table_rows = int(groups[ROWS][is_counted].sum()) // repeats
     usable = np.array([bool(flag) for flag in groups[queries.USABLE]], bool)
@@ -165,7 +172,9 @@ def _profile(probe: Probe, formula: Formula, settings: Settings, *, thorough: bo
     formula = with_survey(probe.engine, probe.table, formula, survey, groups)
     profile = profile_of(result, formula, settings, table_rows, read, joint=joint)
     checksum = checksum_of(result)
-    return replace(profile, rough_clusters=rough_counts(result, formula), checksum=checksum and checksum / repeats)
+    if checksum is not None:
+        checksum /= repeats
+    return replace(profile, rough_clusters=rough_counts(result, formula), checksum=checksum)
 
 
 def check_outcome(formula: Formula, model: Model) -> None:
@@ -178,7 +187,11 @@ def check_outcome(formula: Formula, model: Model) -> None:
 
 
 def take_profile(probe: Probe, formula: Formula, settings: Settings, *, thorough: bool = False) -> Profile:
-    """A quick profile reads only the outcome, factors and transformed columns. Nothing is refused on its word alone."""
+    """Profile the table, quickly unless `thorough`.
+
+    A quick profile reads only the outcome, the factors and the transformed columns. Nothing is refused on its word
+    alone.
+    """
     if thorough:
         return _profile(probe, formula, settings, thorough=True, joint=False)
     joint = probed_cells(probe, formula, settings.model) <= _MOST_JOINT_CELLS

@@ -20,16 +20,17 @@ Result = TypeVar("Result")
 
 
 class SeparatedLevels(SeparationError):
-    """One that leaving out some levels' rows would mend."""
+    """A separation that leaving out some levels' rows would mend."""
 
-    formula: Formula  # without them
+    formula: Formula  # without those rows
 
 
 def _separated_cells(
     design: Design, model: Model, counts: dict[tuple[int, ...], Floats]
 ) -> dict[tuple[int, ...], Ints]:
-    """By set of factors, but for cells that lie within another."""
-    margins, found = model.margins(design.equations), dict[tuple[int, ...], Ints]()
+    """Return the separated cells of each set of factors, leaving out those that lie within another separated cell."""
+    margins = model.margins(design.equations)
+    found: dict[tuple[int, ...], Ints] = {}
     pure = {block.factors: block.channels for block in design.blocks if block.monomial == 0}
     for factors in sorted(pure, key=len):
         # A cell can move on its own only if the terms below it are at least as free.
@@ -37,7 +38,8 @@ def _separated_cells(
         if margins is None or not all(other == pure[factors] or len(other) == design.equations for other in below):
             continue
         moves = np.array([[k in channel for channel in pure[factors]] for k in range(design.equations)], float)
-        present, is_separated = counts[factors] > 0, np.zeros(len(counts[factors]), bool)
+        present = counts[factors] > 0
+        is_separated = np.zeros(len(counts[factors]), bool)
         for pattern in np.unique(present[present.any(axis=1) & ~present.all(axis=1)], axis=0):
             if cell_is_separated([margins[stratum] @ moves for stratum in np.flatnonzero(pattern)]):
                 is_separated |= (present == pattern).all(axis=1)
@@ -51,7 +53,7 @@ def _separated_cells(
 
 
 def refuse_separated_cells(design: Design, settings: Settings, counts: dict[tuple[int, ...], Floats]) -> None:
-    """The separation that the profile's counts show without any sample."""
+    """Raise if the profile's counts show a separation, which takes no sample."""
     formula, model = design.formula, settings.model
     # A ridge holds every coefficient but the intercepts.
     free = replace(design, blocks=tuple(b for b in design.blocks if not b.factors)) if settings.ridge else design
@@ -60,13 +62,16 @@ def refuse_separated_cells(design: Design, settings: Settings, counts: dict[tupl
         return
     listed = tuple(design.levels_of(factors, cells) for factors, cells in found.items())
     factors, cells = next(iter(found.items()))
-    first, *others = (name for own in listed for name in formula.describe(own))
+    first, *others = (name for levels in listed for name in formula.describe(levels))
     seen = np.array(model.stratum_names(design.classes))[counts[factors][cells[0]] > 0]
+    rows = plural(int(counts[factors][cells[0]].sum()), "row")
+    with_levels = f" with {first}" if factors else ""
     message = (
-        f"Separation: in the {plural(int(counts[factors][cells[0]].sum()), 'row')}{f' with {first}' * bool(factors)}, "
+        f"Separation: in the {rows}{with_levels}, "
         f"{formula.outcome.name} is always {' or '.join(seen)}, so a coefficient would be infinite."
     )
-    message += f" So it is for {len(others):,} more, such as {others[0]}." if others else ""
+    if others:
+        message += f" So it is for {len(others):,} more, such as {others[0]}."
     if any(counts[factors][cells].sum() == counts[()].sum() for factors, cells in found.items()):
         raise SeparationError(f"{message} No other row is left. Check the outcome, the formula and where=.")
     error = SeparatedLevels(
@@ -77,7 +82,10 @@ def refuse_separated_cells(design: Design, settings: Settings, counts: dict[tupl
 
 
 def without_separated_levels(formula: Formula, settings: Settings, attempt: Callable[[Formula], Result]) -> Result:
-    """Leaving out some rows may separate further levels, so under separation="drop" this repeats."""
+    """Run an attempt, and under separation="drop" run it again without the levels that it finds to be separated.
+
+    Leaving out some rows may separate further levels, so this repeats.
+    """
     while True:
         try:
             return attempt(formula)

@@ -27,7 +27,7 @@ from subduck.results.survey import first_values, ruler_for, with_narrow_bins
 
 
 def check_transforms(formula: Formula, model: Model) -> None:
-    """The pass that fixes them cannot also rest on them."""
+    """Raise if the pass that fixes the transforms would itself need one of them to be fixed."""
     lumps = {variable for variable in formula.all_variables if isinstance(variable.transform, Lump)}
     early = [variable for variable in grouping_variables(formula, model) if variable not in lumps]
     early += [argument_of(transform, formula.schema) for v in formula.all_variables for transform in v.transforms]
@@ -65,15 +65,20 @@ def with_lumps(engine: Engine, source: Source, formula: Formula, model: Model) -
 
 
 def with_distributions(formula: Formula, found: Mapping[str, Distribution]) -> Formula:
-    """`found` is by the transforms' arguments."""
-    unfixed = [transform for own in _learners(formula).values() for transform in own]
+    """Return the formula with its numeric transforms fixed from these distributions.
+
+    `found` is keyed by the transforms' arguments.
+    """
+    unfixed = [transform for transforms in _learners(formula).values() for transform in transforms]
     for transform in unfixed:
         if not len(found[transform.argument].counts):
             raise DataError(
                 f"{transform.argument} has no value in the complete rows that is finite and under "
                 f"{limits.MAGNITUDE:g}. Rescale it, or drop the term."
             )
-    return formula.fixed({own: own.fixed(found[own.argument]) for own in unfixed}) if unfixed else formula
+    if not unfixed:
+        return formula
+    return formula.fixed({transform: transform.fixed(found[transform.argument]) for transform in unfixed})
 
 
 def _learners(formula: Formula) -> dict[str, list[Numeric]]:
@@ -91,17 +96,17 @@ def plan_survey(engine: Engine, source: Source, formula: Formula, model: Model) 
     if not learners:
         return formula, Survey()
     population = Population.of(formula, model)
-    variables = [argument_of(own[0], formula.schema) for own in learners.values()]
+    variables = [argument_of(transforms[0], formula.schema) for transforms in learners.values()]
     firsts = first_values(engine, source, population, variables)
     if firsts[0].is_exact:
         return with_distributions(formula, dict(zip(learners, firsts, strict=True))), Survey()
     numbers = []
-    for variable, first, own in zip(variables, firsts, learners.values(), strict=True):
+    for variable, first, transforms in zip(variables, firsts, learners.values(), strict=True):
         ruler = ruler_for(first)
         number = Surveyed(
             variable=variable,
-            with_moments=any(transform.needs_moments for transform in own),
-            bins=ruler if any(transform.needs_bins for transform in own) else None,
+            with_moments=any(transform.needs_moments for transform in transforms),
+            bins=ruler if any(transform.needs_bins for transform in transforms) else None,
             centre=ruler.centre,
         )
         numbers.append(number)
@@ -115,8 +120,8 @@ def _too_wide(learners: list[Numeric], found: Distribution) -> Mask:
 def with_survey(engine: Engine, source: Source, formula: Formula, survey: Survey, result: Columns) -> Formula:
     """Fix the formula from a result that carries its survey. A number whose bins were too wide takes further passes."""
     found = {}
-    for at, (argument, own) in enumerate(_learners(formula).items()):
+    for at, (argument, transforms) in enumerate(_learners(formula).items()):
         alone = replace(survey, numbers=(survey.numbers[at],))
         first = survey.distribution(result, at)
-        found[argument] = with_narrow_bins(engine, source, alone, first, partial(_too_wide, own))
+        found[argument] = with_narrow_bins(engine, source, alone, first, partial(_too_wide, transforms))
     return with_distributions(formula, found)
