@@ -11,11 +11,15 @@ _PLAIN_NAME = re.compile(r"`([^`]*)`|([^\W\d][\w.]*)")
 
 
 def _split(text: str, separators: str) -> list[str]:
-    """At those outside quotes and brackets."""
+    """Split the text at the separators that are outside quotes and brackets."""
     unquoted = STRING_OR_BACKTICKS.sub(lambda match: " " * len(match[0]), text)
-    depth, ends = 0, [-1]
+    depth = 0
+    ends = [-1]
     for at, character in enumerate(unquoted):
-        depth += (character in "([{") - (character in ")]}")
+        if character in "([{":
+            depth += 1
+        elif character in ")]}":
+            depth -= 1
         if character in separators and not depth:
             ends.append(at)
     return [text[start + 1 : end] for start, end in zip(ends, [*ends[1:], len(text)], strict=True)]
@@ -48,7 +52,7 @@ def _refuse_random_effects(text: str) -> None:
 
 
 def split_at_bar(text: str) -> tuple[str, list[tuple[Piece, ...]]]:
-    """The formula before any bar, and the pieces of each factor after it."""
+    """Return the formula before any bar, and the pieces of each factor after it."""
     _refuse_random_effects(text)
     before, *after = _split(text, "|")
     if not after:

@@ -8,7 +8,7 @@ from typing import Any
 
 from subduck.errors import FormulaError
 
-# Unless the table has a column of that name.
+# These names mean the number pi, unless the table has a column of that name.
 SPELLINGS_OF_PI = ("pi", "np.pi", "numpy.pi")
 
 
@@ -22,19 +22,19 @@ def parse_code(code: str) -> ast.expr:
 
 
 def function_name(node: ast.AST) -> str | None:
-    """The called name, without a leading `np.`."""
+    """Return the name of the function that a node calls, without a leading `np.`, or None if it is no call."""
     if not isinstance(node, ast.Call):
         return None
     return ast.unparse(node.func).removeprefix("np.").removeprefix("numpy.")
 
 
 def column_name(node: ast.AST) -> str | None:
-    """The column that `x`, `a.b` or `Q("x y")` names."""
+    """Return the column that `x`, `a.b` or `Q("x y")` names, or None for any other node."""
     if isinstance(node, ast.Name):
         return node.id
     if isinstance(node, ast.Attribute):
         parent = column_name(node.value)
-        return parent and f"{parent}.{node.attr}"
+        return f"{parent}.{node.attr}" if parent else parent
     if isinstance(node, ast.Call) and function_name(node) == "Q" and len(node.args) == 1 and not node.keywords:
         (argument,) = node.args
         if isinstance(argument, ast.Constant) and isinstance(argument.value, str):
@@ -52,7 +52,7 @@ def columns_in(root: ast.AST) -> Iterator[str]:
 
 
 def may_jump(code: str, column: str) -> bool:
-    """Whether an expression compares this column, or rounds it down."""
+    """Return whether an expression compares this column, or rounds it down."""
 
     def deciding_part(node: ast.AST) -> ast.AST | None:
         if isinstance(node, ast.Call) and function_name(node) in ("floor", "where"):
@@ -65,7 +65,7 @@ def may_jump(code: str, column: str) -> bool:
 
 
 def literal_options(call: ast.Call, names: Sequence[str]) -> dict[str, Any]:
-    """The arguments after the first, by name. They must be written out."""
+    """Return a call's arguments after the first, by name. They must be written out as literals."""
     given = [*zip(names, call.args[1:], strict=False), *((key.arg, key.value) for key in call.keywords)]
     keys = [name for name, _ in given]
     try:
@@ -80,13 +80,18 @@ def literal_options(call: ast.Call, names: Sequence[str]) -> dict[str, Any]:
 
 
 def substituted(root: ast.expr, substitute: Callable[[ast.expr], ast.expr | None]) -> ast.expr:
-    """The tree, changed in place. It does not recurse, since a long sum is deep."""
+    """Replace, in place, each node for which `substitute` gives another, and return the tree.
+
+    It does not recurse, since a long sum is deep.
+    """
     holder = ast.Expression(root)
 
     def new(child: Any) -> Any:
-        return (isinstance(child, ast.expr) and substitute(child)) or child
+        replacement = substitute(child) if isinstance(child, ast.expr) else None
+        return child if replacement is None else replacement
 
-    for node in (nodes := [holder]):
+    nodes = [holder]
+    for node in nodes:
         for field, value in ast.iter_fields(node):
             setattr(node, field, [new(item) for item in value] if isinstance(value, list) else new(value))
         nodes.extend(ast.iter_child_nodes(node))  # type: ignore[arg-type]

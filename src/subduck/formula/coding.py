@@ -29,12 +29,15 @@ from subduck.trees.nodes import Level
 _Coded = list[tuple[Variable, bool]]
 
 
-# With an offset from UTC, whose text does not sort the hour that summer time repeats.
+# A time with an offset from UTC. Sorting such times as text would misplace the hour that summer time repeats.
 _INSTANT = re.compile(r"\d{4}-\d\d-\d\d [\d:.]+[-+][\d:]+")
 
 
 def order_levels(variable: Variable, found: Collection[Level], schema: Schema) -> tuple[Level, ...]:
-    """The levels that occur, in the order given, declared or sorted. Frequency and row order play no part."""
+    """Return the levels that occur, in the order given, declared or sorted.
+
+    How often a level occurs, and the order of the rows, play no part.
+    """
     order = variable.order or variable.column_type(schema).declared
     if order is None and variable.column_type(schema).is_long_number:
         return tuple(sorted(found, key=lambda level: Decimal(str(level))))
@@ -45,12 +48,12 @@ def order_levels(variable: Variable, found: Collection[Level], schema: Schema) -
     left_out = set(found) - set(order)
     if left_out:
         raise DataError(f"{variable.name} leaves out the levels {listing(sorted(left_out))}. List every level.")
-    own = {level: level for level in found}
-    return tuple(own[level] for level in dict.fromkeys(order) if level in own)
+    as_found = {level: level for level in found}
+    return tuple(as_found[level] for level in dict.fromkeys(order) if level in as_found)
 
 
 def _codings(formula: Formula) -> list[list[_Coded]]:
-    """For each term, the products that span it without repeating earlier terms.
+    """Return, for each term, the products that span it without repeating earlier terms.
 
     formulaic decides this, on a stand-in table with plain names, so that it evaluates nothing.
     """
@@ -93,15 +96,20 @@ def _kept_levels(factor: Factor, reduced: bool) -> list[int]:
 
 
 def _choices(variable: Variable, reduced: bool, factors: Sequence[Factor]) -> list[tuple[str, int | Variable]]:
-    """What a variable can give to a column, with its name there: one of its levels, or a number."""
+    """Return what a variable can contribute to a column, each with its name there.
+
+    A factor contributes one of its levels, and any other variable a number.
+    """
     factor = next((factor for factor in factors if factor.variable == variable), None)
     if factor is None:
-        return [(part.name, part) for part in variable.parts[reduced:]]
-    return [(f"{variable.name}[{'T.' * reduced}{factor.levels[code]}]", code) for code in _kept_levels(factor, reduced)]
+        parts = variable.parts[1:] if reduced else variable.parts
+        return [(part.name, part) for part in parts]
+    prefix = "T." if reduced else ""
+    return [(f"{variable.name}[{prefix}{factor.levels[code]}]", code) for code in _kept_levels(factor, reduced)]
 
 
 def term_widths(design: Design) -> list[int]:
-    """How many columns each term has. They come in the order of the terms."""
+    """Return how many columns each term has, in the order of the terms."""
     return [
         sum(math.prod(len(_choices(*part, design.factors)) for part in coding) for coding in codings)
         for codings in _codings(design.formula)
@@ -145,10 +153,18 @@ def build_design(
                 cell: Any = tuple(chosen[factors[at].variable] for at in members)
                 columns.setdefault(monomial, np.full(shape, -1))[cell] = len(names)
                 names.append(":".join(word for word, _ in reversed(backwards)) or INTERCEPT)
-            blocks += [Block(members, monomial, cells.ravel(), channels) for monomial, cells in columns.items()]
+            for monomial, cells in columns.items():
+                blocks.append(Block(factors=members, monomial=monomial, columns=cells.ravel(), channels=channels))
     if len(set(names)) < len(names):
         twice = sorted({name for name in names if names.count(name) > 1})
         raise FormulaError(f"Two design columns are both named {listing(twice)}. Write the table's one as Q('name').")
     return Design(
-        formula, classes, equations, tuple(numbers), tuple(factors), tuple(monomials), tuple(blocks), tuple(names)
+        formula=formula,
+        classes=classes,
+        equations=equations,
+        numbers=tuple(numbers),
+        factors=tuple(factors),
+        monomials=tuple(monomials),
+        blocks=tuple(blocks),
+        names=tuple(names),
     )

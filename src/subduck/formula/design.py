@@ -62,7 +62,10 @@ class Design:
 
     @cached_property
     def index(self) -> Ints:
-        """(K, P): each coefficient's parameter, or -1. Equations come in order, then the shared ones."""
+        """Return the (K, P) positions of the coefficients among the parameters, with -1 for none.
+
+        The parameters of single equations come first, in order, and then the shared ones.
+        """
         index = np.full((self.equations, len(self.names)), -1)
         count = 0
         for channel in sorted(self.channels, key=lambda channel: (len(channel) > 1, channel)):
@@ -82,7 +85,7 @@ class Design:
 
     @property
     def lone_numbers(self) -> dict[int, Variable]:
-        """The monomials that are one variable, by their position."""
+        """Return the monomials that are one variable, by their position."""
         return {at: self.numbers[monomial[0]] for at, monomial in enumerate(self.monomials) if len(monomial) == 1}
 
     @cached_property
@@ -109,7 +112,7 @@ class Design:
         return int(self.index.max()) + 1
 
     def parameters(self, coefficients: Floats) -> Floats:
-        """The raw parameters that (K, P) coefficients are spread from."""
+        """Return the raw parameters that these (K, P) coefficients are copies of."""
         parameters: Floats = np.zeros(self.size)
         parameters[self.index[self.index >= 0]] = coefficients[self.index >= 0]
         return parameters
@@ -118,7 +121,7 @@ class Design:
         return [len(self.factors[factor].levels) for factor in factors]
 
     def strides(self, factors: Sequence[int]) -> list[int]:
-        """A cell's number is the sum of its levels times these."""
+        """Return the multipliers of the factors' level codes, whose products add up to a cell's number."""
         shape = self.shape(factors)
         return [math.prod(shape[at + 1 :]) for at in range(len(shape))]
 
@@ -132,7 +135,10 @@ class Design:
         return cells
 
     def codes(self, factors: Sequence[int], cells: Ints) -> Ints:
-        """The inverse of `cells`. Any other factor has its first level."""
+        """Return the level codes of these cells, as the inverse of `cells`.
+
+        Any other factor has its first level.
+        """
         codes: Ints = np.zeros((len(self.factors), len(cells)), np.int64)
         for factor, stride, levels in zip(factors, self.strides(factors), self.shape(factors), strict=True):
             codes[factor] = cells // stride % levels
@@ -140,20 +146,23 @@ class Design:
 
     def levels_of(self, factors: tuple[int, ...], cells: Ints) -> Cells:
         codes = self.codes(factors, cells).T
-        return Cells(factors, tuple(tuple(self.factors[at].levels[own[at]] for at in factors) for own in codes))
+        return Cells(factors, tuple(tuple(self.factors[at].levels[cell[at]] for at in factors) for cell in codes))
 
     def per_cell(self, block: Block, by_column: Floats) -> Floats:
-        """Values of the design's columns, laid out by the block's cells."""
+        """Return values of the design's columns, laid out by the block's cells."""
         return np.where(block.columns >= 0, by_column[block.columns], 0.0)
 
     def _patterns(self, rows: Rows) -> tuple[Ints, Ints]:
-        """A row of each combination of levels, and each row's combination."""
-        patterns, count = np.zeros(len(rows), np.int64), 1
+        """Return one example row for each combination of levels, and each row's combination."""
+        patterns = np.zeros(len(rows), np.int64)
+        count = 1
         for codes, factor in zip(rows.codes, self.factors, strict=True):
-            if count > len(rows):  # so that the product stays small
+            if count > len(rows):
+                # Numbering only the combinations that occur keeps the product small.
                 used, patterns = distinct(patterns, count)
                 count = len(used)
-            patterns, count = patterns * len(factor.levels) + codes, count * len(factor.levels)
+            patterns = patterns * len(factor.levels) + codes
+            count = count * len(factor.levels)
         used, patterns = distinct(patterns, count)
         examples = np.empty(len(used), np.int64)
         examples[patterns] = np.arange(len(rows))
@@ -166,16 +175,28 @@ class Design:
         dense_columns = np.array([block.columns[0] for block in plain], np.int64)
         coded = [block for block in self.blocks if block.factors]
         if not coded:
-            return DesignMatrix(dense, dense_columns, None, np.zeros(0, np.int64), len(self.names))
+            return DesignMatrix(
+                dense=dense,
+                dense_columns=dense_columns,
+                sparse=None,
+                patterns=np.zeros(0, np.int64),
+                width=len(self.names),
+            )
         has_slopes = any(block.monomial for block in coded)
-        examples, patterns = (np.arange(len(rows)),) * 2 if has_slopes else self._patterns(rows)
+        if has_slopes:
+            # Rows with the same levels still differ in their numbers, so each is a pattern of its own.
+            examples = patterns = np.arange(len(rows))
+        else:
+            examples, patterns = self._patterns(rows)
         codes = rows.codes[:, examples]
         columns = np.stack([block.columns[self.cells(block.factors, codes)] for block in coded], axis=1)
         present = columns >= 0
         entries = np.stack([rows.values[block.monomial, examples] for block in coded], axis=1)[present]
         starts = np.concatenate([[0], np.cumsum(present.sum(axis=1))])
         sparse = scipy.sparse.csr_array((entries, columns[present], starts), shape=(len(examples), len(self.names)))
-        return DesignMatrix(dense, dense_columns, sparse, patterns, len(self.names))
+        return DesignMatrix(
+            dense=dense, dense_columns=dense_columns, sparse=sparse, patterns=patterns, width=len(self.names)
+        )
 
     def basis(self, rows: Rows) -> Basis:
         return condition(self.matrix(rows), self.index, self.precedence)

@@ -50,7 +50,10 @@ class Distribution:
 
     @property
     def counts(self) -> Floats:
-        """The observations in each bin. Weights that are mostly fractions count none, so they are scaled up."""
+        """Return the number of observations in each bin.
+
+        Weights that are mostly fractions do not count observations, so they are scaled up.
+        """
         total = self.weights.sum()
         return self.weights * max(self.rows.sum() / total, 1) if total else self.weights
 
@@ -60,7 +63,7 @@ class Distribution:
 
     @property
     def is_mixed(self) -> Mask:
-        """Which bins hold more than one value."""
+        """Return which bins hold more than one value."""
         return self.least < self.greatest
 
     def _arrays(self) -> dict[str, Floats]:

@@ -34,7 +34,9 @@ class Compiler:
     """Compiles one term, and records the columns that it reads."""
 
     def __init__(self, term: str, schema: Schema, column: Callable[[str], Expr]) -> None:
-        self._term, self._schema, self._column = term, schema, column
+        self._term = term
+        self._schema = schema
+        self._column = column
         self.columns: dict[str, None] = {}
 
     def value(self, node: ast.AST) -> Value:
@@ -101,13 +103,16 @@ class Compiler:
         )
 
     def _call(self, node: ast.Call) -> Value | None:
-        name, transform = str(function_name(node)), transform_of(node)
+        name = str(function_name(node))
+        transform = transform_of(node)
         if isinstance(transform, Scaling):
             return Value(transform.sql(self.number(node.args[0])), "number", True)
         if transform is not None or name in ("offset", "cbind"):
             place = "the whole outcome" if name == "cbind" else "a term of its own"
             raise FormulaError(f"{name}() cannot stand inside {self._term!r}. Make it {place}.")
-        match [] if node.keywords else node.args:
+        if node.keywords:
+            return None
+        match node.args:
             case [argument] if name == "I":
                 return self._value(argument)
             case [argument] if name in functions.OF_ONE:
@@ -130,11 +135,12 @@ class Compiler:
         return Value(tree, "number" if "number" in (left[0].kind, other.kind) else "integer", True)
 
     def _chosen(self, condition: ast.AST, then: ast.AST, otherwise: ast.AST) -> Value:
-        test, first = self._value(condition), self._value(then)
+        test = self._value(condition)
+        first = self._value(then)
         holds = test.tree if test.kind == "boolean" else sql.compare(self._as_number(test, condition), "<>", 0)
 
         def choice(a: Expr, b: Expr) -> Expr:
-            # Without a default, so that an undefined condition chooses neither.
+            # There is no default, so that an undefined condition chooses neither value.
             return sql.case((holds, a), (sql.negation(holds), b))
 
         if first.kind in ("text", "boolean") and (second := self._value(otherwise)).kind == first.kind:
@@ -166,14 +172,16 @@ class Compiler:
             return found if isinstance(operator, ast.In) else sql.negation(found)
         if type(operator) not in _COMPARISONS:
             raise FormulaError(f"The comparison in {self._term!r} is not supported. Use ==, !=, <, > or in [...].")
-        a, b, symbol = self._value(left), self._value(right), _COMPARISONS[type(operator)]
+        a, b = self._value(left), self._value(right)
+        symbol = _COMPARISONS[type(operator)]
         if a.kind == b.kind == "text" and symbol in ("=", "<>"):
             return sql.compare(a.tree, symbol, b.tree)
         return sql.compare(self._as_number(a, left), symbol, self._as_number(b, right))
 
 
 def not_a_number(term: str, column: str, schema: Schema) -> FormulaError:
-    found, needs = schema.get(column), f"The term {term!r} needs a number, but"
+    found = schema.get(column)
+    needs = f"The term {term!r} needs a number, but"
     if found is None:
         return FormulaError(f"{needs} {column!r} is text, which can only be compared with == and !=.")
     if found.doubt:

@@ -62,7 +62,8 @@ def _extreme(beats: str) -> Callable[[Expr, Expr], Expr]:
     )
 
 
-maximum, minimum = _extreme(">"), _extreme("<")
+maximum = _extreme(">")
+minimum = _extreme("<")
 OF_TWO: dict[str, Callable[[Expr, Expr], Expr]] = {"minimum": minimum, "maximum": maximum, "power": _power}
 OF_ONE: dict[str, Callable[[Expr], Expr]] = {
     "log": _log,

@@ -31,7 +31,7 @@ Term = tuple[Variable, ...]
 @dataclass(frozen=True)
 class Cells:
     factors: tuple[int, ...]  # positions in `Formula.factors`
-    levels: tuple[tuple[Level, ...], ...]  # each cell's
+    levels: tuple[tuple[Level, ...], ...]  # the levels of each cell
 
 
 @dataclass(frozen=True)
@@ -57,8 +57,10 @@ class Formula:
 
     @property
     def predictor_columns(self) -> list[str]:
-        """The columns that a prediction reads."""
-        used = [*self.variables, *self.absorbed_variables, *([] if self.offset is None else [self.offset])]
+        """Return the columns that a prediction reads."""
+        used = [*self.variables, *self.absorbed_variables]
+        if self.offset is not None:
+            used.append(self.offset)
         return list(dict.fromkeys(column for variable in used for column in variable.columns))
 
     @property
@@ -67,7 +69,7 @@ class Formula:
 
     @property
     def factor_sets(self) -> list[tuple[int, ...]]:
-        """The empty set, each factor, and the factors that meet in a term, as positions in `factors`."""
+        """Return the empty set, each factor, and the factors that meet in a term, as positions in `factors`."""
         position = {variable: at for at, variable in enumerate(self.factors)}
         meeting = (tuple(sorted(position[v] for v in term if v in position)) for term in self.terms)
         return list(dict.fromkeys([(), *((at,) for at in position.values()), *meeting]))
@@ -84,7 +86,7 @@ class Formula:
 
     @property
     def learnt(self) -> dict[str, str]:
-        """By name, the code of each variable that has a transform."""
+        """Return the code of each variable that has a transform, by the variable's name."""
         return {variable.name: variable.code for variable in self.all_variables if variable.transforms}
 
     def fixed(self, learnt: Mapping[Transform, Transform]) -> Formula:
@@ -93,8 +95,8 @@ class Formula:
             self,
             outcome=new[self.outcome],
             terms=tuple(tuple(new[variable] for variable in term) for term in self.terms),
-            weights=self.weights and new[self.weights],
-            offset=self.offset and new[self.offset],
+            weights=None if self.weights is None else new[self.weights],
+            offset=None if self.offset is None else new[self.offset],
             clusters=tuple(new[variable] for variable in self.clusters),
             absorbed=tuple(tuple(new[variable] for variable in factor) for factor in self.absorbed),
         )
@@ -126,7 +128,7 @@ def absorbed_name(factor: Term) -> str:
 
 
 def _absorbed(listed: Pieces, schema: Schema) -> tuple[Term, ...]:
-    """Each factor once, however it is spelt."""
+    """Return the factors to absorb, each once however it is spelt."""
     factors: dict[frozenset[str], Term] = {}
     for pieces in listed:
         variables = (
@@ -139,7 +141,10 @@ def _absorbed(listed: Pieces, schema: Schema) -> tuple[Term, ...]:
 
 
 def _term(pieces: tuple[Piece, ...], schema: Schema) -> Term:
-    return tuple((column_variable if piece.is_column else expression_variable)(piece.text, schema) for piece in pieces)
+    return tuple(
+        column_variable(piece.text, schema) if piece.is_column else expression_variable(piece.text, schema)
+        for piece in pieces
+    )
 
 
 def _one_column(variable: Variable) -> Variable:
@@ -160,7 +165,8 @@ def _numeric_argument(argument: str, text: object, schema: Schema) -> Variable |
 
 
 def _cluster_variable(text: str, schema: Schema) -> Variable:
-    members = [label_variable(part, schema) for part in ([text] if text in schema else combined_labels(text))]
+    parts = [text] if text in schema else combined_labels(text)
+    members = [label_variable(part, schema) for part in parts]
     for member in members:
         # Other packages read these as operators of a formula, and arithmetic on codes merges unrelated clusters.
         operators = operators_between_columns(member)
@@ -194,7 +200,7 @@ def _cluster_variables(cluster: object, schema: Schema) -> tuple[Variable, ...]:
 
 
 def _arguments(piece: Piece, function: str, count: int) -> list[str] | None:
-    """If the piece is a call of this function."""
+    """Return the text of each argument if the piece is a call of this function, and otherwise None."""
     node = None if piece.is_column else expression_node(piece.text)
     if not (isinstance(node, ast.Call) and function_name(node) == function):
         return None
@@ -204,7 +210,7 @@ def _arguments(piece: Piece, function: str, count: int) -> list[str] | None:
 
 
 def _outcome(left: Pieces, text: str, schema: Schema) -> tuple[Variable, Variable | None]:
-    """And its trials, if it is cbind(successes, failures)."""
+    """Return the outcome, and its number of trials if it is cbind(successes, failures)."""
     if len(left) != 1 or len(left[0]) != 1:
         raise FormulaError(f"The formula {text!r} must have one outcome. To compute it, write I(a + b) ~ ...")
     counts = _arguments(left[0][0], "cbind", 2)
@@ -245,14 +251,16 @@ def parse_formula(
 ) -> Formula:
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be text such as 'y ~ x'; got a {type(text).__name__}.")
-    weight, given_offset = _numeric_argument("weights", weights, schema), _numeric_argument("offset", offset, schema)
+    weight = _numeric_argument("weights", weights, schema)
+    given_offset = _numeric_argument("offset", offset, schema)
     clusters = _cluster_variables(cluster, schema)
     before, after = split_at_bar(text)
     absorbed = _absorbed(after, schema)
     reserved = _columns_of([weight, given_offset, *clusters, *(v for factor in absorbed for v in factor)], schema)
     dotted = [column for column, found in schema.items() if found.in_dot and column not in reserved]
     left, right = parse_sides(before, dotted)
-    (outcome, trials), (right, offsets) = _outcome(left, text, schema), _split_offsets(right, schema)
+    outcome, trials = _outcome(left, text, schema)
+    right, offsets = _split_offsets(right, schema)
     if trials is not None and not counts_trials:
         raise FormulaError(f"{outcome.name} counts successes and failures. Use model='binomial'.")
     if trials is not None and weight is not None:
@@ -261,14 +269,26 @@ def parse_formula(
     if any(piece.is_column and piece.text in reserved for term in right for piece in term):
         # formulaic's dot misses offsets, and the outcome's columns behind Q() or a dotted name.
         others = (column for column in dotted if column not in reserved)
-        right = _split_offsets(parse_sides(before, others)[1], schema)[0]
+        _, right = parse_sides(before, others)
+        right, _ = _split_offsets(right, schema)
     terms = tuple(_term(term, schema) for term in right if term or not absorbed)
     if absorbed and not terms:
         raise FormulaError(f"The formula {text!r} has no term before its |, and so no coefficient. Add one.")
     if not terms:
         raise FormulaError(f"The formula {text!r} has no terms. Write 'y ~ 1' to fit an intercept alone.")
     weight = trials or weight
-    weight_type = "precision" if counts_trials and weight is not None else weight_type
+    if counts_trials and weight is not None:
+        weight_type = "precision"
     total_offset = _total([*offsets, given_offset], schema)
-    formula = Formula(text, outcome, terms, weight, total_offset, {}, weight_type, clusters, absorbed=absorbed)
+    formula = Formula(
+        text=text,
+        outcome=outcome,
+        terms=terms,
+        weights=weight,
+        offset=total_offset,
+        schema={},
+        weight_type=weight_type,
+        clusters=clusters,
+        absorbed=absorbed,
+    )
     return replace(formula, schema=_columns_of(formula.all_variables, schema))

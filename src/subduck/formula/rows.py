@@ -25,7 +25,7 @@ class Rows:
 
     @property
     def weights(self) -> Floats:
-        """How many rows of the table each one stands for."""
+        """Return how many rows of the table each row stands for."""
         return self.frequency / self.probability
 
     @property
@@ -35,17 +35,17 @@ class Rows:
 
     def take(self, rows: Ints | Mask | slice) -> Rows:
         return Rows(
-            self.ids[rows],
-            self.y[rows],
-            np.ascontiguousarray(self.values[:, rows]),
-            self.codes[:, rows],
-            self.probability[rows],
-            self.frequency[rows],
-            self.offset[rows],
-            {column: values[rows] for column, values in self.carried.items()},
+            ids=self.ids[rows],
+            y=self.y[rows],
+            values=np.ascontiguousarray(self.values[:, rows]),
+            codes=self.codes[:, rows],
+            probability=self.probability[rows],
+            frequency=self.frequency[rows],
+            offset=self.offset[rows],
+            carried={column: values[rows] for column, values in self.carried.items()},
         )
 
     def joined(self, other: Rows) -> Rows:
-        """Both sets of rows, without carried columns."""
+        """Return these rows followed by the others, without carried columns."""
         names = ("ids", "y", "values", "codes", "probability", "frequency", "offset")
         return Rows(**{key: np.concatenate([getattr(self, key), getattr(other, key)], axis=-1) for key in names})  # type: ignore[arg-type]

@@ -26,8 +26,8 @@ class ColumnType:
     collated: bool = False  # the engine says that it compares this text by a collation
     spells: Kind | None = None  # the numbers that this text spells, as codes like 01 do. Only C() takes it as text
     may_be_typed: bool = False  # text from a file that people edit, in which one label may have several spellings
-    in_dot: bool = True  # a formula's dot stands for it. Not so for an index
-    is_shown_in_utc: bool = False  # as levels, because its own zone shows two of its moments alike
+    in_dot: bool = True  # a formula's dot includes it, as it does not include an index
+    is_shown_in_utc: bool = False  # its levels are in UTC, because its own zone shows two of its moments alike
 
     @property
     def is_decimal(self) -> bool:
@@ -35,7 +35,7 @@ class ColumnType:
 
     @property
     def is_long_number(self) -> bool:
-        """Whether it holds exact numbers that are read as text, since a float would lose their digits."""
+        """Return whether the column holds exact numbers that are read as text, since a float would lose digits."""
         return self.spells is not None and (self.is_decimal or self.name.endswith("HUGEINT"))
 
     @property
@@ -47,7 +47,10 @@ Schema = dict[str, ColumnType]
 
 
 def refuse_renamed_columns(names: Iterable[str], schema: Schema, error: type[SubduckError]) -> None:
-    """DuckDB ignores case. Of `x` and `X` it calls the second `X_1`, and takes `X` to mean the first."""
+    """Raise an error if one of the names is that of a column which DuckDB has renamed.
+
+    DuckDB ignores case. Given `x` and `X`, it calls the second `X_1`, and takes `X` to mean the first.
+    """
     folded = {column.lower(): column for column in schema}
     for name in names:
         if name in schema or name.lower() not in folded:

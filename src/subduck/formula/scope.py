@@ -21,7 +21,7 @@ _MOMENT = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d{1,6})?(?P<offset>[-+
 
 
 def read_column(column: str, found: ColumnType, dialect: BaseDialect) -> Expr:
-    """A table's column as DOUBLE, text, BOOLEAN, or its own integer or temporal type."""
+    """Return a table's column as DOUBLE, text, BOOLEAN, or its own integer or temporal type."""
     tree = sql.user_column(column)
     if found.cast_from is not None and found.kind == "boolean":
         return sql.case((sql.compare(tree, "=", 1), exp.true()), (sql.compare(tree, "=", 0), exp.false()))
@@ -38,22 +38,25 @@ def read_column(column: str, found: ColumnType, dialect: BaseDialect) -> Expr:
 
 @dataclass(frozen=True)
 class Scope:
-    """Where variables are compiled: `column` gives the tree of a column as `read_column` reads it."""
+    """The setting in which variables are compiled to SQL.
+
+    `column` gives the tree of a column as `read_column` reads it.
+    """
 
     schema: Schema
     dialect: BaseDialect
     column: Callable[[str], Expr]
-    arguments: Mapping[str, Expr] = field(default_factory=dict)  # those of `Curves` that a step has computed
+    arguments: Mapping[str, Expr] = field(default_factory=dict)  # the arguments of `Curves` that a step has computed
     keeps_order: bool = False  # the SQL goes into the user's own SELECT
 
     def is_missing(self, column: str) -> Expr:
-        """The one rule for missing values: NULL or NaN."""
+        """Return the condition that a column is NULL or NaN, which is the one rule for missing values."""
         tree = self.column(column)
         missing = sql.is_null(tree)
         return sql.any_of([missing, self.dialect.is_nan(tree)]) if self.schema[column].floating else missing
 
     def number(self, variable: Variable) -> Expr:
-        """The value as a DOUBLE. It is NULL or NaN when an input is missing."""
+        """Return a variable's value as a DOUBLE, which is NULL or NaN when an input is missing."""
         if isinstance(curves := variable.transform, Curves):
             assert variable.label is not None
             return curves.sql(self.argument(curves), variable.label)
@@ -64,20 +67,21 @@ class Scope:
         return self.arguments.get(curves.argument) or self.number(argument_of(curves, self.schema))
 
     def among(self, value: Expr, constants: Sequence[Expr]) -> Expr:
-        """True, or else false or NULL."""
+        """Return a condition that is true if the value is one of the constants, and otherwise false or NULL."""
         if self.keeps_order:
             # DuckDB runs a long IN as a join, which loses the order of the rows.
             return exp.Case(this=value, ifs=[exp.If(this=constant, true=exp.true()) for constant in constants])
         return exp.In(this=exp.Paren(this=value), expressions=list(constants))
 
     def _lumped(self, lump: Lump) -> Expr:
-        value, levels = self.level(argument_of(lump, self.schema)), lump.levels or ()
+        value = self.level(argument_of(lump, self.schema))
+        levels = lump.levels or ()
         label = value if isinstance(levels[0], str) else sql.cast(sql.cast(value, "BIGINT"), "TEXT")
         is_kept = self.among(value, [sql.constant(level) for level in levels])
         return sql.case((is_kept, label), (sql.negation(sql.is_null(value)), sql.text(OTHER)))
 
     def level(self, variable: Variable) -> Expr:
-        """The value in the type of its levels. It is NULL when an input is missing."""
+        """Return a variable's value in the type of its levels, which is NULL when an input is missing."""
         if isinstance(variable.transform, Lump):
             return self._lumped(variable.transform)
         if variable.bare and variable.kind == "text":
@@ -95,13 +99,17 @@ class Scope:
         return tree if variable.bare and not value.floating else self._unless_missing(variable, tree)
 
     def as_moment(self, variable: Variable, levels: Sequence[Level]) -> tuple[Expr, str] | None:
-        """A value, and the type that the levels' text is cast to. None unless they are moments.
+        """Return a date or time variable's value, and the type that its levels' text is cast to.
 
-        Dates and times are compared as such, since their text turns on the type and the session's time zone.
+        The result is None unless the levels are dates or times.
+
+        Dates and times are compared as such, since their text depends on the type and the session's time zone.
         """
         found = self.schema[variable.columns[0]] if variable.kind == "temporal" else None
-        moments = [_MOMENT.fullmatch(str(level)) for level in levels] if found and found.is_moment else [None]
-        if found is None or not all(moments):
+        if found is None or not found.is_moment:
+            return None
+        moments = [_MOMENT.fullmatch(str(level)) for level in levels]
+        if not all(moments):
             return None
         kind = "TIMESTAMPTZ" if any(moment and moment["offset"] for moment in moments) else "TIMESTAMPNTZ"
         column = self.column(variable.columns[0])
@@ -109,10 +117,11 @@ class Scope:
         return value, kind
 
     def matched(self, variable: Variable, levels: Sequence[Level]) -> tuple[Expr, list[Expr]]:
-        """A value, and for each level the constant that it equals in that level's rows."""
+        """Return a variable's value, and for each level the constant that it equals in that level's rows."""
         if (moment := self.as_moment(variable, levels)) is None:
             return self.level(variable), [sql.constant(level) for level in levels]
-        return moment[0], [sql.cast(sql.text(str(level)), moment[1]) for level in levels]
+        value, kind = moment
+        return value, [sql.cast(sql.text(str(level)), kind) for level in levels]
 
     def _unless_missing(self, variable: Variable, tree: Expr) -> Expr:
         # A comparison would turn a missing input into true or false.
@@ -122,5 +131,10 @@ class Scope:
 
 
 def table_scope(schema: Schema, dialect: BaseDialect, *, keeps_order: bool = False) -> Scope:
-    """Of the table's own columns."""
-    return Scope(schema, dialect, lambda column: read_column(column, schema[column], dialect), {}, keeps_order)
+    """Return a scope that reads the table's own columns."""
+    return Scope(
+        schema=schema,
+        dialect=dialect,
+        column=lambda column: read_column(column, schema[column], dialect),
+        keeps_order=keeps_order,
+    )

@@ -20,47 +20,57 @@ from subduck.trees.steps import Steps
 
 @lru_cache(maxsize=64)
 def _basis(breaks: tuple[float, ...], degree: int) -> Any:
-    """`breaks` are the bounds, and the knots between them."""
+    """Return the B-spline basis whose `breaks` are the two bounds and the knots between them."""
     from scipy.interpolate import BSpline
 
     return BSpline(np.pad(breaks, degree, mode="edge"), np.eye(len(breaks) + degree - 1), degree)
 
 
 def spline_values(breaks: tuple[float, ...], degree: int, x: Floats) -> Floats:
-    """(functions, n)"""
+    """Return the (functions, n) values of the basis at x."""
     values: Floats = _basis(breaks, degree)(x.clip(breaks[0], breaks[-1])).T
     return values
 
 
 def _polynomial(coefficients: Sequence[float], x: Expr, origin: float) -> Expr:
-    """By Horner's rule, in the distance from the origin."""
-    distance, result = sql.sub(x, origin) if origin else x, None
+    """Return a polynomial in the distance of x from the origin, as SQL that follows Horner's rule."""
+    distance = sql.sub(x, origin) if origin else x
+    result = None
     for coefficient in reversed(coefficients):
-        terms = [*([sql.mul(result, distance)] if result else []), *([sql.double(coefficient)] if coefficient else [])]
+        terms: list[Expr] = []
+        if result:
+            terms.append(sql.mul(result, distance))
+        if coefficient:
+            terms.append(sql.double(coefficient))
         result = sql.add(*terms) if terms else None
     return result or sql.double(0)
 
 
 def spline_sql(breaks: tuple[float, ...], degree: int, function: int, x: Expr) -> Expr:
-    """One function of the basis in one expression: a polynomial between each two breaks. NULL unless x is finite."""
-    basis, edges = _basis(breaks, degree), sorted(set(breaks))
-    # A row for each edge: the Taylor series on its right, or for the last on its left.
+    """Return one function of the basis as one SQL expression, which is NULL unless x is finite.
+
+    The expression has a polynomial between each two breaks.
+    """
+    basis = _basis(breaks, degree)
+    edges = sorted(set(breaks))
+    # Each row holds the Taylor series to the right of an edge. The last holds the series to the left of the last edge.
     series = np.array([basis(edges, order)[:, function] / math.factorial(order) for order in range(degree + 1)]).T
     below, above = float(series[0, 0]), float(series[-1, 0])
     branches = [("<", edges[0], sql.double(below))]
     branches += [
-        ("<", end, _polynomial(own, x, start)) for start, end, own in zip(edges, edges[1:], series, strict=False)
+        ("<", end, _polynomial(taylor, x, start)) for start, end, taylor in zip(edges, edges[1:], series, strict=False)
     ]
-    # Apart from the last piece, whose rounding would leave a trace where a function is zero. It keeps its slope.
+    # The upper bound has a branch of its own, because rounding in the last piece would leave a trace where a function
+    # is zero. That branch is a line, so that the function keeps its slope there.
     branches += [
         ("<=", edges[-1], _polynomial(series[-1, :2].tolist(), x, edges[-1])),
         ("<", math.inf, sql.double(above)),
     ]
     # Neighbours that agree are one branch, so a row outside the function's support is soon done with.
     kept = [
-        own
-        for own, following in zip(branches, [*branches[1:], None], strict=True)
-        if not following or own[2] != following[2]
+        branch
+        for branch, following in zip(branches, [*branches[1:], None], strict=True)
+        if not following or branch[2] != following[2]
     ]
     (operator, end, first), *others = kept
     kept = [(operator, end, sql.case((sql.compare(x, ">", -math.inf), first))), *others]
@@ -68,8 +78,12 @@ def spline_sql(breaks: tuple[float, ...], degree: int, function: int, x: Expr) -
 
 
 def add_spline(steps: Steps, name: str, breaks: tuple[float, ...], degree: int, x: Expr) -> list[Expr]:
-    """All functions of the basis, by de Boor's recurrence. It has no branch to guess, so a scan is far quicker."""
-    low, high, knots = breaks[0], breaks[-1], np.pad(breaks, degree, mode="edge").tolist()
+    """Return all functions of the basis as SQL, adding the steps of de Boor's recurrence.
+
+    The recurrence has no branch for the processor to guess, so a scan is far quicker than with `spline_sql`.
+    """
+    low, high = breaks[0], breaks[-1]
+    knots = np.pad(breaks, degree, mode="edge").tolist()
     beyond = sql.case((steps.dialect.is_finite(x), sql.case((sql.compare(x, "<", low), low), default=high)))
     within = exp.Between(this=x, low=sql.double(low), high=sql.double(high))
     (x,) = steps.add(f"{name}_held", {f"{name}_held": sql.case((within, x), default=beyond)})
@@ -85,7 +99,7 @@ def add_spline(steps: Steps, name: str, breaks: tuple[float, ...], degree: int, 
     for order in range(1, degree + 1):
         present = {f"{name}_{order}_{at}": tree for at, tree in enumerate(trees) if tree is not None}
         named = iter(steps.add(f"{name}_{order}", present))
-        lower = [tree and next(named) for tree in trees]
+        lower = [None if tree is None else next(named) for tree in trees]
         trees = [
             total_of(ramp(left, knots[at], knots[at + order]), ramp(right, knots[at + order + 1], knots[at + 1]))
             for at, (left, right) in enumerate(itertools.pairwise(lower))

@@ -34,9 +34,10 @@ def _too_large(what: str) -> LimitError:
 
 
 def _most_terms(root: Any, columns: int) -> int:
-    """A bound on the terms that a syntax tree expands to, cheap to find where the expansion is not."""
+    """Return a bound on the number of terms that a syntax tree expands to, without the cost of expanding it."""
     nodes = [root]
-    for node in nodes:  # breadth first, since a long sum is too deep for recursion
+    # The walk is breadth first, since a long sum is too deep for recursion.
+    for node in nodes:
         nodes.extend(getattr(node, "args", ()))
     counts: dict[int, int] = {}
     for node in reversed(nodes):
@@ -49,8 +50,12 @@ def _most_terms(root: Any, columns: int) -> int:
             count = max(sum(math.comb(parts[0], k + 1) for k in range(degree)), max(parts[0], 2) ** degree // 100)
         elif symbol == "*":
             count = math.prod(part + 1 for part in parts) - 1
+        elif symbol == ".":
+            count = columns
+        elif symbol in (":", ""):
+            count = math.prod(parts)
         else:
-            count = columns if symbol == "." else math.prod(parts) if symbol in (":", "") else sum(parts)
+            count = sum(parts)
         counts[id(node)] = min(count, 10**9)
     return counts[id(root)]
 
@@ -96,7 +101,7 @@ def _pieces(side: Any, stand_ins: _StandIns) -> Pieces:
 
 
 def parse_sides(text: str, columns: Iterable[str]) -> tuple[Pieces, Pieces]:
-    """The terms on each side of the ~. A dot stands for `columns`."""
+    """Return the terms on each side of the ~. A dot stands for `columns`."""
     available = list(columns)
     if len(text) > limits.FORMULA_CHARACTERS:
         raise _too_large(f"{limits.FORMULA_CHARACTERS:,} characters")
@@ -124,7 +129,7 @@ def parse_sides(text: str, columns: Iterable[str]) -> tuple[Pieces, Pieces]:
 
 
 def term_key(text: str) -> frozenset[str]:
-    """The variables of one term, however it is spaced or ordered."""
+    """Return the variables of one term, however it is spaced or ordered."""
     terms = parse_sides(f"y ~ 0 + {text}", ())[1]
     if len(terms) != 1:
         raise ArgumentError(f"{text!r} is not one term of the formula. List the terms one by one.")

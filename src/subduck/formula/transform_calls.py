@@ -22,7 +22,8 @@ class _Options:
     """A call's arguments. Each getter checks one, and gives the default if it is absent or None."""
 
     def __init__(self, call: ast.Call, names: Sequence[str]) -> None:
-        self._call, self._given = call, literal_options(call, names)
+        self._call = call
+        self._given = literal_options(call, names)
         self.argument = ast.unparse(call.args[0])
 
     def refusal(self, reason: str) -> FormulaError:
@@ -53,7 +54,7 @@ class _Options:
 
 
 def _center(call: ast.Call) -> Scaling:
-    return Scaling(_Options(call, ()).argument, None, 1.0)
+    return Scaling(argument=_Options(call, ()).argument, centre=None, spread=1.0)
 
 
 def _scale(call: ast.Call) -> Scaling:
@@ -61,17 +62,25 @@ def _scale(call: ast.Call) -> Scaling:
 
     def chosen(name: str, neutral: float) -> float | None:
         value = options.get(name, True, lambda v: isinstance(v, bool) or _is_number(v), "True, False or a number")
-        return None if value is True else neutral if value is False else float(value)
+        if value is True:
+            return None
+        return neutral if value is False else float(value)
 
     if chosen("scale", 1.0) == 0:
         raise options.refusal("scale must not be zero")
-    return Scaling(options.argument, chosen("center", 0.0), chosen("scale", 1.0), options.count("ddof", 1, 0, 1))
+    return Scaling(
+        argument=options.argument,
+        centre=chosen("center", 0.0),
+        spread=chosen("scale", 1.0),
+        ddof=options.count("ddof", 1, 0, 1),
+    )
 
 
 def _bs(call: ast.Call) -> Spline:
     names = "df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound", "extrapolation"
     options = _Options(call, names)
-    degree, has_intercept = options.count("degree", 3, 0, limits.DEGREE), options.flag("include_intercept")
+    degree = options.count("degree", 3, 0, limits.DEGREE)
+    has_intercept = options.flag("include_intercept")
     df = options.count("df", None, max(degree + has_intercept, 1), limits.SPLINE_COLUMNS)
     knots = options.numbers("knots")
     if df is not None and knots is not None:
@@ -80,19 +89,30 @@ def _bs(call: ast.Call) -> Spline:
     if not 1 <= count + degree + has_intercept <= limits.SPLINE_COLUMNS:
         raise options.refusal(f"there must be from 1 to {limits.SPLINE_COLUMNS} columns. Give df")
     may_clip = options.get("extrapolation", None, lambda v: v == "clip", "'clip', which holds the boundary value")
-    bounds = options.number("lower_bound"), options.number("upper_bound")
-    known = None if knots is None and count else tuple(sorted(knots or ()))
-    return Spline(options.argument, degree, has_intercept, count, known, *bounds, may_clip is not None).checked()
+    low, high = options.number("lower_bound"), options.number("upper_bound")
+    must_learn_knots = knots is None and count != 0
+    spline = Spline(
+        argument=options.argument,
+        degree=degree,
+        has_intercept=has_intercept,
+        count=count,
+        knots=None if must_learn_knots else tuple(sorted(knots or ())),
+        low=low,
+        high=high,
+        may_clip=may_clip is not None,
+    )
+    return spline.checked()
 
 
 def _poly(call: ast.Call) -> Polynomial:
     options = _Options(call, ("degree", "raw", "alpha", "norms"))
-    degree, is_raw = options.count("degree", 1, 1, limits.DEGREE), options.flag("raw")
+    degree = options.count("degree", 1, 1, limits.DEGREE)
+    is_raw = options.flag("raw")
     alpha, norms = options.numbers("alpha"), options.numbers("norms")
     is_whole = len(alpha or ()) == degree and len(norms or ()) == degree + 1 and min(norms or (0,)) > 0
     if (alpha, norms) != (None, None) and (is_raw or not is_whole):
         raise options.refusal("alpha and norms must be as Fit.transforms gives them")
-    return Polynomial(options.argument, degree, is_raw, alpha, norms)
+    return Polynomial(argument=options.argument, degree=degree, is_raw=is_raw, alpha=alpha, norms=norms)
 
 
 def _lump(call: ast.Call) -> Lump:
@@ -102,10 +122,10 @@ def _lump(call: ast.Call) -> Lump:
         return isinstance(value, list | tuple) and set(map(type, value)) in ({str}, {int})
 
     levels = options.get("levels", None, are_levels, "a list of texts or of whole numbers")
-    count = options.count("n", levels and len(levels), 1, limits.LEVELS - 1)
+    count = options.count("n", None if levels is None else len(levels), 1, limits.LEVELS - 1)
     if count is None:
         raise options.refusal("say how many levels to keep, as in lump(g, 50)")
-    return Lump(options.argument, count, levels and tuple(dict.fromkeys(levels)))
+    return Lump(options.argument, count, None if levels is None else tuple(dict.fromkeys(levels)))
 
 
 _READERS: dict[str | None, Callable[[ast.Call], Transform]] = {

@@ -25,12 +25,15 @@ OTHER = "other"
 _MOST_ROUNDING = 1e-9
 # The share of a polynomial's squares that may lie within bins. Its error is about the square of this.
 _MOST_HIDDEN = 1e-3
-# Columns that are less orthonormal than this get a warning.
+# Columns that are further than this from orthonormal get a warning.
 _MOST_SKEW = 1e-2
 
 
 def _rounded(value: float, unit: float | None = None) -> float:
-    """Drop the last digits, in which an engine's sums vary: beyond 13 of the value, or of any smaller `unit`."""
+    """Round away the last digits of a value, in which an engine's sums vary.
+
+    It keeps 13 significant digits of the value, or of `unit` if that is smaller.
+    """
     size = min(abs(value), unit or math.inf)
     return round(value, 12 - math.floor(math.log10(size))) if 0 < size < math.inf else value
 
@@ -46,7 +49,7 @@ class Transform(ABC):
     @property
     @abstractmethod
     def code(self) -> str:
-        """The call, once it is fixed."""
+        """Return the text of the call, once it is fixed."""
 
 
 @dataclass(frozen=True)
@@ -66,12 +69,12 @@ class Numeric(Transform):
 
     @abstractmethod
     def values(self, x: Floats) -> Floats:
-        """(columns, n)"""
+        """Return the (columns, n) values of the transform at x."""
 
 
 @dataclass(frozen=True)
 class Curves(Numeric):
-    """One with several columns."""
+    """A numeric transform with several columns."""
 
     @property
     @abstractmethod
@@ -83,7 +86,7 @@ class Curves(Numeric):
 
 @dataclass(frozen=True)
 class Scaling(Numeric):
-    """None is to come from the data."""
+    """A centring and scaling. A centre or spread of None is still to be learnt from the data."""
 
     centre: float | None
     spread: float | None
@@ -149,9 +152,10 @@ class Spline(Curves):
 
     @property
     def code(self) -> str:
+        intercept = "include_intercept=True, " if self.has_intercept else ""
         return (
             f"bs({self.argument}, knots={list(self.knots or ())!r}, degree={self.degree}, "
-            f"{'include_intercept=True, ' * self.has_intercept}lower_bound={self.low!r}, upper_bound={self.high!r}, "
+            f"{intercept}lower_bound={self.low!r}, upper_bound={self.high!r}, "
             "extrapolation='clip')"
         )
 
@@ -182,7 +186,8 @@ class Spline(Curves):
 
     def fixed(self, found: Distribution) -> Self:
         least, greatest = float(found.least[0]), float(found.greatest[-1])
-        low, high = least if self.low is None else self.low, greatest if self.high is None else self.high
+        low = least if self.low is None else self.low
+        high = greatest if self.high is None else self.high
         spline = replace(self, low=low, high=high, may_clip=True).checked()
         if not self.may_clip and (least < low or greatest > high):
             warn(
@@ -236,7 +241,10 @@ class Polynomial(Curves):
         return range(self.degree) if self.is_raw else range(1, self.degree + 1)
 
     def too_wide(self, found: Distribution) -> Mask:
-        """A bin stands for its rows by their mean and variance alone, so each polynomial must be near a line in it."""
+        """Return the bins that must be split because some polynomial is too far from a line within them.
+
+        A bin stands for its rows by their mean and variance alone, so each polynomial must be near a line in it.
+        """
         if len(np.unique(found.points()[0])) <= self.degree:
             return found.is_mixed
         learnt = self._learnt(found)
@@ -265,7 +273,7 @@ class Polynomial(Curves):
         return learnt
 
     def _learnt(self, found: Distribution) -> Self:
-        """Return it with the recurrence of these bins, to every digit."""
+        """Return the transform with the recurrence that these bins give, to every digit."""
         if not abs(self.degree * math.log10(found.range)) < math.log10(limits.MAGNITUDE):
             raise DataError(
                 f"{self.argument} has a range of {found.range:.1e}, whose power {self.degree} is beyond the limit on "
@@ -290,7 +298,10 @@ class Polynomial(Curves):
         return float(np.abs((columns * weights) @ columns.T - np.eye(self.degree)).max())
 
     def _factored(self, label: int) -> tuple[float, list[float]]:
-        """A multiplier and roots. Unlike the recurrence, this form names x only once for each degree."""
+        """Return the multiplier and the roots of one column's polynomial.
+
+        Unlike the recurrence, this form names x only once for each degree.
+        """
         if self.alpha is None or self.norms is None:
             return 1.0, [0.0] * (label + 1)
         jacobi = np.diag(self.alpha[:label]) + np.diag(np.divide(self.norms[1:label], self.norms[: label - 1]), -1)

@@ -14,22 +14,28 @@ from subduck.formula.syntax import Pieces, parse_sides
 from subduck.formula.variables import expression_node
 
 # How a column that is stored without a type should be read:
-# value: as a number if it looks like one. label: the same, unless that would merge or change codes.
-# text: as text whatever it holds. carried: like a label, and it is only passed on.
+# - value: as a number if it looks like one.
+# - label: the same, unless that would merge or change codes.
+# - text: as text, whatever it holds.
+# - carried: like a label, for a column that is only passed on.
 Use = Literal["value", "label", "text", "carried"]
 
 
 def _uses_in(text: str, bare: Use) -> dict[str, Use]:
     node = expression_node(text)
     while isinstance(node, ast.Call) and function_name(node) in ("C", "lump") and node.args:
-        node, bare = node.args[0], "label"
+        node = node.args[0]
+        bare = "label"
     return dict.fromkeys(columns_in(node), bare if column_name(node) is not None else "value")
 
 
 def columns_named(
     columns: Sequence[str], *, formula: object, weights: object, offset: object, cluster: object
 ) -> dict[str, Use]:
-    """A dot stands for `columns`. What is wrong with the arguments is left for `parse_formula` to say."""
+    """Return the columns that the arguments name, each with how it should be read.
+
+    A dot stands for `columns`. Mistakes in the arguments are left for `parse_formula` to report.
+    """
     found: list[dict[str, Use]] = []
     if isinstance(formula, str):
         before, absorbed = split_at_bar(formula)
@@ -38,8 +44,11 @@ def columns_named(
         for terms, use in parts:
             pieces = (piece for term in terms for piece in term)
             found += [{piece.text: use} if piece.is_column else _uses_in(piece.text, use) for piece in pieces]
-    ways = [way for way in (cluster if isinstance(cluster, list | tuple) else [cluster]) if isinstance(way, str)]
-    labels = [label for way in ways for label in ([way] if way in columns else combined_labels(way))]
+    clusters = cluster if isinstance(cluster, list | tuple) else [cluster]
+    labels: list[str] = []
+    for name in clusters:
+        if isinstance(name, str):
+            labels += [name] if name in columns else combined_labels(name)
     arguments: list[tuple[object, Use]] = [(weights, "value"), (offset, "value"), *((text, "label") for text in labels)]
     for text, use in arguments:
         if isinstance(text, str):
@@ -47,4 +56,5 @@ def columns_named(
                 found.append({text: use} if text in columns else _uses_in(text, use))
     named = [(column, use) for each in found for column, use in each.items()]
     named = [(column, use) for column, use in named if column in columns or column not in SPELLINGS_OF_PI]
+    # A column that is used as a label anywhere is read as one.
     return dict(named) | {column: use for column, use in named if use == "label"}

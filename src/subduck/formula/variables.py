@@ -30,7 +30,7 @@ class Variable:
     marked: bool = False  # wrapped in C()
     reference: Level | None = None
     order: tuple[Level, ...] | None = None  # from C(levels=)
-    label: int | None = None  # which column it is, of `Curves`
+    label: int | None = None  # which of the columns of a `Curves` transform it is
 
     def is_factor(self, schema: Schema) -> bool:
         return self.marked or self.kind == "text" or self.column_type(schema).declared is not None
@@ -39,12 +39,15 @@ class Variable:
         return schema[self.columns[0]] if self.bare else ColumnType(self.kind)
 
     def is_integer_column(self, schema: Schema) -> bool:
-        """Stored as integers, and not as floats that are whole."""
+        """Return whether the variable is a column stored as integers, and not as floats that are whole."""
         return self.bare and self.kind == "integer" and not self.column_type(schema).floating
 
     @property
     def written(self) -> str:
-        """Return it as a formula would write it, without any C(). Two spellings of a column give the same."""
+        """Return the variable as a formula would write it, without any C().
+
+        Two spellings of a column give the same text.
+        """
         if not self.bare:
             return f"I({self.code})"
         (column,) = self.columns
@@ -52,12 +55,12 @@ class Variable:
 
     @cached_property
     def transform(self) -> Transform | None:
-        """If the variable as a whole is one."""
+        """Return the transform that the whole variable is a call of, or None."""
         return None if self.bare else transform_of(parse_code(self.code))
 
     @cached_property
     def transforms(self) -> list[Transform]:
-        """All that are within it."""
+        """Return all the transforms that are called within the variable."""
         found = () if self.bare else map(transform_of, ast.walk(parse_code(self.code)))
         return [transform for transform in found if transform is not None]
 
@@ -67,7 +70,7 @@ class Variable:
 
     @property
     def parts(self) -> list[Variable]:
-        """A variable for each of its columns of numbers."""
+        """Return a variable for each of this one's columns of numbers."""
         if not isinstance(self.transform, Curves):
             return [self]
         return [replace(self, name=f"{self.name}[{label}]", label=label) for label in self.transform.labels]
@@ -87,7 +90,7 @@ class Variable:
 
 
 def _in_order(variable: Variable) -> Variable:
-    """A lump's levels keep the order in which its call lists them."""
+    """Return the variable with a lump's levels in the order in which its call lists them."""
     lump = variable.transform
     if not isinstance(lump, Lump) or lump.levels is None or variable.order is not None:
         return variable
@@ -111,7 +114,7 @@ def column_variable(column: str, schema: Schema, *, marked: bool = False) -> Var
 
 
 def label_variable(text: str, schema: Schema) -> Variable:
-    """A column or expression of any type, whose values only name groups of rows."""
+    """Return the variable for a column or expression of any type, whose values only name groups of rows."""
     node = _column_node(text) if text in schema else expression_node(text)
     if isinstance(node, ast.Call) and function_name(node) == "C" and len(node.args) == 1:
         node = node.args[0]
@@ -155,7 +158,8 @@ def expression_variable(text: str, schema: Schema) -> Variable:
     node = expression_node(text)
     if not (isinstance(node, ast.Call) and function_name(node) == "C" and node.args):
         return _variable(text, node, schema)
-    options = dict(zip(["contrasts"], node.args[1:], strict=False)) | {key.arg: key.value for key in node.keywords}
+    positional = {"contrasts": node.args[1]} if len(node.args) > 1 else {}
+    options = positional | {key.arg: key.value for key in node.keywords}
     if len(node.args) > 2 or not options.keys() <= {"contrasts", "levels"}:
         raise _bad_coding(text)
     order = _literal(options["levels"], text) if "levels" in options else None
@@ -163,14 +167,16 @@ def expression_variable(text: str, schema: Schema) -> Variable:
         raise _bad_coding(text)
     variable = _variable(text, node.args[0], schema, marked=True)
     reference = _reference(options["contrasts"], text) if "contrasts" in options else None
-    if variable.column_type(schema).is_long_number:  # its levels are text, and the formula may write them as numbers
+    if variable.column_type(schema).is_long_number:
+        # Its levels are text, but the formula may write them as numbers.
         reference = None if reference is None else str(reference)
-        order = order and list(map(str, order))
+        if order:
+            order = list(map(str, order))
     return replace(variable, reference=reference, order=variable.order if order is None else tuple(order))
 
 
 def _with_pi(root: ast.expr, schema: Schema) -> ast.expr:
-    """As a number, so that it means the same beside new data's columns."""
+    """Return the tree with pi written as a number, so that it means the same beside new data's columns."""
 
     def substitute(node: ast.expr) -> ast.expr | None:
         name = None if node is root or isinstance(node, ast.Call) else column_name(node)
@@ -185,7 +191,15 @@ def _whole_term(name: str, node: ast.Call, schema: Schema, is_lump: bool) -> Var
         Compiler(name, schema, sql.user_column).number(node.args[0])
     elif inner.kind not in ("text", "integer", "number"):
         raise FormulaError(f"{name} needs text or whole numbers. Write C({inner.code}), or cast it to text.")
-    return _in_order(Variable(name, ast.unparse(node), inner.columns, "text" if is_lump else "number", False, is_lump))
+    variable = Variable(
+        name=name,
+        code=ast.unparse(node),
+        columns=inner.columns,
+        kind="text" if is_lump else "number",
+        bare=False,
+        marked=is_lump,
+    )
+    return _in_order(variable)
 
 
 def _variable(name: str, node: ast.expr, schema: Schema, *, marked: bool = False) -> Variable:
@@ -201,7 +215,7 @@ def _variable(name: str, node: ast.expr, schema: Schema, *, marked: bool = False
     is_bare = column_name(node) is not None
     if marked and is_bare and schema[columns[0]].spells:
         kind = "text"
-    return Variable(name, ast.unparse(node), columns, kind, is_bare, marked)
+    return Variable(name=name, code=ast.unparse(node), columns=columns, kind=kind, bare=is_bare, marked=marked)
 
 
 def _reference(coding: ast.expr, term: str) -> Level | None:
