@@ -93,37 +93,37 @@ class Model(ABC):
 
     @abstractmethod
     def convention(self, outcome: str, classes: Classes) -> str:
-        """What the linear predictors stand for."""
+        """Return a sentence that says what the linear predictors stand for."""
 
     @abstractmethod
     def loss(self, eta: Floats, y: Floats) -> Floats:
-        """(n,): the negative log-likelihood, up to terms without eta."""
+        """Return each row's negative log-likelihood, (n,), up to terms without eta."""
 
     @abstractmethod
     def gradient(self, eta: Floats, y: Floats) -> Floats:
-        """(K, n)"""
+        """Return the (K, n) derivatives of each row's loss with respect to its predictors."""
 
     @abstractmethod
     def curvature(self, eta: Floats, y: Floats) -> RowMatrices: ...
 
     @abstractmethod
     def derivatives_sql(self, eta: list[Expr], y: Expr, steps: Steps) -> SqlDerivatives:
-        """`gradient` and `curvature` as SQL. Shared subexpressions may be named in `steps`."""
+        """Return `gradient` and `curvature` as SQL. Shared subexpressions may be named in `steps`."""
 
     @abstractmethod
     def start(self, y: Floats, weights: Floats, offset: Floats, equations: int) -> Floats:
-        """(K,): constant predictors to start from."""
+        """Return the (K,) constant predictors to start from."""
 
     @abstractmethod
     def response(self, eta: Floats) -> Floats:
-        """Predictions: (1, n), or (classes, n) for many categories."""
+        """Return the predictions, which are (1, n), or (classes, n) for many categories."""
 
     @abstractmethod
     def response_sql(self, eta: list[Expr]) -> list[Expr]:
-        """`response` as self-contained expressions."""
+        """Return `response` as self-contained SQL expressions."""
 
     def information(self, eta: Floats, y: Floats) -> RowMatrices | None:
-        """The information behind model-based covariances, where it is not the curvature."""
+        """Return the information behind model-based covariances, or None where it is the curvature."""
         return None
 
     def has_information(self, equations: int) -> bool:
@@ -132,7 +132,7 @@ class Model(ABC):
 
     @property
     def has_information_sql(self) -> bool:
-        """Return whether `derivatives_sql` gives that information too."""
+        """Return whether `derivatives_sql` also gives `information`."""
         return False
 
     @property
@@ -141,25 +141,28 @@ class Model(ABC):
         return self.nearby_curvature(np.zeros((1, 1)), np.ones(1)) is not None
 
     def nearby_curvature(self, eta: Floats, y: Floats) -> Floats | None:
-        """(K, n): for a loss with a kink, a stand-in for curvature, on any scale, that credits rows near it."""
+        """Return a (K, n) stand-in for the curvature that credits rows near a kink, or None without a kink.
+
+        It may be on any scale.
+        """
         return None
 
     def pearson_weights(self, eta: Floats) -> Floats | float:
-        """What turns the square of a row's gradient into that of its Pearson residual."""
+        """Return the factor that turns the square of a row's gradient into that of its Pearson residual."""
         return 1.0
 
     def pearson_squares(self, eta: Floats, y: Floats) -> Floats:
         return np.asarray(self.gradient(eta, y)[0] ** 2 * self.pearson_weights(eta))
 
     def noise(self, gradient: Floats, weights: Floats) -> float:
-        """A rough dispersion, to judge convergence by."""
+        """Return a rough dispersion, to judge convergence by."""
         return float(weights @ gradient[0] ** 2 / weights.sum()) if self.has_dispersion else 1.0
 
     # Absorbed factors
 
     @property
     def absorbs_factors(self) -> bool:
-        """Return whether it is a likelihood of one equation that has the two methods below."""
+        """Return whether the model is a likelihood of one equation that has `loss_sql` and `level_shifts`."""
         return False
 
     def loss_sql(self, eta: list[Expr], y: Expr) -> Expr:
@@ -191,38 +194,41 @@ class Model(ABC):
         return math.inf
 
     def in_domain_sql(self, y: Expr) -> Expr | None:
-        """The condition that `domain` describes."""
+        """Return the condition on the outcome that `domain` describes, if there is one."""
         return None
 
     def strata(self, y: Floats) -> Ints:
-        """Kinds of outcome that the pilot keeps rows of, and that `margins` tells apart."""
+        """Return each row's stratum: a kind of outcome that the pilot keeps rows of and `margins` tells apart."""
         return y.astype(np.int64) if self.is_categorical else np.zeros(len(y), np.int64)
 
     def strata_sql(self, y: Expr) -> Expr | None:
-        """`strata` of a numeric outcome, if there are several."""
+        """Return the `strata` of a numeric outcome as SQL, or None if there is only one."""
         return None
 
     def stratum_names(self, classes: Classes) -> list[str]:
         return [repr(label) for label in classes] or ["any value"]
 
     def margins(self, equations: int) -> list[Floats] | None:
-        """Per stratum, M such that a move d of the predictors with M d >= 0 never raises the loss.
+        """Return, for each stratum, M such that a move d of the predictors with M d >= 0 never raises the loss.
 
-        None if the model cannot be separated.
+        The result is None if the model cannot be separated.
         """
         return None
 
     def deviance_sql(self, eta: list[Expr], y: Expr) -> Expr | None:
-        """A row's deviance; for classes, twice its log loss. None without a likelihood."""
+        """Return a row's deviance, or None without a likelihood. For classes it is twice the log loss."""
         return None
 
     def saturated_sql(self, y: Expr, precision: Expr, steps: Steps) -> Expr | None:
-        """A numeric outcome's log density if its mean were y, less any part in `Dispersed`. None if it is not known."""
+        """Return a numeric outcome's log density if its mean were y, or None if that is not known.
+
+        Any part that is in `Dispersed` is left out.
+        """
         return None
 
     @property
     def dispersed_density(self) -> Dispersed | None:
-        """Return the part of its density that turns on the dispersion. Inheriting `Dispersed` declares one."""
+        """Return the part of the density that depends on the dispersion. Inheriting `Dispersed` declares one."""
         return self if isinstance(self, Dispersed) else None
 
     # Classes and equations
@@ -258,10 +264,13 @@ class Model(ABC):
 
 
 class Dispersed:
-    """The part of a saturated log density that turns on the dispersion. It is a function of the row's log shape."""
+    """The part of a saturated log density that depends on the dispersion, as a function of the row's log shape."""
 
     def log_shape_sql(self, y: Expr) -> Expr:
-        """At a precision and a dispersion of 1. NULL for a row whose density has no such part."""
+        """Return a row's log shape at a precision and a dispersion of 1.
+
+        It is NULL for a row whose density has no part that depends on the dispersion.
+        """
         return sql.double(0)
 
     def saturated_by_shape(self, log_shape: Floats) -> Floats:

@@ -32,7 +32,7 @@ class Binomial(OneEquationModel):
         return y * softplus(-eta) + (1 - y) * softplus(eta)
 
     def row_derivatives(self, eta: Value, y: Value) -> tuple[Value, Value]:
-        # Not sigmoid(eta) - y, which loses the digits of a well-fitted share of 1.
+        # The plain form, sigmoid(eta) - y, would lose the digits of a well-fitted share of 1.
         success, failure = sigmoid(eta), sigmoid(-eta)
         return (1 - y) * success - y * failure, success * failure
 
@@ -43,8 +43,8 @@ class Binomial(OneEquationModel):
         return 2 * (self.row_loss(eta, y) + x_log_y(y, y) + x_log_y(1 - y, 1 - y))
 
     def row_saturated(self, y: Value, precision: Value) -> Value:
-        ways = log_gamma(precision + 1) - log_gamma(precision * y + 1) - log_gamma(precision * (1 - y) + 1)
-        return ways + precision * (x_log_y(y, y) + x_log_y(1 - y, 1 - y))
+        log_combinations = log_gamma(precision + 1) - log_gamma(precision * y + 1) - log_gamma(precision * (1 - y) + 1)
+        return log_combinations + precision * (x_log_y(y, y) + x_log_y(1 - y, 1 - y))
 
     def start(self, y: Floats, weights: Floats, offset: Floats, equations: int) -> Floats:
         return Logistic().start(y, weights, offset, equations)

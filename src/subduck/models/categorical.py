@@ -73,7 +73,7 @@ class CategoricalModel(Model):
 
 
 def reported_map(model: Model, design: Design) -> Floats:
-    """From raw parameters to the reported ones, which differ under the sum constraint."""
+    """Return the map from raw parameters to the reported ones, which differ under the sum constraint."""
     labels, mixing = model.reported_equations(design.classes)
     if len(labels) == design.equations:
         return np.eye(design.size)

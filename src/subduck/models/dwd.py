@@ -24,21 +24,22 @@ class DWD(MarginModel):
         object.__setattr__(self, "gamma", require_between("gamma", self.gamma, 0))
 
     def margin_loss(self, z: Value) -> Value:
-        bent = maximum(z, self.gamma)
-        return 1 / bent + (bent - z) / self.gamma**2
+        clipped = maximum(z, self.gamma)
+        return 1 / clipped + (clipped - z) / self.gamma**2
 
     def margin_derivatives(self, z: Value) -> tuple[Value, Value]:
-        bent = maximum(z, self.gamma)
-        return -1 / square(bent), where(z >= self.gamma, 2 / (bent * bent * bent), 0.0)
+        clipped = maximum(z, self.gamma)
+        return -1 / square(clipped), where(z >= self.gamma, 2 / (clipped * clipped * clipped), 0.0)
 
     def margin_nearby_curvature(self, z: Value) -> Value:
-        # Mirrored about the kink, and falling more slowly than the curvature since a pilot misplaces rows.
+        # This is symmetric about the kink. It falls more slowly than the curvature, since a pilot misplaces rows.
         return 1 / square(self.gamma + abs(z - self.gamma))
 
     def start(self, y: Floats, weights: Floats, offset: Floats, equations: int) -> Floats:
-        # The best constant, but past the kink even for equal classes: before it there is no curvature.
+        # Start at the best constant, but past the kink even for equal classes, since there is no curvature before it.
         odds = (weights @ y + 0.5) / (weights @ (1 - y) + 0.5)
         return np.array([self.gamma * 1.01 * (np.sqrt(odds) if odds >= 1 else -1 / np.sqrt(odds))])
 
     def settled_margin(self) -> float:
-        return 11.8 * self.gamma  # 5.9 at gamma = 0.5; margins scale with gamma
+        # This is 5.9 at gamma = 0.5, and margins scale with gamma.
+        return 11.8 * self.gamma

@@ -33,7 +33,7 @@ class Logistic(BinaryModel):
         return softplus((1 - 2 * y) * eta)
 
     def row_derivatives(self, eta: Value, y: Value) -> tuple[Value, Value]:
-        # Not sigmoid(eta) - y, which loses a well-fitted event's digits.
+        # The plain form, sigmoid(eta) - y, would lose the digits of a well-fitted event.
         against = named("against", 1 - 2 * y)
         other_class = sigmoid(against * eta)
         return against * other_class, other_class * (1 - other_class)
@@ -49,9 +49,9 @@ class Logistic(BinaryModel):
         return np.array([np.log(odds) - np.average(offset, weights=weights)])
 
     def settled_margin(self) -> float:
-        """For MROSS, a margin beyond which a row is as good as settled."""
+        """Return the margin beyond which MROSS takes a row as settled."""
         return 6.9  # odds of 1,000 to 1
 
     def sampling_offsets(self, log_rates: Floats) -> Floats:
-        """For the conditional likelihood, the shift in eta when classes are sampled at these (2, n) log rates."""
+        """Return the conditional likelihood's shift in eta when classes are sampled at these (2, n) log rates."""
         return log_rates[1:] - log_rates[:1]

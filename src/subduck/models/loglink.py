@@ -12,16 +12,21 @@ from subduck.trees import nodes as sql
 from subduck.trees.nodes import EXPONENT_LIMIT, Expr
 
 # The names under which models written for version 0.1.0 import them.
-bounded_exp, integral_of_bounded_exp = exp, integral_of_exp
+bounded_exp = exp
+integral_of_bounded_exp = integral_of_exp
 
 
-# Above the log of any outcome within the limit on magnitudes, and low enough for a mean to be squared.
+# This is above the log of any outcome within the limit on magnitudes, and low enough for a mean to be squared.
 _LOG_OF_LARGEST_MEAN = 300.0
 
 
 def exact_shifts(pulls: Floats, power: float) -> Floats:
-    """`level_shifts` where the variance is this power of the mean. The gradient is then a difference of two totals."""
-    outcomes, means = 1 - (2 - power) * pulls, 1 + (power - 1) * pulls
+    """Return the `level_shifts` of a model whose variance is this power of the mean.
+
+    They are exact, because the gradient is then a difference of two totals.
+    """
+    outcomes = 1 - (2 - power) * pulls
+    means = 1 + (power - 1) * pulls
     return np.log(np.maximum(outcomes, 1e-12) / np.maximum(means, 1e-12))
 
 

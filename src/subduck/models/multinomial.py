@@ -21,7 +21,7 @@ SHARED = "shared"
 
 
 def _term_list(argument: str, terms: object) -> tuple[str, ...]:
-    listed = (terms,) if isinstance(terms, str) else tuple(terms) if isinstance(terms, Iterable) else (terms,)
+    listed = tuple(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else (terms,)
     if not all(isinstance(term, str) for term in listed):
         raise ArgumentError(f"{argument} must list terms of the formula as text; got {terms!r}.")
     return tuple(str(term) for term in listed)
@@ -100,7 +100,8 @@ class Multinomial(CategoricalModel):
                 raise ArgumentError(f"specific names {label!r}, which has no equation. Use {listing(classes[:-1])}.")
             for text in listed:
                 entering.setdefault(find(text), set()).add(classes.index(label))
-        parallel = self.link != "baseline" if self.parallel is None else self.parallel
+        is_ordered = self.link != "baseline"
+        parallel = is_ordered if self.parallel is None else self.parallel
         if isinstance(parallel, bool):
             shared = {term for term in formula.terms if parallel and term and term not in entering}
         else:

@@ -31,7 +31,8 @@ class NegativeBinomial(CountModel):
         return named("damping", 1 / (1 + self.alpha * exp(eta)))
 
     def row_derivatives(self, eta: Value, y: Value) -> tuple[Value, Value]:
-        mean, damping = exp(eta), self._damping(eta)
+        mean = exp(eta)
+        damping = self._damping(eta)
         return (mean - y) * damping, mean * damping * damping * (1 + self.alpha * y)
 
     def row_information(self, eta: Value, y: Value) -> Value:
@@ -44,5 +45,5 @@ class NegativeBinomial(CountModel):
         return 2 * (self.row_loss(eta, y) - self._least_loss(y))
 
     def row_saturated(self, y: Value, precision: Value) -> Value:
-        ways = log_gamma(y + 1 / self.alpha) - log_gamma(y + 1) - math.lgamma(1 / self.alpha)
-        return precision * (ways - self._least_loss(y))
+        log_combinations = log_gamma(y + 1 / self.alpha) - log_gamma(y + 1) - math.lgamma(1 / self.alpha)
+        return precision * (log_combinations - self._least_loss(y))

@@ -10,7 +10,7 @@ from subduck.numerics.arrays import Floats, RowMatrices
 from subduck.trees.nodes import Expr
 from subduck.trees.steps import Steps
 
-# Of a predictor. It bounds the step of rows whose curvature has all but vanished.
+# The longest shift of a predictor. It bounds the step of rows whose curvature has all but vanished.
 _LONGEST_SHIFT = 10.0
 
 
@@ -25,15 +25,15 @@ class OneEquationModel(Model):
         raise NotImplementedError(f"{type(self).__name__} needs row_loss.")
 
     def row_derivatives(self, eta: Value, y: Value) -> tuple[Value, Value]:
-        """The loss's first and second."""
+        """Return the first and second derivatives of a row's loss with respect to eta."""
         raise NotImplementedError(f"{type(self).__name__} needs row_derivatives.")
 
     def row_information(self, eta: Value, y: Value) -> Value | None:
-        """The curvature's expectation, where that is not the curvature itself."""
+        """Return the expectation of a row's curvature, or None where that is the curvature itself."""
         return None
 
     def row_pearson_weight(self, eta: Value) -> Value | None:
-        """Under a dispersion: one over the information, where that is not 1."""
+        """Return one over the information for a model with a dispersion, or None where that is 1."""
         return None
 
     def row_response(self, eta: Value) -> Value:
@@ -43,7 +43,7 @@ class OneEquationModel(Model):
         return None
 
     def row_saturated(self, y: Value, precision: Value) -> Value | None:
-        """The log-likelihood of a row whose deviance is zero."""
+        """Return the log-likelihood of a row whose deviance is zero."""
         return None
 
     @property
@@ -58,8 +58,10 @@ class OneEquationModel(Model):
         return tree_of(self.row_loss(Symbol(eta[0]), Symbol(y)))
 
     def level_shifts(self, pulls: Floats) -> Floats:
-        # Damped so, Newton's step never overshoots a loss whose curvature changes no faster than an exponential.
-        return -pulls if self.is_linear else -np.sign(pulls) * np.minimum(np.log1p(np.abs(pulls)), _LONGEST_SHIFT)
+        if self.is_linear:
+            return -pulls
+        # With this damping, Newton's step never overshoots if the curvature changes no faster than an exponential.
+        return -np.sign(pulls) * np.minimum(np.log1p(np.abs(pulls)), _LONGEST_SHIFT)
 
     def loss(self, eta: Floats, y: Floats) -> Floats:
         return np.asarray(self.row_loss(eta[0], y))
@@ -88,7 +90,12 @@ class OneEquationModel(Model):
         gradient, curvature = map(tree_of, self.row_derivatives(predictor, outcome))
         information = _tree_if_any(self.row_information(predictor, outcome))
         pearson_weight = _tree_if_any(self.row_pearson_weight(predictor))
-        return SqlDerivatives([gradient], lambda k, m: curvature, None, information, pearson_weight)
+        return SqlDerivatives(
+            gradient=[gradient],
+            curvature=lambda k, m: curvature,
+            information=information,
+            pearson_weight=pearson_weight,
+        )
 
     def response_sql(self, eta: list[Expr]) -> list[Expr]:
         return [tree_of(self.row_response(Symbol(eta[0])))]

@@ -46,9 +46,12 @@ class Symbol:
     __array_ufunc__ = None  # so that a NumPy number on the left leaves the arithmetic to us
     __add__ = __radd__ = _operator(sql.add)
     __mul__ = __rmul__ = _operator(sql.mul)
-    __sub__, __rsub__ = _operator(sql.sub), _operator(lambda a, b: sql.sub(b, a))
-    __truediv__, __rtruediv__ = _operator(sql.div), _operator(lambda a, b: sql.div(b, a))
-    __neg__, __abs__ = _operator(sql.neg), _operator(lambda a: sql.call("ABS", a))
+    __sub__ = _operator(sql.sub)
+    __rsub__ = _operator(lambda a, b: sql.sub(b, a))
+    __truediv__ = _operator(sql.div)
+    __rtruediv__ = _operator(lambda a, b: sql.div(b, a))
+    __neg__ = _operator(sql.neg)
+    __abs__ = _operator(lambda a: sql.call("ABS", a))
     __lt__ = _operator(lambda a, b: sql.compare(a, "<", b))
     __le__ = _operator(lambda a, b: sql.compare(a, "<=", b))
     __gt__ = _operator(lambda a, b: sql.compare(a, ">", b))
@@ -59,7 +62,7 @@ class Symbol:
 
 
 def named(name: str, value: Value) -> Value:
-    """The value, which SQL then computes once however often it is used."""
+    """Return the value under a name, so that SQL computes it once however often it is used."""
     if not isinstance(value, Symbol) or value.steps is None:
         return value
     key = value.tree.sql()
@@ -70,14 +73,17 @@ def named(name: str, value: Value) -> Value:
 
 
 def exp(value: Value, limit: float = EXPONENT_LIMIT) -> Value:
-    """Held within bounds, so that no engine overflows."""
+    """Return the exponential of a value that is held within bounds, so that no engine overflows."""
     if isinstance(value, Symbol):
         return named("exponential", replace(value, tree=sql.bounded_exp(value.tree, limit)))
     return np.exp(np.clip(value, -limit, limit))
 
 
 def integral_of_exp(value: Value) -> Value:
-    """For a loss whose gradient has `exp`: beyond the bound, it goes on as a straight line."""
+    """Return the integral of `exp`, for a loss whose gradient has `exp`.
+
+    Beyond the bound it goes on as a straight line.
+    """
     return exp(value) * (1 + maximum(value - EXPONENT_LIMIT, 0))
 
 
@@ -93,14 +99,14 @@ def square(value: Value) -> Value:
 
 
 def _stirling(x: Value) -> Value:
-    """log gamma(x), to 1e-12 from x = 10 on."""
+    """Return log gamma(x) by Stirling's series, which is right to 1e-12 from x = 10 on."""
     r = 1 / x
     series = r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260 - r * r / 1680)))
     return (x - 0.5) * log(x) - x + (series + math.log(2 * math.pi) / 2)
 
 
 def log_gamma(value: Value) -> Value:
-    """Of a positive value. Most engines lack it."""
+    """Return the log of the gamma function of a positive value. Most engines lack that function."""
     if not isinstance(value, Symbol):
         return scipy.special.gammaln(value)
     x = named("gamma_argument", value)

@@ -31,7 +31,7 @@ def _integral(eta: Value, power: float) -> Value:
 
 
 def _log_series(claims: float, shape: float) -> float:
-    """log(y f(y)) where y is the mean of a sum of Poisson(claims) gamma variables of this shape."""
+    """Return log(y f(y)), where y is the mean of a sum of Poisson(claims) gamma variables of this shape."""
     reach = 10 * np.sqrt(claims) + 20
     count = np.arange(max(int(claims - reach), 1), int(claims + reach))
     poisson = count * np.log(claims) - claims - scipy.special.gammaln(count + 1)
@@ -67,7 +67,8 @@ class Tweedie(CountModel, Dispersed):
         return _integral(eta, 2 - self.power) - y * _integral(eta, 1 - self.power)
 
     def row_derivatives(self, eta: Value, y: Value) -> tuple[Value, Value]:
-        expected, observed = _power_of_mean(eta, 2 - self.power), y * _power_of_mean(eta, 1 - self.power)
+        expected = _power_of_mean(eta, 2 - self.power)
+        observed = y * _power_of_mean(eta, 1 - self.power)
         return expected - observed, (2 - self.power) * expected + (self.power - 1) * observed
 
     def row_information(self, eta: Value, y: Value) -> Value:
@@ -82,8 +83,8 @@ class Tweedie(CountModel, Dispersed):
     def row_deviance(self, eta: Value, y: Value) -> Value:
         if self.power in (1, 2):
             return (Poisson() if self.power == 1 else Gamma()).row_deviance(eta, y)
-        own = where(y > 0, _power_of_mean(log(y), 2 - self.power), 0)
-        return 2 * (self.row_loss(eta, y) - own / ((2 - self.power) * (self.power - 1)))
+        outcome_power = where(y > 0, _power_of_mean(log(y), 2 - self.power), 0)
+        return 2 * (self.row_loss(eta, y) - outcome_power / ((2 - self.power) * (self.power - 1)))
 
     def row_saturated(self, y: Value, precision: Value) -> Value | None:
         # With a power of 1 and a free dispersion it is only a quasi-likelihood.
@@ -95,7 +96,8 @@ class Tweedie(CountModel, Dispersed):
     def saturated_by_shape(self, log_shape: Floats) -> Floats:
         if self.power == 2:
             return Gamma().saturated_by_shape(log_shape)
-        power, claims = self.power, np.exp(log_shape) / (2 - self.power)
+        power = self.power
+        claims = np.exp(log_shape) / (2 - self.power)
         values: Floats = (log_shape - np.log(2 * np.pi)) / 2 - power * (3 - power) / 24 * np.exp(-log_shape)
         is_few = log_shape < np.log(_LARGE_SHAPE)
         values[is_few] = [_log_series(expected, (2 - power) / (power - 1)) for expected in claims[is_few]]

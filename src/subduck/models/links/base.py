@@ -1,4 +1,4 @@
-"""The interface of a link. Its methods are those of `Model`, which see."""
+"""The interface of a link. Its methods mean the same as those of `Model`."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from subduck.trees.steps import Steps
 
 
 def positions(eta: Floats) -> Floats:
-    """Each equation's number, as a column to compare with y."""
+    """Return each equation's number, as a column to compare with y."""
     return np.arange(len(eta), dtype=float)[:, None]
 
 
@@ -41,7 +41,7 @@ class Link(ABC):
 
     @abstractmethod
     def predictors(self, shares: Floats) -> Floats:
-        """The inverse of `probabilities`, for one row."""
+        """Return the predictors that give one row these probabilities, as the inverse of `probabilities`."""
 
     @abstractmethod
     def margins(self, equations: int) -> list[Floats]: ...

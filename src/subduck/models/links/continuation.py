@@ -14,7 +14,7 @@ from subduck.trees.steps import Steps
 
 
 def _sides(eta: Floats, y: Floats) -> Floats:
-    """1 where the row passes the class, -1 where it stops there, 0 where it stopped before."""
+    """Return, for each class, 1 where the row passes it, -1 where it stops there and 0 where it stopped before."""
     return np.asarray((y > positions(eta)).astype(float) - (y == positions(eta)))
 
 
@@ -50,10 +50,11 @@ class Continuation(Link):
 
     def probabilities(self, eta: Floats) -> Floats:
         ones = np.ones((1, eta.shape[1]))
+        # A class's probability is that of stopping there, times that of reaching it.
         return np.asarray(np.vstack([sigmoid(eta), ones]) * np.vstack([ones, np.cumprod(sigmoid(-eta), axis=0)]))
 
     def probabilities_sql(self, eta: list[Expr]) -> list[Expr]:
-        # Summed as logs, since a long product of small numbers would underflow.
+        # The factors are summed as logs, since a long product of small numbers would underflow.
         passing = [sql.softplus(value) for value in eta]
         stopping = [*([sql.softplus(sql.neg(value))] for value in eta), []]
         return [sql.bounded_exp(sql.neg(sql.add(*passing[:code], *stop))) for code, stop in enumerate(stopping)]

@@ -20,24 +20,31 @@ from subduck.trees import nodes as sql
 from subduck.trees.nodes import EXPONENT_LIMIT, Expr
 from subduck.trees.steps import Steps
 
-# Far narrower than any class that a sample can show, yet its barrier's curvature stays within a float.
+# This is far narrower than any class that a sample can show, yet the barrier's curvature there fits in a float.
 _LEAST_WIDTH = 1e-5
-# Stands in for the infinite predictor beyond the first and the last class.
+# This stands in for the infinite predictor beyond the first and the last class.
 _OUTSIDE = 1e9
 
 
 def _bounds(eta: Floats, y: Floats) -> tuple[Floats, Floats]:
     edge = np.full((1, len(y)), _OUTSIDE)
-    padded, rows, codes = np.vstack([-edge, eta, edge]), np.arange(len(y)), y.astype(int)
+    padded = np.vstack([-edge, eta, edge])
+    rows = np.arange(len(y))
+    codes = y.astype(int)
     return padded[codes + 1, rows], padded[codes, rows]
 
 
 def _barrier(width: Floats) -> tuple[Floats, Floats, Floats]:
-    """The barrier's value, its push apart (minus its slope) and its curvature."""
-    held, short = np.clip(width, _LEAST_WIDTH, EXPONENT_LIMIT), np.maximum(_LEAST_WIDTH - width, 0)
+    """Return the barrier's value, its push apart (minus its slope) and its curvature."""
+    held = np.clip(width, _LEAST_WIDTH, EXPONENT_LIMIT)
+    shortfall = np.maximum(_LEAST_WIDTH - width, 0)
     push = 1 / np.expm1(held)
-    bend = push * (1 + push)
-    return np.log1p(push) + short * (push + bend * short / 2), push + bend * short, bend
+    barrier_curvature = push * (1 + push)
+    return (
+        np.log1p(push) + shortfall * (push + barrier_curvature * shortfall / 2),
+        push + barrier_curvature * shortfall,
+        barrier_curvature,
+    )
 
 
 class Cumulative(Link):
@@ -56,13 +63,14 @@ class Cumulative(Link):
 
     def curvature(self, eta: Floats, y: Floats) -> RowMatrices:
         above, below = _bounds(eta, y)
-        bend, smaller = _barrier(above - below)[2], sigmoid(-np.abs(eta))
+        barrier_curvature = _barrier(above - below)[2]
+        smaller = sigmoid(-np.abs(eta))
 
         def entry(k: int, m: int) -> Floats | None:
             if k == m:
-                own: Floats = ((y == k) | (y == k + 1)) * (smaller[k] * (1 - smaller[k]) + bend)
-                return own
-            return -bend * (y == m) if m == k + 1 else None
+                diagonal: Floats = ((y == k) | (y == k + 1)) * (smaller[k] * (1 - smaller[k]) + barrier_curvature)
+                return diagonal
+            return -barrier_curvature * (y == m) if m == k + 1 else None
 
         return entry
 
@@ -84,17 +92,19 @@ class Cumulative(Link):
                 "barrier_slope": sql.div(1.0, sql.sub(sql.call("EXP", held), 1.0)),
             },
         )
-        bend = sql.mul(base_push, sql.add(1.0, base_push))
-        short = sql.greatest(sql.sub(_LEAST_WIDTH, width), 0.0)
-        (push,) = steps.add("barrier", {"push": sql.add(base_push, sql.mul(bend, short))})
+        barrier_curvature = sql.mul(base_push, sql.add(1.0, base_push))
+        shortfall = sql.greatest(sql.sub(_LEAST_WIDTH, width), 0.0)
+        (push,) = steps.add("barrier", {"push": sql.add(base_push, sql.mul(barrier_curvature, shortfall))})
 
         def sides(k: int, upper: Expr, lower: Expr) -> Expr:
             return sql.case((sql.compare(y, "=", k), upper), (sql.compare(y, "=", k + 1), lower), default=0.0)
 
         def curvature(k: int, m: int) -> Expr | None:
             if k == m:
-                return sides(k, *(sql.add(sql.mul(share, sql.sub(1.0, share)), bend) for share in (beyond, before)))
-            return sql.case((sql.compare(y, "=", m), sql.neg(bend)), default=0.0) if m == k + 1 else None
+                return sides(
+                    k, *(sql.add(sql.mul(share, sql.sub(1.0, share)), barrier_curvature) for share in (beyond, before))
+                )
+            return sql.case((sql.compare(y, "=", m), sql.neg(barrier_curvature)), default=0.0) if m == k + 1 else None
 
         gradient = [sides(k, sql.neg(sql.add(beyond, push)), sql.add(before, push)) for k in range(len(eta))]
         return SqlDerivatives(gradient, curvature)

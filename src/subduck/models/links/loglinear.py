@@ -18,14 +18,14 @@ from subduck.trees.steps import Steps
 class _LogLinear(Link):
     @abstractmethod
     def _logit_map(self, equations: int) -> Floats:
-        """(K + 1, K): from predictors to each class's log-odds against the last."""
+        """Return the (K + 1, K) map from the predictors to each class's log-odds against the last."""
 
     def _logits_sql(self, eta: list[Expr]) -> list[Expr]:
         return [sql.add(*(eta[k] for k in np.flatnonzero(row))) for row in self._logit_map(len(eta))[:-1]]
 
     def _shares_sql(self, logits: list[Expr], steps: Steps) -> list[Expr]:
         (top,) = steps.add("largest_logit", {"top_logit": sql.greatest(*logits, 0.0)})
-        # Odds against the likeliest class. The last class has the logit 0.
+        # The odds are taken against the likeliest class. The last class has the logit 0.
         distances = [*(sql.sub(logit, top) for logit in logits), sql.neg(top)]
         odds = steps.numbered("class_odds", "odds", [steps.dialect.exponential(value) for value in distances])
         (scale,) = steps.add("normalised", {"per_odds": sql.div(1.0, sql.add(*odds))})
@@ -40,11 +40,13 @@ class _LogLinear(Link):
         return softmax(self._logit_map(len(eta)) @ eta)
 
     def probabilities_sql(self, eta: list[Expr]) -> list[Expr]:
-        # 1 / sum(exp(others - own)) repeats each predictor less often than a shared maximum would.
+        # 1 / sum(exp(other - logit)) repeats each predictor less often than a shared maximum would.
         logits = [*self._logits_sql(eta), sql.double(0)]
         return [
-            sql.div(1.0, sql.add(1.0, *(sql.bounded_exp(sql.sub(other, own)) for other in logits if other is not own)))
-            for own in logits
+            sql.div(
+                1.0, sql.add(1.0, *(sql.bounded_exp(sql.sub(other, logit)) for other in logits if other is not logit))
+            )
+            for logit in logits
         ]
 
     def predictors(self, shares: Floats) -> Floats:
@@ -93,7 +95,8 @@ class Adjacent(_LogLinear):
 
     def curvature(self, eta: Floats, y: Floats) -> RowMatrices:
         share = self.probabilities(eta)
-        up_to, beyond = np.cumsum(share, axis=0), np.cumsum(share[::-1], axis=0)[::-1]
+        up_to = np.cumsum(share, axis=0)
+        beyond = np.cumsum(share[::-1], axis=0)[::-1]
         return lambda k, m: up_to[k] * beyond[m + 1]
 
     def derivatives_sql(self, eta: list[Expr], y: Expr, steps: Steps) -> SqlDerivatives:
