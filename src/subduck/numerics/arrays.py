@@ -18,10 +18,10 @@ RowMatrices = Callable[[int, int], Floats | None]
 
 
 def distinct(codes: Ints, count: int) -> tuple[Ints, Ints]:
-    """Of codes below `count`: those that occur, and each one's position among them."""
+    """Return the codes that occur, and each entry's position among them. All codes are below `count`."""
     if count > 8 * len(codes):
         return np.unique(codes, return_inverse=True)
-    # Far quicker than the sort above.
+    # Marking the codes is far quicker than the sort above.
     occurs = np.zeros(count, bool)
     occurs[codes] = True
     return np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[codes]
@@ -35,7 +35,10 @@ class Cholesky:
 
     @classmethod
     def of(cls, matrix: Floats, least_pivot: float = 1e-14) -> Cholesky | None:
-        """None unless every column keeps at least this share of itself after the earlier ones."""
+        """Return a matrix's factor, or None if it is too near to singular.
+
+        Every column must keep at least the share `least_pivot` of itself after the earlier ones are taken out.
+        """
         diagonal = np.diag(matrix)
         if not (np.isfinite(matrix).all() and (diagonal > 1e-290).all()):
             return None
@@ -51,13 +54,13 @@ class Cholesky:
         return solved * self.scale
 
     def inverse_root(self) -> Floats:
-        """R with R'R equal to the inverse."""
+        """Return R such that R'R is the inverse of the matrix."""
         root: Floats = np.linalg.inv(self.lower) * self.scale
         return root
 
 
 def inverse(matrix: Floats) -> Floats:
-    """The inverse; where the matrix is singular or indefinite, that of its well-determined part."""
+    """Return the inverse of a matrix, or that of its well-determined part if it is singular or indefinite."""
     factor = Cholesky.of(matrix)
     if factor is not None:
         root = factor.inverse_root()
@@ -72,27 +75,34 @@ def inverse(matrix: Floats) -> Floats:
 
 
 def leverages(columns: Floats, weights: Floats) -> Floats:
-    """Each row's leverage in a weighted fit to these (n, d) columns. They add up to the rank."""
+    """Return each row's leverage in a weighted fit to these (n, d) columns. They add up to the rank."""
     solver = inverse((columns.T * weights) @ columns)
     leverage: Floats = weights * np.einsum("ij,ij->i", columns @ solver, columns)
     return leverage
 
 
 def square_root(matrix: Floats) -> Floats:
-    """R with R'R equal to a positive semi-definite matrix."""
+    """Return R such that R'R equals a positive semi-definite matrix."""
     values, vectors = np.linalg.eigh(matrix)
     root: Floats = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
     return root
 
 
 def covariance_root(covariance: Floats) -> Floats:
-    """(d, r), with root @ root.T equal to the covariance in any units, less the directions that are only rounding."""
+    """Return a (d, r) root such that root @ root.T equals the covariance, in any units.
+
+    Directions that are only rounding are left out.
+    """
     factor = Cholesky.of(covariance)
     if factor is not None:
         return factor.lower / factor.scale[:, None]
     scale = np.sqrt(np.diag(covariance).clip(0))
     divisor = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(covariance / divisor / divisor[:, None]) if scale.any() else (scale, covariance)
+    if scale.any():
+        values, vectors = np.linalg.eigh(covariance / divisor / divisor[:, None])
+    else:
+        # Every variance is zero, so no direction will be kept.
+        values, vectors = scale, covariance
     kept = values > 1e-15 * values.max(initial=0)
     root: Floats = scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
     return root
@@ -104,7 +114,10 @@ def sandwich(bread: Floats, meat: Floats) -> Floats:
 
 
 def positive_part(matrix: Floats, metric: Floats) -> Floats:
-    """Without its negative eigenvalues. They are taken against a positive definite metric, so units do not matter."""
+    """Return a matrix without its negative eigenvalues.
+
+    They are taken against a positive definite metric, so units do not matter.
+    """
     factor = Cholesky.of(metric)
     if Cholesky.of(matrix) is not None or factor is None:
         return matrix

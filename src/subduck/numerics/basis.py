@@ -11,12 +11,12 @@ from subduck.numerics.matrix import DesignMatrix
 
 
 def as_coefficients(index: Ints, parameters: Floats) -> Floats:
-    """Parameters as (K, P) coefficients. `index` gives each coefficient's parameter, or -1 for none."""
+    """Return parameters as (K, P) coefficients. `index` gives each coefficient's parameter, or -1 for none."""
     return np.append(parameters, 0.0)[index]
 
 
 def collect(index: Ints, totals: Floats) -> Floats:
-    """The transpose of `as_coefficients`."""
+    """Add up (K, P) totals by parameter, which is the transpose of `as_coefficients`."""
     return np.bincount(index.ravel() + 1, totals.ravel(), index.max() + 2)[1:].astype(float)
 
 
@@ -53,7 +53,7 @@ class Basis:
 
     @property
     def is_raw(self) -> bool:
-        """Whether no column that it keeps had to be replaced."""
+        """Return whether every column that the basis keeps is a raw one, so that none was replaced."""
         return bool(np.count_nonzero(self.to_raw) == self.size)
 
     def from_raw(self, raw: Floats) -> Floats:
@@ -68,23 +68,23 @@ class Basis:
         return self.matrix.times(as_coefficients(self.index, parameters))
 
     def predictors_along(self, directions: Floats) -> Floats:
-        """(K, J, n) from (J, d)"""
+        """Return the (K, J, n) predictors of (J, d) directions."""
         padded = np.pad(directions, ((0, 0), (0, 1)))
         return np.array([self.matrix.times(padded[:, equation]) for equation in self.index])
 
     def total(self, multipliers: Floats) -> Floats:
-        """The sum over rows of the derivative of multipliers . predictors."""
+        """Return the sum over rows of the derivative of multipliers . predictors."""
         return collect(self.index, self.matrix.totals(multipliers))
 
     def group_totals(self, multipliers: Floats, groups: Ints, count: int) -> Floats:
-        """(count, d): `total` within each group of rows."""
+        """Return the `total` within each group of rows, as a (count, d) array."""
         totals: Floats = np.zeros((count, self.size))
         for equation, multiplier in zip(self.index, multipliers, strict=True):
             totals[:, equation[equation >= 0]] += self.matrix.group_totals(multiplier, groups, count)[:, equation >= 0]
         return totals
 
     def gram(self, matrices: RowMatrices, weights: Floats) -> Floats:
-        """The weighted sum over rows of J' C J, with J the predictors' derivative and C the row's matrix."""
+        """Return the weighted sum over rows of J' C J, with J the predictors' derivative and C the row's matrix."""
         total: Floats = np.zeros((self.size, self.size))
         for k in range(len(self.index)):
             for m in range(k, len(self.index)):
@@ -94,11 +94,11 @@ class Basis:
         return total
 
     def outer_total(self, multipliers: Floats, weights: Floats) -> Floats:
-        """The weighted sum of the outer products of the rows' terms in `total`."""
+        """Return the weighted sum of the outer products of the rows' terms in `total`."""
         return self.gram(lambda k, m: multipliers[k] * multipliers[m], weights)
 
     def row_terms(self, multipliers: Floats) -> Floats:
-        """The rows' terms in `total`, as a dense (n, d) array."""
+        """Return the rows' terms in `total`, as a dense (n, d) array."""
         columns = self.matrix.to_array()
         terms: Floats = np.zeros((len(columns), self.size))
         for equation, multiplier in zip(self.index, multipliers, strict=True):

@@ -1,7 +1,7 @@
 """Turn a raw design matrix into a well-conditioned basis, and find its aliased columns.
 
 A column that earlier ones nearly explain (a timestamp beside the intercept, a square beside its
-root) is replaced by its residual on them. If that residual is rounding noise, the column is aliased.
+root) is replaced by its residual on them. If that residual is only rounding, the column is aliased.
 """
 
 from __future__ import annotations
@@ -18,9 +18,10 @@ from subduck.numerics.matrix import DesignMatrix
 # Shares of a column's sum of squares that earlier columns leave unexplained.
 _NEARLY_DEPENDENT = 1e-5
 _DEPENDENT = 1e-11
-# A residual is noise below this share of the column's spread (R's rule), or of the terms that made it.
-_NOISE_OF_SPREAD = 1e-7
-_NOISE_OF_TERMS = 1e-14
+# A residual is only rounding below this share of the column's spread, which is R's rule.
+_ROUNDING_OF_SPREAD = 1e-7
+# It is also only rounding below this share of the terms that made it.
+_ROUNDING_OF_TERMS = 1e-14
 
 
 class _Elimination:
@@ -44,19 +45,20 @@ class _Elimination:
 
 
 def independent_columns(gram: Floats, floors: Floats) -> Mask:
-    """In order, those whose squares exceed their floors after the earlier ones are taken out."""
-    elimination, diagonal = _Elimination(len(gram)), np.diag(gram)
+    """Return which columns have squares above their floors after the earlier columns are taken out."""
+    elimination = _Elimination(len(gram))
+    diagonal = np.diag(gram)
     return np.array(
         [
-            own > floor and elimination.admit(gram, at, floor / own)
-            for at, (own, floor) in enumerate(zip(diagonal, floors, strict=True))
+            squares > floor and elimination.admit(gram, at, floor / squares)
+            for at, (squares, floor) in enumerate(zip(diagonal, floors, strict=True))
         ],
         bool,
     )
 
 
 def _absorbers(index: Ints, column: int) -> Mask:
-    """Columns whose coefficients can take up a change in this column's, in each of its equations."""
+    """Return which columns' coefficients can take up a change in this column's, in each of its equations."""
     present = index >= 0
     shared = (present.sum(axis=0) > 1) & (np.where(present, index, index.max()).min(axis=0) == index.max(axis=0))
     covers = present[present[:, column]].all(axis=0)
@@ -68,14 +70,19 @@ def _absorbers(index: Ints, column: int) -> Mask:
 def _residualise(
     matrix: DesignMatrix, gram: Floats, index: Ints, order: Ints
 ) -> tuple[DesignMatrix, Floats, list[Floats]]:
-    """The new matrix, its column transform and its null vectors. `gram` is updated in place."""
-    matrix, transform, nulls = matrix.copy(), np.eye(matrix.width), []
+    """Replace nearly dependent columns by their residuals on the earlier ones.
+
+    The result is the new matrix, its column transform and its null vectors. `gram` is updated in place.
+    """
+    matrix = matrix.copy()
+    transform = np.eye(matrix.width)
+    nulls = []
     lengths = np.sqrt(np.diag(gram))
     elimination = _Elimination(matrix.width)
     for column in order.tolist():
         if elimination.admit(gram, column, _NEARLY_DEPENDENT):
             continue
-        noise = 0.0
+        rounding_level = 0.0
         values = matrix.times(np.eye(1, matrix.width, column))
         if lengths[column] > 0:
             spread_length = float(np.linalg.norm(values - values.mean()))
@@ -87,12 +94,12 @@ def _residualise(
                 step[0, earlier] = solver @ matrix.totals(values)[0, earlier]
                 values = values - matrix.times(step)
                 transform[:, column] -= transform @ step[0]
-            noise = max(
-                _NOISE_OF_SPREAD * spread_length, _NOISE_OF_TERMS * float(np.abs(transform[:, column]) @ lengths)
+            rounding_level = max(
+                _ROUNDING_OF_SPREAD * spread_length, _ROUNDING_OF_TERMS * float(np.abs(transform[:, column]) @ lengths)
             )
-        if np.linalg.norm(values) <= noise:
+        if np.linalg.norm(values) <= rounding_level:
             values = np.zeros_like(values)
-            nulls.append(transform[:, column] / max(300 * noise / np.sqrt(matrix.height or 1), 1e-30))
+            nulls.append(transform[:, column] / max(300 * rounding_level / np.sqrt(matrix.height or 1), 1e-30))
         matrix = matrix.overwritten(column, values[0])
         gram[column] = gram[:, column] = matrix.totals(values)[0]
         elimination.admit(gram, column, _DEPENDENT)
@@ -123,17 +130,19 @@ def condition(matrix: DesignMatrix, index: Ints, order: Ints | None = None) -> B
         matrix, column_transform, nulls = _residualise(matrix, column_gram, index, order)
 
     count = int(index.max()) + 1
-    gram, transform = np.zeros((count, count)), np.zeros((count, count))
+    gram = np.zeros((count, count))
+    transform = np.zeros((count, count))
     for k, equation in enumerate(index):
         add_gram(gram, index, k, k, column_gram)
         present = equation >= 0
         transform[np.ix_(equation[present], equation[present])] = column_transform[np.ix_(present, present)]
-    # Parameters keep their own order, but for those of the columns that were put back behind a later one.
+    # Parameters keep their own order, except that those of columns which `order` moves behind a later one come last.
     put_back = index[:, order[order < np.maximum.accumulate(order)]]
-    aliased = _aliased_parameters(gram, np.argsort(np.isin(np.arange(count), put_back), kind="stable"))
+    parameter_order = np.argsort(np.isin(np.arange(count), put_back), kind="stable")
+    aliased = _aliased_parameters(gram, parameter_order)
     kept_gram = gram[np.ix_(~aliased, ~aliased)]
 
-    # Fixed irregular weights, so that no two null vectors cancel in a row.
+    # The null vectors are mixed with fixed irregular weights, so that no two of them cancel in a row.
     mixing = np.random.default_rng(0)
     null_space = transform.copy()
     for parameter in np.flatnonzero(aliased & (np.diag(gram) > 0)):
@@ -145,14 +154,21 @@ def condition(matrix: DesignMatrix, index: Ints, order: Ints | None = None) -> B
     null_direction = mixing.uniform(1, 2, len(nulls)) @ np.array(nulls) if nulls else None
 
     position = np.append(np.where(aliased, -1, np.cumsum(~aliased) - 1), -1)
-    grams = kept_gram, column_gram
     return Basis(
-        matrix, position[index], column_transform, transform, aliased, null_direction, *grams, null_space[:, aliased]
+        matrix=matrix,
+        index=position[index],
+        column_transform=column_transform,
+        transform=transform,
+        aliased=aliased,
+        null_direction=null_direction,
+        unweighted_gram=kept_gram,
+        column_gram=column_gram,
+        null_space=null_space[:, aliased],
     )
 
 
 def lone_rows(basis: Basis, least_leverage: float, rng: np.random.Generator) -> Mask:
-    """Rows that carry a direction of the design almost alone, by a randomised estimate of leverage."""
+    """Return which rows carry a direction of the design almost alone, by a randomised estimate of leverage."""
     factor = Cholesky.of(basis.unweighted_gram)
     if factor is None:
         return np.zeros(basis.matrix.height, bool)

@@ -32,7 +32,7 @@ class DesignMatrix:
         return np.bincount(self.patterns, terms, self.sparse.shape[0]).astype(float, copy=False)
 
     def times(self, coefficients: Floats) -> Floats:
-        """(K, P) to (K, n)"""
+        """Return the (K, n) products of (K, P) coefficients with the rows."""
         product = coefficients[:, self.dense_columns] @ self.dense
         if self.sparse is not None:
             for line, by_pattern in zip(product, np.ascontiguousarray((self.sparse @ coefficients.T).T), strict=True):
@@ -40,7 +40,7 @@ class DesignMatrix:
         return product
 
     def totals(self, multipliers: Floats) -> Floats:
-        """(K, n) to (K, P)"""
+        """Return the (K, P) sums of the rows, each weighted by its (K, n) multipliers."""
         totals: Floats = np.zeros((len(multipliers), self.width))
         if self.sparse is not None:
             totals += (self.sparse.T @ np.column_stack([self._by_pattern(line) for line in multipliers])).T
@@ -48,7 +48,7 @@ class DesignMatrix:
         return totals
 
     def group_totals(self, multiplier: Floats, groups: Ints, count: int) -> Floats:
-        """(n,) to (count, P)"""
+        """Return the (count, P) sums of the rows in each group, weighted by an (n,) multiplier."""
         totals: Floats = np.zeros((count, self.width))
         if self.sparse is not None:
             members = scipy.sparse.csr_array((multiplier, (groups, self.patterns)), (count, self.sparse.shape[0]))
@@ -58,7 +58,7 @@ class DesignMatrix:
         return totals
 
     def gram(self, weights: Floats) -> Floats:
-        """X' diag(weights) X"""
+        """Return X' diag(weights) X."""
         gram: Floats = np.zeros((self.width, self.width))
         if self.sparse is not None:
             weighted = self.sparse.copy()
@@ -75,7 +75,12 @@ class DesignMatrix:
         count = len(self.dense)
         gram: Floats = np.zeros((count, count))
         # With weights of one sign the product is symmetric in its factors, which halves BLAS's work.
-        sign = 1.0 if weights.min(initial=0) >= 0 else -1.0 if weights.max() <= 0 else 0.0
+        if weights.min(initial=0) >= 0:
+            sign = 1.0
+        elif weights.max() <= 0:
+            sign = -1.0
+        else:
+            sign = 0.0
         scale = np.sqrt(sign * weights) if sign else weights
         step = max(_SLICE_VALUES // max(count, 1), _LEAST_SLICE_ROWS)
         buffer = np.empty((count, min(step, self.height)))
@@ -93,7 +98,7 @@ class DesignMatrix:
         return replace(self, dense=dense, sparse=self.sparse[used], patterns=patterns)
 
     def to_array(self) -> Floats:
-        """(n, P)"""
+        """Return the matrix as a dense (n, P) array."""
         array: Floats = np.zeros((self.height, self.width))
         if self.sparse is not None:
             self.sparse[self.patterns].toarray(out=array)

@@ -53,13 +53,13 @@ class Objective:
     linear: Floats | None = None
     anchor: Anchor | None = None
     quadratic: Quadratic | None = None
-    penalty: Floats | None = None  # the user's: parameters' penalty parameters / 2
+    penalty: Floats | None = None  # the user's ridge, which adds parameters @ penalty @ parameters / 2
 
     def predictors(self, parameters: Floats) -> Floats:
         return self.basis.predictors(parameters) + self.offset
 
     def residuals(self, parameters: Floats) -> Floats:
-        """Each row's derivative of the loss with respect to its predictors."""
+        """Return each row's derivative of the loss with respect to its predictors."""
         return self.loss.gradient(self.predictors(parameters), self.y)
 
     def value(self, parameters: Floats, eta: Floats) -> float:
@@ -76,7 +76,7 @@ class Objective:
         return value
 
     def gradient(self, parameters: Floats, eta: Floats) -> tuple[Floats, float]:
-        """The gradient, and the scale of the outcome's noise."""
+        """Return the gradient, and a rough dispersion to judge convergence by."""
         residuals = self.loss.gradient(eta, self.y)
         multipliers = residuals * self.weights
         if self.anchor is not None:
@@ -87,8 +87,10 @@ class Objective:
         if self.penalty is not None:
             gradient += self.penalty @ parameters
         # Tiny weights make huge standard errors, which must not excuse a rough answer.
-        noise = self.loss.noise(residuals, self.weights) * min(float(self.weights.max()), 1.0)
-        return gradient if self.linear is None else gradient + self.linear, max(noise, 1e-300)
+        dispersion = self.loss.noise(residuals, self.weights) * min(float(self.weights.max()), 1.0)
+        if self.linear is not None:
+            gradient = gradient + self.linear
+        return gradient, max(dispersion, 1e-300)
 
     def hessian(self, eta: Floats) -> Floats:
         of_rows = self.with_penalty(self._hessian_of_rows(eta))
@@ -98,18 +100,19 @@ class Objective:
         return hessian if self.penalty is None else hessian + self.penalty
 
     def _hessian_of_rows(self, eta: Floats) -> Floats:
-        curvature, anchor = self.loss.curvature(eta, self.y), self.anchor
+        curvature = self.loss.curvature(eta, self.y)
+        anchor = self.anchor
         if anchor is None:
             return self.basis.gram(curvature, self.weights)
 
-        def steadied(k: int, m: int) -> Floats:
+        def anchored_curvature(k: int, m: int) -> Floats:
             entry = curvature(k, m)
             return float(anchor.metric[k, m]) * anchor.strength + (0 if entry is None else entry * self.weights)
 
-        return self.basis.gram(steadied, np.ones(len(self.y)))
+        return self.basis.gram(anchored_curvature, np.ones(len(self.y)))
 
     def take(self, rows: Ints | slice) -> Objective:
-        anchor = self.anchor and replace(self.anchor, strength=self.anchor.strength[rows])
+        anchor = None if self.anchor is None else replace(self.anchor, strength=self.anchor.strength[rows])
         return replace(
             self,
             basis=self.basis.take(rows),
@@ -132,7 +135,8 @@ class _Search:
     """The current point, and moves that lower the objective."""
 
     def __init__(self, objective: Objective, start: Floats) -> None:
-        self.objective, self.parameters = objective, start
+        self.objective = objective
+        self.parameters = start
         self.eta = objective.predictors(start)
         self.value = objective.value(start, self.eta)
         self.damping = 1e-6
@@ -144,7 +148,9 @@ class _Search:
         # The last term lets steps through whose gain is lost in the rounding of the sum.
         if not value <= self.value + 1e-4 * (gradient @ step) + 1e-13 * abs(self.value):
             return False
-        self.parameters, self.eta, self.value = parameters, eta, value
+        self.parameters = parameters
+        self.eta = eta
+        self.value = value
         return True
 
     def reach(self, step: Floats) -> float:
@@ -152,11 +158,14 @@ class _Search:
         return float(np.abs(self.objective.basis.predictors(step)).max())
 
     def is_rounding(self, step: Floats, squared_errors: float) -> bool:
-        """Whether a step that brings no progress is too small to matter."""
+        """Return whether a step that brings no progress is too small to matter."""
         return bool(squared_errors < 1e-7 or self.reach(step) < 1e-11 * np.abs(self.eta).max())
 
     def damped(self, hessian: Floats, gradient: Floats) -> bool:
-        """A Levenberg-Marquardt step, short in the predictors, for where the Newton step is no good."""
+        """Try a Levenberg-Marquardt step, and return whether one was taken.
+
+        Such a step is short in the predictors. It serves where the Newton step is no good.
+        """
         objective = self.objective
         metric = objective.basis.unweighted_gram * np.abs(objective.weights).mean()
         for _ in range(60):
@@ -171,7 +180,9 @@ class _Search:
 def minimise(
     objective: Objective, start: Floats, *, tolerance: float = 1e-10, hessian: Floats | None = None, steps: int = 120
 ) -> Minimum:
-    """Stop when the squared distance left, in standard errors of the weighted fit, is below `tolerance`.
+    """Minimise the objective by damped Newton steps from `start`.
+
+    It stops when the squared distance left, in standard errors of the weighted fit, is below `tolerance`.
 
     A Hessian is kept for as long as it gives fast progress, since it costs far more than a gradient.
     """
@@ -180,7 +191,7 @@ def minimise(
         factor = None if hessian is None else Cholesky.of(hessian)
         previous = np.inf
         for _ in range(steps):
-            gradient, noise = objective.gradient(search.parameters, search.eta)
+            gradient, dispersion = objective.gradient(search.parameters, search.eta)
             reused = factor is not None and gradient @ factor.solve(gradient) < previous / 30
             if hessian is None or not reused:
                 hessian = objective.hessian(search.eta)
@@ -188,9 +199,9 @@ def minimise(
             if factor is not None:
                 step = -factor.solve(gradient)
                 decrement = float(-gradient @ step)
-                if decrement <= tolerance * noise:
+                if decrement <= tolerance * dispersion:
                     return Minimum(search.parameters + step, True, hessian)
-                if decrement >= previous and search.is_rounding(step, decrement / noise):
+                if decrement >= previous and search.is_rounding(step, decrement / dispersion):
                     return Minimum(search.parameters, True, hessian)
                 # In a perfect fit, a coefficient of zero can go on shrinking far below the rounding of the others.
                 if decrement > previous / 2 and search.reach(step) < 1e-15 * np.abs(search.eta).max():
@@ -198,9 +209,10 @@ def minimise(
                 if search.attempt(step, gradient):
                     previous = decrement
                     continue
-                if not reused and search.is_rounding(step, decrement / noise):
+                if not reused and search.is_rounding(step, decrement / dispersion):
                     return Minimum(search.parameters + step, True, hessian)
-                factor, previous = None, np.inf
+                factor = None
+                previous = np.inf
                 if reused or any(search.attempt(step * share, gradient) for share in (0.4, 0.1)):
                     continue
             before = search.value

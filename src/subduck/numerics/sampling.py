@@ -15,22 +15,26 @@ _TAMED_ROWS = 15
 
 
 def largest_within(cost: Callable[[float], float], budget: float, high: float) -> float:
-    """The largest value in [0, high] whose rising cost stays within the budget."""
+    """Return the largest value in [0, high] whose rising cost stays within the budget."""
     if cost(high) <= budget:
         return high
     low = 0.0
     for _ in range(60):
         middle = (low + high) / 2
-        low, high = (middle, high) if cost(middle) <= budget else (low, middle)
+        if cost(middle) <= budget:
+            low = middle
+        else:
+            high = middle
     return low
 
 
 def capped_slope(scores: Floats, counts: Floats, base: float, size: float) -> float:
-    """The c for which sum(counts * min(1, c * scores + base)) equals `size`.
+    """Return the c for which sum(counts * min(1, c * scores + base)) equals `size`.
 
     Each score stands for `counts` rows. Capping at 1 is the threshold M of the papers.
     """
-    slope, free = 0.0, np.ones(len(scores), bool)
+    slope = 0.0
+    free = np.ones(len(scores), bool)
     while (total := counts[free] @ scores[free]) > 0:
         slope = max(slope, (size - counts[~free].sum() - base * counts[free].sum()) / total)
         capped = free & (slope * scores + base > 1)
@@ -41,31 +45,34 @@ def capped_slope(scores: Floats, counts: Floats, base: float, size: float) -> fl
 
 
 def tamed_sums(terms: Floats, cells: Ints | None = None, count: int = 1) -> Floats:
-    """Sums by cell of non-negative terms, with none allowed more than a small share of its sum.
+    """Return sums by cell of non-negative terms, with no term allowed more than a small share of its sum.
 
     A far row that happens to be in a sample would otherwise set the scale, and hide the lesser ones.
     """
 
     def total(values: Floats) -> Floats:
-        return (
-            values.sum(keepdims=True, dtype=float) if cells is None else np.bincount(cells, values, count).astype(float)
-        )
+        if cells is None:
+            overall: Floats = values.sum(keepdims=True, dtype=float)
+            return overall
+        return np.bincount(cells, values, count).astype(float)
 
     sums = total(terms)
     if cells is None and terms.max(initial=0) * _TAMED_ROWS <= sums[0]:
         return sums
     fewest = np.clip(total(np.sign(terms)) / 4, 1, _TAMED_ROWS)
     for _ in range(60):
-        previous, sums = sums, total(np.minimum(terms, (sums / fewest)[0 if cells is None else cells]))
+        previous = sums
+        caps = sums / fewest
+        sums = total(np.minimum(terms, caps[0] if cells is None else caps[cells]))
         if (sums >= 0.9 * previous).all():
             break
     return sums
 
 
 def rows_in_starved_direction(columns: Floats, counts: Floats, rates: Floats) -> float:
-    """How many sampled rows would carry the worst of the directions that are sampled far below the mean rate.
+    """Return how many sampled rows would carry the worst direction that is sampled far below the mean rate.
 
-    Each of the (n, d) rows stands for `counts` rows of the table. Infinite if no direction is starved.
+    Each of the (n, d) rows stands for `counts` rows of the table. The result is infinite if no direction is starved.
     """
     whitened = columns @ square_root(inverse((columns.T * counts) @ columns)).T
     expected = counts * rates
@@ -76,7 +83,7 @@ def rows_in_starved_direction(columns: Floats, counts: Floats, rates: Floats) ->
 
 
 def thin_to_draws(intensities: Floats, draws: int, rng: np.random.Generator) -> tuple[Ints, int]:
-    """Rows for exactly `draws` draws with replacement, and the number there were before thinning.
+    """Return the rows of exactly `draws` draws with replacement, and the number of draws before thinning.
 
     The rows given are those whose Poisson count was not zero. Given their total, Poisson counts are
     multinomial, and so is a random subset of them. With too few, all are returned.
@@ -93,20 +100,21 @@ class Calibration:
     """Weights adjusted, linearly in some features, so that the sample reproduces the features' totals."""
 
     def __init__(self, features: Floats, weights: Floats, totals: Floats) -> None:
-        """`features` is (n, q). Features that depend on others are ignored."""
+        """Calibrate the weights to (n, q) `features`. Features that depend on others are ignored."""
         self._features, self._weights = features, weights
         self._solver = inverse((features.T * weights) @ features)
         self.adjustment: Floats = features @ (self._solver @ (totals - weights @ features))
 
     def slopes(self, terms: Floats) -> Floats:
-        """(q, d): the weighted regression of (n, d) terms on the features."""
+        """Return the (q, d) slopes of the weighted regression of (n, d) terms on the features."""
         return self._solver @ ((self._features.T * self._weights) @ terms)
 
 
 def hadamard_sketch(buckets: Floats, size: int, rng: np.random.Generator) -> Floats:
-    """`size` rows of the Hadamard transform of 2^k rows, scaled to keep S'S unbiased."""
+    """Return `size` rows of the Hadamard transform of 2^k rows, scaled to keep S'S unbiased."""
     count, width = buckets.shape
-    mixed, half = buckets, 1
+    mixed = buckets
+    half = 1
     while half < count:
         pairs = mixed.reshape(-1, 2, half, width)
         mixed = np.stack([pairs[:, 0] + pairs[:, 1], pairs[:, 0] - pairs[:, 1]], axis=1).reshape(count, width)
@@ -116,6 +124,6 @@ def hadamard_sketch(buckets: Floats, size: int, rng: np.random.Generator) -> Flo
 
 
 def sparse_projection(rows: int, columns: int, rng: np.random.Generator) -> Floats:
-    """Achlioptas's Johnson-Lindenstrauss matrix: two thirds of its entries are zero."""
+    """Return Achlioptas's Johnson-Lindenstrauss matrix, two thirds of whose entries are zero."""
     signs = rng.choice([-1.0, 0.0, 1.0], (rows, columns), p=[1 / 6, 2 / 3, 1 / 6])
     return np.asarray(signs * float(np.sqrt(3 / rows)))

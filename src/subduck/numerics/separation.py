@@ -19,15 +19,20 @@ SLACK = 1e-6
 
 
 def _is_held_in_place(objective: Objective, start: Floats) -> bool:
-    """For a loss that turns flat: at the minimum, rows that still pull span every direction."""
+    """Return whether the rows that still have a gradient at the minimum span every direction.
+
+    This is the proof of a minimum for a loss that turns flat.
+    """
     minimum = minimise(objective, start, steps=30)
-    pulls = np.abs(objective.residuals(minimum.parameters)) * (objective.weights > 0)
-    pulling = objective.basis.outer_total(1.0 * (pulls > 1e-4 * pulls.max()), np.ones(len(objective.y)))
-    return minimum.converged and pulls.max() > 1e-4 and Cholesky.of(pulling, 1e-9) is not None
+    gradient_sizes = np.abs(objective.residuals(minimum.parameters)) * (objective.weights > 0)
+    active_gram = objective.basis.outer_total(
+        1.0 * (gradient_sizes > 1e-4 * gradient_sizes.max()), np.ones(len(objective.y))
+    )
+    return minimum.converged and gradient_sizes.max() > 1e-4 and Cholesky.of(active_gram, 1e-9) is not None
 
 
 def has_minimum(objective: Objective, parameters: Floats, hessian: Floats, separated_reach: float) -> bool:
-    """A cheap proof that a minimum exists; False means only that there is no proof.
+    """Return whether a cheap proof shows that a minimum exists. False means only that there is no proof.
 
     Under separation every Newton step moves some predictor by `separated_reach`, however long it has run.
     """
@@ -37,7 +42,8 @@ def has_minimum(objective: Objective, parameters: Floats, hessian: Floats, separ
         factor = Cholesky.of(hessian, 1e-9)
         if factor is None:
             return False
-        step = -factor.solve(objective.gradient(parameters, objective.predictors(parameters))[0])
+        gradient, _ = objective.gradient(parameters, objective.predictors(parameters))
+        step = -factor.solve(gradient)
         reach = np.abs(objective.basis.predictors(step)).max()
         if not reach >= separated_reach:
             return bool(np.isfinite(reach))
@@ -48,7 +54,7 @@ def has_minimum(objective: Objective, parameters: Floats, hessian: Floats, separ
 
 
 def _sparsest_direction(constraints: Floats, gain: Floats) -> Floats | None:
-    """The least |v|_1 with constraints @ v >= 0 and gain @ v = 1."""
+    """Return the direction of the v of least |v|_1 with constraints @ v >= 0 and gain @ v = 1, or None."""
     from scipy.optimize import linprog
 
     size = len(gain)
@@ -66,13 +72,16 @@ def _sparsest_direction(constraints: Floats, gain: Floats) -> Floats | None:
 
 
 def cell_is_separated(margins: Sequence[Floats]) -> bool:
-    """Whether rows that share their predictors are separated, given the matrices of their classes."""
+    """Return whether rows that share their predictors are separated, given the matrices of their classes."""
     constraints = np.vstack(margins)
     return _sparsest_direction(constraints, constraints.sum(axis=0)) is not None
 
 
 def separating_direction(basis: Basis, classes: Ints, margins: Sequence[Floats]) -> Floats | None:
-    """A sparse direction that separates these rows, by a linear programme grown from its violated rows."""
+    """Return a sparse direction that separates these rows, or None if none is found.
+
+    It solves a linear programme, which grows by the rows that its last solution violated.
+    """
     padded = np.zeros((len(margins), max(len(matrix) for matrix in margins), len(basis.index)))
     for target, matrix in zip(padded, margins, strict=True):
         target[: len(matrix)] = matrix

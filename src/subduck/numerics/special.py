@@ -8,7 +8,7 @@ from subduck.numerics.arrays import Floats
 
 
 def sigmoid(x: Floats) -> Floats:
-    # In place: on a large sample, fresh arrays cost as much as the exponential.
+    # This works in place, because on a large sample fresh arrays cost as much as the exponential.
     result = np.negative(x)
     np.exp(np.minimum(result, 700.0, out=result), out=result)
     result += 1
@@ -16,7 +16,7 @@ def sigmoid(x: Floats) -> Floats:
 
 
 def softplus(x: Floats) -> Floats:
-    """log(1 + exp(x))"""
+    """Return log(1 + exp(x))."""
     result = np.abs(x)
     np.exp(np.negative(result, out=result), out=result)
     np.log1p(result, out=result)
@@ -25,14 +25,14 @@ def softplus(x: Floats) -> Floats:
 
 
 def softmax(logits: Floats) -> Floats:
-    """Over the first axis."""
+    """Return the probabilities that these logits give, over the first axis."""
     odds: Floats = np.exp(logits - logits.max(axis=0))
     odds /= odds.sum(axis=0)
     return odds
 
 
 def log_sum_exp(logits: Floats) -> Floats:
-    """Over the first axis."""
+    """Return log(sum(exp(logits))) over the first axis."""
     top = logits.max(axis=0)
     total: Floats = top + np.log(np.exp(logits - top).sum(axis=0))
     return total
