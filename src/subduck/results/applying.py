@@ -33,7 +33,10 @@ _CAUSES = {
 
 
 def as_table(data: Any) -> Any:
-    """A dict of columns or of single values, or one row of a frame, as a frame. Other data stays as it is."""
+    """Return a dict of columns or of single values, or one row of a frame, as a frame.
+
+    Other data is returned as it is.
+    """
     if isinstance(data, tuple) and hasattr(data, "_asdict"):
         data = data._asdict()
     if isinstance(data, pd.Series):
@@ -43,13 +46,17 @@ def as_table(data: Any) -> Any:
     if not isinstance(data, Mapping):
         return data
     try:
-        return pd.DataFrame(dict(data), None if any(map(pd.api.types.is_list_like, data.values())) else [0])
+        has_lists = any(map(pd.api.types.is_list_like, data.values()))
+        return pd.DataFrame(dict(data), None if has_lists else [0])
     except (ValueError, TypeError) as error:
         raise ArgumentError(f"A dict must hold single values, or lists of one length: {error}.") from None
 
 
 def check_columns(design: Design, source: Source, columns: list[str]) -> Source:
-    """The source, if it has the fit's columns in types that mean the same."""
+    """Return the source with its columns typed as the fit read them.
+
+    Raise an error unless it has the fit's columns, in types that mean the same.
+    """
     schema = dict(source.schema)
     numeric = ("number", "integer", "boolean")
     for column in columns:
@@ -76,8 +83,8 @@ def describe_unusable(design: Design, keys: Any, counts: Any) -> str:
     listed = problems(design)
     found = ((listed[-key - 1], count) for key, count in sorted(zip(keys, counts, strict=True), reverse=True))
     causes = (
-        f"{p.subject or 'a term'} {_CAUSES.get(p.cause, f'has a problem ({p.cause})')} in {count:,}"
-        for p, count in found
+        f"{problem.subject or 'a term'} {_CAUSES.get(problem.cause, f'has a problem ({problem.cause})')} in {count:,}"
+        for problem, count in found
     )
     return "; ".join(causes)
 
@@ -113,10 +120,13 @@ def opened(
 
 
 def warn_of_held_rows(design: Design, usable: Columns) -> None:
-    """From the usable part of a result, with each row once."""
+    """Warn if a spline holds its boundary value in rows that lie beyond its bounds.
+
+    `usable` is the usable part of a result, and counts each row once.
+    """
     count = int(np.sum(usable.get(HELD, 0)))
     if count:
-        bounds = ", ".join(f"{own.argument} from {own.low:g} to {own.high:g}" for own in design.splines)
+        bounds = ", ".join(f"{spline.argument} from {spline.low:g} to {spline.high:g}" for spline in design.splines)
         warn(f"A spline holds its boundary value in {plural(count, 'row')} beyond its bounds ({bounds}).", DataWarning)
 
 
@@ -125,10 +135,12 @@ def count_rows(design: Design, once: pd.DataFrame, purpose: str) -> tuple[int, i
 
     It warns of those left out. Missing values are the exception, as in a fit, unless they take many rows.
     """
-    bad, good = once[once[PROBLEM] < 0].groupby(PROBLEM)[ROWS].sum(), once[once[PROBLEM] == 0]
+    bad = once[once[PROBLEM] < 0].groupby(PROBLEM)[ROWS].sum()
+    good = once[once[PROBLEM] == 0]
     causes = describe_unusable(design, bad.index, bad)
     if not good[ROWS].sum():
-        raise DataError(f"No row can be {purpose}{f': {causes}' if causes else ''}.")
+        reason = f": {causes}" if causes else ""
+        raise DataError(f"No row can be {purpose}{reason}.")
     by_cause = [(problems(design)[-key - 1].cause, count) for key, count in zip(bad.index, bad, strict=True)]
     missing = sum(count for cause, count in by_cause if cause == "missing")
     is_unusual = any(cause not in ("missing", "zero weight") for cause, _ in by_cause)

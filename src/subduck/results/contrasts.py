@@ -16,15 +16,16 @@ from subduck.queries.scenarios import Scenario, column_of
 from subduck.results.estimate import Estimate
 from subduck.trees.nodes import Level
 
-# Of an interpolated average. The logistic curve converges most slowly, since it has poles at a distance of pi.
+# An interpolated average has this many correct digits. The logistic curve converges most slowly, since it has poles at
+# a distance of pi.
 _DIGITS = 7
 
 
 def parameters_of(design: Design, column: str) -> Ints:
-    """Those of the design's columns that turn on this one of the table's."""
+    """Return the parameters of the design's columns that depend on this column of the table."""
     found = [np.zeros(0, np.int64)]
     for block in design.blocks:
-        variables = [*(design.numbers[at] for at in design.monomials[block.monomial])]
+        variables = [design.numbers[at] for at in design.monomials[block.monomial]]
         variables += [design.factors[at].variable for at in block.factors]
         if any(column in variable.columns for variable in variables):
             found.append(design.index[:, block.columns[block.columns >= 0]].ravel())
@@ -33,7 +34,7 @@ def parameters_of(design: Design, column: str) -> Ints:
 
 
 def _lone_variable(design: Design, column: str) -> Variable | None:
-    """If the column only adds one term of its own to one predictor."""
+    """Return the column's variable if the column only adds one term of its own to one predictor, or else None."""
     users = [variable for variable in design.formula.all_variables if column in variable.columns]
     terms = [term for term in design.formula.terms if users[0] in term]
     is_lone = design.equations == 1 and len(users) == 1 and terms == [(users[0],)]
@@ -45,10 +46,10 @@ class Effect:
     column: str
     first: int  # the position of the first scenario that it combines
     weights: Floats  # of their averages
-    by_parameter: dict[int, Floats] = field(default_factory=dict)  # where those turn on a parameter, their slopes
+    by_parameter: dict[int, Floats] = field(default_factory=dict)  # the weights' slopes in any parameter
 
     def of(self, averages: Floats, gradients: Floats) -> tuple[Floats, Floats]:
-        """Its value and gradient for each response."""
+        """Return the effect's value and gradient for each response."""
         used = np.flatnonzero(np.abs([self.weights, *self.by_parameter.values()]).sum(axis=0))
         averages = averages[self.first + used]
         gradient = np.tensordot(self.weights[used], gradients[self.first + used], 1)
@@ -70,41 +71,49 @@ class Contrasts:
         design = self.estimate.design
         if _lone_variable(design, column) is None:
             return Effect(column, self._added([Scenario(is_slope=True, along=column)]), np.ones(1))
-        # It is the coefficient times the slope along the predictor, which all such columns share.
-        shared, (parameter,) = Scenario(is_slope=True), parameters_of(design, column).tolist()
+        # The effect is the coefficient times the slope along the predictor, which all such columns share.
+        shared = Scenario(is_slope=True)
+        (parameter,) = parameters_of(design, column).tolist()
         first = self.scenarios.index(shared) if shared in self.scenarios else self._added([shared])
         return Effect(
             column, first, design.parameters(self.estimate.coefficients)[[parameter]], {parameter: np.ones(1)}
         )
 
     def differences(self, column: str, levels: Sequence[Level], reference: int) -> list[Effect]:
-        """Of each level from the one at this position."""
+        """Return the effect of each level, as a difference from the level at the position `reference`."""
         interpolated = self._interpolated(column, levels, reference)
         if interpolated is not None:
             return interpolated
-        first, each = self._added([Scenario({column: level}) for level in levels]), np.eye(len(levels))
-        return [Effect(column, first, own - each[reference]) for own in each]
+        first = self._added([Scenario({column: level}) for level in levels])
+        indicators = np.eye(len(levels))
+        return [Effect(column, first, indicator - indicators[reference]) for indicator in indicators]
 
     def _interpolated(self, column: str, levels: Sequence[Level], reference: int) -> list[Effect] | None:
-        """Where a level only shifts the predictor, the average is a smooth function of that shift.
+        """Return the levels' effects from a polynomial through a few shifts of the predictor.
 
-        None unless a polynomial through a few shifts needs fewer scenarios than the levels would.
+        Where a level only shifts the predictor, the average is a smooth function of that shift. The result is None
+        unless the polynomial needs fewer scenarios than the levels would.
         """
-        design, variable = self.estimate.design, _lone_variable(self.estimate.design, column)
-        own = tuple(at for at, factor in enumerate(design.factors) if factor.variable == variable)
-        block = next((block for block in design.blocks if own and block.factors == own), None)
+        design = self.estimate.design
+        variable = _lone_variable(self.estimate.design, column)
+        positions = tuple(at for at, factor in enumerate(design.factors) if factor.variable == variable)
+        block = next((block for block in design.blocks if positions and block.factors == positions), None)
         if block is None:
             return None
         shifts = design.per_cell(block, self.estimate.coefficients[0])
-        shifts, parameters = shifts - shifts[reference], np.append(design.index[0], -1)[block.columns].tolist()
-        middle, reach = (shifts.max() + shifts.min()) / 2, max(np.ptp(shifts) / 2, 0.1)
-        count = 1 + math.ceil(_DIGITS * math.log(10) / math.asinh(math.pi / reach))
+        shifts = shifts - shifts[reference]
+        parameters = np.append(design.index[0], -1)[block.columns].tolist()
+        middle = (shifts.max() + shifts.min()) / 2
+        half_range = max(np.ptp(shifts) / 2, 0.1)
+        count = 1 + math.ceil(_DIGITS * math.log(10) / math.asinh(math.pi / half_range))
         if count >= len(levels):
             return None
-        nodes, places = chebyshev.chebpts1(count), (shifts - middle) / reach
+        nodes = chebyshev.chebpts1(count)
+        places = (shifts - middle) / half_range
         series = np.linalg.inv(chebyshev.chebvander(nodes, count - 1))
-        weights, slopes = (chebyshev.chebval(places, own).T for own in (series, chebyshev.chebder(series) / reach))
-        first = self._added([Scenario({column: levels[reference]}, shift=middle + reach * node) for node in nodes])
+        weights = chebyshev.chebval(places, series).T
+        slopes = chebyshev.chebval(places, chebyshev.chebder(series) / half_range).T
+        first = self._added([Scenario({column: levels[reference]}, shift=middle + half_range * node) for node in nodes])
         effects = []
         for parameter, weight, slope in zip(parameters, weights, slopes, strict=True):
             by_parameter = {

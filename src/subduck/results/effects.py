@@ -33,8 +33,10 @@ from subduck.results.survey import first_values, ruler_for, run_survey, with_nar
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Level
 
-# A curve has so many points, and leaves out this share of the rows at each end, where it would be mostly band.
-_POINTS, _TAIL = 30, 0.005
+# A curve has this many points.
+_POINTS = 30
+# A curve leaves out this share of the rows at each end, where it would be mostly band.
+_TAIL = 0.005
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class _Table:
         return not has_factor and (is_boolean or column in (self.estimate.flags or ()))
 
     def levels(self, column: str) -> tuple[Sequence[Level], Level] | None:
-        """And the reference among them. None for a number."""
+        """Return a column's levels and the reference among them, or None if the column is a number."""
         schema = self.design.formula.schema
         factors = [factor for factor in self.design.factors if column_of(factor.variable) == column]
         if factors:
@@ -69,7 +71,7 @@ class _Table:
             return ([False, True], False) if schema[column].kind == "boolean" else ([0, 1], 0)
         if schema[column].kind != "text" or schema[column].spells:
             return None
-        # It is only compared in the formula, so the fit does not know its levels.
+        # The formula only uses this column in comparisons, so the fit does not know its levels.
         variable = label_variable(column, schema)
         query = commonest_levels_query(self.source, Population(), variable, limits.LEVELS + 1)
         (found,) = self.engine.fetch(query, "effects").values()
@@ -79,26 +81,31 @@ class _Table:
         return ordered, ordered[0]
 
     def grid(self, column: str, *, is_coarse: bool) -> Sequence[Level]:
-        """Its levels, or numbers over its range: many, or the quartiles."""
+        """Return the values at which a curve sets a column: its levels, or numbers over its range.
+
+        The numbers are the quartiles if `is_coarse` is set, and otherwise there are many.
+        """
         if (levels := self.levels(column)) is not None:
             return levels[0]
         variable = column_variable(column, self.source.schema)
         (first,) = first_values(self.engine, self.source, Population(), [variable])
         survey = Survey((Surveyed(variable, with_moments=False, bins=ruler_for(first)),))
-        found = first if first.is_exact else run_survey(self.engine, self.source, survey, "effects")
-        if not len(found.counts):
+        distribution = first if first.is_exact else run_survey(self.engine, self.source, survey, "effects")
+        if not len(distribution.counts):
             raise DataError(f"{column} has no finite value in these rows.")
         shares = np.array([0.25, 0.5, 0.75] if is_coarse else [_TAIL, 1 - _TAIL])
-        found = with_narrow_bins(
-            self.engine, self.source, survey, found, lambda own: own.too_wide_for_quantiles(shares)
+        distribution = with_narrow_bins(
+            self.engine, self.source, survey, distribution, lambda binned: binned.too_wide_for_quantiles(shares)
         )
         if is_coarse:
-            return sorted({float(f"{value:.6g}") for value in found.quantiles(shares)})
-        low, high = found.quantiles(shares)
-        low, high = (low, high) if low < high else (found.least[0], found.greatest[-1])
-        within = (found.least >= low) & (found.greatest <= high)
-        is_discrete = 2 <= within.sum() <= _POINTS and (found.least == found.greatest).all()
-        return list((found.least[within] if is_discrete else np.unique(np.linspace(low, high, _POINTS))).tolist())
+            return sorted({float(f"{value:.6g}") for value in distribution.quantiles(shares)})
+        low, high = distribution.quantiles(shares)
+        if not low < high:
+            low, high = distribution.least[0], distribution.greatest[-1]
+        within = (distribution.least >= low) & (distribution.greatest <= high)
+        is_discrete = 2 <= within.sum() <= _POINTS and (distribution.least == distribution.greatest).all()
+        points = distribution.least[within] if is_discrete else np.unique(np.linspace(low, high, _POINTS))
+        return list(points.tolist())
 
     def averages(self, scenarios: Sequence[Scenario]) -> tuple[Floats, Floats]:
         """Return the averages and gradients of `Averaging.read`, with the classes in the order that is shown."""
@@ -125,8 +132,10 @@ class _Table:
 @contextmanager
 def _table(estimate: Estimate, origin: Origin) -> Iterator[_Table]:
     estimate.check_precision()
-    formula, has_trials = estimate.design.formula, estimate.model.counts_trials
-    # A precision says how well a row is measured, and not how many it stands for. Trials do, if the data has them.
+    formula = estimate.design.formula
+    has_trials = estimate.model.counts_trials
+    # A precision weight says how well a row is measured, and not how many rows it stands for, so the average ignores
+    # it. Trials do stand for rows, so they count if the data has them.
     is_weighted = has_trials or formula.weight_type != "precision"
     weights = formula.weights.columns if formula.weights and is_weighted else ()
     optional = set(weights) - set(formula.predictor_columns) if has_trials else set()
@@ -148,7 +157,8 @@ def _chosen_columns(design: Design, variables: object) -> list[str]:
 
 
 def _warn_of_doubts(table: _Table, columns: Sequence[str], slopes: Sequence[str]) -> None:
-    estimate, formula = table.estimate, table.design.formula
+    estimate = table.estimate
+    formula = table.design.formula
     scope = table_scope(table.source.schema, table.source.dialect)
 
     def is_step(variable: Variable, column: str) -> bool:
@@ -157,7 +167,9 @@ def _warn_of_doubts(table: _Table, columns: Sequence[str], slopes: Sequence[str]
         return all(slope_of(scope, part, column) is None for part in variable.parts)
 
     def has_steps(column: str) -> bool:
-        terms = [*formula.variables, *([] if formula.offset is None else [formula.offset])]
+        terms = list(formula.variables)
+        if formula.offset is not None:
+            terms.append(formula.offset)
         return any(is_step(variable, column) for variable in terms if column in variable.columns)
 
     if stepped := list(filter(has_steps, slopes)):
@@ -177,7 +189,7 @@ def _warn_of_doubts(table: _Table, columns: Sequence[str], slopes: Sequence[str]
 
 
 def _with_errors(estimate: Estimate, values: Floats, gradients: Floats, target: str) -> tuple[Floats, Floats]:
-    """Class by class."""
+    """Return the values and their standard errors, each flattened class by class."""
     return values.T.ravel(), np.linalg.norm(gradients @ estimate.raw_root(target), axis=-1).T.ravel()
 
 
@@ -189,17 +201,21 @@ def _index(
         names = ["class", *(name or "term" for name in names)]
     if len(names) > 1:
         return pd.MultiIndex.from_tuples(labels, names=names)
-    return pd.Index([own for (own,) in labels], name=names[0])
+    return pd.Index([value for (value,) in labels], name=names[0])
 
 
 def marginal_effects(estimate: Estimate, origin: Origin, variables: object, alpha: float, target: str) -> pd.DataFrame:
-    design, columns = estimate.design, _chosen_columns(estimate.design, variables)
+    design = estimate.design
+    columns = _chosen_columns(estimate.design, variables)
     alpha = checked_alpha(alpha)
     check_target(target)
     eta = sql.name("eta")
-    if estimate.model.response_sql([eta] * design.equations)[0] is not eta:  # under the identity, the effects cancel
+    # Under the identity link the absorbed effects cancel, so their errors are not needed.
+    if estimate.model.response_sql([eta] * design.equations)[0] is not eta:
         refuse_absorbed(design.formula, f"The marginal effects of {estimate.model.title}")
-    contrasts, effects, numbers = Contrasts(estimate), dict[str, Effect](), []
+    contrasts = Contrasts(estimate)
+    effects: dict[str, Effect] = {}
+    numbers = []
     with _table(estimate, origin) as table:
         for column in columns:
             if (found := table.levels(column)) is None:
@@ -216,8 +232,9 @@ def marginal_effects(estimate: Estimate, origin: Origin, variables: object, alph
         averages, gradients = table.averages(contrasts.scenarios)
         _warn_of_doubts(table, columns, numbers)
 
-    values, slopes = map(np.array, zip(*(effect.of(averages, gradients) for effect in effects.values()), strict=True))
-    if undefined := [label for label, own in zip(effects, values, strict=True) if np.isnan(own).any()]:
+    with_gradients = (effect.of(averages, gradients) for effect in effects.values())
+    values, slopes = map(np.array, zip(*with_gradients, strict=True))
+    if undefined := [label for label, value in zip(effects, values, strict=True) if np.isnan(value).any()]:
         warn(
             f"The effects {listing(undefined)} are NaN: some row has no finite slope, or no prediction at that value. "
             "Leave such rows out with where=.",
@@ -246,7 +263,8 @@ def effect_curve(estimate: Estimate, origin: Origin, variable: str, by: str | No
         raise ArgumentError(f"by must be another column than {variable!r}.")
     with _table(estimate, origin) as table:
         grids = [table.grid(column, is_coarse=column == by) for column in columns]
-        labels = [(*first, value) for first in ([(own,) for own in grids[0]] if by else [()]) for value in grids[-1]]
+        groups = [(level,) for level in grids[0]] if by else [()]
+        labels = [(*group, value) for group in groups for value in grids[-1]]
         values, gradients = table.averages([Scenario(dict(zip(columns, label, strict=True))) for label in labels])
         _warn_of_doubts(table, columns, ())
     index = _index(estimate, labels, [*columns], values.shape[1])

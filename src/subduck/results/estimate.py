@@ -44,7 +44,7 @@ def parameter_labels(design: Design, model: Model) -> pd.Index[Any]:
 
 
 def parameter_name(label: object) -> str:
-    """A parameter of a model with several equations is "equation:term"."""
+    """Return a label as text, which is "equation:term" in a model with several equations."""
     return ":".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
@@ -62,10 +62,10 @@ class TwoWays:
 
 @dataclass(frozen=True)
 class Estimate:
-    """In the formula's own parameters, with zeros for the aliased.
+    """Coefficients and their covariances, in the formula's own parameters, with zeros for the aliased ones.
 
-    A covariance is kept as a (d, r) root, with covariance = root @ root.T. That of nearly collinear columns would
-    lose the small variances of their combinations to rounding.
+    A covariance is kept as a (d, r) root, with covariance = root @ root.T. If columns are nearly collinear, the
+    covariance itself would lose the small variances of their combinations to rounding.
     """
 
     design: Design
@@ -76,9 +76,9 @@ class Estimate:
     sampling_root: Floats  # of this estimate about that fit
     dispersion: float
     eta_spread: float  # a typical distance of the first predictor from its mean
-    df_resid: float | None  # if tests use Student's t
+    df_resid: float | None  # None unless tests use Student's t
     is_perfect: bool  # the residuals are only rounding, so there is nothing to test against
-    lost_precision: bool = False  # the roots come from such a covariance
+    lost_precision: bool = False  # the roots come from a covariance that had lost its small variances
     nclusters: tuple[int, ...] = ()
     rough_nclusters: tuple[bool, ...] = ()  # which of those are estimates; empty if none is
     two_ways: TwoWays | None = None
@@ -99,7 +99,7 @@ class Estimate:
         return int((~self.aliased).sum()) + self.absorbed_rank
 
     def is_shared(self, equation: object) -> bool:
-        """Whether this label is that of the shared coefficients, and not a class that happens to bear it."""
+        """Return whether this label is that of the shared coefficients, and not a class that happens to bear it."""
         return equation == SHARED and any(len(channel) > 1 for channel in self.design.channels)
 
     def to_reported(self, raw: Floats) -> Floats:
@@ -107,7 +107,7 @@ class Estimate:
 
     @cached_property
     def unknown(self) -> Mask:
-        """Per reported parameter."""
+        """Return a mask of the reported parameters that depend on an aliased one, and so have no estimate."""
         return np.asarray(self.to_reported(np.eye(self.design.size)[:, self.aliased]).any(axis=1))
 
     def columns_of(self, parameters: Mask) -> list[str]:
@@ -127,7 +127,10 @@ class Estimate:
         return self.to_reported(self.raw_root(target))
 
     def check_precision(self) -> None:
-        """Before the variance of a combination of coefficients is used."""
+        """Warn if the variance of a combination of coefficients cannot be trusted.
+
+        Call this before such a variance is used.
+        """
         if self.lost_precision:
             warn(
                 "This fit was saved by version 0.1.0, which lost the precision that intervals and joint tests of its "
@@ -136,18 +139,21 @@ class Estimate:
             )
 
     def degrees_of_freedom(self, target: str) -> float | None:
-        """None for the normal distribution, which the subsampling error has."""
+        """Return the degrees of freedom of Student's t, or None for the normal distribution.
+
+        The subsampling error alone has the normal distribution.
+        """
         return self.df_resid if target == "population" else None
 
     @cached_property
     def full_variances(self) -> Floats:
-        """Each reported parameter's, in the fit to all rows."""
+        """Return each reported parameter's variance in the fit to all rows."""
         variances: Floats = (self.to_reported(self.full_root) ** 2).sum(axis=1)
         return variances
 
     @cached_property
     def yardsticks(self) -> Floats:
-        """The variances that gaps and noise are measured against."""
+        """Return the variances that gaps and noise are measured against."""
         full = self.full_variances
         if self.least_errors is not None:
             full = np.maximum(full, (self.to_reported(np.diag(self.least_errors)) ** 2).sum(axis=1))
@@ -157,7 +163,7 @@ class Estimate:
 
     @cached_property
     def variance_ratios(self) -> Floats:
-        """Each reported parameter's subsampling variance over its variance in the fit to all rows."""
+        """Return each reported parameter's subsampling variance over its variance in the fit to all rows."""
         ratios: Floats = (self.to_reported(self.sampling_root) ** 2).sum(axis=1) / self.yardsticks
         return np.zeros(len(ratios)) if self.is_perfect else ratios
 
@@ -167,18 +173,18 @@ class Estimate:
 
     @property
     def worst(self) -> tuple[str, float]:
-        """The coefficient with the largest gap of its own, and that gap."""
+        """Return the name of the coefficient with the largest gap, and that gap."""
         at = int(np.where(self.unknown, -1, self.variance_ratios).argmax())
         return parameter_name(self.labels[at]), float(np.sqrt(self.variance_ratios[at]))
 
     @property
     def binding_gap(self) -> float:
-        """What the tolerance bounds: the gap, and half of the worst coefficient's."""
+        """Return what the tolerance bounds: the larger of the gap and half of the worst coefficient's gap."""
         return max(self.gap, self.worst[1] / 2)
 
     @property
     def shown_order(self) -> list[int]:
-        """Positions of the classes in the order that predictions show them."""
+        """Return the positions of the classes in the order that predictions show them."""
         design = self.design
         if not self.model.has_equations:
             return list(range(len(design.classes)))
@@ -187,10 +193,10 @@ class Estimate:
 
     @property
     def may_cross(self) -> bool:
-        """Whether some row's predictors could be out of the order that the model needs."""
+        """Return whether some row's predictors could be out of the order that the model needs."""
         eta = [sql.name("eta")] * self.design.equations
         has_order = self.model.order_sql(eta) is not None
-        varying = (b for b in self.design.blocks if b.factors or b.monomial)
+        varying = (block for block in self.design.blocks if block.factors or block.monomial)
         return has_order and any(len(block.channels[0]) < self.design.equations for block in varying)
 
     def count_crossings(self, rows: Rows) -> int:

@@ -20,13 +20,16 @@ from subduck.results.likelihood import log_likelihood, null_deviance
 
 # Scores closer than this share of their typical spread count as tied, which moves the AUC by less than that.
 _AUC_RESOLUTION = 1e-4
-# Their differences matter, however large they are.
+# These measures are shown with more digits, because their differences matter however large they are.
 _COMPARED = ("log_likelihood", "aic", "bic")
 
 
 @dataclass(frozen=True, repr=False)
 class Evaluation:
-    """Measures that do not apply to the model are None. All are weighted by the fit's weights."""
+    """Measures of how well a fit predicts some data.
+
+    Measures that do not apply to the model are None. All are weighted by the fit's weights.
+    """
 
     nobs: int
     ndropped: int
@@ -68,20 +71,22 @@ def _calibration(estimate: Estimate, totals: pd.DataFrame, bins: int) -> pd.Data
     return pd.DataFrame(table).reset_index(drop=True)
 
 
-def _with_likelihood(found: Evaluation, estimate: Estimate, once: pd.DataFrame) -> Evaluation:
-    is_copies = estimate.design.formula.weight_type == "frequency"
-    observations = float(once["sum_total_weight" if is_copies else ROWS].sum())
+def _with_likelihood(evaluation: Evaluation, estimate: Estimate, once: pd.DataFrame) -> Evaluation:
+    has_frequencies = estimate.design.formula.weight_type == "frequency"
+    observations = float(once["sum_total_weight" if has_frequencies else ROWS].sum())
     total = log_likelihood(estimate, once, observations)
     # A penalised coefficient counts for less than one parameter.
     if total is None or estimate.ridge:
-        return replace(found, log_likelihood=total)
+        return replace(evaluation, log_likelihood=total)
     aic, bic = (penalty * estimate.rank - 2 * total for penalty in (2, math.log(observations)))
-    return replace(found, log_likelihood=total, aic=aic, bic=bic)
+    return replace(evaluation, log_likelihood=total, aic=aic, bic=bic)
 
 
 def evaluate(estimate: Estimate, origin: Origin, bins: int) -> Evaluation:
     design = replace(estimate.design, formula=estimate.design.formula.without_clusters())
-    model, coefficients, bins = estimate.model, estimate.coefficients, require_count("bins", bins)
+    model = estimate.model
+    coefficients = estimate.coefficients
+    bins = require_count("bins", bins)
     with opened(estimate, origin, list(design.formula.schema)) as (engine, source):
 
         def null_totals(constants: Floats) -> pd.DataFrame:
@@ -89,26 +94,32 @@ def evaluate(estimate: Estimate, origin: Origin, bins: int) -> Evaluation:
 
         totals = pd.DataFrame(engine.fetch(evaluation_query(source, design, model, coefficients, bins), "evaluate"))
         used, dropped = count_rows(design, totals[totals["class_code"] == 0], "evaluated")
-        totals, ranks = totals[totals[PROBLEM] == 0], None
+        totals = totals[totals[PROBLEM] == 0]
+        ranks = None
         if design.classes:
             resolution = _AUC_RESOLUTION * min(estimate.eta_spread or 1, 1)
             ranks = engine.fetch(auc_query(source, design, model, coefficients, resolution), "evaluate")
         # A model may lack a deviance.
         null = null_deviance(estimate, totals, null_totals) if "sum_deviance" in totals else None
 
+    # The totals count a row under each class, so those of the first class count it once.
     once = totals[totals["class_code"] == 0]
     sums = {str(name).removeprefix("sum_"): float(total) for name, total in once.sum().items()}
-    means, deviance = {name: total / sums["total_weight"] for name, total in sums.items()}, sums.get("deviance")
-    r2 = None if null is None or deviance is None else 1 - deviance / null if null > 1e-12 * deviance else math.nan
-    found = Evaluation(used, dropped, rows_fetched=sum(statement.rows for statement in engine.statements), r2=r2)
-    found = _with_likelihood(found, estimate, once)
+    means = {name: total / sums["total_weight"] for name, total in sums.items()}
+    deviance = sums.get("deviance")
+    r2 = None
+    if null is not None and deviance is not None:
+        r2 = 1 - deviance / null if null > 1e-12 * deviance else math.nan
+    rows_fetched = sum(statement.rows for statement in engine.statements)
+    evaluation = Evaluation(nobs=used, ndropped=dropped, rows_fetched=rows_fetched, r2=r2)
+    evaluation = _with_likelihood(evaluation, estimate, once)
     if ranks is None:
         return replace(
-            found, deviance=deviance, mean_deviance=means.get("deviance"), rmse=means["squared_error"] ** 0.5
+            evaluation, deviance=deviance, mean_deviance=means.get("deviance"), rmse=means["squared_error"] ** 0.5
         )
     ranked = ranks["pairs"] > 0
     return replace(
-        found,
+        evaluation,
         accuracy=means["correct"],
         auc=float(np.mean(ranks["won"][ranked] / ranks["pairs"][ranked])) if ranked.any() else math.nan,
         log_loss=None if deviance is None else means["deviance"] / 2,

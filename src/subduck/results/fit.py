@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-# statsmodels' names for what `evaluate` gives.
+# These map statsmodels' names to the measures that `evaluate` gives.
 _EVALUATED = {
     "aic": "aic", "bic": "bic", "llf": "log_likelihood", "log_likelihood": "log_likelihood", "rsquared": "r2",
     "prsquared": "r2", "r2": "r2", "deviance": "deviance",
@@ -47,7 +47,9 @@ class Fit(TableHooks):
     """
 
     def __init__(self, estimate: Estimate, log: FitLog, rows: Rows | None) -> None:
-        self._estimate, self._log, self._rows = estimate, log, rows
+        self._estimate = estimate
+        self._log = log
+        self._rows = rows
         introduce_hooks()
 
     def __repr__(self) -> str:
@@ -113,7 +115,8 @@ class Fit(TableHooks):
     @property
     def df_resid(self) -> float | None:
         """The observations less the estimated parameters. None in a fit with frequency weights that 0.1.0 saved."""
-        estimate, formula = self._estimate, self._estimate.design.formula
+        estimate = self._estimate
+        formula = self._estimate.design.formula
         if estimate.observations is not None:
             return estimate.observations - estimate.rank
         return self.nobs - estimate.rank if formula.weights is None else None
@@ -138,23 +141,27 @@ class Fit(TableHooks):
         return self._estimate.error_noise
 
     def fixef(self, factor: str | None = None) -> pd.Series[float]:
-        """The effect of each level of the absorbed factor, or of another that is named after the formula's |."""
+        """Return the effect of each level of the absorbed factor, or of another that is named after the formula's |."""
         return effects_of(self._estimate.design.formula, self._estimate.fixed_effects, factor)
 
     def cov_params(self, target: str = "population") -> pd.DataFrame:
-        root, unknown = self._estimate.reported_root(target), self._estimate.unknown
+        root = self._estimate.reported_root(target)
+        unknown = self._estimate.unknown
         covariance = np.where(unknown | unknown[:, None], np.nan, root @ root.T)
         return pd.DataFrame(covariance, self._estimate.labels, self._estimate.labels)
 
     def conf_int(self, alpha: float = 0.05, target: str = "population") -> pd.DataFrame:
-        """Lower limits in column 0 and upper limits in column 1, as in statsmodels."""
+        """Return confidence intervals, with lower limits in column 0 and upper ones in column 1, as in statsmodels."""
         return self.tidy(alpha, target).iloc[:, -2:].set_axis([0, 1], axis=1)
 
     def tidy(self, alpha: float = 0.05, target: str = "population") -> pd.DataFrame:
         return inference.coefficient_table(self._estimate, alpha, target)
 
     def odds_ratios(self, alpha: float = 0.05, target: str = "population") -> pd.DataFrame:
-        """exp(coefficient) with its interval. Under a log link these are ratios of means."""
+        """Return exp(coefficient) with its interval.
+
+        Under a log link these are ratios of means.
+        """
         name = self.model.ratio_name
         if name is None:
             raise ArgumentError(f"The coefficients of {self.model.title} are not log ratios. Use conf_int().")
@@ -167,7 +174,10 @@ class Fit(TableHooks):
         return inference.wald_test(self._estimate, hypothesis, q, target)
 
     def wald_test_terms(self, *, target: str = "population") -> inference.TermTests:
-        """For each term, the joint test that its coefficients are zero. With `df_denom` the statistic is F."""
+        """Test, for each term, that all its coefficients are zero.
+
+        If the table has the column `df_denom`, the statistic is F.
+        """
         return inference.wald_test_terms(self._estimate, target)
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -246,7 +256,7 @@ class Fit(TableHooks):
         target: str = "population",
         keep: str | Sequence[str] | None = None,
     ) -> Any:
-        """One prediction per row, in order: a Series, or a DataFrame for many classes or with `interval`.
+        """Return one prediction per row, in order: a Series, or a DataFrame for many classes or with `interval`.
 
         `kind` is "response" (a probability, a mean, or the decision value of DWD and the hinge), "link" or "class".
         `keep` names columns of the data to return beside the predictions. A table's order may change, so keep its id.
@@ -256,7 +266,7 @@ class Fit(TableHooks):
     def evaluate(
         self, data: Any, *, con: Any = None, where: str | None = None, bins: int = 10
     ) -> evaluation.Evaluation:
-        """Measures of predictive accuracy and of likelihood, aggregated by the engine."""
+        """Return measures of predictive accuracy and of likelihood, aggregated by the engine."""
         return evaluation.evaluate(self._estimate, Origin(data, con, where), bins)
 
     def marginal_effects(
@@ -269,22 +279,22 @@ class Fit(TableHooks):
         alpha: float = 0.05,
         target: str = "population",
     ) -> pd.DataFrame:
-        """The effect of each column on the response, averaged over `data` by the engine.
+        """Return the effect of each column on the response, averaged over `data` by the engine.
 
         A number gets its slope. A factor or a flag gets each level's difference from the reference.
         """
         return effects.marginal_effects(self._estimate, Origin(data, con, where), variables, alpha, target)
 
     def to_sql(self, dialect: str = "duckdb") -> str | dict[Level, str]:
-        """`predict` as a SQL expression of the table's columns; for many classes, a dict of one per class."""
+        """Return `predict` as a SQL expression of the table's columns, or for many classes a dict of one per class."""
         return in_database.to_sql(self._estimate, dialect)
 
     def to_select_list(self, dialect: str = "duckdb") -> str:
-        """`to_sql` with column names, ready to follow SELECT."""
+        """Return the SQL expressions of the predictions with column names, ready to follow SELECT."""
         return in_database.to_select_list(self._estimate, dialect)
 
     def to_macro(self, name: str) -> str:
-        """A DuckDB CREATE MACRO statement for `predict`. Its parameters are the formula's columns."""
+        """Return a DuckDB CREATE MACRO statement for `predict`, whose parameters are the formula's columns."""
         return in_database.to_macro(self._estimate, name)
 
     def write_predictions(
@@ -304,7 +314,10 @@ class Fit(TableHooks):
         in_database.write_coefficients(self.tidy(), into, con, overwrite)
 
     def save(self, path: str | os.PathLike[str], *, sample: bool = False) -> None:
-        """Write versioned JSON. It holds none of the user's SQL or URLs, and rows only if `sample` is set."""
+        """Write the fit to a file of versioned JSON.
+
+        The file holds none of the user's SQL or URLs, and holds rows only if `sample` is set.
+        """
         estimate = self._estimate
         content = {
             "model": write_model(estimate.model, estimate.design),
@@ -318,7 +331,7 @@ class Fit(TableHooks):
     # Plots
 
     def plot_coefficients(self, alpha: float = 0.05, *, intercept: bool = False) -> Figure:
-        """Estimates and intervals, with the part that is due to subsampling marked."""
+        """Plot the estimates and intervals, with the part that is due to subsampling marked."""
         return plots.coefficients(
             self._estimate, self.tidy(alpha), self.tidy(alpha, "full_fit"), 100 - 100 * alpha, intercept
         )
@@ -333,17 +346,21 @@ class Fit(TableHooks):
         where: str | None = None,
         alpha: float = 0.05,
     ) -> Figure:
-        """The mean prediction over `data` along one column, with its band. `by` gives a curve per level of another."""
-        import_extra("matplotlib", "plot")  # before the pass
+        """Plot the mean prediction over `data` along one column, with its band.
+
+        `by` names another column, and gives a curve for each of its levels.
+        """
+        # If matplotlib is missing, fail before the pass over the data.
+        import_extra("matplotlib", "plot")
         curve = effects.effect_curve(self._estimate, Origin(data, con, where), variable, by, alpha)
         return plots.effect(self._estimate, curve, 100 - 100 * alpha)
 
     def plot_sample(self) -> Figure:
-        """Each sampled row's probability against its linear predictor, with MROSS's centroids."""
+        """Plot each sampled row's probability against its linear predictor, with MROSS's centroids."""
         return plots.sample(self._estimate, self._log, self._sample_rows())
 
     def plot_calibration(self, data: Any, *, con: Any = None, where: str | None = None, bins: int = 10) -> Figure:
-        """Observed shares against predicted probabilities on `data`."""
+        """Plot observed shares against predicted probabilities on `data`."""
         if not (self.model.is_categorical and self.model.is_likelihood):
             raise ArgumentError(f"Calibration needs class probabilities, which {self.model.title} does not give.")
         table = self.evaluate(data, con=con, where=where, bins=bins).calibration

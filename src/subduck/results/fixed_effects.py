@@ -1,4 +1,4 @@
-"""The effects of the factors after a formula's bar, and their way to the engine."""
+"""The effects of the factors after a formula's bar, and how they are sent to the engine."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from subduck.queries.source import Source
 
 @dataclass(frozen=True)
 class FixedEffects:
-    """Of one factor."""
+    """The effects of the levels of one absorbed factor."""
 
     keys: Keys
     effects: Floats
@@ -28,7 +28,7 @@ class FixedEffects:
 
 @contextmanager
 def lending_levels(engine: Engine, source: Source, factor: Term, keys: Keys, columns: Columns) -> Iterator[Source]:
-    """The source with these columns for each row's level."""
+    """Yield the source with these columns joined to each row by its level."""
     with engine.lending(key_columns(keys) | columns) as table:
         yield replace(source, lent=(*source.lent, LentLevels(table, factor, keys, list(columns))))
 
@@ -38,9 +38,9 @@ def lending_effects(
     engine: Engine, source: Source, formula: Formula, fixed: Sequence[FixedEffects]
 ) -> Iterator[Source]:
     with ExitStack() as stack:
-        for at, (factor, own) in enumerate(zip(formula.absorbed, fixed, strict=True)):
-            effects = {effect_name(at): own.effects}
-            source = stack.enter_context(lending_levels(engine, source, factor, own.keys, effects))
+        for at, (factor, of_factor) in enumerate(zip(formula.absorbed, fixed, strict=True)):
+            effects = {effect_name(at): of_factor.effects}
+            source = stack.enter_context(lending_levels(engine, source, factor, of_factor.keys, effects))
         yield source
 
 
@@ -50,8 +50,10 @@ def effects_of(formula: Formula, fixed: Sequence[FixedEffects], name: str | None
         raise ArgumentError(f"The formula {formula.text!r} absorbs no factor. List one after a |: 'y ~ x | store'.")
     if name is not None and name not in names:
         raise ArgumentError(f"{name!r} is not a factor after the formula's |. {nearest(str(name), names)}")
-    at = max(range(len(names)), key=lambda at: len(fixed[at].effects)) if name is None else names.index(name)
-    labels, keys = [variable.name for variable in formula.absorbed[at]], fixed[at].keys
+    largest = max(range(len(names)), key=lambda at: len(fixed[at].effects))
+    at = largest if name is None else names.index(name)
+    labels = [variable.name for variable in formula.absorbed[at]]
+    keys = fixed[at].keys
     index = pd.MultiIndex.from_arrays(keys, names=labels) if len(keys) > 1 else pd.Index(keys[0], name=labels[0])
     return pd.Series(fixed[at].effects, index, name="effect", copy=True)
 

@@ -31,20 +31,23 @@ from subduck.trees.nodes import Expr, Level
 
 def _written_effects(estimate: Estimate, scope: Scope) -> list[Expr]:
     listed = list(zip(estimate.design.formula.absorbed, estimate.fixed_effects, strict=True))
-    for factor, own in listed:
-        if len(own.effects) > limits.LEVELS:
+    for factor, fixed in listed:
+        if len(fixed.effects) > limits.LEVELS:
             raise LimitError(
-                f"{absorbed_name(factor)} has {len(own.effects):,} levels, and a SQL expression lists at most "
+                f"{absorbed_name(factor)} has {len(fixed.effects):,} levels, and a SQL expression lists at most "
                 f"{limits.LEVELS:,}. Use write_predictions, which sends their effects as data, or store fixef() as a "
                 "table and join it."
             )
-    return [standalone_effect(scope, factor, own.keys, own.effects) for factor, own in listed]
+    return [standalone_effect(scope, factor, fixed.keys, fixed.effects) for factor, fixed in listed]
 
 
-def _predictions(estimate: Estimate, scope: Scope, lent: Sequence[Expr] = ()) -> dict[Level | None, Expr]:
-    """By class, or under None if there is one prediction. NULL for a row that has none."""
+def _predictions(estimate: Estimate, scope: Scope, joined_effects: Sequence[Expr] = ()) -> dict[Level | None, Expr]:
+    """Return the SQL expression of each class's prediction.
+
+    If there is only one prediction, its key is None. An expression is NULL for a row that has no prediction.
+    """
     scope = replace(scope, keeps_order=True)
-    effects = lent or _written_effects(estimate, scope)
+    effects = joined_effects or _written_effects(estimate, scope)
     eta, valid = standalone_predictors(estimate.design, estimate.coefficients, scope, effects)
     responses = [sql.case((valid, response)) for response in estimate.model.response_sql(eta)]
     if len(responses) == 1:
@@ -67,7 +70,10 @@ def _distinct(names: Iterable[str], dialect: BaseDialect) -> list[str]:
     distinct: list[str] = []
     for name in wanted:
         is_taken = name.lower() in map(str.lower, distinct)
-        distinct += names_beside([*distinct, *wanted], [name]) if is_taken else [name]
+        if is_taken:
+            distinct += names_beside([*distinct, *wanted], [name])
+        else:
+            distinct.append(name)
     return distinct
 
 
@@ -110,7 +116,8 @@ def _write(engine: Engine, query: Expr, into: str | os.PathLike[str], overwrite:
 
 def write_predictions(estimate: Estimate, origin: Origin, into: str | os.PathLike[str], overwrite: bool) -> None:
     design = estimate.design
-    read, is_table = design.formula.predictor_columns, not is_parquet(str(into))
+    read = design.formula.predictor_columns
+    is_table = not is_parquet(str(into))
     with opened(estimate, origin, read, others="carried", writing=is_table) as (engine, source):
         counts = engine.fetch(problem_counts_query(source, design, estimate.model), "predict")
         source, effects, order = with_effects(source)
@@ -134,6 +141,7 @@ def write_coefficients(table: pd.DataFrame, into: str | os.PathLike[str], con: o
         return sql.cast(exp.Null(), "DOUBLE") if math.isnan(value) else sql.double(value)
 
     records = coefficient_records(table)
-    names, rows = list(records[0]), [[constant(*field) for field in record.items()] for record in records]
+    names = list(records[0])
+    rows = [[constant(*field) for field in record.items()] for record in records]
     with connect(None, con, writing=not is_parquet(str(into))) as engine:
         _write(engine, sql.select([exp.Star()], sql.values("coefficients", names, rows)), into, overwrite)

@@ -34,7 +34,7 @@ def table_of(
     estimate: Estimate, values: Floats, errors: Floats, index: pd.Index[Any], alpha: float, target: str
 ) -> pd.DataFrame:
     df = estimate.degrees_of_freedom(target)
-    reach = critical_value(alpha, df)
+    critical = critical_value(alpha, df)
     with np.errstate(divide="ignore", invalid="ignore"):
         z = values / (np.nan if estimate.is_perfect else errors)
     tails = scipy.special.ndtr(-np.abs(z)) if df is None else scipy.special.stdtr(df, -np.abs(z))
@@ -43,8 +43,8 @@ def table_of(
         "Std. Error": errors,
         "z value": z,
         "Pr(>|z|)": 2 * tails,
-        f"{50 * alpha:g}%": values - reach * errors,
-        f"{100 - 50 * alpha:g}%": values + reach * errors,
+        f"{50 * alpha:g}%": values - critical * errors,
+        f"{100 - 50 * alpha:g}%": values + critical * errors,
     }
     return pd.DataFrame(columns, index)
 
@@ -55,7 +55,7 @@ def coefficient_table(estimate: Estimate, alpha: float, target: str) -> pd.DataF
 
 
 def coefficient_records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """The rows of `coefficient_table` under plain names."""
+    """Return the rows of a `coefficient_table` as dicts with plain keys."""
     keys = LABEL_FIELDS[-table.index.nlevels :]
     names = ("estimate", "std_error", "z_value", "p_value", "lower", "upper")
     records = []
@@ -83,7 +83,10 @@ class WaldTest:
 
 
 def _named_constraints(hypothesis: Any, labels: pd.Index[Any]) -> tuple[Floats, Floats]:
-    """From text such as "x1 = x2, x3 = 0". A parameter of a multi-equation model is "equation:term"."""
+    """Return R and q of R @ params = q, from text such as "x1 = x2, x3 = 0".
+
+    A parameter of a model with several equations is written "equation:term".
+    """
     names = [parameter_name(label) for label in labels]
     text = ", ".join([hypothesis] if isinstance(hypothesis, str) else hypothesis)
     # Names hold brackets and operators, so each is swapped for a plain one before the parser sees it.
@@ -99,12 +102,12 @@ def _named_constraints(hypothesis: Any, labels: pd.Index[Any]) -> tuple[Floats, 
 
 
 def _squared_length(distance: Floats, matrix: Floats, root: Floats) -> tuple[float, int]:
-    """Return Wald's statistic for restrictions that are so far from holding, and the rank of their covariance."""
+    """Return Wald's statistic for restrictions that miss by `distance`, and the rank of their covariance."""
     scale = np.abs(matrix) @ np.linalg.norm(root, axis=1)
     scale[scale == 0] = 1
-    directions, spreads, _ = np.linalg.svd(matrix @ root / scale[:, None], full_matrices=False)
-    kept = spreads > 1e-13
-    return float(np.sum((directions[:, kept].T @ (distance / scale) / spreads[kept]) ** 2)), int(kept.sum())
+    directions, singular_values, _ = np.linalg.svd(matrix @ root / scale[:, None], full_matrices=False)
+    kept = singular_values > 1e-13
+    return float(np.sum((directions[:, kept].T @ (distance / scale) / singular_values[kept]) ** 2)), int(kept.sum())
 
 
 def wald_test(estimate: Estimate, hypothesis: Any, q: Any, target: str) -> WaldTest:
@@ -133,14 +136,16 @@ def wald_test(estimate: Estimate, hypothesis: Any, q: Any, target: str) -> WaldT
         raise ArgumentError("The hypothesis involves an aliased coefficient, which has no estimate. Leave it out.")
     estimate.check_precision()
     known = ~estimate.unknown
-    matrix, root, df = matrix[:, known], estimate.reported_root(target)[known], estimate.degrees_of_freedom(target)
+    matrix = matrix[:, known]
+    root = estimate.reported_root(target)[known]
+    df = estimate.degrees_of_freedom(target)
     if estimate.is_perfect:
         return WaldTest(np.nan, int(np.linalg.matrix_rank(matrix)), np.nan, df)
     distance = matrix @ estimate.reported[known] - values
     statistic, rank = _squared_length(distance, matrix, root)
     if not rank:
         raise ArgumentError("The hypothesis has no variance to test against: it is empty, or holds by construction.")
-    # Not `rank`, which too few clusters hold down.
+    # `rank` cannot count the restrictions, because too few clusters hold it down.
     restrictions = np.linalg.matrix_rank(matrix @ estimate.to_reported(np.eye(estimate.design.size))[known])
     if estimate.nclusters and df is not None and restrictions > df:
         raise ArgumentError(
@@ -148,9 +153,11 @@ def wald_test(estimate: Estimate, hypothesis: Any, q: Any, target: str) -> WaldT
             f"has {restrictions}. Test fewer."
         )
     if estimate.two_ways is not None and target == "population" and restrictions > 1:
-        roots = (estimate.to_reported(np.hstack([estimate.sampling_root, own])) for own in estimate.two_ways.roots)
-        by_way = (_squared_length(distance, matrix, own[known]) for own in roots)
-        least = min((own for own in by_way if own[1] == restrictions), default=(statistic, rank))
+        roots = (
+            estimate.to_reported(np.hstack([estimate.sampling_root, one_way])) for one_way in estimate.two_ways.roots
+        )
+        one_way_tests = (_squared_length(distance, matrix, one_way[known]) for one_way in roots)
+        least = min((test for test in one_way_tests if test[1] == restrictions), default=(statistic, rank))
         # Clustering in a second way should only add variance. Where it takes much away, that is noise.
         if statistic > 2 * least[0]:
             statistic, rank = least
@@ -175,10 +182,12 @@ class TermTests(pd.DataFrame):
 
 
 def wald_test_terms(estimate: Estimate, target: str) -> TermTests:
-    """Of each term's coefficients that are not aliased, in all equations."""
-    design, df = estimate.design, estimate.degrees_of_freedom(target)
+    """Test, for each term, that its coefficients in all equations are zero, leaving out the aliased ones."""
+    design = estimate.design
+    df = estimate.degrees_of_freedom(target)
     check_target(target)
-    columns, ends = estimate.labels.get_level_values(-1), np.cumsum([0, *term_widths(design)])
+    columns = estimate.labels.get_level_values(-1)
+    ends = np.cumsum([0, *term_widths(design)])
     rows = {}
     for term, start, end in zip(design.formula.terms, ends, ends[1:], strict=False):
         tested = np.flatnonzero(columns.isin(design.names[start:end]) & ~estimate.unknown)
@@ -188,6 +197,7 @@ def wald_test_terms(estimate: Estimate, target: str) -> TermTests:
                 test = wald_test(estimate, np.eye(len(columns))[tested], None, target)
         except ArgumentError as error:
             warn(f"The test of {term_name(term)} is NaN. {error}", DataWarning)
-        rows[term_name(term)] = test.statistic / (1 if df is None else max(test.df, 1)), test.pvalue, test.df
+        divisor = 1 if df is None else max(test.df, 1)
+        rows[term_name(term)] = test.statistic / divisor, test.pvalue, test.df
     table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "pvalue", "df_constraint"])
     return TermTests(table if df is None else table.assign(df_denom=df))

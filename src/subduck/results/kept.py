@@ -25,9 +25,13 @@ def kept_names(keep: object) -> list[str]:
     return list(dict.fromkeys(map(str, names)))
 
 
-def _travels_as_text(found: ColumnType) -> bool:
+def _travels_as_text(column_type: ColumnType) -> bool:
     """Return whether a driver could round the column, or give it another type than another driver would."""
-    return found.is_decimal or found.name.endswith("HUGEINT") or found.kind not in ("integer", "number", "boolean")
+    return (
+        column_type.is_decimal
+        or column_type.name.endswith("HUGEINT")
+        or column_type.kind not in ("integer", "number", "boolean")
+    )
 
 
 def kept_trees(names: Sequence[str], schema: Schema, dialect: BaseDialect) -> dict[str, Expr]:
@@ -38,7 +42,8 @@ def kept_trees(names: Sequence[str], schema: Schema, dialect: BaseDialect) -> di
             refuse_renamed_columns([name], schema, DataError)
             raise DataError(f"The data has no column {name!r} to keep. {nearest(name, schema)}")
         column = sql.user_column(name)
-        if schema[name].zone is not None:  # its own text would not say which
+        if schema[name].zone is not None:
+            # The column's own text would not say which time zone it is in.
             column = dialect.utc_text(column)
         elif _travels_as_text(schema[name]):
             column = sql.cast(column, "TEXT")
@@ -53,17 +58,17 @@ def _moments(written: pd.Series[Any]) -> pd.Series[Any]:
     return moments if moments.count() == written.count() else written
 
 
-def _typed(values: NDArray[Any], found: ColumnType) -> pd.Series[Any]:
+def _typed(values: NDArray[Any], column_type: ColumnType) -> pd.Series[Any]:
     if values.dtype != object:
         return pd.Series(values)
     listed = values.tolist()
-    if found.is_decimal or found.name.endswith("HUGEINT"):
-        number = Decimal if found.is_decimal else int
+    if column_type.is_decimal or column_type.name.endswith("HUGEINT"):
+        number = Decimal if column_type.is_decimal else int
         return pd.Series([None if value is None else number(value) for value in listed], dtype=object)
-    if found.kind in ("integer", "boolean", "number"):
+    if column_type.kind in ("integer", "boolean", "number"):
         return pd.Series(pd.array(listed))
     written = pd.Series(listed, dtype=object)
-    return _moments(written) if found.kind == "temporal" else written.infer_objects()
+    return _moments(written) if column_type.kind == "temporal" else written.infer_objects()
 
 
 def kept_frame(names: Sequence[str], schema: Schema, result: Columns) -> pd.DataFrame:
@@ -71,7 +76,10 @@ def kept_frame(names: Sequence[str], schema: Schema, result: Columns) -> pd.Data
 
 
 def beside(kept: pd.DataFrame, predictions: pd.Series[Any] | pd.DataFrame) -> pd.DataFrame:
-    """Return one frame of both. The user's columns keep their names, and ours give way."""
+    """Return one frame of the kept columns and the predictions.
+
+    Where names clash, the user's columns keep theirs and ours give way.
+    """
     ours = pd.DataFrame(predictions)
     labels = [label for label in ours.columns.unique(0) if isinstance(label, str) and label in kept.columns]
     ours = ours.rename(columns=dict(zip(labels, names_beside(list(kept.columns), labels), strict=True)), level=0)

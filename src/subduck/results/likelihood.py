@@ -16,9 +16,11 @@ from subduck.numerics.newton import Objective, minimise
 from subduck.queries.evaluation import SHAPE_BIN
 from subduck.results.estimate import Estimate
 
-# The null deviance is one that the engine summed, less what better constants gain. The gain may be this many times the
-# result: if it is exact but for rounding, and if it comes from bins of the offset.
-_MOST_GAIN, _MOST_BINNED_GAIN = 1e6, 0.3
+# The null deviance is a deviance that the engine summed, less what better constants gain. A gain that is exact but for
+# rounding may be this many times the result.
+_MOST_GAIN = 1e6
+# A gain that comes from bins of the offset is approximate, so it may be only this share of the result.
+_MOST_BINNED_GAIN = 0.3
 _MOST_PASSES = 4
 # Where mean outcomes cannot stand for the rows, each step takes a pass, until the next would gain under this share.
 _MOST_NEWTON_PASSES = 30
@@ -26,8 +28,12 @@ _NEGLIGIBLE_GAIN = 1e-9
 
 
 def log_likelihood(estimate: Estimate, totals: pd.DataFrame, observations: float) -> float | None:
-    """`totals` have each usable row once. A dispersion is estimated from these same rows."""
-    model, sums = estimate.model, totals.sum()
+    """Return the log-likelihood of the evaluated rows, or None if there is none.
+
+    `totals` count each usable row once. A dispersion is estimated from these same rows.
+    """
+    model = estimate.model
+    sums = totals.sum()
     if "sum_deviance" not in sums or estimate.design.formula.weight_type == "sampling":
         return None
     if estimate.design.classes:
@@ -42,14 +48,18 @@ def log_likelihood(estimate: Estimate, totals: pd.DataFrame, observations: float
     dispersion = density.likelihood_dispersion(sums["sum_pearson"], observations, estimate.rank)
     bins = totals[totals["sum_shape_0"] > 0]
     counts, firsts, seconds = (bins[f"sum_shape_{power}"].to_numpy(float) for power in range(3))
-    means, spreads = firsts / counts, np.sqrt(np.maximum(seconds / counts - (firsts / counts) ** 2, 0))
+    means = firsts / counts
+    spreads = np.sqrt(np.maximum(seconds / counts - (firsts / counts) ** 2, 0))
     places = (bins["bin"].to_numpy(float) + means + side * spreads for side in (-1, 1))
     by_shape = sum(counts @ density.saturated_by_shape(place * SHAPE_BIN - np.log(dispersion)) / 2 for place in places)
     return float(sums["sum_saturated"] + by_shape - sums["sum_deviance"] / (2 * dispersion))
 
 
 def _fit_constants(model: Model, groups: pd.DataFrame, before: Floats) -> tuple[Floats, float, float]:
-    """To groups that stand for their rows. Also twice their loss at those constants, and at the ones before."""
+    """Fit constant predictors to groups that stand for their rows.
+
+    Return the constants, twice the groups' loss at them, and twice the loss at the constants `before`.
+    """
     weights = groups["sum_total_weight"].to_numpy(float)
     y, offset = (groups[name].to_numpy(float) / weights for name in ("sum_hits", "sum_offset"))
     y = y.round() if model.is_categorical else y
@@ -61,7 +71,7 @@ def _fit_constants(model: Model, groups: pd.DataFrame, before: Floats) -> tuple[
 
 
 def _searched_deviance(constant: Floats, fetch: Callable[[Floats], pd.DataFrame]) -> float | None:
-    """Return the least deviance of an intercept, by Newton's steps over all rows. None if they do not settle."""
+    """Return the least deviance of an intercept, or None if Newton's steps over all rows do not settle."""
     below = -np.inf
     above = np.inf
     for _ in range(_MOST_NEWTON_PASSES):
@@ -84,17 +94,24 @@ def _searched_deviance(constant: Floats, fetch: Callable[[Floats], pd.DataFrame]
 
 
 def null_deviance(estimate: Estimate, totals: pd.DataFrame, fetch: Callable[[Floats], pd.DataFrame]) -> float | None:
-    """That of intercepts and any offset. `totals` are of the usable rows, and `fetch` runs `null_query`."""
+    """Return the deviance of the model that has only intercepts and any offset.
+
+    `totals` are those of the usable rows, and `fetch` runs `null_query`.
+    """
     design, model = estimate.design, estimate.model
-    has_offset, constants = design.formula.offset is not None, np.zeros(design.equations)
+    has_offset = design.formula.offset is not None
+    constants = np.zeros(design.equations)
     if design.classes and has_offset:
-        return _fit_constants(model, fetch(constants), constants + np.arange(design.equations))[1]
+        _, least, _ = _fit_constants(model, fetch(constants), constants + np.arange(design.equations))
+        return least
     if design.classes:
         counts = totals.groupby("class_code")["sum_hits"].sum().to_numpy(float)
-        counts = counts if len(counts) > 1 else np.append(counts, totals["sum_total_weight"].sum() - counts[0]).clip(0)
+        if len(counts) <= 1:
+            counts = np.append(counts, totals["sum_total_weight"].sum() - counts[0]).clip(0)
         return float(-2 * scipy.special.xlogy(counts, counts / counts.sum()).sum())
     if model.has_exact_t and not design.formula.absorbed and all(block.monomial for block in design.blocks):
-        return float(totals["sum_null_deviance"].sum())  # as in statsmodels and R, for a line through the origin
+        # If a linear model has no intercept, its null model predicts zero for every row, as in statsmodels and R.
+        return float(totals["sum_null_deviance"].sum())
     groups = totals.sum().to_frame().T
     if not model.is_linear_in_outcome:
         return _searched_deviance(_fit_constants(model, groups, constants)[0], fetch)

@@ -25,7 +25,7 @@ class FitLog:
     statements: tuple[Statement, ...]
     notes: tuple[str, ...]
     centroids: Floats | None
-    draws: float | None  # under sampling with replacement
+    draws: float | None  # the number of draws, under sampling with replacement
     cells: int | None = None  # the distinct rows, if the table was grouped by them
     files: int | None = None
     separated: int = 0  # rows that separation="drop" left out
@@ -55,7 +55,7 @@ def is_large_loss(dropped: int, rows_read: int) -> bool:
 
 
 def most_missing(missing: Mapping[str, int]) -> str:
-    """List the columns that miss most, with their counts."""
+    """List the columns that have the most missing values, with their counts."""
     ranked = sorted(missing.items(), key=lambda pair: -pair[1])
     shown = ", ".join(f"{column!r} in {count:,}" for column, count in ranked[:8])
     return shown if len(ranked) <= 8 else f"{shown}, and {len(ranked) - 8:,} more columns"

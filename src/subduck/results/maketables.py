@@ -20,12 +20,16 @@ def _put_hooks_first(extractors: ModuleType) -> None:
         def can_handle(self, model: object) -> bool:
             return isinstance(model, TableHooks)
 
-    # Its own function for this appends. The list may be in use, and a loop over it then merely repeats one entry.
+    # maketables' function for registering an extractor appends it, but ours must come first.
+    # If a loop over the list is under way, the insertion merely makes it repeat one entry.
     extractors._EXTRACTOR_REGISTRY.insert(0, HooksFirst())
 
 
 def introduce_hooks() -> None:
-    """Have maketables use the hooks, if it is imported. Its version 0.2 would take a fit for one of statsmodels'."""
+    """Have maketables use the hooks, if it is imported.
+
+    Its version 0.2 would otherwise take a fit for one of statsmodels'.
+    """
     extractors = sys.modules.get("maketables.extractors")
     if extractors is not None and hasattr(extractors, "_EXTRACTOR_REGISTRY") and hasattr(extractors, "PluginExtractor"):
         _put_hooks_first(extractors)
@@ -38,7 +42,7 @@ class TableHooks:
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         table = coefficient_table(self._estimate, 0.05, "population")
-        # It would read "2:x" as an interaction.
+        # maketables would read "2:x" as an interaction.
         names = [f"{label[1]} ({label[0]})" if isinstance(label, tuple) else label for label in table.index]
         table = table.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
         return table.set_axis(pd.Index(names, name="Coefficient"))

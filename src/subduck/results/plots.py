@@ -19,10 +19,12 @@ from subduck.results.log import FitLog
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_INK, _ACCENT, _GUIDE = "#1f4e79", "#e8833a", "0.6"
-# More would only hide each other.
+_INK = "#1f4e79"
+_ACCENT = "#e8833a"
+_GUIDE = "0.6"
+# More points would only hide each other.
 _MOST_POINTS = 6_000
-# As many as fit a page.
+# This many panels fit across a page.
 _PANELS_ACROSS = 4
 
 
@@ -31,7 +33,10 @@ def _pyplot() -> Any:
 
 
 def _label(text: object, width: int = 42) -> str:
-    """Wrapped between the parts of a name, and with no dollar sign read as mathematics."""
+    """Return the text as a label, wrapped between the parts of a name.
+
+    Dollar signs are escaped, so that they are not read as mathematics.
+    """
     lines = [""]
     for piece in re.findall(rf"\[?[^\s_:\[]{{0,{width}}}[\s_:]?", str(text)):
         if len(lines[-1] + piece) > width and lines[-1]:
@@ -43,7 +48,10 @@ def _label(text: object, width: int = 42) -> str:
 
 
 def _legend(figure: Any, entries: list[tuple[Any, str]], title: str, **style: Any) -> None:
-    """Add a legend of these artists and labels. By itself, matplotlib hides a label that starts with an underscore."""
+    """Add a legend of these artists and labels.
+
+    The labels are set afterwards, because matplotlib would hide one that starts with an underscore.
+    """
     handles = [handle for handle, _ in entries]
     legend = figure.legend(
         handles, ["-"] * len(entries), loc="outside right upper", title=title, frameon=False, **style
@@ -63,14 +71,18 @@ def coefficients(
     labels = [_label(term) for term in shown]
     across = min(len(panels), _PANELS_ACROSS)
     down = math.ceil(len(panels) / across)
-    line = 0.34 if any("\n" in label for label in labels) else 0.24
-    size = (max(3.0 * across, 5.0) + 0.075 * min(max(map(len, labels)), 42), down * (line * len(shown) + 0.7) + 0.9)
+    line_height = 0.34 if any("\n" in label for label in labels) else 0.24
+    width = max(3.0 * across, 5.0) + 0.075 * min(max(map(len, labels)), 42)
+    height = down * (line_height * len(shown) + 0.7) + 0.9
     figure, axes = _pyplot().subplots(
-        down, across, figsize=size, sharex=True, sharey=True, squeeze=False, layout="constrained"
+        down, across, figsize=(width, height), sharex=True, sharey=True, squeeze=False, layout="constrained"
     )
     for panel, axis in zip(panels, axes.flat, strict=False):
-        rows = [at for at, (e, term) in enumerate(zip(equations, terms, strict=True)) if e == panel and term in shown]
-        y, wide, narrow = [shown.index(terms[at]) for at in rows], population.iloc[rows], full_fit.iloc[rows]
+        labelled = enumerate(zip(equations, terms, strict=True))
+        rows = [at for at, (equation, term) in labelled if equation == panel and term in shown]
+        y = [shown.index(terms[at]) for at in rows]
+        wide = population.iloc[rows]
+        narrow = full_fit.iloc[rows]
         axis.axvline(0, color=_GUIDE, linewidth=0.8)
         axis.hlines(y, wide.iloc[:, -2], wide.iloc[:, -1], color=_INK, linewidth=1.3, label=f"{level:g}% interval")
         axis.hlines(
@@ -100,17 +112,21 @@ def sample(estimate: Estimate, log: FitLog, rows: Rows) -> Figure:
     design = estimate.design
     rows = rows.take(np.sort(np.random.default_rng(0).permutation(len(rows))[:_MOST_POINTS]))
     eta = design.predictors(rows, estimate.coefficients)
-    x, across = eta[0], "linear predictor"
+    x = eta[0]
+    x_label = "linear predictor"
     if estimate.model.has_equations:
-        own = estimate.model.response(eta)[rows.y.astype(int), np.arange(len(rows))].clip(1e-12, 1 - 1e-12)
-        x, across = np.log(own / (1 - own)), "fitted log-odds of the row's own class"
+        fitted = estimate.model.response(eta)[rows.y.astype(int), np.arange(len(rows))].clip(1e-12, 1 - 1e-12)
+        x = np.log(fitted / (1 - fitted))
+        x_label = "fitted log-odds of the row's own class"
     figure, axis = _pyplot().subplots(figsize=(8.5, 4.8), layout="constrained")
     probability = rows.probability / (log.draws or 1)
     entries = []
     for code in estimate.shown_order if design.classes else [0]:
-        held = rows.y == code if design.classes else np.ones(len(rows), bool)
+        in_class = rows.y == code if design.classes else np.ones(len(rows), bool)
         label = _label(design.classes[code], 24) if design.classes else ""
-        entries.append((axis.scatter(x[held], probability[held], s=7, alpha=0.45, linewidths=0, label=label), label))
+        entries.append(
+            (axis.scatter(x[in_class], probability[in_class], s=7, alpha=0.45, linewidths=0, label=label), label)
+        )
     # A few extreme rows would squeeze the rest into a line.
     low, high = np.quantile(x, [0.002, 0.998])
     centroids = () if log.centroids is None else log.centroids
@@ -123,7 +139,7 @@ def sample(estimate: Estimate, log: FitLog, rows: Rows) -> Figure:
             low, high = min(low, at), max(high, at)
     if high > low:
         axis.set_xlim(low - 0.08 * (high - low), high + 0.08 * (high - low))
-    axis.set(yscale="log", xlabel=across, ylabel="probability of selection")
+    axis.set(yscale="log", xlabel=x_label, ylabel="probability of selection")
     axis.set_title(f"Where the sample came from: {log.method.title}", fontsize=11)
     if design.classes:
         _legend(figure, entries, _label(design.formula.outcome.name, 24), markerscale=2.5)
@@ -138,15 +154,22 @@ def calibration(estimate: Estimate, table: pd.DataFrame) -> Figure:
         bins = table[table["class"] == label]
         if len(bins):
             # Wilson's interval, which is honest for a bin of few rows.
-            pull = 1.96**2 / bins["rows"]
-            middle = (bins["observed"] + pull / 2) / (1 + pull)
-            reach = np.sqrt(pull * bins["observed"] * (1 - bins["observed"]) + pull**2 / 4) / (1 + pull)
+            shrinkage = 1.96**2 / bins["rows"]
+            middle = (bins["observed"] + shrinkage / 2) / (1 + shrinkage)
+            half_width = np.sqrt(shrinkage * bins["observed"] * (1 - bins["observed"]) + shrinkage**2 / 4) / (
+                1 + shrinkage
+            )
             (line,) = axis.plot(
                 bins["predicted"], bins["observed"], "o-", markersize=4, linewidth=1.2, label=_label(label, 24)
             )
             entries.append((line, _label(label, 24)))
             axis.vlines(
-                bins["predicted"], middle - reach, middle + reach, color=line.get_color(), alpha=0.5, linewidth=1
+                bins["predicted"],
+                middle - half_width,
+                middle + half_width,
+                color=line.get_color(),
+                alpha=0.5,
+                linewidth=1,
             )
     axis.set(xlabel="mean predicted probability", ylabel="observed share, with 95% interval", aspect="equal")
     axis.set_title("Calibration", fontsize=11)
@@ -155,13 +178,16 @@ def calibration(estimate: Estimate, table: pd.DataFrame) -> Figure:
 
 
 def effect(estimate: Estimate, curve: Curve, level: float) -> Figure:
-    table, model, design = curve.table, estimate.model, estimate.design
+    table = curve.table
+    model = estimate.model
+    design = estimate.design
     *keys, variable = table.index.names
     lines = list(table.groupby(level=list(range(len(keys))), sort=False)) if keys else [((), table)]
     figure, axis = _pyplot().subplots(figsize=(7.5, 4.6), layout="constrained")
     entries = []
     for number, (key, rows) in enumerate(lines):
-        values, (middle, low, high) = rows.index.get_level_values(-1), (rows.iloc[:, at] for at in (0, -2, -1))
+        values = rows.index.get_level_values(-1)
+        (middle, low, high) = (rows.iloc[:, at] for at in (0, -2, -1))
         label = _label(", ".join(map(str, key if isinstance(key, tuple) else [key])), 24)
         style = {"color": f"C{number}" if keys else _INK}
         if curve.is_numeric and len(rows) > 1:

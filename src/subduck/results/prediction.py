@@ -23,12 +23,12 @@ from subduck.results.inference import critical_value
 from subduck.results.kept import beside, kept_frame, kept_names, kept_trees
 from subduck.trees import nodes as sql
 
-# 16 MB of dense design rows.
+# This many values make 16 MB of dense design rows.
 _VALUES_AT_ONCE = 2_000_000
 
 
 def _eta_covariances(estimate: Estimate, result: Columns, usable: Mask, target: str) -> Floats:
-    """(K, K, n), for the usable rows in the order of their identities."""
+    """Return the (K, K, n) covariances of the predictors, for the usable rows in the order of their identities."""
     estimate.check_precision()
     design = estimate.design
     matrix = design.matrix(decode_rows(result, design, usable))
@@ -39,25 +39,29 @@ def _eta_covariances(estimate: Estimate, result: Columns, usable: Mask, target: 
     for start in range(0, matrix.height, height):
         part = slice(start, start + height)
         rows = matrix.take(part).to_array()
-        moves = np.array([rows @ root[equation] for equation in design.index])
-        covariances[:, :, part] = np.einsum("knr,mnr->kmn", moves, moves)
+        eta_roots = np.array([rows @ root[equation] for equation in design.index])
+        covariances[:, :, part] = np.einsum("knr,mnr->kmn", eta_roots, eta_roots)
     return covariances
 
 
-def _limits(estimate: Estimate, eta: Floats, covariances: Floats, reach: float, link: bool) -> tuple[Floats, Floats]:
-    """Through the link for one predictor; for many classes, by the delta method on each one's log-odds."""
+def _limits(estimate: Estimate, eta: Floats, covariances: Floats, critical: float, link: bool) -> tuple[Floats, Floats]:
+    """Return the lower and upper confidence limits of the predictions.
+
+    The limits of a single predictor go through the link. For many classes, they come from the delta method on each
+    class's log-odds.
+    """
     model = estimate.model
     mixing = model.reported_equations(estimate.design.classes)[1]
     if link:
-        width = reach * np.sqrt(np.einsum("ak,kmn,am->an", mixing, covariances, mixing).clip(0))
+        width = critical * np.sqrt(np.einsum("ak,kmn,am->an", mixing, covariances, mixing).clip(0))
         return mixing @ eta - width, mixing @ eta + width
     shares = model.response(eta)
     if len(shares) == 1:
-        width = reach * np.sqrt(covariances[0].clip(0))
+        width = critical * np.sqrt(covariances[0].clip(0))
         return model.response(eta - width), model.response(eta + width)
     shares = np.where(shares < 0, np.nan, shares.clip(1e-300, 1 - 1e-16))
     slopes = np.array([model.gradient(eta, np.full(eta.shape[1], float(code))) for code in range(len(shares))])
-    width = reach * np.sqrt(np.einsum("ckn,kmn,cmn->cn", slopes, covariances, slopes).clip(0)) / (1 - shares)
+    width = critical * np.sqrt(np.einsum("ckn,kmn,cmn->cn", slopes, covariances, slopes).clip(0)) / (1 - shares)
     log_odds = np.log(shares / (1 - shares))
     return sigmoid(log_odds - width), sigmoid(log_odds + width)
 
@@ -67,7 +71,8 @@ def _fetch_predictors(
 ) -> tuple[Columns, pd.DataFrame]:
     """Return the predictors in the data's order, and the kept columns, with a pandas frame's own row labels."""
     origin = replace(origin, data=as_table(origin.data))
-    design, frame = estimate.design, origin.data if isinstance(origin.data, pd.DataFrame) else None
+    design = estimate.design
+    frame = origin.data if isinstance(origin.data, pd.DataFrame) else None
     position = None
     if frame is not None and origin.where is not None:
         # The engine would number the rows after the condition.
@@ -82,22 +87,23 @@ def _fetch_predictors(
         if position is not None:
             source = replace(source, row_id=sql.user_column(position))
         # A frame's own columns need not go through the engine.
-        kept = kept if frame is None else {}
+        if frame is not None:
+            kept = {}
         query = predictors_query(source, design, estimate.model, estimate.coefficients, with_rows=with_rows, kept=kept)
         result = engine.fetch(query, "predict")
     order = np.argsort(result[ROW_ID], kind="stable")
     result = {name: values[order] for name, values in result.items()}
     if frame is None:
         return result, kept_frame(keep, stored, result).reindex(pd.RangeIndex(len(order)))
-    own = frame.rename(columns=str)[keep] if keep else frame.iloc[:, :0]
-    return result, own if position is None else own.iloc[result[ROW_ID]]
+    kept_columns = frame.rename(columns=str)[keep] if keep else frame.iloc[:, :0]
+    return result, kept_columns if position is None else kept_columns.iloc[result[ROW_ID]]
 
 
 def predict(
     estimate: Estimate, origin: Origin, kind: str, interval: bool, alpha: float, target: str, keep: object
 ) -> Any:
     design = estimate.design
-    reach = critical_value(alpha, estimate.degrees_of_freedom(target))
+    critical = critical_value(alpha, estimate.degrees_of_freedom(target))
     require_choice("kind", kind, ("response", "link", "class") if design.classes else ("response", "link"))
     check_target(target)
     if interval and kind == "class":
@@ -107,14 +113,17 @@ def predict(
     if not interval and (alpha, target) != (0.05, "population"):
         raise ArgumentError("alpha and target describe intervals. Pass interval=True with them.")
     result, kept = _fetch_predictors(estimate, origin, [] if keep is None else kept_names(keep), with_rows=interval)
-    predictions = _predictions(estimate, result, kept.index, kind, reach if interval else None, target)
+    predictions = _predictions(estimate, result, kept.index, kind, critical if interval else None, target)
     return predictions if keep is None else beside(kept, predictions)
 
 
 def _predictions(
-    estimate: Estimate, result: Columns, index: pd.Index[Any], kind: str, reach: float | None, target: str
+    estimate: Estimate, result: Columns, index: pd.Index[Any], kind: str, critical: float | None, target: str
 ) -> Any:
-    """Return a Series or a frame of them. Given a `reach` in standard errors, they have intervals."""
+    """Return the predictions as a Series or a frame.
+
+    They have intervals if a `critical` value is given, in standard errors.
+    """
     design, model = estimate.design, estimate.model
     keys = np.asarray(result[KEY], np.int64)
     usable = keys >= 0
@@ -138,15 +147,15 @@ def _predictions(
         chosen[usable] = np.array(design.classes, object)[codes]
         return pd.Series(chosen, index, name="prediction").infer_objects()
 
-    def framed(found: Floats) -> pd.DataFrame:
-        full = np.full((len(keys), len(found)), np.nan)
-        full[usable] = found.T
+    def framed(columns: Floats) -> pd.DataFrame:
+        full = np.full((len(keys), len(columns)), np.nan)
+        full[usable] = columns.T
         frame = pd.DataFrame(full, index, list(labels))
-        return frame.iloc[:, estimate.shown_order] if kind != "link" and len(found) > 1 else frame
+        return frame.iloc[:, estimate.shown_order] if kind != "link" and len(columns) > 1 else frame
 
     single = not model.has_equations
-    if reach is None:
+    if critical is None:
         return framed(values)["prediction"] if single else framed(values)
-    lower, upper = _limits(estimate, eta, _eta_covariances(estimate, result, usable, target), reach, kind == "link")
+    lower, upper = _limits(estimate, eta, _eta_covariances(estimate, result, usable, target), critical, kind == "link")
     table = pd.concat({"prediction": framed(values), "lower": framed(lower), "upper": framed(upper)}, axis=1)
     return table.droplevel(1, axis=1) if single else table

@@ -16,7 +16,7 @@ from subduck.results.estimate import EXACT_GAP, Estimate
 from subduck.results.log import FitLog
 from subduck.results.maketables import TableHooks
 
-# That of a table of coefficients with names of ordinary length.
+# Text is wrapped to the width of a table of coefficients with names of ordinary length.
 _WIDTH = 88
 _NUMBER = "text-align:right;padding:2px 10px;white-space:nowrap"
 _NAME = "text-align:left;padding:2px 10px;font-weight:normal;max-width:28em;overflow-wrap:anywhere"
@@ -31,11 +31,12 @@ def _number(value: float) -> str:
 
 def _cells(values: list[float]) -> list[str]:
     estimate, error, z, p, *limits = values
-    tested = (
-        ["NaN", "NaN"]
-        if math.isnan(z)
-        else [f"{z:.2f}" if abs(z) < 1e6 else f"{z:.1e}", "<0.001" if p < 1e-3 else f"{p:.3f}"]
-    )
+    if math.isnan(z):
+        tested = ["NaN", "NaN"]
+    else:
+        statistic = f"{z:.2f}" if abs(z) < 1e6 else f"{z:.1e}"
+        pvalue = "<0.001" if p < 1e-3 else f"{p:.3f}"
+        tested = [statistic, pvalue]
     return [_number(estimate), _number(error), *tested, *map(_number, limits)]
 
 
@@ -59,14 +60,17 @@ def _covariance_in_words(estimate: Estimate, cov_type: str) -> str:
         return {"model": "model-based", "robust": "robust (sandwich)"}.get(cov_type, f"robust ({cov_type})")
     ways = []
     for at, (variable, count) in enumerate(zip(estimate.design.formula.clusters, estimate.nclusters, strict=True)):
-        is_rough = any(estimate.rough_nclusters[at : at + 1])
+        is_rough = at < len(estimate.rough_nclusters) and estimate.rough_nclusters[at]
         number = f"about {float(f'{count:.3g}'):,.0f}" if is_rough else f"{count:,}"
         ways.append(f"{variable.name} ({number} clusters)")
     return "clustered by " + " and ".join(ways)
 
 
 def _fixed_terms(estimate: Estimate) -> list[tuple[str, str]]:
-    """What they learnt from the data. A lump's levels are in the table."""
+    """Return a fact for each term that says what it learnt from the data.
+
+    A lump is left out, because its levels are in the table.
+    """
     learnt = estimate.design.formula.learnt
     shown = (f"{name} is {code}" for name, code in learnt.items() if not code.startswith("lump("))
     return [("Term", re.sub(r"\d+\.\d{7,}", lambda match: f"{float(match[0]):.8g}", text)) for text in shown]
@@ -74,14 +78,14 @@ def _fixed_terms(estimate: Estimate) -> list[tuple[str, str]]:
 
 def _absorbed(estimate: Estimate) -> list[tuple[str, str]]:
     listed = zip(estimate.design.formula.absorbed, estimate.fixed_effects, strict=True)
-    counted = [f"{absorbed_name(factor)} ({plural(len(own.effects), 'level')})" for factor, own in listed]
+    counted = [f"{absorbed_name(factor)} ({plural(len(fixed.effects), 'level')})" for factor, fixed in listed]
     return [("Absorbed", ", ".join(counted))] if counted else []
 
 
 def _dropped_levels_in_words(estimate: Estimate, log: FitLog) -> list[str]:
     parts = []
-    for factor, own in zip(estimate.design.formula.absorbed, estimate.fixed_effects, strict=True):
-        counts = {"with one row": own.singletons, "with an infinite effect": own.separated}
+    for factor, fixed in zip(estimate.design.formula.absorbed, estimate.fixed_effects, strict=True):
+        counts = {"with one row": fixed.singletons, "with an infinite effect": fixed.separated}
         parts += [
             f"{plural(count, 'level')} of {absorbed_name(factor)} {why}" for why, count in counts.items() if count
         ]
@@ -103,7 +107,7 @@ def _gap_in_words(estimate: Estimate) -> str:
 def _log_in_words(estimate: Estimate, log: FitLog) -> list[str]:
     dropped = sum(log.missing.values())
     read = log.rows_used + log.rows_dropped
-    passes = f"{log.passes} pass{'es' * (log.passes != 1)}"
+    passes = "1 pass" if log.passes == 1 else f"{log.passes} passes"
     files = "" if log.files is None else f" from {plural(log.files, 'file')}"
     if log.cells is not None:
         cells = plural(log.cells, "cell")
@@ -130,7 +134,7 @@ def _log_in_words(estimate: Estimate, log: FitLog) -> list[str]:
 
 @dataclass(frozen=True, repr=False)
 class Summary(TableHooks):
-    """Prints as aligned text, and shows as a table in a notebook."""
+    """A fit's summary, which prints as aligned text and shows as a table in a notebook."""
 
     title: str
     facts: list[tuple[str, str]]
@@ -143,21 +147,28 @@ class Summary(TableHooks):
 
     @classmethod
     def of(cls, estimate: Estimate, log: FitLog, table: pd.DataFrame) -> Summary:
-        formula, model = estimate.design.formula, estimate.model
+        formula = estimate.design.formula
+        model = estimate.model
         classes = (repr(estimate.design.classes[at]) for at in estimate.shown_order)
         facts = [
             ("Formula", formula.text),
             ("Model", model.convention(formula.outcome.name, estimate.design.classes)),
-            *([("Classes", ", ".join(classes))] if table.index.nlevels > 1 else []),
-            *([("Weights", f"{formula.weights.name} ({formula.weight_type})")] if formula.weights else []),
-            *([("Offset", formula.offset.name)] if formula.offset else []),
-            *([("Ridge", f"{estimate.ridge:g}")] if estimate.ridge else []),
-            *_fixed_terms(estimate),
-            *_absorbed(estimate),
-            ("Rows used", f"{log.rows_used:,}"),
-            ("Covariance", _covariance_in_words(estimate, log.cov_type)),
-            *([("Dispersion", f"{estimate.dispersion:.6g}")] if model.has_dispersion else []),
         ]
+        if table.index.nlevels > 1:
+            facts.append(("Classes", ", ".join(classes)))
+        if formula.weights:
+            facts.append(("Weights", f"{formula.weights.name} ({formula.weight_type})"))
+        if formula.offset:
+            facts.append(("Offset", formula.offset.name))
+        if estimate.ridge:
+            facts.append(("Ridge", f"{estimate.ridge:g}"))
+        facts += _fixed_terms(estimate)
+        facts += _absorbed(estimate)
+        facts.append(("Rows used", f"{log.rows_used:,}"))
+        facts.append(("Covariance", _covariance_in_words(estimate, log.cov_type)))
+        if model.has_dispersion:
+            facts.append(("Dispersion", f"{estimate.dispersion:.6g}"))
+
         has_all_rows = log.is_exact or (estimate.error_noise == 0 and estimate.binding_gap <= EXACT_GAP)
         how = "on all rows" if has_all_rows else f"by {log.method.title}"
         title = f"{model.title[0].upper()}{model.title[1:]} {how}"
@@ -166,14 +177,23 @@ class Summary(TableHooks):
             for equation in (table.index.unique(0).tolist() if table.index.nlevels > 1 else ())
         }
         statistic = "z" if estimate.df_resid is None else "t"
-        return cls(title, facts, table, _log_in_words(estimate, log), headings, statistic, estimate, log)
+        return cls(
+            title=title,
+            facts=facts,
+            table=table,
+            sentences=_log_in_words(estimate, log),
+            headings=headings,
+            statistic=statistic,
+            _estimate=estimate,
+            _log=log,
+        )
 
     @property
     def _header(self) -> list[str]:
         return ["", *(column.replace("z", self.statistic) for column in self.table.columns)]
 
     def _sections(self) -> list[tuple[str | None, list[list[str]]]]:
-        """Rows of text, under their equation's heading if there are several."""
+        """Return the table's rows as text, under their equation's heading if there are several equations."""
         sections: dict[str | None, list[list[str]]] = {}
         for label, values in zip(self.table.index, self.table.to_numpy().tolist(), strict=True):
             equation, term = label if isinstance(label, tuple) else (None, label)
@@ -181,22 +201,23 @@ class Summary(TableHooks):
         return list(sections.items())
 
     def __str__(self) -> str:
-        header, sections = self._header, self._sections()
-        widths = [
-            max(map(len, column)) for column in zip(header, *(row for _, rows in sections for row in rows), strict=True)
-        ]
+        header = self._header
+        sections = self._sections()
+        all_rows = [row for _, rows in sections for row in rows]
+        widths = [max(map(len, column)) for column in zip(header, *all_rows, strict=True)]
 
         def line(row: list[str]) -> str:
-            return "  ".join(
-                [row[0].ljust(widths[0]), *(cell.rjust(w) for cell, w in zip(row[1:], widths[1:], strict=True))]
-            )
+            numbers = (cell.rjust(width) for cell, width in zip(row[1:], widths[1:], strict=True))
+            return "  ".join([row[0].ljust(widths[0]), *numbers])
 
         lines = [self.title]
         for label, text in self.facts:
             lines += textwrap.wrap(text, _WIDTH, initial_indent=f"{label}:".ljust(12), subsequent_indent=" " * 12)
         lines += ["", line(header)]
         for heading, rows in sections:
-            lines += [*([heading] if heading else []), *map(line, rows)]
+            if heading:
+                lines.append(heading)
+            lines += map(line, rows)
         return "\n".join([*lines, "", *(textwrap.fill(sentence, _WIDTH) for sentence in self.sentences)])
 
     __repr__ = __str__

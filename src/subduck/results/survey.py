@@ -14,24 +14,24 @@ from subduck.numerics.arrays import Floats, Mask
 from subduck.queries.source import Source
 from subduck.queries.survey import Population, Ruler, Splitting, Survey, first_values_query
 
-# Fewer than any sample has.
+# The look at the first rows reads this many, which is fewer than any sample has.
 _FIRST_ROWS = 2_000
 # Bins have one width within so many median distances of the median, which is most of a table.
 _REACH = 4
-# Each takes a pass, and makes bins a thousand times narrower, so these exhaust the digits of a float.
+# Each split takes a pass and makes bins a thousand times narrower, so this many exhaust the digits of a float.
 _MOST_SPLITS = 6
-# The bins that one pass splits. Neighbours are joined to keep within this.
+# One pass splits at most this many ranges of bins. Neighbours are joined to keep within this.
 _MOST_RANGES = 100
 
 
 def first_values(
     engine: Engine, source: Source, population: Population, variables: list[Variable], rows: int = _FIRST_ROWS
 ) -> list[Distribution]:
-    """Return each variable's distribution in the first rows. It is exact if there are no other rows."""
+    """Return each variable's distribution in the first rows, which is exact if there are no other rows."""
     result = engine.fetch(first_values_query(source, population, variables, rows), "profile", is_pass=False)
     weights, *columns = (np.asarray(values, float) for values in result.values())
-    found = (Distribution.of_values(values, np.ones(len(values)), weights) for values in columns)
-    return [replace(own, is_exact=0 < len(weights) < rows) for own in found]
+    distributions = (Distribution.of_values(values, np.ones(len(values)), weights) for values in columns)
+    return [replace(distribution, is_exact=0 < len(weights) < rows) for distribution in distributions]
 
 
 def _median(values: Floats, rows: Floats) -> float:
@@ -40,7 +40,10 @@ def _median(values: Floats, rows: Floats) -> float:
 
 
 def ruler_for(first: Distribution) -> Ruler:
-    """Unlike rows may follow these. Too short a reach then only costs bins, so it errs that way."""
+    """Return the ruler that places a survey's bins, from the distribution in the first rows.
+
+    The later rows may be unlike these. Too short a reach then only costs bins, so the ruler errs that way.
+    """
     centre = _median(first.least, first.rows) if len(first.rows) else 0.0
     others = first.take(first.least != centre)
     distance = _median(np.abs(others.least - centre), others.rows) if len(others.rows) else 0.0
@@ -63,10 +66,16 @@ def run_survey(engine: Engine, source: Source, survey: Survey, step: str) -> Dis
 def with_narrow_bins(
     engine: Engine, source: Source, survey: Survey, found: Distribution, too_wide: Callable[[Distribution], Mask]
 ) -> Distribution:
-    """Split the bins that are too wide, until none is. `survey` is of the one number, and gave `found`."""
+    """Return the distribution with its bins split until none is too wide.
+
+    `survey` is the survey of one number that gave `found`.
+    """
     (number,) = survey.numbers
     for _ in range(_MOST_SPLITS):
-        if not (len(found.rows) and (bins := too_wide(found) & found.is_mixed).any()):
+        if not len(found.rows):
+            break
+        bins = too_wide(found) & found.is_mixed
+        if not bins.any():
             break
         ranges = _ranges(found, bins)
         covered = np.any([(found.least >= low) & (found.greatest <= high) for low, high in ranges], axis=0)

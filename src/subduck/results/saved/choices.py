@@ -27,12 +27,12 @@ _TRAITS = ("title", "is_categorical", "is_likelihood", "has_dispersion", "ratio_
 
 
 def _write_options(choice: Any) -> dict[str, Any] | None:
-    """None if they are more than plain values."""
+    """Return the options of a model or a method for JSON, or None if they are more than plain values."""
     options = {field.name: getattr(choice, field.name) for field in dataclasses.fields(choice) if field.init}
     # A mapping's keys may be numbers, which those of JSON may not.
     written = {
-        k: {"pairs": PLAIN.write(list(v.items()))} if isinstance(v, Mapping) else PLAIN.write(v)
-        for k, v in options.items()
+        name: {"pairs": PLAIN.write(list(value.items()))} if isinstance(value, Mapping) else PLAIN.write(value)
+        for name, value in options.items()
     }
     try:
         json.dumps(written)
@@ -42,9 +42,11 @@ def _write_options(choice: Any) -> dict[str, Any] | None:
 
 
 def _built(kind: Any, options: dict[str, Any]) -> Any:
-    return kind(
-        **{k: dict(PLAIN.read(v["pairs"])) if isinstance(v, dict) else PLAIN.read(v) for k, v in options.items()}
-    )
+    arguments = {
+        name: dict(PLAIN.read(value["pairs"])) if isinstance(value, dict) else PLAIN.read(value)
+        for name, value in options.items()
+    }
+    return kind(**arguments)
 
 
 def _name_of(choice: object, known: Mapping[str, object]) -> str | None:
@@ -90,7 +92,8 @@ def needs_class(written: dict[str, Any]) -> StorageError:
 def write_model(model: Model, design: Design) -> dict[str, Any]:
     if isinstance(model, UnknownModel):
         return model.written
-    name, options = _name_of(model, _MODELS), _write_options(model) if dataclasses.is_dataclass(model) else None
+    name = _name_of(model, _MODELS)
+    options = _write_options(model) if dataclasses.is_dataclass(model) else None
     convention = model.convention(design.formula.outcome.name, design.classes)
     written = {"name": name, "options": options, "link": _link(model), "convention": convention}
     if name is not None:
@@ -101,7 +104,10 @@ def write_model(model: Model, design: Design) -> dict[str, Any]:
 
 
 def read_model(written: dict[str, Any], design: Design, own: Iterable[type[Model]]) -> Any:
-    """Only subduck's classes and those in `own` are ever built."""
+    """Build the model that a file describes.
+
+    Only subduck's classes and those in `own` are ever built.
+    """
     if written["name"] is not None:
         return _built(_MODELS[written["name"]], written["options"])
     kind = next((kind for kind in own if kind.__name__ == written["class"]), None)

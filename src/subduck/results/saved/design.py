@@ -78,25 +78,30 @@ def _write(design: Design) -> dict[str, Any]:
 
 
 def _read(written: dict[str, Any]) -> Design:
-    parts, listed = _VARIABLES.read(written), written["columns"]
+    parts = _VARIABLES.read(written)
+    listed = written["columns"]
     blocks = []
     monomials: dict[tuple[int, ...], int] = {(): 0}
     by_block: dict[Any, list[int]] = {}
     for at, column in enumerate(listed):
-        by_block.setdefault(PLAIN.read([column["numbers"], column["factors"], column["equations"]]), []).append(at)
+        key = PLAIN.read([column["numbers"], column["factors"], column["equations"]])
+        by_block.setdefault(key, []).append(at)
     for (numbers, factors, channels), members in by_block.items():
         levels = [parts["factors"][factor].levels for factor in factors]
-        columns = np.full([len(own) for own in levels], -1)
+        columns = np.full([len(of_factor) for of_factor in levels], -1)
         for at in members:
-            columns[tuple(own.index(level) for own, level in zip(levels, listed[at]["levels"], strict=True))] = at
-        blocks.append(Block(factors, monomials.setdefault(numbers, len(monomials)), columns.ravel(), channels))
+            cell = tuple(of_factor.index(level) for of_factor, level in zip(levels, listed[at]["levels"], strict=True))
+            columns[cell] = at
+        monomial = monomials.setdefault(numbers, len(monomials))
+        blocks.append(Block(factors=factors, monomial=monomial, columns=columns.ravel(), channels=channels))
     names = tuple(column["name"] for column in listed)
     return Design(**parts, monomials=tuple(monomials), blocks=tuple(blocks), names=names)
 
 
 def _rows(**fields: Any) -> Rows:
     # Without factors, the codes have lost their shape.
-    return Rows(**fields | {"codes": fields["codes"].reshape(len(fields["codes"]), len(fields["ids"]))})
+    codes = fields["codes"].reshape(len(fields["codes"]), len(fields["ids"]))
+    return Rows(**fields | {"codes": codes})
 
 
 DESIGN = Codec(_write, _read)

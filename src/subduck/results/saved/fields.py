@@ -13,7 +13,7 @@ import numpy as np
 class Codec:
     write: Callable[[Any], Any]
     read: Callable[..., Any]
-    key: str | None = None  # if the file's is not the field's name
+    key: str | None = None  # the file's key, if it is not the field's name
     is_optional: bool = False  # a file may lack the key, and the field then has its default
 
     def if_present(self) -> Codec:
@@ -24,10 +24,14 @@ class Codec:
 
 
 def _plain(value: Any) -> Any:
-    """JSON has no infinity or NaN, so those are text."""
+    """Return the value in types that JSON can hold.
+
+    JSON has no infinity or NaN, so those become text.
+    """
     if isinstance(value, np.ndarray) and value.dtype.kind != "O" and np.isfinite(value).all():
         return value.tolist()
-    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return repr(value) if isinstance(value, float) and not np.isfinite(value) else value
@@ -60,7 +64,10 @@ def by_name(codec: Codec) -> Codec:
 
 
 def record(build: Callable[..., Any], /, **fields: Codec) -> Codec:
-    """An object with these fields. Its reader takes any other field as an argument."""
+    """Return the codec of an object with these fields.
+
+    Its reader takes any other field as an argument.
+    """
 
     def write(value: object) -> dict[str, Any]:
         return {codec.key or name: codec.write(getattr(value, name)) for name, codec in fields.items()}
@@ -74,4 +81,6 @@ def record(build: Callable[..., Any], /, **fields: Codec) -> Codec:
     return Codec(write, read)
 
 
-PLAIN, NUMBER, FLOATS = Codec(_plain, _frozen), Codec(_plain, float), array(float)
+PLAIN = Codec(_plain, _frozen)
+NUMBER = Codec(_plain, float)
+FLOATS = array(float)

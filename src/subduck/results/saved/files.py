@@ -20,7 +20,10 @@ def _digest(content: Any) -> str:
 
 
 def _laid_out(value: Any, indent: str = "") -> str:
-    """With one line for each list of numbers and each small object, so that files can be read and compared."""
+    """Return the value as JSON text, with one line for each list of numbers and each small object.
+
+    That lets files be read and compared.
+    """
     inner = f"{indent}  "
     if isinstance(value, list) and value and isinstance(value[0], list | dict):
         return f"[\n{inner}" + f",\n{inner}".join(_laid_out(item, inner) for item in value) + f"\n{indent}]"
@@ -32,7 +35,7 @@ def _laid_out(value: Any, indent: str = "") -> str:
 
 
 def write(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> None:
-    """Atomically: a reader sees the old file or the new one."""
+    """Write the content to a file atomically, so that a reader sees either the old file or the new one."""
     document = {"subduck": kind, "version": VERSION, "sha256": _digest(content), "content": content}
     try:
         with staged_file(os.fspath(path)) as staging, open(staging, "x", encoding="utf-8") as file:
@@ -42,7 +45,10 @@ def write(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> N
 
 
 def read(path: str | os.PathLike[str], build: Callable[[str, dict[str, Any]], Any]) -> Any:
-    """`build` gets the kind, and the content in today's format."""
+    """Check a saved file, and return what `build` makes of it.
+
+    `build` gets the kind, and the content in today's format.
+    """
     name = repr(os.fspath(path))
     try:
         with open(path, "rb") as file:
@@ -63,8 +69,11 @@ def read(path: str | os.PathLike[str], build: Callable[[str, dict[str, Any]], An
         )
     if document.get("sha256") != _digest(document.get("content")):
         raise StorageError(f"{name} is damaged or was edited: its checksum does not match. Save it again.")
-    kind, content = document["subduck"], document["content"]
+    kind = document["subduck"]
+    content = document["content"]
     try:
-        return build(kind, version1.migrated(kind, content) if document["version"] == 1 else content)
+        if document["version"] == 1:
+            content = version1.migrated(kind, content)
+        return build(kind, content)
     except (LookupError, TypeError, ValueError, AttributeError, StopIteration) as error:
         raise StorageError(f"{name} is damaged: {error!r} while reading it. Save it again.") from error

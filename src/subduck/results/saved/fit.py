@@ -15,7 +15,10 @@ from subduck.results.saved.fields import FLOATS, NUMBER, PLAIN, Codec, array, by
 
 _KEY_TYPES = {"text": object, "integer": np.int64, "unsigned": np.uint64, "number": np.float64, "boolean": np.bool_}
 _KEYS = Codec(
-    lambda keys: {"type": next(name for name, own in _KEY_TYPES.items() if keys.dtype == own), "values": keys.tolist()},
+    lambda keys: {
+        "type": next(name for name, dtype in _KEY_TYPES.items() if keys.dtype == dtype),
+        "values": keys.tolist(),
+    },
     lambda written: np.array(written["values"], _KEY_TYPES[written["type"]]),
 )
 _FIXED_EFFECTS = record(
@@ -46,11 +49,14 @@ ESTIMATE = record(
 
 
 def statement(**fields: Any) -> Statement:
-    """An older file does not say which statements read all rows, so any that may have does."""
+    """Build a statement from its saved fields.
+
+    An older file does not say which statements read all rows, so any that may have done so counts as a pass.
+    """
     return Statement(**{"shareable_sql": fields["sql"], "is_pass": fields["step"] != "describe"} | fields)
 
 
-# Without the user's own SQL and URLs.
+# A statement is saved without the user's own SQL and URLs.
 _STATEMENT = Codec(
     record(Statement, step=PLAIN, seconds=PLAIN, rows=PLAIN, is_pass=PLAIN, shareable_sql=PLAIN.under("sql")).write,
     lambda written: statement(**written),

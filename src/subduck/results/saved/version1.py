@@ -57,7 +57,9 @@ def _record(kind: str, fields: Json) -> Json:
         }
         return {"name": _NAMES[kind], "options": options}
     renamed = {_RENAMED.get(kind, {}).get(key, key): value for key, value in fields.items()}
-    written = _ADDED.get(kind, {}) | renamed | ({"kind": _SCORES[kind]} if kind in _SCORES else {})
+    written = _ADDED.get(kind, {}) | renamed
+    if kind in _SCORES:
+        written["kind"] = _SCORES[kind]
     return _design(written) if kind == "Design" else written
 
 
@@ -77,9 +79,13 @@ def _undumped(value: Any) -> Any:
 
 
 def _coefficients(design: Json, parameters: list[float]) -> list[list[float]]:
-    """Parameters ran by equation, then by each set of equations that share them."""
+    """Return the matrix of coefficients from format 1's list of parameters.
+
+    That list ran by equation, and then by each set of equations that share parameters.
+    """
     columns = design["columns"]
-    coefficients, remaining = np.zeros((design["equations"], len(columns))), iter(parameters)
+    coefficients = np.zeros((design["equations"], len(columns)))
+    remaining = iter(parameters)
     sets = {tuple(shared) for column in columns for shared in column["equations"]}
     for shared in sorted(sets, key=lambda shared: (len(shared) > 1, shared)):
         for at, column in enumerate(columns):
@@ -89,7 +95,8 @@ def _coefficients(design: Json, parameters: list[float]) -> list[list[float]]:
 
 
 def _fit(old: Json) -> Json:
-    estimate, known = old["estimate"], ~np.array(old["estimate"]["aliased"], bool)
+    estimate = old["estimate"]
+    known = ~np.array(old["estimate"]["aliased"], bool)
     full, sampling = (np.array(estimate[f"{name}_covariance"], float) for name in ("full", "sampling"))
     added = {
         "coefficients": _coefficients(estimate["design"], estimate["parameters"]),
@@ -120,4 +127,5 @@ def _plan(old: Json) -> Json:
 
 
 def migrated(kind: str, content: Any) -> Json:
-    return (_fit if kind == "fit" else _plan)(_undumped(content))
+    old = _undumped(content)
+    return _fit(old) if kind == "fit" else _plan(old)
