@@ -45,7 +45,7 @@ class PilotFit:
         return self.basis.predictors(self.parameters) + self.rows.offset
 
     def counts(self, table: Table) -> Floats:
-        """How many of the table's rows each of these stands for, whatever their frequencies."""
+        """Return how many of the table's rows each pilot row stands for, whatever their frequencies."""
         counts = 1 / self.rows.probability
         return counts * (table.rows / float(counts.sum()))
 
@@ -57,12 +57,15 @@ class Table(Protocol):
     def rows(self) -> float: ...
     @property
     def robust(self) -> bool:
-        """The covariance will be a sandwich whose meat comes from the sample."""
+        """Return whether the covariance will be a sandwich whose meat comes from the sample."""
 
     @property
     def rng(self) -> np.random.Generator: ...
     def bounds(self) -> Floats | None:
-        """(monomials, 2): the least and greatest value that each can have, if that is known without a pass."""
+        """Return the least and greatest value that each monomial can have, as an array (monomials, 2).
+
+        The result is None unless these are known without a pass.
+        """
 
     def hessian(self, coefficients: Floats) -> Floats: ...
     def folded_rows(self, coefficients: Floats, buckets: int) -> Floats: ...
@@ -106,15 +109,19 @@ class Subsample:
         return Objective(self.model, self.basis, self.rows.y, self.rows.offset[None], weights, penalty=self.penalty)
 
     def start_residuals(self) -> Floats:
-        """The gradients whose totals the scan took."""
+        """Return the rows' gradients at the coefficients where the scan took its totals."""
         return self.model.gradient(self.design.predictors(self.rows, self.scheme.coefficients), self.rows.y)
 
     def start_curvature(self, rows: Rows) -> Floats:
-        """Of one equation, where the scan took its totals."""
-        return np.asarray(self.model.curvature(self.design.predictors(rows, self.scheme.coefficients), rows.y)(0, 0))
+        """Return the rows' curvature in a model of one equation, where the scan took its totals."""
+        eta = self.design.predictors(rows, self.scheme.coefficients)
+        return np.asarray(self.model.curvature(eta, rows.y)(0, 0))
 
     def changes(self, rows: Rows, eta: Floats, *, beyond_hessian: bool) -> Floats:
-        """(K, n): how the rows' gradients at these predictors differ from what the scan's totals would make them."""
+        """Return how the rows' gradients at these predictors differ from what the scan's totals would make them.
+
+        The result has the shape (K, n).
+        """
         centre = self.design.predictors(rows, self.scheme.coefficients)
         changes = self.model.gradient(eta, rows.y) - self.model.gradient(centre, rows.y)
         return changes - self.start_curvature(rows) * (eta - centre) if beyond_hessian else changes
@@ -144,14 +151,18 @@ class Solution:
         )
 
 
-# Their names in version 0.1.0, which methods written for it import.
-Guide, Evidence = PilotFit, Subsample
+# These were the classes' names in version 0.1.0, and methods written for it import them.
+Guide = PilotFit
+Evidence = Subsample
 
 
 class Method(ABC):
-    """A subclass is a frozen dataclass."""
+    """A way to draw a sample and to make an estimate from it.
 
-    # It scans again, centred on its estimate, until the gap meets the tolerance.
+    A subclass is a frozen dataclass.
+    """
+
+    # The method scans again, centred on its estimate, until the gap meets the tolerance.
     refines: ClassVar[bool] = False
     # Its estimate rests on the gradients of all rows, which a scan can also sum by cluster.
     sums_gradients: ClassVar[bool] = False
@@ -168,21 +179,24 @@ class Method(ABC):
         """Refuse a model that this method cannot serve."""
 
     def balances_pilot(self, shares: Floats) -> bool:
-        """Whether the pilot takes equal numbers from each stratum, given their shares of the table."""
+        """Return whether the pilot takes equal numbers from each stratum, given their shares of the table."""
         return False
 
     @property
     def needs_sample(self) -> bool:
-        """Its target is not the fit to all rows, so a small table is sampled too."""
+        """Return whether a small table is sampled too, because the method's target is not the fit to all rows."""
         return False
 
     @property
     def takes_ridge(self) -> bool:
-        """It minimises `Subsample.objective`, with weights that stand for all rows."""
+        """Return whether the method can apply a ridge penalty.
+
+        It can if it minimises `Subsample.objective`, with weights that stand for all rows.
+        """
         return False
 
     def caveat(self, model: Model) -> str | None:
-        """A warning for the summary."""
+        """Return a warning for the summary, or None."""
         return None
 
     @abstractmethod
@@ -194,7 +208,7 @@ class Method(ABC):
 
 
 def constant_start(model: Model, rows: Rows, basis: Basis) -> tuple[Floats, Floats]:
-    """The model's (K, 1) constant predictors to start from, and the parameters that come nearest to them."""
+    """Return the model's (K, 1) constant predictors to start from, and the parameters that come nearest to them."""
     centre = model.start(rows.y, rows.weights, rows.offset, len(basis.index))[:, None]
     return centre, inverse(basis.unweighted_gram) @ basis.total(np.repeat(centre, len(rows), axis=1))
 

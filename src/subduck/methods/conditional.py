@@ -17,39 +17,58 @@ from subduck.numerics.newton import minimise
 
 
 def solve_conditional(subsample: Subsample, weights: Floats) -> Solution:
-    """`weights` are those of the weighted fit, which still estimates the information of all rows."""
-    design, model, scheme, rows = subsample.design, subsample.model, subsample.scheme, subsample.rows
-    basis, second = subsample.basis, slice(subsample.second_stage)
+    """Return the solution that maximises the sample's conditional likelihood.
+
+    `weights` are those of the weighted fit, which still estimates the information of all rows.
+    """
+    design = subsample.design
+    model = subsample.model
+    scheme = subsample.scheme
+    rows = subsample.rows
+    basis = subsample.basis
+    second_stage = slice(subsample.second_stage)
     assert subsample.pilot_rates is not None
     rates = subsample.pilot_rates.copy()
     for code in range(len(design.classes)):
         as_class = replace(rows, y=np.full(len(rows), float(code)))
         certain = scheme.certain(design, model, as_class)
-        rate = scheme.rate_values(design, model, as_class.take(second))
+        rate = scheme.rate_values(design, model, as_class.take(second_stage))
         if isinstance(scheme, ReplacementScheme):
-            rate = np.where(certain[second], 1.0, rate / scheme.surplus)
+            rate = np.where(certain[second_stage], 1.0, rate / scheme.surplus)
         else:
             rate = np.minimum(rate, 1)
         rates[code, certain] = 0  # the pilot's copies of such rows are left out
-        rates[code, second] = rate
+        rates[code, second_stage] = rate
     shift = model.sampling_offsets(np.log(np.maximum(rates, 1e-300)))
     assert shift is not None
     plain = subsample.objective(weights)
-    f = rows.frequency * (weights > 0)
-    conditional = replace(plain, weights=f, offset=plain.offset + shift)
+    frequency = rows.frequency * (weights > 0)
+    conditional = replace(plain, weights=frequency, offset=plain.offset + shift)
     minimum = minimise(conditional, subsample.start)
     if not minimum.converged:
         return Solution.failed(minimum, plain)
     parameters = minimum.parameters
     hessian = plain.hessian(plain.predictors(parameters))
     # Row i moves this estimate by a_i if it is drawn, and moves the fit to all rows by b_i in any case.
-    own, full = inverse(conditional.hessian(conditional.predictors(parameters))), inverse(hessian)
+    conditional_bread = inverse(conditional.hessian(conditional.predictors(parameters)))
+    full_bread = inverse(hessian)
     a, b = conditional.residuals(parameters), plain.residuals(parameters)
-    aa, bb = basis.outer_total(a, f * f), basis.outer_total(b, f * weights)
-    ab = (basis.outer_total(a + b, f * f) - aa - basis.outer_total(b, f * f)) / 2
-    difference = sandwich(own, aa) + sandwich(full, bb) - own @ ab @ full - full @ ab @ own
-    # Its variance is at least zero, which an estimate from a sample that is most of the table may miss.
-    scale = np.sqrt(np.diag(full))
+    aa, bb = basis.outer_total(a, frequency * frequency), basis.outer_total(b, frequency * weights)
+    ab = (basis.outer_total(a + b, frequency * frequency) - aa - basis.outer_total(b, frequency * frequency)) / 2
+    difference = (
+        sandwich(conditional_bread, aa)
+        + sandwich(full_bread, bb)
+        - conditional_bread @ ab @ full_bread
+        - full_bread @ ab @ conditional_bread
+    )
+    # A variance cannot be negative, but this estimate of one can be if the sample is most of the table.
+    scale = np.sqrt(np.diag(full_bread))
     values, vectors = np.linalg.eigh(difference / scale / scale[:, None])
     vectors *= scale[:, None]
-    return Solution(parameters, True, plain, hessian, (vectors * np.maximum(values, 0)) @ vectors.T)
+    return Solution(
+        parameters=parameters,
+        converged=True,
+        objective=plain,
+        hessian=hessian,
+        sampling_covariance=(vectors * np.maximum(values, 0)) @ vectors.T,
+    )

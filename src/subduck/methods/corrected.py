@@ -15,8 +15,10 @@ from subduck.numerics.sampling import capped_slope
 from subduck.queries.scheme import Scheme
 from subduck.queries.totals.quantities import GRADIENT, HESSIAN, SQUARES
 
-# Of the sample: drawn uniformly, and drawn by distance alone. Each adds about 2% to the gap on a plain table.
-_UNIFORM_SHARE, _FAR_SHARE = 0.04, 0.06
+# This share of the sample is drawn uniformly. It adds about 2% to the gap on a plain table.
+_UNIFORM_SHARE = 0.04
+# This share of the sample is drawn by distance alone. It too adds about 2% to the gap on a plain table.
+_FAR_SHARE = 0.06
 # The relative error of a sum of many millions of positive terms.
 _SUM_ROUNDING = 1e-11
 
@@ -44,36 +46,42 @@ class Corrected(Method):
         design, rows = pilot.design, pilot.rows
         score = influence_score(pilot, with_squares=table.robust and not pilot.model.is_categorical)
         distances = score.distances(design, rows)
-        lean = None if distances is None else without_idle_distance(score, distances, pilot, table)
-        if lean is not None:
-            score = lean
+        without_distance = None if distances is None else without_idle_distance(score, distances, pilot, table)
+        if without_distance is not None:
+            score = without_distance
         elif distances is not None:
             counts = pilot.counts(table)
             near = score.values(design, pilot.model, rows, pilot.eta) * rows.frequency
             far = np.minimum(distances, 1e100) ** 2 * rows.frequency
             slope = capped_slope(near, counts, 0.0, (1 - _FAR_SHARE) * blank.size)
-            score = replace(score, allowance=capped_slope(far, counts, 0.0, _FAR_SHARE * blank.size) / (slope or 1.0))
+            far_slope = capped_slope(far, counts, 0.0, _FAR_SHARE * blank.size)
+            score = replace(score, allowance=far_slope / (slope or 1.0))
         return with_slope(replace(blank, score=score, with_totals=True), pilot, table, _UNIFORM_SHARE)
 
     def solve(self, subsample: Subsample) -> Solution:
-        """If the correction does harm, as after a very poor pilot, less of it is used.
+        """Solve the corrected equation, with less of the correction if all of it does harm.
 
-        Any fixed share gives an unbiased equation, and the variance follows the share.
+        That can happen after a very poor pilot. Any fixed share gives an unbiased equation, and the variance follows
+        the share.
         """
         equation = _Equation(subsample)
         if HESSIAN in subsample.totals and (solution := equation.with_hessian()) is not None:
             return solution
-        for share in (1.0, 0.5) if equation.correction.any() else ():
-            if (solution := equation.with_share(share)).converged:
-                return solution
+        if equation.correction.any():
+            for share in (1.0, 0.5):
+                solution = equation.with_share(share)
+                if solution.converged:
+                    return solution
         return equation.with_share(0.0)
 
 
 class _Equation:
     def __init__(self, subsample: Subsample) -> None:
         rows, basis = subsample.rows, subsample.basis
-        self._subsample, self._plain = subsample, subsample.objective(rows.weights)
-        self._before, self._unselected = subsample.start_residuals(), rows.weights - rows.frequency
+        self._subsample = subsample
+        self._plain = subsample.objective(rows.weights)
+        self._before = subsample.start_residuals()
+        self._unselected = rows.weights - rows.frequency
         self._variances = rows.weights * self._unselected
         summed = basis.to_raw.T @ subsample.totals.overall(GRADIENT)
         self.correction = summed - basis.total(self._before * self._unselected)
@@ -108,7 +116,10 @@ class _Equation:
         )
 
     def with_share(self, share: float) -> Solution:
-        """It has not converged if the share does harm."""
+        """Return the solution that uses this share of the correction.
+
+        If the share does harm, the solution is marked as not converged.
+        """
         objective = replace(self._plain, linear=share * self.correction)
         minimum = minimise(objective, self._subsample.start, steps=40 if share else 120)
         if minimum.converged:
@@ -120,8 +131,13 @@ class _Equation:
         return Solution.failed(minimum, self._plain)
 
     def with_hessian(self) -> Solution | None:
-        """The sample then only has to say how the gradients bend. None if that does harm."""
-        subsample, basis, rows = self._subsample, self._subsample.basis, self._subsample.rows
+        """Return the solution that also uses the Hessian of all rows, or None if that does harm.
+
+        The sample then only has to estimate the gradients' second-order remainder.
+        """
+        subsample = self._subsample
+        basis = self._subsample.basis
+        rows = self._subsample.rows
         summed = subsample.totals.overall(HESSIAN)
         to_raw = basis.to_raw
         centre = basis.from_raw(subsample.design.parameters(subsample.scheme.coefficients))
@@ -134,14 +150,14 @@ class _Equation:
         if not minimum.converged:
             return None
         eta = objective.predictors(minimum.parameters)
-        bends, changes = (subsample.changes(rows, eta, beyond_hessian=beyond) for beyond in (True, False))
-        if not self._sampling_variance(bends) <= min(
-            self._sampling_variance(changes), self._sampling_variance(changes + self._before)
-        ):
+        remainders = subsample.changes(rows, eta, beyond_hessian=True)
+        changes = subsample.changes(rows, eta, beyond_hessian=False)
+        without_hessian = min(self._sampling_variance(changes), self._sampling_variance(changes + self._before))
+        if not self._sampling_variance(remainders) <= without_hessian:
             return None
         # Sums of raw columns lose digits when the basis takes their differences.
         rounding = (
             _SUM_ROUNDING * np.abs(to_raw.T) @ np.abs(summed) @ np.abs(to_raw) @ np.abs(minimum.parameters - centre)
         )
-        meat = basis.outer_total(bends, self._variances) + np.diag(rounding**2)
+        meat = basis.outer_total(remainders, self._variances) + np.diag(rounding**2)
         return self._solution(objective, minimum.parameters, meat, 1.0)

@@ -36,7 +36,8 @@ class GradientLength(Score):
     norms: tuple[RowNorm | None, ...]
 
     def values(self, design: Design, model: Model, rows: Rows, eta: Floats) -> Floats:
-        residuals, total = model.gradient(eta, rows.y), np.zeros(len(rows))
+        residuals = model.gradient(eta, rows.y)
+        total = np.zeros(len(rows))
         for mix, norm in zip(self.mixes, self.norms, strict=True):
             total += ((mix @ residuals) ** 2).sum(axis=0) * (1 if norm is None else norm.values(design, rows))
         return np.sqrt(total)
@@ -64,7 +65,8 @@ class MappedGradientLength(Score):
     has_bound: ClassVar[bool] = True
 
     def values(self, design: Design, model: Model, rows: Rows, eta: Floats) -> Floats:
-        residuals, total = model.gradient(eta, rows.y), np.zeros(len(rows))
+        residuals = model.gradient(eta, rows.y)
+        total = np.zeros(len(rows))
         lines = np.array([as_coefficients(design.index, line) for line in self.matrix])
         for start in range(0, len(rows), 8192):
             part = slice(start, start + 8192)
@@ -90,7 +92,7 @@ class MappedGradientLength(Score):
 
 
 def _residual_map(design: Design, model: Model) -> Floats:
-    """From our equations' residuals to those of the reported equations."""
+    """Return the matrix that maps our equations' residuals to those of the reported equations."""
     return np.round(np.linalg.pinv(model.reported_equations(design.classes)[1]).T, 12).astype(float)
 
 
@@ -99,7 +101,8 @@ def criterion_lcc(design: Design, model: Model) -> Score:
 
 
 def criterion_l(design: Design, model: Model) -> Score:
-    mixes, norms = [], []
+    mixes = []
+    norms = []
     for channels in dict.fromkeys(block.channels for block in design.blocks):
         mix = np.array([[float(k in channel) for k in range(design.equations)] for channel in channels])
         mixes.append(_residual_map(design, model) if len(channels) == design.equations else mix)
@@ -109,10 +112,14 @@ def criterion_l(design: Design, model: Model) -> Score:
 
 
 def prediction_root(pilot: PilotFit) -> Floats:
-    """R, over raw parameters, such that |R e|^2 is the mean squared error in the class probabilities from e."""
+    """Return a matrix R such that |R e|^2 is the mean squared error in the class probabilities.
+
+    Here e is an error in the raw parameters.
+    """
     model, eta, rows = pilot.model, pilot.eta, pilot.rows
     shares = model.response(eta)
-    shares = np.vstack([1 - shares, shares]) if len(shares) == 1 else shares
+    if len(shares) == 1:
+        shares = np.vstack([1 - shares, shares])
     # A probability's derivative is minus itself times the loss's gradient at that class.
     slopes = [share * model.gradient(eta, np.full(len(rows), float(code))) for code, share in enumerate(shares)]
     omega = pilot.basis.gram(
@@ -123,7 +130,7 @@ def prediction_root(pilot: PilotFit) -> Floats:
 
 def mapped_criterion(pilot: PilotFit, matrix: Floats) -> Score:
     design = pilot.design
-    # A triangle gives the same lengths with half the terms.
+    # A triangular matrix gives the same lengths with half the terms.
     matrix = np.asarray(np.linalg.qr(matrix, mode="r"), float)
     if np.count_nonzero(matrix) > limits.SCORE_CONSTANTS:
         raise LimitError(
@@ -146,7 +153,7 @@ def mapped_criterion(pilot: PilotFit, matrix: Floats) -> Score:
     scaled = np.divide(lines, scales, out=np.zeros_like(lines), where=scales > 0)
     reach = np.array([np.linalg.norm(scaled[:, k], 2) for k in range(design.equations)]) * (1 + 1e-6)
     norm = replace(RowNorm.of_columns(design, scales**2), centres=centres)
-    return MappedGradientLength(matrix, reach, norm)
+    return MappedGradientLength(matrix=matrix, reach=reach, norm=norm)
 
 
 def raw_inverse(pilot: PilotFit, working_inverse: Floats) -> Floats:

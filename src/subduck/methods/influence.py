@@ -25,18 +25,28 @@ _RESIDUAL_SHARE = 0.5
 _GUARDED_SHARE = 0.05
 # However many such rows there seem to be, they add no more than this share to the sample.
 _GUARD_BUDGET = 0.25
-# The distance is left out of a score only if it has more squares than this, the squared gap grows by no more than
-# this factor, and no row can lie beyond this multiple of the mean distance. That is ten times a typical row's
-# standard scores, in every column at once, so its predictor's error is still small.
-_FEW_SQUARES, _MOST_GROWTH, _FARTHEST = 4, 1.25, 100.0
+# The distance is left out of a score only if three conditions hold. First, it has more squares than this.
+_FEW_SQUARES = 4
+# Second, the squared gap grows by no more than this factor.
+_MOST_GROWTH = 1.25
+# Third, no row can lie beyond this multiple of the mean distance. Such a row has ten times a typical row's standard
+# scores, in every column at once, so its predictor's error is still small.
+_FARTHEST = 100.0
 
 
 def _activities(model: Model, eta: Floats, y: Floats) -> Floats:
-    """Each equation's curvature, each one's absolute residual, and for many equations that of their sum."""
-    curvature, residuals = model.curvature(eta, y), model.gradient(eta, y)
+    """Return the rows' curvature in each equation, followed by their absolute residual in each.
+
+    If there are several equations, the absolute value of the residuals' sum comes last.
+    """
+    curvature = model.curvature(eta, y)
+    residuals = model.gradient(eta, y)
     nearby = model.nearby_curvature(eta, y)
     diagonal = [np.asarray(curvature(k, k)) for k in range(len(eta))] if nearby is None else list(nearby)
-    return np.vstack([*diagonal, np.abs(residuals), *([np.abs(residuals.sum(axis=0))] if len(eta) > 1 else [])])
+    parts = [*diagonal, np.abs(residuals)]
+    if len(eta) > 1:
+        parts.append(np.abs(residuals.sum(axis=0)))
+    return np.vstack(parts)
 
 
 @dataclass(frozen=True)
@@ -75,7 +85,8 @@ class CurvatureScore(Score):
             *(sql.call("ABS", residual) for residual in residuals),
         ]
         activity = sql.add(*(sql.mul(float(w), value) for w, value in zip(self.mix, activities, strict=False)))
-        leverage, terms = self.norm.sql(row), []
+        leverage = self.norm.sql(row)
+        terms = []
         if self.distance is not None:
             (distance,) = row.steps.add("distances", {DISTANCE: self.distance.sql(row)})
             leverage = sql.add(leverage, distance)
@@ -86,9 +97,16 @@ class CurvatureScore(Score):
 
 
 def influence_score(pilot: PilotFit, with_squares: bool) -> CurvatureScore:
-    """Scaled so that a row's frequency times its score is the sum of its shares of each column's total."""
-    design, model, rows, eta = pilot.design, pilot.model, pilot.rows, pilot.eta
-    weights, equations = rows.weights, design.equations
+    """Return the score of how much each row can matter to the fit.
+
+    It is scaled so that a row's frequency times its score is the sum of its shares of each column's total.
+    """
+    design = pilot.design
+    model = pilot.model
+    rows = pilot.rows
+    eta = pilot.eta
+    weights = rows.weights
+    equations = design.equations
     activities = _activities(model, eta, rows.y)
     # A part that is zero in the pilot, as without any event, is measured against rounding, so that it stands out.
     nudged = model.gradient(eta * (1 + 1e-9), rows.y) - model.gradient(eta, rows.y)
@@ -106,32 +124,38 @@ def influence_score(pilot: PilotFit, with_squares: bool) -> CurvatureScore:
     if with_squares:
         squared = activities[equations] ** 2 + max(1e-2 * means[equations], rounding) ** 2
         squares = RowNorm.leverage(design, rows, weights * squared).rounded(design)
-    return CurvatureScore(mix, levels, distance, 0.0, squares)
+    return CurvatureScore(mix=mix, norm=levels, distance=distance, allowance=0.0, squares=squares)
 
 
 def without_idle_distance(
     score: CurvatureScore, distances: Floats, pilot: PilotFit, table: Table
 ) -> CurvatureScore | None:
-    """The score with each row at the mean distance, which spares the scan its squares.
+    """Return the score with each row at the mean distance, which spares the scan its squares.
 
-    None unless the pilot's distances hardly vary and the table can have no far row.
+    The result is None unless the pilot's distances hardly vary and the table can have no far row.
     """
-    design, rows, distance = pilot.design, pilot.rows, score.distance
+    design = pilot.design
+    rows = pilot.rows
+    distance = score.distance
     intercept = next((at for at, block in enumerate(design.blocks) if not (block.monomial or block.factors)), None)
     if distance is None or distance.directions or intercept is None or len(design.monomials) <= _FEW_SQUARES:
         return None
     active = rows.weights * (score.mix @ _activities(pilot.model, pilot.eta, rows.y))
-    mean, levels = float(np.average(distances, weights=active)), score.norm.values(design, rows)
+    mean = float(np.average(distances, weights=active))
+    levels = score.norm.values(design, rows)
     growth = float(active @ ((levels + distances) ** 2 / (levels + mean)) / (active @ (levels + distances)))
     bounds = table.bounds() if growth <= _MOST_GROWTH else None
     if bounds is None or not distance.greatest(design, bounds) <= _FARTHEST * mean:
         return None
-    weights = tuple(own + mean * (at == intercept) for at, own in enumerate(score.norm.weights))
+    weights = tuple(by_cell + mean * (at == intercept) for at, by_cell in enumerate(score.norm.weights))
     return replace(score, norm=replace(score.norm, weights=weights), distance=None)
 
 
 def guarded(blank: Scheme, pilot: PilotFit, table: Table) -> Scheme:
-    """With the rows taken for certain that carry a column nearly alone, or would if their predictor moved."""
+    """Return the scheme with a guard, which takes the most influential rows for certain.
+
+    Those are the rows that carry a column nearly alone, or would if their predictor moved.
+    """
     rows, model = pilot.rows, pilot.model
     # The residual of a class probability is at most 1, so its square adds nothing to it.
     score = influence_score(pilot, with_squares=not (model.is_categorical and model.is_likelihood))

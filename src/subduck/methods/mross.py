@@ -24,12 +24,15 @@ from subduck.queries.scan_layout import OFFSETS
 from subduck.queries.scheme import Scheme
 from subduck.queries.totals.quantities import GRADIENT, WEIGHT
 
-# The default threshold rises until the settled rows hold no more than this share of the gradients,
-# and no more information than this share of one parameter's.
-_SETTLED_SHARE, _SETTLED_LEVERAGE = 2e-3, 0.1
-# The first of these shares that gives every direction of the design this many rows is drawn uniformly.
-# With fewer, calibration explains them all, and the variance seems to be zero.
-_UNIFORM_SHARES, _LEAST_CARRIERS = (0.0, 0.1, 0.25, 0.5), 40
+# The default threshold rises until the settled rows hold no more than this share of the gradients.
+_SETTLED_SHARE = 2e-3
+# It also rises until they hold no more information than this share of one parameter's.
+_SETTLED_LEVERAGE = 0.1
+# Every direction of the design needs this many rows. With fewer, calibration explains them all, and the variance seems
+# to be zero.
+_LEAST_CARRIERS = 40
+# The first of these shares that gives every direction enough rows is drawn uniformly.
+_UNIFORM_SHARES = (0.0, 0.1, 0.25, 0.5)
 
 
 @dataclass(frozen=True)
@@ -52,14 +55,14 @@ def _features(columns: Floats, y: Floats, pilot_residuals: Floats) -> Floats:
 
 def _remainder(subsample: Subsample) -> _Remainder:
     design, scheme, rows = subsample.design, subsample.scheme, subsample.rows
-    # By the strata of `RegionScheme`. Those of the settled rows hold plain design rows, and not gradients.
+    # The totals are by the strata of `RegionScheme`. Those of the settled rows sum plain design rows, not gradients.
     frequencies = subsample.totals.by_key[WEIGHT]
     column_totals = subsample.totals.by_key[GRADIENT]
     offsets = subsample.totals.by_key.get(OFFSETS, 0 * frequencies)
-    second = np.arange(len(rows)) < subsample.second_stage
+    in_second_stage = np.arange(len(rows)) < subsample.second_stage
     eta = design.predictors(rows, scheme.coefficients)
     floors = scheme.floor_values(design, subsample.model, rows)
-    settled = ~second & ~scheme.is_drawn_from(rows, eta) & (floors == 0)
+    settled = ~in_second_stage & ~scheme.is_drawn_from(rows, eta) & (floors == 0)
     residuals = subsample.start_residuals()
     columns = subsample.basis.row_terms(np.ones((1, len(rows))))
     features = _features(columns, rows.y, residuals)
@@ -68,7 +71,7 @@ def _remainder(subsample: Subsample) -> _Remainder:
         frequencies[1],
         *subsample.basis.to_raw.T @ column_totals[:2].sum(axis=0),
     ]
-    feature_totals = unselected + (rows.frequency * np.where(second, 1.0, -1.0 * ~settled)) @ features
+    feature_totals = unselected + (rows.frequency * np.where(in_second_stage, 1.0, -1.0 * ~settled)) @ features
     in_region = np.array([rows.frequency * (settled & (rows.y == side)) for side in (0, 1)])
     counts = frequencies[2:] - in_region.sum(axis=1)
     sums = np.column_stack(
@@ -76,8 +79,8 @@ def _remainder(subsample: Subsample) -> _Remainder:
     )
     counts[counts < 1e-9 * frequencies[2:]] = 0
     means = np.divide(sums, counts[:, None], out=np.zeros_like(sums), where=counts[:, None] > 0)
-    sampled = second & ~np.isin(rows.ids, rows.ids[~second])
-    flat = ~second & (residuals[0] == 0) & (floors == 0) & (settled | (scheme.base == 0))
+    sampled = in_second_stage & ~np.isin(rows.ids, rows.ids[~in_second_stage])
+    flat = ~in_second_stage & (residuals[0] == 0) & (floors == 0) & (settled | (scheme.base == 0))
     if (settled & ~flat).any():
         flat &= ~settled
     if (flat & ~settled).any():
@@ -96,27 +99,34 @@ def _remainder(subsample: Subsample) -> _Remainder:
 
 
 def _unseen_rows(subsample: Subsample, rest: _Remainder, parameters: Floats, slopes: Floats) -> Floats:
-    """The variance from half a surprising row in each direction of the design, which any sample may have missed.
+    """Return the variance from half a surprising row in each direction of the design, which any sample may have missed.
 
     Where a direction's few events were all missed, calibration explains every row that is left, and the sample
     alone would show no variance. Elsewhere this adds about as much as d rows among all of them.
     """
     design, model, scheme = subsample.design, subsample.model, subsample.scheme
-    columns, rows = rest.columns, subsample.rows.take(rest.sampled)
-    flipped, leverage = replace(rows, y=1 - rows.y), leverages(columns, np.ones(len(rows)))
+    columns = rest.columns
+    rows = subsample.rows.take(rest.sampled)
+    flipped = replace(rows, y=1 - rows.y)
+    leverage = leverages(columns, np.ones(len(rows)))
     rates = np.minimum(scheme.rate_values(design, model, flipped), 1)
     surprising = rates > rows.probability
-    spread = np.divide(leverage / 2 * (1 - rates) * rows.frequency**2, rates**2, out=0 * rates, where=surprising)
+    variance_weights = np.divide(
+        leverage / 2 * (1 - rates) * rows.frequency**2, rates**2, out=0 * rates, where=surprising
+    )
     features = _features(columns, flipped.y, model.gradient(design.predictors(rows, scheme.coefficients), flipped.y))
     terms = columns * model.gradient((columns @ parameters + rows.offset)[None], flipped.y).T
     unexplained = terms - features[:, -len(slopes) :] @ slopes
-    meat: Floats = (unexplained.T * spread) @ unexplained
+    meat: Floats = (unexplained.T * variance_weights) @ unexplained
     return meat
 
 
 @dataclass(frozen=True)
 class MROSS(Method):
-    """For two-class losses. Rows whose margin at the pilot estimate exceeds `threshold` form two centroids."""
+    """Multi-resolution subsampling, for two-class losses.
+
+    Rows whose margin at the pilot estimate exceeds `threshold` form two centroids.
+    """
 
     criterion: Literal["L", "A"] = "L"
     threshold: float | None = None
@@ -171,22 +181,30 @@ class MROSS(Method):
         return aimed
 
     def _threshold(self, pilot: PilotFit, columns: Floats) -> float:
-        """The loss's own, unless events are so rare, overall or in some direction, that the rows beyond it matter."""
+        """Return the margin beyond which rows are settled.
+
+        It is the loss's own, unless events are so rare, overall or in some direction, that the rows beyond it matter.
+        """
         model, rows, eta = pilot.model, pilot.rows, pilot.eta
         margins = (2 * rows.y - 1) * eta[0]
-        pulls = rows.weights * np.abs(model.gradient(eta, rows.y)[0])
+        gradient_sizes = rows.weights * np.abs(model.gradient(eta, rows.y)[0])
         leverage = leverages(columns, rows.weights * np.asarray(model.curvature(eta, rows.y)(0, 0)))
         order = np.argsort(-margins)
         settled = min(
-            int(np.searchsorted(np.cumsum(pulls[order]), _SETTLED_SHARE * pulls.sum(), "right")),
+            int(np.searchsorted(np.cumsum(gradient_sizes[order]), _SETTLED_SHARE * gradient_sizes.sum(), "right")),
             int(np.searchsorted(np.cumsum(leverage[order]), _SETTLED_LEVERAGE, "right")),
             len(order) - 1,
         )
         return max(model.settled_margin() or 0.0, float(margins[order[settled]]) + 1e-6)
 
     def solve(self, subsample: Subsample) -> Solution:
-        """Calibrated weights can be negative. If that leaves no minimum, the calibration is shrunk until none is."""
-        rows, rest = subsample.rows, _remainder(subsample)
+        """Return the minimum of the loss of the calibrated sample, the pilot and the centroids.
+
+        Calibrated weights can be negative. If that leaves no minimum, the calibration is shrunk until no weight is
+        negative.
+        """
+        rows = subsample.rows
+        rest = _remainder(subsample)
         in_pilot = np.arange(len(rows)) >= subsample.second_stage
         sampled = rows.weights[rest.sampled]
         calibration = Calibration(rest.features, sampled, rest.feature_totals)
@@ -201,9 +219,11 @@ class MROSS(Method):
         # Settled pilot rows stand for their regions when the information of all rows is wanted.
         plain = subsample.objective(np.where(rest.sampled | rest.settled, rows.weights, pilot_weights))
         lowest = calibration.adjustment.min(initial=0)
-        for share in (1.0, 0.9 / -lowest, 0.0) if lowest < -1 else (1.0, 0.0):
+        shares = (1.0, 0.9 / -lowest, 0.0) if lowest < -1 else (1.0, 0.0)
+        for share in shares:
             weights = with_centroids.weights.copy()
-            weights[:-2][rest.sampled] = calibrated = sampled * (1 + share * calibration.adjustment)  # (2.11)
+            calibrated = sampled * (1 + share * calibration.adjustment)  # (2.11)
+            weights[:-2][rest.sampled] = calibrated
             objective = replace(with_centroids, weights=weights)
             minimum = minimise(objective, subsample.start, steps=60)
             if minimum.converged:
@@ -213,17 +233,17 @@ class MROSS(Method):
         else:
             return Solution.failed(minimum, plain)
 
-        # Theorem 3, with calibrated weights, and residuals enlarged for the pull of each row on its own fit.
+        # This is Theorem 3, with calibrated weights, and residuals enlarged for each row's influence on its own fit.
         residuals = objective.residuals(minimum.parameters)
         terms = rest.columns * residuals[0, :-2][rest.sampled, None]
         slopes = share * calibration.slopes(terms)
         unexplained = terms - rest.features @ slopes
         free = np.maximum(1 - share * leverages(rest.features, sampled), 0.1)
-        spread = calibrated**2 * (1 - rows.probability[rest.sampled]) / free
+        variance_weights = calibrated**2 * (1 - rows.probability[rest.sampled]) / free
         # A centroid only approximates its region. The pilot's settled rows estimate by how much.
         standing_for = np.append((rows.weights - rows.frequency) * rest.settled, -rest.counts)
         error = objective.basis.total(residuals * standing_for)
-        meat = (unexplained.T * spread) @ unexplained + np.outer(error, error)
+        meat = (unexplained.T * variance_weights) @ unexplained + np.outer(error, error)
         meat += _unseen_rows(subsample, rest, minimum.parameters, slopes)
         if rest.flat.any():
             meat += subsample.basis.outer_total(residuals[:, :-2], rest.flat * rows.weights**2 * (1 - rows.probability))

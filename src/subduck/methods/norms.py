@@ -17,7 +17,7 @@ from subduck.trees.nodes import Expr
 
 # A direction is thin if the columns, taken one by one, understate a row's leverage in it by this factor.
 _THIN = 30
-# Each costs the scan as much as a predictor. More are mixed into this many.
+# Each direction costs the scan as much as a predictor, so any more are mixed into this many.
 _MOST_DIRECTIONS = 3
 
 
@@ -31,17 +31,18 @@ class RowNorm:
 
     @classmethod
     def of_columns(cls, design: Design, weights: Floats, centres: Floats | None = None) -> RowNorm:
-        """From (P,) weights of the design's columns."""
+        """Return the norm that gives the design's columns these (P,) weights."""
         by_cell = tuple(design.per_cell(block, weights) for block in design.blocks)
         return cls(np.zeros(len(design.blocks)) if centres is None else centres, by_cell)
 
     @classmethod
     def leverage(cls, design: Design, rows: Rows, weights: Floats) -> RowNorm:
-        """A stand-in for leverage: each centred column's share of its weighted sum of squares.
+        """Return a stand-in for leverage: each centred column's share of its weighted sum of squares.
 
         A reference level has no column but counts like any other, since it may be the rare one.
         """
-        centres, by_cell = centres_of(design, rows, weights), []
+        centres = centres_of(design, rows, weights)
+        by_cell = []
         for block, centre in zip(design.blocks, centres, strict=True):
             values = rows.values[block.monomial] - centre if centre else rows.values[block.monomial]
             cells = design.cells(block.factors, rows.codes) if block.factors else None
@@ -51,19 +52,26 @@ class RowNorm:
         return cls(centres, tuple(by_cell))
 
     def split(self, design: Design) -> tuple[RowNorm, RowNorm | None]:
-        """The part that a row's levels alone decide, and the part of its numbers if there are any."""
+        """Return the part of the norm that a row's levels alone decide, and the part that its numbers give.
+
+        The second part is None if there are no numbers.
+        """
         pairs = list(zip(design.blocks, self.weights, strict=True))
         levels = tuple(weights * (block.monomial == 0) for block, weights in pairs)
         numbers = tuple(weights * (block.monomial != 0) for block, weights in pairs)
-        return RowNorm(self.centres, levels), RowNorm(self.centres, numbers) if any(map(np.any, numbers)) else None
+        of_numbers = RowNorm(self.centres, numbers) if any(map(np.any, numbers)) else None
+        return RowNorm(self.centres, levels), of_numbers
 
     def with_thin_directions(self, design: Design, rows: Rows, basis: Basis, weights: Floats) -> RowNorm:
-        """A row can be far out in a combination of correlated columns, though it is ordinary in each."""
+        """Return the norm with the directions added in which it understates a row's leverage.
+
+        A row can be far out in a combination of correlated columns, though it is ordinary in each.
+        """
         kept = np.diag(basis.column_gram) > 0
         factor = Cholesky.of(basis.column_gram[np.ix_(kept, kept)])
         if factor is None:
             return self
-        # Each has a sum of squares of 1 in the sample.
+        # Each direction has a sum of squares of 1 in the sample.
         directions = factor.inverse_root() @ basis.column_transform[:, kept].T
         variances = np.zeros(len(design.names))
         for block, by_cell in zip(design.blocks, self.weights, strict=True):
@@ -90,7 +98,10 @@ class RowNorm:
         return total
 
     def greatest(self, design: Design, bounds: Floats) -> float:
-        """Over all rows whose monomials lie within these (monomials, 2) bounds. `directions` are not counted."""
+        """Return the norm's greatest value over all rows whose monomials lie within these (monomials, 2) bounds.
+
+        `directions` are not counted.
+        """
         listed = zip(design.blocks, self.centres, self.weights, strict=True)
         reaches = ((w.max(), np.abs(bounds[block.monomial] - centre).max()) for block, centre, w in listed if w.any())
         with np.errstate(over="ignore"):
@@ -101,34 +112,49 @@ class RowNorm:
         alike: dict[float, list[Expr]] = {}
         for block, centre, weights in zip(row.design.blocks, self.centres, self.weights, strict=True):
             value = row.values[block.monomial]
-            squared = value and sql.square(sql.sub(value, float(centre)) if centre else value)
+            squared = None
+            if value is not None:
+                squared = sql.square(sql.sub(value, float(centre)) if centre else value)
             if squared is not None and not block.factors:
                 alike.setdefault(float(weights[0]), []).append(squared)
             elif weights.any():
                 terms.append(sql.mul(row.by_cell(block.factors, weights), squared))
         # Columns of one weight share its multiplication.
-        return sql.add(*terms, *(sql.mul(w if w != 1 else None, sql.add(*group)) for w, group in alike.items() if w))
+        for weight, group in alike.items():
+            if weight:
+                terms.append(sql.mul(weight if weight != 1 else None, sql.add(*group)))
+        return sql.add(*terms)
 
     def rounded(self, design: Design) -> RowNorm:
-        """With similar weights of plain columns made equal, which is cheaper as SQL and costs no accuracy."""
+        """Return the norm with similar weights of plain columns made equal.
+
+        That is cheaper as SQL, and costs no accuracy.
+        """
         plain = [at for at, block in enumerate(design.blocks) if block.monomial and not block.factors]
-        weights, leader = list(self.weights), 0.0
+        weights = list(self.weights)
+        leader = 0.0
         for at in sorted(plain, key=lambda at: weights[at][0]):
-            leader = leader if weights[at][0] < 1.5 * leader else weights[at][0]
+            is_similar = weights[at][0] < 1.5 * leader
+            if not is_similar:
+                leader = weights[at][0]
             weights[at] = np.array([leader * 1.2])
         return replace(self, weights=tuple(weights))
 
 
 def centres_of(design: Design, rows: Rows, weights: Floats) -> Floats:
-    """Per block, its monomial's mean; zero where that is small beside the spread, or there is no intercept."""
+    """Return the mean of each block's monomial.
+
+    A centre is zero where the mean is small beside the spread, or if there is no intercept.
+    """
     shares = weights / weights.sum()
-    # Clipped, since a far row in the sample would drag the mean along.
+    # The values are clipped, since a far row in the sample would drag the mean along.
     low, high = np.quantile(rows.values[:, :: len(rows) // 1_000 + 1], [0.01, 0.99], axis=1)
     means, mean_squares = np.zeros((2, len(rows.values)))
     for at, values in enumerate(rows.values):
         clipped = values.clip(low[at], high[at])
         means[at] = np.clip(clipped @ shares, low[at], high[at])
         mean_squares[at] = (clipped * shares) @ clipped
-    means[means**2 < 0.1 * mean_squares] = means[0] = 0.0
+    means[means**2 < 0.1 * mean_squares] = 0.0
+    means[0] = 0.0
     has_constant = any(block.monomial == 0 for block in design.blocks)
     return np.array([means[block.monomial] * has_constant for block in design.blocks])

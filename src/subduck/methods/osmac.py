@@ -25,7 +25,7 @@ from subduck.numerics.arrays import Cholesky, Floats, inverse
 from subduck.numerics.sampling import hadamard_sketch, sparse_projection
 from subduck.queries.scheme import Scheme, Score
 
-# Rows that give the Hessian to a few percent, finer than the probabilities need.
+# This many rows give the Hessian to a few percent, which is finer than the probabilities need.
 _HESSIAN_SIZE = 5_000
 
 
@@ -74,9 +74,12 @@ class OSMAC(Method):
 
     @property
     def title(self) -> str:
-        extras = [", drawn with replacement"] * (self.sampling == "replacement")
-        extras += [", conditional likelihood"] * (self.likelihood == "conditional")
-        return f"OSMAC (criterion {self.criterion}{''.join(extras)})"
+        extras = ""
+        if self.sampling == "replacement":
+            extras += ", drawn with replacement"
+        if self.likelihood == "conditional":
+            extras += ", conditional likelihood"
+        return f"OSMAC (criterion {self.criterion}{extras})"
 
     def caveat(self, model: Model) -> str | None:
         if self.trim is not None:
@@ -123,14 +126,16 @@ class OSMAC(Method):
             scheme = self._stratified(scheme, table, self.trim)
         if not has_replacement:
             return scheme
-        # Enough to cover the Poisson total's own spread and the pilot's error in the sum of scores.
+        # The surplus covers the spread of the Poisson total and the pilot's error in the sum of scores.
         surplus = float(1.05 + 5 / np.sqrt(scheme.size) + 4 / np.sqrt(len(pilot.rows)))
         return ReplacementScheme.extending(scheme.scaled(surplus), surplus=surplus)
 
     def _score(self, pilot: PilotFit, table: Table) -> Score:
         design, model = pilot.design, pilot.model
-        if self.criterion in ("L", "LCC"):
-            return (criteria.criterion_l if self.criterion == "L" else criteria.criterion_lcc)(design, model)
+        if self.criterion == "L":
+            return criteria.criterion_l(design, model)
+        if self.criterion == "LCC":
+            return criteria.criterion_lcc(design, model)
         outer = reported_map(model, design) if self.criterion == "A" else criteria.prediction_root(pilot)
         matrix = outer @ criteria.raw_inverse(pilot, inverse(self._hessian(pilot, table) / table.rows))
         if self.projection is not None:
@@ -145,8 +150,10 @@ class OSMAC(Method):
         return criteria.mapped_criterion(pilot, matrix)
 
     def _hessian(self, pilot: PilotFit, table: Table) -> Floats:
-        """In the pilot's working parameters."""
-        design, to_raw, coefficients = pilot.design, pilot.basis.to_raw, pilot.coefficients
+        """Return the Hessian of all rows or an estimate of it, in the pilot's working parameters."""
+        design = pilot.design
+        to_raw = pilot.basis.to_raw
+        coefficients = pilot.coefficients
         size = self.hessian_size or max(_HESSIAN_SIZE, 10 * design.size)
         if size < 2 * design.size:
             raise ArgumentError(
@@ -157,7 +164,8 @@ class OSMAC(Method):
         if self.hessian == "full":
             hessian = to_raw.T @ table.hessian(coefficients) @ to_raw
         elif self.hessian == "hadamard":
-            sketch = hadamard_sketch(table.folded_rows(coefficients, 2 ** size.bit_length()), size, table.rng) @ to_raw
+            buckets = 2 ** size.bit_length()
+            sketch = hadamard_sketch(table.folded_rows(coefficients, buckets), size, table.rng) @ to_raw
             hessian = sketch.T @ sketch
         else:
             rows = table.uniform_sample(size)
@@ -178,18 +186,21 @@ class OSMAC(Method):
         return replace(scheme, cut=float(edges[last]), slope=float(slopes[0]), top_slope=float(slopes[1]))
 
     def solve(self, subsample: Subsample) -> Solution:
-        design, model, scheme, rows = subsample.design, subsample.model, subsample.scheme, subsample.rows
-        second = np.arange(len(rows)) < subsample.second_stage
+        design = subsample.design
+        model = subsample.model
+        scheme = subsample.scheme
+        rows = subsample.rows
+        in_second_stage = np.arange(len(rows)) < subsample.second_stage
         share = scheme.size / (scheme.size + subsample.pilot_size)
         # Rows that the scan takes for certain need no help from the pilot, which would mostly miss them.
         certain = scheme.certain(design, model, rows)
-        weights = rows.weights * np.where(certain, second, np.where(second, share, 1 - share))
+        weights = rows.weights * np.where(certain, in_second_stage, np.where(in_second_stage, share, 1 - share))
         if self.likelihood == "conditional":
             return solve_conditional(subsample, weights)
         if self.trim is not None:
             assert isinstance(scheme, LayeredScheme)
             # Each layer counts in proportion to its sample size. The pilot counts as it is, as in the paper.
             above = scheme.score_values(design, model, rows) > (scheme.cut or 0.0)
-            weights *= np.where(second, np.where(above, 1 - self.trim, self.trim), 1.0)
-        drawn = second & ~certain & (scheme.draws is not None)
+            weights *= np.where(in_second_stage, np.where(above, 1 - self.trim, self.trim), 1.0)
+        drawn = in_second_stage & ~certain & (scheme.draws is not None)
         return solve_weighted(subsample, weights, np.where(drawn, 1.0, 1 - rows.probability))

@@ -14,7 +14,10 @@ from subduck.numerics.basis import Basis
 
 
 def _of_raw(design: Design, model: Model) -> Floats:
-    """The penalty falls on the coefficients that are reported."""
+    """Return the penalty's matrix in raw parameters, at a strength of 1.
+
+    The penalty falls on the coefficients that are reported.
+    """
     is_penalised = np.ones(design.size)
     for block in design.blocks:
         if not (block.factors or block.monomial):
@@ -24,10 +27,14 @@ def _of_raw(design: Design, model: Model) -> Floats:
 
 
 def penalised(design: Design, model: Model, basis: Basis, strength: float) -> tuple[Basis, Floats | None]:
-    """The penalty in working parameters, and a basis in which aliased columns share their effect as it prefers."""
+    """Return a basis for the penalised fit, and the penalty in its working parameters.
+
+    In that basis, aliased columns share their effect in the way that the penalty prefers.
+    """
     if not strength:
         return basis, None
-    penalty, nulls = _of_raw(design, model), basis.null_space
+    penalty = _of_raw(design, model)
+    nulls = basis.null_space
     if nulls.size:
         transform = basis.transform.copy()
         transform[:, ~basis.aliased] -= nulls @ inverse(nulls.T @ penalty @ nulls) @ nulls.T @ penalty @ basis.to_raw

@@ -67,7 +67,8 @@ class ReplacementScheme(LayeredScheme):
         if available < wanted:
             return Shortfall(factor=self.surplus * wanted / max(available, wanted / 100))
         expected = replace(selected, probability=np.where(certain, 1, selected.probability * wanted / available))
-        return expected.take(np.sort(np.concatenate([np.flatnonzero(certain), np.flatnonzero(~certain)[draws]])))
+        taken = np.concatenate([np.flatnonzero(certain), np.flatnonzero(~certain)[draws]])
+        return expected.take(np.sort(taken))
 
     def trial_sql(self, draw: Expr, rate: Expr, floor: Expr | None) -> Expr:
         is_drawn = sql.compare(draw, "<", sql.sub(1.0, sql.bounded_exp(sql.neg(rate))))
@@ -81,7 +82,7 @@ class ReplacementScheme(LayeredScheme):
 class RegionScheme(Scheme):
     """MROSS's scheme. A row whose margin exceeds `threshold` is settled: it joins its class's centroid, undrawn."""
 
-    # The two classes in the middle region, and then their settled rows.
+    # The strata are the two classes in the middle region, and then the settled rows of each class.
     strata: ClassVar[int] = 4
     sampled_strata: ClassVar[int] = 2
 
@@ -92,7 +93,8 @@ class RegionScheme(Scheme):
         return ~(margins > self.threshold)
 
     def add_marks(self, row: RowSql, eta: Sequence[Expr]) -> RowSql:
-        is_settled = sql.compare(sql.mul(sql.sub(sql.mul(2.0, row.y), 1.0), eta[0]), ">", self.threshold)
+        sign = sql.sub(sql.mul(2.0, row.y), 1.0)
+        is_settled = sql.compare(sql.mul(sign, eta[0]), ">", self.threshold)
         if row.floor is not None:
             is_settled = sql.all_of([is_settled, sql.compare(row.floor, "=", 0)])
         return replace(row, marks={_SETTLED: row.steps.add("regions", {_SETTLED: is_settled})[0]})
@@ -114,5 +116,8 @@ class RegionScheme(Scheme):
 
 
 def _if_settled(row: RowSql, value: Expr | float, otherwise: Expr) -> Expr:
-    """Return `value` for a settled row. The candidates that a scan scores a second time are never settled."""
+    """Return SQL that gives `value` for a settled row and `otherwise` for any other.
+
+    The candidates that a scan scores a second time are never settled.
+    """
     return sql.case((row.marks[_SETTLED], value), default=otherwise) if _SETTLED in row.marks else otherwise
