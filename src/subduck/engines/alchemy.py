@@ -36,7 +36,10 @@ def _engine_beneath(con: Any, engines: Engines) -> type[Engine]:
 
 
 def _warn_of_untranslated_name(data: object, con: Any) -> None:
-    """SQLAlchemy translates the schemas of its Table objects, but not those in text, and a name is text."""
+    """Warn if SQLAlchemy's schema_translate_map covers the schema of a table that is given by name.
+
+    SQLAlchemy translates the schemas of its Table objects, but not those in text, and a name is text.
+    """
     translations = con.get_execution_options().get("schema_translate_map")
     if not translations or not isinstance(data, str) or is_query(data) or looks_like_path(data):
         return
@@ -87,7 +90,7 @@ def _own_transaction(connection: Any, engine: type[Engine], beneath: Any, writin
 
 def _join_transaction(connection: Any, beneath: Any, writing: bool) -> None:
     """Make the driver begin the caller's transaction, which it does only with a statement."""
-    # A read at the default level is better off without, since it then gets a snapshot of its own.
+    # A read at the default isolation level stays outside the transaction, since it then gets a snapshot of its own.
     if writing or getattr(beneath, "isolation_level", None) is not None:
         with _explaining(connection, "connect"):
             connection.exec_driver_sql("SELECT 1").close()
@@ -95,7 +98,7 @@ def _join_transaction(connection: Any, beneath: Any, writing: bool) -> None:
 
 @contextmanager
 def beneath_sqlalchemy(data: object, con: Any, writing: bool, engines: Engines) -> Iterator[Any]:
-    """Give the driver's connection, in the state in which SQLAlchemy would run a statement on it."""
+    """Yield the driver's connection, in the state in which SQLAlchemy would run a statement on it."""
     engine = _engine_beneath(con, engines)
     _warn_of_untranslated_name(data, con)
     is_pool = hasattr(con, "raw_connection")

@@ -37,7 +37,7 @@ PLACEHOLDER = "<not saved>"
 
 
 def arrow_columns(table: Any) -> Columns:
-    """An Arrow table as `Engine._fetch` returns it."""
+    """Convert an Arrow table to the columns that `Engine._fetch` returns."""
     columns = {}
     for name, column in zip(table.column_names, table.columns, strict=True):
         plain = not column.null_count or column.type == "double"
@@ -48,7 +48,7 @@ def arrow_columns(table: Any) -> Columns:
 @dataclass(frozen=True)
 class Statement:
     step: str
-    # Not compared, so that a statement equals its saved form.
+    # The text is not compared, so that a statement equals its saved form.
     sql: str = field(compare=False)
     seconds: float
     rows: int
@@ -60,22 +60,28 @@ class Engine(ABC):
     dialect: ClassVar[BaseDialect]
     connections: ClassVar[str]  # what it takes as `con`, in words
     title: ClassVar[str] = ""  # the database's name, for messages
-    # By the name of an Ibis backend over this database: the attribute that holds its connection.
+    # This maps the name of each Ibis backend over this database to the attribute that holds its connection.
     ibis_backends: ClassVar[Mapping[str, str]] = {}
-    # By the name of a SQLAlchemy dialect for it: a function from the pool's connection to the one that it takes.
+    # This maps the name of each SQLAlchemy dialect for this database to a function, which turns the pool's connection
+    # into the one that the engine takes.
     sqlalchemy_dialects: ClassVar[Mapping[str, Callable[[Any], Any]]] = {}
-    # The exceptions of its driver, and those that mean bad syntax.
-    errors: tuple[type[Exception], ...] = ()
-    syntax_errors: tuple[type[Exception], ...] = ()
+    errors: tuple[type[Exception], ...] = ()  # the exceptions of its driver
+    syntax_errors: tuple[type[Exception], ...] = ()  # the driver's exceptions that mean bad syntax
 
     @classmethod
     @abstractmethod
     def accepts(cls, data: object, con: object) -> bool:
-        """Whether these are its to serve. It must not import a driver to tell."""
+        """Return whether this engine serves the data and the connection.
+
+        It must not import a driver to find out.
+        """
 
     @classmethod
     def shared_connections(cls, data: object, con: object) -> list[object]:
-        """The caller's connections that a call needs to itself. Other threads' calls on them wait for their turn."""
+        """Return the caller's connections that a call needs to itself.
+
+        Other threads' calls on them wait for their turn.
+        """
         return [] if isinstance(con, str | os.PathLike | None) else [con]
 
     @classmethod
@@ -109,11 +115,14 @@ class Engine(ABC):
 
     @abstractmethod
     def _fetch(self, text: str) -> Columns:
-        """Floats hold NaN for NULL. Any other column with a NULL is an object array that holds None."""
+        """Run a query and return its columns.
+
+        Floats hold NaN for NULL. Any other column with a NULL is an object array that holds None.
+        """
 
     @abstractmethod
     def _describe(self, text: str) -> Schema:
-        """The columns of a query, without running it."""
+        """Return the names and types of a query's columns, without running it."""
 
     @abstractmethod
     def write_table(self, query: Expr, table: exp.Table, *, overwrite: bool) -> None: ...
@@ -129,7 +138,7 @@ class Engine(ABC):
         )
 
     def _take_back(self, name: str) -> None:  # noqa: B027 (nothing was lent)
-        """Undo `_lend`."""
+        """Remove a table that `_lend` made readable."""
 
     @contextmanager
     def lending(self, columns: Columns) -> Iterator[exp.Table]:
@@ -141,40 +150,50 @@ class Engine(ABC):
         try:
             yield sql.table(name)
         finally:
-            # After a failure this may fail too, and the first is the one to report.
+            # After a failure this may fail too, and the first error is the one to report.
             with suppress(*self.errors):
                 self._take_back(name)
 
     def could_exhaust_memory(self) -> bool:
-        """Whether a grouping of the opened data by an id could. Most engines spill to disk early."""
+        """Return whether grouping the opened data by an id could exhaust memory.
+
+        Most engines spill to disk early, and so are safe.
+        """
         return False
 
     @property
     def caps_memory(self) -> bool:
-        """Whether `fetch_in_little_memory` tries at all."""
+        """Return whether `fetch_in_little_memory` tries to run its query at all."""
         return not self.could_exhaust_memory()
 
     def fetch_in_little_memory(self, query: Expr, step: str) -> Columns | None:
-        """A grouping whose groups may be far more than expected. None if it was given up, or not begun."""
+        """Fetch a grouping that may have far more groups than expected.
+
+        The result is None if the query was given up, or not begun.
+        """
         return self.fetch(query, step) if self.caps_memory else None
 
     def in_order(self, source: Source) -> Source:
-        """The source with identities that rise in the order of a plain SELECT *."""
+        """Return the source with row identities that rise in the order of a plain SELECT *."""
         return source
 
     def _percentage(self) -> Callable[[], float] | None:
-        """A function that another thread may call for the running statement's progress."""
+        """Return a function that another thread may call for the running statement's progress, or None."""
         return None
 
     def _explain(self, error: Exception, step: str, text: str) -> SubduckError:
-        reason = redact(str(error).strip().partition("\n\n")[0].partition("\nLINE ")[0][:1000])
+        first_paragraph = str(error).strip().partition("\n\n")[0]
+        reason = redact(first_paragraph.partition("\nLINE ")[0][:1000])
         if step == "describe" and isinstance(error, self.syntax_errors):
             return ArgumentError(f"data or where cannot be parsed as {self.dialect.name} SQL: {reason}")
         return EngineError(f"The {step} step failed on {self.dialect.name}: {reason}", step, redact(text))
 
     @contextmanager
     def _running(self, step: str, text: str, *, is_pass: bool = False) -> Iterator[list[int]]:
-        """Time, show and log a statement. Append its row count to the list yielded."""
+        """Time, show and log the statement that the block runs.
+
+        The block appends the statement's row count to the list that is yielded.
+        """
         ctrl_c.raise_if_swallowed()
         rows: list[int] = []
         started = time.perf_counter()
@@ -182,7 +201,8 @@ class Engine(ABC):
             with self.progress.watching(step, self._percentage):
                 yield rows
         except self.errors as error:
-            if is_pass:  # it may have read nearly all rows, and the fit may go on another way
+            # A failed pass is logged too, since it may have read nearly all rows and the fit may go on another way.
+            if is_pass:
                 self._log(step, text, time.perf_counter() - started, 0, is_pass)
             # The driver's error would show the statement's passwords in a traceback.
             raise self._explain(error, step, text) from (error if redact(text) == text else None)
@@ -193,8 +213,9 @@ class Engine(ABC):
         for piece in sorted(self.private, key=len, reverse=True):
             shareable = shareable.replace(piece, PLACEHOLDER)
         shown = redact(text)
+        shareable = shown if shareable == text else redact(shareable)
         self.statements.append(
-            Statement(step, shown, seconds, rows, shown if shareable == text else redact(shareable), is_pass)
+            Statement(step=step, sql=shown, seconds=seconds, rows=rows, shareable_sql=shareable, is_pass=is_pass)
         )
 
     def fetch(self, query: Expr, step: str, *, is_pass: bool = True) -> Columns:
@@ -210,11 +231,11 @@ class Engine(ABC):
             return self._describe(text)
 
     def check_predicate(self, source: Source) -> None:
-        """Fail here, where `where` can see the table's own columns and no name of ours."""
+        """Raise now if the user's condition is not valid, while it sees the table's columns and none of subduck's."""
         self.describe(source.table, source.where)
 
     def named_table(self, data: object) -> Expr:
-        """A table's name or a SELECT, as something to select from."""
+        """Turn a table's name or a SELECT into something to select from."""
         if not isinstance(data, str):
             raise ArgumentError(
                 f"On {self.dialect.name}, data must be a table's name or a SELECT; got a {type(data).__name__}."
@@ -224,7 +245,7 @@ class Engine(ABC):
         return sql.subquery(checked_sql(data, self.dialect, "data"), "user_query")
 
 
-# Those that are registered, in the order in which they are asked.
+# The registered engines, in the order in which they are asked.
 Engines = Sequence[type[Engine]]
 
 

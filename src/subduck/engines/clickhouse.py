@@ -49,11 +49,11 @@ _KINDS: dict[str, Kind] = {
     **dict.fromkeys(("Date", "Date32", "DateTime", "DateTime64"), "temporal"),
     "Bool": "boolean",
 }
-# Other values could cut a result short, and system.settings does not show them.
+# Any other limit or offset could cut a result short, and system.settings does not show these two settings.
 _UNLIMITED = "SETTINGS limit = 0, offset = 0"
-# Their sum is a row's position in a MergeTree table, by which the engine can skip.
+# The sum of these columns is a row's position in a MergeTree table, by which the engine can skip rows.
 _POSITION = ("_part_starting_offset", "_part_offset")
-# By the kind of a NumPy array. A LEFT JOIN fills in zeros for a type without NULL.
+# The keys are NumPy's dtype kinds. The types are nullable because a LEFT JOIN would otherwise fill in zeros.
 _LENT_TYPES = {"i": "Nullable(Int64)", "f": "Nullable(Float64)", "b": "Nullable(Bool)", "O": "Nullable(String)"}
 
 
@@ -66,10 +66,14 @@ class _Stored(NamedTuple):
 
 
 def _column_type(name: str, session_zone: str) -> ColumnType:
-    family = re.findall(r"\w+", re.sub(r"LowCardinality\(|Nullable\(|SimpleAggregateFunction\(\w+,", "", name))[0]
+    unwrapped = re.sub(r"LowCardinality\(|Nullable\(|SimpleAggregateFunction\(\w+,", "", name)
+    family = re.findall(r"\w+", unwrapped)[0]
     if family.startswith("Enum"):
         return ColumnType("text", "Enum", declared=tuple(quoted_in(name, CLICKHOUSE)), ordered=True)
-    zone = (*quoted_in(name, CLICKHOUSE), session_zone)[0] if family.startswith("DateTime") else None
+    zone = None
+    if family.startswith("DateTime"):
+        stated_zones = list(quoted_in(name, CLICKHOUSE))
+        zone = stated_zones[0] if stated_zones else session_zone
     return ColumnType(_KINDS.get(family, "other"), family, floating="Float" in family, zone=zone)
 
 
@@ -120,10 +124,16 @@ class ClickHouseEngine(Engine):
         self._channel.run(f"{text} {_UNLIMITED}", self._settings, has_result=False)
 
     def _as_text(self, table: Any) -> Any:
-        """A session's settings may send text as bytes, or as a dictionary."""
+        """Convert an Arrow table's bytes and dictionaries to plain text.
+
+        A session's settings may send text in either form.
+        """
         types = self._arrow.types
-        columns = [own.cast(own.type.value_type) if types.is_dictionary(own.type) else own for own in table.columns]
-        columns = [own.cast("string") if types.is_binary(own.type) else own for own in columns]
+        columns = [
+            column.cast(column.type.value_type) if types.is_dictionary(column.type) else column
+            for column in table.columns
+        ]
+        columns = [column.cast("string") if types.is_binary(column.type) else column for column in columns]
         table = self._arrow.table(columns, table.column_names)
         table.validate(full=True)  # a String may hold any bytes
         return table
@@ -140,10 +150,11 @@ class ClickHouseEngine(Engine):
             self._settings = Settings.from_rows(rows)
 
     def _lend(self, name: str, columns: Columns) -> None:
-        table, content = self._arrow.table(columns), io.BytesIO()
+        table = self._arrow.table(columns)
+        content = io.BytesIO()
         with self._arrow.ipc.new_file(content, table.schema) as writer:
             writer.write_table(table)
-        structure = ", ".join(f"{key} {_LENT_TYPES[own.dtype.kind]}" for key, own in columns.items())
+        structure = ", ".join(f"{key} {_LENT_TYPES[values.dtype.kind]}" for key, values in columns.items())
         self._channel.lend(name, LentTable(content=content.getvalue(), structure=structure))
 
     def _take_back(self, name: str) -> None:
@@ -155,9 +166,10 @@ class ClickHouseEngine(Engine):
         if max(reads.values(), default=0) <= 1 and not files:
             return query
         query = query.copy()
-        for step in query.find_all(exp.CTE) if clickhouse_settings.MATERIALISES in self._settings.session else ():
-            # Otherwise each use of a step reads the table again.
-            step.set("materialized", reads[step.alias] > 1 or None)
+        if clickhouse_settings.MATERIALISES in self._settings.session:
+            # Unless a step is materialised, each use of it reads the table again.
+            for step in query.find_all(exp.CTE):
+                step.set("materialized", True if reads[step.alias] > 1 else None)
         for table in [table for table in query.find_all(exp.Table) if table.name in files]:
             arguments = files[table.name], "Arrow", self._channel.lent[table.name].structure
             header = exp.TableAlias(this=table.this)
@@ -170,7 +182,9 @@ class ClickHouseEngine(Engine):
     def _fetch(self, text: str) -> Columns:
         columns = arrow_columns(self._run(text))
         # Counts and codes are unsigned and narrow, and would wrap around in NumPy's arithmetic.
-        fitting = (name for name, own in columns.items() if own.dtype.kind in "iu" and own.max(initial=0) < 2**63)
+        fitting = (
+            name for name, values in columns.items() if values.dtype.kind in "iu" and values.max(initial=0) < 2**63
+        )
         return columns | {name: columns[name].astype(np.int64) for name in fitting}
 
     @cached_property
@@ -184,9 +198,11 @@ class ClickHouseEngine(Engine):
         return {column["name"]: _column_type(column["type"], self._zone) for column in whole}
 
     def _explain(self, error: Exception, step: str, text: str) -> SubduckError:
-        # The reason ends by quoting the statement, or its part.
-        code = (re.findall(r"\(([A-Z_]{5,})\)", str(error)) or [""])[-1]
-        reason = re.split(r"[.:]? In scope |: while executing", str(error).rpartition("DB::Exception: ")[2])[0]
+        codes = re.findall(r"\(([A-Z_]{5,})\)", str(error))
+        code = codes[-1] if codes else ""
+        message = str(error).rpartition("DB::Exception: ")[2]
+        # The message ends by quoting the statement or a part of it, which is left out.
+        reason = re.split(r"[.:]? In scope |: while executing", message)[0]
         if code == "READONLY" and step != "write":
             reason += " Use readonly=2, under which chdb may read the effects from a file."
         elif code == "TOO_BIG_AST" or "Max query size exceeded" in reason:
@@ -204,17 +220,22 @@ class ClickHouseEngine(Engine):
         return super()._explain(RuntimeError(reason), step, text)
 
     def _find(self, table: exp.Table) -> _Stored | None:
-        """The table that this name means. A temporary one hides any other of its name."""
+        """Look up the table that a name means, and return None if there is none.
+
+        A temporary table hides any other of its name.
+        """
         database = sql.text(table.db) if table.db else sql.call("currentDatabase")
-        is_meant = [sql.compare(sql.name("database"), "=", database), *[sql.name("is_temporary")] * (not table.db)]
+        is_meant = [sql.compare(sql.name("database"), "=", database)]
+        if not table.db:
+            is_meant.append(sql.name("is_temporary"))
         where = sql.all_of([sql.compare(sql.name("name"), "=", sql.text(table.name)), sql.any_of(is_meant)])
         projected = sql.call("match", sql.name("create_table_query"), sql.text(", PROJECTION "))
         columns = [sql.name("database"), sql.name("engine"), sql.alias(projected, "has_projections")]
         found = [_Stored(**row) for row in self._look_up("tables", columns, where)]
-        return min(found, key=lambda own: bool(own.database), default=None)
+        return min(found, key=lambda stored: bool(stored.database), default=None)
 
     def _computed_columns(self, table: exp.Table) -> Schema:
-        """The columns that a star leaves out, since the table computes them."""
+        """Return the columns that the table computes, which a star leaves out."""
         conditions = [
             sql.compare(sql.name("database"), "=", sql.text(self._stored.database)),
             sql.compare(sql.name("table"), "=", sql.text(table.name)),
@@ -236,12 +257,14 @@ class ClickHouseEngine(Engine):
         table = self.named_table(data)
         schema = self.describe(table)
         if not isinstance(table, exp.Table):
-            return Source(table, schema, CLICKHOUSE, CLICKHOUSE.row_number())
+            return Source(table=table, schema=schema, dialect=CLICKHOUSE, row_id=CLICKHOUSE.row_number())
         self._stored = self._find(table) or _Stored()
         computed = self._computed_columns(table)
         schema |= computed
-        source = Source(table, schema, CLICKHOUSE, CLICKHOUSE.row_number(), is_wrapped=bool(computed))
-        # A Distributed or Merge table has these too, but they repeat in each table beneath it.
+        source = Source(
+            table=table, schema=schema, dialect=CLICKHOUSE, row_id=CLICKHOUSE.row_number(), is_wrapped=bool(computed)
+        )
+        # A Distributed or Merge table has the position columns too, but they repeat in each table beneath it.
         has_parts = self._stored.database and self._stored.engine.endswith("MergeTree")
         if not has_parts or schema.keys() & set(_POSITION):
             return source

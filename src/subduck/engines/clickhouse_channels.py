@@ -37,7 +37,10 @@ class Channel(ABC):
 
     @abstractmethod
     def run(self, text: str, settings: Settings, *, has_result: bool) -> bytes:
-        """Run a statement. Its result is an Arrow file, which unlike a stream cannot be read if it was cut short."""
+        """Run a statement and return its result as an Arrow file.
+
+        Unlike a stream, a file cannot be read if it was cut short.
+        """
 
     def lend(self, name: str, table: LentTable) -> None:
         self.lent[name] = table
@@ -46,7 +49,7 @@ class Channel(ABC):
         del self.lent[name]
 
     def file_of(self, name: str) -> str | None:
-        """The path from which a statement must read this table, if it is lent as a file."""
+        """Return the path from which a statement must read a table, or None if it is not lent as a file."""
         return None
 
     def close(self) -> None:  # noqa: B027 (only files need it)
@@ -54,7 +57,7 @@ class Channel(ABC):
 
 
 class _InProcess(Channel):
-    """chdb takes no external data, but it reads this machine's files."""
+    """A channel to chdb, which takes no external data but can read local files."""
 
     def __init__(self, con: Any, dialect: BaseDialect) -> None:
         super().__init__(con, dialect)
@@ -118,7 +121,10 @@ class ChdbClient(_InProcess):
 
 
 class _RepeatedName(str):
-    """The name of a field that a form has several times. The driver keeps fields in a dict, so no two are equal."""
+    """The name of a field that a form has several times.
+
+    The driver keeps fields in a dict, so no two of these names may be equal.
+    """
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
@@ -138,7 +144,7 @@ class _Form:
         for start in range(0, len(encoded), _FIELD_BYTES):
             self.form_data[_RepeatedName("query")] = encoded[start : start + _FIELD_BYTES]
         for name, table in tables.items():
-            # The server reads a file as it arrives, so these two come before it.
+            # The server reads a file as it arrives, so its format and structure must come before it.
             self.form_data[f"{name}_format"] = "Arrow"
             self.form_data[f"{name}_structure"] = table.structure
             self.form_data[name] = (name, table.content, "application/octet-stream")

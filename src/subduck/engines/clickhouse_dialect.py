@@ -28,7 +28,7 @@ def _converted(node: exp.Cast) -> Expr:
     if kind == "TIMESTAMPTZ":
         return sql.call("toDateTime64", value, 6, sql.text("UTC"))
     if kind == "TIMESTAMPNTZ":
-        # There is no type without a zone, so the time on the wall is taken for UTC.
+        # There is no type without a zone, so the wall-clock time is treated as UTC.
         return sql.call("toDateTime64", sql.call("toString", value), 6, sql.text("UTC"))
     if kind == "BIGINT" and isinstance(value, exp.Column):
         wraps = sql.compare(value.copy(), ">", 2**63 - 1)
@@ -38,15 +38,24 @@ def _converted(node: exp.Cast) -> Expr:
 
 
 def _rows_of(node: exp.Values) -> Expr:
-    """A LEFT JOIN fills in zeros for a type without NULL."""
+    """Rewrite a VALUES list as a SELECT from the table function `values`.
+
+    In a LEFT JOIN its columns are made nullable, since the join would otherwise fill in zeros.
+    """
     header = node.args.pop("alias")
-    wrap = _nullable if node.parent is not None and node.parent.args.get("side") else lambda value: value
-    columns = [sql.alias(wrap(sql.name(f"c{at}")), name) for at, name in enumerate(header.columns, 1)]
+    is_outer_joined = node.parent is not None and node.parent.args.get("side")
+    columns = []
+    for at, name in enumerate(header.columns, 1):
+        column = sql.name(f"c{at}")
+        columns.append(sql.alias(_nullable(column) if is_outer_joined else column, name))
     return sql.subquery(sql.select(columns, exp.Table(this=sql.call("values", *node.expressions))), header.name)
 
 
 def _is_shown_truth(node: Expr) -> bool:
-    """A comparison gives 0 or 1, but a factor's levels are False and True."""
+    """Return whether a node is a condition whose value ends up in a column.
+
+    Such a value needs converting, since a comparison gives 0 or 1 but a factor's levels are False and True.
+    """
     is_shown = isinstance(node.parent, exp.Alias) or (isinstance(node.parent, exp.Case) and node.arg_key == "default")
     return is_shown and isinstance(node.unnest(), exp.Predicate | exp.Connector | exp.Not)
 
@@ -81,7 +90,7 @@ class ClickHouseDialect(SignedHashDialect):
         return sql.call("isNaN", value)
 
     def as_key(self, number: Expr) -> Expr:
-        # Groups and joins go by the bits, in which -0 is not 0.
+        # Groups and joins compare bits, in which -0 differs from 0. Adding 0 turns -0 into 0.
         return sql.add(number, 0.0)
 
     def exponential(self, exponent: Expr) -> Expr:
@@ -107,7 +116,8 @@ class ClickHouseDialect(SignedHashDialect):
         return sql.call("concat", sql.call("toString", moment, sql.text("UTC")), sql.text("+00:00"))
 
     def row_number(self) -> Expr:
-        # rowNumberInAllBlocks() would start again on each shard. Without a frame, 26.3 holds all rows in memory.
+        # rowNumberInAllBlocks() would start again on each shard. Without a frame, ClickHouse 26.3 holds all rows in
+        # memory.
         frame = exp.WindowSpec(kind="ROWS", start="CURRENT ROW", end="CURRENT ROW")
         return sql.call("toInt64", exp.Window(this=exp.RowNumber(), spec=frame))
 

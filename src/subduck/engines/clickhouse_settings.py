@@ -14,7 +14,7 @@ FOR_WHOLE_RESULTS = {
     "skip_unavailable_shards": "0",
     "join_default_strictness": "ALL",
 }
-# A user who may change no setting does without the rest.
+# The settings from here on are optional, so a user who may change no setting does without them.
 FOR_LONG_STATEMENTS = dict.fromkeys(("max_query_size", "max_ast_elements", "max_expanded_ast_elements"), "100000000")
 # DESCRIBE then lists the columns of a result, and no others.
 FOR_PLAIN_DESCRIPTIONS = dict.fromkeys(
@@ -54,7 +54,7 @@ class Setting:
     disallowed: list[str]
 
     def nearest_allowed(self, wanted: str) -> str:
-        """The value closest to the wanted one that the user's constraints allow."""
+        """Return the value closest to the wanted one that the user's constraints allow."""
         if self.is_fixed:
             return self.value
         if wanted.isdecimal():
@@ -91,16 +91,16 @@ class Settings:
         """Come as close to these values as the user may, and return the session's value of each that falls short."""
         short = {}
         for name, value in wanted.items():
-            own = self.session.get(name)
-            if own is None or own.value == value:
+            setting = self.session.get(name)
+            if setting is None or setting.value == value:
                 continue
-            allowed = own.nearest_allowed(value)
-            if allowed != own.value:
+            allowed = setting.nearest_allowed(value)
+            if allowed != setting.value:
                 self.chosen[name] = allowed
             if allowed != value:
-                short[name] = own.value
+                short[name] = setting.value
         return short
 
     def replaced(self) -> dict[str, str | None]:
-        """The session's values of the chosen settings. None stands for a default."""
+        """Return the session's values of the chosen settings, with None for a setting that is at its default."""
         return {name: self.session[name].value if self.session[name].is_changed else None for name in self.chosen}

@@ -25,7 +25,7 @@ _TLS_OPTIONS = {
     **dict.fromkeys(("protocol", "interface", "scheme"), _PROTOCOL),
     "sslmode": _MODE,
 }
-# Such an option is no setting of the server's, which would say so only after it had been sent the password.
+# An option that looks like this is not a server setting. The server would say so only after it had the password.
 _ABOUT_TLS = re.compile(r"secur(?!ity)|(?<!lo)ssl|tls|https|encrypt|cert(?!ain)|^verify$|skipverify")
 _CERTIFICATES = ("ca_cert", "client_cert", "client_cert_key")
 _TIMEOUTS = ("connect_timeout", "send_receive_timeout")
@@ -46,7 +46,7 @@ def _unknown_tls_option(name: str) -> ArgumentError:
 
 
 def client_arguments(query: str) -> dict[str, Any]:
-    """The arguments of the driver's `get_client` for the part of a URL after its question mark."""
+    """Return the arguments of the driver's `get_client` for the part of a URL after its question mark."""
     arguments: dict[str, Any] = {}
     settings: dict[str, str] = {}
     wants_tls: set[bool] = set()

@@ -15,7 +15,7 @@ from types import FrameType
 from typing import TypeVar
 
 T = TypeVar("T")
-# Short enough for Ctrl-C to feel instant.
+# This is short enough for Ctrl-C to feel instant.
 POLL_SECONDS = 0.05
 
 

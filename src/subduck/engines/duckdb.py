@@ -42,16 +42,20 @@ from subduck.trees.dialects import DUCKDB
 from subduck.trees.nodes import Expr
 
 _INTEGERS = {f"{sign}{size}" for sign in ("", "u") for size in ("tinyint", "smallint", "integer", "bigint", "hugeint")}
-# Data below these sizes is harmless to group by an id.
-_SMALL_ROWS, _SMALL_BYTES = 1_000_000, 4_000_000
-# For each thread and twice more: room to read wide files and to hold a few hundred thousand groups.
+# A table with fewer rows than this is harmless to group by an id.
+_SMALL_ROWS = 1_000_000
+# Parquet files with fewer bytes than this in all are harmless to group by an id.
+_SMALL_BYTES = 4_000_000
+# The memory cap allows this much for each thread, and twice this much on top. That is room to read wide files and to
+# hold a few hundred thousand groups.
 _CAP_MEGABYTES = 100
-# Of parsed text files, a connection of our own keeps this much in memory. The rest goes to the scratch folder.
+# A connection of our own keeps this much of parsed text files in memory. The rest goes to the scratch folder.
 _STAGED_MEGABYTES = 2_000
 
 
 def _column_type(found: Any) -> ColumnType:
-    kind, name = found.id, str(found)
+    kind = found.id
+    name = str(found)
     if kind == "enum":
         return ColumnType("text", "ENUM", declared=tuple(found.children[0][1]), ordered=True)
     if kind in ("float", "double", "decimal", "null"):
@@ -93,9 +97,9 @@ class DuckDBEngine(Engine):
         shared = super().shared_connections(data, con)
         if not isinstance(data, duckdb.DuckDBPyRelation):
             return shared
-        if (own := relation_connection(data)) is not None:
-            return [*shared, own]
-        # A relation that hides its connection may be on any.
+        if (connection := relation_connection(data)) is not None:
+            return [*shared, connection]
+        # A relation that hides its connection may be on any connection.
         return shared or [duckdb.DuckDBPyConnection]
 
     def __init__(self, data: object, con: Any, writing: bool) -> None:
@@ -123,29 +127,32 @@ class DuckDBEngine(Engine):
             self._try_setting("SET enable_progress_bar_print = false")
 
     def _spills(self) -> str:
-        """The folder for what does not fit in memory. By default all databases in memory would share one."""
+        """Return the folder for what does not fit in memory, or "" if none can be made.
+
+        By default, all in-memory databases would share one folder.
+        """
         try:
             return self._scratch.path("connect")
         except EngineError as error:
-            # Most calls need none.
+            # Most calls never spill, so the error is kept until one runs out of memory.
             self._why_no_spills = error
             return ""
 
     def _try_setting(self, statement: str) -> None:
-        # DuckDB 1.4 lacks some, and those of progress are refused in a notebook without ipywidgets.
+        # DuckDB 1.4 lacks some settings, and the progress settings are refused in a notebook without ipywidgets.
         with contextlib.suppress(duckdb.InvalidInputException, duckdb.CatalogException):
             self._con.execute(statement)
 
     def hold_snapshot(self, source: Source) -> None:
-        # Nobody else can write to a database in memory of our own. There a statement may therefore fail and be
-        # followed by another, which a transaction would forbid.
+        # Nobody else can write to our own in-memory database, so it needs no transaction. A failed statement can then
+        # be followed by another, which a transaction would forbid.
         is_private = self._embedded and self._relation is None
         if not is_private and self._reader is not None:
             with self._running("describe", "-- hold a snapshot"), ctrl_c.held_back():
                 self._transaction.begin(self._reader)
 
     def close(self) -> None:
-        # A write has committed or rolled back by now. This keeps what the caller's other threads may have written.
+        # A write has committed or rolled back by now. Committing keeps what the caller's other threads wrote.
         with contextlib.suppress(duckdb.Error):
             self._transaction.commit()
         self._transaction.roll_back()
@@ -163,11 +170,14 @@ class DuckDBEngine(Engine):
 
     @property
     def _reader(self) -> Any:
-        """The connection that statements run on. None if it is a relation's, and hidden."""
+        """Return the connection that statements run on, or None if it belongs to a relation that hides it."""
         return self._con if self._relation is None else relation_connection(self._relation)
 
     def _bind(self, text: str) -> Any:
-        """Unlike `execute`, a failure to bind leaves the caller's transaction usable."""
+        """Hand a statement to DuckDB's relational interface, and return its relation.
+
+        Unlike with `execute`, a failure to bind leaves the caller's transaction usable.
+        """
         return self._con.sql(text) if self._relation is None else self._relation.query(self._frame_view, text)
 
     def _framed(self, query: str) -> str:
@@ -185,7 +195,7 @@ class DuckDBEngine(Engine):
                 "con=duckdb.default_connection() for a relation from duckdb.sql()."
             )
         frame = pd.DataFrame(
-            {key: pd.Series(own, dtype=own.dtype, copy=False) for key, own in columns.items()}, copy=False
+            {key: pd.Series(values, dtype=values.dtype, copy=False) for key, values in columns.items()}, copy=False
         )
         self._register(name, frame)
 
@@ -194,7 +204,7 @@ class DuckDBEngine(Engine):
         self._registered.remove(name)
 
     def _interruptibly(self, work: Callable[[], Any]) -> Any:
-        """DuckDB does not always notice Ctrl-C, so it works in another thread while this one waits."""
+        """Do the work in another thread while this one waits, since DuckDB does not always notice Ctrl-C."""
         return work() if self._reader is None else ctrl_c.run_stoppably(work, self._reader.interrupt)
 
     def _fetch(self, text: str) -> Columns:
@@ -226,7 +236,9 @@ class DuckDBEngine(Engine):
             return EngineError(f"The {step} step failed on duckdb: {reason} {self._why_no_spills}", step)
         explained = super()._explain(error, step, text)
         unreadable = isinstance(error, duckdb.IOException | duckdb.CatalogException | duckdb.InvalidInputException)
-        return SourceError(str(explained).partition("\nSQL: ")[0]) if unreadable and step == "describe" else explained
+        if unreadable and step == "describe":
+            return SourceError(str(explained).partition("\nSQL: ")[0])
+        return explained
 
     def open(self, data: object) -> Source:
         if isinstance(data, duckdb.DuckDBPyRelation):
@@ -287,7 +299,7 @@ class DuckDBEngine(Engine):
 
     @property
     def caps_memory(self) -> bool:
-        # Settings belong to the database, so only one of our own may have them changed. A staged table would
+        # Settings belong to the database, so they are changed only in a database of our own. A staged table would
         # count against the cap.
         return self._is_small or (self._embedded and self._relation is None and self._staged is None)
 
@@ -310,10 +322,11 @@ class DuckDBEngine(Engine):
             self._con.execute(f"SET memory_limit = {DUCKDB.render(sql.text(limit))}; RESET max_temp_directory_size")
 
     def _numbered(self, table: Expr) -> Source:
-        return Source(table, self.describe(table), DUCKDB, DUCKDB.row_number())
+        return Source(table=table, schema=self.describe(table), dialect=DUCKDB, row_id=DUCKDB.row_number())
 
     def _table(self, table: Expr) -> Source:
-        source, rowid = self._numbered(table), sql.name("rowid")
+        source = self._numbered(table)
+        rowid = sql.name("rowid")
         if "rowid" in map(str.lower, source.schema):
             return source
         text = DUCKDB.render(sql.select([rowid], table))

@@ -18,12 +18,18 @@ from subduck.trees.dialects import DUCKDB
 
 
 def relation_connection(relation: Any) -> Any:
-    """The connection of a relation, which DuckDB 2 keeps in a private attribute. None on 1.x, which hides it."""
+    """Return the connection of a relation, or None on DuckDB 1.x, which hides it.
+
+    DuckDB 2 keeps it in a private attribute.
+    """
     return getattr(relation, "_con", None) if hasattr(type(relation), "materialize") else None
 
 
 def finish_pending(con: Any) -> None:
-    """DuckDB 2 refuses other work until the result of the last `execute` is read to its end. 1.x drops it."""
+    """Complete the statement that the connection's last `execute` began.
+
+    DuckDB 2 refuses other work until that result is read to its end. DuckDB 1.x drops the result.
+    """
     try:
         if hasattr(con, "complete"):
             con.complete()
@@ -66,7 +72,7 @@ def _unregister(con: Any, name: str) -> None:
 
 @contextlib.contextmanager
 def registering(con: Any, frames: Mapping[str, Callable[[], Any]]) -> Iterator[None]:
-    """Register those of these frames that the connection lacks, for as long as the block lasts."""
+    """Register the frames that the connection lacks, for as long as the block lasts."""
     # Ibis chose the names, so another call may want the same ones.
     with turn_on(con), contextlib.ExitStack() as stack:
         finish_pending(con)
@@ -81,7 +87,10 @@ def registering(con: Any, frames: Mapping[str, Callable[[], Any]]) -> Iterator[N
 
 
 def _in_transaction(con: Any) -> bool:
-    """Whether two statements run in the same transaction. Trying BEGIN would abort one that is open."""
+    """Return whether the connection has a transaction open.
+
+    It has if two statements run in the same transaction. Trying BEGIN would abort one that is open.
+    """
     first, second = (con.sql("SELECT current_transaction_id()").fetchall() for _ in range(2))
     return bool(first == second)
 
@@ -104,7 +113,7 @@ class Transaction:
 
     def roll_back(self) -> None:
         if self._con is not None:
-            # A commit that failed has ended it already, and so has closing the connection.
+            # A commit that failed has ended the transaction already, and so has closing the connection.
             with contextlib.suppress(duckdb.Error):
                 self._con.rollback()
             self._con = None

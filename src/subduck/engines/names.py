@@ -18,9 +18,10 @@ def unique_name(purpose: str) -> str:
 
 
 def with_frame(query: str, view: str | None, dialect: BaseDialect) -> str:
-    """Give a rendered query a first step that calls this view `FRAME`. Without a view, the query is unchanged.
+    """Give a rendered query a first step that reads this view under the name `FRAME`.
 
-    The name then belongs to one statement. It hides a user's object of that name, and leaves the object as it is.
+    Without a view, the query is unchanged. The name belongs to the one statement. It hides a user's object of that
+    name, and leaves the object as it is.
     """
     if view is None:
         return query

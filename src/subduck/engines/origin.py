@@ -74,23 +74,24 @@ class Origin:
                 yield from (sql.text(text), sql.quoted(text))
 
     def holds_secret(self, dialect: BaseDialect) -> bool:
-        """Whether `data` or `where` holds a password or key in a form that is recognised."""
+        """Return whether `data` or `where` holds a password or key in a form that is recognised."""
         written = [text for text in self._texts if is_sql(text)]
         paths = [text for text in self._texts if text not in written]
-        written += [] if self.where is None else [self.where]
+        if self.where is not None:
+            written.append(self.where)
         quoted = [piece for text in written for piece in quoted_in(text, dialect)]
         return any(map(holds_secret, [*paths, *quoted])) or any(map(names_secret, written))
 
     @property
     def connection(self) -> Any:
-        """`con`, or the one that `data` brings."""
+        """Return the connection that `data` brings, or else `con`."""
         if library_of(self.data) == "ibis":
             return ibis_backend(self.data, self.con, registered())
         return self.data.sparkSession if library_of(self.data) == "pyspark" else self.con
 
     @property
     def portable_data(self) -> str | tuple[str, ...] | None:
-        """`data` as text that can be saved, if it is not an object in memory."""
+        """Return `data` as text that can be saved, or None if it is an object in memory."""
         if library_of(self.data) == "ibis" and is_stored(self.data):
             return ibis_text(self.data, self.connection)
         if isinstance(self.data, str | os.PathLike):

@@ -43,7 +43,7 @@ SELECT oid::int8, typname::text, typtype = 'e',
        ARRAY(SELECT enumlabel::text FROM pg_catalog.pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder)
 FROM pg_catalog.pg_type AS t WHERE oid::int8 = ANY($1)
 """
-# Whether every row has a ctid of its own. Those of a view, a foreign partition or another storage do not.
+# This asks whether every row has its own ctid. The rows of a view, a foreign partition or another storage do not.
 _IS_HEAP = """
 WITH RECURSIVE parts(oid) AS (
   SELECT to_regclass($1)::oid
@@ -52,19 +52,19 @@ WITH RECURSIVE parts(oid) AS (
 SELECT bool_and(relkind = 'p' OR (relkind IN ('r', 'm') AND amname = 'heap'))
 FROM parts JOIN pg_catalog.pg_class USING (oid) LEFT JOIN pg_catalog.pg_am ON relam = pg_am.oid
 """
-# Compiling speeds a scan up, and optimising a large one. Inlining, or a very long statement, costs more than it saves.
+# Compiling speeds up a scan, and optimising speeds up a large one. Inlining costs more than it saves.
 _FOR_SPEED = {"jit_inline_above_cost": "-1", "jit_optimize_above_cost": "1000000"}
 # Workers interleave their rows, and an index that holds just the columns read has an order of its own.
 _FOR_ORDER = {"max_parallel_workers_per_gather": "0", "enable_indexonlyscan": "off"}
-# A condition may lead to an index. Through a bitmap its rows still come in the table's order.
+# A condition may lead the planner to an index. A bitmap scan stays allowed, since it keeps the table's order.
 _FOR_TABLE_ORDER = {"enable_indexscan": "off"}
 # Otherwise a scan of a large table starts where the last one stopped, and moves that place for the next.
 _FROM_THE_START = {"synchronize_seqscans": "off"}
-# Characters. Beyond them, compiling takes longer than the scan that it speeds up.
+# For a statement of more characters than this, compiling takes longer than the scan that it speeds up.
 _LONGEST_COMPILED = 60_000
-# By the kind of a NumPy array.
+# The keys are NumPy's dtype kinds.
 _LENT_TYPES = {"i": "BIGINT", "f": "DOUBLE PRECISION", "b": "BOOLEAN", "O": "TEXT"}
-# The type's oid.
+# This is the oid of the type float8.
 _FLOAT8 = 701
 
 
@@ -74,7 +74,7 @@ class PostgresDialect(SignedHashDialect):
     has_question_operator = True
 
     def _adapted(self, tree: Expr) -> Expr:
-        # 1.5e0 is NUMERIC here: slow, and rounded differently.
+        # PostgreSQL reads 1.5e0 as a NUMERIC, which is slow and rounds differently.
         def widen(node: Expr) -> Expr:
             is_double = isinstance(node, exp.Literal) and node.meta.get("double")
             return sql.cast(exp.Literal(this=node.this, is_string=False), "DOUBLE") if is_double else node
@@ -108,7 +108,7 @@ class PostgresDialect(SignedHashDialect):
         return sql.call("HASHINT8EXTENDED", sql.integer(seed), row_id)
 
     def label_hash(self, value: Expr, stored: Storage) -> Expr:
-        # Its own hashes fold a BIGINT to 32 bits, and ignore the sign of a NUMERIC.
+        # PostgreSQL's hashes fold a BIGINT to 32 bits, and ignore the sign of a NUMERIC.
         if stored == "integer":
             return sql.cast(value, "BIGINT")
         if stored == "float":
@@ -117,12 +117,13 @@ class PostgresDialect(SignedHashDialect):
         return sql.call("HASHTEXTEXTENDED", written, 0)
 
     def fence(self, steps: Sequence[exp.Select], final: exp.Select) -> None:
-        # An offset is a fence, and stays parallel only if it is a BIGINT constant from the start. A bare 0 is not.
+        # An OFFSET is a fence. The scan stays parallel only if the offset is a BIGINT constant from the start, which a
+        # bare 0 is not.
         for step in worth_fencing(steps, final):
             step.set("offset", exp.Offset(expression=sql.cast(sql.text("0"), "BIGINT")))
 
     def exponential(self, exponent: Expr) -> Expr:
-        # Overflow and underflow both raise.
+        # PostgreSQL raises an error on both overflow and underflow.
         return sql.bounded_exp(exponent)
 
     def _number_or_null(self, written: Expr) -> Expr:
@@ -132,7 +133,10 @@ class PostgresDialect(SignedHashDialect):
         return sql.case((is_number, sql.cast(written, "DOUBLE")))
 
     def physical_row_id(self) -> Expr:
-        """ctid repeats across partitions, so the partition goes into the hash."""
+        """Return a row identity that is a hash of the row's ctid and its partition.
+
+        The ctid alone repeats across partitions.
+        """
         hashed = sql.call("HASHTIDEXTENDED", sql.name("ctid"), sql.cast(sql.name("tableoid"), "BIGINT"))
         return sql.lowest_bits(hashed, 63)
 
@@ -180,7 +184,8 @@ class PostgresEngine(Engine):
     def __init__(self, data: object, con: Any, writing: bool) -> None:
         super().__init__(data, con, writing)
         self._driver = psycopg = import_extra("psycopg", "postgres")
-        self.errors, self.syntax_errors = (psycopg.Error,), (psycopg.errors.SyntaxError,)
+        self.errors = (psycopg.Error,)
+        self.syntax_errors = (psycopg.errors.SyntaxError,)
         self._owned = isinstance(con, str)
         self._con = _connect(con) if self._owned else con
         if not isinstance(self._con, psycopg.Connection):
@@ -210,17 +215,22 @@ class PostgresEngine(Engine):
         del self._lent[name]
 
     def _parameters(self, text: str) -> list[list[Any]] | None:
-        return [
-            own.tolist() for name, columns in self._lent.items() if name in text for own in columns.values()
-        ] or None
+        tables = [columns for name, columns in self._lent.items() if name in text]
+        arrays = [values.tolist() for columns in tables for values in columns.values()]
+        return arrays or None
 
     def _with_arrays(self, query: Expr) -> Expr:
-        """Each lent table as the UNNEST of its parameters."""
+        """Return the query with each lent table replaced by the UNNEST of its parameters."""
         read = {table.name for table in query.find_all(exp.Table)} if self._lent else set()
-        numbers, tables = itertools.count(1), {}
-        for name, columns in (item for item in self._lent.items() if item[0] in read):
-            types = (exp.DataType.build(f"{_LENT_TYPES[own.dtype.kind]}[]", "postgres") for own in columns.values())
-            arrays = [exp.Cast(this=exp.Parameter(this=sql.integer(next(numbers))), to=own) for own in types]
+        numbers = itertools.count(1)
+        tables = {}
+        for name, columns in self._lent.items():
+            if name not in read:
+                continue
+            arrays = []
+            for values in columns.values():
+                array_type = exp.DataType.build(f"{_LENT_TYPES[values.dtype.kind]}[]", "postgres")
+                arrays.append(exp.Cast(this=exp.Parameter(this=sql.integer(next(numbers))), to=array_type))
             header = exp.TableAlias(this=exp.to_identifier(name), columns=list(map(exp.to_identifier, columns)))
             tables[name] = exp.Table(this=sql.call("UNNEST", *arrays), alias=header)
         if not tables:
@@ -246,10 +256,13 @@ class PostgresEngine(Engine):
         with statement_cursor(self._con, self._read_settings) as cursor:
             described = cursor.execute(text.encode(self._con.info.encoding), prepare=False).description or []
             types = {}
-            for oid, name, is_enum, labels in cursor.execute(_TYPES, [[c.type_code for c in described]], prepare=False):
-                kind = _KINDS.get(name, "other")
-                enum = ColumnType("text", name, declared=tuple(labels), ordered=True)
-                types[oid] = enum if is_enum else ColumnType(kind, name, floating=kind == "number")
+            oids = [column.type_code for column in described]
+            for oid, name, is_enum, labels in cursor.execute(_TYPES, [oids], prepare=False):
+                if is_enum:
+                    types[oid] = ColumnType("text", name, declared=tuple(labels), ordered=True)
+                else:
+                    kind = _KINDS.get(name, "other")
+                    types[oid] = ColumnType(kind, name, floating=kind == "number")
         return {column.name: types[column.type_code] for column in described}
 
     def _explain(self, error: Exception, step: str, text: str) -> SubduckError:
@@ -274,11 +287,13 @@ class PostgresEngine(Engine):
         table = self.named_table(data)
         schema = self.describe(table)
         if isinstance(table, exp.Table) and self._has_row_addresses(table):
-            return Source(table, schema, POSTGRES, POSTGRES.physical_row_id(), has_pages=True)
-        return Source(table, schema, POSTGRES, POSTGRES.row_number())
+            return Source(
+                table=table, schema=schema, dialect=POSTGRES, row_id=POSTGRES.physical_row_id(), has_pages=True
+            )
+        return Source(table=table, schema=schema, dialect=POSTGRES, row_id=POSTGRES.row_number())
 
     def _has_row_addresses(self, table: exp.Table) -> bool:
-        """Whether every row has a ctid of its own that this user can read."""
+        """Return whether every row has a ctid of its own that this user can read."""
         with self._running("describe", _IS_HEAP.strip()), statement_cursor(self._con, {}) as cursor:
             ((is_heap,),) = cursor.execute(_IS_HEAP, [POSTGRES.render(table)], prepare=False).fetchall()
         if not is_heap:
@@ -287,7 +302,7 @@ class PostgresEngine(Engine):
             self.fetch(sql.select([POSTGRES.physical_row_id()], table, limit=0), "describe")
         except EngineError:
             # TimescaleDB's compressed chunks look like heaps, but it refuses to plan a query of their ctid. A grant
-            # of single columns does not cover it either.
+            # of single columns does not cover the ctid either.
             return False
         return True
 
@@ -298,7 +313,10 @@ class PostgresEngine(Engine):
         return replace(source, row_id=POSTGRES.row_number())
 
     def _in_schema(self, table: exp.Table) -> exp.Table:
-        """CREATE uses the first schema of the search path, while DROP would search them all."""
+        """Return the table's name with its schema, which is the current one if the name has none.
+
+        Without a schema, CREATE uses the first one of the search path, while DROP would search them all.
+        """
         if table.db:
             return table
         current = sql.alias(sql.cast(sql.call("CURRENT_SCHEMA"), "TEXT"), "name")
@@ -308,7 +326,10 @@ class PostgresEngine(Engine):
         return exp.Table(this=table.this, db=sql.quoted(schema))
 
     def write_table(self, query: Expr, table: exp.Table, *, overwrite: bool) -> None:
-        """In one transaction. The old table is dropped last, since the query may read it."""
+        """Write a query's rows to a table, in one transaction.
+
+        The old table is dropped last, since the query may read it.
+        """
         table = self._in_schema(table)
         written = exp.Table(this=sql.quoted(staging_name()), db=table.args["db"]) if overwrite else table
         statements = [POSTGRES.render(exp.Create(this=written, kind="TABLE", expression=self._with_arrays(query)))]

@@ -22,7 +22,7 @@ def _cursor_of(con: psycopg.Connection[Any]) -> psycopg.Cursor[Any]:
 
 
 def is_idle(con: psycopg.Connection[Any]) -> bool:
-    """Whether the server has no transaction open for this connection."""
+    """Return whether the server has no transaction open for this connection."""
     return con.info.transaction_status.name == "IDLE"
 
 
@@ -43,7 +43,7 @@ def repeatable_reads(con: psycopg.Connection[Any]) -> Iterator[None]:
             con.isolation_level = psycopg.IsolationLevel.REPEATABLE_READ
         yield
     finally:
-        if is_idle(con):  # it is not if the connection was lost
+        if is_idle(con):  # a lost connection is not idle
             con.isolation_level = before
 
 
@@ -54,7 +54,7 @@ def snapshot(con: psycopg.Connection[Any], reading_no_rows: str, *, writing: boo
     `reading_no_rows` is a query of the data. Its locks last as long as the block, and make TRUNCATE and DROP wait,
     from which a snapshot does not protect.
     """
-    # Rolling a savepoint back returns the locks and the setting. A transaction does so when it commits.
+    # A savepoint must be rolled back to release the locks and undo the setting. A transaction does both on commit.
     with repeatable_reads(con), con.transaction(force_rollback=not is_idle(con) and not writing):
         if not writing:
             # The transaction is idle while Python solves, and a limit on that would end the connection.
@@ -66,7 +66,10 @@ def snapshot(con: psycopg.Connection[Any], reading_no_rows: str, *, writing: boo
 
 
 def _abandon_statement(con: psycopg.Connection[Any]) -> None:
-    """psycopg leaves it running if Ctrl-C lands at the wrong moment, and the connection is then of no use."""
+    """Cancel the connection's running statement, if it has one, and discard the results.
+
+    psycopg leaves a statement running if Ctrl-C lands at the wrong moment, and the connection is then of no use.
+    """
     if con.info.transaction_status.name == "ACTIVE":
         con.cancel_safe()
         while con.pgconn.get_result() is not None:
@@ -77,7 +80,7 @@ def _abandon_statement(con: psycopg.Connection[Any]) -> None:
 def statement_cursor(
     con: psycopg.Connection[Any], settings: Mapping[str, str], *, keep: bool = False
 ) -> Iterator[psycopg.Cursor[Any]]:
-    """Give a cursor with these settings, in a savepoint or transaction of its own that is rolled back unless `keep`.
+    """Yield a cursor with these settings, in a savepoint or transaction of its own that is rolled back unless `keep`.
 
     The transaction around it thus stays as it was, even after an error.
     """

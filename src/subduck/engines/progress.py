@@ -11,7 +11,7 @@ from typing import Any
 
 # A quicker fit needs no bar.
 _QUIET_SECONDS = 2.0
-# As often as the eye can follow.
+# The bar is redrawn about as often as the eye can follow.
 _POLL_SECONDS = 0.1
 _KNOWN = "subduck: {desc} {percentage:3.0f}%|{bar}| {elapsed}"
 _UNKNOWN = "subduck: {desc} ... {elapsed}"
@@ -22,7 +22,11 @@ def _is_interactive() -> bool:
 
 
 class Progress:
-    """True shows at once. None shows after two seconds, in a terminal or a notebook. False never shows."""
+    """The progress bar of one call.
+
+    If `wanted` is True it shows at once, and if False never. If it is None, the bar shows after two seconds, in a
+    terminal or a notebook.
+    """
 
     def __init__(self, wanted: bool | None) -> None:
         self._enabled = _is_interactive() if wanted is None else wanted
@@ -47,7 +51,8 @@ class Progress:
         if not self._enabled:
             yield
             return
-        done, percentage = threading.Event(), meter() or (lambda: -1.0)
+        done = threading.Event()
+        percentage = meter() or (lambda: -1.0)
 
         def poll() -> None:
             while not done.wait(_POLL_SECONDS):

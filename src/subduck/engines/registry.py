@@ -25,7 +25,10 @@ _ENGINES: list[type[Engine]] = [ClickHouseEngine, PostgresEngine, SparkEngine, D
 
 
 def register(engine: type[Engine]) -> type[Engine]:
-    """Add an engine, ahead of those so far. This may decorate its class."""
+    """Register an engine, which is then asked before all earlier ones.
+
+    This may be used as a decorator of the engine's class.
+    """
     _ENGINES.insert(0, engine)
     return engine
 
@@ -51,9 +54,12 @@ def _engine_for(data: Any, con: Any) -> type[Engine]:
             "psycopg.connect(con.dsn, password=con.info.password)"
         )
     taken = ", or ".join(engine.connections for engine in reversed(_ENGINES))
-    kind, package = type(con).__name__, type(con).__module__.partition(".")[0]
+    kind = type(con).__name__
+    package = type(con).__module__.partition(".")[0]
+    if package != "builtins":
+        kind += f" of {package}"
     raise ArgumentError(
-        f"con must be {taken}; got a {kind}{f' of {package}' * (package != 'builtins')}. An Ibis backend or a "
+        f"con must be {taken}; got a {kind}. An Ibis backend or a "
         "SQLAlchemy engine over one of those will do. From another database, export the columns to Parquet."
     )
 
@@ -78,6 +84,9 @@ def serving(data: Any, con: Any, *, progress: bool | None, writing: bool) -> Ite
 
 @contextmanager
 def connect(data: Any, con: Any, *, progress: bool | None = False, writing: bool = False) -> Iterator[Engine]:
-    """The engine for `con`, or for `data` if that brings its own. What it opens or registers is undone on exit."""
+    """Yield the engine for `con`, or for `data` if that brings its own connection.
+
+    What the engine opens or registers is undone on exit.
+    """
     with serving(data, con, progress=progress, writing=writing) as (engine, _):
         yield engine

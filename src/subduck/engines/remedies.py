@@ -19,7 +19,7 @@ _IN_IBIS = {"days": "cast('timestamp').epoch_seconds() / 86400", "text": "cast('
 
 
 def _variable_name(value: object, otherwise: str) -> str:
-    """What the caller calls this object."""
+    """Return the name of the caller's variable that holds a value, or `otherwise` if there is none."""
     package = os.path.dirname(os.path.dirname(__file__))
     frame: FrameType | None = sys._getframe()
     while frame is not None:
@@ -34,13 +34,15 @@ def add_remedy(error: SubduckError, data: object, con: object, source: Source) -
     """Finish the message of an error that asks for a column to be converted."""
     if error.conversion is None:
         return
-    (column, to), dialect, library = error.conversion, source.dialect, library_of(data)
+    column, to = error.conversion
+    dialect = source.dialect
+    library = library_of(data)
     (name,) = names_beside(list(source.schema), [f"{column}_{to}"])
     added = sql.alias(dialect.converted(sql.user_column(column), to), sql.quoted(name))
     kept: list[Expr] = [exp.Star()]
     dropped = ""
     if error.replaces_column:
-        kept = [sql.user_column(own) for own in source.schema if own != column]
+        kept = [sql.user_column(other) for other in source.schema if other != column]
         dropped = f".drop({column!r})"
     variable = _variable_name(data, "data")
     if library == "pyspark":
@@ -51,7 +53,8 @@ def add_remedy(error: SubduckError, data: object, con: object, source: Source) -
         line = f"{variable}.select({', '.join(map(dialect.render, [*kept, added]))!r})"
     elif library:
         query = dialect.render(sql.select([*kept, added], exp.Table(this=sql.quoted(variable))))
-        line = f"{_variable_name(con, 'con') if library_of(con) == 'duckdb' else 'duckdb'}.sql({query!r})"
+        runner = _variable_name(con, "con") if library_of(con) == "duckdb" else "duckdb"
+        line = f"{runner}.sql({query!r})"
     else:
         line = redact(dialect.render(sql.select([*kept, added], source.short_table or source.table)))
     error.args = (f"{error} To use the column {name!r} in its place, pass this as the data: {line}",)

@@ -37,7 +37,7 @@ _KINDS: dict[str, Kind] = {
 _METHOD_LIMIT = "spark.sql.codegen.hugeMethodLimit"
 # A broadcast takes several times its size in the driver, which by default has 1 GB.
 _MOST_BROADCAST_BYTES = 20_000_000
-# Spark analyses so many steps in half the time as subqueries. Far more would be too deep for its parser.
+# Spark analyses this many steps twice as fast if they are nested subqueries. Far more would be too deep for its parser.
 _NESTED_STEPS = range(9, 60)
 
 
@@ -47,7 +47,7 @@ def _respelt(node: Expr) -> Expr:
         return sql.call("CONCAT", *map(sql.text, re.split(r"(?<=\$)(?=\{)", node.this)))
     is_floor = isinstance(node, exp.Cast) and isinstance(node.this, exp.Anonymous) and node.this.name == "FLOOR"
     if is_floor and node.args["to"].is_type("DOUBLE"):
-        # Its FLOOR is a BIGINT, which would make infinity finite. Beyond this bound every DOUBLE is whole.
+        # Spark's FLOOR is a BIGINT, which would make infinity finite. Beyond this bound every DOUBLE is whole.
         (x,) = node.this.expressions
         return sql.case((sql.compare(sql.call("ABS", x.copy()), "<", 2.0**53), node.copy()), default=x)
     return node
@@ -83,13 +83,13 @@ class SparkDialect(SignedHashDialect):
         return exp.TryCast(this=written, to=exp.DataType.build("DOUBLE"), safe=True)
 
     def exact_text(self, value: Expr, collated: bool) -> Expr:
-        # Only where needed, so that the SQL also runs on a Spark that has no collations.
+        # The collation is named only where it is needed, so that the SQL also runs on a Spark that has none.
         written = sql.cast(value, "TEXT")
         return exp.Collate(this=written, expression=exp.Var(this="UTF8_BINARY")) if collated else written
 
     def wall_time(self, moment: Expr, zone: str) -> Expr:
         shifted = sql.call("FROM_UTC_TIMESTAMP", sql.cast(moment, "TIMESTAMPTZ"), sql.text(zone))
-        # Counted from the epoch, because a cast would go through the session's own zone.
+        # The time is counted from the epoch, because a cast would go through the session's own zone.
         epoch = sql.cast(sql.text("1970-01-01"), "TIMESTAMPNTZ")
         return sql.call("TIMESTAMPADD", sql.name("MICROSECOND"), sql.call("UNIX_MICROS", shifted), epoch)
 
@@ -127,8 +127,9 @@ class SparkEngine(Engine):
         import_extra("pyarrow", "spark")
         from pyspark.errors import ParseException, PySparkException
 
-        self.errors, self.syntax_errors = (PySparkException, ConnectionError), (ParseException,)
-        with contextlib.suppress(ImportError):  # a Spark Connect client has none
+        self.errors = (PySparkException, ConnectionError)
+        self.syntax_errors = (ParseException,)
+        with contextlib.suppress(ImportError):  # a Spark Connect client has no py4j
             self.errors += (import_extra("py4j.protocol", "spark").Py4JError,)
         session = data.sparkSession if con is None else con
         if not hasattr(type(session), "createDataFrame"):
@@ -153,9 +154,13 @@ class SparkEngine(Engine):
 
     @contextlib.contextmanager
     def _short_methods(self) -> Iterator[None]:
-        """The JVM interprets a method of over 8,000 bytes. Have Spark split one, unless the user set this limit."""
-        settings, is_ours = self._session.conf, False
-        # A managed session may refuse to show or change it, which costs only speed.
+        """Have Spark split generated methods of over 8,000 bytes during the block, unless the user set this limit.
+
+        The JVM only interprets a longer method.
+        """
+        settings = self._session.conf
+        is_ours = False
+        # A managed session may refuse to show or change the limit, which costs only speed.
         with contextlib.suppress(*self.errors):
             if settings.get(_METHOD_LIMIT, None) is None:
                 settings.set(_METHOD_LIMIT, "8000")
@@ -184,7 +189,8 @@ class SparkEngine(Engine):
         self._session.catalog.dropTempView(name)
 
     def _describe(self, text: str) -> Schema:
-        schema, fields = {}, self._sql(text).schema
+        schema = {}
+        fields = self._sql(text).schema
         has_instants = any(field.dataType.typeName() == "timestamp" for field in fields)
         session_zone = self._session.sql("SELECT CURRENT_TIMEZONE()").first()[0] if has_instants else None
         for field in fields:
@@ -212,13 +218,17 @@ class SparkEngine(Engine):
             return self._parquet(os.fspath(data))
         else:
             table = self.named_table(data)
-        return Source(table, self.describe(table), SPARK, SPARK.row_number())
+        return Source(table=table, schema=self.describe(table), dialect=SPARK, row_id=SPARK.row_number())
 
     def _parquet(self, path: str) -> Source:
-        """Spark takes the columns from one file, unless it is asked to read every footer in every statement."""
+        """Open Parquet files, and merge their schemas only if that changes the columns.
+
+        Spark takes the columns from one file, unless it is asked to read every footer in every statement.
+        """
         refuse_lake_tables(self._session, path, self.errors)
         table = exp.Table(this=sql.quoted(path), db=exp.Identifier(this="parquet"))
-        source, merging = Source(table, self.describe(table), SPARK, SPARK.row_number()), SPARK.merging_schemas(table)
+        source = Source(table=table, schema=self.describe(table), dialect=SPARK, row_id=SPARK.row_number())
+        merging = SPARK.merging_schemas(table)
         try:
             merged = self.describe(merging)
         except EngineError as error:

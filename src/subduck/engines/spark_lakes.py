@@ -21,7 +21,7 @@ _URL = re.compile(r"([A-Za-z][\w+.-]+:(?://[^/]*)?)?(.*)", re.DOTALL)
 
 
 def _with_parents(folder: str) -> Iterator[str]:
-    """This folder and those that it lies in, up to the root of its file system."""
+    """Yield a folder and each folder above it, up to the root of its file system."""
     system, path = _split(folder)
     parts = path.rstrip("/").split("/")
     for count in range(len(parts), 0, -1):
@@ -35,14 +35,17 @@ def _split(url: str) -> tuple[str, str]:
 
 
 def _on_this_machine(folder: str) -> str | None:
-    """The plain path of a folder, if this process can look into it. The server of Spark Connect may be elsewhere."""
+    """Return the plain path of a folder, or None if this process cannot look into it.
+
+    The server of Spark Connect may be elsewhere.
+    """
     system, path = _split(folder)
     is_local = system.lower() in ("", "file:", "file://", "file://localhost")
     return os.path.abspath(path or "/") if is_local and os.path.isdir(path or "/") else None
 
 
 def _listed(session: Any, patterns: list[str], errors: Errors) -> list[str]:
-    """The files that Spark finds for these patterns, with its own credentials. None of them is opened."""
+    """Return the files that Spark finds for these patterns with its own credentials, without opening any."""
     try:
         return sorted(map(unquote, session.read.format("binaryFile").load(patterns).inputFiles()))
     except errors:
@@ -60,7 +63,7 @@ def _format_seen_by_spark(session: Any, folder: str, errors: Errors) -> str | No
 
 
 def _folders_read(path: str, files: list[str]) -> list[str]:
-    """The folders from which to look upwards for a table."""
+    """Return the folders from which to look upwards for a table."""
     if not files:
         # The files of an Iceberg table lie deeper than Spark looks.
         special = _SPECIAL.search(path)
@@ -68,7 +71,7 @@ def _folders_read(path: str, files: list[str]) -> list[str]:
     if len(files) == 1 and posixpath.basename(files[0]) == posixpath.basename(path):
         return []  # whoever names one file means that file
     folders = list(dict.fromkeys(map(posixpath.dirname, files)))
-    # Each look at another machine is a request. Any one file shows a table that holds them all.
+    # Each look at a remote folder costs a request, and any one file reveals a table that holds all the files.
     return folders if _on_this_machine(folders[0]) else [folders[0], folders[-1]]
 
 

@@ -14,12 +14,15 @@ from subduck.sources.secrets import redact
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import BaseDialect
 
-# These replace a table in one commit, and keep its history and grants.
+# These formats replace a table in one commit, and keep its history and grants.
 _TRANSACTIONAL = ("delta", "iceberg")
 
 
 def _swap(staging: Any, target: Any, aside: Any, rename: Callable[[Any, Any], None]) -> None:
-    """The old result stays under the name `aside` until the new one is in its place."""
+    """Put the staged result in the target's place, and restore the old result if that fails.
+
+    The old result stays under the name `aside` until the new one is in its place.
+    """
     rename(target, aside)
     try:
         rename(staging, target)

@@ -17,14 +17,14 @@ def staging_name() -> str:
 
 
 def local_target(path: str) -> str | None:
-    """The absolute path, which no engine can read another way. None for a remote one."""
+    """Return a local target's absolute path, which no engine can misread, or None for a remote target."""
     path = re.sub(r"^file:(//(localhost)?)?(?=/)", "", path)
     return None if is_remote(path) else os.path.abspath(os.path.expanduser(path))
 
 
 @contextlib.contextmanager
 def staged_file(target: str) -> Iterator[str]:
-    """Yields a hidden path beside the target, and moves what was written there onto it."""
+    """Yield a hidden path beside the target, and then move what was written there onto the target."""
     staging = os.path.join(os.path.dirname(target), f".{staging_name()}")
     try:
         yield staging

@@ -25,11 +25,12 @@ def _operations(table: Any, kind: str) -> list[Any]:
 def ibis_backend(table: Any, con: Any, engines: Engines) -> Any:
     if not hasattr(type(table), "order_by"):
         raise ArgumentError(f"data must be an Ibis table; got a {type(table).__name__}.")
-    owners = [own.source for kind in ("DatabaseTable", "SQLQueryResult") for own in _operations(table, kind)]
-    backends = [*owners, *([] if con is None else [con])]
+    backends = [node.source for kind in ("DatabaseTable", "SQLQueryResult") for node in _operations(table, kind)]
+    if con is not None:
+        backends.append(con)
     if not backends and _operations(table, "UnboundTable"):
         raise ArgumentError("This Ibis table is unbound. Pass the Ibis backend that holds it as con.")
-    if any(library_of(own) != "ibis" or own is not backends[0] for own in backends):
+    if any(library_of(other) != "ibis" or other is not backends[0] for other in backends):
         raise ArgumentError("An Ibis table must come from one backend, and brings its connection. Leave con out.")
     backend = backends[0] if backends else importlib.import_module("ibis").get_backend()
     _engine_beneath(backend, engines)
@@ -42,7 +43,8 @@ def ibis_text(table: Any, backend: Any) -> str:
     if type(stored).__name__ == "DatabaseTable":
         parts = {"this": stored.name, "db": stored.namespace.database, "catalog": stored.namespace.catalog}
         name = exp.Table(**{key: sql.quoted(part) for key, part in parts.items() if part})
-        if not looks_like_path(written := name.sql("spark" if backend.name == "pyspark" else backend.name)):
+        written = name.sql("spark" if backend.name == "pyspark" else backend.name)
+        if not looks_like_path(written):
             return written
     return str(backend.compile(table))
 
@@ -64,7 +66,7 @@ def _connection_beneath(backend: Any, engines: Engines) -> Any:
 
 
 def _lending_memtables(table: Any, backend: Any, engines: Engines) -> AbstractContextManager[None]:
-    frames = {own.name: partial(own.data.to_pyarrow, own.schema) for own in _operations(table, "InMemoryTable")}
+    frames = {node.name: partial(node.data.to_pyarrow, node.schema) for node in _operations(table, "InMemoryTable")}
     if not frames:
         return nullcontext()
     lending = _engine_beneath(backend, engines).lending_frames(_connection_beneath(backend, engines), frames)
