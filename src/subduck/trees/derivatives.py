@@ -25,7 +25,11 @@ def total_of(*terms: Expr | None) -> Expr | None:
 
 
 def _times(slope: Expr | None, factor: Expr | float) -> Expr | None:
-    return None if slope is None else sql.mul(None if slope == sql.double(1) else slope, factor)
+    if slope is None:
+        return None
+    if slope == sql.double(1):
+        return sql.mul(factor)
+    return sql.mul(slope, factor)
 
 
 def _of_power(node: Expr, column: str) -> Expr | None:
@@ -38,17 +42,25 @@ def _of_power(node: Expr, column: str) -> Expr | None:
 
 
 def _of_case(node: exp.Case, column: str) -> Expr | None:
-    branches, default = node.args["ifs"], node.args.get("default")
+    branches = node.args["ifs"]
+    default = node.args.get("default")
     slopes = [derivative(branch.args["true"], column) for branch in branches]
-    last = None if default is None else derivative(default, column)
-    if last is None and all(slope is None for slope in slopes):
+    default_slope = None if default is None else derivative(default, column)
+    if default_slope is None and all(slope is None for slope in slopes):
         return None
-    ifs = [exp.If(this=own.this, true=slope or sql.double(0)) for own, slope in zip(branches, slopes, strict=True)]
-    return exp.Case(this=node.args.get("this"), ifs=ifs, default=default and (last or sql.double(0)))
+    ifs = [
+        exp.If(this=branch.this, true=slope or sql.double(0)) for branch, slope in zip(branches, slopes, strict=True)
+    ]
+    if default is not None and default_slope is None:
+        default_slope = sql.double(0)
+    return exp.Case(this=node.args.get("this"), ifs=ifs, default=default_slope)
 
 
 def derivative(node: Expr, column: str) -> Expr | None:
-    """Of the trees that a formula compiles to. A comparison or a floor has the slope zero."""
+    """Return the derivative of an expression by a column, or None if it is zero.
+
+    This covers the trees that a formula compiles to. A comparison or a floor has the slope zero.
+    """
     match node:
         case exp.Column():
             return sql.double(1) if node.name == column else None

@@ -14,23 +14,26 @@ from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
 _PER_HASH = 2.0**-64
-# An id of so many bits fits a DOUBLE, so it survives any export.
+# An id of this many bits fits a DOUBLE, so it survives any export.
 ID_BITS = 52
 Storage = Literal["integer", "float", "decimal", "other"]
 
 
 def number_array(entries: Iterable[float]) -> Expr:
-    # Bare digits: a dialect casts the array once rather than each entry.
+    # The entries are bare digits, so that a dialect casts the array once rather than each entry.
     return exp.Array(expressions=[exp.Literal(this=sql.double(entry).this, is_string=False) for entry in entries])
 
 
 class BaseDialect(ABC):
-    """Whatever one engine could get silently wrong in another's spelling is abstract here."""
+    """The parts of SQL that an engine may spell in its own way.
+
+    Whatever one engine could get silently wrong in another's spelling is abstract here.
+    """
 
     name: ClassVar[str]  # as sqlglot knows it
     aliases: ClassVar[tuple[str, ...]] = ()
     is_distributed: ClassVar[bool] = False
-    has_question_operator: ClassVar[bool] = False  # so that ? is no parameter
+    has_question_operator: ClassVar[bool] = False  # if so, a ? is an operator and not a parameter
 
     def __init__(self) -> None:
         self._sqlglot = sqlglot.Dialect.get_or_raise(self.name)
@@ -80,7 +83,8 @@ class BaseDialect(ABC):
     def converted(self, value: Expr, to: Conversion) -> Expr:
         if to == "days":
             return sql.div(self._seconds(value), 86_400)
-        return sql.cast(value, "TEXT") if to == "text" else self._number_or_null(sql.cast(value, "TEXT"))
+        written = sql.cast(value, "TEXT")
+        return written if to == "text" else self._number_or_null(written)
 
     @abstractmethod
     def _seconds(self, moment: Expr) -> Expr:
@@ -165,7 +169,8 @@ class DuckDBDialect(BaseDialect):
 
     def uniform(self, row_id: Expr, seed: int) -> Expr:
         # One round of hashing leaves different seeds correlated.
-        return sql.mul(sql.cast(sql.call("HASH", sql.call("HASH", row_id, sql.integer(seed))), "DOUBLE"), _PER_HASH)
+        hashed = sql.call("HASH", sql.call("HASH", row_id, sql.integer(seed)))
+        return sql.mul(sql.cast(hashed, "DOUBLE"), _PER_HASH)
 
     def label_hash(self, value: Expr, stored: Storage) -> Expr:
         return sql.call("HASH", value)
@@ -181,14 +186,14 @@ class DuckDBDialect(BaseDialect):
 
 
 class SignedHashDialect(BaseDialect):
-    """An engine whose hashes are signed, and whose NaN is not below infinity."""
+    """The dialect of an engine whose hashes are signed, and whose NaN is not below infinity."""
 
     def render(self, tree: Expr, *, pretty: bool = False) -> str:
         return super().render(self._adapted(tree.copy()), pretty=pretty)
 
     @abstractmethod
     def _adapted(self, tree: Expr) -> Expr:
-        """Return a finished tree, with whatever the engine spells otherwise than sqlglot rewritten."""
+        """Return a finished tree, after rewriting whatever the engine spells differently from sqlglot."""
 
     @abstractmethod
     def _hash(self, row_id: Expr, seed: int) -> Expr:

@@ -15,19 +15,26 @@ Expr = exp.Expr
 Operand = Expr | float
 Level = str | int | float | bool
 
-# Exponents are held within this, so no engine overflows or underflows. exp(-100) is 4e-44.
+# Exponents are held within this limit, so no engine overflows or underflows. exp(-100) is 4e-44.
 EXPONENT_LIMIT = 100.0
-# Two levels of such groups hold a thousand terms, far within any engine's limit on depth.
+# Operands are joined in groups of this size. Two levels of groups hold a thousand terms, far within any engine's limit
+# on depth.
 _CHAIN = 32
 
 
 def double(value: float) -> Expr:
-    """A DOUBLE constant. Without an exponent, engines read 0.1 as a DECIMAL."""
+    """Return a DOUBLE constant.
+
+    It is written with an exponent, since engines read a plain 0.1 as a DECIMAL.
+    """
     value = float(value)
     if not math.isfinite(value):
-        return cast(text({"inf": "Infinity", "-inf": "-Infinity"}.get(repr(value), "NaN")), "DOUBLE")
+        spelling = {"inf": "Infinity", "-inf": "-Infinity"}.get(repr(value), "NaN")
+        return cast(text(spelling), "DOUBLE")
     digits = repr(value)
-    literal = exp.Literal(this=digits if "e" in digits else f"{digits.removesuffix('.0')}e0", is_string=False)
+    if "e" not in digits:
+        digits = f"{digits.removesuffix('.0')}e0"
+    literal = exp.Literal(this=digits, is_string=False)
     literal.meta["double"] = True
     return literal
 
@@ -49,7 +56,7 @@ def constant(value: Level) -> Expr:
 
 
 def verbatim(written: str) -> Expr:
-    """SQL that the user wrote, once it is checked."""
+    """Return a node that holds the user's SQL as it was written, which must have been checked already."""
     node = exp.Var(this=written)
     node.meta["verbatim"] = True
     return node
@@ -60,18 +67,22 @@ def verbatim_parts(tree: Expr) -> list[Expr]:
 
 
 def rewritten(tree: Expr, respell: Callable[[Expr], Expr]) -> Expr:
-    """The tree, changed in place. Children go first, so that each node is rebuilt from parts that are final."""
+    """Apply `respell` to every node of a tree, in place, and return the tree's new root.
+
+    Children go first, so that each node is rebuilt from parts that are final.
+    """
     root = exp.Paren(this=tree)
     for node in reversed(list(tree.dfs())):
         parent, key, index = node.parent, node.arg_key, node.index
-        if (new := respell(node)) is not node and parent is not None and key is not None:
+        new = respell(node)
+        if new is not node and parent is not None and key is not None:
             parent.set(key, new, index)
     result: Expr = root.this.pop()
     return result
 
 
 def name(identifier: str, table: str | None = None) -> Expr:
-    """A column that subduck named itself."""
+    """Return a reference to a column that subduck named itself."""
     return exp.Column(this=exp.Identifier(this=identifier), table=table and exp.Identifier(this=table))
 
 
@@ -92,12 +103,12 @@ def cast(value: Expr, type_name: str) -> Expr:
 
 
 def call(function: str, *arguments: Operand) -> Expr:
-    """A function that is spelt as given, whatever the dialect."""
+    """Return a call of a function whose name is spelt as given, whatever the dialect."""
     return exp.Anonymous(this=function, expressions=[_node(argument) for argument in arguments])
 
 
 def _node(value: Operand) -> Expr:
-    """Python ints become integer constants and floats become DOUBLE constants."""
+    """Return an operand as a node, with an int as an integer constant and a float as a DOUBLE constant."""
     if isinstance(value, Expr):
         return value
     return integer(value) if isinstance(value, int) else double(value)
@@ -127,7 +138,7 @@ def add(*terms: Operand) -> Expr:
 
 
 def mul(*factors: Operand | None) -> Expr:
-    """A product in which None stands for 1."""
+    """Return the product of the factors, among which None stands for 1."""
     return _chain(exp.Mul, [factor for factor in factors if factor is not None] or [1.0], ())
 
 
@@ -196,10 +207,11 @@ def case(*branches: tuple[Expr, Operand], default: Operand | None = None) -> Exp
 
 
 def by_code(code: Expr, options: Sequence[Expr]) -> Expr:
-    """The option at a zero-based position."""
+    """Return an expression that picks the option whose zero-based position is `code`."""
     if len(options) == 1:
         return options[0]
-    return case(*((compare(code, "=", at), option) for at, option in enumerate(options[:-1])), default=options[-1])
+    branches = [(compare(code, "=", at), option) for at, option in enumerate(options[:-1])]
+    return case(*branches, default=options[-1])
 
 
 def greatest(*values: Operand) -> Expr:
@@ -223,7 +235,7 @@ def sigmoid(value: Expr) -> Expr:
 
 
 def softplus(value: Expr) -> Expr:
-    """log(1 + exp(value))"""
+    """Return log(1 + exp(value)), in a form that does not overflow."""
     tail = call("LN", add(1.0, bounded_exp(neg(call("ABS", value)))))
     return add(greatest(value, 0.0), tail)
 
@@ -252,7 +264,7 @@ def values(identifier: str, columns: Sequence[str], rows: Iterable[Sequence[Expr
 
 
 def each_of(identifier: str, count: int) -> tuple[Expr, Expr]:
-    """A join that repeats every row `count` times, and the column that numbers the repeats from 0."""
+    """Return a join that repeats every row `count` times, and the column that numbers the repeats from 0."""
     numbers = values(f"{identifier}_numbers", [identifier], ([integer(at)] for at in range(count)))
     return exp.Join(this=numbers, kind="CROSS"), name(identifier)
 

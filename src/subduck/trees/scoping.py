@@ -12,7 +12,7 @@ from subduck.trees.nodes import Expr
 
 
 def _words_read(select: exp.Select) -> set[str]:
-    """The bare names that its own clauses read, and every word of the user's condition."""
+    """Return the bare names that a SELECT's own clauses read, and every word of the user's condition."""
     inner = (exp.With, exp.From, exp.Subquery)
     words: set[str] = set()
     for node in select.walk(prune=lambda node: isinstance(node, inner)):
@@ -28,7 +28,10 @@ def _renames_nothing(alias: Expr) -> bool:
 
 
 def without_shadows(select: exp.Select) -> exp.Select:
-    """In `SUM(x) AS x, SUM(x * y)` the second x must be the column. So such an alias is given by an outer SELECT."""
+    """Rewrite a SELECT so that none of its aliases hides a column that it reads.
+
+    In `SUM(x) AS x, SUM(x * y)` the second x must be the column, so an outer SELECT gives such an alias.
+    """
     aliases = [column for column in select.expressions if column.alias and not _renames_nothing(column)]
     read = _words_read(select) if aliases else set()
     shadows = [column for column in aliases if column.alias in read]
@@ -40,8 +43,8 @@ def without_shadows(select: exp.Select) -> exp.Select:
     outer: list[Expr] = []
     for column in select.expressions:
         if column.is_star:
-            named = (own for own in select.expressions if not own.is_star)
-            outer.append(exp.Star(except_=[sql.user_column(own.output_name) for own in named]))
+            named = (other for other in select.expressions if not other.is_star)
+            outer.append(exp.Star(except_=[sql.user_column(other.output_name) for other in named]))
             continue
         inner = exp.Column(this=(column.args.get("alias") or column.this).copy())
         outer.append(sql.alias(inner, shown[id(column)]) if id(column) in shown else inner)

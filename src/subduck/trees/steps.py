@@ -12,7 +12,7 @@ from subduck.trees.nodes import Expr, alias, name, select, table, verbatim_parts
 
 
 def nested(query: exp.Select) -> exp.Select:
-    """The same statement, with each step that is read once as a subquery in its place."""
+    """Return a copy of a statement in which each step that is read only once is a subquery where it is read."""
     query = query.copy()
     for step in list(query.ctes):
         reads = [source for source in query.find_all(exp.Table) if source.name == step.alias and not source.db]
@@ -74,7 +74,10 @@ class Steps:
         return [name(key) for key in columns]
 
     def numbered(self, step: str, stem: str, columns: Sequence[Expr]) -> list[Expr]:
-        """Add `stem`, or `stem_1`, `stem_2` and so on."""
+        """Add columns named `stem_1`, `stem_2` and so on, and return references to them.
+
+        A single column is named `stem`.
+        """
         if len(columns) == 1:
             return self.add(step, {stem: columns[0]})
         return self.add(step, {f"{stem}_{number}": value for number, value in enumerate(columns, 1)})
