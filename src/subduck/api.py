@@ -62,8 +62,9 @@ class _Question:
                 return keeping_levels_apart(opened, attempt)
             except SubduckError as error:
                 if error.conversion is not None:
-                    others = [column for column in opened.schema if column != error.conversion[0]]
-                    error.replaces_column = error.conversion[0] not in request.named(others)
+                    to_convert = error.conversion[0]
+                    others = [column for column in opened.schema if column != to_convert]
+                    error.replaces_column = to_convert not in request.named(others)
                 raise
 
 
@@ -100,7 +101,7 @@ def fit(
         model: A model's name or object.
         method: A method's name or object.
         size: Expected rows of the second stage. None chooses from the row and parameter counts.
-        pilot_size: The same for the pilot.
+        pilot_size: Expected rows of the pilot. None chooses likewise.
         tolerance: The largest acceptable `gap` of the corrected method. None means one scan.
         con: A DuckDB connection or database path, a PostgreSQL or ClickHouse connection or URL, a SparkSession, or
             an Ibis backend or SQLAlchemy engine over one of these.
@@ -118,9 +119,12 @@ def fit(
         separation: "drop" leaves out the rows of levels that predict the outcome perfectly; "raise" refuses them.
         ridge: The strength of a penalty on the squared coefficients, as glum's alpha. Intercepts are free.
     """
-    chosen = models.resolve_model(model), methods.resolve_method(method)
-    cov_type = chosen_cov_type(*chosen, cov_type, weights, weight_type, cluster, ridge)
-    settings = Settings.checked(*chosen, size, pilot_size, tolerance, missing, cov_type, seed, exact, separation, ridge)
+    model = models.resolve_model(model)
+    method = methods.resolve_method(method)
+    cov_type = chosen_cov_type(model, method, cov_type, weights, weight_type, cluster, ridge)
+    settings = Settings.checked(
+        model, method, size, pilot_size, tolerance, missing, cov_type, seed, exact, separation, ridge
+    )
     question = _Question(formula=formula, weights=weights, offset=offset, weight_type=weight_type, cluster=cluster)
     return question.put(Origin(data, con, where), settings, progress, fit_table)
 
@@ -149,17 +153,26 @@ def plan(
     separation: str = "raise",
     ridge: float = 0.0,
 ) -> Plan:
-    """Like `fit`, with the same arguments, but stop after the pilot."""
-    chosen = models.resolve_model(model), methods.resolve_method(method)
-    cov_type = chosen_cov_type(*chosen, cov_type, weights, weight_type, cluster, ridge)
-    settings = Settings.checked(*chosen, size, pilot_size, tolerance, missing, cov_type, seed, exact, separation, ridge)
+    """Draw the pilot of a fit, and return the plan for the rest.
+
+    The arguments are those of `fit`.
+    """
+    model = models.resolve_model(model)
+    method = methods.resolve_method(method)
+    cov_type = chosen_cov_type(model, method, cov_type, weights, weight_type, cluster, ridge)
+    settings = Settings.checked(
+        model, method, size, pilot_size, tolerance, missing, cov_type, seed, exact, separation, ridge
+    )
     question = _Question(formula=formula, weights=weights, offset=offset, weight_type=weight_type, cluster=cluster)
     origin = Origin(data, con, where)
     return question.put(origin, settings, progress, partial(make_plan, origin=origin, progress=progress))
 
 
 def load(path: str | os.PathLike[str], *, models: Iterable[type[Model]] = ()) -> Any:
-    """Read what `Fit.save` or `Plan.save` wrote, and return that `Fit` or `Plan`. `models` are your own classes."""
+    """Read what `Fit.save` or `Plan.save` wrote, and return that `Fit` or `Plan`.
+
+    If it uses a model class of your own, pass that class in `models`.
+    """
 
     def build(kind: str, content: dict[str, Any]) -> Fit | Plan:
         design = DESIGN.read(content["design"])
@@ -167,7 +180,10 @@ def load(path: str | os.PathLike[str], *, models: Iterable[type[Model]] = ()) ->
         if kind == "fit":
             estimate = ESTIMATE.read(content["estimate"], design=design, model=model)
             log = LOG.read(content["log"], is_absorbed=bool(design.formula.absorbed))
-            return Fit(estimate, log, content["sample"] and ROWS.read(content["sample"]))
+            sample = content["sample"]
+            if sample:
+                sample = ROWS.read(sample)
+            return Fit(estimate, log, sample)
         if isinstance(model, UnknownModel):
             raise needs_class(content["model"])
         return Plan(read_plan(content, design, model))

@@ -25,14 +25,17 @@ def require_choice(argument: str, value: object, choices: Iterable[object]) -> N
 
 
 def require_count(argument: str, value: object, least: int = 1) -> int:
-    """A whole number, which may be written as 1e5."""
+    """Return an argument as an int, and raise unless it is a whole number of at least `least`.
+
+    It may be written as a float, such as 1e5.
+    """
     if not (is_real(value) and float(value).is_integer() and value >= least):
         raise ArgumentError(f"{argument} must be a whole number of at least {least}; got {value!r}.")
     return int(value)
 
 
 def require_between(argument: str, value: object, low: float, high: float = float("inf")) -> float:
-    """A number strictly between the bounds."""
+    """Return an argument as a float, and raise unless it is a number strictly between the bounds."""
     if not (is_real(value) and low < value < high):
         bounds = f"above {low:g}" if high == float("inf") else f"between {low:g} and {high:g}"
         raise ArgumentError(f"{argument} must be a number {bounds}; got {value!r}.")

@@ -28,10 +28,22 @@ _EXAMPLES = """examples:
   subduck finish plan.json scan_result --con postgresql://host/db
   subduck predict late.json new_flights.parquet --into scored.parquet
 """
+# These attributes of a fit go into its JSON report.
 _FACTS = (
-    *("formula", "classes", "cov_type", "nclusters", "nobs", "ndropped"),
-    *("passes", "scans", "rows_fetched", "gap", "bse_noise", "dispersion"),
+    "formula",
+    "classes",
+    "cov_type",
+    "nclusters",
+    "nobs",
+    "ndropped",
+    "passes",
+    "scans",
+    "rows_fetched",
+    "gap",
+    "bse_noise",
+    "dispersion",
 )
+# A spreadsheet may take a cell that begins like this for a formula.
 _FORMULA = re.compile(r"\s*[-+=@].|[\t\r]", re.DOTALL)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?%?")
 
@@ -155,8 +167,12 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _configured(base: Any, options: list[str]) -> Any:
-    """A model or method with NAME=VALUE options. A value is JSON if it can be, and otherwise text."""
-    known, changes = [field.name for field in dataclasses.fields(base)], {}
+    """Return a model or method with NAME=VALUE options applied.
+
+    A value is read as JSON if it can be, and otherwise as text.
+    """
+    known = [field.name for field in dataclasses.fields(base)]
+    changes = {}
     for option in options:
         name, equals, text = option.partition("=")
         if not equals or name not in known:
@@ -178,7 +194,8 @@ def _fit_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
     from subduck.methods import resolve_method
     from subduck.models import resolve_model
 
-    return {name: getattr(arguments, name) for name in inspect.signature(subduck.fit).parameters} | {
+    given = {name: getattr(arguments, name) for name in inspect.signature(subduck.fit).parameters}
+    return given | {
         "data": _one_or_many(arguments.data),
         "model": _configured(resolve_model(arguments.model), arguments.model_option),
         "method": _configured(resolve_method(arguments.method), arguments.method_option),
@@ -200,7 +217,8 @@ def _as_json(fit: Fit) -> str:
     def in_json(value: object) -> object:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    coefficients = [{name: in_json(value) for name, value in own.items()} for own in coefficient_records(fit.tidy())]
+    records = coefficient_records(fit.tidy())
+    coefficients = [{name: in_json(value) for name, value in record.items()} for record in records]
     facts = {name: getattr(fit, name) for name in _FACTS}
     return json.dumps(
         {"model": fit.model.title, "method": fit.method.title, **facts, "coefficients": coefficients}, indent=2
@@ -213,13 +231,16 @@ def _configure_output(**settings: Any) -> None:
 
 
 def _print_sql(text: str) -> None:
-    """Always as UTF-8: a level with escapes in it would match no row."""
+    """Print SQL as UTF-8, whatever the output's encoding, since a level with escapes in it would match no row."""
     _configure_output(encoding="utf-8")
     print(text)
 
 
 def _spreadsheet_text(label: object) -> str:
-    """A spreadsheet runs a cell that looks like a formula, unless an apostrophe leads it."""
+    """Return a label as text that a spreadsheet will not run.
+
+    A spreadsheet runs a cell that looks like a formula, unless an apostrophe leads it.
+    """
     text = str(label)
     return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
 
@@ -241,11 +262,14 @@ def _plan(arguments: argparse.Namespace) -> None:
 
 
 def _finish(arguments: argparse.Namespace) -> None:
-    _report(_load(arguments.plan, subduck.Plan).finish(_one_or_many(arguments.result), con=arguments.con), arguments)
+    plan = _load(arguments.plan, subduck.Plan)
+    fit = plan.finish(_one_or_many(arguments.result), con=arguments.con)
+    _report(fit, arguments)
 
 
 def _predict(arguments: argparse.Namespace) -> None:
-    fit, data = _load(arguments.fit, subduck.Fit), _one_or_many(arguments.data)
+    fit = _load(arguments.fit, subduck.Fit)
+    data = _one_or_many(arguments.data)
     if arguments.into and arguments.keep:
         raise ArgumentError("--into writes every column of the data, so leave --keep out.")
     if arguments.into:
@@ -272,7 +296,10 @@ def _sql(arguments: argparse.Namespace) -> None:
 
 
 def _check_overwriting(arguments: argparse.Namespace) -> None:
-    """Before the work starts. An engine checks the tables and files that it writes itself."""
+    """Refuse a needless --overwrite, or a --save to an existing file without it, before the work starts.
+
+    An engine checks the tables and files that it writes itself.
+    """
     option = next(name for name in ("save", "into", "coefficients") if name in arguments)
     target = getattr(arguments, option)
     if arguments.overwrite and not target:
@@ -282,7 +309,9 @@ def _check_overwriting(arguments: argparse.Namespace) -> None:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"subduck: {kind}: {' '.join(str(message).partition(chr(10) + 'SQL: ')[0].split())}", file=sys.stderr)
+    without_sql = str(message).partition("\nSQL: ")[0]
+    one_line = " ".join(without_sql.split())
+    print(f"subduck: {kind}: {one_line}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -18,10 +18,11 @@ Conversion = Literal["days", "number", "text"]
 class SubduckError(Exception):
     """Base class of every subduck error."""
 
-    # A column, and what to turn it into. How to do that depends on the data, so it is added where that is known.
+    # This names a column and what to convert it to. How to convert it depends on the kind of data, so that advice is
+    # added to the message where the data is known.
     conversion: tuple[str, Conversion] | None = None
 
-    # The formula reaches that column through its dot, so the converted one must replace it and not stand beside it.
+    # If the formula reaches that column through its dot, the converted column must replace it and not stand beside it.
     replaces_column = False
 
     def converting(self, column: str, to: Conversion) -> Self:
@@ -98,7 +99,8 @@ def warn(message: str, category: type[SubduckWarning]) -> None:
     level = 1
     # Data is opened in a context manager, whose frame lies between two of ours.
     while frame is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -109,11 +111,12 @@ def listing(values: Iterable[object], most: int = 8) -> str:
 
 
 def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    ending = "" if count == 1 else "s"
+    return f"{count:,} {noun}{ending}"
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the closest known name, or else the known names."""
+    """Return a sentence that offers the closest known name, or lists the known names if none is close."""
     by_folded = {candidate.casefold(): candidate for candidate in known}
     close = difflib.get_close_matches(name.casefold(), by_folded, n=1)
     return f"Did you mean {by_folded[close[0]]!r}?" if close else f"There are: {listing(by_folded.values())}."

@@ -20,7 +20,7 @@ from sklearn.utils.metaestimators import available_if  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
-# Under separation, each row gives this share of its weight to the classes that it is not.
+# Under separation, each row gives this share of its weight to each of the other classes.
 _SMOOTHING = 1e-6
 
 
@@ -68,13 +68,20 @@ class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> SubduckClassifier:
-        """`sample_weight` holds frequency weights, or precision weights if any is fractional."""
+        """Fit the classifier to the rows of `X` and their labels `y`, and return it.
+
+        `sample_weight` holds frequency weights, or precision weights if any is fractional.
+        """
         x, y = validate_data(self, X, y, dtype=np.float64)
         check_classification_targets(y)
         weights = np.ones(len(x)) if sample_weight is None else np.asarray(sample_weight, float)
         if weights.shape != (len(x),) or not np.isfinite(weights).all() or weights.min() < 0 or not weights.any():
             raise ArgumentError("sample_weight must hold one finite weight per row, none negative and not all zero.")
-        x, y, weights = (part if weights.all() else part[weights > 0] for part in (x, y, weights))
+        if not weights.all():
+            has_weight = weights > 0
+            x = x[has_weight]
+            y = y[has_weight]
+            weights = weights[has_weight]
         self.classes_, codes = np.unique(y, return_inverse=True)
         count = len(self.classes_)
         if count < 2:
@@ -107,7 +114,11 @@ class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         return self
 
     def _set_coefficients(self) -> None:
-        """One row per equation of `result_`, and for softmax a row of zeros for its reference class."""
+        """Set `coef_` and `intercept_` from the fit.
+
+        They have one row for each equation of `result_`, and for softmax a row of zeros for its reference class.
+        """
+        # The prediction at the origin is the intercept, and that at each unit vector adds one coefficient.
         at_corners = _frame(np.eye(self.n_features_in_ + 1, self.n_features_in_, -1))
         eta = pd.DataFrame(self.result_.predict(at_corners, kind="link"))
         if isinstance(self.result_.model, models.Softmax):
@@ -127,12 +138,17 @@ class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     @available_if(_gives_probabilities)  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any) -> Floats:
         shares = self._predicted(X, "response")
-        shares = np.column_stack([1 - shares, shares]) if shares.ndim == 1 else shares
+        if shares.ndim == 1:
+            shares = np.column_stack([1 - shares, shares])
         ordered: Floats = shares[:, np.argsort(self.result_.classes)]
         return ordered
 
     def decision_function(self, X: Any) -> Floats:
-        """For two classes, positive where `classes_[1]` is predicted; for more, each class's log probability."""
+        """Return the scores by which the rows are classified.
+
+        For two classes, the score is positive where `classes_[1]` is predicted. For more, the scores are each class's
+        log probability.
+        """
         check_is_fitted(self)
         if self.result_.model.is_binary:
             eta: Floats = self._predicted(X, "link")
