@@ -20,16 +20,19 @@ _ARROW_TYPES = {"BIGINT": "int64", "DOUBLE": "double", "DATE": "date32", "TIMEST
 
 
 def _keeps_values(files: list[Any], name: str, wide: Any) -> bool:
-    """Whether each file's values of a column are the same after a cast to this type."""
+    """Return whether each file's values of a column are the same after a cast to the type `wide`."""
     arrow = import_extra("pyarrow", "arrow")
     for file in files:
-        if name not in file.schema.names or (own := file.schema.field(name).type) == wide or own == arrow.null():
+        if name not in file.schema.names:
+            continue
+        stored = file.schema.field(name).type
+        if stored == wide or stored == arrow.null():
             continue
         for batch in file.to_batches(columns=[name]):
             try:
                 # Arrow itself refuses any other cast that loses digits.
                 values = batch[name].cast(wide)
-                if arrow.types.is_decimal(own) and not values.cast(own).equals(batch[name]):
+                if arrow.types.is_decimal(stored) and not values.cast(stored).equals(batch[name]):
                     return False
             except arrow.ArrowException:
                 return False
@@ -37,7 +40,7 @@ def _keeps_values(files: list[Any], name: str, wide: Any) -> bool:
 
 
 def _common_field(files: list[Any], fields: list[Any]) -> Any:
-    """The field that holds every value of a column with these fields, or None."""
+    """Return a field that holds every value of a column stored in these fields, or None if there is none."""
     arrow = import_extra("pyarrow", "arrow")
     try:
         (united,) = arrow.unify_schemas([arrow.schema([field]) for field in fields], promote_options="permissive")
@@ -49,13 +52,16 @@ def _common_field(files: list[Any], fields: list[Any]) -> Any:
     is_decimal = arrow.types.is_decimal
     candidates = [united.type, *types]
     if any(map(is_decimal, types)):
-        candidates.append(arrow.decimal128(38, max(own.scale for own in types if is_decimal(own))))
+        candidates.append(arrow.decimal128(38, max(stored.scale for stored in types if is_decimal(stored))))
     readable = (wide for wide in candidates if not arrow.types.is_decimal256(wide))
     return next((united.with_type(wide) for wide in readable if _keeps_values(files, united.name, wide)), None)
 
 
 def _common_schema(files: list[Any], request: Request) -> Any:
-    """The files' columns. One that they store in several types is left out, unless it is read."""
+    """Return one Arrow schema for all the files.
+
+    A column that they store in several types is left out, unless it is read.
+    """
     by_name: dict[str, list[Any]] = {}
     for file in files:
         for field in file.schema:
@@ -88,20 +94,21 @@ def open_arrow(host: Host, listing: Listing, request: Request) -> Source:
         raise SourceError(f"The Arrow files cannot be read as one table: {error}. Write them again.") from error
     stored = {name for file in files for name in file.schema.names}
     partitions = {key: found for key, found in partitions.items() if key in schema.names or key not in stored}
-    fixed = [[datasets.scalar(True)] for _ in files]
+    conditions_by_file = [[datasets.scalar(True)] for _ in files]
     for key, partition in partitions.items():
         kind = arrow.type_for_alias(_ARROW_TYPES.get(partition.type.name, "string"))
         values = arrow.array(partition.values, "string").cast(kind)
-        for path, file, conditions, value in zip(listing.paths, files, fixed, values, strict=True):
+        for path, file, conditions, value in zip(listing.paths, files, conditions_by_file, values, strict=True):
             if key not in file.schema.names:
-                conditions += [datasets.field(key) == value] if value.is_valid else []
+                if value.is_valid:
+                    conditions.append(datasets.field(key) == value)
             elif value.as_py() in UNCLEAR:
-                continue  # the file says for itself whether that is text or missing
+                continue  # The file says for itself whether the value is text or missing.
             elif not partition.is_given and (held := file.head(1)[key].to_pylist()) not in ([], [value.as_py()]):
                 warn_of_clash(key, path, held[0])
         if key not in schema.names:
             schema = schema.append(arrow.field(key, kind))
-    expressions = [reduce(and_, conditions) for conditions in fixed]
+    expressions = [reduce(and_, conditions) for conditions in conditions_by_file]
     dataset = datasets.FileSystemDataset.from_paths(
         listing.paths, schema, files[0].format, files[0].filesystem, expressions
     )

@@ -17,7 +17,7 @@ from subduck.sources.paths import is_remote, path_list, table_function
 from subduck.sources.secrets import redact
 from subduck.trees import nodes as sql
 
-# A store's times may be whole seconds, by a clock of its own. A file that is older than this would get a new one.
+# A store's times may be whole seconds, by its own clock. Only a file older than this surely gets a new time if written.
 _RECENT_SECONDS = 600
 _FOOTER_FACTS = (
     "row_group_id",
@@ -28,7 +28,7 @@ _FOOTER_FACTS = (
     "stats_max_value",
 )
 
-# By path, facts that a new version of the file would change.
+# For each path, these are facts that a new version of the file would change.
 Stamps = dict[str, tuple[float, ...]]
 
 
@@ -41,7 +41,10 @@ def _local_stamp(path: str) -> tuple[float, ...]:
 
 
 def _stamps(host: Host, paths: list[str]) -> Stamps:
-    """Each file's size and time. Without the column `content`, DuckDB asks a store for no bytes."""
+    """Return each file's size and time of last change.
+
+    The query leaves out the column `content`, so DuckDB asks a store for no bytes.
+    """
     stamps = {path: _local_stamp(path) for path in paths if not is_remote(path)}
     if remote := list(filter(is_remote, paths)):
         seconds = sql.call("COALESCE", sql.call("EPOCH", sql.name("last_modified")), 0)
@@ -54,7 +57,10 @@ def _stamps(host: Host, paths: list[str]) -> Stamps:
 
 
 def _digests(host: Host, paths: list[str], kind: str) -> Stamps:
-    """A hash of the part that says how to read each remote file: a Parquet footer, or a CSV file's first lines."""
+    """Return a hash of the part that says how to read each remote file.
+
+    That part is a Parquet file's footer, or a CSV file's first lines.
+    """
     if kind == CSV:
         return {path: (hash(tuple(first_text(host, identify(path)).lines)),) for path in paths}
     if kind != PARQUET or not paths:
@@ -101,12 +107,15 @@ class Watch:
 
     @contextmanager
     def guarding(self) -> Iterator[None]:
-        """Raise at the end if a file has changed. That also explains any other error better."""
+        """Raise at the end of the block if a file has changed.
+
+        If the block fails, a change is reported instead, since it explains the failure better.
+        """
         try:
             yield
         except SubduckError:
             changed = None
-            # After a failed statement, a caller's transaction takes no other.
+            # After a failed statement, a caller's transaction refuses further ones, so this check may fail too.
             with suppress(SubduckError):
                 changed = self._changed_file()
             self._refuse(changed)
@@ -126,5 +135,7 @@ class WatchedSource(Source):
 
 
 def guarding_files(source: Source) -> AbstractContextManager[None]:
-    """A block that raises at its end if the source's files have changed since it was opened."""
-    return source.watch.guarding() if isinstance(source, WatchedSource) and source.watch else nullcontext()
+    """Return a context that raises at its end if the source's files have changed since it was opened."""
+    if isinstance(source, WatchedSource) and source.watch:
+        return source.watch.guarding()
+    return nullcontext()

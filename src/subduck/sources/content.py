@@ -19,7 +19,11 @@ from subduck.errors import SourceError, SubduckError
 from subduck.sources.paths import is_parquet, is_remote
 from subduck.sources.secrets import redact
 
-PARQUET, ARROW, JSON_LINES, CSV = READABLE = "Parquet", "Arrow", "JSON lines", "CSV"
+PARQUET = "Parquet"
+ARROW = "Arrow"
+JSON_LINES = "JSON lines"
+CSV = "CSV"
+READABLE = (PARQUET, ARROW, JSON_LINES, CSV)
 
 _FIRST_BYTES = 4_096
 _COMPRESSIONS = {
@@ -30,7 +34,7 @@ _COMPRESSIONS = {
     "zip": rb"PK\x03\x04",
 }
 _SUFFIXES = {"gzip": ".gz", "zstd": ".zst"}
-# Each format's first bytes, its extensions where those are no sure sign, and the line that loads it.
+# Each entry gives a format's first bytes, its extensions if those bytes are no sure sign, and the code that loads it.
 _FOREIGN = {
     "Excel": (rb"\xd0\xcf\x11\xe0", "xlsx xlsm xlsb ods", "pandas.read_excel({})"),
     "Stata": (rb"<stata_dta>", "dta", "pandas.read_stata({})"),
@@ -49,7 +53,7 @@ _FOREIGN = {
     "JSON": (rb'\s*(\[\s*[\[{]|\{\s*")', "", "pandas.read_json({})"),
 }
 _JSON_LINE = re.compile(rb'(\xef\xbb\xbf)?\s*\{[ \t]*"[^\n]*(\}\s*(\n|\Z)|[^\n]{3000}\Z)')
-# A byte-order mark, or the zeros between letters: UTF-16 or UTF-32.
+# UTF-16 and UTF-32 show themselves by a byte-order mark, or by the zero bytes between letters.
 _WIDE_TEXT = re.compile(rb"\xff\xfe|\xfe\xff|\x00\x00\xfe\xff|\x00?([^\x00]\x00){2}")
 _TEXT_EXTENSIONS = {CSV: "csv tsv psv tab txt dat data", JSON_LINES: "jsonl ndjson json"}
 
@@ -57,7 +61,7 @@ _TEXT_EXTENSIONS = {CSV: "csv tsv psv tab txt dat data", JSON_LINES: "jsonl ndjs
 @dataclass(frozen=True)
 class DataFile:
     path: str
-    format: str  # one of READABLE, or the name of another
+    format: str  # one of READABLE, or the name of a format that is not read
     compression: str | None = None
     first_line: bytes = b""
 
@@ -67,7 +71,7 @@ class DataFile:
 
 
 def extension_of(path: str) -> str:
-    """The one before any compression's."""
+    """Return a path's extension in lower case, ignoring a compression suffix such as `.gz`."""
     name = path.partition("?")[0] if is_remote(path) else path
     return os.path.splitext(re.sub(r"\.(gz|zst|bz2|xz|zip)$", "", name.lower()))[1][1:]
 
@@ -84,7 +88,7 @@ def _members(archive: zipfile.ZipFile) -> list[str]:
 
 @contextmanager
 def opened(path: str, compression: str | None) -> Iterator[IO[bytes]]:
-    """A local file's bytes, decompressed."""
+    """Open a local file as a stream of decompressed bytes."""
     try:
         with ExitStack() as stack:
             file: Any = stack.enter_context(open(path, "rb"))
@@ -105,7 +109,10 @@ def opened(path: str, compression: str | None) -> Iterator[IO[bytes]]:
 
 
 def check_complete(file: DataFile) -> None:
-    """DuckDB ignores checksums, and may take a compressed file that is cut short for a shorter table."""
+    """Raise if a local compressed file is damaged or cut short.
+
+    DuckDB ignores checksums, and may take a file that is cut short for a shorter table.
+    """
     if file.compression is not None and not is_remote(file.path):
         with opened(file.path, file.compression) as stream:
             while stream.read(1 << 22):
@@ -132,7 +139,7 @@ def identify(path: str) -> DataFile:
         compression = next((kind for kind, suffix in _SUFFIXES.items() if name.endswith(suffix)), None)
         return DataFile(path, format_by_name(path) or PARQUET, compression)
     if is_parquet(path):
-        # If it is damaged, DuckDB says so, and a folder does not pass it over.
+        # The name is trusted, so that DuckDB reports a damaged file instead of a folder's listing skipping it.
         return DataFile(path, PARQUET)
     for name, (_, extensions, _) in _FOREIGN.items():
         if extension_of(path) in extensions.split():
@@ -145,12 +152,16 @@ def identify(path: str) -> DataFile:
     if compression is not None:
         with opened(path, compression) as file:
             start = file.read(_FIRST_BYTES)
-    return DataFile(path, _format_of(start, path, compression), compression, re.split(rb"[\r\n]", start)[0])
+    first_line = re.split(rb"[\r\n]", start)[0]
+    return DataFile(
+        path=path, format=_format_of(start, path, compression), compression=compression, first_line=first_line
+    )
 
 
 def foreign_format(file: DataFile) -> SourceError:
     if file.format in _FOREIGN:
-        remedy = f"Pass this as the data: {_FOREIGN[file.format][2].format(repr(file.path))}"
+        _, _, loader = _FOREIGN[file.format]
+        remedy = f"Pass this as the data: {loader.format(repr(file.path))}"
     elif file.format == "binary":
         remedy = "Save it as Parquet, or as CSV in UTF-8."
     else:

@@ -12,7 +12,7 @@ from subduck.sources.paths import is_remote
 from subduck.sources.secrets import redact
 from subduck.sources.snapshot import Snapshot, TableColumn, readable_path
 
-# The protocol has a reader refuse any feature that it does not know. These change the log alone, or are seen to here.
+# The protocol requires a reader to refuse any feature it does not know. These change only the log, or are handled here.
 _KNOWN_FEATURES = {
     "columnMapping",
     "deletionVectors",
@@ -43,7 +43,7 @@ def _refuse_what_files_do_not_show(table: Any, name: str) -> None:
 
 
 def _absolute(uri: str, folder: str) -> str:
-    """A file's URI. The log most often holds one that is relative to the table's folder."""
+    """Return a file's absolute URI. The log most often holds one that is relative to the table's folder."""
     if is_remote(uri) or uri.startswith("file:"):
         return uri
     if uri.startswith("/"):
@@ -54,7 +54,10 @@ def _absolute(uri: str, folder: str) -> str:
 
 
 def _unescaped(value: object) -> object:
-    """A partition's value. deltalake writes each byte of a binary one as an escape, and does not undo that."""
+    """Return a partition's value, with the bytes of a binary one restored.
+
+    deltalake writes each such byte as an escape, and does not undo that.
+    """
     if isinstance(value, bytes) and re.fullmatch(rb"(\\u00[0-9A-Fa-f]{2})+", value):
         return bytes.fromhex(value.replace(rb"\u00", b"").decode())
     return value
@@ -62,14 +65,17 @@ def _unescaped(value: object) -> object:
 
 def _snapshot(table: Any, name: str) -> Snapshot:
     _refuse_what_files_do_not_show(table, name)
-    metadata, actions = table.metadata(), table.get_add_actions(flatten=False)
+    metadata = table.metadata()
+    actions = table.get_add_actions(flatten=False)
     uris = [_absolute(uri, table.table_uri) for uri in actions["path"].to_pylist()]
     partitions = actions["partition"].to_pylist() if metadata.partition_columns and uris else [{}] * len(uris)
     order = sorted(range(len(uris)), key=uris.__getitem__)
     mapping = metadata.configuration.get("delta.columnMapping.mode", "none")
     columns = []
     for field in json.loads(table.schema().to_json())["fields"]:
-        column, notes, kind = field["name"], field["metadata"], str(field["type"])
+        column = field["name"]
+        notes = field["metadata"]
+        kind = str(field["type"])
         stored_names: tuple[str, ...] = (column if mapping == "none" else notes["delta.columnMapping.physicalName"],)
         field_id = int(notes["delta.columnMapping.id"]) if mapping == "id" else None
         constants: tuple[object, ...] = (None,) * len(uris)
@@ -77,20 +83,29 @@ def _snapshot(table: Any, name: str) -> Snapshot:
             stored_names = ()
             field_id = None
             constants = tuple(_unescaped(partitions[at][column]) for at in order)
-        columns.append(TableColumn(column, _TYPE_NAMES.get(kind, kind), stored_names, field_id, constants))
+        columns.append(
+            TableColumn(
+                name=column,
+                type=_TYPE_NAMES.get(kind, kind),
+                stored_names=stored_names,
+                field_id=field_id,
+                constants=constants,
+            )
+        )
     return Snapshot([readable_path(unquote(uris[at])) for at in order], columns)
 
 
 def delta_snapshot(data: Any) -> Snapshot:
-    """Of a path, the latest version. Of a `DeltaTable`, the one that it has loaded."""
+    """Return the snapshot of the latest version at a path, or of the version that a `DeltaTable` has loaded."""
     name = repr(redact(data if isinstance(data, str) else data.table_uri))
     try:
-        return _snapshot(import_extra("deltalake", "delta").DeltaTable(data) if isinstance(data, str) else data, name)
+        table = import_extra("deltalake", "delta").DeltaTable(data) if isinstance(data, str) else data
+        return _snapshot(table, name)
     except MissingExtraError as error:
         raise MissingExtraError(f"{name} is a Delta table. {error}") from None
     except SubduckError:
         raise
-    except Exception as error:  # deltalake raises plain ones too
+    except Exception as error:  # deltalake raises plain exceptions too.
         raise SourceError(
             f"The Delta table {name} cannot be read: {redact(str(error))}. Pass a deltalake.DeltaTable that can."
         ) from None

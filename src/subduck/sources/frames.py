@@ -19,7 +19,7 @@ from subduck.sources.kinds import library_of
 from subduck.sources.widening import EXACT_IN_DOUBLE
 from subduck.trees.nodes import Level
 
-# DuckDB types a column of objects from so many rows, evenly spaced.
+# DuckDB types a column of objects from this many rows, evenly spaced.
 _TYPED_ROWS = 1_000
 _DECIMAL_DIGITS = 38
 _ALL_DIGITS = Context(prec=MAX_PREC)
@@ -39,7 +39,7 @@ def _decimal(value: Any) -> Decimal:
 
 
 def _width(values: Iterable[Any]) -> tuple[float, float]:
-    """The most digits that these decimals have before the point, and after it."""
+    """Return the most digits that these decimals have before the point, and the most after it."""
     shapes = {
         (value.adjusted(), value.as_tuple().exponent)
         for value in values
@@ -48,20 +48,24 @@ def _width(values: Iterable[Any]) -> tuple[float, float]:
     if any(isinstance(exponent, str) or exponent > 0 for _, exponent in shapes):
         return math.inf, 0
     before = max((max(first + 1, 0) for first, _ in shapes), default=0)
-    return before, max((-int(exponent) for _, exponent in shapes), default=0)
+    after = max((-int(exponent) for _, exponent in shapes), default=0)
+    return before, after
 
 
 def _is_read_exactly(decimals: pd.Series[Any]) -> bool:
-    """Whether the rows that DuckDB types this column from show a DECIMAL that holds all its values."""
+    """Return whether the rows that DuckDB types this column from show a DECIMAL that holds all its values."""
     width = _width(decimals)
-    return (
-        sum(width) <= _DECIMAL_DIGITS
-        and _width(decimals.iloc[:: max(len(decimals) // _TYPED_ROWS, 1)][:_TYPED_ROWS]) == width
-    )
+    if sum(width) > _DECIMAL_DIGITS:
+        return False
+    stride = max(len(decimals) // _TYPED_ROWS, 1)
+    return _width(decimals.iloc[::stride][:_TYPED_ROWS]) == width
 
 
 def _with_all_digits(values: list[Decimal | None], index: pd.Index[Any]) -> pd.Series[Any]:
-    """Long numbers with all their digits: as integers or decimals if DuckDB would read them so, and else as text."""
+    """Return a column that keeps every digit of these long numbers.
+
+    It holds integers or decimals if DuckDB would read them exactly, and otherwise text.
+    """
     if all(value is None or value == value.to_integral_value() for value in values):
         return _as_integers([None if value is None else int(value) for value in values], index)
     return _decimals_or_text(values, index)
@@ -84,12 +88,16 @@ def _as_integers(values: list[int | None], index: pd.Index[Any]) -> pd.Series[An
         return pd.Series(pd.array(values, "Int64"), index)
     if least >= 0 and greatest < 2**64:
         unsigned = np.array([value or 0 for value in values], np.uint64)
-        return pd.Series(pd.arrays.IntegerArray(unsigned, np.array([value is None for value in values])), index)
+        is_missing = np.array([value is None for value in values])
+        return pd.Series(pd.arrays.IntegerArray(unsigned, is_missing), index)
     return _decimals_or_text([None if value is None else Decimal(value) for value in values], index)
 
 
 def _typed_from_all_rows(column: pd.Series[Any]) -> pd.Series[Any] | None:
-    """DuckDB types an object column from a thousand rows, and rounds the others to fit. None if that is safe."""
+    """Return an object column in a type that fits all its rows, or None if DuckDB can safely read it as it is.
+
+    DuckDB types an object column from a thousand rows, and rounds the others to fit.
+    """
     if pd.api.types.infer_dtype(column, skipna=True) in ("string", "empty", "bytes"):
         return None
     is_present = column.notna()
@@ -111,9 +119,8 @@ def _typed_from_all_rows(column: pd.Series[Any]) -> pd.Series[Any] | None:
         long = column[(floats.abs() >= EXACT_IN_DOUBLE).to_numpy()]
         if all(isinstance(value, float | np.floating) for value in long) or np.isinf(floats).any():
             return floats
-        return _with_all_digits(
-            [_decimal(value) if held else None for value, held in zip(column, is_present, strict=True)], column.index
-        )
+        decimals = [_decimal(value) if held else None for value, held in zip(column, is_present, strict=True)]
+        return _with_all_digits(decimals, column.index)
     if all_are(datetime.date) and len(kinds) > 1:
         is_aware = any(getattr(value, "tzinfo", None) for value in present)
         return pd.to_datetime(column, utc=is_aware)
@@ -176,13 +183,16 @@ def _categories(data: Any) -> dict[str, tuple[list[Level], bool]]:
 
 
 def without_index(schema: Schema, pandas_notes: Mapping[str, Any]) -> Schema:
-    """pandas stores a frame's index as columns. They can be named, but a dot leaves them out."""
+    """Return the schema with the columns that store a pandas index left out of a formula's dot.
+
+    A formula can still name them.
+    """
     index = [name for name in pandas_notes.get("index_columns", ()) if isinstance(name, str) and name in schema]
     return schema | {name: replace(schema[name], in_dot=False) for name in index}
 
 
 def _with_spelt_numbers(schema: Schema, data: pd.DataFrame) -> Schema:
-    """The schema, with a mark on the numbers that `readable` made text, so that they still serve as terms."""
+    """Return the schema with a mark on the numbers that `readable` made text, so that they still serve as terms."""
     for name, dtype in data.dtypes.items():
         found = schema.get(str(name))
         if dtype == np.dtype(object) and found is not None and found.kind == "text":
@@ -193,7 +203,11 @@ def _with_spelt_numbers(schema: Schema, data: pd.DataFrame) -> Schema:
 
 
 def with_categories(schema: Schema, data: Any) -> Schema:
-    """DuckDB forgets the order of some categoricals, that one of numbers is a factor, and which is the index."""
+    """Return the schema with the facts about a frame that DuckDB forgets.
+
+    These are the order of some categoricals, that a categorical of numbers is a factor, and which columns are the
+    index.
+    """
     if library_of(data) == "pyarrow":
         schema = without_index(schema, data.schema.pandas_metadata or {})
     if library_of(data) == "pandas":

@@ -19,7 +19,10 @@ class Host(Protocol):
 
     @property
     def may_retry(self) -> bool:
-        """Whether a statement can fail without harm. On a caller's connection it would abort their transaction."""
+        """Return whether a statement can fail without harm.
+
+        On a caller's connection, a failure would abort their transaction.
+        """
 
     def fetch(self, query: Expr, step: str, *, is_pass: bool = True) -> Columns: ...
 
@@ -31,7 +34,7 @@ class Host(Protocol):
         """Run a query into a temporary table, which replaces the last one and lasts until the engine closes."""
 
     def scratch_folder(self) -> str:
-        """It lasts until the engine closes."""
+        """Return a temporary folder that lasts until the engine closes."""
 
     def prepare_for_parquet(self, paths: list[str]) -> None: ...
 

@@ -20,7 +20,10 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 
 
 def _commit_number(path: str) -> int:
-    """The number in a metadata file's name, or -1. A bare UUID, as an unfinished commit leaves, has none."""
+    """Return the commit number in a metadata file's name, or -1 if it has none.
+
+    An unfinished commit leaves a bare UUID, which has no number.
+    """
     name = os.path.basename(path)
     match = re.match(r"v?(\d+)[-.]", name)
     return int(match[1]) if match and not re.match(r"\w{8}(-\w{4}){3}-\w{12}\.", name) else -1
@@ -39,7 +42,7 @@ def _load(path: str) -> Any:
 
 
 def _latest_table(files: Sequence[str]) -> Any:
-    """The table of the metadata file with the highest number, unless another file may be the current one."""
+    """Load the table of the metadata file with the highest number, or raise if another may be the current one."""
     numbers = {path: _commit_number(path) for path in files}
     counts = Counter(numbers.values())
     *earlier, latest = sorted(files, key=numbers.__getitem__)
@@ -50,8 +53,8 @@ def _latest_table(files: Sequence[str]) -> Any:
     metadata = table.metadata
     ancestors = {os.path.basename(entry.metadata_file) for entry in metadata.metadata_log}
     strays = [path for path in earlier if os.path.basename(path) not in ancestors]
-    # Most are ancestors that the log has forgotten. Another line of commits has consecutive numbers too, so it shows
-    # at one end of them, or by repeating a number.
+    # Most strays are ancestors that the log has forgotten. Another line of commits has consecutive numbers too, so it
+    # would hold the first stray, the last stray, or a repeated number. Only those files need to be loaded.
     suspects = {*strays[:1], *strays[-1:], *(path for path in strays if counts[numbers[path]] > 1)}
     first_known = min([metadata.last_updated_ms, *(entry.timestamp_ms for entry in metadata.metadata_log)])
     for path in suspects:
@@ -64,7 +67,10 @@ def _latest_table(files: Sequence[str]) -> Any:
 
 
 def _plain(value: object, kind: str) -> object:
-    """A partition's value or a default as Python has it. Iceberg counts dates in days and times in microseconds."""
+    """Return a partition's value or a default as a Python value.
+
+    Iceberg counts dates in days and times in microseconds.
+    """
     if isinstance(value, bytes) and kind == "uuid":
         return uuid.UUID(bytes=value)
     if not isinstance(value, int):
@@ -80,7 +86,10 @@ def _plain(value: object, kind: str) -> object:
 
 
 def _identity_values(table: Any, file: Any) -> dict[int, object]:
-    """By field id. Files that were adopted from a Hive table do not hold these columns."""
+    """Return the values of a file's identity partitions, by field id.
+
+    Files that were adopted from a Hive table do not hold these columns.
+    """
     fields = enumerate(table.specs()[file.spec_id].fields)
     return {field.source_id: file.partition[at] for at, field in fields if str(field.transform) == "identity"}
 
@@ -99,14 +108,21 @@ def _snapshot(table: Any, name: str) -> Snapshot:
     mapped = {field.field_id: tuple(field.names) for field in table.name_mapping() or ()}
     columns = []
     for field in table.schema().fields:
-        kind, number = str(field.field_type), field.field_id
-        constants = tuple(_plain(values.get(number, field.initial_default), kind) for values in identities)
-        columns.append(TableColumn(field.name, kind, mapped.get(number, (field.name,)), number, constants))
+        kind = str(field.field_type)
+        field_id = field.field_id
+        constants = tuple(_plain(values.get(field_id, field.initial_default), kind) for values in identities)
+        stored_names = mapped.get(field_id, (field.name,))
+        columns.append(
+            TableColumn(name=field.name, type=kind, stored_names=stored_names, field_id=field_id, constants=constants)
+        )
     return Snapshot([readable_path(task.file.file_path) for task in tasks], columns)
 
 
 def iceberg_snapshot(data: Any, metadata_files: Sequence[str] = ()) -> Snapshot:
-    """The current snapshot of a `Table`, of the metadata file at a path, or of a folder with these metadata files."""
+    """Return the current snapshot of a `Table`, of the metadata file at a path, or of a table's folder.
+
+    For a folder, `metadata_files` lists its metadata files.
+    """
     if not isinstance(data, str) and not hasattr(data, "metadata_location"):
         raise SourceError("Pass the Iceberg table itself with where=, or the result of its scan's to_arrow().")
     name = repr(redact(data if isinstance(data, str) else data.location()))
@@ -118,7 +134,7 @@ def iceberg_snapshot(data: Any, metadata_files: Sequence[str] = ()) -> Snapshot:
         raise MissingExtraError(f"{name} describes an Iceberg table. {error}") from None
     except SubduckError:
         raise
-    except Exception as error:  # pyiceberg's have no common base
+    except Exception as error:  # pyiceberg's errors have no common base class.
         reason = redact(str(error).strip().partition("\n")[0])
         raise SourceError(
             f"The Iceberg table {name} cannot be read: {reason}. Pass catalog.load_table(name) as the data."

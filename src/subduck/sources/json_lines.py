@@ -30,14 +30,16 @@ def _read(listing: Listing, **options: Expr) -> Expr:
         raise SourceError(
             f"DuckDB reads JSON lines only plain, or compressed by gzip or zstd. Unpack {listing.files[0].name}."
         )
-    # Where they differ, DuckDB goes by each file's extension.
-    compression = (compressions.pop() or "uncompressed") if len(compressions) == 1 else "auto_detect"
+    # If the files' compressions differ, DuckDB goes by each file's extension.
+    compression = "auto_detect"
+    if len(compressions) == 1:
+        compression = compressions.pop() or "uncompressed"
     options |= {"compression": sql.text(compression), "format": sql.text("newline_delimited")}
     return table_function("READ_JSON", path_list(listing.paths), hive_partitioning=exp.false(), **options)
 
 
 def _type_of_long(host: Host, table: Expr, text: Expr, kind: Kind) -> ColumnType:
-    """The type that keeps every digit of a column with very large numbers, given their text."""
+    """Return the type that keeps every digit of a column with very large numbers, given their text."""
 
     def matches(pattern: str) -> Expr:
         return sql.call("REGEXP_FULL_MATCH", text, sql.text(pattern))

@@ -13,7 +13,10 @@ _QUERY = re.compile(r"(\s|\(|--.*\n|/\*[\s\S]*?\*/)*(select|with|from|values)[\s
 
 
 def library_of(value: object) -> str:
-    """The top package of a known library that the value's type comes from, without importing any."""
+    """Return the top package of the known library that the value's type comes from, or "".
+
+    No library is imported to find out.
+    """
     packages = (kind.__module__.partition(".")[0].lstrip("_") for kind in type(value).__mro__)
     return next((package for package in packages if package in _LIBRARIES), "")
 

@@ -10,11 +10,12 @@ from subduck.errors import SourceError
 from subduck.sources.paths import is_remote, literal
 from subduck.sources.secrets import redact
 
-DELTA, ICEBERG = "Delta", "Iceberg"
-# The files that match a pattern.
+DELTA = "Delta"
+ICEBERG = "Iceberg"
+# Such a function returns the files that match a pattern.
 Find = Callable[[str], list[str]]
 
-# Delta is first, since a Delta table may also keep metadata for the others' readers.
+# Delta is first, since a Delta table may also keep metadata for readers of the other formats.
 _MARKS = {
     DELTA: "_delta_log/*",
     ICEBERG: "metadata/*.metadata.json*",
@@ -37,12 +38,12 @@ def table_format(folder: str, find: Find = find_local) -> str | None:
 
 
 def enclosing_table(path: str, find: Find = find_local) -> tuple[str, str] | None:
-    """The folder and format of a table that this folder is, or lies in."""
+    """Return the folder and format of the table that this folder is or lies in, or None."""
     while True:
         if (name := table_format(path, find)) is not None:
             return path, name
         parent, last = os.path.split(path)
-        # Each look at an object store is a request, so only the folders that tables make are left there.
+        # Each look at an object store is a request, so there the search climbs only out of folders that tables make.
         if parent == path or (is_remote(path) and "=" not in last and last != "data"):
             return None
         path = parent
@@ -50,11 +51,10 @@ def enclosing_table(path: str, find: Find = find_local) -> tuple[str, str] | Non
 
 def not_plain_files(folder: str, name: str, *, on_spark: bool = False) -> SourceError:
     shown = repr(redact(folder))
-    remedy = (
-        f"Give {shown} alone as the data, and choose rows with where=."
-        if name in (DELTA, ICEBERG) and not on_spark
-        else f"Pass this as the data: spark.read.format({name.lower()!r}).load({shown})"
-    )
+    if name in (DELTA, ICEBERG) and not on_spark:
+        remedy = f"Give {shown} alone as the data, and choose rows with where=."
+    else:
+        remedy = f"Pass this as the data: spark.read.format({name.lower()!r}).load({shown})"
     return SourceError(
         f"{shown} is a table in the {name} format, whose files also hold deleted and replaced rows. {remedy}"
     )

@@ -28,8 +28,8 @@ _FACTS = ("name", "type", "duckdb_type", "num_children", "field_id", "precision"
 @dataclass(frozen=True)
 class Field:
     name: str  # as the file spells it
-    key: str  # DuckDB's name for it, folded. Of `x` and `X`, the second is `x_1`
-    type: str  # DuckDB's name for it, or one of the above
+    key: str  # DuckDB's name for the column, folded. If a file has both `x` and `X`, the second is `x_1`
+    type: str  # DuckDB's name for the type, or NESTED, LONG_DECIMAL or INT96
     field_id: int | None
 
 
@@ -42,12 +42,12 @@ class FileLayout:
 
 
 def folded(name: str) -> str:
-    """A column's name as DuckDB compares it. It ignores the case of ASCII letters only."""
+    """Return a column's name as DuckDB compares it, which ignores the case of ASCII letters only."""
     return name.encode().lower().decode()
 
 
 def data_type(name: str) -> exp.DataType:
-    """The node for a plain type, given DuckDB's own name for it."""
+    """Return the node for a plain type, given DuckDB's own name for it."""
     return exp.DataType(this=exp.DataType.Type.USERDEFINED, kind=name)
 
 
@@ -88,7 +88,7 @@ def _type_of(node: Mapping[str, Any]) -> str:
 
 
 def _top_level(nodes: list[Mapping[str, Any]]) -> Iterator[Field]:
-    """A footer lists its tree of columns depth first, from the root."""
+    """Yield the top-level columns among a footer's nodes, which list its tree depth first from the root."""
     descendants = 0
     for node in nodes[1:]:
         if descendants:
@@ -101,7 +101,10 @@ def _top_level(nodes: list[Mapping[str, Any]]) -> Iterator[Field]:
 
 
 def read_layouts(host: Host, paths: list[str]) -> list[FileLayout]:
-    """The distinct layouts of these files, in the order of their first files. It reads each footer once."""
+    """Return the distinct layouts of these files, in the order of their first files.
+
+    Each footer is read once.
+    """
     layouts = []
     for nodes, files in zip(*host.fetch(_layouts_query(paths), "describe").values(), strict=True):
         # A file system may spell a URL in its own way.
@@ -115,7 +118,7 @@ def read_layouts(host: Host, paths: list[str]) -> list[FileLayout]:
 
 
 def files_by_type(layouts: list[FileLayout], key: str) -> dict[str, list[str]]:
-    """The files that hold a column, by the type that they store it in."""
+    """Return the files that hold a column, grouped by the type that they store it in."""
     found: dict[str, list[str]] = {}
     for layout in layouts:
         if key in layout.fields:

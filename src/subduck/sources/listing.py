@@ -32,7 +32,8 @@ from subduck.trees.nodes import Expr
 
 _READERS = {PARQUET: "READ_PARQUET", CSV: "READ_CSV", JSON_LINES: "READ_JSON"}
 _DOCUMENT = re.compile(
-    r"(readme|licen[cs]e|notice|success)(\.(txt|md|rst))?|.*(manifest|schema|metadata)(\.json)?|thumbs\.db|.*_\$folder\$"
+    r"(readme|licen[cs]e|notice|success)(\.(txt|md|rst))?|.*(manifest|schema|metadata)(\.json)?"
+    r"|thumbs\.db|.*_\$folder\$"
     r"|.*\.(crc|md5|sha\d+|md|rst|html|pdf|png|jpg|ya?ml|toml|ini|py|r|sql|ipynb)",
     re.IGNORECASE,
 )
@@ -50,7 +51,10 @@ class Listing:
         return [file.path for file in self.files]
 
     def in_short(self) -> Expr:
-        """The files as a user would read them: many by a glob, if they were given as a glob or a folder."""
+        """Return a short table function that reads the files, as a user would write it.
+
+        Several files are shown as a glob, if they were given as a glob or a folder.
+        """
         paths = [literal(path) for path in self.paths]
         if len(paths) > 1 and len(self.given) == 1:
             pattern = os.path.join(literal(self.given[0]), "**", f"*{os.path.splitext(paths[0])[1]}")
@@ -60,21 +64,29 @@ class Listing:
 
 
 def _is_hidden(name: str, patterns: list[str]) -> bool:
-    """As the markers and unfinished files that writers leave. A pattern can ask for them by starting as they do."""
+    """Return whether a name is hidden, like the markers and unfinished files that writers leave.
+
+    A pattern can ask for such a file by starting with the same character.
+    """
     if not name.startswith((".", "_")) or (name.startswith("_") and "=" in name):
         return False
     return not any(pattern[:1] == name[0] and fnmatch.fnmatch(name, pattern) for pattern in patterns)
 
 
 def _walk(folder: str, patterns: list[str], above: tuple[str, ...] = ()) -> Iterator[str]:
-    """A folder that matches is taken whole. Unlike the standard glob, this fails on one that it cannot read."""
+    """Yield the files below a folder that match the patterns, which are one for each level.
+
+    A folder that matches is taken whole. Unlike the standard glob, this fails on a folder that it cannot read.
+    """
     first, *rest = patterns
     if first == "**" and rest:
         yield from _walk(folder, rest, above)
-        first, rest = "*", patterns
-    real, entries = os.path.realpath(folder), list(os.scandir(folder))
+        first = "*"
+        rest = patterns
+    real = os.path.realpath(folder)
+    entries = list(os.scandir(folder))
     if real in above:
-        return  # a link back up
+        return  # A link has led back to a folder above.
     if lakes.MARKING_FOLDERS & {entry.name for entry in entries} and (name := lakes.table_format(folder)):
         raise lakes.not_plain_files(folder, name)
     for entry in entries:
@@ -89,12 +101,13 @@ def _walk(folder: str, patterns: list[str], above: tuple[str, ...] = ()) -> Iter
 def _remote_matches(base: str, patterns: list[str], find: lakes.Find) -> list[str]:
     found = find("/".join([base, *(patterns or ["**"])]))
     # Some file systems list folders too.
-    files, depth = set(found) - set(map(os.path.dirname, found)), len(parts_of(base))
+    files = set(found) - set(map(os.path.dirname, found))
+    depth = len(parts_of(base))
     return [path for path in files if not any(_is_hidden(part, patterns) for part in parts_of(path)[depth:])]
 
 
 def is_one_url(path: str) -> bool:
-    """A remote path that needs no listing, or allows none."""
+    """Return whether a remote path needs no listing, or allows none."""
     if path.lower().startswith(("http://", "https://")) or re.search(r"\?\w+=", path):
         return True
     return not split_glob(path)[1] and format_by_name(path) is not None
@@ -105,21 +118,28 @@ def absolute(path: str) -> str:
 
 
 def _expand(given: str, find: lakes.Find) -> tuple[str, list[str], bool]:
-    """The folder that it starts from, its files, and whether it names one file."""
+    """Return the folder that a given path starts from, its files, and whether it names one file."""
     path = absolute(given)
-    if is_one_url(path) if is_remote(path) else os.path.isfile(path):
+    is_one_file = is_one_url(path) if is_remote(path) else os.path.isfile(path)
+    if is_one_file:
         return os.path.dirname(path), [path], True
     base, patterns = split_glob(path)
     if table := lakes.enclosing_table(base, find if is_remote(path) else lakes.find_local):
         raise lakes.not_plain_files(*table)
     if not is_remote(path):
-        return base, sorted(_walk(base, patterns or ["*"])) if os.path.isdir(base) else [], False
+        found = sorted(_walk(base, patterns or ["*"])) if os.path.isdir(base) else []
+        return base, found, False
     found = sorted(_remote_matches(base, patterns, find))
-    return (base, found, False) if found or patterns else (os.path.dirname(path), [path], True)
+    if found or patterns:
+        return base, found, False
+    return os.path.dirname(path), [path], True
 
 
 def _rank(file: DataFile) -> int:
-    """Files that are surely tables come first, and they decide the format."""
+    """Return a rank that is lower the surer it is that the file is a table.
+
+    The file of the lowest rank decides the format.
+    """
     if file.format in (PARQUET, ARROW):
         return READABLE.index(file.format)
     if extension_of(file.path) in ("csv", "tsv", "jsonl", "ndjson"):
@@ -128,7 +148,7 @@ def _rank(file: DataFile) -> int:
 
 
 def _table_among(named: list[DataFile], found: list[DataFile]) -> list[DataFile]:
-    """All that were named, and those found that are of the same kind."""
+    """Return the table's files: all that were named, and those found that are of the same kind."""
     candidates = [file for file in found if file.format in READABLE and not _UNFINISHED.fullmatch(file.path)]
     if not named and not candidates:
         return []
@@ -136,7 +156,7 @@ def _table_among(named: list[DataFile], found: list[DataFile]) -> list[DataFile]
     headers = {file.first_line for file in [*named, *(file for file in candidates if _rank(file) < 4)]}
 
     def belongs(file: DataFile) -> bool:
-        # Any text could pass for CSV.
+        # Any text could pass for CSV, so a file with an unknown extension should share a header with the others.
         is_like = _rank(file) < 4 or _rank(leader) == 4 or file.first_line in headers
         return file.format == leader.format and (file.format != CSV or is_like)
 
@@ -175,7 +195,10 @@ def _report_left_out(table: list[DataFile], others: list[DataFile], columns: Cal
 
 
 def list_files(given: list[str], find: lakes.Find, columns: Callable[[], list[str]]) -> Listing:
-    """`find` lists remote files, and `columns` names some that the table must have."""
+    """Return the data files that the given paths, folders and globs hold.
+
+    `find` lists remote files, and `columns` names some columns that the table must have.
+    """
     bases: list[list[str]] = []
     named: set[str] = set()
     files: dict[str, str] = {}
@@ -190,7 +213,8 @@ def list_files(given: list[str], find: lakes.Find, columns: Callable[[], list[st
             state = "holds no data" if paths or os.path.exists(absolute(text)) else "matches no file"
             raise SourceError(f"{redact(text)!r} {state}. Give files; for a table's name, also pass con=.")
         bases.append(parts_of(base))
-        named.update(held if is_named else ())
+        if is_named:
+            named.update(held)
         for path in sorted(held, key=os.path.islink):
             # A link may lead to a file that is there under its own name too.
             files.setdefault(path if is_remote(path) else os.path.realpath(path), path)
@@ -199,7 +223,9 @@ def list_files(given: list[str], find: lakes.Find, columns: Callable[[], list[st
     table = set(_table_among([file for file in identified if file.path in named], found))
     if not table:
         foreign = [file for file in found if file.format not in READABLE]
-        raise foreign_format(foreign[0]) if foreign else SourceError(f"{redact(given[0])!r} holds no data. Give files.")
+        if foreign:
+            raise foreign_format(foreign[0])
+        raise SourceError(f"{redact(given[0])!r} holds no data. Give files.")
     ordered = [file for file in identified if file in table]
     _report_left_out(ordered, [file for file in found if file not in table], columns)
     shared = itertools.takewhile(lambda parts: len(set(parts)) == 1, zip(*bases, strict=False))

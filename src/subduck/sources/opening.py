@@ -1,4 +1,4 @@
-"""From what the user gave to the reader of its format."""
+"""The way from what the user gave as data to the reader of its format."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ def _watched(source: Source, watch: Watch, request: Request) -> Source:
 def open_files(host: Host, data: object, request: Request) -> Source:
     if (snapshot := _snapshot_of(host, data)) is not None:
         keep_private(host, snapshot.paths)
-        # A table's files are never written twice, so only a look that costs no request is worth taking.
+        # A table's files are never written twice, so only the local ones are watched, which costs no request.
         watch = Watch.start(host, [path for path in snapshot.paths if not is_remote(path)], PARQUET)
         return _watched(open_snapshot(host, snapshot, request), watch, request)
     listing = list_files(_given_paths(data), partial(_find_remote, host), lambda: list(request.named([])))
@@ -81,12 +81,14 @@ def open_files(host: Host, data: object, request: Request) -> Source:
     kind = listing.files[0].format
     watch = Watch.start(host, listing.paths, kind)
     if kind == ARROW:
-        return _watched(replace(open_arrow(host, listing, request), files=len(listing.files)), watch, request)
+        source = replace(open_arrow(host, listing, request), files=len(listing.files))
+        return _watched(source, watch, request)
     if kind == PARQUET:
         source = _watched(open_parquet(host, listing, request), watch, request)
     else:
+        open_text = open_csv if kind == CSV else open_json_lines
         # Text is parsed here and now, so later changes do no harm.
         with watch.guarding():
-            source = (open_csv if kind == CSV else open_json_lines)(host, listing, request)
+            source = open_text(host, listing, request)
         source = replace(source, is_stable=True)
     return replace(source, short_table=listing.in_short(), files=len(listing.files))

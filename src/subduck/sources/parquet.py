@@ -38,7 +38,7 @@ class ParquetFiles:
         return cls(paths=paths, layouts=layouts, stored=host.describe(one_of_each.read()))
 
     def retyped(self, host: Host, types: Mapping[str, str]) -> ParquetFiles:
-        """The same files, with each file's values of these columns cast straight to these types."""
+        """Return the same files, set to cast each file's values of these columns straight to these types."""
         changed = {name: replace(self.stored[name], name=wanted) for name, wanted in types.items()}
         if self.stored | changed == self.stored:
             return self
@@ -55,12 +55,12 @@ class ParquetFiles:
         return sql.call("MAP", names, exp.Array(expressions=entries))
 
     def read(self, folders: Mapping[str, Partition] | None = None) -> Expr:
-        """The table function that reads them, with these columns from the names of folders and no others."""
+        """Return the table function that reads the files, taking only the columns in `folders` from folder names."""
         options: dict[str, Expr] = {}
         if self.is_retyped:
             options["schema"] = self._types_by_name()
         elif len(self.layouts) > 1 or not is_remote(self.paths[0]):
-            # This opens every file for every statement, which remote files that are all alike are spared.
+            # This option opens every file for every statement, so it is left off for remote files that are all alike.
             options["union_by_name"] = exp.true()
         options["hive_partitioning"] = sql.constant(bool(folders))
         if folders:
@@ -75,13 +75,16 @@ class ParquetFiles:
         return sql.name(FILE)
 
     def is_among(self, paths: list[str]) -> Expr:
-        """The condition that a row is in one of these files."""
+        """Return the condition that a row is in one of these files."""
         chosen = set(paths)
         return sql.among(self.file_number, [at for at, path in enumerate(self.paths) if path in chosen])
 
 
 def converted(value: Expr, read_as: str, own: str, wanted: str) -> Expr:
-    """A value that its file stores as `own`, and that arrives as `read_as`, in the type `wanted`."""
+    """Return SQL that converts a value to the type `wanted`.
+
+    Its file stores it as the type `own`, and it arrives as the type `read_as`.
+    """
     own = "TIMESTAMP" if own == INT96 else own
     if read_as == "VARCHAR" and own not in (read_as, NO_TYPE):
         # The text of a FLOAT would be another number as a DOUBLE.
@@ -99,20 +102,29 @@ def converted(value: Expr, read_as: str, own: str, wanted: str) -> Expr:
 
 
 def _footer_bounds(paths: list[str]) -> Expr:
-    """A row group without statistics may hold anything."""
+    """Return a query for each column's least and greatest value, as the footers state them.
+
+    A row group without statistics may hold anything, so its bounds are infinite.
+    """
 
     def extreme(function: str, column: str, unknown: float) -> Expr:
         return sql.call(function, sql.call("COALESCE", DUCKDB.converted(sql.name(column), "number"), unknown))
 
-    least, greatest = extreme("MIN", "stats_min_value", -np.inf), extreme("MAX", "stats_max_value", np.inf)
-    name, footers = sql.name("path_in_schema"), table_function("PARQUET_METADATA", path_list(paths))
+    least = extreme("MIN", "stats_min_value", -np.inf)
+    greatest = extreme("MAX", "stats_max_value", np.inf)
+    name = sql.name("path_in_schema")
+    footers = table_function("PARQUET_METADATA", path_list(paths))
     return sql.select([name, sql.alias(least, "least"), sql.alias(greatest, "greatest")], footers, group=[name])
 
 
 def _folders_spell(paths: list[str], partitions: Mapping[str, Partition]) -> bool:
-    """Whether DuckDB would find just these values in the paths. That is quicker than a lookup by file."""
+    """Return whether DuckDB would find exactly these partition values in the paths.
+
+    Letting it do so is quicker than a lookup by file.
+    """
     for at, path in enumerate(paths):
-        folders, values = parts_of(path)[:-1], {key: partition.values[at] for key, partition in partitions.items()}
+        folders = parts_of(path)[:-1]
+        values = {key: partition.values[at] for key, partition in partitions.items()}
         # Which of these DuckDB takes for missing depends on its version.
         may_be_null = any(value is None or value.lower() in ("", "null") for value in values.values())
         if may_be_null or any(sign in path for sign in "%+\\"):
@@ -125,16 +137,21 @@ def _folders_spell(paths: list[str], partitions: Mapping[str, Partition]) -> boo
 def _with_identity(source: Source, paths: list[str], stored: Schema) -> Source:
     if {FILE, POSITION} & set(map(str.lower, [*stored, *source.schema])):
         return source
-    position, file = sql.name(POSITION), sql.name(FILE)
+    position = sql.name(POSITION)
+    file = sql.name(FILE)
     if len(paths) == 1 and not is_remote(paths[0]):
         return replace(source, row_id=position, seeking=Seeking(position))
     row_id = sql.add(sql.mul(sql.cast(file, "BIGINT"), ROWS_PER_FILE), position)
     # Counting remote rows by file would cost a request for each.
-    return replace(source, row_id=row_id, seeking=None if any(map(is_remote, paths)) else Seeking(position, file))
+    seeking = None if any(map(is_remote, paths)) else Seeking(position, file)
+    return replace(source, row_id=row_id, seeking=seeking)
 
 
 def parquet_source(host: Host, files: ParquetFiles, columns: Mapping[str, Expr | Partition | None]) -> Source:
-    """The table of these columns. Each is an expression of the stored ones, a partition, or None if it is as stored."""
+    """Return the files as a source with these columns.
+
+    Each column is an expression of the stored ones, a partition, or None if it is read as stored.
+    """
     paths = files.paths
     stored = files.stored
     partitions = {name: column for name, column in columns.items() if isinstance(column, Partition)}
@@ -151,7 +168,8 @@ def parquet_source(host: Host, files: ParquetFiles, columns: Mapping[str, Expr |
         virtual = [sql.name(name) for name in _VIRTUAL if name not in map(str.lower, [*stored, *columns])]
         table = sql.subquery(sql.select([*named, *virtual], table), "parquet_rows")
     types = host.describe(table) if selected else stored | {key: found.type for key, found in from_folders.items()}
-    source = Source(table, {name: types[name] for name in columns}, DUCKDB, DUCKDB.row_number(), is_wrapped=is_wrapped)
+    schema = {name: types[name] for name in columns}
+    source = Source(table=table, schema=schema, dialect=DUCKDB, row_id=DUCKDB.row_number(), is_wrapped=is_wrapped)
     if not any(map(is_remote, paths)) and not set(map(str.lower, selected)) & set(map(str.lower, stored)):
         source = replace(source, bounds=_footer_bounds(paths))
     return _with_identity(source, paths, stored)

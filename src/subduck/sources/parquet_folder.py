@@ -24,12 +24,15 @@ from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
 from subduck.trees.nodes import Expr
 
-# The first rows of each file cost no pass.
+# Only the first rows of each file are compared with its folder, since reading them costs no pass.
 _ROWS_TO_COMPARE = 2_048
 
 
 def _refuse_mixed_up_names(files: ParquetFiles, name: str) -> None:
-    """DuckDB tells `x` from `X` by their order in each file, so files in another order would swap them."""
+    """Raise if DuckDB could mix up this column with one whose name differs only in case.
+
+    DuckDB tells `x` from `X` by their order in each file, so files in another order would swap them.
+    """
     key = folded(name)
     spellings = {layout.fields[key].name for layout in files.layouts if key in layout.fields}
     if len(spellings) == 1:
@@ -44,7 +47,9 @@ def _refuse_mixed_up_names(files: ParquetFiles, name: str) -> None:
 
 
 def _no_common_type(column: StoredColumn, listing: Listing) -> SourceError:
-    types = " and ".join(f"{own} in {redact(paths[0])!r}" for own, paths in column.files.items() if own != NO_TYPE)
+    types = " and ".join(
+        f"{stored} in {redact(paths[0])!r}" for stored, paths in column.files.items() if stored != NO_TYPE
+    )
     as_they_come = redact(DUCKDB.render(sql.select([exp.Star()], listing.in_short())))
     return SourceError(
         f"The column {column.name!r} is {types}, and DuckDB has no one type that keeps all those values as they are. "
@@ -54,11 +59,13 @@ def _no_common_type(column: StoredColumn, listing: Listing) -> SourceError:
 
 
 def _doubt_of_text(column: StoredColumn, use: Use, listing: Listing) -> str | None:
-    """Why a column that DuckDB reads as text was likely meant as numbers, if it was."""
-    numeric = [own for own in column.files if is_number_type(own) and column.has_values(own)]
+    """Return why a column that DuckDB reads as text was likely meant as numbers, or None if it was not."""
+    numeric = [stored for stored in column.files if is_number_type(stored) and column.has_values(stored)]
     # As text the label 1.0 would differ from another file's 1.
     ends_in_zero = sql.call("REGEXP_MATCHES", sql.cast(sql.user_column(column.name), "TEXT"), sql.text(r"\.\d*0$"))
-    if use in ("label", "text") and any(column.has_row(own, ends_in_zero) for own in numeric if "INT" not in own):
+    if use in ("label", "text") and any(
+        column.has_row(stored, ends_in_zero) for stored in numeric if "INT" not in stored
+    ):
         raise _no_common_type(column, listing)
     if not numeric:
         return None
@@ -68,7 +75,10 @@ def _doubt_of_text(column: StoredColumn, use: Use, listing: Listing) -> str | No
 def _reconciled(
     host: Host, files: ParquetFiles, listing: Listing, read: Mapping[str, Use]
 ) -> tuple[ParquetFiles, dict[str, Expr | Partition | None], dict[str, str]]:
-    """The files with each column that is read in a type that holds its values, their columns, and any doubts."""
+    """Give each column that is read a type that holds its values in all the files.
+
+    Return the retyped files, their columns, and any doubts about those.
+    """
     columns: dict[str, Expr | Partition | None] = dict.fromkeys(files.stored)
     types = {}
     doubts = {}
@@ -78,7 +88,9 @@ def _reconciled(
         if column.files.keys() - {NO_TYPE} == {INT96, INSTANT}:
             # Beside instants, INT96 is Spark's way to store the same. Text carries both kinds unchanged.
             types[name] = "VARCHAR"
-            as_instant = {own: converted(sql.user_column(name), "VARCHAR", own, INSTANT) for own in (INT96, INSTANT)}
+            as_instant = {
+                stored: converted(sql.user_column(name), "VARCHAR", stored, INSTANT) for stored in (INT96, INSTANT)
+            }
             columns[name] = sql.case(
                 (files.is_among(column.files[INT96]), as_instant[INT96]), default=as_instant[INSTANT]
             )
@@ -93,7 +105,10 @@ def _reconciled(
 
 
 def _filled_from_folders(host: Host, files: ParquetFiles, column: str, partition: Partition) -> Expr:
-    """A column that both the files and their folders have. Some files may lack it."""
+    """Return SQL for a column that both the files and their folders have, with the folders filling any gaps.
+
+    Some files may lack the column.
+    """
     held = sql.user_column(column)
     rows = sql.select(
         [sql.alias(files.file_number, "file"), sql.alias(held, "held")],
@@ -103,9 +118,8 @@ def _filled_from_folders(host: Host, files: ParquetFiles, column: str, partition
     # A file that has the column says for itself whether an unclear folder means text or a missing value.
     holders = {path for paths in files_by_type(files.layouts, folded(column)).values() for path in paths}
     values = zip(files.paths, partition.values, strict=True)
-    clear = replace(
-        partition, values=tuple(None if path in holders and own in UNCLEAR else own for path, own in values)
-    )
+    clear_values = tuple(None if path in holders and value in UNCLEAR else value for path, value in values)
+    clear = replace(partition, values=clear_values)
     clear.check_against(host, rows, column, files.paths)
     folders = sql.call("CAST_TO_TYPE", clear.lookup(files.file_number), held)
     return sql.call("COALESCE", held, sql.call("TRY", folders))
@@ -123,8 +137,10 @@ def open_parquet(host: Host, listing: Listing, request: Request) -> Source:
     for key, partition in partitions.items():
         if key in beside:
             columns[key] = partition
-        elif not partition.is_given and (column := by_folded[folded(key)]) in read and columns[column] is None:
-            columns[column] = _filled_from_folders(host, files, column, partition)
+        elif not partition.is_given:
+            column = by_folded[folded(key)]
+            if column in read and columns[column] is None:
+                columns[column] = _filled_from_folders(host, files, column, partition)
     source = parquet_source(host, files, columns)
     schema = source.schema | {name: replace(source.schema[name], doubt=doubt) for name, doubt in doubts.items()}
     schema |= {key: replace(schema[key], in_dot=found.in_dot) for key, found in folder_types.items()}

@@ -20,7 +20,7 @@ _POLARS_ENUM = b"_PL_ENUM_VALUES"
 
 
 def _writers_notes(host: Host, path: str) -> tuple[dict[str, Any], bool]:
-    """pandas' description of the frame, and whether Polars wrote an Enum."""
+    """Return pandas' description of the frame in a file, and whether Polars wrote an Enum there."""
     footer = table_function("PARQUET_KV_METADATA", path_list([path]))
     keys, values = host.fetch(sql.select([sql.name("key"), sql.name("value")], footer), "describe").values()
     notes = {bytes(key): bytes(value) for key, value in zip(keys, values, strict=True) if value is not None}
@@ -32,7 +32,10 @@ def _writers_notes(host: Host, path: str) -> tuple[dict[str, Any], bool]:
 
 
 def _categories_in(path: str, columns: list[str]) -> dict[str, list[str]]:
-    """Only the page that holds a column's dictionary has their order, and DuckDB does not show it."""
+    """Return the categories, in order, of those of these columns that a file stores as ordered.
+
+    Only the page that holds a column's dictionary has their order, and DuckDB does not show it.
+    """
     with import_extra("pyarrow.parquet", "arrow").ParquetFile(path) as file:
         fields = [field for field in file.schema_arrow if field.name in columns]
         first = next(file.iter_batches(1, columns=[field.name for field in fields]), None)
@@ -47,7 +50,7 @@ def _categories_in(path: str, columns: list[str]) -> dict[str, list[str]]:
 
 
 def _length_prefixed(packed: bytes) -> list[str]:
-    """As in `3;low4;high`."""
+    """Return the labels of a list in which each follows its length, as in `3;low4;high`."""
     labels = []
     while match := re.match(rb"(\d+);", packed):
         end = match.end() + int(match[1])
@@ -78,7 +81,7 @@ def _with_order(paths: list[str], schema: Schema, columns: list[str]) -> Schema:
 
 
 def writers_of(host: Host, paths: list[str]) -> list[str]:
-    """The programs that wrote these files, as their footers name them."""
+    """Return the programs that wrote these files, as their footers name them."""
     footers = table_function("PARQUET_FILE_METADATA", path_list(paths))
     (writers,) = host.fetch(sql.select([sql.name("created_by")], footers), "describe").values()
     return [writer or "" for writer in writers]

@@ -24,15 +24,15 @@ from subduck.trees.nodes import Expr
 
 _KEYED = re.compile(r"([^=?]+)=([^=?]*)")
 _MISSING = "__HIVE_DEFAULT_PARTITION__"
-# Each is text to most writers, and a missing value to some.
+# Most writers mean these folder values as text, but some mean a missing value.
 UNCLEAR = ("NULL", "")
-# These mark a missing value as Hive does. Spark and Hive write through parquet-mr.
+# These writers mark a missing value as Hive does. Spark and Hive write through parquet-mr.
 _MARKING_WRITER = re.compile(r"parquet-cpp|parquet-mr|Polars|DuckDB|Arrow")
-# It writes both a missing value and the text as NULL.
+# Before version 1.5, DuckDB writes NULL both for a missing value and for the text "NULL".
 _OLD_DUCKDB = re.compile(r"DuckDB(?! version v(1\.([5-9]|\d\d)|[2-9]|\d\d))")
 _WHOLE = r"-?(0|[1-9][0-9]{0,17})"
 _DAY = r"\d{4}-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])"
-# The first whose pattern all values match. Codes with leading zeros stay text.
+# A column gets the first type whose pattern all its values match. Codes with leading zeros stay text.
 _TYPES = {
     _WHOLE: ColumnType("integer", "BIGINT"),
     rf"{_WHOLE}(\.[0-9]+)?([eE][+-]?[0-9]+)?": ColumnType("number", "DOUBLE", floating=True),
@@ -41,7 +41,7 @@ _TYPES = {
 }
 _TEXT = ColumnType("text", "VARCHAR")
 
-# Given some files, the programs that wrote them, as far as the files say.
+# Such a function returns the programs that wrote the given files, as far as the files say.
 Writers = Callable[[list[str]], list[str]]
 
 
@@ -58,8 +58,12 @@ class Partition:
         return sql.call("LIST_EXTRACT", typed, sql.add(sql.cast(file, "BIGINT"), 1))
 
     def check_against(self, host: Host, rows: Expr, column: str, paths: list[str]) -> None:
-        """Some writers keep the column in the files too. `rows` has each row's `file` and the value `held` there."""
-        file, held = sql.name("file"), sql.name("held")
+        """Warn if the files hold a value of the column that differs from their folder's.
+
+        Some writers keep the column in the files too. `rows` has each row's `file` and the value `held` there.
+        """
+        file = sql.name("file")
+        held = sql.name("held")
         alike = exp.TryCast(this=held, to=exp.DataType.build(self.type.name, dialect="duckdb"))
         differs = sql.call("COALESCE", sql.compare(alike, "<>", self.lookup(file)), sql.is_null(alike))
         where = sql.all_of([sql.negation(sql.is_null(held)), differs])
@@ -77,7 +81,7 @@ def keyed_folders(folders: list[str]) -> dict[str, str | None]:
 
 
 def _would_round(numbers: set[str]) -> bool:
-    """Whether a DOUBLE would merge these, as it would the versions 1.1 and 1.10, or change a long id."""
+    """Return whether a DOUBLE would merge these numbers, such as the versions 1.1 and 1.10, or change a long id."""
     has_long_id = any(abs(float(number)) >= EXACT_IN_DOUBLE and "e" not in number.lower() for number in numbers)
     return has_long_id or len(set(map(float, numbers))) < len(numbers)
 
@@ -91,9 +95,10 @@ def _type_of(values: Iterable[str | None]) -> ColumnType:
 
 
 def _meaning(spelling: str, writers: list[str], *, has_mark: bool, is_text: bool) -> Literal["text", "missing"] | None:
-    """What an unclear spelling meant to the writers of its files, or None if that cannot be known.
+    """Return what an unclear spelling meant to the writers of its files, or None if that cannot be known.
 
-    `has_mark` says that another folder marks missing values as Hive does, and `is_text` that the others hold text.
+    `has_mark` says that another folder marks missing values as Hive does. `is_text` says that the other folders hold
+    text.
     """
     if spelling == "NULL" and any(map(_OLD_DUCKDB.match, writers)):
         return None if is_text else "missing"
@@ -106,7 +111,7 @@ def _meaning(spelling: str, writers: list[str], *, has_mark: bool, is_text: bool
 
 
 def _partition(key: str, spellings: list[str | None], paths: list[str], writers_of: Writers) -> Partition:
-    """The column that a key's folders spell, given each file's spelling."""
+    """Return the column that a key's folders spell, given each file's spelling."""
     meant = {
         value: unquote(value) for value in set(spellings) if value is not None and value not in (_MISSING, *UNCLEAR)
     }
@@ -130,7 +135,7 @@ def _partition(key: str, spellings: list[str | None], paths: list[str], writers_
 
 
 def folder_partitions(listing: Listing, writers_of: Writers = lambda paths: []) -> dict[str, Partition]:
-    """The columns of the folders below the given path, and of those that it ends with."""
+    """Return the columns named by `key=value` folders, both below the given path and at its end."""
     paths = listing.paths
     given = _spelt_folders(list(itertools.takewhile(_KEYED.fullmatch, reversed(listing.root))))
     below = [_spelt_folders(parts_of(path)[len(listing.root) : -1]) for path in paths]
@@ -143,7 +148,7 @@ def folder_partitions(listing: Listing, writers_of: Writers = lambda paths: []) 
 
 
 def warn_of_doubts(partitions: Mapping[str, Partition], read: Collection[str]) -> None:
-    """Warn of the unclear folders of the columns that are read from them."""
+    """Warn of unclear folder names, for the partition columns that are read."""
     for key, partition in partitions.items():
         if key in read and partition.doubt is not None:
             warn(partition.doubt, DataWarning)

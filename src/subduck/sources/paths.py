@@ -25,12 +25,12 @@ def is_parquet(path: str) -> bool:
 
 
 def is_sql(data: object) -> bool:
-    """A SELECT, rather than a path such as `with dups/*.csv`."""
+    """Return whether the data is a SELECT, rather than a path such as `with dups/*.csv`."""
     return is_query(data) and not os.path.exists(str(data).partition("/")[0])
 
 
 def looks_like_path(text: str) -> bool:
-    """Rather than the name of a table, which may hold a dot."""
+    """Return whether the text looks like a path, rather than a table's name, which may also hold a dot."""
     if text.startswith('"') or is_sql(text):
         return False
     if re.search(r"[/\\*]|\.(parquet|csv|tsv|gz)$", text, re.IGNORECASE):
@@ -43,7 +43,10 @@ def parts_of(path: str) -> list[str]:
 
 
 def split_glob(pattern: str) -> tuple[str, list[str]]:
-    """The path that a pattern starts with, and the parts from its first wildcard on. A name that exists has none."""
+    """Return the path that a pattern starts with, and the parts from its first wildcard on.
+
+    A name that exists is taken literally, even if it holds wildcard characters.
+    """
     parts = (pattern.replace(os.sep, "/").rstrip("/") or "/").split("/")
     for at, part in enumerate(parts):
         if _WILDCARD.search(part) and not os.path.lexists("/".join(parts[: at + 1])):
@@ -52,7 +55,7 @@ def split_glob(pattern: str) -> tuple[str, list[str]]:
 
 
 def literal(path: str) -> str:
-    """As DuckDB should read it: with any glob characters escaped."""
+    """Return the path with any glob characters escaped, so that DuckDB reads it literally. A URL is left as it is."""
     return path if is_remote(path) else glob.escape(path)
 
 

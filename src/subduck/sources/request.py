@@ -16,32 +16,35 @@ from subduck.trees.dialects import DUCKDB
 
 @dataclass(frozen=True)
 class Request:
-    # Given the columns that a formula's dot may stand for, those that the call names. They need not exist.
+    # This takes the columns that a formula's dot may stand for, and returns those the call names, which need not exist.
     named: Callable[[Sequence[str]], dict[str, Use]] = lambda columns: {}
-    others: Use | None = "value"  # how it reads the rest, if it does
+    others: Use | None = "value"  # how the call reads the other columns, or None if it does not
     is_fit: bool = False
     where: str | None = None
 
     @classmethod
     def to_fit(cls, formula: object, weights: object, offset: object, cluster: object) -> Request:
         named = partial(columns_named, formula=formula, weights=weights, offset=offset, cluster=cluster)
-        return cls(named, None, is_fit=True)
+        return cls(named=named, others=None, is_fit=True)
 
     @classmethod
     def as_before(cls, schema: Schema, columns: Iterable[str]) -> Request:
-        """These columns of a fit or plan, whose text must stay text."""
+        """Return a request for these columns of a fit or plan, in which those that were text stay text."""
         uses: dict[str, Use] = {name: "text" if schema[name].kind == "text" else "value" for name in columns}
-        return cls(lambda _: uses, None)
+        return cls(named=lambda _: uses, others=None)
 
     def named_among(self, schema: Schema) -> dict[str, Use]:
         return self.named([name for name, found in schema.items() if found.in_dot])
 
     def numbers_in_where(self, schema: Schema) -> set[str]:
-        """The columns that `where` reads, other than as text."""
+        """Return the columns that `where` reads other than as text."""
         return self._in_where(schema) - self._texts_in_where(schema)
 
     def kept_exact(self, schema: Schema) -> set[str]:
-        """The columns in which a long whole number may be an id. Only a fit's plain numbers are sure not to be."""
+        """Return the columns in which a long whole number may be an id.
+
+        Only the plain numbers of a fit are sure not to be ids.
+        """
         named = self.named_among(schema) if self.is_fit else {}
         numbers = {name for name, use in named.items() if use == "value"}
         return (schema.keys() - numbers) | self._in_where(schema)
@@ -55,7 +58,7 @@ class Request:
             )
 
     def edited_in_where(self, schema: Schema) -> set[str]:
-        """The columns that `where` takes apart as text, as in `replace(price, '$', '')`."""
+        """Return the columns that `where` takes apart as text, as in `replace(price, '$', '')`."""
         calls = re.findall(r'(?i)(?:replace|trim|substr\w*|translate|regexp_\w+)\(\s*("[^"]+"|\w+)', self.where or "")
         words = {word.strip('"').lower() for word in calls}
         return {name for name in schema if name.lower() in words}
@@ -69,15 +72,21 @@ class Request:
         return {name for name in schema if reaches_any or name.lower() in words}
 
     def _texts_in_where(self, schema: Schema) -> set[str]:
-        words = set() if self.where is None else set(map(str.lower, compared_with_text(self.where, DUCKDB)))
+        if self.where is None:
+            return set()
+        words = set(map(str.lower, compared_with_text(self.where, DUCKDB)))
         return {name for name in schema if name.lower() in words}
 
     def columns_among(self, schema: Schema) -> dict[str, Use]:
-        """All that are read, in the table's order."""
-        named, in_where, as_text = self.named_among(schema), self._in_where(schema), self._texts_in_where(schema)
+        """Return the use of every column that is read, in the table's order."""
+        named = self.named_among(schema)
+        in_where = self._in_where(schema)
+        as_text = self._texts_in_where(schema)
         uses: dict[str, Use] = {}
         for name in schema:
-            use = named.get(name, self.others or ("value" if name in in_where else None))
+            use = named.get(name, self.others)
+            if use is None and name in in_where:
+                use = "value"
             if use is not None:
                 uses[name] = "label" if name in as_text and use == "value" else use
         return uses

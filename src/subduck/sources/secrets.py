@@ -16,7 +16,7 @@ _SECRETS = re.compile(
     rf"|({_KEY}=)[^\s&';]+",
     re.IGNORECASE,
 )
-# In SQL this would be a comparison, but inside a string it is a setting.
+# In SQL, `password = x` is a comparison. Inside a string it is a setting, so this is applied only there.
 _SETTING = re.compile(rf"({_KEY}\s*=\s*)(?:''?[^']+''?|[^\s&';]+)", re.IGNORECASE)
 _STRING = re.compile(r"'(?:[^']|'')*+'|\$(\w*)\$.*?\$\1\$", re.DOTALL)
 
@@ -26,7 +26,10 @@ def _hidden(match: re.Match[str]) -> str:
 
 
 def redact(text: str) -> str:
-    """For logs and messages. No list of patterns is complete, so what is saved does not rely on this."""
+    """Return the text with recognisable secrets masked, for logs and messages.
+
+    No list of patterns is complete, so what is saved does not rely on this.
+    """
     text = _SECRETS.sub(_hidden, text)
     return _STRING.sub(lambda string: _SETTING.sub(_hidden, string[0]), text)
 
@@ -36,7 +39,10 @@ def _password_of(url: str) -> str:
 
 
 def has_unescaped_password(url: str) -> bool:
-    """A driver would take part of such a password for the host, and quote it in its error."""
+    """Return whether the URL's password holds a character that should be percent-encoded.
+
+    A driver would take part of such a password for the host, and quote it in its error.
+    """
     return any(mark in _password_of(url) for mark in "@/?#")
 
 
@@ -48,10 +54,10 @@ def without_password(message: str, url: str) -> str:
 
 
 def holds_secret(value: str) -> bool:
-    """Whether a URL, or the content of a string in SQL, does."""
+    """Return whether a URL, or the content of a string in SQL, holds a secret."""
     return bool(_SECRETS.search(value) or _SETTING.search(value))
 
 
 def names_secret(written: str) -> bool:
-    """Whether SQL passes one as a named argument."""
+    """Return whether SQL passes a secret as a named argument."""
     return re.search(_NAMED_ARGUMENT, written, re.IGNORECASE) is not None

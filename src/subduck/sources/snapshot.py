@@ -44,7 +44,7 @@ _TYPES = {
 
 
 def _as_text(value: object) -> str | None:
-    """The text that DuckDB casts to this value."""
+    """Return the text that DuckDB casts to this value."""
     if isinstance(value, bytes):
         return "".join(f"\\x{byte:02X}" for byte in value)
     return None if value is None else str(value)
@@ -60,7 +60,7 @@ class TableColumn:
 
     @property
     def plain_type(self) -> ColumnType | None:
-        """The declared type as DuckDB has it, or None for one that is nested or unknown."""
+        """Return the declared type as DuckDB has it, or None if it is nested or unknown."""
         if match := re.fullmatch(r"decimal\((\d+), ?(\d+)\)", self.type):
             return ColumnType("number", f"DECIMAL({match[1]},{match[2]})")
         return _TYPES.get(self.type.partition("[")[0])
@@ -81,31 +81,40 @@ class Snapshot:
 
 
 def readable_path(uri: str) -> str:
-    """Neither library escapes the paths that it gives as `file:` URIs."""
+    """Return the path or URL by which DuckDB can read a table's file.
+
+    Neither deltalake nor pyiceberg escapes the paths that it gives as `file:` URIs.
+    """
     if uri.startswith("file:"):
         return "/" + uri.removeprefix("file:").removeprefix(f"//{urlparse(uri).netloc}").lstrip("/")
     return uri.replace("s3a://", "s3://", 1) if is_remote(uri) else os.path.abspath(uri)
 
 
 def _distinct_names(names: list[str]) -> list[str]:
-    """The columns' names as DuckDB has them. It ignores case, and of `x` and `X` it calls the second `X_1`."""
+    """Return the columns' names as DuckDB has them.
+
+    DuckDB ignores case, so given `x` and `X` it calls the second `X_1`.
+    """
     reserved = {folded(name) for name in names}
     seen: set[str] = set()
     distinct = []
     for name in names:
-        own = name
+        candidate = name
         number = 0
-        while folded(own) in (reserved if number else seen):
+        while folded(candidate) in (reserved if number else seen):
             number += 1
-            own = f"{name}_{number}"
-        seen.add(folded(own))
-        reserved.add(folded(own))
-        distinct.append(own)
+            candidate = f"{name}_{number}"
+        seen.add(folded(candidate))
+        reserved.add(folded(candidate))
+        distinct.append(candidate)
     return distinct
 
 
 def _fields_in(layout: FileLayout, columns: list[TableColumn]) -> list[Field | None]:
-    """For each column, the field that holds it in these files. A rename changes no file."""
+    """Return for each column the field that holds it in the files of this layout, or None.
+
+    Renaming a column changes no file, so the field may have another name.
+    """
     by_id = {field.field_id: field for field in layout.fields.values() if field.field_id is not None}
     by_name = {field.name: field for field in layout.fields.values()}
     claimed = {name for column in columns for name in column.stored_names}
@@ -121,7 +130,7 @@ def _fields_in(layout: FileLayout, columns: list[TableColumn]) -> list[Field | N
 
 
 def _holders(files: ParquetFiles, columns: list[TableColumn]) -> list[dict[Field, list[str]]]:
-    """For each column, the files that hold it, by the field that they keep it in."""
+    """Return for each column the files that hold it, grouped by the field that they keep it in."""
     if unknown := {path for layout in files.layouts for path in layout.paths} - set(files.paths):
         if len(files.layouts) > 1:
             raise SourceError(
@@ -138,7 +147,7 @@ def _holders(files: ParquetFiles, columns: list[TableColumn]) -> list[dict[Field
 
 
 def _mangled_names(files: ParquetFiles, fields: Iterable[Field]) -> list[str]:
-    """The stored columns among these whose values DuckDB's one type for all files might change.
+    """Return the stored names of the fields whose values DuckDB's one type for all files might change.
 
     Columns of different types share a name in the files once one is dropped and added again.
     """
@@ -146,15 +155,15 @@ def _mangled_names(files: ParquetFiles, fields: Iterable[Field]) -> list[str]:
     mangled = []
     for field in fields:
         united = files.stored[names[field.key]].name
-        if united != "VARCHAR" and not all(
-            always_holds(united, own) for own in files_by_type(files.layouts, field.key)
-        ):
+        if united == "VARCHAR":
+            continue
+        if not all(always_holds(united, stored) for stored in files_by_type(files.layouts, field.key)):
             mangled.append(names[field.key])
     return mangled
 
 
 def _assembled(files: ParquetFiles, column: TableColumn, held: dict[Field, list[str]]) -> Expr:
-    """The column in its declared type, from the fields that hold it and the constants of the other files."""
+    """Return SQL for a column in its declared type, from the fields that hold it and the other files' constants."""
     read_as = {folded(name): found.name for name, found in files.stored.items()}
     branches: dict[Expr, list[str]] = {}
     for field, paths in held.items():
@@ -174,16 +183,16 @@ def _assembled(files: ParquetFiles, column: TableColumn, held: dict[Field, list[
 
 
 def _is_out_of_reach(files: ParquetFiles, column: TableColumn, held: dict[Field, list[str]]) -> bool:
-    """Whether a column of a nested or unknown type would need a conversion, which only plain types have."""
+    """Return whether a column of a nested or unknown type would need a conversion, which only plain types have."""
     if column.plain_type is not None:
         return False
-    types = {own for field in held for own in files_by_type(files.layouts, field.key)} - {NO_TYPE}
+    types = {stored for field in held for stored in files_by_type(files.layouts, field.key)} - {NO_TYPE}
     lacks_files = sum(map(len, held.values())) < len(files.paths)
     return (column.has_constants and lacks_files) or (NESTED in types and len(types) > 1)
 
 
 def _is_simple(files: ParquetFiles, column: TableColumn, held: dict[Field, list[str]]) -> bool:
-    """Whether a column can stand in a statement that does not read it, at no risk and no cost."""
+    """Return whether a column can stand in a statement that does not read it, at no risk and no cost."""
     if column.plain_type is None:
         return len({field.key for field in held}) <= 1 and not column.has_constants
     return not _mangled_names(files, held) and all(field.type != NESTED for field in held)
@@ -211,7 +220,7 @@ def open_snapshot(host: Host, snapshot: Snapshot, request: Request) -> Source:
                 f"The column {name!r} has a nested or unusual type, and not all of the table's files hold it in that "
                 "type. Leave it out, rewrite the table's files, or read the table through Spark."
             )
-    # The others stay in the schema, so that an error can offer their names.
+    # The columns that are not kept stay in the schema, so that an error can offer their names.
     kept = [name for name in names if name in read or _is_simple(files, declared[name], holders[name])]
     # Text carries a value of any plain type unchanged.
     plain_fields = [field for name in read if declared[name].plain_type for field in holders[name]]

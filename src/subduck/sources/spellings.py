@@ -15,7 +15,7 @@ from subduck.sources.host import Host
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
-# More than a factor may have. Of more labels than this, only those that the database finds alike are fetched.
+# This is more levels than a factor may have. Beyond it, only the labels that the database finds alike are fetched.
 _MOST_FETCHED = 5_000
 # Patterns of tidy ASCII words, without a final stop: in lower case, in upper case, and with capitals. Labels that all
 # match one of them cannot be alike, and that is quicker to test than to group a million.
@@ -30,11 +30,11 @@ def _loose(label: str) -> str:
 
 
 def _loose_sql(label: Expr) -> Expr:
-    """Much the same in DuckDB, which knows fewer equivalent letters."""
+    """Return SQL that normalises a label much as `_loose` does, though DuckDB knows fewer equivalent letters."""
     lower = sql.call("LOWER", label)
     composed = sql.call("REPLACE", sql.call("NFC_NORMALIZE", lower), sql.text("ß"), sql.text("ss"))
     thorough = sql.call("REGEXP_REPLACE", composed, sql.text(r"[\s\pZ]+"), sql.text(" "), sql.text("g"))
-    # That is slow, and most labels do not need it.
+    # The thorough form is slow, and most labels do not need it.
     is_odd = sql.call("REGEXP_MATCHES", label, sql.text(r"[^ -~]|  |^ |[ .]$"))
     return sql.case((is_odd, sql.call("TRIM", thorough, sql.text(" ."))), default=lower)
 
@@ -50,7 +50,8 @@ def warn_of_look_alikes(name: str, labels: Collection[object], *, may_be_typed: 
             spellings[_loose(label)].add(label)
         elif isinstance(label, str) and not label.isascii():
             spellings[unicodedata.normalize("NFC", label)].add(label)
-    if alike := min((sorted(found) for found in spellings.values() if len(found) > 1), default=None):
+    groups = (sorted(found) for found in spellings.values() if len(found) > 1)
+    if alike := min(groups, default=None):
         warn(
             f"{name} has the levels {listing(alike)}, which differ only in case, spaces, a stop or how "
             "accents are encoded. If they are one, mend the data, or pass a SELECT with lower() or nfc_normalize().",
@@ -59,7 +60,7 @@ def warn_of_look_alikes(name: str, labels: Collection[object], *, may_be_typed: 
 
 
 def _are_tidy(host: Host, rows: Expr, some: list[str]) -> bool:
-    """Whether all labels follow a pattern that these do."""
+    """Return whether all labels of `rows` follow a tidy pattern that the labels in `some` follow."""
     pattern = next((tidy for tidy in _TIDY if all(re.fullmatch(tidy, label) for label in some)), None)
     if pattern is None:
         return False

@@ -21,12 +21,17 @@ from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
 from subduck.trees.nodes import Expr
 
-FILE, ROW = "subduck_file", "subduck_row"
+FILE = "subduck_file"
+ROW = "subduck_row"
 
 
 @contextmanager
 def checking_complete(files: list[DataFile]) -> Iterator[None]:
-    """Beside the parse, which has one thread for a compressed file. Damage explains any error of that better."""
+    """Check compressed files for damage in another thread, while the block parses them.
+
+    The parse of a compressed file uses only one thread. If it fails and a file is damaged, the damage is reported
+    instead, since it explains the failure better.
+    """
     pool = ThreadPoolExecutor(1)
     try:
         checks = [pool.submit(check_complete, file) for file in files if file.compression]
@@ -45,7 +50,7 @@ def checking_complete(files: list[DataFile]) -> Iterator[None]:
 
 @contextmanager
 def scratch_file(host: Host) -> Iterator[IO[str]]:
-    """A new text file in the engine's temporary folder. It lasts until the engine closes."""
+    """Open a new text file in the engine's temporary folder, where it lasts until the engine closes."""
     folder = tempfile.tempdir or os.environ.get("TMPDIR") or "/tmp"
     try:
         folder = host.scratch_folder()
@@ -61,19 +66,21 @@ def scratch_file(host: Host) -> Iterator[IO[str]]:
 
 
 def long_columns(host: Host, table: Expr, numbers: Mapping[str, Expr]) -> set[str]:
-    """Those of these parsed columns that hold a number so large that it may be a rounded id."""
+    """Return the names of the parsed columns that hold a number so large that it may be a rounded id."""
     if not numbers:
         return set()
     found = [sql.alias(sql.call("BOOL_OR", is_long(value)), f"long{at}") for at, value in enumerate(numbers.values())]
     query = sql.select(found, table, where=sql.any_of(map(is_long, numbers.values())))
-    return {name for name, (has_one,) in zip(numbers, host.fetch(query, "describe").values(), strict=True) if has_one}
+    answers = host.fetch(query, "describe").values()
+    return {name for name, (has_one,) in zip(numbers, answers, strict=True) if has_one}
 
 
 def partitions_beside(partitions: Mapping[str, Partition], stored: list[str]) -> tuple[dict[str, Expr], Schema]:
-    """The values and types of those that the files do not hold themselves."""
-    own = {key: partition for key, partition in partitions.items() if key.lower() not in map(str.lower, stored)}
-    values = {key: partition.lookup(sql.name(FILE)) for key, partition in own.items()}
-    return values, {key: replace(partition.type, in_dot=not partition.is_given) for key, partition in own.items()}
+    """Return the values and types of the partition columns that the files do not hold themselves."""
+    beside = {key: partition for key, partition in partitions.items() if key.lower() not in map(str.lower, stored)}
+    values = {key: partition.lookup(sql.name(FILE)) for key, partition in beside.items()}
+    types = {key: replace(partition.type, in_dot=not partition.is_given) for key, partition in beside.items()}
+    return values, types
 
 
 @dataclass(frozen=True)
@@ -90,18 +97,28 @@ class Staged:
     def check_partitions(
         self, host: Host, partitions: Mapping[str, Partition], values: Mapping[str, Expr], paths: list[str]
     ) -> None:
-        """Against the `values` of the files' own columns."""
+        """Warn if a partition folder disagrees with the `values` of the column that the files hold themselves."""
         for name, partition in partitions.items():
             if name in values and not partition.is_given:
                 rows = sql.select([sql.alias(sql.name(FILE), "file"), sql.alias(values[name], "held")], self.table)
                 partition.check_against(host, rows, name, paths)
 
     def source(self, rows_of: Callable[[Expr, list[Expr]], Expr], schema: Schema, *, is_filtered: bool) -> Source:
-        """`rows_of` selects the table's columns from the parsed ones, and these further ones."""
+        """Return the staged table as a source.
+
+        `rows_of` takes the parsed rows and a list of further columns, and selects the table's columns and those.
+        """
         table = rows_of(self.table, [sql.alias(sql.name("rowid"), ROW)])
         standalone = rows_of(sql.subquery(self.parse, "parsed"), [])
-        source = Source(table, schema, DUCKDB, DUCKDB.row_number(), is_wrapped=True, standalone=standalone)
+        source = Source(
+            table=table,
+            schema=schema,
+            dialect=DUCKDB,
+            row_id=DUCKDB.row_number(),
+            is_wrapped=True,
+            standalone=standalone,
+        )
         if is_filtered or self.first_row:
             return source
-        # The same identity, which does not hold the scan to one thread.
+        # The rowid gives the same identity as the row number, but does not hold the scan to one thread.
         return replace(source, row_id=sql.add(sql.name(ROW), 1), seeking=Seeking(sql.name(ROW)))

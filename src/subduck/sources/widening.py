@@ -28,7 +28,7 @@ _RANGES = {
     **{name: (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) for name, bits in _BITS.items()},
     **{f"U{name}": (0, 2**bits - 1) for name, bits in _BITS.items()},
 }
-# The decimal digits that each keeps for sure.
+# Each floating-point type is sure to keep this many decimal digits.
 _FLOAT_DIGITS = {"FLOAT": 6, "DOUBLE": 15}
 # Each family is in order of precision.
 _WALL_TIMES = ("DATE", "TIMESTAMP", "TIMESTAMP_NS")
@@ -65,7 +65,7 @@ def is_number_type(name: str) -> bool:
 
 
 def always_holds(wide: str, own: str) -> bool:
-    """Whether DuckDB's cast from the stored type `own` keeps any value as it is."""
+    """Return whether DuckDB's cast from the stored type `own` to `wide` keeps every possible value as it is."""
     own = "TIMESTAMP" if own == INT96 else own
     if own in (wide, NO_TYPE) or (own, wide) in (("FLOAT", "DOUBLE"), ("DATE", "TIMESTAMP")):
         return True
@@ -80,34 +80,34 @@ def always_holds(wide: str, own: str) -> bool:
 
 
 def is_long(value: Expr) -> Expr:
-    """The condition that a DOUBLE may not tell this number from the next whole one."""
+    """Return the condition that a DOUBLE may not tell this number from the next whole one."""
     # In this form, the statistics of a row group can rule it out.
     return sql.any_of([sql.compare(value, ">=", EXACT_IN_DOUBLE), sql.compare(value, "<=", -EXACT_IN_DOUBLE)])
 
 
-def _is_changed(value: Expr, own: str, wide: str) -> Expr:
-    """The condition that a value of the type `own` would not be the same as a `wide`."""
+def _is_changed(value: Expr, stored: str, wide: str) -> Expr:
+    """Return the condition that a cast from the type `stored` to the type `wide` would change a value."""
     is_present = sql.negation(sql.is_null(value))
-    if own == LONG_DECIMAL:
+    if stored == LONG_DECIMAL:
         return is_long(value) if wide == "DOUBLE" else is_present
-    if wide == "DOUBLE" and own in _RANGES:
+    if wide == "DOUBLE" and stored in _RANGES:
         return is_long(value)
-    if wide == "DOUBLE" and _exact(own) is not None:
+    if wide == "DOUBLE" and _exact(stored) is not None:
         digits = sql.call(
             "TRIM", sql.call("REPLACE", sql.cast(value, "TEXT"), sql.text("."), sql.text("")), sql.text("-0")
         )
         return sql.compare(sql.call("LENGTH", digits), ">", _FLOAT_DIGITS[wide])
-    own = "TIMESTAMP" if own == INT96 else own
-    are_numbers = (is_number_type(own) or own == "BOOLEAN") and _exact(wide) is not None
-    if not (are_numbers or {own, wide} <= {*_WALL_TIMES} or {own, wide} <= {*_INSTANTS}):
+    stored = "TIMESTAMP" if stored == INT96 else stored
+    are_numbers = (is_number_type(stored) or stored == "BOOLEAN") and _exact(wide) is not None
+    if not (are_numbers or {stored, wide} <= {*_WALL_TIMES} or {stored, wide} <= {*_INSTANTS}):
         return is_present
-    back: Expr = exp.TryCast(this=exp.TryCast(this=value, to=data_type(wide)), to=data_type(own))
+    back: Expr = exp.TryCast(this=exp.TryCast(this=value, to=data_type(wide)), to=data_type(stored))
     if not are_numbers:
         # In DuckDB 1.4 even TRY_CAST raises for a time that is out of range.
         back = sql.call("TRY", back)
     differs = exp.NullSafeNEQ(this=back, expression=value)
     # Such a float was rounded before it was stored, so it would not match the same id in another file.
-    return sql.any_of([differs, is_long(value)]) if own in _FLOAT_DIGITS else differs
+    return sql.any_of([differs, is_long(value)]) if stored in _FLOAT_DIGITS else differs
 
 
 def _candidates(types: Iterable[str], united: str) -> list[str]:
@@ -129,22 +129,28 @@ class StoredColumn:
     files: Mapping[str, list[str]]  # by the type that they store it in
 
     def has_row(self, own: str, condition: Expr) -> bool:
-        """Whether a row meets the condition, in the files that store the column as `own`."""
+        """Return whether a row meets the condition, in the files that store the column as the type `own`."""
         rows = table_function("READ_PARQUET", path_list(self.files[own]), hive_partitioning=exp.false())
         (found,) = self.host.fetch(sql.select([sql.integer(1)], rows, where=condition, limit=1), "describe").values()
         return len(found) > 0
 
     def has_values(self, own: str) -> bool:
-        """Whether any is not NULL. A writer gives any type to a column without values."""
+        """Return whether the files that store the column as the type `own` hold any value that is not NULL.
+
+        A writer may give any type to a column without values.
+        """
         return self.has_row(own, sql.negation(sql.is_null(sql.user_column(self.name))))
 
     def holding_type(self, united: str) -> str | None:
-        """A type that holds every value, or None. It is `united`, which is DuckDB's own choice, if that will do."""
+        """Return a type that holds every value of the column, or None if there is none.
+
+        DuckDB's own choice, `united`, is preferred.
+        """
         if united in ("VARCHAR", "BLOB"):
             return united
         value = sql.user_column(self.name)
         for wide in _candidates(self.files, united):
-            doubtful = (own for own in self.files if not always_holds(wide, own))
-            if not any(self.has_row(own, _is_changed(value, own, wide)) for own in doubtful):
+            doubtful = (stored for stored in self.files if not always_holds(wide, stored))
+            if not any(self.has_row(stored, _is_changed(value, stored, wide)) for stored in doubtful):
                 return wide
         return None

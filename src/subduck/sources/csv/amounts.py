@@ -19,7 +19,7 @@ def _refused(name: str, value: str, cause: str) -> Verdict:
 
 
 def judge_amounts(host: Host, table: Expr, raw: Expr, name: str, found: list[Values]) -> Verdict | None:
-    """The verdict on a column that is not one of plain numbers, or None if its values do not look like amounts."""
+    """Return the verdict on a column that is not plain numbers, or None if its values do not look like amounts."""
     if not any(is_amount(values.example) for values in found):
         return None
     commonest = max(found, key=lambda values: values.rows)

@@ -17,7 +17,8 @@ from subduck.sources.csv.syntax import MalformedCsvError, Syntax, records
 from subduck.sources.host import Host
 from subduck.sources.staged import scratch_file
 
-# In bytes. It also sets each thread's piece of a file, and pieces under a row group are copied again when stored.
+# This limit is in bytes. It also sets the size of each thread's piece of a file, and pieces that are smaller than a row
+# group are copied again when they are stored.
 LONGEST_LINE = 32_000_000
 
 
@@ -34,7 +35,13 @@ class Layout:
     @classmethod
     def of(cls, head: Head) -> Layout:
         encoding = head.text.duckdb_encoding or head.text.encoding
-        return cls(head.syntax, tuple(head.names), head.header.end, encoding, head.file.compression)
+        return cls(
+            syntax=head.syntax,
+            names=tuple(head.names),
+            skip=head.header.end,
+            encoding=encoding,
+            compression=head.file.compression,
+        )
 
 
 @contextmanager
@@ -47,7 +54,10 @@ def _long_fields() -> Iterator[None]:
 
 
 def clean_rows(head: Head, encoding: str) -> Generator[str, None, None]:
-    """The file's rows as written, but each with a plain line end. It raises at one of the wrong width."""
+    """Yield the file's rows as written, but each with a plain line end.
+
+    A row of the wrong width raises an error.
+    """
     width = len(head.titles)
     skipped = head.header.end
     with (
@@ -66,14 +76,18 @@ def clean_rows(head: Head, encoding: str) -> Generator[str, None, None]:
 
 def _copy(host: Host, head: Head, encoding: str) -> str:
     with scratch_file(host) as copy, closing(clean_rows(head, encoding)) as rows:
-        # DuckDB takes the kind of line end from the first, which must not be one within quotes.
+        # DuckDB takes the kind of line end from the first one it sees, which must not stand within quotes.
         copy.write("rows\n")
         copy.writelines(rows)
     return copy.name
 
 
 def clean_copy(host: Host, head: Head) -> tuple[str, Layout]:
-    """Its rows as written, but in UTF-8, with one kind of line end and no blank lines. It holds one at a time."""
+    """Write a copy of the file that DuckDB can read, and return its path and layout.
+
+    The rows are as written, but in UTF-8, with one kind of line end and no blank lines. Only one row is in memory at a
+    time.
+    """
     try:
         try:
             target = _copy(host, head, head.text.encoding)
@@ -85,4 +99,4 @@ def clean_copy(host: Host, head: Head) -> tuple[str, Layout]:
             target = _copy(host, head, encoding)
     except UnicodeError as error:
         raise SourceError(f"{head.file.name} is not in one encoding: {error}. Save it as CSV in UTF-8.") from None
-    return target, Layout(head.syntax, tuple(head.names), skip=1)
+    return target, Layout(syntax=head.syntax, names=tuple(head.names), skip=1)

@@ -9,20 +9,21 @@ from collections.abc import Iterable
 from subduck.errors import DataWarning, SourceError, warn
 from subduck.sources.content import DataFile
 
-UTF8, WESTERN = "utf-8-sig", "cp1252"
-# UTF-32's little-endian mark starts with UTF-16's.
+UTF8 = "utf-8-sig"
+WESTERN = "cp1252"
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-# Enough for the library to tell the language.
+# This many lines are enough for charset_normalizer to tell the language.
 _SAMPLE_LINES = 1_000
 
 
 def unicode_encoding(start: bytes) -> str:
-    """The one that the first bytes mark, and otherwise UTF-8."""
+    """Return the Unicode encoding that a file's first bytes mark, and otherwise UTF-8."""
     marked = next((encoding for mark, encoding in _MARKS.items() if start.startswith(mark)), None)
     if marked is None and b"\0" in start[:2]:
         return "utf-16-be" if start[0] == 0 else "utf-16-le"
@@ -38,7 +39,10 @@ def _decodes(line: bytes, encoding: str) -> bool:
 
 
 def legacy_encoding(file: DataFile, lines: Iterable[bytes]) -> str:
-    """Of a file that is not UTF-8. No byte says which it is, so this warns."""
+    """Return the likely encoding of a file that is not UTF-8.
+
+    No byte says which it is, so this warns of its guess.
+    """
     import charset_normalizer
 
     as_utf8: list[bytes] = []
@@ -46,12 +50,17 @@ def legacy_encoding(file: DataFile, lines: Iterable[bytes]) -> str:
     for line in lines:
         if not line.isascii():
             sample = as_utf8 if _decodes(line, UTF8) else others
-            sample += [line] if len(sample) < _SAMPLE_LINES else []
+            if len(sample) < _SAMPLE_LINES:
+                sample.append(line)
     foreign = b"".join(others)
     # A few accents among plain letters give the library too little to go by, and are most often Western.
     is_western = _decodes(foreign, WESTERN) and not re.search(rb"[\x80-\xff]{3}", foreign)
     match = None if is_western else charset_normalizer.from_bytes(foreign).best()
-    encoding = WESTERN if is_western or (match and WESTERN in match.could_be_from_charset) else match and match.encoding
+    encoding = None
+    if is_western or (match and WESTERN in match.could_be_from_charset):
+        encoding = WESTERN
+    elif match:
+        encoding = match.encoding
     # A short line of Chinese or Japanese may be valid UTF-8 by chance.
     if as_utf8 and (encoding == WESTERN or len(as_utf8) >= len(others)):
         raise SourceError(

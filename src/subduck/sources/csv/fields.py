@@ -24,7 +24,8 @@ from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
 LINE_BREAKS = "line_breaks"
-LIKE_ROWS, UNLIKE_ROWS = 1, 2
+LIKE_ROWS = 1
+UNLIKE_ROWS = 2
 _STRAY = "subduck: column"
 _REMEDY = "Mend the file, or read it yourself with duckdb.read_csv and pass the relation."
 
@@ -37,10 +38,13 @@ class StrayValueError(DataError):
 
 
 def explained(message: str) -> SubduckError | None:
-    """DuckDB's error, if it is about a CSV file."""
+    """Return a clearer error for a message of DuckDB's, or None if the message is not about a CSV file."""
     if stray := re.search(rf"(?s){_STRAY} (\d+) '(.*)' \| (.*)", message):
-        error = StrayValueError(f"{stray[3].splitlines()[0].replace('<value>', repr(stray[2][:100]))} {_REMEDY}")
-        error.column, error.value = int(stray[1]), stray[2]
+        column, value, template = stray.groups()
+        complaint = template.splitlines()[0].replace("<value>", repr(value[:100]))
+        error = StrayValueError(f"{complaint} {_REMEDY}")
+        error.column = int(column)
+        error.value = value
         return error
     first = message.partition("\n")[0]
     if not first.startswith("Invalid Input") or not re.search("CSV Error|CSV Parser|is not .* encoded", first):
@@ -60,8 +64,12 @@ def is_padded(raw: Expr) -> Expr:
 
 
 def cleaned(raw: Expr, *, may_be_padded: bool = True) -> Expr:
-    """As text. A field is NULL already if it is a marker without quotes, but DuckDB sees neither behind spaces."""
-    plain, trimmed = sql.call("NULLIF", raw, sql.text("")), sql.call("TRIM", raw, sql.text(BLANKS))
+    """Return SQL for a field as trimmed text, with NULL for a missing value.
+
+    A marker without quotes is NULL already. But DuckDB sees neither markers nor quotes behind spaces.
+    """
+    plain = sql.call("NULLIF", raw, sql.text(""))
+    trimmed = sql.call("TRIM", raw, sql.text(BLANKS))
     if not may_be_padded:
         return plain
     is_quoted = sql.all_of([sql.call(test, trimmed, sql.text('"')) for test in ("PREFIX", "SUFFIX")])
@@ -70,12 +78,12 @@ def cleaned(raw: Expr, *, may_be_padded: bool = True) -> Expr:
         (is_quoted, sql.call("NULLIF", sql.call("TRIM", trimmed, sql.text('"')), sql.text(""))),
         default=trimmed,
     )
-    # TRIM is slow.
+    # TRIM is slow, so only padded fields go through it.
     return sql.case((is_padded(raw), unpadded), default=plain)
 
 
 def converted(raw: Expr, verdict: Verdict, name: str, at: int) -> Expr:
-    """As a number, truth or date."""
+    """Return SQL that converts a field to a number, truth value or date, and fails on one that does not convert."""
     found = verdict.type
 
     def attempt(text: Expr) -> Expr:
@@ -91,7 +99,7 @@ def converted(raw: Expr, verdict: Verdict, name: str, at: int) -> Expr:
         return exp.TryCast(this=text, to=exp.DataType.build(found.name, "duckdb"))
 
     def has_point(text: Expr) -> Expr:
-        # Here it may separate thousands.
+        # Unless the point is known to be the decimal mark, it may separate thousands.
         return sql.call("CONTAINS", text, sql.text("."))
 
     what = {"boolean": "true or false", "temporal": "a date"}.get(found.kind, "a plain number")
@@ -104,7 +112,10 @@ def converted(raw: Expr, verdict: Verdict, name: str, at: int) -> Expr:
 
 
 def _line_breaks(fields: list[Expr], layout: Layout) -> Expr:
-    """Two stray quotes make one field of the rows between them. It then holds just the delimiters of those rows."""
+    """Return SQL that says whether fields with line breaks look like swallowed rows, and is NULL without breaks.
+
+    Two stray quotes make one field of the rows between them. It then holds just the delimiters of those rows.
+    """
     joined = sql.call("CONCAT", *fields)
 
     def count(sign: str) -> Expr:
@@ -125,8 +136,10 @@ class Parse:
     columns: list[str]
     numbers: Mapping[str, Verdict]  # converted as they are read. The others stay text
     watched: Collection[str]  # columns in which stray quotes could swallow rows
-    natively: bool = False  # DuckDB's reader converts the plain numbers. That is quicker, but it fails on anything odd
-    sees_quoted_markers: bool = True  # a marker without quotes is NULL. Otherwise an empty field is, as numbers need
+    # If true, DuckDB's reader converts the plain numbers. That is quicker, but it fails on anything odd.
+    natively: bool = False
+    # If true, a marker is NULL unless it is quoted. If false, an empty field is NULL instead, as numbers need.
+    sees_quoted_markers: bool = True
 
     def _is_native(self, name: str) -> bool:
         return self.natively and name in self.numbers and self.numbers[name].mark == "."
@@ -135,6 +148,7 @@ class Parse:
         types = {f"field{at}": "DOUBLE" if self._is_native(name) else "VARCHAR" for at, name in enumerate(layout.names)}
         # DuckDB takes no marker that holds the escape.
         markers = [marker for marker in MARKERS if layout.syntax.escape != marker[0]]
+        null_tokens = markers if self.sees_quoted_markers else [""]
         options: dict[str, Expr] = {
             **dict.fromkeys(("auto_detect", "header", "hive_partitioning"), exp.false()),
             "allow_quoted_nulls": sql.constant(not self.sees_quoted_markers),
@@ -145,9 +159,7 @@ class Parse:
             "escape": sql.text(layout.syntax.escape),
             "encoding": sql.text(layout.encoding),
             "compression": sql.text(layout.compression or "none"),
-            "nullstr": exp.Array(
-                expressions=[sql.text(token) for token in (markers if self.sees_quoted_markers else [""])]
-            ),
+            "nullstr": exp.Array(expressions=[sql.text(token) for token in null_tokens]),
             "columns": text_struct(types),
         }
         return table_function("READ_CSV", path_list(paths), **options)
@@ -163,13 +175,15 @@ class Parse:
             selected.append(sql.alias(value, value_name(at)))
         watched = [fields[name] for name in layout.names if name in self.watched]
         breaks = _line_breaks(watched, layout) if watched else sql.cast(exp.Null(), "TINYINT")
-        file = (
-            sql.add(sql.cast(sql.name("file_index"), "INT"), first_file) if len(paths) > 1 else sql.integer(first_file)
-        )
+        if len(paths) > 1:
+            file = sql.add(sql.cast(sql.name("file_index"), "INT"), first_file)
+        else:
+            file = sql.integer(first_file)
         return sql.select([*selected, sql.alias(breaks, LINE_BREAKS), sql.alias(file, FILE)], self._read(paths, layout))
 
     def query(self) -> Expr:
         parts = []
+        # Neighbouring files with the same layout are read by one call.
         for layout, run in itertools.groupby(enumerate(self.files), key=lambda numbered: numbered[1][1]):
             numbers, paths = zip(*((at, path) for at, (path, _) in run), strict=True)
             parts.append(self._part(list(paths), layout, numbers[0]))

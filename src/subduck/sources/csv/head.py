@@ -23,9 +23,9 @@ from subduck.sources.host import Host
 from subduck.sources.paths import is_remote, path_list, table_function, text_struct
 from subduck.trees import nodes as sql
 
-# Enough for those rows at 500 bytes each, and read in a few milliseconds.
+# This holds _HEAD_ROWS rows of 500 bytes each, and is read in a few milliseconds.
 _HEAD_BYTES = 1 << 20
-# They only say how to try each column. Every later field is checked.
+# The first rows only say how to try each column. Every later field is checked.
 _HEAD_ROWS = 2_000
 _MOST_TITLE_LINES = 50
 
@@ -46,7 +46,13 @@ def _remote_text(host: Host, file: DataFile) -> Text:
     plain = dict.fromkeys(("auto_detect", "header", "strict_mode", "hive_partitioning"), exp.false())
     table = table_function("READ_CSV", path_list([file.path]), **unsplit, **plain)
     (lines,) = host.fetch(sql.select([exp.Star()], table, limit=_HEAD_ROWS), "describe").values()
-    return Text(file, [f"{line or ''}\n" for line in lines], encodings.UTF8, len(lines) < _HEAD_ROWS, "utf-8")
+    return Text(
+        file=file,
+        lines=[f"{line or ''}\n" for line in lines],
+        encoding=encodings.UTF8,
+        is_whole=len(lines) < _HEAD_ROWS,
+        duckdb_encoding="utf-8",
+    )
 
 
 def first_text(host: Host, file: DataFile) -> Text:
@@ -54,20 +60,28 @@ def first_text(host: Host, file: DataFile) -> Text:
         return _remote_text(host, file)
     with opened(file.path, file.compression) as stream:
         raw = stream.read(_HEAD_BYTES)
-    is_whole, encoding = len(raw) < _HEAD_BYTES, encodings.unicode_encoding(raw)
+    is_whole = len(raw) < _HEAD_BYTES
+    encoding = encodings.unicode_encoding(raw)
     try:
         text = codecs.getincrementaldecoder(encoding)().decode(raw, final=is_whole)
     except UnicodeError as error:
         if encoding != encodings.UTF8:
             raise SourceError(f"{file.name} is not valid {encoding}: {error}. Save it as CSV in UTF-8.") from None
-        encoding = encodings.legacy_encoding(file, raw.splitlines(keepends=True)[: None if is_whole else -1])
+        raw_lines = raw.splitlines(keepends=True)
+        encoding = encodings.legacy_encoding(file, raw_lines if is_whole else raw_lines[:-1])
         text = raw.decode(encoding, "replace")
     # DuckDB has only little-endian UTF-16, and only the part of Windows-1252 that is Latin-1.
-    is_latin = encoding == encodings.WESTERN and text == raw.decode("latin-1")
-    is_little = encoding == "utf-16" and raw.startswith(codecs.BOM_UTF16_LE)
-    known = "utf-8" if encoding == encodings.UTF8 else "latin-1" if is_latin else "utf-16" if is_little else None
+    duckdb_encoding = None
+    if encoding == encodings.UTF8:
+        duckdb_encoding = "utf-8"
+    elif encoding == encodings.WESTERN and text == raw.decode("latin-1"):
+        duckdb_encoding = "latin-1"
+    elif encoding == "utf-16" and raw.startswith(codecs.BOM_UTF16_LE):
+        duckdb_encoding = "utf-16"
     lines = list(io.StringIO(text, newline=""))
-    return Text(file, lines if is_whole else lines[:-1], encoding, is_whole, known)
+    if not is_whole:
+        lines = lines[:-1]
+    return Text(file=file, lines=lines, encoding=encoding, is_whole=is_whole, duckdb_encoding=duckdb_encoding)
 
 
 def _trimmed(record: Record) -> list[str]:
@@ -79,7 +93,7 @@ def _first_records(text: Text, syntax: Syntax, start: int, count: int) -> list[R
     with contextlib.suppress(csv.Error):  # the wrong syntax can open a quote that never closes
         for record in itertools.islice(records(itertools.islice(text.lines, start, None), syntax, start), count):
             found.append(record)
-    # The last may be cut within quotes.
+    # If the text is not the whole file, its last record may be cut off within quotes.
     return [record for record in found if text.is_whole or record.end < len(text.lines) or count == 1]
 
 
@@ -99,8 +113,12 @@ class Head:
 
     @cached_property
     def titles(self) -> list[str]:
-        """The header's fields. It or all the rows may end with delimiters that the other lacks."""
-        titles, rows = _trimmed(self.header), [record.fields for record in self._records if any(record.fields)]
+        """Return the header's fields, padded or cut to the rows' width if only empty fields differ.
+
+        Either the header or all the rows may end with delimiters that the other lacks.
+        """
+        titles = _trimmed(self.header)
+        rows = [record.fields for record in self._records if any(record.fields)]
         width = min(map(len, rows), default=len(titles))
         if any(titles[width:]) or any(any(row[len(titles) :]) for row in rows):
             return titles
@@ -108,8 +126,9 @@ class Head:
 
     @cached_property
     def names(self) -> list[str]:
-        """The titles, made up where they are empty and numbered where they repeat."""
-        names, taken = [], Counter[str]()
+        """Return the columns' names: the titles, made up where they are empty and numbered where they repeat."""
+        names = []
+        taken = Counter[str]()
         for at, title in enumerate(self.titles):
             name = title or f"column{at}"
             names.append(f"{name}_{taken[name.lower()]}" if taken[name.lower()] else name)
@@ -122,7 +141,7 @@ class Head:
 
     @cached_property
     def rows(self) -> list[list[str]]:
-        """Raises if one is not as wide as the header."""
+        """Return the first rows as trimmed fields, or raise if one is not as wide as the header."""
         for record in self._data:
             record.check_width(len(self.titles), self.file, self.syntax)
         return [_trimmed(record) for record in self._data]
@@ -133,7 +152,7 @@ class Head:
 
     @property
     def last_row(self) -> list[str]:
-        """Of a file that is short enough to be here whole."""
+        """Return the fields of the last row, or none if the file is too long to have been read whole."""
         filled = (line for line in reversed(self.text.lines) if line.strip(f"{BLANKS}\r\n{self.syntax.delimiter}"))
         return self._alone(next(filled, "")) if self.text.is_whole else []
 
@@ -148,20 +167,21 @@ class Head:
 
     @property
     def quotes_by_rule(self) -> bool:
-        """Whether its writer is seen to quote on purpose, so that a quote is never just a character."""
+        """Return whether the file's writer is seen to quote on purpose, so that a quote is never just a character."""
         one_liners = (field for record in self._data if len(record.lines) == 1 for field in record.fields)
         is_header_quoted = bool(self.syntax.quote) and self.syntax.quote in self.header.lines[0][:1]
         return not self.syntax.quote or is_header_quoted or any(self.syntax.delimiter in field for field in one_liners)
 
     @property
     def obstacle(self) -> str | None:
-        """What keeps DuckDB from reading the file as it stands."""
+        """Return what keeps DuckDB from reading the file as it stands, or None if nothing does."""
         if self.text.duckdb_encoding is None:
             return "its encoding"
         if self.file.compression not in (None, "gzip", "zstd"):
             return "its compression"
         # DuckDB would count the lines to skip in its own way.
-        quote, top = self.syntax.quote or '"', self.text.lines[: self.header.end]
+        quote = self.syntax.quote or '"'
+        top = self.text.lines[: self.header.end]
         if any(line.count(quote) % 2 for line in top) or any(quote in line for line in self.title_lines):
             return "the quotes or line breaks above its rows"
         if any(record.is_blank(len(self.titles)) and record.lines[0].strip("\r\n") for record in self._records):
@@ -182,7 +202,7 @@ class Head:
             )
 
     def refuse_rows_above(self) -> None:
-        """What stands above the header is passed over as a title, so it must not be data."""
+        """Raise if a line above the header looks like data, since such lines are passed over as a title."""
         numeric = [is_number(field) for field in self.rows[0]] if self.rows else []
         for number, line in enumerate(self.title_lines, 1):
             if any(numeric) and [is_number(field) for field in self._alone(line)] == numeric:
@@ -193,13 +213,19 @@ class Head:
 
 
 def _best_header(text: Text, syntax: Syntax, wanted: Collection[str]) -> tuple[tuple[int, ...], Head | None]:
-    """The first line that names the most wanted columns, and of those the first that is as wide as the rows."""
+    """Return the merit and the head of the line that is most likely the header under this syntax.
+
+    It is the line that names the most wanted columns. Ties go to the first that is as wide as the rows.
+    """
     widths = Counter(len(record.fields) for record in _first_records(text, syntax, 0, 2 * _MOST_TITLE_LINES))
     best: tuple[tuple[int, ...], Head | None] = (-1,), None
     for start in range(min(len(text.lines), _MOST_TITLE_LINES)):
         for header in _first_records(text, syntax, start, 1):
             titles = _trimmed(header)
-            merit = len(set(titles) & set(wanted)), widths[len(titles)] * (sum(map(bool, titles)) > 1)
+            matches = len(set(titles) & set(wanted))
+            has_several_titles = sum(map(bool, titles)) > 1
+            equally_wide = widths[len(titles)] if has_several_titles else 0
+            merit = matches, equally_wide
             if any(titles) and merit > best[0]:
                 best = merit, Head(text, syntax, header)
     return best
@@ -209,18 +235,25 @@ def _choose(text: Text, syntaxes: Iterable[Syntax], wanted: Collection[str]) -> 
     best: tuple[tuple[int, ...], Head | None] = (-1,), None
     for syntax in syntaxes:
         (matches, *_), head = _best_header(text, syntax, wanted)
-        if head is not None and matches == len(wanted) and head.is_even:
+        if head is None:
+            continue
+        if matches == len(wanted) and head.is_even:
             return head
-        if head is not None and (merit := (matches, len(head.titles) > 1, head.is_even)) > best[0]:
+        merit = matches, len(head.titles) > 1, head.is_even
+        if merit > best[0]:
             best = merit, head
     return best[1]
 
 
 def find_head(host: Host, text: Text, wanted: Collection[str], likely: Syntax | None = None) -> Head:
-    """The names that the call reads settle which line is the header, and which syntax is right."""
+    """Find a file's header and syntax, and return them with its first lines.
+
+    The names that the call reads settle which line is the header, and which syntax is right.
+    """
 
     def syntaxes() -> Iterable[Syntax]:
-        yield from [likely] if likely else []
+        if likely:
+            yield likely
         yield from likely_syntaxes(host, text.lines)
 
     head = _choose(text, syntaxes(), wanted)

@@ -32,11 +32,11 @@ from subduck.sources.staged import FILE, checking_complete, long_columns
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
-# Several, since a column may be empty in one.
+# Types are guessed from several files, since a column may be empty in one.
 _FILES_TO_GUESS_FROM = 5
-# Every later one is checked.
+# A guess needs few values, since every later value is checked.
 _VALUES_TO_GUESS_FROM = 300
-# Enough to tell a column of numbers from one in which a quote could stand.
+# This many rows are enough to tell a column of numbers from one in which a quote could stand.
 _ROWS_TO_WATCH_BY = 50
 
 
@@ -60,7 +60,11 @@ class CsvFiles:
 
     def first_values(self, name: str, rows: int | None = None) -> list[str]:
         holders = [head for head in self.heads if name in head.names][:_FILES_TO_GUESS_FROM]
-        return [row[at] for head in holders for at in [head.names.index(name)] for row in head.rows[:rows]]
+        values = []
+        for head in holders:
+            at = head.names.index(name)
+            values += [row[at] for row in head.rows[:rows]]
+        return values
 
     @property
     def _is_comma_separated(self) -> bool:
@@ -68,7 +72,7 @@ class CsvFiles:
 
     @cached_property
     def guesses(self) -> dict[str, Verdict]:
-        """From the first rows, for the columns that have values there."""
+        """Return verdicts from the first rows alone, for the columns that have values there."""
         found = {name: tally(list(filter(None, self.first_values(name)))[:_VALUES_TO_GUESS_FROM]) for name in self.uses}
         return {name: self._judged(name, values) for name, values in found.items() if values}
 
@@ -83,7 +87,9 @@ class CsvFiles:
         numbers = {name: guess for name, guess in self.guesses.items() if guess.type.floating and is_safe(name, guess)}
         names = {name for head in self.heads for name in head.names} - numbers.keys()
         watched = {name for name in names if not all(map(is_number, self.first_values(name, _ROWS_TO_WATCH_BY)))}
-        parse = Parse(files, list(self.uses), numbers, () if self.heads[0].quotes_by_rule else watched)
+        if self.heads[0].quotes_by_rule:
+            watched = set()
+        parse = Parse(files=files, columns=list(self.uses), numbers=numbers, watched=watched)
         if not self.host.may_retry:
             return parse
         has_markers = any(set(self.first_values(name)) & set(MARKERS) for name in self.uses)
@@ -98,7 +104,7 @@ class CsvFiles:
                 is_a_fault = self.uses[name] == "value" and not (is_number(error.value) or is_amount(error.value))
                 if is_a_fault or not self.host.may_retry:
                     raise
-                # All its values must say what it is.
+                # The guess was wrong, so the column is parsed as text and judged from all its values.
                 parse = replace(parse, numbers={key: guess for key, guess in parse.numbers.items() if key != name})
             except EngineError:
                 if not parse.natively:
@@ -120,12 +126,12 @@ class CsvFiles:
     def _parsed(self, parse: Parse, markers: dict[str, set[str]]) -> Parsed:
         table, parse = self._stage(parse)
         converted = {name: sql.name(value_name(at)) for at, name in enumerate(parse.columns) if name in parse.numbers}
-        if rounded := long_columns(
-            self.host, table, {name: converted[name] for name in converted if name in self.exact}
-        ):
+        possible_ids = {name: converted[name] for name in converted if name in self.exact}
+        if rounded := long_columns(self.host, table, possible_ids):
             numbers = {name: guess for name, guess in parse.numbers.items() if name not in rounded}
             return self._parsed(replace(parse, numbers=numbers), markers)
-        verdicts, surveys = dict(parse.numbers), {}
+        verdicts = dict(parse.numbers)
+        surveys = {}
         for at, name in enumerate(parse.columns):
             if name not in parse.numbers:
                 raw = sql.name(value_name(at))
@@ -139,11 +145,15 @@ class CsvFiles:
         if parse.watched:
             self._refuse_swallowed_rows(table)
         seen = {name: markers.get(name) or set(self.first_values(name)) & set(MARKERS) for name in surveys}
-        return Parsed(table, parse, verdicts, surveys, seen)
+        return Parsed(table=table, parse=parse, verdicts=verdicts, surveys=surveys, markers=seen)
 
     def _refuse_swallowed_rows(self, table: Expr) -> None:
-        """If every field of several lines looks like rows, the file is a table without its quotes too."""
-        breaks, file = sql.name(LINE_BREAKS), sql.name(FILE)
+        """Raise if stray quotes may have swallowed rows of a file.
+
+        If every field of several lines looks like rows, the file is a table without its quotes too.
+        """
+        breaks = sql.name(LINE_BREAKS)
+        file = sql.name(FILE)
         query = sql.select([file, sql.call("MAX", breaks)], table, where=sql.compare(breaks, ">", 0), group=[file])
         for at, kind in zip(*self.host.fetch(query, "describe").values(), strict=True):
             if kind == LIKE_ROWS:
@@ -155,7 +165,8 @@ class CsvFiles:
                 )
 
     def _from(self, *, copy_all: bool) -> Parsed:
-        files, obstacle = [], None
+        files = []
+        obstacle = None
         for head in self.heads:
             if (copy_all or head.obstacle) and not is_remote(head.file.path):
                 files.append(clean_copy(self.host, head))
@@ -179,10 +190,13 @@ class CsvFiles:
                 return self._from(copy_all=False)
         except MalformedCsvError as error:
             errors: list[SubduckError] = [error]
-        for files, copy_all in [(self, True), *((other, False) for other in self._quoted_otherwise())]:
+        # Try clean copies first, and then the files as they are under each other way to quote.
+        attempts = [(self, True)]
+        attempts += [(other, False) for other in self._quoted_otherwise()]
+        for files, copy_all in attempts:
             try:
                 return files._from(copy_all=copy_all)
             except (MalformedCsvError, EngineError) as error:
                 errors.append(error)
-        # Copying finds the line at fault. Otherwise the first error is the one about the file as it is.
+        # The error from copying is best if it names the line at fault. Otherwise the first describes the file as it is.
         raise errors[1] if str(errors[1]).startswith("Line") else errors[0]

@@ -44,7 +44,10 @@ def _heads(host: Host, files: Listing, wanted: list[str]) -> list[Head]:
 
 
 def _unread_schema(heads: list[Head]) -> Schema:
-    """Every column, before any is judged. A dot leaves out an index, and the empty columns that a spreadsheet adds."""
+    """Return a schema of every column as text, before any is judged.
+
+    A formula's dot leaves out an index, and the empty columns that a spreadsheet adds.
+    """
     schema: Schema = {}
     for head in heads:
         for at, (name, title) in enumerate(zip(head.names, head.titles, strict=True)):
@@ -76,7 +79,8 @@ def _refuse_repeats(heads: list[Head], named: Mapping[str, Use]) -> None:
 
 def _report_markers(parsed: Parsed, names: list[str]) -> None:
     for name in names:
-        survey, found = parsed.surveys.get(name), parsed.verdicts[name].type
+        survey = parsed.surveys.get(name)
+        found = parsed.verdicts[name].type
         if survey and survey.marked_rows and found.kind == "text" and not found.spells and not found.doubt:
             markers = " or ".join(map(repr, sorted(parsed.markers[name]) or MARKERS))
             warn(
@@ -89,7 +93,8 @@ def _report_markers(parsed: Parsed, names: list[str]) -> None:
 def _values(parsed: Parsed) -> dict[str, Expr]:
     values = {}
     for at, name in enumerate(parsed.parse.columns):
-        value, verdict = sql.name(value_name(at)), parsed.verdicts[name]
+        value = sql.name(value_name(at))
+        verdict = parsed.verdicts[name]
         if verdict.type.kind == "text":
             value = cleaned(value, may_be_padded=parsed.surveys[name].is_padded)
             if verdict.type.spells:
@@ -108,7 +113,7 @@ def _rows(values: Mapping[str, Expr], parsed: Expr | None, also: list[Expr]) -> 
 def _rows_where(
     values: Mapping[str, Expr], codes: Mapping[str, str], where: Expr, parsed: Expr, also: list[Expr]
 ) -> Expr:
-    """The rows that pass a condition which takes these codes as numbers of these types, as in `month > 9`."""
+    """Return the rows that pass a condition which takes these codes as numbers of these types, as in `month > 9`."""
     texts = {name: f"subduck_code{at}" for at, name in enumerate(codes)}
     inner = {**values, **{name: cast_to(values[name], kind) for name, kind in codes.items()}}
     inner |= {texts[name]: values[name] for name in codes}
@@ -133,7 +138,8 @@ def open_csv(host: Host, files: Listing, request: Request) -> Source:
     if not named.keys() <= schema.keys():
         # The caller will say which name is wrong, and need not wait for a parse.
         schema |= {name: guess.type for name, guess in csv_files.guesses.items()}
-        return Source(_rows(dict.fromkeys(schema, exp.Null()), None, []), schema, DUCKDB, DUCKDB.row_number())
+        placeholder = _rows(dict.fromkeys(schema, exp.Null()), None, [])
+        return Source(table=placeholder, schema=schema, dialect=DUCKDB, row_id=DUCKDB.row_number())
     _check_headers(heads, list(uses))
     warn_of_doubts(partitions, request.columns_among(schema).keys() & constants)
 
@@ -162,7 +168,7 @@ def open_csv(host: Host, files: Listing, request: Request) -> Source:
         numbers = {
             name: values[name] for name in named if name in uses and uses[name] == "value" and schema[name].floating
         }
-        check = TotalsCheck(host, heads, parsed.table, numbers)
+        check = TotalsCheck(host=host, heads=heads, table=parsed.table, numbers=numbers)
         passing = source if codes else replace(source, where=where)
         host.describe(passing.table, passing.where)
         check.run(passing, list(named))

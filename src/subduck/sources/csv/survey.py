@@ -12,7 +12,7 @@ from subduck.sources.host import Host
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
-# Only one unit matters, so a few more say as much as all.
+# It only matters whether a column has one unit or several, so the groups of further units need not be fetched.
 _MOST_GROUPS = 200
 
 
@@ -25,10 +25,15 @@ class Survey:
 
 
 def take_survey(host: Host, table: Expr, raw: Expr, *, with_forms: bool) -> Survey:
-    """Without forms, all values count as one kind of text. That spares a column of ids or notes the patterns."""
+    """Return a survey of all values of a column that was parsed as text.
+
+    Unless `with_forms` is set, all values count as one kind of text. That spares a column of ids or notes the matching
+    of patterns.
+    """
     count = sql.count_rows() if with_forms else sql.integer(1)
     distinct = sql.select([sql.alias(raw, "raw"), sql.alias(count, "n")], table, group=[raw] if with_forms else ())
-    raw, value = sql.name("raw"), sql.name("value")
+    raw = sql.name("raw")
+    value = sql.name("value")
     named = [raw, sql.name("n"), sql.alias(cleaned(raw), "value")]
     has_letters = sql.compare(sql.call("TRIM", raw), "<>", sql.text(""))
     is_marked = sql.any_of(
@@ -42,10 +47,11 @@ def take_survey(host: Host, table: Expr, raw: Expr, *, with_forms: bool) -> Surv
         (sql.is_null(value), sql.text("empty")),
         (sql.among(value, MARKERS), value),
     ]
-    for form, pattern in FORMS.items() if with_forms else ():
-        unit = sql.call("CONCAT", sql.text("unit "), sql.call("REGEXP_EXTRACT", value, sql.text(UNIT)))
-        matches = sql.call("REGEXP_FULL_MATCH", value, sql.text(pattern))
-        branches.append((matches, unit if form == "with a unit" else sql.text(form)))
+    if with_forms:
+        for form, pattern in FORMS.items():
+            unit = sql.call("CONCAT", sql.text("unit "), sql.call("REGEXP_EXTRACT", value, sql.text(UNIT)))
+            matches = sql.call("REGEXP_FULL_MATCH", value, sql.text(pattern))
+            branches.append((matches, unit if form == "with a unit" else sql.text(form)))
     selected = {
         "form": sql.case(*branches, default=sql.text("text")),
         "example": sql.call("MIN", value),
@@ -64,11 +70,14 @@ def take_survey(host: Host, table: Expr, raw: Expr, *, with_forms: bool) -> Surv
     groups = zip(forms, examples, totals, spellings, strict=True)
     values = [Values(*group) for form, *group in sorted(groups) if form not in ("marked", "empty", *MARKERS)]
     marked = dict(zip(forms, totals, strict=True)).get("marked", 0)
-    return Survey(values, set(forms) & set(MARKERS), marked, any(padded))
+    return Survey(values=values, markers=set(forms) & set(MARKERS), marked_rows=marked, is_padded=any(padded))
 
 
 def merges_spellings(host: Host, table: Expr, raw: Expr, number: Verdict) -> bool:
-    """Whether two values are one number, as 1.1 and 1.10 are. pandas writes a whole number as 1 or as 1.0."""
+    """Return whether two spellings in a column are one number, as 1.1 and 1.10 are.
+
+    The spellings 1 and 1.0 do not count, since pandas writes a whole number either way.
+    """
     spelling = sql.call("REGEXP_REPLACE", cleaned(raw), sql.text("[.,]0$"), sql.text(""))
     value = converted(raw, number, "", 0)
     counts = [exp.Count(this=exp.Distinct(expressions=[tree])) for tree in (spelling, value)]

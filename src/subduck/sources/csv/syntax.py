@@ -18,12 +18,12 @@ from subduck.sources.staged import scratch_file
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
 
-# Trimmed from a field: spaces, tabs and no-break spaces.
+# Spaces, tabs and no-break spaces are trimmed from a field.
 BLANKS = " \t\u00a0"
 _DELIMITERS = ",;\t|"
-# More than any title, and quick.
+# This is more lines than any title has, and still quick to sniff.
 _SNIFFED_LINES = 300
-# A quote behind a backslash, or a field that starts with an apostrophe.
+# This matches a quote behind a backslash, or a field that starts with an apostrophe.
 _UNUSUAL_QUOTES = re.compile(rf"""\\"|(^|[{_DELIMITERS}]) *'""", re.MULTILINE)
 
 
@@ -38,9 +38,13 @@ class Syntax:
     escape: str = '"'  # what stands before a quote within quotes
 
     def other_quotings(self) -> list[Syntax]:
-        """Spark escapes by a backslash, and many writers of tab-separated files never quote."""
+        """Return the other ways to quote that a file with this delimiter may use.
+
+        Spark escapes by a backslash, and many writers of tab-separated files never quote.
+        """
         others = [Syntax(self.delimiter), Syntax(self.delimiter, escape="\\")]
-        others += [replace(self, quote="", escape="")] * (self.delimiter == "\t")
+        if self.delimiter == "\t":
+            others.append(replace(self, quote="", escape=""))
         return [other for other in others if other != self]
 
 
@@ -95,7 +99,10 @@ def _sniff(path: str) -> tuple[str, ...] | None:
 
 
 def _sniffed(host: Host, lines: list[str]) -> tuple[str, ...] | None:
-    """DuckDB's delimiter, quote and escape. It sees the lines in UTF-8 with one kind of line end, as it must."""
+    """Return the delimiter, quote and escape that DuckDB's sniffer finds in these lines, or None.
+
+    The sniffer needs the lines in UTF-8 with one kind of line end, so it is given a copy.
+    """
     text = "".join(line.rstrip("\r\n") + "\n" for line in lines[:_SNIFFED_LINES] if line.strip())
     try:
         with scratch_file(host) as head:
@@ -111,7 +118,10 @@ def _sniffed(host: Host, lines: list[str]) -> tuple[str, ...] | None:
 
 
 def likely_syntaxes(host: Host, lines: list[str]) -> Iterator[Syntax]:
-    """The sniffer's choice leads. One uneven row or stray apostrophe misleads it, so the caller checks each."""
+    """Yield the syntaxes that a file with these first lines may have, starting with the sniffer's choice.
+
+    One uneven row or stray apostrophe misleads the sniffer, so the caller checks each syntax.
+    """
     if (sniffed := _sniffed(host, lines)) is not None:
         delimiter, quote, escape = sniffed
         yield Syntax(delimiter, escape="\\" if (quote, escape) == ('"', "\\") else '"')

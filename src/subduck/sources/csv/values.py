@@ -54,7 +54,7 @@ _NUMBERS = {*_WITHOUT_MARK, *_WITH_MARK["."], *_WITH_MARK[","]}
 
 @dataclass(frozen=True)
 class Values:
-    """Those of one form, and of one unit."""
+    """The values of a column that have one form and one unit."""
 
     example: str
     rows: int
@@ -77,17 +77,17 @@ def form_of(value: str) -> str:
 
 
 def is_amount(value: str) -> bool:
-    """Whether it may be a number with a currency's sign, or with marks between its thousands."""
+    """Return whether a value may be a number with a currency's sign, or with marks between its thousands."""
     return form_of(value) == "dressed" and re.fullmatch(f"[-+0-9.,{_SPACES}{CURRENCIES}]+", value) is not None
 
 
 def thousands_marks(mark: str) -> str:
-    """The marks that may group the digits of a number with this decimal mark."""
+    """Return the marks that may group the digits of a number with this decimal mark."""
     return ("," if mark == "." else ".") + _SPACES
 
 
 def amount_pattern(currency: str, mark: str) -> str:
-    """The pattern of amounts with this sign, if any, and this decimal mark."""
+    """Return the pattern of amounts with this currency sign, if any, and this decimal mark."""
     grouping = thousands_marks(mark)
     number = f"([0-9]{{1,15}}|[1-9][0-9]{{0,2}}([{grouping}][0-9]{{3}}){{1,4}})([{mark}][0-9]+)?"
     if not currency:
@@ -105,14 +105,18 @@ def tally(values: Iterable[str]) -> list[Values]:
     for value, rows in Counter(values).items():
         if value and value not in MARKERS:
             form = form_of(value)
-            key = form, re.findall(UNIT, value)[0] if form == "with a unit" else ""
+            unit = re.findall(UNIT, value)[0] if form == "with a unit" else ""
+            key = form, unit
             before = groups.get(key, Values(value, 0, 0))
             groups[key] = Values(before.example, before.rows + rows, before.spellings + 1)
     return list(groups.values())
 
 
 def _decimal_mark(forms: set[str], is_comma_separated: bool) -> str | None:
-    """None if nothing shows it, since 1.234 and 1,234 could as well be thousands."""
+    """Return the decimal mark that these forms show, or None if they show none.
+
+    The mark in 1.234 or 1,234 could as well separate thousands.
+    """
     has_point = bool(forms & _POINTS)
     if "comma" in forms and not has_point:
         return ","
@@ -120,14 +124,20 @@ def _decimal_mark(forms: set[str], is_comma_separated: bool) -> str | None:
 
 
 def _doubt(name: str, found: list[Values], strays: list[Values]) -> str | None:
-    """Why a column of text was likely meant as numbers."""
+    """Return why a column of text was likely meant as numbers, or None if it was not."""
     # One unit throughout makes amounts. Several make labels, such as "1 low" and "2 high".
     has_one_unit = sum(values.form == "with a unit" for values in found) == 1
-    numeric = {*_NUMBERS, "dressed", *(["with a unit"] if has_one_unit else [])}
-    amounts, words = [v for v in found if v.form in numeric], [v for v in found if v.form not in numeric]
+    numeric = {*_NUMBERS, "dressed"}
+    if has_one_unit:
+        numeric.add("with a unit")
+    amounts = [values for values in found if values.form in numeric]
+    words = [values for values in found if values.form not in numeric]
     is_mostly_numbers = sum(values.rows for values in amounts) >= sum(values.rows for values in words)
-    has_own_marker = sum(values.spellings for values in words) == 1 < sum(values.spellings for values in amounts)
-    if not (is_mostly_numbers or has_own_marker):
+    word_spellings = sum(values.spellings for values in words)
+    amount_spellings = sum(values.spellings for values in amounts)
+    # A single word among several numbers is likely the file's way to mark a missing value.
+    has_custom_marker = word_spellings == 1 and amount_spellings > 1
+    if not (is_mostly_numbers or has_custom_marker):
         return None
     stray = min(strays, key=lambda values: "thousands" in values.form)
     is_ambiguous = "thousands" in stray.form
@@ -136,7 +146,10 @@ def _doubt(name: str, found: list[Values], strays: list[Values]) -> str | None:
 
 
 def judge(name: str, found: list[Values], use: Use, is_comma_separated: bool, *, is_exact: bool = False) -> Verdict:
-    """What a column with these values holds. With `is_exact`, long whole numbers keep every digit."""
+    """Return the verdict on what a column with these values holds.
+
+    With `is_exact`, long whole numbers keep every digit.
+    """
     forms = {values.form for values in found}
     if use == "text":
         verdict = judge(name, found, "value", is_comma_separated)
@@ -160,15 +173,15 @@ def judge(name: str, found: list[Values], use: Use, is_comma_separated: bool, *,
 
 
 def has_long_numbers(found: list[Values]) -> bool:
-    """Whether any of these values is a whole number that a DOUBLE may round."""
+    """Return whether any of these values is a whole number that a DOUBLE may round."""
     return any(values.form in _LONG for values in found)
 
 
 def has_long_ids(found: list[Values]) -> bool:
-    """Whether some are long, and all are whole."""
+    """Return whether all these values are whole numbers, and some are so long that a DOUBLE may round them."""
     return has_long_numbers(found) and {values.form for values in found} <= {*_WHOLES, *_LONG, "whole with a point"}
 
 
 def as_codes(number: Verdict) -> Verdict:
-    """Text that keeps each number's spelling, and still serves as a number outside C()."""
+    """Return the verdict of text that keeps each number's spelling, and still serves as a number outside C()."""
     return Verdict(ColumnType("text", "VARCHAR", spells=None if number.mark == "," else number.type.kind))

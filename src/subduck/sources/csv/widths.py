@@ -1,4 +1,7 @@
-"""DuckDB forgives surplus fields that are NULL. So a row with a stray delimiter passes, shifted, if it ends empty."""
+"""A check for rows with too many fields.
+
+DuckDB forgives surplus fields that are NULL. So a row with a stray delimiter passes, shifted, if it ends empty.
+"""
 
 from __future__ import annotations
 
@@ -19,26 +22,34 @@ def could_hide_surplus(heads: list[Head]) -> bool:
 
 
 def _delimiters_below_header(head: Head) -> int:
-    """Those outside quotes, as far as counting the quotes can tell."""
-    delimiter, quote = head.syntax.delimiter.encode(), (head.syntax.quote or '"').encode()
-    count, is_open = 0, False
+    """Count the delimiters below the header that stand outside quotes, as far as counting the quotes can tell."""
+    delimiter = head.syntax.delimiter.encode()
+    quote = (head.syntax.quote or '"').encode()
+    count = 0
+    is_open = False
     with opened(head.file.path, head.file.compression) as stream:
         while piece := stream.read(1 << 20):
             signs = np.frombuffer(piece, np.uint8)
             is_delimiter = signs == delimiter[0]
             if is_open or quote in piece:
                 is_quoted = np.logical_xor.accumulate(signs == quote[0]) ^ is_open
-                is_delimiter, is_open = is_delimiter & ~is_quoted, bool(is_quoted[-1])
+                is_delimiter = is_delimiter & ~is_quoted
+                is_open = bool(is_quoted[-1])
             count += int(np.count_nonzero(is_delimiter))
-    return count - len(head.header.fields) + 1 - "".join(head.title_lines).count(head.syntax.delimiter)
+    in_header = len(head.header.fields) - 1
+    above_header = "".join(head.title_lines).count(head.syntax.delimiter)
+    return count - in_header - above_header
 
 
 def check_widths(heads: list[Head], rows: int) -> None:
-    """Counting is quick. Only if the count is off is each row looked at."""
+    """Raise if a row is not as wide as its header.
+
+    Counting the delimiters is quick, so the rows are looked at one by one only if that count is off.
+    """
     widths = {len(head.titles) for head in heads}
     if len(widths) == 1 and sum(map(_delimiters_below_header, heads)) == rows * (min(widths) - 1):
         return
     for head in heads:
-        with contextlib.suppress(UnicodeError):  # in a column that is not read
+        with contextlib.suppress(UnicodeError):  # The bad bytes are in a column that is not read.
             for _ in clean_rows(head, head.text.encoding):
                 pass
