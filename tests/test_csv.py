@@ -265,6 +265,17 @@ def test_a_marker_is_a_level_only_in_quotes(saved, before, marker):
         assert linear("y ~ g", saved(f"{rows}4,{marker}\n7,{marker}\n")).ndropped == 3
 
 
+@pytest.mark.parametrize(
+    ("header", "title"),
+    [("y,a_1,a,a", "a_1"), ("y,a,a,a_1", "a_1"), ("y,a,A,A_1", "A_1"), ("y,,column1,z", "column1")],
+)
+def test_a_title_means_its_own_column_beside_names_that_are_made_up(saved, header, title):
+    columns = np.random.default_rng(0).normal(size=(50, 4))
+    columns[:, 0] = 5 * columns[:, header.split(",").index(title)] + columns[:, 0] / 100
+    path = saved(header + "\n" + "".join(",".join(map(str, row)) + "\n" for row in columns))
+    assert linear(f"y ~ {title}", path).params[title] == pytest.approx(5, abs=0.01)
+
+
 def test_a_column_that_starts_late(saved):
     path = saved("y,g,flag,x\n" + "1,,,\n" * LATE + "1,a,true,0.5\n2,b,false,2\n4,a,false,1\n3,b,true,7\n9,b,true,1\n")
     with pytest.warns(DataWarning, match="Missing values drop 2,500 of the 2,505 rows"):

@@ -92,10 +92,10 @@ def assert_same_numbers(base, other, terms, units, *, correction=1.0, slack=2e-3
     assert not (distances > allowed).any(), f"coefficients, in their allowance:\n{distances / allowed}"
     if correction is None or any(own.category is subduck.ToleranceWarning for own in other.warned):
         return
-    # An absorbed fit sums its covariance at its own estimate, which moves the errors by a small part of the gap.
-    noise = 5 * np.hypot(base.fit.bse_noise, other.fit.bse_noise) + 0.2 * other.fit.gap * bool(
-        other.fit.formula.count("|")
-    )
+    noise = 5 * np.hypot(base.fit.bse_noise, other.fit.bse_noise)
+    if other.fit.route == "absorbed":
+        # It sums its covariance at its own estimate. An error that rests on a few residuals moves as they do.
+        noise += (other.sampling_errors / other.errors).max()
     changes = (other.errors[terms] * units * correction / errors - 1).abs()[errors > NEGLIGIBLE * errors.max()]
     assert not (changes > noise + slack).any(), f"errors, against {noise + slack}:\n{changes}"
 
@@ -175,10 +175,13 @@ def assert_statsmodels_agrees(question, base):
         model = sm.GLM(table.y, design, FAMILIES[options["model"]], offset=offset, var_weights=table.w)
         try:
             reference = model.fit(tol=1e-9, tol_criterion="params", maxiter=40)
-        except ValueError:  # its IRLS has no line search, and may diverge. From our estimate it must then stay there
-            start = pd.Series(0.0, design.columns) if dummies else base.fit.params
-            reference = model.fit(start.to_numpy(), tol=1e-9, tol_criterion="params", maxiter=40)
-    if reference.converged:
+            has_converged = reference.converged
+        except ValueError:  # its IRLS has no line search, and may diverge
+            options = {"maxiter": 200, "disp": False, "max_start_irls": 0, "scale": 1.0}
+            rough = model.fit(np.zeros(design.shape[1]), method="lbfgs", **options)
+            reference = model.fit(rough.params.to_numpy(), method="newton", **options)
+            has_converged = reference.mle_retvals["converged"]
+    if has_converged:
         expected = reference.params[
             ~reference.params.index.str.match(r"C\((unit|month)|Intercept" if dummies else "$^")
         ]

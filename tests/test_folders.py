@@ -1,5 +1,6 @@
 """Which files a folder or glob holds, their partitions, and formats other than CSV."""
 
+import bz2
 import gzip
 import os
 import re
@@ -179,6 +180,13 @@ def test_what_pandas_and_polars_note_in_a_file():
         assert_same(subduck.fit("y ~ .", data), glm(FORMULA, ordered))
     assert "id" in subduck.fit("y ~ id", "named.parquet").params
     assert subduck.fit("g ~ x", "index.parquet", model="cumulative").nobs == len(TABLE)
+
+
+def test_the_json_lines_that_must_be_unpacked_are_named():
+    put("lake/a.jsonl", '{"y": 1, "x": 1}\n' * 3)
+    put("lake/b.jsonl.bz2", bz2.compress(b'{"y": 0, "x": 2}\n' * 3))
+    with pytest.raises(SourceError, match=r"Unpack .*b\.jsonl\.bz2"):
+        subduck.fit("y ~ x", "lake")
 
 
 def test_json_lines_are_typed_from_all_rows():

@@ -25,11 +25,10 @@ _DOUBLE = ColumnType("number", "DOUBLE", floating=True)
 
 
 def _read(listing: Listing, **options: Expr) -> Expr:
+    for file in listing.files:
+        if file.compression not in (None, "gzip", "zstd"):
+            raise SourceError(f"DuckDB reads JSON lines only plain, or compressed by gzip or zstd. Unpack {file.name}.")
     compressions = {file.compression for file in listing.files}
-    if not compressions <= {None, "gzip", "zstd"}:
-        raise SourceError(
-            f"DuckDB reads JSON lines only plain, or compressed by gzip or zstd. Unpack {listing.files[0].name}."
-        )
     # If the files' compressions differ, DuckDB goes by each file's extension.
     compression = "auto_detect"
     if len(compressions) == 1:

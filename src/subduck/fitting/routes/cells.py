@@ -86,7 +86,7 @@ def _fetch_cells(probe: Probe, formula: Formula, settings: Settings) -> Columns 
         return bool(probe.engine.fetch(sketch, "profile")[ROWS][0] <= 2 * _MOST_CELLS)
 
     most = min(_MOST_CELLS, _MOST_VALUES // (len(formula.terms) + len(formula.schema)))
-    fewest_rows = 0 if settings.forced.route == "cells" else _FEWEST_ROWS
+    fewest_rows = most if settings.forced.route == "cells" else _FEWEST_ROWS
     query = queries.cells_query(probe.table, formula, settings.model, _powers(formula, settings), most, fewest_rows)
     result = probe.fetch_groups(query, "cells", are_few)
     if result is None or not len(result[ROWS]):

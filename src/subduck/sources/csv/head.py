@@ -126,13 +126,21 @@ class Head:
 
     @cached_property
     def names(self) -> list[str]:
-        """Return the columns' names: the titles, made up where they are empty and numbered where they repeat."""
-        names = []
-        taken = Counter[str]()
+        """Return the columns' names: the titles, made up where they are empty and numbered where they repeat.
+
+        A name that is made up never equals a title, so a title always means its own column.
+        """
+        titles = {title.lower() for title in self.titles}
+        names: list[str] = []
+        taken: set[str] = set()
         for at, title in enumerate(self.titles):
-            name = title or f"column{at}"
-            names.append(f"{name}_{taken[name.lower()]}" if taken[name.lower()] else name)
-            taken[name.lower()] += 1
+            name = stem = title or f"column{at}"
+            number = 0
+            while name.lower() in taken or (name != title and name.lower() in titles):
+                number += 1
+                name = f"{stem}_{number}"
+            names.append(name)
+            taken.add(name.lower())
         return names
 
     @cached_property
