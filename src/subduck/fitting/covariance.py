@@ -9,7 +9,7 @@ import numpy as np
 from subduck.errors import DataError
 from subduck.fitting.counts import Counts
 from subduck.fitting.moments import WAY_SIGNS, Moments
-from subduck.numerics.arrays import Floats, covariance_root, inverse, positive_part, sandwich
+from subduck.numerics.arrays import Floats, covariance_root, inverse, positive_part, sandwich, variances_of
 from subduck.results.estimate import TwoWays
 
 # A difference of variances within this share of them counts as zero, as when one way's clusters lie within the other's.
@@ -29,14 +29,14 @@ class Covariance:
         """Return a root of the raw parameters' covariance, and under two ways what each gives alone.
 
         Cutting a negative two-way variance off at zero would make a chance result significant, so it is raised to the
-        largest one-way variance.
+        largest of the variances that it is made of, which is then that by the ways' intersection.
         """
         root = to_raw @ covariance_root(self.full)
         if not self.ways:
             return root, None
-        one_way = np.array([((to_raw @ way) * to_raw).sum(axis=1) for way in self.ways])
+        one_way = np.array([variances_of(to_raw, way) for way in self.ways])
         largest = one_way.max(axis=0)
-        unclustered = ((to_raw @ self.unclustered) * to_raw).sum(axis=1)
+        unclustered = variances_of(to_raw, self.unclustered)
         is_negative = np.array(WAY_SIGNS) @ one_way < -_VARIANCE_ROUNDING * np.maximum(largest, unclustered)
         shortfall = np.maximum(largest - (root**2).sum(axis=1), 0)
         two_ways = TwoWays(
@@ -60,6 +60,7 @@ def covariance_of(
         raise DataError(f"{rows:g} rows are too few to estimate {parameters} parameters and {errors}.")
     dispersion = moments.squares / (rows - parameters) if has_dispersion else 1.0  # Pearson's
     if moments.meat is None:
+        # With absorbed effects, fixest corrects even a model without a dispersion.
         scale = (rows - 1) / (rows - parameters) if absorbed and not has_dispersion else dispersion
         full = scale * solver
         return Covariance(full=full, unclustered=full, inverse_bread=solver, scale=scale, dispersion=dispersion)

@@ -13,7 +13,7 @@ from subduck.fitting.moments import Moments
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.methods.base import Solution
-from subduck.numerics.arrays import Floats, Mask, covariance_root
+from subduck.numerics.arrays import Floats, Mask, covariance_root, errors_of
 from subduck.numerics.basis import as_coefficients
 from subduck.queries.problems import Tally
 from subduck.results.estimate import Estimate
@@ -97,7 +97,7 @@ class Estimation:
     @cached_property
     def unclustered_errors(self) -> Floats:
         """Return the raw parameters' errors, as they would be without the clusters."""
-        return np.asarray(np.sqrt(((self.to_raw @ self.covariance.unclustered) * self.to_raw).sum(axis=1).clip(0)))
+        return errors_of(self.to_raw, self.covariance.unclustered)
 
     @property
     def _degrees_of_freedom(self) -> float | None:

@@ -12,10 +12,10 @@ from subduck.queries.prediction import crossings_query
 from subduck.queries.rows import ROWS
 from subduck.queries.source import Source
 from subduck.results.fit import Fit
-from subduck.results.log import FitLog
+from subduck.results.log import IN_MEMORY, FitLog
 from subduck.results.sample import flag_columns
 
-# The steps that pass over all rows after the pilot.
+# The steps that pass over all rows after the pilot, which `Fit.scans` counts.
 _SCANS = ("hessian", "quantile", "scan", "cells", "separation", "covariance", "crossings")
 
 
@@ -24,7 +24,7 @@ def _count_crossings(engine: Engine, source: Source, result: RouteResult) -> int
     estimate = result.estimation.estimate
     if not estimate.may_cross:
         return 0
-    if result.route in ("cells", "whole") and not estimate.count_crossings(result.sample):
+    if result.route in IN_MEMORY and not estimate.count_crossings(result.sample):
         return 0
     query = crossings_query(source, estimate.design, estimate.model, estimate.coefficients)
     return int(engine.fetch(query, "crossings")[ROWS][0])

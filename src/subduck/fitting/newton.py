@@ -19,8 +19,11 @@ _MOST_ESTIMATES = 5
 Step = TypeVar("Step")
 
 
-class Problem(ABC, Generic[Step]):
-    """What Newton's method asks of a table. A `Step` is whatever the problem keeps of one step."""
+class NewtonProblem(ABC, Generic[Step]):
+    """What Newton's method asks of a table. A `Step` is whatever the problem keeps of one step.
+
+    `sum_at` is the pass that every step takes. With an absorbed factor, the other methods may take passes too.
+    """
 
     @abstractmethod
     def first_centre(self) -> Centre: ...
@@ -48,7 +51,7 @@ class Problem(ABC, Generic[Step]):
         return ConvergenceError("Newton's method does not converge. Look for extreme values, and bound them.")
 
 
-def newton_over_all_rows(problem: Problem[Step]) -> tuple[Step, Estimation]:
+def newton_over_all_rows(problem: NewtonProblem[Step]) -> tuple[Step, Estimation]:
     """Return the last step and its estimate, which states its own gap if that could not be closed."""
     centre = problem.first_centre()
     estimates = 0

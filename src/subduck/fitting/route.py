@@ -22,7 +22,7 @@ from subduck.profiling.probe import Probe
 from subduck.profiling.profile import check_outcome
 from subduck.profiling.separated_levels import without_separated_levels
 from subduck.profiling.transforms import check_transforms, with_lumps
-from subduck.profiling.versions import checked, checked_for_later
+from subduck.profiling.versions import with_checksum, with_lasting_checksum
 from subduck.queries.source import Source
 from subduck.results.fit import Fit
 from subduck.results.log import Route
@@ -30,7 +30,7 @@ from subduck.sampling.scan_plan import ScanPlan
 from subduck.sampling.sizes import Sizes
 from subduck.settings import Settings
 
-Outcome = TypeVar("Outcome")
+Result = TypeVar("Result")
 
 _FITS: Mapping[Route, Callable[[Task], RouteResult]] = {
     "absorbed": fit_absorbed,
@@ -55,7 +55,7 @@ def choose_route(task: Task) -> Route:
     return "sampled"
 
 
-def _follow_route(task: Task, routes: Mapping[Route, Callable[[Task], Outcome]]) -> Outcome:
+def _follow_route(task: Task, routes: Mapping[Route, Callable[[Task], Result]]) -> Result:
     while True:
         route = choose_route(task)
         if route == "cells" and not task.may_use_cells:
@@ -74,8 +74,8 @@ def _prepared(probe: Probe, formula: Formula, settings: Settings) -> Formula:
     return with_lumps(probe.engine, probe.table, formula, settings.model)
 
 
-def _by_route(task: Task, routes: Mapping[Route, Callable[[Task], Outcome]]) -> Outcome:
-    def attempt(formula: Formula) -> Outcome:
+def _by_route(task: Task, routes: Mapping[Route, Callable[[Task], Result]]) -> Result:
+    def attempt(formula: Formula) -> Result:
         return _follow_route(replace(task, formula=formula), routes)
 
     return without_separated_levels(task.formula, task.settings, attempt)
@@ -86,7 +86,7 @@ def fit_table(engine: Engine, source: Source, formula: Formula, settings: Settin
     with blaming_missing_rows(engine, source, formula):
         formula = _prepared(probe, formula, settings)
         if settings.method.pools_pilot:
-            probe = Probe(engine, checked(engine, source, formula))
+            probe = Probe(engine, with_checksum(engine, source, formula))
         return finish(engine, source, _by_route(Task(probe, formula, settings), _FITS))
 
 
@@ -96,7 +96,7 @@ def plan_table(engine: Engine, source: Source, formula: Formula, settings: Setti
     with blaming_missing_rows(engine, source, formula):
         formula = _prepared(probe, formula, settings)
         if settings.method.pools_pilot:
-            probe = Probe(engine, checked_for_later(engine, source, formula))
+            probe = Probe(engine, with_lasting_checksum(engine, source, formula))
         return _by_route(Task(probe, formula, settings, may_use_cells=False), _PLANS)
 
 

@@ -108,6 +108,15 @@ def covariance_root(covariance: Floats) -> Floats:
     return root
 
 
+def variances_of(combinations: Floats, covariance: Floats) -> Floats:
+    """Return the variance of each row of `combinations` times the parameters. Rounding may leave one below zero."""
+    return np.asarray(((combinations @ covariance) * combinations).sum(axis=1))
+
+
+def errors_of(combinations: Floats, covariance: Floats) -> Floats:
+    return np.asarray(np.sqrt(variances_of(combinations, covariance).clip(0)))
+
+
 def sandwich(bread: Floats, meat: Floats) -> Floats:
     product = bread @ meat @ bread.T
     return (product + product.T) / 2

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subduck.numerics.arrays import Floats, Ints, Mask, RowMatrices
+from subduck.numerics.arrays import Floats, Ints, Mask, RowMatrices, errors_of
 from subduck.numerics.matrix import DesignMatrix
 
 
@@ -61,8 +61,7 @@ class Basis:
         return np.asarray(working, float)[~self.aliased]
 
     def raw_errors(self, covariance: Floats) -> Floats:
-        errors: Floats = np.sqrt(((self.to_raw @ covariance) * self.to_raw).sum(axis=1).clip(0))
-        return errors
+        return errors_of(self.to_raw, covariance)
 
     def predictors(self, parameters: Floats) -> Floats:
         return self.matrix.times(as_coefficients(self.index, parameters))

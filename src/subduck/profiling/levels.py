@@ -86,7 +86,7 @@ def _may_be_id(variable: Variable, formula: Formula) -> bool:
 
 
 def _refuse(probe: Probe, formula: Formula, variable: Variable, count: int) -> None:
-    query = queries.head_levels_query(probe.source, formula, [variable], rows=probe.rows, list_them=limits.LEVELS)
+    query = queries.head_levels_query(probe.looked_at, formula, [variable], rows=probe.rows, list_them=limits.LEVELS)
     (levels,) = probe.fetch(query).values()
     _check_levels(variable, formula, levels.tolist(), count)
 
@@ -106,7 +106,7 @@ def probed_cells(probe: Probe, formula: Formula, model: Model) -> int:
     variables = [*formula.factors, *(v for v in outcome if v.kind != "integer" or probe.reads_blocks)]
     if not variables:
         return 1
-    counts = probe.fetch(queries.head_levels_query(probe.source, formula, variables, rows=probe.rows))
+    counts = probe.fetch(queries.head_levels_query(probe.looked_at, formula, variables, rows=probe.rows))
     for variable, (count,) in zip(variables, counts.values(), strict=True):
         if count > (2 * limits.CLASSES if variable is formula.outcome else limits.LEVELS):
             _refuse(probe, formula, variable, count)

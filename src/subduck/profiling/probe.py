@@ -55,7 +55,8 @@ class Probe:
         return _BLOCKS * _BLOCK_ROWS if self.reads_blocks else _HEAD_ROWS
 
     @cached_property
-    def source(self) -> Source:
+    def looked_at(self) -> Source:
+        """Return the part of the table that the probe's rows come from, which is no table to fit."""
         if not self.reads_blocks:
             return self.table
         files, rows = self.extents

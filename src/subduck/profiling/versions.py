@@ -29,13 +29,13 @@ def _checksum_for(engine: Engine, source: Source, formula: Formula) -> Checksum:
     return Checksum(columns=tuple(formula.schema), scales=dict(scales))
 
 
-def checked(engine: Engine, source: Source, formula: Formula) -> Source:
+def with_checksum(engine: Engine, source: Source, formula: Formula) -> Source:
     """Return the source with a checksum, unless it has one or cannot change."""
     if source.is_stable or source.checksum is not None:
         return source
     return replace(source, checksum=_checksum_for(engine, source, formula))
 
 
-def checked_for_later(engine: Engine, source: Source, formula: Formula) -> Source:
+def with_lasting_checksum(engine: Engine, source: Source, formula: Formula) -> Source:
     """Return the source with a checksum that a stored plan can keep. Any table may change before that is run."""
     return replace(source, checksum=_checksum_for(engine, source, formula).of_numbers())

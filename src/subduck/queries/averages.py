@@ -139,7 +139,7 @@ class Averaging:
         terms = self._terms(row, coefficients)
         keys = {name: [sql.name(name)] for name in self._key_names}
         aggregates = {HELD: sql.total(held[0])} if held else {}
-        select = self._summation.select(row, "averages", terms, keys=keys, is_apart=is_apart, aggregates=aggregates)
+        select = self._summation.select(row, "averages", terms, group_by=keys, is_apart=is_apart, aggregates=aggregates)
         return row.steps.finish(select)
 
     @property
@@ -163,7 +163,9 @@ class Averaging:
     def read(self, result: Columns, coefficients: Floats) -> tuple[Floats, Floats]:
         """Return the (scenarios, responses) averages and their gradients. An average is NaN if a row has no value."""
         shape = len(self.scenarios), self.responses
-        sums = self._summation.read(result, Centre(coefficients), self._keys(result), shape[0] * shape[1]).by_key
+        sums = self._summation.read(
+            result, Centre(coefficients), np.arange(shape[0] * shape[1]), self._keys(result)
+        ).by_key
         weights = np.where(sums[_UNDEFINED] > 0, np.nan, sums[WEIGHT])
         gradients = sums[_RESPONSE_GRADIENT] / weights[:, None]
         return (sums[_RESPONSE] / weights).reshape(shape), gradients.reshape(*shape, -1)

@@ -45,10 +45,10 @@ class _Stage:
     """One round of trials, and the GROUP BY that follows it.
 
     A scan has "only" one, unless its score has a cheap upper bound. It then draws candidates by that "bound", and
-    thins them by their "exact" score in a second stage, which regroups the result of the first.
+    takes their exact score in a second stage, "thinning", which regroups the result of the first.
     """
 
-    kind: Literal["only", "bound", "exact"]
+    kind: Literal["only", "bound", "thinning"]
     row: RowSql
     derivatives: SqlDerivatives
     layout: ScanLayout
@@ -82,7 +82,7 @@ class _Stage:
         terms = self._gradient_terms(is_apart) | self._curvature_terms(is_apart)
         stratum = scheme.stratum_sql(row)
         grouping = self.layout.summation.select(
-            row, step, terms, keys=keys, stratum=stratum, is_apart=is_apart, aggregates=aggregates
+            row, step, terms, group_by=keys, stratum=stratum, is_apart=is_apart, aggregates=aggregates
         )
         steps.append(step, grouping)
 
@@ -93,7 +93,7 @@ class _Stage:
         aggregates = {OUTCOME: sql.total(row.y) if design.classes else sql.call("MIN", row.y)}
         aggregates |= {name: sql.call("MAX", code) for name, code in zip(code_names(design), row.codes, strict=True)}
         for column, name in carried_names(design).items():
-            value = sql.name(name) if self.kind == "exact" else row.scope.column(column)
+            value = sql.name(name) if self.kind == "thinning" else row.scope.column(column)
             aggregates[name] = sql.call("MAX", sql.case((is_picked, as_carried(value, design.formula.schema[column]))))
         return aggregates
 
@@ -104,7 +104,7 @@ class _Stage:
         totals |= fraction_totals(row.design.formula, row.frequency) | checksum_total(steps)
         if row.model.has_dispersion and self.scheme.with_totals:
             totals[SQUARES.name] = sql.total(pearson_square(row, self.derivatives))
-        if self.kind == "exact":
+        if self.kind == "thinning":
             totals = {name: sql.total(sql.name(name)) for name in totals}
             totals[ROWS] = sql.cast(sql.total(sql.name(ROWS)), "BIGINT")
         if steps.has_column(DISTANCE):
@@ -125,7 +125,7 @@ class _Stage:
             multipliers = dict(zip(multipliers, row.steps.add("gradient_multipliers", named), strict=True))
         terms = {}
         for entry, name in names.items():
-            value = sql.name(name) if self.kind == "exact" else row.values[entry.values[0]]
+            value = sql.name(name) if self.kind == "thinning" else row.values[entry.values[0]]
             terms[entry] = sql.mul(multipliers.get(entry.equations), value)
         if row.offset is not None:
             terms[Entry(OFFSETS)] = sql.mul(multipliers.get(row.design.channels[0]), row.offset)
@@ -160,7 +160,9 @@ def scan_query(source: Source, layout: ScanLayout, model: Model, scheme: Scheme,
     score = scheme.score
     row, derivatives = score_steps(source, design, model, scheme)
     draw = source.dialect.uniform(sql.name(ROW_ID), seed)
-    bound = None if score is None else score.bound_sql(row, derivatives)
+    # A second stage can regroup the gradient's totals, but not those of the curvature or the clusters.
+    may_thin = not (layout.bread_monomials or layout.with_hessian or layout.buckets)
+    bound = score.bound_sql(row, derivatives) if score is not None and may_thin else None
     if score is None or bound is None:
         exact = None if score is None else score.sql(row, derivatives)
         _Stage(kind="only", row=row, derivatives=derivatives, layout=layout, scheme=scheme).add(exact, draw)
@@ -173,7 +175,7 @@ def scan_query(source: Source, layout: ScanLayout, model: Model, scheme: Scheme,
         exact = sql.case((is_candidate, score.sql(packed, derivatives)), default=0.0)
         if packed.stratum is not None:
             packed = replace(packed, stratum=sql.case((is_candidate, packed.stratum), default=0))
-        thinning = _Stage(kind="exact", row=packed, derivatives=derivatives, layout=layout, scheme=scheme)
+        thinning = _Stage(kind="thinning", row=packed, derivatives=derivatives, layout=layout, scheme=scheme)
         thinning.add(exact, sql.name(_DRAW))
     return row.steps.finish(_stamped(row.steps, plan_id, row_limit(layout, scheme)))
 

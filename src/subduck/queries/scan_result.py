@@ -27,7 +27,7 @@ class ClusterTotals:
     clusters: int  # among all usable rows; an estimate if they are merged
     is_merged: bool
     sample_ids: Ints  # each selected row's cluster
-    sample_buckets: Ints  # and its bucket
+    sample_buckets: Ints  # and the position of its bucket among the totals' keys
 
     @property
     def buckets(self) -> int:
@@ -62,15 +62,15 @@ def _by_cluster(result: Columns, layout: ScanLayout, centre: Centre, way: int) -
     seen = ids[np.concatenate([selected, unselected])]
     is_merged = layout.buckets.merged[way] and len(unselected) > 0
     if is_merged:
-        count = layout.buckets.count
-        buckets = ids % count
-        clusters = count_in_buckets(seen, count)
+        bucket_keys = np.arange(layout.buckets.count)
+        buckets = ids % len(bucket_keys)
+        clusters = count_in_buckets(seen, len(bucket_keys))
     else:
-        known = np.unique(seen)
-        count = clusters = len(known)
-        buckets = np.searchsorted(known, ids)
+        bucket_keys = np.unique(seen)
+        buckets = np.searchsorted(bucket_keys, ids)
+        clusters = len(bucket_keys)
     return ClusterTotals(
-        totals=layout.summation.read(result, centre, buckets, count, way),
+        totals=layout.summation.read(result, centre, bucket_keys, buckets, way),
         clusters=clusters,
         is_merged=is_merged,
         sample_ids=ids[selected],
@@ -86,7 +86,7 @@ def read_scan(result: Columns, layout: ScanLayout, centre: Centre) -> ScanResult
     problem_rows = {listed[-keys[at] - 1]: at for at in np.flatnonzero((keys < 0) & (keys > slots.spare_key))}
     unusable = {problem: int(counts[problem_rows[problem]]) for problem in listed if problem in problem_rows}
     selected = decode_rows(result, design)
-    totals = layout.summation.read(result, centre, slots.strata_of(result), slots.strata)
+    totals = layout.summation.read(result, centre, np.arange(slots.strata), slots.strata_of(result))
     is_usable = keys >= 0
     is_usable[slots.rows_of(result)] = True
     tally = Tally(

@@ -68,4 +68,6 @@ def sketch_query(
 def read_sketch(result: Columns, summation: Summation, coefficients: Floats) -> Floats:
     """Return the (buckets, d) folded rows."""
     slots = summation.slots
-    return summation.read(result, Centre(coefficients), slots.strata_of(result), slots.strata).by_key[GRADIENT]
+    return summation.read(result, Centre(coefficients), np.arange(slots.strata), slots.strata_of(result)).by_key[
+        GRADIENT
+    ]

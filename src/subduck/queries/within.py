@@ -131,10 +131,10 @@ class LevelSums:
     def query(self, fitted: FittedRow) -> Expr:
         row = fitted.row
         terms = fitted.add_terms(list(self.summation.names), [*row.values, *self.columns.add_uncentred(row)])
-        return row.steps.finish(self.summation.select(row, "levels", terms, keys={LEVEL: [row.codes[-1]]}))
+        return row.steps.finish(self.summation.select(row, "levels", terms, group_by={LEVEL: [row.codes[-1]]}))
 
     def read(self, result: Columns, centre: Centre) -> Totals:
-        return self.summation.read(result, centre, np.asarray(result[LEVEL], np.int64), len(centre.effects))
+        return self.summation.read(result, centre, np.arange(len(centre.effects)), np.asarray(result[LEVEL], np.int64))
 
 
 def between_levels_query(fitted: FittedRow, columns: WorkingColumns) -> Expr:

@@ -11,6 +11,8 @@ from subduck.methods import Method
 from subduck.numerics.arrays import Floats
 
 Route = Literal["cells", "whole", "sampled", "absorbed"]
+# The routes on which all rows reach Python, as they are or as their totals.
+IN_MEMORY: tuple[Route, ...] = ("cells", "whole")
 
 
 @dataclass(frozen=True)
@@ -32,9 +34,8 @@ class FitLog:
     in_dropped_levels: int = 0  # rows of an absorbed factor's singletons and separated levels
 
     @property
-    def is_exact(self) -> bool:
-        """Return whether all rows reached Python, as they are or as their cells."""
-        return self.route in ("cells", "whole")
+    def has_all_rows(self) -> bool:
+        return self.route in IN_MEMORY
 
     @property
     def rows_dropped(self) -> int:

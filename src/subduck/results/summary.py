@@ -169,7 +169,7 @@ class Summary(TableHooks):
         if model.has_dispersion:
             facts.append(("Dispersion", f"{estimate.dispersion:.6g}"))
 
-        has_all_rows = log.is_exact or (estimate.error_noise == 0 and estimate.binding_gap <= EXACT_GAP)
+        has_all_rows = log.has_all_rows or (estimate.error_noise == 0 and estimate.binding_gap <= EXACT_GAP)
         how = "on all rows" if has_all_rows else f"by {log.method.title}"
         title = f"{model.title[0].upper()}{model.title[1:]} {how}"
         headings: dict[object, str] = {

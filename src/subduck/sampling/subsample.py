@@ -78,7 +78,7 @@ def _overflow(plan: ScanPlan, result: Columns, written: int | None) -> BadSample
     return Flooded("far more rows were selected than planned", factor=plan.scheme.size / (written or 2 * returned))
 
 
-def _with_pilot(plan: ScanPlan, scan: ScanResult, drawn: Rows) -> Subsample:
+def _subsample(plan: ScanPlan, scan: ScanResult, drawn: Rows) -> Subsample:
     design, model, pilot = plan.design, plan.settings.model, plan.pilot
     rows = drawn
     pilot_rates = None
@@ -126,4 +126,4 @@ def read_subsample(plan: ScanPlan, scanned: Columns) -> Subsample | BadSample:
     if len(drawn) < (1 if scheme.takes_every_row else min(scheme.size / 4, plan.usable_rows / 8)):
         factor = scheme.size / max(len(drawn), scheme.size / 100)
         return WrongSize("far fewer rows were selected than planned", factor)
-    return _with_pilot(plan, scan, drawn)
+    return _subsample(plan, scan, drawn)

@@ -21,6 +21,7 @@ from subduck.formula.distribution import Distribution
 from subduck.formula.parsing import Formula
 from subduck.formula.rows import Rows
 from subduck.formula.transforms import Numeric
+from subduck.formula.variables import Variable
 from subduck.methods.base import Solution
 from subduck.models import Model
 from subduck.numerics.arrays import Columns, Floats, Ints, sandwich, square_root
@@ -38,6 +39,8 @@ from subduck.settings import Settings
 
 # A table with fewer rows is fetched whole, as it is.
 _FEWEST_ROWS = 10_000
+# So few cells are worth fetching, however few rows each has.
+_FEW_CELLS = 10_000
 # At most this many cells, and numbers in them, are fetched. That is about as many as in a large table's samples.
 _MOST_CELLS = 500_000
 _MOST_VALUES = 10_000_000
@@ -54,15 +57,16 @@ _MOST_ROUNDING = 1e-4
 def _seem_few(probe: Probe, formula: Formula, settings: Settings) -> bool:
     """Return whether the cells seem few, by Chao's estimate from those that the probe's rows have once and twice."""
     floats = [v for v in queries.numbers_of(formula) if v.kind == "number"]
-    attempts = [floats[:2], []] if len(floats) > _MANY_FLOATS else [[]]
+    every_column: list[Variable] = []
+    attempts = [floats[:2], every_column] if len(floats) > _MANY_FLOATS else [every_column]
     for only in attempts:
-        result = probe.fetch(queries.copies_query(probe.source, formula, settings.model, probe.rows, only))
+        result = probe.fetch(queries.copies_query(probe.looked_at, formula, settings.model, probe.rows, only))
         copies, cells = (np.asarray(result[name], float) for name in (queries.COPIES, ROWS))
         once, twice = cells[copies == 1].sum(), cells[copies == 2].sum()
         guess = cells.sum() + once * (once - 1) / (2 * (twice + 1))
         if copies @ cells <= _FEWEST_ROWS or guess > _MOST_GUESSED:
             return False
-    if guess <= _FEWEST_ROWS or probe.table.seeking is None:
+    if guess <= _FEW_CELLS or probe.table.seeking is None:
         return True
     return bool(_ROWS_PER_GUESSED_CELL * guess <= probe.extents[1].sum())
 
@@ -86,8 +90,8 @@ def _fetch_cells(probe: Probe, formula: Formula, settings: Settings) -> Columns 
         return bool(probe.engine.fetch(sketch, "profile")[ROWS][0] <= 2 * _MOST_CELLS)
 
     most = min(_MOST_CELLS, _MOST_VALUES // (len(formula.terms) + len(formula.schema)))
-    fewest_rows = most if settings.forced.route == "cells" else _FEWEST_ROWS
-    query = queries.cells_query(probe.table, formula, settings.model, _powers(formula, settings), most, fewest_rows)
+    few_cells = most if settings.forced.route == "cells" else _FEW_CELLS
+    query = queries.cells_query(probe.table, formula, settings.model, _powers(formula, settings), most, few_cells)
     result = probe.fetch_groups(query, "cells", are_few)
     if result is None or not len(result[ROWS]):
         return None

@@ -57,10 +57,15 @@ def _residual(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ..
     return sql.mul(sql.add(*(derivatives.gradient[k] for k in equations or (0,))), row.frequency)
 
 
-def _curvature(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr | None:
-    k, m = equations if len(equations) == 2 else (0, 0)
+def _curvature_entry(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr | None:
+    k, m = equations
     curvature = derivatives.curvature(k, m)
     return None if curvature is None else sql.mul(curvature, row.frequency)
+
+
+def _only_curvature(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr | None:
+    assert row.design.equations == 1
+    return _curvature_entry(row, derivatives, (0, 0))
 
 
 def _information(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr | None:
@@ -91,7 +96,7 @@ def _meat_residual(row: RowSql, derivatives: SqlDerivatives, equations: tuple[in
 COUNT = Quantity(ROWS, "number")
 WEIGHT = Quantity(FREQUENCY, "number", _weight)
 GRADIENT = Quantity("gradient", "vector", _residual)
-HESSIAN = Quantity("hessian", "matrix", _curvature)
+HESSIAN = Quantity("hessian", "matrix", _curvature_entry)
 # The expected Hessian, of a model in which that differs from the observed one.
 INFORMATION = Quantity("information", "matrix", _information)
 # The squared Pearson residuals, which estimate a dispersion.
@@ -106,5 +111,5 @@ EXTREMES = Quantity("extreme", "vector", _one, is_maximum=True)
 
 # For a model of one equation: what the gradient and the Hessian would hold for a column of ones.
 RESIDUAL = Quantity("residual_total", "number", _residual)
-CURVATURE = Quantity("curvature_total", "number", _curvature)
-CURVED_COLUMNS = Quantity("curved_column", "vector", _curvature)
+CURVATURE = Quantity("curvature_total", "number", _only_curvature)
+CURVED_COLUMNS = Quantity("curved_column", "vector", _only_curvature)

@@ -53,7 +53,7 @@ class Totals:
         return float(self.overall(quantity)) if quantity in self else 0.0
 
     def __add__(self, other: Totals) -> Totals:
-        """Add the totals of other rows, or other sums of the same rows. What one side lacks counts as zero there."""
+        """Add the totals of other rows, which must be of the same columns. What one side lacks counts as zero there."""
         if not self.centre.equals(other.centre):
             raise ValueError("Totals at different centres cannot be added.")
         keys = np.union1d(self.keys, other.keys)

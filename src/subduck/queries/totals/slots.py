@@ -76,7 +76,10 @@ class Slots:
     def holding(self, factors: Iterable[int]) -> int:
         """Return the position of the first grouping that has all these factors."""
         wanted = set(factors)
-        return next(at for at, grouping in enumerate(self.groupings) if wanted <= set(grouping))
+        for at, grouping in enumerate(self.groupings):
+            if wanted <= set(grouping):
+                return at
+        raise ValueError(f"No grouping of these slots has the factors {sorted(wanted)}.")
 
     def keys_sql(self, row: RowSql, stratum: Expr | None) -> list[Expr]:
         """Return the key of each copy of a row."""

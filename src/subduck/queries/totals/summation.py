@@ -57,24 +57,24 @@ class Summation:
         step: str,
         terms: Mapping[Entry, Expr],
         *,
-        keys: Mapping[str, Sequence[Expr]] = MappingProxyType({}),
+        group_by: Mapping[str, Sequence[Expr]] = MappingProxyType({}),
         stratum: Expr | None = None,
         is_apart: Expr | None = None,
         aggregates: Mapping[str, Expr] = MappingProxyType({}),
     ) -> exp.Select:
-        """Return the SELECT that counts the rows and sums their terms, in each slot and for each value of the keys.
+        """Return the SELECT that counts the rows and sums their terms, in each slot and for each key.
 
         Args:
             row: The latest step's row.
             step: The stem for the names of the steps and columns that this adds.
             terms: Each entry's term.
-            keys: Further columns to group by. Each has one expression, or one for each way.
+            group_by: The columns that make up the totals' keys. Each has one expression, or one for each way.
             stratum: The row's stratum, if the slots have several.
-            is_apart: The condition under which a row keeps its own key, and joins no slot.
+            is_apart: The condition under which a row keeps its own `row_key`, and joins no slot.
             aggregates: Further columns of the result.
         """
         join, copy = sql.each_of("copy_number", len(self.slots.copies))
-        group = {name: self._by_way(copy, options) for name, options in keys.items()}
+        group = {name: self._by_way(copy, options) for name, options in group_by.items()}
         if self.slots.count > 1 or is_apart is not None:
             group = {KEY: self._key(row, copy, stratum, is_apart), **group}
         sums = {
@@ -98,28 +98,39 @@ class Summation:
         branches = [(sql.compare(copy, "<", end), option) for end, option in zip(ends, earlier, strict=False)]
         return sql.case(*branches, default=last) if branches else last
 
-    def read(self, result: Columns, centre: Centre, keys: Ints | None = None, count: int = 1, way: int = 0) -> Totals:
-        """Return the totals of a result's slots. `keys` gives each row of the result a key from 0 to `count` - 1."""
+    def read(
+        self, result: Columns, centre: Centre, keys: Ints | None = None, places: Ints | None = None, way: int = 0
+    ) -> Totals:
+        """Return the totals of a result's slots. A quantity that the result lacks is left out of them.
+
+        Args:
+            result: What the statement returned.
+            centre: Where it took the derivatives.
+            keys: The totals' keys, in ascending order. Without any, all rows have the key 0.
+            places: For each row of the result, the position of its key among those.
+            way: The way of clustering whose slots are read.
+        """
+        if keys is None or places is None:
+            keys = np.arange(1)
+            places = np.zeros(len(result[ROWS]), np.int64)
         names = {entry: name for entry, name in {**self.names, Entry(COUNT): ROWS}.items() if name in result}
-        if keys is None:
-            keys = np.zeros(len(result[ROWS]), np.int64)
-        reading = _Reading(summation=self, result=result, names=names, keys=keys, count=count, way=way)
+        reading = _Reading(summation=self, result=result, names=names, places=places, count=len(keys), way=way)
         readers = {"number": reading.number, "vector": reading.vector, "matrix": reading.matrix}
         quantities = dict.fromkeys(entry.quantity for entry in names)
         by_key = {quantity: readers[quantity.shape](quantity) for quantity in quantities}
-        return Totals(centre, np.arange(count), by_key)
+        return Totals(centre, keys, by_key)
 
 
 class _Groups:
     """The rows of a result that belong to one grouping."""
 
-    def __init__(self, summation: Summation, result: Columns, keys: Ints, grouping: int, way: int) -> None:
+    def __init__(self, summation: Summation, result: Columns, places: Ints, grouping: int, way: int) -> None:
         slots = summation.slots
         rows = slots.rows_of(result, grouping, way)
         # A slice spares a copy of each column, where an absorbed factor has millions of levels.
-        self._rows = slice(None) if len(rows) == len(keys) else rows
+        self._rows = slice(None) if len(rows) == len(places) else rows
         self._result = result
-        self.keys = keys[self._rows]
+        self.places = places[self._rows]
         # For each block that this grouping holds, keyed by the block's position, this has each group's column of the
         # design, or -1. A block without factors has one column for all groups.
         self.columns: dict[int, Ints] = {}
@@ -137,40 +148,40 @@ class _Groups:
 
 @dataclass(frozen=True)
 class _Reading:
-    """The reading of a result, which puts each group's sums in the places of its parameters.
+    """The reading of a result, which puts each group's sums in the positions of its parameters.
 
-    A spare first place takes the sums of the cells that have no parameter.
+    A spare first position takes the sums of the cells that have no parameter.
     """
 
     summation: Summation
     result: Columns
     names: Mapping[Entry, str]  # of the entries that the result has
-    keys: Ints
+    places: Ints
     count: int
     way: int
 
     @cached_property
     def _groupings(self) -> list[_Groups]:
         groupings = range(len(self.summation.slots.groupings))
-        return [_Groups(self.summation, self.result, self.keys, at, self.way) for at in groupings]
+        return [_Groups(self.summation, self.result, self.places, at, self.way) for at in groupings]
 
     def number(self, quantity: Quantity) -> Floats:
         groups = self._groupings[0]
         totals: Floats = np.zeros(self.count)
-        combining(quantity).at(totals, groups.keys, groups.sums(self.names[Entry(quantity)]))
+        combining(quantity).at(totals, groups.places, groups.sums(self.names[Entry(quantity)]))
         return totals
 
     def vector(self, quantity: Quantity) -> Floats:
         columns = self.summation.columns
-        places = np.pad(columns.index, ((0, 0), (0, 1)), constant_values=-1) + 1
+        positions = np.pad(columns.index, ((0, 0), (0, 1)), constant_values=-1) + 1
         totals: Floats = np.zeros((columns.size + 1) * self.count)
         for at, block in enumerate(columns.blocks):
             groups = self._groupings[self.summation.slots.holding(block.factors)]
             for channel in block.channels:
                 name = self.names.get(Entry(quantity, channel, (block.monomial,)))
                 if name is not None:
-                    parameters = places[channel[0], groups.columns[at]]
-                    combining(quantity).at(totals, parameters * self.count + groups.keys, groups.sums(name))
+                    parameters = positions[channel[0], groups.columns[at]]
+                    combining(quantity).at(totals, parameters * self.count + groups.places, groups.sums(name))
         return totals.reshape(columns.size + 1, self.count)[1:].T
 
     def matrix(self, quantity: Quantity) -> Floats:
@@ -193,7 +204,7 @@ class _Reading:
             groups = self._groupings[self.summation.slots.holding((*one.factors, *two.factors))]
             left, right = groups.columns[first] + 1, groups.columns[second] + 1
             sums = groups.sums(name)
-            np.add.at(grams, (groups.keys, left, right), sums)
+            np.add.at(grams, (groups.places, left, right), sums)
             if first != second:
-                np.add.at(grams, (groups.keys, right, left), sums)
+                np.add.at(grams, (groups.places, right, left), sums)
         return grams[:, 1:, 1:]

@@ -63,11 +63,12 @@ _STATEMENT = Codec(
 )
 
 
-def _log(*, is_exact: bool, is_absorbed: bool, **fields: Any) -> FitLog:
-    """Return the log with its route, which follows from what every version of the format holds."""
-    route: Route = "absorbed" if is_absorbed else "sampled"
-    if is_exact:
+def _log(*, has_all_rows: bool, is_absorbed: bool, route: Route | None = None, **fields: Any) -> FitLog:
+    """Return the log. A file of 0.1.0 or 0.2.0 does not name its route, which then follows from its other keys."""
+    if route is None and has_all_rows:
         route = "whole" if fields.get("cells") is None else "cells"
+    if route is None:
+        route = "absorbed" if is_absorbed else "sampled"
     return FitLog(route=route, **fields)
 
 
@@ -76,7 +77,8 @@ LOG = record(
     method=METHOD,
     engine=PLAIN,
     cov_type=PLAIN,
-    is_exact=PLAIN,
+    route=PLAIN.if_present(),
+    has_all_rows=PLAIN.under("is_exact"),
     rows_used=PLAIN,
     missing=by_name(PLAIN),
     scans=PLAIN,

@@ -24,7 +24,7 @@ from subduck.numerics.arrays import Floats
 from subduck.profiling.checks import refuse_huge_terms
 from subduck.profiling.probe import Probe
 from subduck.profiling.profile import take_profile
-from subduck.profiling.versions import checked
+from subduck.profiling.versions import with_checksum
 from subduck.queries.source import Source
 from subduck.queries.totals.record import Centre
 from subduck.results.estimate import EXACT_GAP
@@ -108,7 +108,7 @@ def _bias_notes(estimation: Estimation, levels: Levels) -> tuple[str, ...]:
 def fit_absorbed(task: Task) -> RouteResult:
     settings, model = task.settings, task.settings.model
     _check_settings(settings)
-    source = checked(task.engine, task.source, task.formula)
+    source = with_checksum(task.engine, task.source, task.formula)
     shown, census, mean_frequency = _profiled(task, source)
     design = with_hidden_columns(shown, census)
     columns = working_columns(design, len(shown.names), settings)

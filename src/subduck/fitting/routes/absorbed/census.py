@@ -189,8 +189,19 @@ def _refuse_none_left(levels: Levels) -> None:
         )
 
 
+def _without_chain(
+    engine: Engine, source: Source, design: Design, model: Model, found: dict[int, Levels], at: int, kept: Levels
+) -> dict[int, Levels]:
+    """Return the factors without a whole chain of levels. If that spares factor `at`, it becomes `kept` instead."""
+    followed = dict(enumerate(without_chains(engine, source, design, model, list(found.values()))))
+    return followed if len(followed[at]) < len(found[at]) else followed | {at: kept}
+
+
 def take_census(engine: Engine, source: Source, design: Design, settings: Settings) -> Census:
-    """Count each factor's levels. Dropping some may leave others uninformative, so the factors take turns."""
+    """Count each factor's levels. Dropping some may leave others uninformative, so the factors take turns.
+
+    A factor is `waiting` if rows have been dropped since it was last counted.
+    """
     formula, model = design.formula, settings.model
     factors = formula.absorbed
     rule = DroppingRule.of(formula, model)
@@ -211,15 +222,14 @@ def take_census(engine: Engine, source: Source, design: Design, settings: Settin
         dropped = rule.applied(rows=counted.rows, weights=counted.weights, only_stratum=counted.only_stratum)
         if np.any(dropped):
             waiting = [*range(at + 1, len(factors)), *range(at)]
-            kept = {at: counted.without(*dropped)}
-            # Levels that are still falling after two rounds form a chain.
-            if turns > 2 * len(factors):
-                kept = dict(enumerate(without_chains(engine, source, design, model, list(found.values()))))
-                if len(kept[at]) >= len(counted):
-                    kept[at] = counted.without(*dropped)
+            kept = counted.without(*dropped)
+            if turns <= 2 * len(factors):
+                found[at] = kept
+            else:
+                # Levels that are still falling after two rounds form a chain. After it, one more round is allowed.
+                found |= _without_chain(engine, source, design, model, found, at, kept)
                 waiting.append(at)
                 turns = len(factors)
-            found |= kept
         for levels in found.values():
             _refuse_none_left(levels)
         _refuse_two_large(found.values())

@@ -8,7 +8,7 @@ import numpy as np
 
 from subduck.errors import ConvergenceError
 from subduck.fitting.estimation import Estimation
-from subduck.fitting.newton import Problem
+from subduck.fitting.newton import NewtonProblem
 from subduck.fitting.routes.absorbed.candidate import SUM_ROUNDING, Candidate, Curvature, meat_if_wanted
 from subduck.fitting.routes.absorbed.estimation import estimation_at
 from subduck.fitting.routes.absorbed.sampled import Sample
@@ -32,7 +32,7 @@ def _level_means(table: AbsorbedTable, columns: WithinColumns, start: Centre) ->
     )
 
 
-class LinearProblem(Problem[Candidate]):
+class LinearProblem(NewtonProblem[Candidate]):
     """The first pass sums the Hessian, and its step lands on the minimum.
 
     A further pass is needed only for a sandwich's meat, or to take out rounding.

@@ -12,7 +12,7 @@ import numpy as np
 
 from subduck.errors import ConvergenceError, SeparationError, SubduckError, listing
 from subduck.fitting.estimation import Estimation
-from subduck.fitting.newton import Problem
+from subduck.fitting.newton import NewtonProblem
 from subduck.fitting.routes.absorbed.candidate import Candidate, Curvature, meat_if_wanted
 from subduck.fitting.routes.absorbed.estimation import estimation_at
 from subduck.fitting.routes.absorbed.sampled import Sample, SampledStep
@@ -29,7 +29,7 @@ _MOST_RETREATS = 12
 _SMALL_GAP = 0.6
 # While such steps do not shrink, they are lengthened by these factors. A far row is then soon passed, and separated
 # rows go on moving.
-_STRETCHES = (1, 2, 4, 8, 8)
+_STRETCHES = (2, 4, 8, 8)
 # A larger tolerance would let the sums be taken where they give other errors than the fit's.
 _LOOSEST = 0.3
 # A level whose own step is shorter than this is at its fit, even if there is no error to measure the step against.
@@ -166,10 +166,12 @@ class _Progress:
 
     @property
     def stretch(self) -> int:
-        return _STRETCHES[self.drifts] if self.is_drifting else 1
+        return _STRETCHES[self.drifts - 1] if self.is_drifting else 1
 
 
-class NonlinearProblem(Problem[Candidate]):
+class NonlinearProblem(NewtonProblem[Candidate]):
+    """Making one takes passes: it steps by the sample's Hessian for as long as that will do, which is cheaper."""
+
     def __init__(
         self, table: AbsorbedTable, columns: WithinColumns, sample: Sample, start: Centre, tolerance: float
     ) -> None:
@@ -210,7 +212,7 @@ class NonlinearProblem(Problem[Candidate]):
         gap = found.gap(self._sample.dispersion(found.centre))
         reach = Reach.of(self._levels.columns, totals.overall(EXTREMES), found.step)
         self._progress = self._progress.after(gap, reach, self._table.model.separated_reach)
-        if self._progress.drifts == len(_STRETCHES):
+        if self._progress.drifts > len(_STRETCHES):
             raise _no_minimum(self._table, reach)
         return found
 

@@ -19,7 +19,7 @@ from subduck.queries.weights import meat_factors
 _MOST_LEVERAGE = 0.05
 # A column that keeps less of itself may be aliased, which only all rows can tell.
 _LEAST_SHARE = 1e-7
-# Residuals within this share of the outcome are rounding.
+# Residuals within this share of the outcome are rounding. This route sees only their total square, and not the largest.
 _ROUNDING = 1e-13
 # Newton's method takes this many steps on the sample alone. More would only fit its sampling error.
 _HEAD_STEPS = 4

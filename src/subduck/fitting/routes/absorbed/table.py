@@ -80,9 +80,10 @@ class LevelMeans:
         return self.loss <= other.loss + other.loss_rounding
 
     def are_at(self, centre: Centre) -> bool:
-        """Return whether these means were summed at this very centre.
+        """Return whether this is the very centre at which they were summed.
 
-        A later centre has taken the levels' own steps already.
+        One that `moved` has made has taken the levels' own steps already, even if those were zero. So this asks for the
+        same object, and not for equal numbers.
         """
         return centre is self.centre
 
@@ -196,7 +197,10 @@ class AbsorbedTable:
             return rows.cluster_meats(levels.columns, buckets)
 
     def moved(self, levels: LevelMeans, centre: Centre, step: Floats) -> Centre:
-        """Return the centre after a step in the coefficients, with the effects that suit it to first order."""
+        """Return the centre after a step in the coefficients, with the effects that suit it to first order.
+
+        This takes a pass if the step moves a column that is not centred.
+        """
         centred = levels.columns.centred
         effects = centre.effects - step[centred] @ levels.means
         if levels.are_at(centre):

@@ -15,11 +15,11 @@ from subduck.errors import ArgumentError, LimitError
 from subduck.fitting.covariance import covariance_of
 from subduck.fitting.estimation import Estimation
 from subduck.fitting.moments import ClusterMeat, Moments, meat_of_rows, penalty_meat
-from subduck.fitting.newton import Problem, newton_over_all_rows
+from subduck.fitting.newton import NewtonProblem, newton_over_all_rows
 from subduck.fitting.routes.sampled.noise import Noise
 from subduck.fitting.routes.sampled.solve import Round
 from subduck.methods.base import Solution
-from subduck.numerics.arrays import Floats, inverse, sandwich
+from subduck.numerics.arrays import Floats, errors_of, inverse, sandwich
 from subduck.profiling.profile import Profile
 from subduck.queries.totals import quantities
 from subduck.queries.totals.columns import WorkingColumns
@@ -146,7 +146,7 @@ def _change_in_errors(estimation: Estimation, uncarried: Moments) -> float:
         unclustered = replace(moments, clusters=None)
         has_dispersion = estimation.settings.model.has_dispersion
         covariance = covariance_of(unclustered, estimation.counts, "robust", has_dispersion=has_dispersion).full
-        return np.asarray(np.sqrt(((estimation.to_raw @ covariance) * estimation.to_raw).sum(axis=1).clip(0)))
+        return errors_of(estimation.to_raw, covariance)
 
     errors = errors_from(estimation.moments)
     return float((np.abs(errors - errors_from(uncarried)) / np.maximum(errors, 1e-300)).max())
@@ -158,7 +158,7 @@ class _Step:
     change_in_errors: float  # the largest share by which carrying the sums changed an error
 
 
-class _CarriedProblem(Problem[_Step]):
+class _CarriedProblem(NewtonProblem[_Step]):
     def __init__(self, table: LiveTable, columns: WorkingColumns, last_scan: Round) -> None:
         self._table = table
         self._columns = columns

@@ -104,7 +104,17 @@ def _rough_terms(subsample: Subsample, solution: Solution, influence_maps: Float
 
 
 class NoiseTerms:
-    """The rows' terms in the variances of the reported parameters, which are taken a few at a time."""
+    """The rows' terms in the variances of the reported parameters, which are taken a few at a time.
+
+    With the bread B and the meat M, the covariance V = B⁻¹ M B⁻¹ changes by
+
+        dV = B⁻¹ dM B⁻¹ - B⁻¹ dB V - V dB B⁻¹.
+
+    A row with the columns x and the curvature h adds h x x' to B. So for a parameter e, its term in e' dV e is
+    -2 h (x' B⁻¹ e)(x' V e). The first bracket is called its `influence` here, and the second its `partner`. A row with
+    the residual r also adds (r * influence)² through M. Under clusters it adds twice its cluster's total influence
+    times its own instead, and those factors of its residual are the `slopes`.
+    """
 
     def __init__(self, subsample: Subsample, solution: Solution, bread: Bread, estimation: Estimation) -> None:
         settings, moments = estimation.settings, estimation.moments

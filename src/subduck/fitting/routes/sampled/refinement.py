@@ -11,7 +11,7 @@ from subduck.fitting.routes.sampled.last_steps import cost_of_sums, obstacle_to_
 from subduck.fitting.routes.sampled.solve import Round
 from subduck.methods.base import PilotFit
 from subduck.numerics.arrays import Floats
-from subduck.profiling.versions import checked
+from subduck.profiling.versions import with_checksum
 from subduck.queries.source import Source
 from subduck.queries.totals.columns import WorkingColumns
 from subduck.sampling.plain_sizes import largest_size
@@ -75,7 +75,7 @@ def with_steady_errors(engine: Engine, source: Source, last: Round) -> Round:
     if not plan.settings.exact and obstacle_to_sums(plan.settings, plan.usable_rows, columns):
         return last
     with_clusters = plan.settings.exact or _excess(last, np.hypot(noise.moves, noise.merges)) > 1
-    source = checked(engine, replace(source, checksum=plan.checksum), plan.design.formula)
+    source = with_checksum(engine, replace(source, checksum=plan.checksum), plan.design.formula)
     return summed_over_all_rows(plan.table(engine, source), last, with_clusters=with_clusters)
 
 

@@ -13,7 +13,7 @@ from subduck.fitting.routes.sampled.refinement import better, is_final, refined,
 from subduck.fitting.routes.sampled.solve import Round, solve
 from subduck.fitting.routes.whole import run_whole
 from subduck.fitting.task import Task
-from subduck.profiling.versions import checked
+from subduck.profiling.versions import with_checksum
 from subduck.queries.scheme import Scheme
 from subduck.queries.source import Source
 from subduck.sampling.pilot import take_pilot
@@ -34,12 +34,12 @@ def plan_sampled(task: Task) -> ScanPlan:
     return ScanPlan.of(profile, settings, Scheme.uniform(profile.design, size, profile.rows))
 
 
-def _with_checksum(engine: Engine, source: Source, plan: ScanPlan) -> ScanPlan:
+def _checking_rows(engine: Engine, source: Source, plan: ScanPlan) -> ScanPlan:
     """Give the scan a checksum if its counts or its clusters' totals may be combined with a later pass."""
     settings = plan.settings
     if plan.scheme.takes_every_row or settings.tolerance is None or not (settings.exact or plan.buckets):
         return plan
-    return replace(plan, checksum=checked(engine, source, plan.design.formula).checksum)
+    return replace(plan, checksum=with_checksum(engine, source, plan.design.formula).checksum)
 
 
 def run_scans(engine: Engine, source: Source, plan: ScanPlan) -> RouteResult:
@@ -47,7 +47,7 @@ def run_scans(engine: Engine, source: Source, plan: ScanPlan) -> RouteResult:
 
     A plan that takes every row, or grows until it does, ends on the whole route.
     """
-    plan = _with_checksum(engine, source, plan)
+    plan = _checking_rows(engine, source, plan)
     best: Round | None = None
     failures: list[str] = []
     for attempt in range(limits.SCANS):
