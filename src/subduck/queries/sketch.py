@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from subduck.formula.design import Design
 from subduck.models.base import Model
 from subduck.numerics.arrays import Columns, Floats
