@@ -91,10 +91,15 @@ def _has_stalled(latest: Round, previous: Round | None) -> bool:
     return previous is not None and latest.estimate.binding_gap > previous.estimate.binding_gap / _LEAST_GAIN
 
 
-def is_final(latest: Round, previous: Round | None) -> bool:
+def is_down_to_rounding(latest: Round, previous: Round | None) -> bool:
+    return _has_stalled(latest, previous) and latest.estimate.binding_gap < _ROUNDING_GAP
+
+
+def will_do(latest: Round) -> bool:
+    """Return whether a round meets the tolerance and passes every check. Without a tolerance, any round does."""
     settings = latest.plan.settings
     gap = latest.estimate.binding_gap
-    if settings.tolerance is None or (_has_stalled(latest, previous) and gap < _ROUNDING_GAP):
+    if settings.tolerance is None:
         return True
     if latest.doubt is not None or gap > settings.tolerance or latest.plan.misses_far_rows:
         return False

@@ -9,7 +9,7 @@ from subduck.engines import Engine
 from subduck.fitting.estimation import RouteResult
 from subduck.fitting.routes.sampled.last_steps import refuse_too_many_sums
 from subduck.fitting.routes.sampled.recovery import MOST_FAILURES, no_fit_error, recovered
-from subduck.fitting.routes.sampled.refinement import better, is_final, refined, with_steady_errors
+from subduck.fitting.routes.sampled.refinement import better, is_down_to_rounding, refined, will_do, with_steady_errors
 from subduck.fitting.routes.sampled.solve import Round, solve
 from subduck.fitting.routes.whole import run_whole
 from subduck.fitting.task import Task
@@ -58,15 +58,20 @@ def run_scans(engine: Engine, source: Source, plan: ScanPlan) -> RouteResult:
         with engine.progress.watching("solve"):
             latest = solve(plan, scanned)
         del scanned  # before the next one is fetched
+        is_last = attempt == limits.SCANS - 1
         if isinstance(latest, BadSample):
             failures.append(latest.reason)
-            if len(failures) == MOST_FAILURES:
+            if is_last or len(failures) == MOST_FAILURES:
                 break
             plan = recovered(engine, source, plan, latest)
             continue
+        if will_do(latest):
+            # An earlier round may have a smaller gap, but it failed a check.
+            best = latest
+            break
         previous = best
         best = better(best, latest)
-        if is_final(latest, previous):
+        if is_last or is_down_to_rounding(latest, previous):
             break
         plan = refined(engine, source, latest, previous)
     if best is None:
