@@ -273,10 +273,10 @@ coded AS (
       toNullable(c3) AS code1_region_levels_1,
       toNullable(c4) AS code1_region_levels_2
     FROM values(
-      ('east', 0, 0e0, 7.042559506938738e-05),
-      ('north', 1, -0.01570426509577458e0, 6.956747597865454e-05),
-      ('south', 2, -0.07425423183195135e0, 7.103565326706821e-05),
-      ('west', 3, 0.02651120379065055e0, 1.7434163364310384e-05)
+      ('east', 0, 0e0, 7.042559506938739e-05),
+      ('north', 1, -0.015704265095773835e0, 6.956747597865454e-05),
+      ('south', 2, -0.07425423183195061e0, 7.103565326706822e-05),
+      ('west', 3, 0.02651120379065134e0, 1.743416336431038e-05)
     )
   ) AS code1_region_levels
     ON c4_region = code1_region_levels.level
@@ -285,7 +285,7 @@ coded AS (
 predictors AS (
   SELECT
     *,
-    -4.894616769814503e0 + 0.6107491289586553e0 * v1_visits + 0.4664228123700618e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.894616769814504e0 + 0.6107491289586553e0 * v1_visits + 0.4664228123700619e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -392,7 +392,7 @@ scored AS (
       (
         9.999000099989987e-06 + code1_region_levels_2
       ) + distance
-    ) + 2868.413294039329e0 * distance * distance AS score
+    ) + 2868.4132940393292e0 * distance * distance AS score
   FROM distances
 )
 SELECT
@@ -452,10 +452,10 @@ coded AS (
       toNullable(c3) AS code1_region_levels_1,
       toNullable(c4) AS code1_region_levels_2
     FROM values(
-      ('east', 0, 0e0, 7.042559506938738e-05),
-      ('north', 1, -0.01570426509577458e0, 6.956747597865454e-05),
-      ('south', 2, -0.07425423183195135e0, 7.103565326706821e-05),
-      ('west', 3, 0.02651120379065055e0, 1.7434163364310384e-05)
+      ('east', 0, 0e0, 7.042559506938739e-05),
+      ('north', 1, -0.015704265095773835e0, 6.956747597865454e-05),
+      ('south', 2, -0.07425423183195061e0, 7.103565326706822e-05),
+      ('west', 3, 0.02651120379065134e0, 1.743416336431038e-05)
     )
   ) AS code1_region_levels
     ON c4_region = code1_region_levels.level
@@ -464,7 +464,7 @@ coded AS (
 predictors AS (
   SELECT
     *,
-    -4.894616769814503e0 + 0.6107491289586553e0 * v1_visits + 0.4664228123700618e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.894616769814504e0 + 0.6107491289586553e0 * v1_visits + 0.4664228123700619e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -564,7 +564,7 @@ scored AS (
       (
         9.999000099989987e-06 + code1_region_levels_2
       ) + distance
-    ) + 2868.413294039329e0 * distance * distance AS score
+    ) + 2868.4132940393292e0 * distance * distance AS score
   FROM distances
 ),
 -- The row's chance of selection.
@@ -589,21 +589,26 @@ sample_and_totals_split AS (
     toBool(picked OR row_key < 0) AS sample_and_totals_apart
   FROM trials
 ),
-curvature AS (
+gradient_multipliers AS (
+  SELECT
+    *,
+    CASE WHEN sample_and_totals_apart THEN 1e0 ELSE residual END AS multiplier_1
+  FROM sample_and_totals_split
+),
+multipliers AS (
   SELECT
     *,
     CASE WHEN sample_and_totals_apart THEN 0e0 ELSE share * (
       1e0 - share
-    ) END AS curvature
-  FROM sample_and_totals_split
+    ) END AS times_curved_column_x0
+  FROM gradient_multipliers
 ),
 -- A selected row is a group of its own. Any other joins the totals.
 sample_and_totals_groups AS (
   SELECT
     *,
-    CASE WHEN sample_and_totals_apart THEN row_key ELSE -13 - code1_region END AS sample_and_totals_key,
-    CASE WHEN sample_and_totals_apart THEN 1e0 ELSE residual END AS multiplier_1
-  FROM curvature
+    CASE WHEN sample_and_totals_apart THEN row_key ELSE -13 - code1_region END AS sample_and_totals_key
+  FROM multipliers
 ),
 -- The sample, and the totals of gradients and curvature, or the centroids' sums.
 sample_and_totals AS (
@@ -631,14 +636,14 @@ sample_and_totals AS (
       SUM(multiplier_1) AS x0_one,
       SUM(multiplier_1 * v1_visits) AS x1_visits,
       SUM(multiplier_1 * v2_log_spend) AS x2_log_spend,
-      SUM(curvature) AS curvature_0
+      SUM(times_curved_column_x0) AS curvature_0
     FROM sample_and_totals_groups
     GROUP BY
       sample_and_totals_key
   )
 )
 SELECT
-  184870842395616 AS plan_id,
+  197016120460882 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

@@ -236,9 +236,9 @@ coded AS (
   FROM variables
   LEFT JOIN (VALUES
     ('east', 0, 0e0, 7.318918349900601e-05),
-    ('north', 1, -0.05867414352569656e0, 6.998518242142192e-05),
-    ('south', 2, -0.050582616368533485e0, 6.79638004777281e-05),
-    ('west', 3, -0.01624495322000389e0, 1.7438517302100486e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('north', 1, -0.05867414352569647e0, 6.998518242142192e-05),
+    ('south', 2, -0.050582616368533326e0, 6.79638004777281e-05),
+    ('west', 3, -0.01624495322000369e0, 1.7438517302100486e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
@@ -398,9 +398,9 @@ coded AS (
   FROM variables
   LEFT JOIN (VALUES
     ('east', 0, 0e0, 7.318918349900601e-05),
-    ('north', 1, -0.05867414352569656e0, 6.998518242142192e-05),
-    ('south', 2, -0.050582616368533485e0, 6.79638004777281e-05),
-    ('west', 3, -0.01624495322000389e0, 1.7438517302100486e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('north', 1, -0.05867414352569647e0, 6.998518242142192e-05),
+    ('south', 2, -0.050582616368533326e0, 6.79638004777281e-05),
+    ('west', 3, -0.01624495322000369e0, 1.7438517302100486e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
@@ -528,22 +528,27 @@ sample_and_totals_split AS (
     picked OR row_key < 0 AS sample_and_totals_apart
   FROM trials
 ),
-curvature AS (
+gradient_multipliers AS (
+  SELECT
+    *,
+    CASE WHEN sample_and_totals_apart THEN 1e0 ELSE residual END AS multiplier_1
+  FROM sample_and_totals_split
+),
+multipliers AS (
   SELECT
     *,
     CASE WHEN sample_and_totals_apart THEN 0e0 ELSE share * (
       1e0 - share
-    ) END AS curvature
-  FROM sample_and_totals_split
+    ) END AS times_curved_column_x0
+  FROM gradient_multipliers
 ),
 -- A selected row is a group of its own. Any other joins the totals.
 sample_and_totals_groups AS (
   SELECT
     *,
     CASE WHEN sample_and_totals_apart THEN row_key ELSE -13 - code1_region END AS sample_and_totals_key,
-    CASE WHEN sample_and_totals_apart THEN 1e0 ELSE residual END AS multiplier_1,
     RANDOM() AS planner_barrier
-  FROM curvature
+  FROM multipliers
 ),
 -- The sample, and the totals of gradients and curvature, or the centroids' sums.
 sample_and_totals AS (
@@ -558,13 +563,13 @@ sample_and_totals AS (
     SUM(multiplier_1) AS x0_one,
     SUM(multiplier_1 * v1_visits) AS x1_visits,
     SUM(multiplier_1 * v2_log_spend) AS x2_log_spend,
-    SUM(curvature) AS curvature_0
+    SUM(times_curved_column_x0) AS curvature_0
   FROM sample_and_totals_groups
   GROUP BY
     sample_and_totals_key
 )
 SELECT
-  143695410932501 AS plan_id,
+  70912221587715 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

@@ -323,16 +323,16 @@ coded AS (
   FROM variables
   LEFT JOIN (VALUES
     ('east', 0, 0e0, 6.723148123182169e-05, 0e0),
-    ('north', 1, -0.14137642735307326e0, 7.441143629793455e-05, 1e0),
-    ('south', 2, -0.0255534385710767e0, 7.316623848971165e-05, 1e0),
-    ('west', 3, 0.040561816014367376e0, 1.7768446514555737e-05, 1e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
+    ('north', 1, -0.14137642735307374e0, 7.441143629793454e-05, 1e0),
+    ('south', 2, -0.02555343857107714e0, 7.316623848971165e-05, 1e0),
+    ('west', 3, 0.04056181601436692e0, 1.7768446514555734e-05, 1e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.923584176857709e0 + 0.621341368446486e0 * v1_visits + 0.4614659880204886e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.923584176857707e0 + 0.621341368446486e0 * v1_visits + 0.46146598802048844e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -399,17 +399,17 @@ residuals AS (
 distances AS (
   SELECT
     *,
-    1.9593788790114887e-06 * (
+    1.9593788790114883e-06 * (
       (
-        v1_visits - 5.690699637130519e0
+        v1_visits - 5.690699637130517e0
       ) * (
-        v1_visits - 5.690699637130519e0
+        v1_visits - 5.690699637130517e0
       )
-    ) + 9.378850588612468e-06 * (
+    ) + 9.378850588612466e-06 * (
       (
-        v2_log_spend - 2.990292244188548e0
+        v2_log_spend - 2.9902922441885478e0
       ) * (
-        v2_log_spend - 2.990292244188548e0
+        v2_log_spend - 2.9902922441885478e0
       )
     ) AS distance
   FROM residuals
@@ -425,10 +425,10 @@ floors AS (
             share * (
               1e0 - share
             )
-          ) + 1.2923157522289728e0 * ABS(residual)
+          ) + 1.2923157522289734e0 * ABS(residual)
         ) * (
           (
-            1.0177099338412217e-05 + code1_region_levels_2
+            1.0177099338412214e-05 + code1_region_levels_2
           ) + distance
         ) + 20e0 * distance * distance
       ) >= 1
@@ -560,16 +560,16 @@ coded AS (
   FROM variables
   LEFT JOIN (VALUES
     ('east', 0, 0e0, 6.723148123182169e-05, 0e0),
-    ('north', 1, -0.14137642735307326e0, 7.441143629793455e-05, 1e0),
-    ('south', 2, -0.0255534385710767e0, 7.316623848971165e-05, 1e0),
-    ('west', 3, 0.040561816014367376e0, 1.7768446514555737e-05, 1e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
+    ('north', 1, -0.14137642735307374e0, 7.441143629793454e-05, 1e0),
+    ('south', 2, -0.02555343857107714e0, 7.316623848971165e-05, 1e0),
+    ('west', 3, 0.04056181601436692e0, 1.7768446514555734e-05, 1e0)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2, code1_region_levels_3)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.923584176857709e0 + 0.621341368446486e0 * v1_visits + 0.4614659880204886e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.923584176857707e0 + 0.621341368446486e0 * v1_visits + 0.46146598802048844e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -636,17 +636,17 @@ residuals AS (
 distances AS (
   SELECT
     *,
-    1.9593788790114887e-06 * (
+    1.9593788790114883e-06 * (
       (
-        v1_visits - 5.690699637130519e0
+        v1_visits - 5.690699637130517e0
       ) * (
-        v1_visits - 5.690699637130519e0
+        v1_visits - 5.690699637130517e0
       )
-    ) + 9.378850588612468e-06 * (
+    ) + 9.378850588612466e-06 * (
       (
-        v2_log_spend - 2.990292244188548e0
+        v2_log_spend - 2.9902922441885478e0
       ) * (
-        v2_log_spend - 2.990292244188548e0
+        v2_log_spend - 2.9902922441885478e0
       )
     ) AS distance
   FROM residuals
@@ -662,10 +662,10 @@ floors AS (
             share * (
               1e0 - share
             )
-          ) + 1.2923157522289728e0 * ABS(residual)
+          ) + 1.2923157522289734e0 * ABS(residual)
         ) * (
           (
-            1.0177099338412217e-05 + code1_region_levels_2
+            1.0177099338412214e-05 + code1_region_levels_2
           ) + distance
         ) + 20e0 * distance * distance
       ) >= 1
@@ -728,6 +728,16 @@ sample_and_totals_split AS (
     picked OR row_key < 0 AS sample_and_totals_apart
   FROM trials
 ),
+gradient_multipliers AS (
+  SELECT
+    *,
+    CASE
+      WHEN sample_and_totals_apart
+      THEN 1e0
+      ELSE CASE WHEN settled THEN 1e0 ELSE residual END
+    END AS multiplier_1
+  FROM sample_and_totals_split
+),
 -- A selected row is a group of its own. Any other joins the totals.
 sample_and_totals_groups AS (
   SELECT
@@ -741,23 +751,18 @@ sample_and_totals_groups AS (
         )
       )
     END AS sample_and_totals_key,
-    CASE
-      WHEN sample_and_totals_apart
-      THEN 1e0
-      ELSE CASE WHEN settled THEN 1e0 ELSE residual END
-    END AS multiplier_1,
     RANDOM() AS planner_barrier
-  FROM sample_and_totals_split
+  FROM gradient_multipliers
 ),
 -- The sample, and the totals of gradients and curvature, or the centroids' sums.
 sample_and_totals AS (
   SELECT
     sample_and_totals_key AS row_key,
+    SUM(row_checksum) AS checksum,
     COUNT(*) AS row_count,
     SUM(outcome) AS outcome,
     MAX(code1_region) AS code1_region,
     MAX(CASE WHEN picked THEN c3_spend END) AS raw3_spend,
-    SUM(row_checksum) AS checksum,
     MAX(distance) AS distance,
     SUM(row_rate) AS rate,
     SUM(multiplier_1) AS x0_one,
@@ -768,7 +773,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  222654853327324 AS plan_id,
+  176830144006420 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

@@ -243,20 +243,20 @@ coded AS (
     (
       'north',
       1,
-      CAST(0.07193307160616824e0 AS DOUBLE PRECISION),
+      CAST(0.07193307160616871e0 AS DOUBLE PRECISION),
       CAST(6.68320515555511e-05 AS DOUBLE PRECISION)
     ),
     (
       'south',
       2,
-      CAST(-0.05700735790447983e0 AS DOUBLE PRECISION),
+      CAST(-0.05700735790447937e0 AS DOUBLE PRECISION),
       CAST(7.502642068170751e-05 AS DOUBLE PRECISION)
     ),
     (
       'west',
       3,
-      CAST(0.07132836733732807e0 AS DOUBLE PRECISION),
-      CAST(1.7523386445452463e-05 AS DOUBLE PRECISION)
+      CAST(0.07132836733732857e0 AS DOUBLE PRECISION),
+      CAST(1.752338644545246e-05 AS DOUBLE PRECISION)
     )) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
@@ -264,7 +264,7 @@ coded AS (
 predictors AS (
   SELECT
     *,
-    CAST(-4.814570216343167e0 AS DOUBLE PRECISION) + CAST(0.5950266168360856e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.41666580289652394e0 AS DOUBLE PRECISION) * v2_log_spend + code1_region_levels_1 AS eta
+    CAST(-4.814570216343168e0 AS DOUBLE PRECISION) + CAST(0.5950266168360856e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.41666580289652394e0 AS DOUBLE PRECISION) * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -351,9 +351,9 @@ distances AS (
     *,
     CAST(1.8838829692145315e-06 AS DOUBLE PRECISION) * (
       (
-        v1_visits - CAST(5.897795411114213e0 AS DOUBLE PRECISION)
+        v1_visits - CAST(5.897795411114214e0 AS DOUBLE PRECISION)
       ) * (
-        v1_visits - CAST(5.897795411114213e0 AS DOUBLE PRECISION)
+        v1_visits - CAST(5.897795411114214e0 AS DOUBLE PRECISION)
       )
     ) + CAST(8.759064448312291e-06 AS DOUBLE PRECISION) * (
       (
@@ -379,7 +379,7 @@ scored AS (
       (
         CAST(9.999000099989983e-06 AS DOUBLE PRECISION) + code1_region_levels_2
       ) + distance
-    ) + CAST(2670.865411215378e0 AS DOUBLE PRECISION) * distance * distance AS score
+    ) + CAST(2670.8654112153777e0 AS DOUBLE PRECISION) * distance * distance AS score
   FROM distances
   OFFSET CAST('0' AS BIGINT)
 )
@@ -442,20 +442,20 @@ coded AS (
     (
       'north',
       1,
-      CAST(0.07193307160616824e0 AS DOUBLE PRECISION),
+      CAST(0.07193307160616871e0 AS DOUBLE PRECISION),
       CAST(6.68320515555511e-05 AS DOUBLE PRECISION)
     ),
     (
       'south',
       2,
-      CAST(-0.05700735790447983e0 AS DOUBLE PRECISION),
+      CAST(-0.05700735790447937e0 AS DOUBLE PRECISION),
       CAST(7.502642068170751e-05 AS DOUBLE PRECISION)
     ),
     (
       'west',
       3,
-      CAST(0.07132836733732807e0 AS DOUBLE PRECISION),
-      CAST(1.7523386445452463e-05 AS DOUBLE PRECISION)
+      CAST(0.07132836733732857e0 AS DOUBLE PRECISION),
+      CAST(1.752338644545246e-05 AS DOUBLE PRECISION)
     )) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
@@ -463,7 +463,7 @@ coded AS (
 predictors AS (
   SELECT
     *,
-    CAST(-4.814570216343167e0 AS DOUBLE PRECISION) + CAST(0.5950266168360856e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.41666580289652394e0 AS DOUBLE PRECISION) * v2_log_spend + code1_region_levels_1 AS eta
+    CAST(-4.814570216343168e0 AS DOUBLE PRECISION) + CAST(0.5950266168360856e0 AS DOUBLE PRECISION) * v1_visits + CAST(0.41666580289652394e0 AS DOUBLE PRECISION) * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -543,9 +543,9 @@ distances AS (
     *,
     CAST(1.8838829692145315e-06 AS DOUBLE PRECISION) * (
       (
-        v1_visits - CAST(5.897795411114213e0 AS DOUBLE PRECISION)
+        v1_visits - CAST(5.897795411114214e0 AS DOUBLE PRECISION)
       ) * (
-        v1_visits - CAST(5.897795411114213e0 AS DOUBLE PRECISION)
+        v1_visits - CAST(5.897795411114214e0 AS DOUBLE PRECISION)
       )
     ) + CAST(8.759064448312291e-06 AS DOUBLE PRECISION) * (
       (
@@ -571,7 +571,7 @@ scored AS (
       (
         CAST(9.999000099989983e-06 AS DOUBLE PRECISION) + code1_region_levels_2
       ) + distance
-    ) + CAST(2670.865411215378e0 AS DOUBLE PRECISION) * distance * distance AS score
+    ) + CAST(2670.8654112153777e0 AS DOUBLE PRECISION) * distance * distance AS score
   FROM distances
 ),
 -- The row's chance of selection.
@@ -598,7 +598,17 @@ sample_and_totals_split AS (
   FROM trials
   OFFSET CAST('0' AS BIGINT)
 ),
-curvature AS (
+gradient_multipliers AS (
+  SELECT
+    *,
+    CASE
+      WHEN sample_and_totals_apart
+      THEN CAST(1e0 AS DOUBLE PRECISION)
+      ELSE residual
+    END AS multiplier_1
+  FROM sample_and_totals_split
+),
+multipliers AS (
   SELECT
     *,
     CASE
@@ -607,20 +617,15 @@ curvature AS (
       ELSE share * (
         CAST(1e0 AS DOUBLE PRECISION) - share
       )
-    END AS curvature
-  FROM sample_and_totals_split
+    END AS times_curved_column_x0
+  FROM gradient_multipliers
 ),
 -- A selected row is a group of its own. Any other joins the totals.
 sample_and_totals_groups AS (
   SELECT
     *,
-    CASE WHEN sample_and_totals_apart THEN row_key ELSE -13 - code1_region END AS sample_and_totals_key,
-    CASE
-      WHEN sample_and_totals_apart
-      THEN CAST(1e0 AS DOUBLE PRECISION)
-      ELSE residual
-    END AS multiplier_1
-  FROM curvature
+    CASE WHEN sample_and_totals_apart THEN row_key ELSE -13 - code1_region END AS sample_and_totals_key
+  FROM multipliers
 ),
 -- The sample, and the totals of gradients and curvature, or the centroids' sums.
 sample_and_totals AS (
@@ -635,13 +640,13 @@ sample_and_totals AS (
     SUM(multiplier_1) AS x0_one,
     SUM(multiplier_1 * v1_visits) AS x1_visits,
     SUM(multiplier_1 * v2_log_spend) AS x2_log_spend,
-    SUM(curvature) AS curvature_0
+    SUM(times_curved_column_x0) AS curvature_0
   FROM sample_and_totals_groups
   GROUP BY
     sample_and_totals_key
 )
 SELECT
-  98742037891622 AS plan_id,
+  76983289522811 AS plan_id,
   COUNT(*) OVER () AS result_rows,
   *
 FROM sample_and_totals

@@ -229,16 +229,16 @@ coded AS (
   FROM variables
   LEFT JOIN VALUES
     ('east', 0, 0e0, 6.847470441738077e-05),
-    ('north', 1, 0.18629188514321762e0, 6.816304144054112e-05),
-    ('south', 2, -0.1065445460536177e0, 6.81216308643446e-05),
-    ('west', 3, 0.1700546219095579e0, 1.7839387886834644e-05) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('north', 1, 0.18629188514321737e0, 6.816304144054112e-05),
+    ('south', 2, -0.10654454605361792e0, 6.81216308643446e-05),
+    ('west', 3, 0.1700546219095576e0, 1.7839387886834644e-05) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.75589778113548e0 + 0.5976863372549943e0 * v1_visits + 0.4084261392892778e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.75589778113548e0 + 0.5976863372549943e0 * v1_visits + 0.40842613928927773e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -318,9 +318,9 @@ distances AS (
     *,
     1.8868036940718194e-06 * (
       (
-        v1_visits - 5.628045387745587e0
+        v1_visits - 5.628045387745589e0
       ) * (
-        v1_visits - 5.628045387745587e0
+        v1_visits - 5.628045387745589e0
       )
     ) + 9.006667751119735e-06 * (
       (
@@ -345,7 +345,7 @@ scored AS (
       (
         9.999000099989987e-06 + code1_region_levels_2
       ) + distance
-    ) + 2755.9418987253057e0 * distance * distance AS score
+    ) + 2755.941898725305e0 * distance * distance AS score
   FROM distances
 )
 SELECT
@@ -395,16 +395,16 @@ coded AS (
   FROM variables
   LEFT JOIN VALUES
     ('east', 0, 0e0, 6.847470441738077e-05),
-    ('north', 1, 0.18629188514321762e0, 6.816304144054112e-05),
-    ('south', 2, -0.1065445460536177e0, 6.81216308643446e-05),
-    ('west', 3, 0.1700546219095579e0, 1.7839387886834644e-05) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('north', 1, 0.18629188514321737e0, 6.816304144054112e-05),
+    ('south', 2, -0.10654454605361792e0, 6.81216308643446e-05),
+    ('west', 3, 0.1700546219095576e0, 1.7839387886834644e-05) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.75589778113548e0 + 0.5976863372549943e0 * v1_visits + 0.4084261392892778e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -4.75589778113548e0 + 0.5976863372549943e0 * v1_visits + 0.40842613928927773e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -477,9 +477,9 @@ distances AS (
     *,
     1.8868036940718194e-06 * (
       (
-        v1_visits - 5.628045387745587e0
+        v1_visits - 5.628045387745589e0
       ) * (
-        v1_visits - 5.628045387745587e0
+        v1_visits - 5.628045387745589e0
       )
     ) + 9.006667751119735e-06 * (
       (
@@ -504,7 +504,7 @@ scored AS (
       (
         9.999000099989987e-06 + code1_region_levels_2
       ) + distance
-    ) + 2755.9418987253057e0 * distance * distance AS score
+    ) + 2755.941898725305e0 * distance * distance AS score
   FROM distances
 ),
 -- The row's chance of selection.
@@ -529,21 +529,26 @@ sample_and_totals_split AS (
     picked OR row_key < 0 AS sample_and_totals_apart
   FROM trials
 ),
-curvature AS (
+gradient_multipliers AS (
+  SELECT
+    *,
+    CASE WHEN sample_and_totals_apart THEN 1e0 ELSE residual END AS multiplier_1
+  FROM sample_and_totals_split
+),
+multipliers AS (
   SELECT
     *,
     CASE WHEN sample_and_totals_apart THEN 0e0 ELSE share * (
       1e0 - share
-    ) END AS curvature
-  FROM sample_and_totals_split
+    ) END AS times_curved_column_x0
+  FROM gradient_multipliers
 ),
 -- A selected row is a group of its own. Any other joins the totals.
 sample_and_totals_groups AS (
   SELECT
     *,
-    CASE WHEN sample_and_totals_apart THEN row_key ELSE -13 - code1_region END AS sample_and_totals_key,
-    CASE WHEN sample_and_totals_apart THEN 1e0 ELSE residual END AS multiplier_1
-  FROM curvature
+    CASE WHEN sample_and_totals_apart THEN row_key ELSE -13 - code1_region END AS sample_and_totals_key
+  FROM multipliers
 ),
 -- The sample, and the totals of gradients and curvature, or the centroids' sums.
 sample_and_totals AS (
@@ -558,13 +563,13 @@ sample_and_totals AS (
     SUM(multiplier_1) AS x0_one,
     SUM(multiplier_1 * v1_visits) AS x1_visits,
     SUM(multiplier_1 * v2_log_spend) AS x2_log_spend,
-    SUM(curvature) AS curvature_0
+    SUM(times_curved_column_x0) AS curvature_0
   FROM sample_and_totals_groups
   GROUP BY
     sample_and_totals_key
 )
 SELECT
-  255358184615508 AS plan_id,
+  210981460287102 AS plan_id,
   CASE WHEN row_key IS NULL THEN COUNT(*) ELSE 0 END AS result_rows,
   COALESCE(row_key, -1099511627776) AS row_key,
   CASE WHEN NOT (

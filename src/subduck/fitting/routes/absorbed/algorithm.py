@@ -132,10 +132,13 @@ def fit_absorbed(task: Task) -> RouteResult:
     last, estimation = newton_over_all_rows(problem(table, columns, sample, start, tolerance))
 
     rows = replace(sample.rows, codes=sample.rows.codes[: len(shown.factors)])
+    # An error changes by half as much as the curvature, and a stated noise is a quarter of the most that it may be off.
+    noise = 0.0 if tolerance <= _EXACT_TOLERANCE else last.curvature_change / 8
     return RouteResult(
         route="absorbed",
         estimation=estimation,
         sample=rows,
         sample_effects=sample.predictors(last.centre) - shown.predictors(rows, estimation.coefficients)[0],
+        error_noise=np.full(len(shown.names), noise),
         notes=_bias_notes(estimation, levels),
     )

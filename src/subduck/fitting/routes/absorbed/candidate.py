@@ -75,6 +75,8 @@ class Candidate:
     step: Floats  # to the fit to all rows
     squares: float
     meat: Floats | None  # of independent rows, if it was summed
+    # The largest share by which the step could change the curvature of a row that matters.
+    curvature_change: float = 0.0
 
     @classmethod
     def summed(cls, levels: LevelMeans, totals: Totals, curvature: Curvature) -> Candidate:

@@ -6,7 +6,7 @@ always from all rows, which also measures the gap.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,8 @@ _SMALL_GAP = 0.6
 # While such steps do not shrink, they are lengthened by these factors. A far row is then soon passed, and separated
 # rows go on moving.
 _STRETCHES = (2, 4, 8, 8)
+# The last step may move a row's predictor this far, and so change its curvature by about this share.
+_MOST_REACH = 0.1
 # A larger tolerance would let the sums be taken where they give other errors than the fit's.
 _LOOSEST = 0.3
 # A level whose own step is shorter than this is at its fit, even if there is no error to measure the step against.
@@ -161,7 +163,7 @@ class _Progress:
 
     def is_still(self, tolerance: float) -> bool:
         """Return whether the rows' curvature has settled. It may change by as much as their predictors do."""
-        is_short = self.reach is not None and self.reach.total <= min(2 * tolerance, 0.1)
+        is_short = self.reach is not None and self.reach.total <= min(2 * tolerance, _MOST_REACH)
         return is_short or (self.is_stalled and not self.is_drifting)
 
     @property
@@ -214,7 +216,8 @@ class NonlinearProblem(NewtonProblem[Candidate]):
         self._progress = self._progress.after(gap, reach, self._table.model.separated_reach)
         if self._progress.drifts > len(_STRETCHES):
             raise _no_minimum(self._table, reach)
-        return found
+        # A step that is accepted with a longer reach moves only rows that have no curvature left.
+        return replace(found, curvature_change=min(reach.total, _MOST_REACH))
 
     def _seems_near(self, found: Candidate) -> bool:
         levels, tolerance = found.levels, self._tolerance
