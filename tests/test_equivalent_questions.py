@@ -15,6 +15,7 @@ import subduck
 import questions
 import ways
 from references import FAMILIES
+from warehouses import DuckDB
 
 # The first seeds run in CI, and all under --thorough. A batch is one test.
 TABLES, BATCH = 1_500, 10
@@ -226,6 +227,14 @@ def test_equivalent_questions_have_one_answer(first_seed, tmp_path_factory):
     seeds = range(first_seed, first_seed + BATCH)
     found = [text for seed in seeds for text in failures(seed, check_table(seed, tmp_path_factory.mktemp("lake")))]
     assert not found, "\n\n".join(found)
+
+
+def test_far_rows_that_an_absorbed_fit_must_pass_are_no_separation(con):
+    question = questions.draw(47)
+    way = ways.on_engine(question, np.random.default_rng([27, 47]), DuckDB(con), "t")
+    base = ask(whole(question))
+    assert base.refusal is None
+    assert_same_answer(question, base, way)
 
 
 def test_every_engine_gives_that_answer(engine, request):

@@ -147,19 +147,20 @@ class _Progress:
     """How the steps so far have shrunk, which tells a minimum that is near from rows that are separated."""
 
     reach: Reach | None = None  # of the latest step
-    is_small: bool = False  # that step was small against the errors
-    is_stalled: bool = False  # so was the one before, and this one does not reach much less far
+    gap: float = np.inf  # its size against the errors
+    is_stalled: bool = False  # it was small, as was the one before, and does not reach much less far
     is_drifting: bool = False  # it also moves some row as far as separation would
-    drifts: int = 0  # since the steps became small
+    drifts: int = 0  # since the steps last grew
 
     def after(self, gap: float, reach: Reach, separated_reach: float) -> _Progress:
-        is_small = gap <= _SMALL_GAP
-        is_stalled = is_small and self.is_small and self.reach is not None and reach.total > self.reach.total / 2
+        are_small = max(gap, self.gap) <= _SMALL_GAP
+        is_stalled = are_small and self.reach is not None and reach.total > self.reach.total / 2
         is_drifting = is_stalled and reach.total > separated_reach / 2
-        drifts = self.drifts if is_small else 0
-        if is_drifting:
-            drifts += 1
-        return _Progress(reach=reach, is_small=is_small, is_stalled=is_stalled, is_drifting=is_drifting, drifts=drifts)
+        # Under separation the steps only shrink against the errors. One that grows has passed a far row.
+        earlier_drifts = self.drifts if are_small and gap <= 2 * self.gap else 0
+        return _Progress(
+            reach=reach, gap=gap, is_stalled=is_stalled, is_drifting=is_drifting, drifts=earlier_drifts + is_drifting
+        )
 
     def is_still(self, tolerance: float) -> bool:
         """Return whether the rows' curvature has settled. It may change by as much as their predictors do."""
