@@ -126,7 +126,8 @@ class LevelSums:
     @classmethod
     def of(cls, columns: WithinColumns, quantities: Sequence[Quantity]) -> LevelSums:
         centred = WithinColumns.combining(columns.design, np.array(columns.combinations), columns.centred)
-        return cls(centred, Summation.of(centred, Slots(columns.design), centred.entries(*quantities)))
+        summation = Summation.of(centred, Slots(columns.design), centred.entries(*quantities))
+        return cls(centred, replace(summation, counts_rows=False))
 
     def query(self, fitted: FittedRow) -> Expr:
         row = fitted.row

@@ -92,7 +92,7 @@ def _meat_residual(row: RowSql, derivatives: SqlDerivatives, equations: tuple[in
     return sql.mul(sql.add(*(derivatives.gradient[k] for k in equations)), weight)
 
 
-# Every statement counts its rows.
+# A summation counts its rows without being asked.
 COUNT = Quantity(ROWS, "number")
 WEIGHT = Quantity(FREQUENCY, "number", _weight)
 GRADIENT = Quantity("gradient", "vector", _residual)

@@ -46,6 +46,7 @@ class Summation:
     columns: WorkingColumns
     slots: Slots
     names: Mapping[Entry, str]  # each entry's column in the result
+    counts_rows: bool = True  # with millions of keys, even a count slows the grouping
 
     @classmethod
     def of(cls, columns: WorkingColumns, slots: Slots, entries: Iterable[Entry]) -> Summation:
@@ -82,7 +83,8 @@ class Summation:
             for entry, term in terms.items()
         }
         joins = [join] if len(self.slots.copies) > 1 else []
-        return grouped(row.steps, step, group, {ROWS: sql.count_rows(), **aggregates, **sums}, joins)
+        count = {ROWS: sql.count_rows()} if self.counts_rows else {}
+        return grouped(row.steps, step, group, {**count, **aggregates, **sums}, joins)
 
     def _key(self, row: RowSql, copy: Expr, stratum: Expr | None, is_apart: Expr | None) -> Expr:
         first, *others = self.slots.keys_sql(row, stratum)
@@ -112,7 +114,7 @@ class Summation:
         """
         if keys is None or places is None:
             keys = np.arange(1)
-            places = np.zeros(len(result[ROWS]), np.int64)
+            places = np.zeros(len(next(iter(result.values()))), np.int64)
         names = {entry: name for entry, name in {**self.names, Entry(COUNT): ROWS}.items() if name in result}
         reading = _Reading(summation=self, result=result, names=names, places=places, count=len(keys), way=way)
         readers = {"number": reading.number, "vector": reading.vector, "matrix": reading.matrix}
@@ -124,12 +126,19 @@ class Summation:
 class _Groups:
     """The rows of a result that belong to one grouping."""
 
-    def __init__(self, summation: Summation, result: Columns, places: Ints, grouping: int, way: int) -> None:
+    def __init__(
+        self, summation: Summation, result: Columns, places: Ints, count: int, grouping: int, way: int
+    ) -> None:
         slots = summation.slots
         rows = slots.rows_of(result, grouping, way)
         # A slice spares a copy of each column, where an absorbed factor has millions of levels.
-        self._rows = slice(None) if len(rows) == len(places) else rows
+        self._rows: Ints | slice = slice(None) if len(rows) == len(places) else rows
         self._result = result
+        if len(rows) == len(places) == count > 1 and np.bincount(places).max() == 1:
+            # Each key has one group. Fetching those in order is far quicker than scattering them.
+            in_order = np.empty(count, np.int64)
+            in_order[places] = rows
+            self._rows = in_order
         self.places = places[self._rows]
         # For each block that this grouping holds, keyed by the block's position, this has each group's column of the
         # design, or -1. A block without factors has one column for all groups.
@@ -163,7 +172,7 @@ class _Reading:
     @cached_property
     def _groupings(self) -> list[_Groups]:
         groupings = range(len(self.summation.slots.groupings))
-        return [_Groups(self.summation, self.result, self.places, at, self.way) for at in groupings]
+        return [_Groups(self.summation, self.result, self.places, self.count, at, self.way) for at in groupings]
 
     def number(self, quantity: Quantity) -> Floats:
         groups = self._groupings[0]

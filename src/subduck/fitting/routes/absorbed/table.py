@@ -56,10 +56,11 @@ class LevelMeans:
 
     @classmethod
     def of(cls, totals: Totals, columns: WithinColumns) -> LevelMeans:
-        """Return the means that follow from totals by level."""
+        """Return the means that follow from totals by level. They take over those totals' memory."""
         sums = totals.by_key
         curvatures = np.maximum(sums[CURVATURE], _LEAST_CURVATURE)
-        means = sums[CURVED_COLUMNS].T / curvatures if CURVED_COLUMNS in totals else np.zeros((0, len(curvatures)))
+        means = sums[CURVED_COLUMNS].T if CURVED_COLUMNS in totals else np.zeros((0, len(curvatures)))
+        means /= curvatures
         gradient = None
         if GRADIENT in totals:
             pairs = zip(sums[GRADIENT].T, means, strict=True)
