@@ -10,7 +10,8 @@ import duckdb
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
-from subduck.sampling import sizes
+from subduck.costs import Costs, Floor
+from subduck.settings import forcing
 
 import datasets
 import relay
@@ -54,12 +55,15 @@ def seeds(request):
 
 
 @pytest.fixture
-def summed_hessian(monkeypatch):
+def summed_hessian():
     """Small tables get the scan of large ones, with a tenth of their sample. Returns the test for it."""
-    for name in ("_FEWEST_ROWS", "_ROWS_PER_PARAMETER", "_ROWS_PER_SANDWICH_PARAMETER"):
-        monkeypatch.setattr(sizes, name, getattr(sizes, name) // 10)
-    monkeypatch.setattr(sizes, "_SUMS_PER_ROW", 1e9)
-    return lambda fit: any(s.step == "scan" and "hessian_0_0" in s.sql for s in fit.statements)
+    costs = Costs(
+        sums_per_sampled_row=1e9,
+        floor_with_hessian=Floor(rows=2_000, per_parameter=40),
+        floor_with_hessian_and_meat=Floor(rows=2_000, per_parameter=250),
+    )
+    with forcing(costs=costs):
+        yield lambda fit: any(s.step == "scan" and "hessian_0_0" in s.sql for s in fit.statements)
 
 
 @pytest.fixture

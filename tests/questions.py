@@ -22,6 +22,7 @@ class Question:
     options: dict
     trouble: str | None
     source: dict | None = field(default=None, repr=False)  # `data` and `con`, if the table is stored somewhere
+    route: str | None = None  # if it is forced
 
     @property
     def formula(self):

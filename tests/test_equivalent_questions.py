@@ -11,6 +11,7 @@ import pytest
 import statsmodels.api as sm
 
 import subduck
+from subduck.settings import forcing
 
 import questions
 import ways
@@ -46,7 +47,7 @@ class Answer:
 
 
 def ask(question):
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, forcing(route=question.route):
         warnings.simplefilter("always", subduck.SubduckWarning)
         try:
             fit = subduck.fit(question.formula, **(question.source or {"data": question.table}), **question.options)
@@ -106,6 +107,8 @@ def assert_same_answer(question, base, way):
     assert type(other.refusal) is type(base.refusal), f"{base.refusal!r} against {other.refusal!r}"
     if base.refusal is not None:
         return
+    # A sample may grow until it takes every row.
+    assert way.question.route is None or other.fit.route in (way.question.route, "whole")
     assert other.kinds_of_warning(way.other_warnings) == base.kinds_of_warning(way.other_warnings)
     assert list(other.fit.params.index) == list(base.fit.params.index)
     if way.has_same_rows:
@@ -196,6 +199,8 @@ def check_table(seed, folder):
     yield "statsmodels", lambda: assert_statsmodels_agrees(question, base)
     if question.absorbed:
         yield "dummies", lambda: assert_dummies_agree(question, base)
+    else:
+        yield "forced to sample", lambda: assert_same_answer(question, base, ways.forced_to_sample(question))
     rng = np.random.default_rng([26, seed])
     applying = ((own.__name__, own(question, rng, folder)) for own in ways.WAYS)
     found = [(name, way) for name, way in applying if way is not None]

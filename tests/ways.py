@@ -40,6 +40,11 @@ def automatic(question, rng, folder):
     return Way(question, has_same_knots=False)
 
 
+def forced_to_sample(question):
+    """With automatic sizes, under which tables as small as these would be fetched whole."""
+    return Way(replace(question, route="sampled"))
+
+
 def shuffled(question, rng, folder):
     return with_table(question, question.table.sample(frac=1, random_state=rng), rng)
 

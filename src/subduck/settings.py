@@ -12,6 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from subduck.arguments import is_real, require_between, require_choice, require_count
+from subduck.costs import Costs
 from subduck.errors import ArgumentError
 from subduck.formula.design import Design
 from subduck.methods import Method
@@ -32,6 +33,7 @@ class Forced:
     """The choices that a test has taken out of the library's hands."""
 
     route: Literal["cells", "whole", "sampled"] | None = None
+    costs: Costs = Costs()  # noqa: RUF009 (it is frozen)
 
 
 _FORCED: ContextVar[Forced] = ContextVar("forced", default=Forced())  # noqa: B039 (it is frozen)

@@ -24,7 +24,7 @@ from subduck.queries.source import Source
 from subduck.sources.kinds import library_of
 from subduck.sources.secrets import MALFORMED_URL, has_unescaped_password, redact, without_password
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import SignedHashDialect, Storage, number_array
+from subduck.trees.dialects import PostgresFamilyDialect, SignedHashDialect, Storage, number_array
 from subduck.trees.fences import worth_fencing
 from subduck.trees.nodes import Expr
 
@@ -68,7 +68,7 @@ _LENT_TYPES = {"i": "BIGINT", "f": "DOUBLE PRECISION", "b": "BOOLEAN", "O": "TEX
 _FLOAT8 = 701
 
 
-class PostgresDialect(SignedHashDialect):
+class PostgresDialect(SignedHashDialect, PostgresFamilyDialect):
     name = "postgres"
     aliases = ("postgresql",)
     has_question_operator = True
@@ -84,24 +84,9 @@ class PostgresDialect(SignedHashDialect):
     def is_nan(self, value: Expr) -> Expr:
         return sql.compare(value, "=", float("nan"))
 
-    def as_key(self, number: Expr) -> Expr:
-        return number
-
     def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
         doubles = exp.Cast(this=number_array(entries), to=exp.DataType.build("DOUBLE[]", dialect="duckdb"))
         return exp.Bracket(this=exp.Paren(this=doubles), expressions=[sql.add(index, 1)], offset=1)
-
-    def _seconds(self, moment: Expr) -> Expr:
-        return exp.Extract(this=exp.Var(this="EPOCH"), expression=moment)
-
-    def exact_text(self, value: Expr, collated: bool) -> Expr:
-        return exp.Collate(this=sql.cast(value, "TEXT"), expression=sql.quoted("C"))
-
-    def wall_time(self, moment: Expr, zone: str) -> Expr:
-        return sql.call("TIMEZONE", sql.text(zone), sql.cast(moment, "TIMESTAMPTZ"))
-
-    def row_number(self) -> Expr:
-        return exp.Window(this=exp.RowNumber())
 
     def _hash(self, row_id: Expr, seed: int) -> Expr:
         # The first argument is folded to 32 bits and the second is not, so the row goes second.

@@ -27,10 +27,11 @@ from subduck.queries.source import Source
 from subduck.results.fit import Fit
 from subduck.results.log import Route
 from subduck.sampling.scan_plan import ScanPlan
-from subduck.sampling.sizes import Sizes
+from subduck.sampling.sizes import CostModel
 from subduck.settings import Settings
 
 Result = TypeVar("Result")
+_AddChecksum = Callable[[Engine, Source, Formula], Source]
 
 _FITS: Mapping[Route, Callable[[Task], RouteResult]] = {
     "absorbed": fit_absorbed,
@@ -50,7 +51,7 @@ def choose_route(task: Task) -> Route:
         return task.settings.forced.route
     if task.may_use_cells and may_have_few_cells(task.probe, task.formula, task.settings):
         return "cells"
-    if Sizes.of(task.profile, task.settings).is_whole:
+    if CostModel(task.profile, task.settings).is_whole:
         return "whole"
     return "sampled"
 
@@ -74,30 +75,27 @@ def _prepared(probe: Probe, formula: Formula, settings: Settings) -> Formula:
     return with_lumps(probe.engine, probe.table, formula, settings.model)
 
 
-def _by_route(task: Task, routes: Mapping[Route, Callable[[Task], Result]]) -> Result:
-    def attempt(formula: Formula) -> Result:
-        return _follow_route(replace(task, formula=formula), routes)
-
-    return without_separated_levels(task.formula, task.settings, attempt)
+def _by_route(task: Task, routes: Mapping[Route, Callable[[Task], Result]], add_checksum: _AddChecksum) -> Result:
+    """Prepare a task's formula and follow its route, again if levels turn out to be separated."""
+    formula = _prepared(task.probe, task.formula, task.settings)
+    if task.settings.method.pools_pilot:
+        task = replace(task, probe=Probe(task.engine, add_checksum(task.engine, task.source, formula)))
+    return without_separated_levels(
+        formula, task.settings, lambda remaining: _follow_route(replace(task, formula=remaining), routes)
+    )
 
 
 def fit_table(engine: Engine, source: Source, formula: Formula, settings: Settings) -> Fit:
-    probe = Probe(engine, source)
+    task = Task(Probe(engine, source), formula, settings)
     with blaming_missing_rows(engine, source, formula):
-        formula = _prepared(probe, formula, settings)
-        if settings.method.pools_pilot:
-            probe = Probe(engine, with_checksum(engine, source, formula))
-        return finish(engine, source, _by_route(Task(probe, formula, settings), _FITS))
+        return finish(engine, source, _by_route(task, _FITS, with_checksum))
 
 
 def plan_table(engine: Engine, source: Source, formula: Formula, settings: Settings) -> ScanPlan:
     """Return the plan of a table's first scan, without running it."""
-    probe = Probe(engine, source)
+    task = Task(Probe(engine, source), formula, settings, may_use_cells=False)
     with blaming_missing_rows(engine, source, formula):
-        formula = _prepared(probe, formula, settings)
-        if settings.method.pools_pilot:
-            probe = Probe(engine, with_lasting_checksum(engine, source, formula))
-        return _by_route(Task(probe, formula, settings, may_use_cells=False), _PLANS)
+        return _by_route(task, _PLANS, with_lasting_checksum)
 
 
 def run_plan(engine: Engine, source: Source, plan: ScanPlan, earlier: Sequence[Statement]) -> Fit:

@@ -15,7 +15,7 @@ from subduck.profiling.probe import Probe
 from subduck.queries.rows import ROWS
 from subduck.queries.source import ROW_ID
 from subduck.queries.survey import Population
-from subduck.sampling.plain_sizes import most_whole_rows
+from subduck.sampling.sizes import most_whole_rows
 from subduck.settings import Settings
 from subduck.trees import nodes as sql
 

@@ -101,11 +101,11 @@ class _Stage:
         """Return the aggregates that treat selected rows and the others alike."""
         row, steps = self.row, self.row.steps
         totals = {name: sql.total(sql.mul(row.values[at])) for at, name in self.layout.other_value_names.items()}
-        totals |= fraction_totals(row.design.formula, row.frequency) | checksum_total(steps)
+        totals |= fraction_totals(row.design.formula, row.frequency)
         if row.model.has_dispersion and self.scheme.with_totals:
             totals[SQUARES.name] = sql.total(pearson_square(row, self.derivatives))
         if self.kind == "thinning":
-            totals = {name: sql.total(sql.name(name)) for name in totals}
+            totals = {name: sql.total(sql.name(name)) for name in (*totals, *checksum_total(steps))}
             totals[ROWS] = sql.cast(sql.total(sql.name(ROWS)), "BIGINT")
         if steps.has_column(DISTANCE):
             totals[DISTANCE] = sql.call("MAX", sql.name(DISTANCE))

@@ -12,6 +12,7 @@ from subduck.queries.rows import FREQUENCY, OFFSET, RATE, ROWS, value_names
 from subduck.queries.scheme import DISTANCE
 from subduck.queries.totals.columns import WorkingColumns
 from subduck.queries.totals.quantities import (
+    COUNT,
     CURVATURE,
     CURVED_COLUMNS,
     GRADIENT,
@@ -95,6 +96,7 @@ class ScanLayout:
     @cached_property
     def summation(self) -> Summation:
         names = {Entry(quantity): quantity.name for quantity in (RATES, OFFSETS, FARTHEST, SQUARES)}
+        names[Entry(COUNT)] = ROWS
         names[Entry(WEIGHT)] = ROWS if self.design.formula.weights is None else FREQUENCY
         names |= self.gradient_names | self.hessian_names | self.bread_names
         if self.bread_monomials:

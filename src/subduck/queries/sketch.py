@@ -63,7 +63,7 @@ def sketch_query(
     per_root = None if row.frequency is None else sql.div(1.0, sql.call("SQRT", row.frequency))
     mixed = [sql.add(*(sql.mul(factor[k, j], sign[j]) for j in range(k + 1))) for k in range(design.equations)]
     folding = FittedRow(row, replace(derivatives, gradient=[sql.mul(value, per_root) for value in mixed]))
-    terms = folding.add_terms(list(summation.names), row.values)
+    terms = folding.add_terms(summation.entries_with_terms, row.values)
     return steps.finish(summation.select(row, "folded", terms, stratum=bucket))
 
 

@@ -126,12 +126,13 @@ class LevelSums:
     @classmethod
     def of(cls, columns: WithinColumns, quantities: Sequence[Quantity]) -> LevelSums:
         centred = WithinColumns.combining(columns.design, np.array(columns.combinations), columns.centred)
-        summation = Summation.of(centred, Slots(columns.design), centred.entries(*quantities))
-        return cls(centred, replace(summation, counts_rows=False))
+        # The rows are not counted. With millions of levels, even a count slows the grouping.
+        names = {entry: entry.name for entry in centred.entries(*quantities)}
+        return cls(centred, Summation(centred, Slots(columns.design), names))
 
     def query(self, fitted: FittedRow) -> Expr:
         row = fitted.row
-        terms = fitted.add_terms(list(self.summation.names), [*row.values, *self.columns.add_uncentred(row)])
+        terms = fitted.add_terms(self.summation.entries_with_terms, [*row.values, *self.columns.add_uncentred(row)])
         return row.steps.finish(self.summation.select(row, "levels", terms, group_by={LEVEL: [row.codes[-1]]}))
 
     def read(self, result: Columns, centre: Centre) -> Totals:

@@ -34,7 +34,7 @@ class AllRows:
         for start in range(0, len(entries), SUMS_PER_STATEMENT):
             summation = Summation.of(columns, columns.slots, entries[start : start + SUMS_PER_STATEMENT])
             fitted = self.start_statement()
-            terms = fitted.add_terms(list(summation.names), columns.add_values(fitted.row))
+            terms = fitted.add_terms(summation.entries_with_terms, columns.add_values(fitted.row))
             result = self.engine.fetch(fitted.row.steps.finish(summation.select(fitted.row, "sums", terms)), step)
             found = checksum_of(result, columns.slots.rows_of(result))
             check_same_rows(checksum, found)

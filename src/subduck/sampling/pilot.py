@@ -17,11 +17,11 @@ from subduck.queries.scheme import CellRates
 from subduck.sampling.blocks import block_numbers
 from subduck.sampling.pilot_fit import ROUGH, steady_fit
 from subduck.sampling.pilot_rows import Drawn, draw, draw_from_blocks
-from subduck.sampling.plain_sizes import largest_size
 from subduck.sampling.raking import Raking, relative_error
 from subduck.sampling.rates import pilot_rates, scan_floors
 from subduck.sampling.scan_plan import PooledPilot, ScanPlan
-from subduck.sampling.sizes import Sizes
+from subduck.sampling.size_limits import largest_size
+from subduck.sampling.sizes import CostModel
 from subduck.sampling.table import LiveTable
 from subduck.settings import Settings
 
@@ -92,12 +92,12 @@ def _rates(profile: Profile, settings: Settings, size: int) -> CellRates:
     return pilot_rates(profile, size, balanced=balanced, generous=not settings.method.pools_pilot)
 
 
-def _aimed(probe: Probe, sizes: Sizes, drawn: Drawn, basis: Basis, size: int, *, is_last: bool) -> ScanPlan | None:
+def _aimed(probe: Probe, costs: CostModel, drawn: Drawn, basis: Basis, size: int, *, is_last: bool) -> ScanPlan | None:
     """Return the plan of the scan that this pilot aims, or None if another pilot should be tried.
 
     Another is tried if this one is wholly separated, or if its blocks disagree too much.
     """
-    profile, settings = sizes.profile, sizes.settings
+    profile, settings = costs.profile, costs.settings
     design = profile.design
     rates = _rates(profile, settings, size)
     with probe.engine.progress.watching("pilot fit"):
@@ -105,7 +105,7 @@ def _aimed(probe: Probe, sizes: Sizes, drawn: Drawn, basis: Basis, size: int, *,
     if not is_last and not (loss_share > _SEPARATED_LOSS and error < _ORDERED_SHARE * _HOPELESS_ERROR):
         return None
     # Products of nearly collinear columns lose their digits in a sum.
-    scan_size, with_hessian = sizes.scan(error, may_sum_hessian=basis.is_raw)
+    sizes = costs.after_pilot(error, may_sum_hessian=basis.is_raw)
     unsure = _unsure_directions(pilot, rates, settings)
     table = LiveTable(
         engine=probe.engine,
@@ -115,7 +115,7 @@ def _aimed(probe: Probe, sizes: Sizes, drawn: Drawn, basis: Basis, size: int, *,
         rows=profile.rows * drawn.usable,
         rng=settings.rng("method"),
     )
-    scheme = table.aim(pilot, scan_size, scan_floors(profile, scan_size), unsure.null_direction)
+    scheme = table.aim(pilot, sizes.scan, scan_floors(profile, sizes.scan), unsure.null_direction)
     pooled = None
     if settings.method.pools_pilot:
         pooled = PooledPilot(rows=drawn.rows, size=size, rates=rates, checksum=profile.checksum)
@@ -124,7 +124,7 @@ def _aimed(probe: Probe, sizes: Sizes, drawn: Drawn, basis: Basis, size: int, *,
         usable_rows=table.rows,
         tested_for_aliasing=unsure.aliased,
         pilot=pooled,
-        with_hessian=with_hessian,
+        with_hessian=sizes.with_hessian,
         checksum=probe.table.checksum,
     )
 
@@ -139,32 +139,32 @@ def _has_problem(drawn: Drawn, profile: Profile, model: Model) -> bool:
     return drawn.usable < 1 and any(map(np.any, Raking(drawn.rows, profile, model).lacking(1).values()))
 
 
-def _from_blocks(probe: Probe, sizes: Sizes) -> ScanPlan | None:
-    profile, settings, size = sizes.profile, sizes.settings, sizes.pilot
+def _from_blocks(probe: Probe, costs: CostModel) -> ScanPlan | None:
+    profile, settings, size = costs.profile, costs.settings, costs.before_pilot().pilot
     drawn = None if settings.method.pools_pilot else draw_from_blocks(probe, profile, settings, size)
     if drawn is None or _has_problem(drawn, profile, settings.model) or len(drawn.rows) <= profile.design.size:
         return None
     basis = profile.design.basis(drawn.rows)
     if basis.aliased.any():
         return None
-    return _aimed(probe, sizes, drawn, basis, size, is_last=False)
+    return _aimed(probe, costs, drawn, basis, size, is_last=False)
 
 
-def _from_all_rows(probe: Probe, sizes: Sizes) -> ScanPlan | None:
+def _from_all_rows(probe: Probe, costs: CostModel) -> ScanPlan | None:
     """Return the plan that a pilot from the whole table aims, or None if that pilot meets a problem.
 
     A pilot that is too small or wholly separated is redrawn, four times as large.
     """
-    profile, settings = sizes.profile, sizes.settings
+    profile, settings = costs.profile, costs.settings
     design = profile.design
-    size = sizes.pilot
+    size = costs.before_pilot().pilot
     for attempt in range(_REDRAWS + 1):
         drawn = draw(probe, profile, settings, _rates(profile, settings, size), size, attempt)
         if _has_problem(drawn, profile, settings.model):
             break
         is_last = attempt == _REDRAWS or 4 * size > min(profile.rows / 2, largest_size(design))
         if len(drawn.rows) > (0 if is_last else design.size):
-            plan = _aimed(probe, sizes, drawn, design.basis(drawn.rows), size, is_last=is_last)
+            plan = _aimed(probe, costs, drawn, design.basis(drawn.rows), size, is_last=is_last)
             if plan is not None:
                 return plan
         if is_last:
@@ -175,5 +175,5 @@ def _from_all_rows(probe: Probe, sizes: Sizes) -> ScanPlan | None:
 
 def take_pilot(probe: Probe, profile: Profile, settings: Settings) -> ScanPlan | None:
     """Return the plan of a scan that is aimed by a pilot, or None if no pilot could be used."""
-    sizes = Sizes.of(profile, settings)
-    return _from_blocks(probe, sizes) or _from_all_rows(probe, sizes)
+    costs = CostModel(profile, settings)
+    return _from_blocks(probe, costs) or _from_all_rows(probe, costs)

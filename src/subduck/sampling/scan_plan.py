@@ -21,7 +21,7 @@ from subduck.queries.scan_layout import ScanLayout
 from subduck.queries.scheme import CellRates, Scheme
 from subduck.queries.source import Source
 from subduck.sampling.error_totals import bread_monomials, choose_buckets
-from subduck.sampling.plain_sizes import largest_size
+from subduck.sampling.size_limits import largest_size
 from subduck.sampling.table import LiveTable
 from subduck.settings import Settings
 from subduck.trees.nodes import Expr

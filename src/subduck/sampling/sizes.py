@@ -1,98 +1,212 @@
-"""Automatic sample sizes, and whether the scan had better sum the Hessian than draw a large sample.
+"""The cost model, which chooses the sizes of the samples, the number of scans, and whether they sum the Hessian.
 
-With N rows, d parameters, and a pilot and a sample of m and n rows, the squared gap is about N d / (m n). If the scan
-sums the Hessian, it is a multiple of N d^2 / (m^2 n).
+Let e be an estimate's squared gap divided by the table's rows. A pilot of m independent rows has e = 1 / m. With d
+parameters, a scan that samples n rows turns e into
+
+    d e / n                      or, if it sums the Hessian,
+    120 d^2 e^2 / n.
+
+That gives the sizes at which any number of scans of either kind meet the tolerance, and the cheapest are taken.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
+from subduck import limits
 from subduck.profiling.profile import Profile
 from subduck.queries.scan_layout import ScanLayout
-from subduck.sampling.plain_sizes import largest_size, least_scan_size, plain_sizes
+from subduck.sampling.size_limits import check_sizes, largest_size, smallest_size, values_per_row
 from subduck.settings import DEFAULT_TOLERANCE, Settings
 
-# A scan's size follows the pilot's squared error, over that of independent rows, within these bounds.
-_LEAST_ERROR = 1 / 3
-_MOST_ERROR = 3.0
-# The multiple in the module's docstring is 25 for a logistic model of normal columns. Skewed columns and ordered rows
-# need more.
+# This is 25 for a logistic model of normal columns. Skewed columns and ordered rows need more.
 _REMAINDER_MULTIPLE = 120.0
-# With a summed Hessian, the sizes aim at a gap of this share of the tolerance.
-_AIM = 0.6
-# Below this tolerance, a second scan is cheaper than larger samples.
-_LEAST_TOLERANCE = 0.05
-# A sample needs this many rows in all, and for each parameter, to keep the checks and the errors steady.
-_FEWEST_ROWS = 20_000
-_ROWS_PER_PARAMETER = 400
-# A sandwich's meat needs more.
-_ROWS_PER_SANDWICH_PARAMETER = 2_500
-# Fetching and fitting a row takes as long as adding so many terms to a scan's sums.
-_SUMS_PER_ROW = 2_000
+# Without clusters, sizes aim at a gap of at least this share of the tolerance.
+_LEAST_AIM = 0.6
+# The pilot's own measure of its error is rough, so it changes the scan's size by no more than this factor.
+_MOST_ADJUSTMENT = 3.0
 
 
 @dataclass(frozen=True)
 class Sizes:
+    pilot: int
+    scan: int
+    scans: int = 1  # that are expected to meet the tolerance
+    with_hessian: bool = False
+
+
+@dataclass(frozen=True)
+class CostModel:
     profile: Profile
     settings: Settings
-    plain_pilot: int  # the sizes for a scan without the Hessian
-    plain_scan: int
 
-    @classmethod
-    def of(cls, profile: Profile, settings: Settings) -> Sizes:
-        plain_pilot, plain_scan = plain_sizes(settings, profile.rows, profile.design, profile.rough_clusters)
-        return cls(profile=profile, settings=settings, plain_pilot=plain_pilot, plain_scan=plain_scan)
+    @cached_property
+    def plain(self) -> Sizes:
+        """Return the sizes for scans without the Hessian. They are the user's, where those are given."""
+        settings, design, rows = self.settings, self.profile.design, self.profile.rows
+        automatic = self._best(with_hessian=False) or Sizes(pilot=self._most_rows, scan=self._most_rows)
+        must_sample = settings.method.needs_sample or settings.forced.route == "sampled"
+        if must_sample or settings.size or settings.pilot_size:
+            each = min(automatic.pilot, max(rows // 4, smallest_size(design)))
+        else:
+            each = rows if 2 * automatic.pilot >= rows else automatic.pilot
+        scan = settings.size or max(each, self._rows_for_clusters)
+        pilot = settings.pilot_size or (min(each, scan) if settings.method.pools_pilot else each)
+        check_sizes(settings, design, rows, pilot_size=pilot, size=scan)
+        return replace(automatic, pilot=pilot, scan=scan)
 
     @property
     def is_whole(self) -> bool:
         """Return whether the table is so small that it is fetched as it is."""
-        return max(self.plain_pilot, self.plain_scan) >= self.profile.rows
+        return max(self.plain.pilot, self.plain.scan) >= self.profile.rows
 
-    @property
-    def _hessian_cost(self) -> float:
-        """Return the cost of summing the Hessian in the scan, counted in sampled rows.
+    def before_pilot(self) -> Sizes:
+        return min(self._choices(may_sum_hessian=True), key=self._cost)
 
-        It is infinite if the scan cannot sum the Hessian, or if a sample could not estimate the gradients' second-order
+    def after_pilot(self, relative_error: float, *, may_sum_hessian: bool) -> Sizes:
+        """Return the sizes once the pilot is known to have this multiple of the squared error of independent rows."""
+        if not self.settings.is_automatic:
+            return self.plain
+        pilot = self.before_pilot().pilot
+        error = max(relative_error, 1 / _MOST_ADJUSTMENT) / pilot
+
+        def adjusted(planned: Sizes) -> Sizes:
+            return replace(planned, pilot=pilot, scan=self._scan_size(planned, error))
+
+        planned = min(self._choices(may_sum_hessian=may_sum_hessian), key=lambda sizes: self._cost(adjusted(sizes)))
+        needed = adjusted(planned)
+        # The scan may always be as large as was planned.
+        grown = int(_MOST_ADJUSTMENT * max(planned.scan, self.plain.scan))
+        most = min(grown, largest_size(self.profile.design), self.profile.rows // 8)
+        return replace(needed, scan=min(needed.scan, max(most, planned.scan)))
+
+    def _choices(self, *, may_sum_hessian: bool) -> list[Sizes]:
+        summing = self._best(with_hessian=True) if may_sum_hessian and self._hessian_sums is not None else None
+        return [self.plain] if summing is None else [self.plain, summing]
+
+    def _best(self, *, with_hessian: bool) -> Sizes | None:
+        """Return the best sizes for one kind of scan, or None if all that meet the tolerance are too large."""
+        tolerance = self.settings.tolerance
+        # Half of the scans are kept for mishaps.
+        most_scans = 1 if tolerance is None else limits.SCANS // 2
+        choices = [self._equal_sizes(scans, with_hessian=with_hessian) for scans in range(1, most_scans + 1)]
+        choices = [sizes for sizes in choices if sizes.pilot <= self._most_rows]
+        if not choices:
+            return None
+        # A scan may be remote or billed, so an ordinary fit takes only one wherever one will do.
+        if choices[0].scans == 1 and self._tolerance >= DEFAULT_TOLERANCE:
+            return choices[0]
+        return min(choices, key=self._cost)
+
+    # Costs
+
+    def _cost(self, sizes: Sizes) -> float:
+        """Return the time of a fit, in units of the time that fetching and fitting one row takes."""
+        costs, design = self.settings.forced.costs, self.profile.design
+        numbers = design.equations * len(design.monomials)
+        per_row = 1 / (costs.scanned_rows_per_sampled_row + costs.scanned_rows_per_sampled_number * numbers)
+        if sizes.with_hessian:
+            per_row += (self._hessian_sums or 0) / costs.sums_per_sampled_row
+        return sizes.pilot + sizes.scans * (per_row * self.profile.table_rows + sizes.scan)
+
+    @cached_property
+    def _hessian_sums(self) -> int | None:
+        """Return how many sums the Hessian adds to a scan.
+
+        The result is None if the scan cannot sum it, or if a sample could not estimate the gradients' second-order
         remainder.
         """
         design, settings = self.profile.design, self.settings
-        if not settings.is_automatic or design.equations > 1 or design.formula.clusters:
-            return math.inf
+        if not settings.is_automatic or design.equations > 1 or design.formula.clusters or settings.model.has_kink:
+            return None
         layout = ScanLayout(design, with_totals=True, with_hessian=True)
-        if settings.model.has_kink or len(layout.slots.groupings) > 1:
-            return math.inf
-        return self.profile.table_rows * len(layout.hessian_names) / _SUMS_PER_ROW
+        return len(layout.hessian_names) if len(layout.slots.groupings) == 1 else None
+
+    # Accuracy
 
     @property
-    def _with_hessian(self) -> float:
-        """Return the size of each of the two samples if the scan sums the Hessian, before any floor."""
-        tolerance = self.settings.tolerance or DEFAULT_TOLERANCE
-        gap = _AIM * (tolerance if tolerance >= _LEAST_TOLERANCE else DEFAULT_TOLERANCE)
-        return math.cbrt(_REMAINDER_MULTIPLE * self.profile.rows * (self.profile.design.size / gap) ** 2)
-
-    def _floor(self, rows_per_parameter: int) -> int:
-        return max(_FEWEST_ROWS, rows_per_parameter * self.profile.design.size)
+    def _tolerance(self) -> float:
+        return self.settings.tolerance or DEFAULT_TOLERANCE
 
     @property
-    def _steady_scan(self) -> int:
-        return self._floor(_ROWS_PER_SANDWICH_PARAMETER if self.settings.is_sandwich else _ROWS_PER_PARAMETER)
+    def _has_scanned_clusters(self) -> bool:
+        return bool(self.profile.rough_clusters) and not self.settings.exact
 
     @property
-    def pilot(self) -> int:
-        small = max(math.ceil(self._with_hessian), self._floor(_ROWS_PER_PARAMETER))
-        cost = small + max(small, self._steady_scan) + self._hessian_cost
-        return small if cost < self.plain_pilot + self.plain_scan else self.plain_pilot
+    def _aim(self) -> float:
+        """Return the share of the tolerance that sizes aim at, so that one more scan is seldom needed."""
+        design = self.profile.design
+        if self._has_scanned_clusters:
+            # The widening counts against the errors' bound, and the gap adds gap / sqrt(clusters) of noise.
+            clusters = max(min(self.profile.rough_clusters), 30)
+            return min(0.4 if design.factors else 0.48, 0.04 * math.sqrt(clusters))
+        # The squared gap is like a mean of one chi-squared term for each column, so it varies less in a wide model.
+        # But a level's own gap is one such term, and the worst of many levels is about three times the mean.
+        if design.factors:
+            return _LEAST_AIM
+        return max(_LEAST_AIM, 0.83 / math.sqrt(1 + 3 * math.sqrt(2 / len(design.names))))
 
-    def scan(self, error: float, *, may_sum_hessian: bool) -> tuple[int, bool]:
-        """Return the scan's size and whether it sums the Hessian, after a pilot with this relative squared error."""
-        profile, settings, size = self.profile, self.settings, self.plain_scan
-        if not settings.is_automatic:
-            return size, False
-        least = min(least_scan_size(settings, profile.rows, profile.design), size)
-        most = max(min(largest_size(profile.design), profile.rows // 8, _MOST_ERROR * size), size)
-        plain = max(size * max(error, _LEAST_ERROR) * self.plain_pilot / self.pilot, least)
-        small = max(self._with_hessian**3 * (error / self.pilot) ** 2, self._steady_scan)
-        with_hessian = may_sum_hessian and small + self._hessian_cost < plain
-        return int(min(small if with_hessian else plain, most)), with_hessian
+    def _shortfall(self, scans: int, *, with_hessian: bool) -> tuple[float, int, int]:
+        """Return the terms (c, a, b) of the squared gap after these scans, over the one that is aimed at.
+
+        That ratio is exp(c) e^a / n^b, if the pilot has the error e and each scan samples n rows.
+        """
+        design = self.profile.design
+        # Equations share their rows, so each further one adds less error than its parameters suggest.
+        parameters = math.sqrt(design.size * len(design.names))
+        factor = _REMAINDER_MULTIPLE * parameters**2 if with_hessian else parameters
+        power = 2 if with_hessian else 1
+        size_power = sum(power**scan for scan in range(scans))
+        aimed_gap = self._aim * max(self._tolerance, 1e-9)
+        return math.log(self.profile.rows / aimed_gap**2) + size_power * math.log(factor), power**scans, size_power
+
+    def _equal_sizes(self, scans: int, *, with_hessian: bool) -> Sizes:
+        """Return the sizes that meet the tolerance in these scans, if the pilot is as large as each scan's sample."""
+        constant, error_power, size_power = self._shortfall(scans, with_hessian=with_hessian)
+        size = math.ceil(math.exp(constant / (error_power + size_power)))
+        return Sizes(
+            pilot=max(size, self._pilot_floor(with_hessian=with_hessian)),
+            scan=max(size, self._scan_floor(with_hessian=with_hessian)),
+            scans=scans,
+            with_hessian=with_hessian,
+        )
+
+    def _scan_size(self, sizes: Sizes, error: float) -> int:
+        """Return the sample with which these scans meet the tolerance, after a pilot with this error."""
+        constant, error_power, size_power = self._shortfall(sizes.scans, with_hessian=sizes.with_hessian)
+        size = math.ceil(math.exp((constant + error_power * math.log(error)) / size_power))
+        return max(size, self._scan_floor(with_hessian=sizes.with_hessian))
+
+    # Bounds
+
+    def _pilot_floor(self, *, with_hessian: bool) -> int:
+        costs = self.settings.forced.costs
+        floor = costs.floor_with_hessian if with_hessian else costs.floor
+        return floor.of(self.profile.design.size)
+
+    def _scan_floor(self, *, with_hessian: bool) -> int:
+        if with_hessian and self.settings.is_sandwich:
+            return self.settings.forced.costs.floor_with_hessian_and_meat.of(self.profile.design.size)
+        return max(self._pilot_floor(with_hessian=with_hessian), self._rows_for_clusters)
+
+    @property
+    def _rows_for_clusters(self) -> int:
+        if not self._has_scanned_clusters:
+            return 0
+        return min(self.settings.forced.costs.rows_with_clusters, self.profile.rows // 8)
+
+    @property
+    def _most_rows(self) -> int:
+        design = self.profile.design
+        affordable = self.settings.forced.costs.most_values // values_per_row(design)
+        return min(max(affordable, self._pilot_floor(with_hessian=False)), largest_size(design))
+
+
+def most_whole_rows(settings: Settings, parameters: int) -> int:
+    """Return a number of rows above which a model with so many parameters is never fetched whole."""
+    # A table is taken whole if it is under twice its sample, which is sqrt(rows * parameters) / (aim * tolerance).
+    by_gap = 4 * parameters / (_LEAST_AIM * (settings.tolerance or DEFAULT_TOLERANCE)) ** 2
+    automatic = max(by_gap, 2 * settings.forced.costs.floor.of(parameters))
+    return int(min(max(settings.size or 0, settings.pilot_size or 0, automatic), limits.SAMPLE_ROWS))

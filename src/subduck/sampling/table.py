@@ -26,7 +26,7 @@ from subduck.queries.totals.quantities import HESSIAN
 from subduck.queries.totals.record import Centre
 from subduck.queries.totals.terms import FittedRow
 from subduck.sampling.all_rows import AllRows
-from subduck.sampling.plain_sizes import largest_size
+from subduck.sampling.size_limits import largest_size
 from subduck.settings import Settings
 
 # A histogram of this many rows has 2,000 of them above a quantile of 0.99.

@@ -133,30 +133,14 @@ class BaseDialect(ABC):
         return None
 
 
-class DuckDBDialect(BaseDialect):
-    name = "duckdb"
-
-    def is_nan(self, value: Expr) -> Expr:
-        return sql.call("ISNAN", value)
-
-    def is_finite(self, value: Expr) -> Expr:
-        return sql.call("ISFINITE", value)
+class PostgresFamilyDialect(BaseDialect):
+    """The spellings that PostgreSQL shares with the engines that follow its SQL, such as DuckDB."""
 
     def as_key(self, number: Expr) -> Expr:
         return number
 
-    def exponential(self, exponent: Expr) -> Expr:
-        # Overflow gives infinity here, and a guard would slow the scan by a tenth.
-        return sql.call("EXP", exponent)
-
-    def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
-        return sql.call("LIST_EXTRACT", number_array(entries), sql.add(index, 1))
-
     def _seconds(self, moment: Expr) -> Expr:
         return exp.Extract(this=exp.Var(this="EPOCH"), expression=moment)
-
-    def _number_or_null(self, written: Expr) -> Expr:
-        return exp.TryCast(this=written, to=exp.DataType.build("DOUBLE"), safe=True)
 
     def exact_text(self, value: Expr, collated: bool) -> Expr:
         return exp.Collate(this=sql.cast(value, "TEXT"), expression=sql.quoted("C"))
@@ -166,6 +150,26 @@ class DuckDBDialect(BaseDialect):
 
     def row_number(self) -> Expr:
         return exp.Window(this=exp.RowNumber())
+
+
+class DuckDBDialect(PostgresFamilyDialect):
+    name = "duckdb"
+
+    def is_nan(self, value: Expr) -> Expr:
+        return sql.call("ISNAN", value)
+
+    def is_finite(self, value: Expr) -> Expr:
+        return sql.call("ISFINITE", value)
+
+    def exponential(self, exponent: Expr) -> Expr:
+        # Overflow gives infinity here, and a guard would slow the scan by a tenth.
+        return sql.call("EXP", exponent)
+
+    def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
+        return sql.call("LIST_EXTRACT", number_array(entries), sql.add(index, 1))
+
+    def _number_or_null(self, written: Expr) -> Expr:
+        return exp.TryCast(this=written, to=exp.DataType.build("DOUBLE"), safe=True)
 
     def uniform(self, row_id: Expr, seed: int) -> Expr:
         # One round of hashing leaves different seeds correlated.

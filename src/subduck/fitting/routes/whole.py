@@ -13,8 +13,8 @@ from subduck.profiling.checks import offset_advice, refuse_one_cluster
 from subduck.queries.scheme import Scheme
 from subduck.queries.source import Source
 from subduck.queries.weights import meat_factors
-from subduck.sampling.plain_sizes import refuse_large_sample
 from subduck.sampling.scan_plan import ScanPlan
+from subduck.sampling.size_limits import refuse_large_sample
 from subduck.sampling.subsample import BadSample, read_subsample
 
 

@@ -46,11 +46,15 @@ class Summation:
     columns: WorkingColumns
     slots: Slots
     names: Mapping[Entry, str]  # each entry's column in the result
-    counts_rows: bool = True  # with millions of keys, even a count slows the grouping
 
     @classmethod
     def of(cls, columns: WorkingColumns, slots: Slots, entries: Iterable[Entry]) -> Summation:
-        return cls(columns, slots, {entry: entry.name for entry in entries})
+        """Return the summation that counts the rows and sums these entries."""
+        return cls(columns, slots, {Entry(COUNT): ROWS} | {entry: entry.name for entry in entries})
+
+    @property
+    def entries_with_terms(self) -> list[Entry]:
+        return [entry for entry in self.names if entry.quantity != COUNT]
 
     def select(
         self,
@@ -63,12 +67,12 @@ class Summation:
         is_apart: Expr | None = None,
         aggregates: Mapping[str, Expr] = MappingProxyType({}),
     ) -> exp.Select:
-        """Return the SELECT that counts the rows and sums their terms, in each slot and for each key.
+        """Return the SELECT that sums the rows' terms, in each slot and for each key.
 
         Args:
             row: The latest step's row.
             step: The stem for the names of the steps and columns that this adds.
-            terms: Each entry's term.
+            terms: Each entry's term. The count of rows needs none.
             group_by: The columns that make up the totals' keys. Each has one expression, or one for each way.
             stratum: The row's stratum, if the slots have several.
             is_apart: The condition under which a row keeps its own `row_key`, and joins no slot.
@@ -83,7 +87,7 @@ class Summation:
             for entry, term in terms.items()
         }
         joins = [join] if len(self.slots.copies) > 1 else []
-        count = {ROWS: sql.count_rows()} if self.counts_rows else {}
+        count = {ROWS: sql.count_rows()} if Entry(COUNT) in self.names else {}
         return grouped(row.steps, step, group, {**count, **aggregates, **sums}, joins)
 
     def _key(self, row: RowSql, copy: Expr, stratum: Expr | None, is_apart: Expr | None) -> Expr:
@@ -112,10 +116,11 @@ class Summation:
             places: For each row of the result, the position of its key among those.
             way: The way of clustering whose slots are read.
         """
+        assert (keys is None) == (places is None), "Keys and places go together."
         if keys is None or places is None:
             keys = np.arange(1)
             places = np.zeros(len(next(iter(result.values()))), np.int64)
-        names = {entry: name for entry, name in {**self.names, Entry(COUNT): ROWS}.items() if name in result}
+        names = {entry: name for entry, name in self.names.items() if name in result}
         reading = _Reading(summation=self, result=result, names=names, places=places, count=len(keys), way=way)
         readers = {"number": reading.number, "vector": reading.vector, "matrix": reading.matrix}
         quantities = dict.fromkeys(entry.quantity for entry in names)

@@ -28,7 +28,7 @@ from subduck.profiling.versions import with_checksum
 from subduck.queries.source import Source
 from subduck.queries.totals.record import Centre
 from subduck.results.estimate import EXACT_GAP
-from subduck.sampling.plain_sizes import only_size
+from subduck.sampling.size_limits import only_size
 from subduck.settings import Settings
 
 # With a sample of this size, a step by its Hessian cuts the gap about fiftyfold.

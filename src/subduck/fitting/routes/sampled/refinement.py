@@ -14,8 +14,8 @@ from subduck.numerics.arrays import Floats
 from subduck.profiling.versions import with_checksum
 from subduck.queries.source import Source
 from subduck.queries.totals.columns import WorkingColumns
-from subduck.sampling.plain_sizes import largest_size
 from subduck.sampling.scan_plan import ScanPlan
+from subduck.sampling.size_limits import largest_size
 from subduck.sampling.verify import has_loose_level
 from subduck.settings import DEFAULT_TOLERANCE
 

@@ -18,7 +18,7 @@ from subduck.queries.scheme import Scheme
 from subduck.queries.source import Source
 from subduck.sampling.pilot import take_pilot
 from subduck.sampling.scan_plan import ScanPlan
-from subduck.sampling.sizes import Sizes
+from subduck.sampling.sizes import CostModel
 from subduck.sampling.subsample import BadSample
 
 
@@ -30,7 +30,7 @@ def plan_sampled(task: Task) -> ScanPlan:
     if plan is not None:
         return plan
     task.require_thorough_profile()
-    size = Sizes.of(profile, settings).plain_scan
+    size = CostModel(profile, settings).plain.scan
     return ScanPlan.of(profile, settings, Scheme.uniform(profile.design, size, profile.rows))
 
 

@@ -1,0 +1,37 @@
+"""The figures of the cost model that chooses a fit's sizes. `sampling/sizes.py` has its formulas."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Floor:
+    """The fewest rows that a sample needs for steady standard errors."""
+
+    rows: int
+    per_parameter: int
+
+    def of(self, parameters: int) -> int:
+        return max(self.rows, self.per_parameter * parameters)
+
+
+@dataclass(frozen=True)
+class Costs:
+    """What the parts of a fit cost, and how small and how large its samples may be."""
+
+    # Fetching and fitting a row takes as long as scanning this many, and a little more for each number in the row.
+    scanned_rows_per_sampled_row: float = 12.0
+    scanned_rows_per_sampled_number: float = 0.1
+    # It takes as long as adding this many terms to a scan's sums.
+    sums_per_sampled_row: float = 2_000.0
+
+    # A smaller sample saves no noticeable time.
+    floor: Floor = Floor(rows=5_000, per_parameter=40)
+    # A scan that has paid for the Hessian should not be followed by a pass to steady the errors.
+    floor_with_hessian: Floor = Floor(rows=20_000, per_parameter=400)
+    floor_with_hessian_and_meat: Floor = Floor(rows=20_000, per_parameter=2_500)
+    # This gives a clustered error a noise of 0.8%, as much as the buckets do.
+    rows_with_clusters: int = 25_000
+    # An automatic sample holds no more numbers than this. Beyond it, more scans make up the accuracy.
+    most_values: int = 25_000_000
