@@ -83,6 +83,17 @@ def draw(seed, rows=100_000, model=None):
     return Case(table, model, options, [str(trait) for trait in traits])
 
 
+def add_twin_columns(table, seed):
+    """Two columns that are nearly the same, but for a few rows that are ordinary in each."""
+    rng = np.random.default_rng([5, seed])
+    first = rng.standard_normal(len(table))
+    second = first + 10 ** rng.uniform(-3, -1) * rng.standard_normal(len(table))
+    for row in rng.choice(len(table), rng.integers(1, 6), replace=False):
+        second[row] = -first[row] + rng.choice([-2, 2])
+    table.insert(3, "x3", first)
+    table.insert(4, "x4", second)
+
+
 def _loss(model, eta, y):
     """Per row, from each model's definition. eta is (K, n), and three classes have K = 2."""
     if model in ("dwd", "squared_hinge"):

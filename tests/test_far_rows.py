@@ -18,10 +18,12 @@ from tables import SMALL, fit_and_warnings, simple, store
 pytestmark = pytest.mark.statistical
 
 
-def verdict(seed, model=None):
+def verdict(seed, model=None, change=None, **options):
     case = hard_tables.draw(seed, model=model)
+    if change is not None:
+        change(case.table, seed)
     try:
-        fit, warned = fit_and_warnings(case.formula, case.table, seed=seed, **case.options)
+        fit, warned = fit_and_warnings(case.formula, case.table, seed=seed, **case.options, **options)
     except subduck.SeparationError:
         assert hard_tables.lacks_a_class(case) or hard_tables.exact_fit(case) is None, seed
         return "refused"
@@ -61,6 +63,36 @@ def test_hard_tables_of_shares_losses_and_spread_counts(seeds, model):
 
 def test_a_far_rows_variance_does_not_leak_into_other_errors():
     assert verdict(1891) == "honest"
+
+
+# Each of these tables is fitted wrongly if the defence that its test names is switched off.
+
+
+@pytest.mark.parametrize("seed", [93, 803])
+def test_errors_that_turn_on_a_sampled_far_row_are_steadied(seed):
+    assert verdict(seed) == "honest"
+
+
+def test_an_unselected_far_row_is_noticed_by_a_small_sample():
+    assert verdict(225, size=1_000, pilot_size=500) == "honest"
+
+
+def test_an_unselected_far_row_is_noticed_beside_a_summed_hessian(summed_hessian):
+    assert verdict(740) == "honest"
+
+
+@pytest.mark.parametrize("seed", [110, 114])
+def test_rows_that_are_far_only_in_a_combination_of_columns_are_drawn(seed):
+    assert verdict(seed, change=hard_tables.add_twin_columns) == "honest"
+
+
+def test_the_sample_stands_for_rows_that_are_fitted_almost_perfectly(tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.standard_normal((400_000, 12))).add_prefix("x")
+    table.assign(y=1 * (rng.logistic(size=len(table)) < 6 * table.x0)).to_parquet(path := tmp_path / "t.parquet")
+    for seed in range(4):
+        # About 300 rows are drawn uniformly, so their total has an error of 6% at most.
+        assert subduck.fit("y ~ .", path, seed=seed).sample.weight.sum() == pytest.approx(len(table), rel=0.2)
 
 
 @pytest.fixture(scope="module")

@@ -25,6 +25,8 @@ class Costs:
     scanned_rows_per_sampled_number: float = 0.1
     # It takes as long as adding this many terms to a scan's sums.
     sums_per_sampled_row: float = 2_000.0
+    # Up to so many sums a row, summing the covariance costs no more than about two scans, and ends the matter.
+    cheap_sums: int = 300
 
     # A smaller sample saves no noticeable time.
     floor: Floor = Floor(rows=5_000, per_parameter=40)

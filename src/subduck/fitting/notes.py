@@ -14,6 +14,7 @@ from subduck.profiling.checks import offset_advice
 from subduck.queries.problems import Tally
 from subduck.results.estimate import Estimate, TwoWays, parameter_name
 from subduck.results.log import is_large_loss, missing_in_words
+from subduck.sampling.steadiness import ALARMING_CHANGE
 from subduck.settings import Settings
 from subduck.trees.nodes import EXPONENT_LIMIT
 
@@ -23,8 +24,6 @@ _FEW_CLUSTERS = 50
 _VERY_FEW_CLUSTERS = 10
 # A note names at most this many dropped levels. A saved fit lists them all.
 _LISTED_LEVELS = 20
-# A standard error this noisy may well be off by a third.
-_ALARMING_NOISE = 0.15
 
 
 def notes_on(result: RouteResult, crossings: int) -> tuple[str, ...]:
@@ -224,7 +223,8 @@ class _Notes:
         estimate = self.estimate
         # The noise is in the variance of the fit to all rows, which under a large gap is a small part of the whole.
         overall = noise / (1 + estimate.variance_ratios)
-        if overall.max() > _ALARMING_NOISE:
+        # One sample in twenty is off by twice the noise.
+        if 2 * overall.max() > ALARMING_CHANGE:
             name = parameter_name(estimate.labels[int(overall.argmax())])
             self.warn(
                 f"The standard error of {name!r} has a sampling noise of {overall.max():.0%}, so it may be far off. "

@@ -136,7 +136,7 @@ class Solution:
     sampling_covariance: Floats
     squares: float | None = None  # the total of the squared gradients, if known better than `objective` knows it
     centroids: Floats | None = None  # (2, 1 + P): the count and the mean design row of each settled region
-    correction: float = 0.0  # the share that it takes of what the scan's totals add to the sample's
+    correction: float = 0.0  # 1 if it uses the scan's totals of the gradient, and 0 if it rests on the sample alone
     has_summed_hessian: bool = False  # the sample only carries the Hessian of all rows from the scan's centre
 
     @classmethod

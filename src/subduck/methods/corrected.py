@@ -15,7 +15,8 @@ from subduck.numerics.sampling import capped_slope
 from subduck.queries.scheme import Scheme
 from subduck.queries.totals.quantities import GRADIENT, HESSIAN, SQUARES
 
-# This share of the sample is drawn uniformly. It adds about 2% to the gap on a plain table.
+# This share of the sample is drawn uniformly. That bounds the weights, so that the sample stands for the rows that are
+# fitted well too. It adds about 2% to the gap on a plain table.
 _UNIFORM_SHARE = 0.04
 # This share of the sample is drawn by distance alone. It too adds about 2% to the gap on a plain table.
 _FAR_SHARE = 0.06
@@ -59,19 +60,15 @@ class Corrected(Method):
         return with_slope(replace(blank, score=score, with_totals=True), pilot, table, _UNIFORM_SHARE)
 
     def solve(self, subsample: Subsample) -> Solution:
-        """Solve the corrected equation, with less of the correction if all of it does harm.
+        """Solve the corrected equation, or the plain weighted one if the correction does harm.
 
-        That can happen after a very poor pilot. Any fixed share gives an unbiased equation, and the variance follows
-        the share.
+        That can happen after a very poor pilot. Both equations are unbiased, and each has its own variance.
         """
         equation = _Equation(subsample)
         if HESSIAN in subsample.totals and (solution := equation.with_hessian()) is not None:
             return solution
-        if equation.correction.any():
-            for share in (1.0, 0.5):
-                solution = equation.with_share(share)
-                if solution.converged:
-                    return solution
+        if equation.correction.any() and (solution := equation.with_share(1.0)).converged:
+            return solution
         return equation.with_share(0.0)
 
 
@@ -116,9 +113,9 @@ class _Equation:
         )
 
     def with_share(self, share: float) -> Solution:
-        """Return the solution that uses this share of the correction.
+        """Return the solution with the correction, if `share` is 1, or without it, if `share` is 0.
 
-        If the share does harm, the solution is marked as not converged.
+        If the correction does harm, the solution is marked as not converged.
         """
         objective = replace(self._plain, linear=share * self.correction)
         minimum = minimise(objective, self._subsample.start, steps=40 if share else 120)

@@ -15,6 +15,7 @@ from subduck.numerics.basis import Basis, as_coefficients
 from subduck.queries.scan_layout import FARTHEST
 from subduck.queries.totals.quantities import COUNT
 from subduck.queries.weights import meat_factors
+from subduck.sampling.steadiness import ALARMING_CHANGE
 
 # Rows are imagined on this many rays, which is enough to meet most levels.
 _RAYS = 400
@@ -28,17 +29,11 @@ _MOST_INFLUENCE = 2.0
 _TRIALS = 4
 # Those estimates are drawn with this multiple of the subsampling error.
 _TRIAL_MOVE = 1.5
-# The errors may change by this much on a log scale, which keeps them within a quarter of the truth.
-_MOST_CHANGE = 0.2
 # Random moves may all miss the one direction that a far row feels. So moves of this many subsampling errors are also
 # aimed at the rows whose predictors are least certain.
 _AIMED_MOVE = 3.0
 # This many rows get such a move.
 _AIMED_ROWS = 2
-# A level's information may change by this much on a log scale. Three times that is `_MOST_CHANGE`.
-_MOST_LEVEL_CHANGE = 0.06
-# A level's change is the root mean square over this many trials.
-_LEVEL_TRIALS = 12
 # A row with less of a column's information cannot matter, even if it turns a thousand times as active as most.
 _LEAST_FAR_SHARE = 1e-4
 # A column's curvature must rest on this effective number of sampled rows. With fewer, estimates can lie several times
@@ -182,7 +177,7 @@ def _unsteady_column(
         more_curvature, more_squares = sums(solution.parameters + move) - here
         errors = basis.raw_errors(sandwich(inverse(hessian + more_curvature), meat + more_squares))
         changes = np.abs(np.log(np.maximum(errors, 1e-300) / np.maximum(stated, 1e-300))) * ~basis.aliased
-        if changes.max() > _MOST_CHANGE:
+        if changes.max() > ALARMING_CHANGE:
             return _numeric_column(design, as_coefficients(design.index, changes))
     return None
 
@@ -212,37 +207,6 @@ def _thinly_carried_column(subsample: Subsample, solution: Solution) -> str | No
             column = int(block.columns[thin].max())
             return design.names[column if column >= 0 else int(block.columns.max())]
     return None
-
-
-def has_loose_level(subsample: Subsample, solution: Solution, rng: np.random.Generator) -> bool:
-    """Return whether some level's information, and so its standard error, moves much within the subsampling error.
-
-    A small gap allows that where the standard error itself is large, as when one huge outcome carries the level.
-    """
-    design = subsample.design
-    rows = subsample.rows
-    objective = solution.objective
-    if subsample.basis.raw_errors(solution.sampling_covariance).max() < _MOST_LEVEL_CHANGE / 2:
-        return False
-    blocks = [block for block in design.blocks if block.factors and not block.monomial]
-    groupings = [design.cells(block.factors, rows.codes) for block in blocks]
-    groupings += [
-        flag.astype(np.int64) for flag in rows.values[1:] if flag[0] in (0, 1) and np.isin(flag, (0, 1)).all()
-    ]
-    if not groupings:
-        return False
-
-    def log_information(parameters: Floats) -> Floats:
-        curvature = subsample.model.curvature(objective.predictors(parameters), rows.y)
-        weights = objective.weights * sum(np.asarray(curvature(k, k)) for k in range(design.equations))
-        totals: Floats = np.concatenate([np.bincount(cells, weights) for cells in groupings])
-        return np.log(totals + 1e-300)
-
-    here = log_information(solution.parameters)
-    moves = rng.standard_normal((_LEVEL_TRIALS, subsample.basis.size)) @ square_root(solution.sampling_covariance)
-    with np.errstate(over="ignore", invalid="ignore"):
-        changes = np.array([log_information(solution.parameters + move) - here for move in moves])
-    return bool((changes**2).mean(axis=0).max() > _MOST_LEVEL_CHANGE**2)
 
 
 def find_doubt(

@@ -26,11 +26,11 @@ from subduck.queries.totals.columns import WorkingColumns
 from subduck.queries.totals.quantities import Quantity
 from subduck.queries.totals.record import Centre, Totals
 from subduck.queries.weights import meat_factors
+from subduck.sampling.steadiness import MOST_OFF, REACH
 from subduck.sampling.table import LiveTable
 from subduck.settings import Settings
 
-# Carrying the sums across the last step may change an error by this share.
-_MOST_CARRIED = 0.05
+# Under `exact`, carrying the sums across the last step may change an error by this share.
 _MOST_CARRIED_IF_EXACT = 2e-3
 # A large sample gets that change right to about a tenth, and one of a few hundred rows to this share of it.
 _NOISE_OF_CARRYING = 1 / 3
@@ -157,6 +157,10 @@ class _Step:
     after: Round
     change_in_errors: float  # the largest share by which carrying the sums changed an error
 
+    @property
+    def noise(self) -> float:
+        return _NOISE_OF_CARRYING * self.change_in_errors
+
 
 class _CarriedProblem(NewtonProblem[_Step]):
     def __init__(self, table: LiveTable, columns: WorkingColumns, last_scan: Round) -> None:
@@ -207,8 +211,11 @@ class _CarriedProblem(NewtonProblem[_Step]):
         tolerance = self._settings.final_tolerance
         assert tolerance is not None
         _, worst_gap = estimation.estimate.worst
-        most_carried = _MOST_CARRIED_IF_EXACT if self._settings.exact else _MOST_CARRIED
-        return estimation.is_perfect or (worst_gap <= tolerance / 4 and step.change_in_errors <= most_carried)
+        if self._settings.exact:
+            is_steady = step.change_in_errors <= _MOST_CARRIED_IF_EXACT
+        else:
+            is_steady = REACH * step.noise <= MOST_OFF
+        return estimation.is_perfect or (worst_gap <= tolerance / 4 and is_steady)
 
     def centre_after(self, step: _Step) -> Centre:
         self._latest = step.after
@@ -237,6 +244,6 @@ def summed_over_all_rows(table: LiveTable, last_scan: Round, *, with_clusters: b
         raise obstacle
     step, _ = newton_over_all_rows(_CarriedProblem(table, columns, last_scan))
     # All that is left of the rows' noise is the sample's error in carrying the sums across the last step.
-    left = 0.0 if plan.settings.exact else _NOISE_OF_CARRYING * step.change_in_errors
+    left = 0.0 if plan.settings.exact else step.noise
     latest = replace(step.after, noise=replace(last_scan.noise, rows=np.full(len(last_scan.noise.rows), left)))
     return _with_summed_clusters(table, columns, latest) if with_clusters and plan.buckets else latest

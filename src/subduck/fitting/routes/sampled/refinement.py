@@ -16,21 +16,13 @@ from subduck.queries.source import Source
 from subduck.queries.totals.columns import WorkingColumns
 from subduck.sampling.scan_plan import ScanPlan
 from subduck.sampling.size_limits import largest_size
-from subduck.sampling.verify import has_loose_level
+from subduck.sampling.steadiness import MOST_OFF, MOST_OFF_WITH_CLUSTERS, REACH
 from subduck.settings import DEFAULT_TOLERANCE
 
 # A scan should cut the gap by far more than this. If it does not, the sample is too small.
 _LEAST_GAIN = 3.0
 # A gap that stalls below this is rounding.
 _ROUNDING_GAP = 1e-7
-# A standard error is taken to be off by at most this many times its noise.
-_REACH = 4.0
-# It may be off by this share of itself.
-_MOST_OFF = 0.11
-# With clusters it may be off by this share, which includes what the gap adds.
-_MOST_OFF_WITH_CLUSTERS = 0.08
-# Up to so many sums a row, summing the covariance costs no more than about two scans, and ends the matter.
-_CHEAP_SUMS = 300
 # No step fetches more than this share of a table.
 _LARGEST_SHARE = 0.25
 
@@ -39,9 +31,9 @@ def _excess(latest: Round, noise: Floats) -> float:
     """Return how far off the worst standard error may be, as a multiple of what is allowed."""
     leeway = max((latest.plan.settings.tolerance or 0) / DEFAULT_TOLERANCE, 1)
     if latest.plan.buckets is None:
-        return float(_REACH * noise.max() / (leeway * _MOST_OFF))
+        return float(REACH * noise.max() / (leeway * MOST_OFF))
     widening = np.sqrt(1 + latest.estimate.variance_ratios * ~latest.estimate.unknown) - 1
-    return float((widening / leeway + _REACH * noise).max() / (leeway * _MOST_OFF_WITH_CLUSTERS))
+    return float((widening / leeway + REACH * noise).max() / (leeway * MOST_OFF_WITH_CLUSTERS))
 
 
 def is_noisy(latest: Round) -> bool:
@@ -57,11 +49,11 @@ def _growth_for_noise(latest: Round) -> float:
     if plan.settings.exact or not is_noisy(latest):
         return 1.0
     sums, groups = cost_of_sums(latest)
-    if sums <= _CHEAP_SUMS and groups <= _LARGEST_SHARE * plan.usable_rows:
+    if sums <= plan.settings.forced.costs.cheap_sums and groups <= _LARGEST_SHARE * plan.usable_rows:
         return 1.0
     growth = max(1.5 * _excess(latest, latest.noise.total) ** 2, 2)
     is_within_reach = growth * plan.scheme.size <= min(largest_size(plan.design), _LARGEST_SHARE * plan.usable_rows)
-    return growth if is_within_reach and _REACH * latest.noise.merges.max() < _MOST_OFF_WITH_CLUSTERS / 1.5 else 1.0
+    return growth if is_within_reach and REACH * latest.noise.merges.max() < MOST_OFF_WITH_CLUSTERS / 1.5 else 1.0
 
 
 def with_steady_errors(engine: Engine, source: Source, last: Round) -> Round:
@@ -103,9 +95,7 @@ def will_do(latest: Round) -> bool:
         return True
     if latest.doubt is not None or gap > settings.tolerance or latest.plan.misses_far_rows:
         return False
-    if _growth_for_noise(latest) > 1:
-        return False
-    return not has_loose_level(latest.subsample, latest.solution, settings.rng("verify", latest.plan.attempt))
+    return _growth_for_noise(latest) == 1
 
 
 def refined(engine: Engine, source: Source, latest: Round, previous: Round | None) -> ScanPlan:
