@@ -191,6 +191,20 @@ def test_a_level_that_one_huge_outcome_carries(con, seeds):
         assert hard_tables.faults(fit, reference.params.to_numpy(), reference.bse.to_numpy()) == []
 
 
+def test_a_loose_tolerance_leaves_the_errors_steady(con, seeds):
+    table = simple().assign(g=lambda t: t.index % 20, w=np.random.default_rng(3).lognormal(0, 1, 200_000))
+    # The first levels have two events each.
+    table["y"] = np.where(table.g < 6, table.index < 40, table.y)
+    reference = glm("y ~ x + C(g)", table, "poisson", "HC0", var_weights=table.w.to_numpy())
+    options = {"model": "poisson", "cov_type": "robust", "weights": "w", "weight_type": "precision", "tolerance": 1}
+    store(con, table)
+    for seed in seeds(6, 40):
+        fit = subduck.fit("y ~ x + C(g)", "t", con=con, seed=seed, **options)
+        errors = np.sqrt(fit.bse**2 - np.diag(fit.cov_params("full_fit")))
+        assert fit.bse_noise <= 0.05
+        np.testing.assert_allclose(errors, reference.bse, rtol=0.2)
+
+
 def assert_honest_with_clusters(seed):
     case, is_exact = hard_tables.draw(seed), seed % 3 == 0
     clusters = np.random.default_rng(seed).integers([40, 1_000, 10**9][seed // 3 % 3], size=len(case.table))

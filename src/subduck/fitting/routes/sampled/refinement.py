@@ -16,7 +16,7 @@ from subduck.queries.source import Source
 from subduck.queries.totals.columns import WorkingColumns
 from subduck.sampling.scan_plan import ScanPlan
 from subduck.sampling.size_limits import largest_size
-from subduck.sampling.steadiness import MOST_OFF, MOST_OFF_WITH_CLUSTERS, REACH
+from subduck.sampling.steadiness import ALARMING_CHANGE, MOST_OFF, MOST_OFF_WITH_CLUSTERS, REACH
 from subduck.settings import DEFAULT_TOLERANCE
 
 # A scan should cut the gap by far more than this. If it does not, the sample is too small.
@@ -30,10 +30,14 @@ _LARGEST_SHARE = 0.25
 def _excess(latest: Round, noise: Floats) -> float:
     """Return how far off the worst standard error may be, as a multiple of what is allowed."""
     leeway = max((latest.plan.settings.tolerance or 0) / DEFAULT_TOLERANCE, 1)
-    if latest.plan.buckets is None:
-        return float(REACH * noise.max() / (leeway * MOST_OFF))
-    widening = np.sqrt(1 + latest.estimate.variance_ratios * ~latest.estimate.unknown) - 1
-    return float((widening / leeway + REACH * noise).max() / (leeway * MOST_OFF_WITH_CLUSTERS))
+    has_clusters = latest.plan.buckets is not None
+    most_off = leeway * (MOST_OFF_WITH_CLUSTERS if has_clusters else MOST_OFF)
+    # However large a gap the user accepts, the errors must still be of use.
+    excess = REACH * noise / min(most_off, ALARMING_CHANGE)
+    if has_clusters:
+        widening = np.sqrt(1 + latest.estimate.variance_ratios * ~latest.estimate.unknown) - 1
+        excess = excess + widening / (leeway * most_off)
+    return float(excess.max())
 
 
 def is_noisy(latest: Round) -> bool:
