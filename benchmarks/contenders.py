@@ -4,6 +4,7 @@ A contender is a generator. Up to its first yield it imports and connects, which
 """
 
 import compileall
+import gc
 import importlib
 import io
 import json
@@ -361,6 +362,8 @@ def peak_gigabytes():
 def time_once(workload, contender, seed, **options):
     steps = CONTENDERS[contender](workloads.WORKLOADS[workload], seed, **options)
     next(steps)
+    # The imports leave a full collection due, which would fall on whichever contender happened to reach it.
+    gc.collect()
     started = time.perf_counter()
     coefficients, facts = next(steps)
     seconds = time.perf_counter() - started

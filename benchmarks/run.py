@@ -71,7 +71,8 @@ def runs_of(name, contenders, repeats):
         else:
             in_own_process(name, "floor", 0)  # into the file cache
         for seed in range(repeats):
-            for contender, done in runs.items():
+            # The order alternates, since on Spark a contender gains from what the one before has warmed.
+            for contender, done in list(runs.items())[:: -1 if seed % 2 else 1]:
                 if workload.form == "spark":
                     done.append(time_once(name, contender, seed, spark=spark) | {"gigabytes": np.nan})
                 elif contender in BLAS_PEERS and not done:

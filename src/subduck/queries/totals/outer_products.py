@@ -72,10 +72,15 @@ def _add_cluster_totals(
         joins.append(join)
         slot = sql.by_code(copy, [slot, *sparse_slots])
         first = sql.by_code(copy, [first, *sparse_terms])
-    of_copy = {"own_way": way, "own_cluster": sql.by_code(way, clusters), "own_slot": slot, "first_term": first}
-    way, cluster, slot, first = steps.add("copies", of_copy, joins=joins)
+    keys = {_WAY: way, _CLUSTER: sql.by_code(way, clusters), _SLOT: slot}
+    # A constant would only widen each group's key, which slows the grouping.
+    constants = {name: key for name, key in keys.items() if key.is_number}
+    varying = {name: key for name, key in keys.items() if name not in constants}
+    of_copy = {f"own_{name}": key for name, key in varying.items()} | {"first_term": first}
+    *own_keys, first = steps.add("copies", of_copy, joins=joins)
     sums = {f"total_{at}": sql.total(term) for at, term in enumerate([first, *others])}
-    steps.append("cluster_totals", grouped(steps, "cluster_totals", {_WAY: way, _CLUSTER: cluster, _SLOT: slot}, sums))
+    group = dict(zip(varying, own_keys, strict=True))
+    steps.append("cluster_totals", grouped(steps, "cluster_totals", group, constants | sums))
     return list(dense), bool(sparse_terms)
 
 
