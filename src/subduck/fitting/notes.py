@@ -14,7 +14,7 @@ from subduck.profiling.checks import offset_advice
 from subduck.queries.problems import Tally
 from subduck.results.estimate import Estimate, TwoWays, parameter_name
 from subduck.results.log import is_large_loss, missing_in_words
-from subduck.sampling.steadiness import ALARMING_CHANGE
+from subduck.sampling.steadiness import ALARMING_NOISE
 from subduck.settings import Settings
 from subduck.trees.nodes import EXPONENT_LIMIT
 
@@ -223,8 +223,7 @@ class _Notes:
         estimate = self.estimate
         # The noise is in the variance of the fit to all rows, which under a large gap is a small part of the whole.
         overall = noise / (1 + estimate.variance_ratios)
-        # One sample in twenty is off by twice the noise.
-        if 2 * overall.max() > ALARMING_CHANGE:
+        if overall.max() > ALARMING_NOISE:
             name = parameter_name(estimate.labels[int(overall.argmax())])
             self.warn(
                 f"The standard error of {name!r} has a sampling noise of {overall.max():.0%}, so it may be far off. "

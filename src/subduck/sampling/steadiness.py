@@ -8,3 +8,5 @@ MOST_OFF = 0.11
 MOST_OFF_WITH_CLUSTERS = 0.08
 # A fit warns if it is left with an error that could well change by this much. On a log scale, that is a quarter.
 ALARMING_CHANGE = 0.2
+# It also warns of this much noise. At 10%, most small MROSS fits under DWD would warn, and few of them rightly.
+ALARMING_NOISE = 0.15
