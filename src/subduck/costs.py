@@ -27,12 +27,18 @@ class Costs:
     sums_per_sampled_row: float = 2_000.0
     # Up to so many sums a row, summing the covariance costs no more than about two scans, and ends the matter.
     cheap_sums: int = 300
+    # Writing, planning and solving one more scan takes as long as fetching and fitting this many rows.
+    rows_per_statement: float = 20_000.0
+    # The rows in a row group of DuckDB. Reading any part of one costs the whole, so a slice is made of such blocks.
+    block_rows: int = 122_880
 
     # A smaller sample saves no noticeable time.
     floor: Floor = Floor(rows=5_000, per_parameter=40)
     # A scan that has paid for the Hessian should not be followed by a pass to steady the errors.
     floor_with_hessian: Floor = Floor(rows=20_000, per_parameter=400)
     floor_with_hessian_and_meat: Floor = Floor(rows=20_000, per_parameter=2_500)
+    # Nor should a scan that has paid for a slice.
+    floor_after_slice: Floor = Floor(rows=20_000, per_parameter=200)
     # This gives a clustered error a noise of 0.8%, as much as the buckets do.
     rows_with_clusters: int = 25_000
     # An automatic sample holds no more numbers than this. Beyond it, more scans make up the accuracy.

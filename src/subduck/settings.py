@@ -25,7 +25,10 @@ DEFAULT_TOLERANCE = 0.3
 COV_TYPES = ("model", "robust", "HC0", "HC1", "cluster")
 WEIGHT_TYPES = ("frequency", "precision", "sampling")
 # A purpose's position seeds its stream, so add new ones at the end.
-_PURPOSES = ("pilot", "scan", "method", "thinning", "leverage", "hessian", "histogram", "verify", "clusters", "raking")
+_PURPOSES = (
+    "pilot", "scan", "method", "thinning", "leverage", "hessian", "histogram", "verify", "clusters", "raking", "slice",
+    "profile",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Forced:
     """The choices that a test has taken out of the library's hands."""
 
     route: Literal["cells", "whole", "sampled"] | None = None
+    sliced: bool | None = None  # whether a slice is scanned first, where the table allows one
     costs: Costs = Costs()  # noqa: RUF009 (it is frozen)
 
 

@@ -62,7 +62,8 @@ def _follow_route(task: Task, routes: Mapping[Route, Callable[[Task], Result]]) 
         if route == "cells" and not task.may_use_cells:
             raise ArgumentError("The route 'cells' was forced, and cannot give this fit.")
         try:
-            return routes[route](task)
+            with task.checking_refusals():
+                return routes[route](task)
         except ChooseAgain as learnt:
             task = learnt.task
 
@@ -93,7 +94,7 @@ def fit_table(engine: Engine, source: Source, formula: Formula, settings: Settin
 
 def plan_table(engine: Engine, source: Source, formula: Formula, settings: Settings) -> ScanPlan:
     """Return the plan of a table's first scan, without running it."""
-    task = Task(Probe(engine, source), formula, settings, may_use_cells=False)
+    task = Task(Probe(engine, source), formula, settings, may_use_cells=False, may_estimate_profile=False)
     with blaming_missing_rows(engine, source, formula):
         return _by_route(task, _PLANS, with_lasting_checksum)
 

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from subduck.engines import Engine
+from subduck.errors import DataError
 from subduck.formula.parsing import Formula
+from subduck.profiling.estimated import estimated_profile
 from subduck.profiling.probe import Probe
 from subduck.profiling.profile import Profile, take_profile
 from subduck.queries.source import Source
@@ -19,6 +23,7 @@ class Task:
     formula: Formula
     settings: Settings
     may_use_cells: bool = True
+    may_estimate_profile: bool = True
     needs_thorough_profile: bool = False
 
     @property
@@ -31,8 +36,22 @@ class Task:
 
     @cached_property
     def profile(self) -> Profile:
-        """Return the table's profile, which takes a pass the first time."""
+        """Return the table's profile, which may take a pass the first time."""
+        if self.may_estimate_profile and not self.needs_thorough_profile:
+            estimated = estimated_profile(self.probe, self.formula, self.settings)
+            if estimated is not None:
+                return estimated
         return take_profile(self.probe, self.formula, self.settings, thorough=self.needs_thorough_profile)
+
+    @contextmanager
+    def checking_refusals(self) -> Iterator[None]:
+        """Let a true profile explain bad data that an estimated one missed, such as a third class."""
+        try:
+            yield
+        except DataError:
+            if "profile" in vars(self) and self.profile.is_estimated:
+                take_profile(self.probe, self.formula, self.settings)
+            raise
 
     def require_thorough_profile(self) -> None:
         """Have the route chosen again if the profile has counted rows that a missing number may drop."""

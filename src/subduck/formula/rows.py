@@ -20,6 +20,20 @@ class Rows:
     offset: Floats
     carried: Columns = field(default_factory=dict)  # source columns that `values` and `codes` do not show
 
+    @classmethod
+    def none(cls, monomials: int) -> Rows:
+        """Return no rows of a design without factors."""
+        empty = np.zeros(0)
+        return cls(
+            ids=np.zeros(0, np.int64),
+            y=empty,
+            values=np.zeros((monomials, 0)),
+            codes=np.zeros((0, 0), np.int64),
+            probability=empty,
+            frequency=empty,
+            offset=empty,
+        )
+
     def __len__(self) -> int:
         return len(self.ids)
 

@@ -89,6 +89,7 @@ class Subsample:
     pilot_size: int = 0
     pilot_rates: Floats | None = None  # (strata, n): the pilot's rate for each of `rows`, had it been in each stratum
     penalty: Floats | None = None  # of a ridge, in working parameters
+    stretches: Totals | None = None  # of the usable rows that the scan did not select, by where they lie
 
     @property
     def second_stage(self) -> int:

@@ -127,6 +127,12 @@ def influence_score(pilot: PilotFit, with_squares: bool) -> CurvatureScore:
     return CurvatureScore(mix=mix, norm=levels, distance=distance, allowance=0.0, squares=squares)
 
 
+def has_no_far_row(distance: RowNorm, mean: float, design: Design, table: Table) -> bool:
+    """Return whether the bounds of the table's columns rule out any row that lies far beyond this mean distance."""
+    bounds = None if distance.directions else table.bounds()
+    return bounds is not None and distance.greatest(design, bounds) <= _FARTHEST * mean
+
+
 def without_idle_distance(
     score: CurvatureScore, distances: Floats, pilot: PilotFit, table: Table
 ) -> CurvatureScore | None:
@@ -138,14 +144,13 @@ def without_idle_distance(
     rows = pilot.rows
     distance = score.distance
     intercept = next((at for at, block in enumerate(design.blocks) if not (block.monomial or block.factors)), None)
-    if distance is None or distance.directions or intercept is None or len(design.monomials) <= _FEW_SQUARES:
+    if distance is None or intercept is None or len(design.monomials) <= _FEW_SQUARES:
         return None
     active = rows.weights * (score.mix @ _activities(pilot.model, pilot.eta, rows.y))
     mean = float(np.average(distances, weights=active))
     levels = score.norm.values(design, rows)
     growth = float(active @ ((levels + distances) ** 2 / (levels + mean)) / (active @ (levels + distances)))
-    bounds = table.bounds() if growth <= _MOST_GROWTH else None
-    if bounds is None or not distance.greatest(design, bounds) <= _FARTHEST * mean:
+    if growth > _MOST_GROWTH or not has_no_far_row(distance, mean, design, table):
         return None
     weights = tuple(by_cell + mean * (at == intercept) for at, by_cell in enumerate(score.norm.weights))
     return replace(score, norm=replace(score.norm, weights=weights), distance=None)

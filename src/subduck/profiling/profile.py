@@ -44,10 +44,11 @@ class Profile:
     read: frozenset[str]  # the columns whose missing values it has left out
     rough_clusters: tuple[float, ...] = ()  # their number in each way
     checksum: float | None = None  # of the usable rows, if the source has one
+    is_estimated: bool = False  # only `table_rows` is exact, and the counts are those of some blocks, scaled up
 
     @property
     def thorough(self) -> bool:
-        return self.read == self.design.formula.schema.keys()
+        return not self.is_estimated and self.read == self.design.formula.schema.keys()
 
     @property
     def rows(self) -> int:

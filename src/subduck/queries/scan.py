@@ -16,7 +16,7 @@ from subduck.models.base import Model, SqlDerivatives
 from subduck.queries.checksum import checksum_total
 from subduck.queries.clusters import BUCKET, add_cluster_ids
 from subduck.queries.rows import KEY, OUTCOME, RATE, ROWS, RowSql, as_carried, carried_names, code_names, value_names
-from subduck.queries.scan_layout import OFFSETS, ScanLayout
+from subduck.queries.scan_layout import OFFSETS, STRETCH, ScanLayout
 from subduck.queries.scheme import DISTANCE, Scheme
 from subduck.queries.scores import score_steps
 from subduck.queries.source import ROW_ID, Source
@@ -74,7 +74,18 @@ class _Stage:
             aggregates |= {_DRAW: sql.total(draw), **{value.name: sql.total(value) for value in needed_later}}
         else:
             aggregates[RATE] = sql.total(rate)
-        keys = {}
+        self._group(step, is_apart, aggregates)
+
+    def add_without_trials(self) -> None:
+        """Add the GROUP BY alone, in which only the unusable rows are apart."""
+        row = self.row
+        (is_apart,) = row.steps.add("totals_split", {"totals_apart": sql.compare(sql.name(KEY), "<", 0)})
+        outcome = {} if row.design.classes else {OUTCOME: sql.call("MIN", row.y)}
+        self._group("totals", is_apart, outcome | self._plain_totals())
+
+    def _group(self, step: str, is_apart: Expr, aggregates: dict[str, Expr]) -> None:
+        row, steps, scheme = self.row, self.row.steps, self.scheme
+        keys = {} if self.layout.stretches is None else {STRETCH: [sql.name(STRETCH)]}
         if self.layout.buckets is not None:
             ids = add_cluster_ids(steps, row.design.formula, self.layout.buckets.seed)
             keys[BUCKET] = [sql.case((is_apart, 0), default=bucket) for bucket in self.layout.buckets.of_sql(ids)]
@@ -120,7 +131,9 @@ class _Stage:
             residuals = self.scheme.residuals_sql(row, self.derivatives.gradient)
             for channel in row.design.channels:
                 residual = sql.mul(sql.add(*(residuals[k] for k in channel)), row.frequency)
-                multipliers[channel] = sql.case((is_apart, 1.0), default=residual)
+                multipliers[channel] = (
+                    sql.case((is_apart, 1.0), default=residual) if self.layout.with_sample else residual
+                )
             named = {f"multiplier_{number}": tree for number, tree in enumerate(multipliers.values(), 1)}
             multipliers = dict(zip(multipliers, row.steps.add("gradient_multipliers", named), strict=True))
         terms = {}
@@ -158,12 +171,15 @@ class _Stage:
 def scan_query(source: Source, layout: ScanLayout, model: Model, scheme: Scheme, seed: int, plan_id: int) -> Expr:
     design = layout.design
     score = scheme.score
-    row, derivatives = score_steps(source, design, model, scheme)
+    stretch = {} if layout.stretches is None else {STRETCH: layout.stretches.key_sql(source)}
+    row, derivatives = score_steps(source, design, model, scheme, also=stretch)
     draw = source.dialect.uniform(sql.name(ROW_ID), seed)
     # A second stage can regroup the gradient's totals, but not those of the curvature or the clusters.
-    may_thin = not (layout.bread_monomials or layout.with_hessian or layout.buckets)
+    may_thin = not (layout.bread_monomials or layout.with_hessian or layout.buckets or layout.stretches)
     bound = score.bound_sql(row, derivatives) if score is not None and may_thin else None
-    if score is None or bound is None:
+    if not layout.with_sample:
+        _Stage(kind="only", row=row, derivatives=derivatives, layout=layout, scheme=scheme).add_without_trials()
+    elif score is None or bound is None:
         exact = None if score is None else score.sql(row, derivatives)
         _Stage(kind="only", row=row, derivatives=derivatives, layout=layout, scheme=scheme).add(exact, draw)
     else:
@@ -188,11 +204,11 @@ def _stamped(steps: Steps, plan_id: int, limit: int) -> exp.Select:
         return sql.select([stamp, count, exp.Star()], steps.last, limit=limit)
     # That window would gather the result on one node, so the count gets a row of its own. The others show 0.
     # Spark allows only 64 columns in grouping sets, so the sets hold just the keys, which no two rows share.
-    keys = [sql.name(name) for name in steps.last_columns if name in (KEY, BUCKET)]
+    keys = [sql.name(name) for name in steps.last_columns if name in (KEY, BUCKET, STRETCH)]
     is_count = sql.is_null(keys[0])
     sets = [exp.Tuple(expressions=keys), exp.Tuple()]
     count = sql.alias(sql.case((is_count, sql.count_rows()), default=0), RESULT_ROWS)
-    others = [name for name in steps.last_columns if name not in (KEY, BUCKET)]
+    others = [name for name in steps.last_columns if name not in (KEY, BUCKET, STRETCH)]
     columns = [stamp, count, sql.alias(sql.call("COALESCE", keys[0], COUNT_KEY), KEY), *keys[1:]]
     columns += [
         sql.alias(sql.case((sql.negation(is_count), sql.call("MAX", sql.name(other)))), other) for other in others

@@ -10,6 +10,7 @@ from subduck.formula.design import Design
 from subduck.queries.clusters import Buckets
 from subduck.queries.rows import FREQUENCY, OFFSET, RATE, ROWS, value_names
 from subduck.queries.scheme import DISTANCE
+from subduck.queries.source import Source
 from subduck.queries.totals.columns import WorkingColumns
 from subduck.queries.totals.quantities import (
     COUNT,
@@ -24,6 +25,8 @@ from subduck.queries.totals.quantities import (
 )
 from subduck.queries.totals.slots import Slots, covering
 from subduck.queries.totals.summation import Summation
+from subduck.trees import nodes as sql
+from subduck.trees.nodes import Expr
 
 # With more cells in one grouping, a scan's totals would leave the processor's cache.
 MOST_JOINT_CELLS = 2_500
@@ -35,6 +38,26 @@ OFFSETS = Quantity(OFFSET, "number")
 FARTHEST = Quantity(DISTANCE, "number", is_maximum=True)
 
 
+STRETCH = "stretch"
+
+
+@dataclass(frozen=True)
+class Stretches:
+    """Runs of neighbouring rows within a file. The key of each is the identity of its first row."""
+
+    length: int
+    most: int  # that the table has
+
+    def key_sql(self, source: Source) -> Expr:
+        assert source.seeking is not None
+        position = source.seeking.position
+        # A mask is several times as quick as a division.
+        is_power_of_two = self.length.bit_count() == 1
+        bits = self.length.bit_length() - 1
+        within = sql.lowest_bits(position, bits) if is_power_of_two else sql.remainder(position, self.length)
+        return sql.sub(source.row_id, within)
+
+
 @dataclass(frozen=True)
 class ScanLayout:
     design: Design
@@ -44,6 +67,8 @@ class ScanLayout:
     bread_monomials: tuple[int, ...] = ()  # these are also summed with the curvature as the multiplier
     bread_is_expected: bool = False  # or with the information
     with_hessian: bool = False  # of one equation whose factors are all in one grouping
+    stretches: Stretches | None = None  # if the totals are also grouped by where the rows lie
+    with_sample: bool = True  # without one, no row is scored or drawn
 
     @cached_property
     def slots(self) -> Slots:
@@ -57,7 +82,8 @@ class ScanLayout:
     def most_groups(self) -> int:
         """Return the most rows of a result that are not selected rows."""
         buckets = 1 if self.buckets is None else self.buckets.most
-        return 1 - self.slots.spare_key + self.slots.count * buckets
+        stretches = 1 if self.stretches is None else self.stretches.most
+        return (1 - self.slots.spare_key + self.slots.count * buckets) * stretches
 
     @cached_property
     def gradient_names(self) -> dict[Entry, str]:

@@ -13,7 +13,7 @@ from subduck.queries.clusters import count_in_buckets, id_names, way_count
 from subduck.queries.problems import Problem, Tally, problems
 from subduck.queries.rows import KEY, OUTCOME, ROWS, decode_rows
 from subduck.queries.scan import COUNT_KEY, RESULT_ROWS
-from subduck.queries.scan_layout import ScanLayout
+from subduck.queries.scan_layout import STRETCH, ScanLayout
 from subduck.queries.totals.quantities import COUNT, WEIGHT
 from subduck.queries.totals.record import Centre, Totals
 from subduck.queries.weights import has_fractions
@@ -39,6 +39,7 @@ class ScanResult:
     selected: Rows  # whose `probability` holds their rate
     totals: Totals  # of the other usable rows, by stratum
     clusters: tuple[ClusterTotals, ...]
+    stretches: Totals | None  # the same by stretch, if the layout has any
     tally: Tally
     least_bad_outcome: float  # NaN unless some outcome is outside the model's domain
     identities_collided: bool
@@ -78,14 +79,19 @@ def _by_cluster(result: Columns, layout: ScanLayout, centre: Centre, way: int) -
     )
 
 
+def _by_stretch(result: Columns, layout: ScanLayout, centre: Centre) -> Totals:
+    keys, places = np.unique(np.asarray(result[STRETCH], np.int64), return_inverse=True)
+    return layout.summation.read(result, centre, keys, places)
+
+
 def read_scan(result: Columns, layout: ScanLayout, centre: Centre) -> ScanResult:
     design, slots = layout.design, layout.slots
     keys = np.asarray(result[KEY], np.int64)
     counts = np.asarray(result[ROWS], np.int64)
     listed = problems(design)
-    problem_rows = {listed[-keys[at] - 1]: at for at in np.flatnonzero((keys < 0) & (keys > slots.spare_key))}
-    unusable = {problem: int(counts[problem_rows[problem]]) for problem in listed if problem in problem_rows}
-    selected = decode_rows(result, design)
+    problem_keys = np.unique(keys[(keys < 0) & (keys > slots.spare_key)])[::-1]
+    unusable = {listed[-key - 1]: int(counts[keys == key].sum()) for key in problem_keys}
+    selected = decode_rows(result, design) if layout.with_sample else Rows.none(len(design.monomials))
     totals = layout.summation.read(result, centre, np.arange(slots.strata), slots.strata_of(result))
     is_usable = keys >= 0
     is_usable[slots.rows_of(result)] = True
@@ -97,12 +103,14 @@ def read_scan(result: Columns, layout: ScanLayout, centre: Centre) -> ScanResult
         has_fractional_weights=has_fractions(result, is_usable) or bool((selected.frequency % 1).any()),
         checksum=checksum_of(result, is_usable),
     )
-    outside = problem_rows.get(Problem("outcome", design.formula.outcome.name))
+    is_outside = keys == -1 - listed.index(Problem("outcome", design.formula.outcome.name))
+    has_bad_number = is_outside.any() and not design.classes
     return ScanResult(
         selected=selected,
         totals=totals,
         clusters=tuple(_by_cluster(result, layout, centre, way) for way in range(way_count(design.formula))),
+        stretches=None if layout.stretches is None else _by_stretch(result, layout, centre),
         tally=tally,
-        least_bad_outcome=np.nan if outside is None else float(result[OUTCOME][outside]),
+        least_bad_outcome=float(result[OUTCOME][is_outside].min()) if has_bad_number else np.nan,
         identities_collided=bool((counts[keys >= 0] != 1).any()),
     )

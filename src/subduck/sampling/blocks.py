@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.special
 
+from subduck.costs import Costs
 from subduck.formula.rows import Rows
 from subduck.numerics.arrays import Floats, Ints, Mask
+from subduck.profiling.blocks import Blocks, block_count
 from subduck.profiling.probe import Probe
 from subduck.profiling.profile import Profile
 from subduck.queries.pilot import in_blocks, in_pages
 from subduck.queries.source import ROWS_PER_FILE, Source
 
-# The rows in a row group of DuckDB. Reading any block costs a whole group, so blocks start where a group does.
-_GROUP = 122_880
+# Reading any block costs a whole row group, so blocks start where a group does.
+_GROUP = Costs.block_rows
 # In a smaller table, blocks are too large a share of it to save time.
 _FEWEST_GROUPS = 16
 # A table that seems shuffled gets a short block for every 40 groups, within these bounds.
@@ -41,25 +42,15 @@ _SEGMENTS = 24
 _FALSE_ALARMS = 1e-4
 
 
-@dataclass(frozen=True)
-class Blocks:
-    source: Source
-    share: float  # of the table's rows
-
-
-def _share_needed(profile: Profile, size: int) -> float:
+def share_needed(profile: Profile, size: int) -> float:
     """Return the share of the table that holds enough rows of every stratum."""
     per_stratum = max(200, 15 * profile.design.size / profile.design.equations)
     classes = profile.counts[()]
     return float(max(1.2 * size / profile.rows, per_stratum / classes[classes > 0].min()))
 
 
-def _group_count(probe: Probe) -> int:
-    return 0 if probe.table.seeking is None else int(np.ceil(probe.extents[1] / _GROUP).sum())
-
-
 def _is_worth_seeking(probe: Probe, profile: Profile) -> bool:
-    return profile.table_rows >= _FEWEST_BLOCKS * _GROUP and _group_count(probe) >= _FEWEST_GROUPS
+    return profile.table_rows >= _FEWEST_BLOCKS * _GROUP and block_count(probe, _GROUP) >= _FEWEST_GROUPS
 
 
 def _evenly_spaced(probe: Probe, count: int, length: int, rng: np.random.Generator) -> Blocks:
@@ -81,7 +72,7 @@ def _evenly_spaced(probe: Probe, count: int, length: int, rng: np.random.Generat
     return Blocks(in_blocks(probe.table, files[at], starts, length), float(held / total))
 
 
-def _starts_late(profile: Profile) -> bool:
+def starts_late(profile: Profile) -> bool:
     """Return whether the first rows of the cells show that the table is in some order."""
     for factors, first_rows in profile.first_rows.items():
         counts = profile.counts[factors]
@@ -98,7 +89,7 @@ def first_blocks(probe: Probe, profile: Profile, size: int, rng: np.random.Gener
 
     The result is None if blocks would not pay, or if the table is known to be in some order.
     """
-    share = _share_needed(profile, size)
+    share = share_needed(profile, size)
     if share > _LARGEST_SHARE:
         return None
     if probe.table.has_pages and profile.table_rows >= _LEAST_PAGED_TABLE:
@@ -107,10 +98,10 @@ def first_blocks(probe: Probe, profile: Profile, size: int, rng: np.random.Gener
         if share > _LARGEST_SHARE:
             return None
         return Blocks(in_pages(probe.table, share, int(rng.integers(2**31))), share)
-    if _starts_late(profile) or not _is_worth_seeking(probe, profile):
+    if starts_late(profile) or not _is_worth_seeking(probe, profile):
         return None
     wanted = share * probe.extents[1].sum()
-    count = min(max(_group_count(probe) // 40, _FEWEST_BLOCKS), _MOST_BLOCKS)
+    count = min(max(block_count(probe, _GROUP) // 40, _FEWEST_BLOCKS), _MOST_BLOCKS)
     # No block may be longer than a row group, or than the average file.
     count = max(count, math.ceil(wanted / _GROUP), math.ceil(wanted / probe.extents[1].mean()))
     return _evenly_spaced(probe, count, math.ceil(wanted / count), rng)
@@ -118,10 +109,10 @@ def first_blocks(probe: Probe, profile: Profile, size: int, rng: np.random.Gener
 
 def wide_blocks(probe: Probe, profile: Profile, size: int, rng: np.random.Generator) -> Blocks | None:
     """Return many blocks for a table in some order, each as long as it can be for its cost."""
-    share = _share_needed(profile, size)
+    share = share_needed(profile, size)
     if share > _LARGEST_SHARE or not _is_worth_seeking(probe, profile):
         return None
-    groups = _group_count(probe)
+    groups = block_count(probe, _GROUP)
     count = min(max(groups // 5, _FEWEST_WIDE_BLOCKS), _MOST_WIDE_BLOCKS)
     count = max(count, math.ceil(share * groups))
     # Folders by month or by day are best given a block each.
@@ -138,7 +129,7 @@ def top_up_blocks(probe: Probe, profile: Profile, lacking: dict[tuple[int, ...],
     first_rows: Ints = np.concatenate([profile.first_rows[factors][cells] for factors, cells in lacking.items()])
     files, positions = np.divmod(first_rows, ROWS_PER_FILE)
     files, starts = np.unique([files, positions - positions % _GROUP], axis=1)
-    if len(files) > min(_MOST_TOP_UPS, _group_count(probe) // 3):
+    if len(files) > min(_MOST_TOP_UPS, block_count(probe, _GROUP) // 3):
         return None
     return in_blocks(probe.table, files, starts, _GROUP)
 

@@ -11,17 +11,19 @@ from subduck.methods.base import PilotFit
 from subduck.models import Model
 from subduck.numerics.basis import Basis
 from subduck.numerics.conditioning import lone_rows
+from subduck.profiling.blocks import block_count, random_blocks
 from subduck.profiling.probe import Probe
 from subduck.profiling.profile import Profile
-from subduck.queries.scheme import CellRates
-from subduck.sampling.blocks import block_numbers
+from subduck.queries.scheme import CellRates, Scheme
+from subduck.sampling.blocks import block_numbers, share_needed
 from subduck.sampling.pilot_fit import ROUGH, steady_fit
-from subduck.sampling.pilot_rows import Drawn, draw, draw_from_blocks
+from subduck.sampling.pilot_rows import Drawn, draw, draw_from_blocks, draw_if_shuffled
 from subduck.sampling.raking import Raking, relative_error
 from subduck.sampling.rates import pilot_rates, scan_floors
 from subduck.sampling.scan_plan import PooledPilot, ScanPlan
 from subduck.sampling.size_limits import largest_size
-from subduck.sampling.sizes import CostModel
+from subduck.sampling.sizes import CostModel, SliceSizes
+from subduck.sampling.slices import SliceFit, scan_slice, slice_sizes, stand_in_of, stretches_of
 from subduck.sampling.table import LiveTable
 from subduck.settings import Settings
 
@@ -38,6 +40,10 @@ _MARGIN = 1.3
 _ORDERED_SHARE = 0.35
 # Beyond this error, a pilot from all rows costs less than the scan that would follow.
 _HOPELESS_ERROR = 25.0
+# The pilot of a slice comes from at least this many blocks, so that an order in the rows can show.
+_FEWEST_BLOCKS = 2
+# A slice's sample may stand in for one that is this many times as large, since the sizes aim below the tolerance.
+_LEEWAY = 1.3
 
 
 def _unsure_directions(pilot: PilotFit, rates: CellRates, settings: Settings) -> Basis:
@@ -79,7 +85,7 @@ def _fitted(drawn: Drawn, profile: Profile, settings: Settings, basis: Basis) ->
         return pilot, loss_share, min(_MARGIN * error, 1)
     blocks = block_numbers(drawn.rows)
     error = relative_error(pilot, profile, rng, by_class=False, blocks=blocks)
-    if has_classes and error > 1 / _ORDERED_SHARE:
+    if has_classes and not profile.is_estimated and error > 1 / _ORDERED_SHARE:
         error_by_class = relative_error(pilot, profile, rng, by_class=True, blocks=blocks)
         if error_by_class < error:
             pilot, loss_share = fit(by_class=True)
@@ -98,7 +104,6 @@ def _aimed(probe: Probe, costs: CostModel, drawn: Drawn, basis: Basis, size: int
     Another is tried if this one is wholly separated, or if its blocks disagree too much.
     """
     profile, settings = costs.profile, costs.settings
-    design = profile.design
     rates = _rates(profile, settings, size)
     with probe.engine.progress.watching("pilot fit"):
         pilot, loss_share, error = _fitted(drawn, profile, settings, basis)
@@ -106,26 +111,33 @@ def _aimed(probe: Probe, costs: CostModel, drawn: Drawn, basis: Basis, size: int
         return None
     # Products of nearly collinear columns lose their digits in a sum.
     sizes = costs.after_pilot(error, may_sum_hessian=basis.is_raw)
-    unsure = _unsure_directions(pilot, rates, settings)
-    table = LiveTable(
-        engine=probe.engine,
-        source=probe.table,
-        design=design,
-        settings=settings,
-        rows=profile.rows * drawn.usable,
-        rng=settings.rng("method"),
-    )
-    scheme = table.aim(pilot, sizes.scan, scan_floors(profile, sizes.scan), unsure.null_direction)
+    table = _live_table(probe, costs, drawn)
     pooled = None
     if settings.method.pools_pilot:
         pooled = PooledPilot(rows=drawn.rows, size=size, rates=rates, checksum=profile.checksum)
+    plan = _plan(table, profile, pilot, sizes.scan, _unsure_directions(pilot, rates, settings))
+    return replace(plan, pilot=pooled, with_hessian=sizes.with_hessian)
+
+
+def _live_table(probe: Probe, costs: CostModel, drawn: Drawn) -> LiveTable:
+    return LiveTable(
+        engine=probe.engine,
+        source=probe.table,
+        design=costs.profile.design,
+        settings=costs.settings,
+        rows=costs.profile.rows * drawn.usable,
+        rng=costs.settings.rng("method"),
+    )
+
+
+def _plan(table: LiveTable, profile: Profile, pilot: PilotFit, size: float, unsure: Basis) -> ScanPlan:
+    """Return the plan of a scan of the whole table that is centred on a pilot's estimate."""
+    scheme = table.aim(pilot, size, scan_floors(profile, size), unsure.null_direction)
     return replace(
-        ScanPlan.of(profile, settings, scheme),
+        ScanPlan.of(profile, table.settings, scheme),
         usable_rows=table.rows,
         tested_for_aliasing=unsure.aliased,
-        pilot=pooled,
-        with_hessian=sizes.with_hessian,
-        checksum=probe.table.checksum,
+        checksum=table.source.checksum,
     )
 
 
@@ -137,6 +149,58 @@ def _has_problem(drawn: Drawn, profile: Profile, model: Model) -> bool:
     if drawn.rows.magnitude > limits.MAGNITUDE or drawn.usable < 0.7:
         return True
     return drawn.usable < 1 and any(map(np.any, Raking(drawn.rows, profile, model).lacking(1).values()))
+
+
+def _fit_of_slice(probe: Probe, costs: CostModel, sizes: SliceSizes) -> tuple[SliceFit, LiveTable] | None:
+    """Draw a small pilot and scan a slice with it. Return None if the table is in some order, or anything is amiss."""
+    profile, settings = costs.profile, costs.settings
+    length = settings.forced.costs.block_rows
+    rng = settings.rng("slice")
+    share = max(share_needed(profile, sizes.pilot), _FEWEST_BLOCKS / block_count(probe, length))
+    for_pilot, chosen = (random_blocks(probe, wanted, length, rng) for wanted in (share, sizes.share))
+    # Among files of very different sizes, the blocks may lie beyond the ends of the files.
+    if for_pilot.share < share / 3 or not 1 / 2 < chosen.share / sizes.share < 2:
+        return None
+    drawn = draw_if_shuffled(probe, profile, settings, sizes.pilot, for_pilot)
+    if drawn is None or _has_problem(drawn, profile, settings.model):
+        return None
+    basis = profile.design.basis(drawn.rows)
+    if basis.aliased.any():
+        return None
+    with probe.engine.progress.watching("pilot fit"):
+        rows = drawn.raked(profile, settings, by_class=True).rows
+        pilot, loss_share = steady_fit(profile.design, settings, rows, basis, ROUGH)
+    if not loss_share > _SEPARATED_LOSS:
+        return None
+    table = _live_table(probe, costs, drawn)
+    unsure = _unsure_directions(pilot, _rates(profile, settings, sizes.pilot), settings)
+    # Rates that would draw this many rows from the whole table draw the sample from the slice.
+    in_table = sizes.sample / chosen.share
+    scheme = table.aim(pilot, in_table, scan_floors(profile, in_table), unsure.null_direction)
+    found = scan_slice(probe, profile, table, chosen, replace(scheme, size=sizes.sample))
+    return None if found is None else (found, table)
+
+
+def _from_slice(probe: Probe, costs: CostModel) -> ScanPlan | None:
+    """Return the plan of a scan that is aimed by the fit of a slice, or None if no slice will serve."""
+    sizes = slice_sizes(probe, costs)
+    sliced = None if sizes is None else _fit_of_slice(probe, costs, sizes)
+    if sliced is None:
+        return None
+    found, table = sliced
+    profile, settings, pilot = costs.profile, costs.settings, found.fit
+    size = costs.after_slice(found.error)
+    if size is None:
+        return None
+    is_large_enough = size <= _LEEWAY * len(pilot.rows)
+    stand_in = stand_in_of(found, table) if costs.may_stand_in and is_large_enough else None
+    if stand_in is not None:
+        scheme = Scheme(coefficients=pilot.coefficients, size=size, base=0.0, with_totals=True)
+        plan = ScanPlan.of(profile, settings, scheme)
+        return replace(plan, usable_rows=table.rows, stretches=stretches_of(probe), stand_in=stand_in)
+    share = found.block_rows.sum() / table.rows
+    pilot = replace(pilot, rows=replace(pilot.rows, probability=pilot.rows.probability * share), hessian=None)
+    return _plan(table, profile, pilot, size, _unsure_directions(pilot, _rates(profile, settings, size), settings))
 
 
 def _from_blocks(probe: Probe, costs: CostModel) -> ScanPlan | None:
@@ -176,4 +240,4 @@ def _from_all_rows(probe: Probe, costs: CostModel) -> ScanPlan | None:
 def take_pilot(probe: Probe, profile: Profile, settings: Settings) -> ScanPlan | None:
     """Return the plan of a scan that is aimed by a pilot, or None if no pilot could be used."""
     costs = CostModel(profile, settings)
-    return _from_blocks(probe, costs) or _from_all_rows(probe, costs)
+    return _from_slice(probe, costs) or _from_blocks(probe, costs) or _from_all_rows(probe, costs)

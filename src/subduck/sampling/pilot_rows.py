@@ -9,6 +9,7 @@ import numpy as np
 from subduck import limits
 from subduck.formula.rows import Rows
 from subduck.numerics.arrays import Columns, Mask
+from subduck.profiling.blocks import Blocks
 from subduck.profiling.probe import Probe
 from subduck.profiling.profile import Profile
 from subduck.queries.pilot import pilot_query
@@ -104,6 +105,27 @@ def _topped_up(probe: Probe, profile: Profile, settings: Settings, drawn: Drawn,
     return replace(drawn, rows=rows.take(np.argsort(rows.ids, kind="stable")))
 
 
+def _draw_within(
+    probe: Probe, profile: Profile, settings: Settings, size: int, stream: int, chosen: Blocks
+) -> tuple[Rows, Rows]:
+    """Return a pilot's usable and dropped rows from some blocks.
+
+    The probabilities are put on the scale of the whole table, as those of any rows that top the pilot up will be.
+    """
+    drawn = draw(probe, profile, settings, block_rates(profile, size, chosen.share), size, stream, chosen.source)
+    rows = replace(drawn.rows, probability=drawn.rows.probability * chosen.share)
+    return rows, replace(drawn.dropped, probability=drawn.dropped.probability * chosen.share)
+
+
+def draw_if_shuffled(probe: Probe, profile: Profile, settings: Settings, size: int, chosen: Blocks) -> Drawn | None:
+    """Draw a pilot from these blocks, or return None unless its rows seem to be in no order and have every cell."""
+    rows, dropped = _draw_within(probe, profile, settings, size, _BLOCK_STREAM + 3, chosen)
+    if len(rows) < size / 2 or rows.magnitude > limits.MAGNITUDE or not blocks.is_shuffled(rows):
+        return None
+    lacking = Raking(rows, profile, settings.model).lacking(_FEWEST_IN_CELL)
+    return None if any(map(np.any, lacking.values())) else Drawn(rows, dropped)
+
+
 def draw_from_blocks(probe: Probe, profile: Profile, settings: Settings, size: int) -> Drawn | None:
     """Draw a pilot from blocks of the table, or return None if blocks will not do.
 
@@ -114,10 +136,7 @@ def draw_from_blocks(probe: Probe, profile: Profile, settings: Settings, size: i
     for stream, choose in enumerate((blocks.first_blocks, blocks.wide_blocks), _BLOCK_STREAM):
         if (chosen := choose(probe, profile, size, rng)) is None:
             continue
-        drawn = draw(probe, profile, settings, block_rates(profile, size, chosen.share), size, stream, chosen.source)
-        # The probabilities are put on the scale of the whole table, as those of any rows that top the pilot up will be.
-        rows = replace(drawn.rows, probability=drawn.rows.probability * chosen.share)
-        dropped = replace(drawn.dropped, probability=drawn.dropped.probability * chosen.share)
+        rows, dropped = _draw_within(probe, profile, settings, size, stream, chosen)
         is_shuffled = choose is blocks.first_blocks and blocks.is_shuffled(rows)
         drawn = Drawn(rows, dropped, is_shuffled)
         if drawn.is_shuffled and len(rows) >= size / 2:

@@ -17,7 +17,7 @@ from subduck.profiling.profile import Profile
 from subduck.queries.checksum import Checksum
 from subduck.queries.clusters import Buckets
 from subduck.queries.scan import scan_query
-from subduck.queries.scan_layout import ScanLayout
+from subduck.queries.scan_layout import ScanLayout, Stretches
 from subduck.queries.scheme import CellRates, Scheme
 from subduck.queries.source import Source
 from subduck.sampling.error_totals import bread_monomials, choose_buckets
@@ -38,6 +38,15 @@ class PooledPilot:
 
 
 @dataclass(frozen=True)
+class StandIn:
+    """The sample of a slice, which stands in for the whole table in a scan that draws none."""
+
+    rows: Rows  # with their probabilities within the slice
+    slice_rows: int  # the usable ones
+    design_effect: float  # the factor by which the differences between the slice's blocks raise a variance
+
+
+@dataclass(frozen=True)
 class ScanPlan:
     settings: Settings
     design: Design
@@ -51,6 +60,8 @@ class ScanPlan:
     with_hessian: bool = False  # whether the scan sums the Hessian too
     misses_far_rows: bool = False  # whether the score is blind to far rows, as in a plan that version 0.1.0 saved
     checksum: Checksum | None = None  # if another pass must have read the same rows as the scan
+    stretches: Stretches | None = None
+    stand_in: StandIn | None = None
     attempt: int = 0
 
     @classmethod
@@ -80,6 +91,8 @@ class ScanPlan:
             bread_monomials=monomials,
             bread_is_expected=bool(monomials) and self.settings.needs_information(self.design),
             with_hessian=with_totals and self.with_hessian,
+            stretches=self.stretches,
+            with_sample=self.stand_in is None,
         )
 
     def identity(self, source: Source) -> int:
@@ -110,4 +123,4 @@ class ScanPlan:
     def centred(self, engine: Engine, source: Source, pilot: PilotFit, size: float) -> ScanPlan:
         """Return the plan of a further scan, which starts from this estimate."""
         scheme = self.table(engine, source).aim(pilot, size, self.scheme.floors, self.scheme.null_direction)
-        return replace(self, scheme=scheme, misses_far_rows=False)
+        return replace(self, scheme=scheme, misses_far_rows=False, stretches=None, stand_in=None)

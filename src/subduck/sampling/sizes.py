@@ -6,7 +6,8 @@ parameters, a scan that samples n rows turns e into
     d e / n                      or, if it sums the Hessian,
     120 d^2 e^2 / n.
 
-That gives the sizes at which any number of scans of either kind meet the tolerance, and the cheapest are taken.
+That gives the sizes at which any number of scans of either kind meet the tolerance, and the cheapest are taken. A
+scan of a slice of M rows turns the pilot's e into 1 / M + d e / n.
 """
 
 from __future__ import annotations
@@ -27,6 +28,13 @@ _REMAINDER_MULTIPLE = 120.0
 _LEAST_AIM = 0.6
 # The pilot's own measure of its error is rough, so it changes the scan's size by no more than this factor.
 _MOST_ADJUSTMENT = 3.0
+# The scan of a slice adds this share to the error that the fit to all of the slice's rows would have.
+_SLICE_SURPLUS = 0.25
+# A sample that may stand in for the whole table aims at this share of the usual gap. A few blocks are less sure to be
+# like the table than as many rows from all of it, and here accuracy is cheap.
+_STAND_IN_AIM = 2 / 3
+# Beyond this share of the table, a slice costs more than it saves.
+_LARGEST_SLICE = 0.2
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,13 @@ class Sizes:
     scan: int
     scans: int = 1  # that are expected to meet the tolerance
     with_hessian: bool = False
+
+
+@dataclass(frozen=True)
+class SliceSizes:
+    share: float  # of the table's rows
+    pilot: int
+    sample: int
 
 
 @dataclass(frozen=True)
@@ -82,6 +97,40 @@ class CostModel:
         most = min(grown, largest_size(self.profile.design), self.profile.rows // 8)
         return replace(needed, scan=min(needed.scan, max(most, planned.scan)))
 
+    def for_slice(self, least_share: float) -> SliceSizes | None:
+        """Return the sizes of a slice that has at least this share of the table, or None if none would pay."""
+        settings, rows = self.settings, self.profile.rows
+        if not settings.is_automatic or least_share > _LARGEST_SLICE or settings.forced.sliced is False:
+            return None
+        aimed_gap = self._aim * self._tolerance * (_STAND_IN_AIM if self.may_stand_in else 1)
+        # This is the product of the share and the size of the samples, of which there are two.
+        needed = (1 + _SLICE_SURPLUS) * self._parameters / max(aimed_gap, 1e-9) ** 2
+        cost_of_scan = self._cost_per_row(with_hessian=False) * self.profile.table_rows
+        share = min(max(math.sqrt(2 * needed / cost_of_scan), least_share), _LARGEST_SLICE)
+        sample = max(math.ceil(needed / share), self._floor_after_slice)
+        pilot = math.ceil(share * rows * self._parameters / (_SLICE_SURPLUS * sample))
+        sizes = SliceSizes(share, max(pilot, self._pilot_floor(with_hessian=False)), sample)
+        if settings.forced.sliced:
+            return replace(sizes, sample=min(sample, int(share * rows / 2)))
+        cost = sizes.pilot + 2 * sample + (1 + share) * cost_of_scan + settings.forced.costs.rows_per_statement
+        return sizes if sample <= self.plain.scan and cost < self._cost(self.before_pilot()) else None
+
+    def after_slice(self, error: float) -> int | None:
+        """Return the sample that a scan needs after a slice with this error, or None if that is too large."""
+        needed = max(self._scan_size(Sizes(pilot=0, scan=0), error), self._floor_after_slice)
+        most = min(_MOST_ADJUSTMENT * self.plain.scan, largest_size(self.profile.design), self.profile.rows / 2)
+        return needed if needed <= most else None
+
+    @property
+    def may_stand_in(self) -> bool:
+        """Return whether a slice's sample could stand in for the table, so that the scan need not draw one.
+
+        The check of that compares totals by stretches of rows, which levels or clusters would make too many. If it
+        fails, there must be another scan.
+        """
+        design = self.profile.design
+        return not (design.factors or design.formula.clusters or self.settings.tolerance is None)
+
     def _choices(self, *, may_sum_hessian: bool) -> list[Sizes]:
         summing = self._best(with_hessian=True) if may_sum_hessian and self._hessian_sums is not None else None
         return [self.plain] if summing is None else [self.plain, summing]
@@ -104,12 +153,14 @@ class CostModel:
 
     def _cost(self, sizes: Sizes) -> float:
         """Return the time of a fit, in units of the time that fetching and fitting one row takes."""
+        per_row = self._cost_per_row(with_hessian=sizes.with_hessian)
+        return sizes.pilot + sizes.scans * (per_row * self.profile.table_rows + sizes.scan)
+
+    def _cost_per_row(self, *, with_hessian: bool) -> float:
         costs, design = self.settings.forced.costs, self.profile.design
         numbers = design.equations * len(design.monomials)
-        per_row = 1 / (costs.scanned_rows_per_sampled_row + costs.scanned_rows_per_sampled_number * numbers)
-        if sizes.with_hessian:
-            per_row += (self._hessian_sums or 0) / costs.sums_per_sampled_row
-        return sizes.pilot + sizes.scans * (per_row * self.profile.table_rows + sizes.scan)
+        plain = 1 / (costs.scanned_rows_per_sampled_row + costs.scanned_rows_per_sampled_number * numbers)
+        return plain + (self._hessian_sums or 0) / costs.sums_per_sampled_row if with_hessian else plain
 
     @cached_property
     def _hessian_sums(self) -> int | None:
@@ -129,6 +180,12 @@ class CostModel:
     @property
     def _tolerance(self) -> float:
         return self.settings.tolerance or DEFAULT_TOLERANCE
+
+    @property
+    def _parameters(self) -> float:
+        """Return the parameters that count. Equations share their rows, so each further one adds less error."""
+        design = self.profile.design
+        return math.sqrt(design.size * len(design.names))
 
     @property
     def _has_scanned_clusters(self) -> bool:
@@ -153,10 +210,7 @@ class CostModel:
 
         That ratio is exp(c) e^a / n^b, if the pilot has the error e and each scan samples n rows.
         """
-        design = self.profile.design
-        # Equations share their rows, so each further one adds less error than its parameters suggest.
-        parameters = math.sqrt(design.size * len(design.names))
-        factor = _REMAINDER_MULTIPLE * parameters**2 if with_hessian else parameters
+        factor = _REMAINDER_MULTIPLE * self._parameters**2 if with_hessian else self._parameters
         power = 2 if with_hessian else 1
         size_power = sum(power**scan for scan in range(scans))
         aimed_gap = self._aim * max(self._tolerance, 1e-9)
@@ -190,6 +244,13 @@ class CostModel:
         if with_hessian and self.settings.is_sandwich:
             return self.settings.forced.costs.floor_with_hessian_and_meat.of(self.profile.design.size)
         return max(self._pilot_floor(with_hessian=with_hessian), self._rows_for_clusters)
+
+    @property
+    def _floor_after_slice(self) -> int:
+        costs = self.settings.forced.costs
+        has_sampled_meat = self.settings.is_sandwich and not self.profile.design.formula.clusters
+        floor = costs.floor_with_hessian_and_meat if has_sampled_meat else costs.floor_after_slice
+        return max(min(floor.of(self.profile.design.size), self.plain.scan), self._rows_for_clusters)
 
     @property
     def _rows_for_clusters(self) -> int:

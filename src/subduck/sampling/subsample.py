@@ -10,15 +10,16 @@ from subduck.errors import DataError
 from subduck.formula.rows import Rows
 from subduck.methods.base import Subsample
 from subduck.numerics.arrays import Columns
+from subduck.numerics.basis import collect
 from subduck.profiling.checks import raise_for_counts, refuse_huge_terms
 from subduck.queries.checksum import check_same_rows
 from subduck.queries.rows import KEY
 from subduck.queries.scan_layout import RATES
 from subduck.queries.scan_result import ScanResult, counted_rows, read_scan
 from subduck.queries.scheme import Shortfall
-from subduck.queries.totals.quantities import COUNT
+from subduck.queries.totals.quantities import COUNT, GRADIENT, SQUARES, WEIGHT
 from subduck.queries.totals.record import Centre
-from subduck.sampling.scan_plan import ScanPlan
+from subduck.sampling.scan_plan import ScanPlan, StandIn
 
 # A count this many standard deviations from its mean is no accident.
 _IMPOSSIBLE = 7.0
@@ -104,7 +105,24 @@ def _subsample(plan: ScanPlan, scan: ScanResult, drawn: Rows) -> Subsample:
         tally=scan.tally,
         pilot_size=0 if pilot is None else pilot.size,
         pilot_rates=pilot_rates,
+        stretches=scan.stretches,
     )
+
+
+def _with_stand_in(plan: ScanPlan, scan: ScanResult, stand_in: StandIn) -> Subsample:
+    """Return the subsample as if the scan had drawn the slice's sample, whose rows then leave its totals."""
+    design, model = plan.design, plan.settings.model
+    share = stand_in.slice_rows / scan.tally.fitted_rows
+    rows = replace(stand_in.rows, probability=stand_in.rows.probability * share)
+    eta = design.predictors(rows, plan.scheme.coefficients)
+    own = {
+        COUNT: len(rows),
+        WEIGHT: rows.frequency.sum(),
+        GRADIENT: collect(design.index, design.matrix(rows).totals(model.gradient(eta, rows.y) * rows.frequency)),
+        SQUARES: model.pearson_squares(eta, rows.y) @ rows.frequency if model.has_dispersion else 0.0,
+    }
+    others = {quantity: sums - own[quantity] for quantity, sums in scan.totals.by_key.items() if quantity in own}
+    return _subsample(plan, replace(scan, totals=replace(scan.totals, by_key=others)), rows)
 
 
 def read_subsample(plan: ScanPlan, scanned: Columns) -> Subsample | BadSample:
@@ -117,6 +135,8 @@ def read_subsample(plan: ScanPlan, scanned: Columns) -> Subsample | BadSample:
         return _overflow(plan, result, written)
     scan = read_scan(result, plan.layout, Centre(scheme.coefficients))
     raise_for_counts(scan.tally.problems, scan.least_bad_outcome, settings.model, settings.missing)
+    if plan.stand_in is not None:
+        return _with_stand_in(plan, scan, plan.stand_in)
     refuse_huge_terms(scan.selected, settings.model)
     if not _draws_are_independent(plan, scan):
         return BadSample("the sample disagreed with the scan's totals, as when rows share an identity")

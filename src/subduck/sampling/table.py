@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -61,6 +61,10 @@ class LiveTable:
         return method.aim(pilot, scheme, self)
 
     def bounds(self) -> Floats | None:
+        return self._bounds
+
+    @cached_property
+    def _bounds(self) -> Floats | None:
         design = self.design
         is_plain = all(len(monomial) == 1 for monomial in design.monomials[1:]) and all(v.bare for v in design.numbers)
         if self.source.bounds is None or not is_plain:

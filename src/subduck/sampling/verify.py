@@ -15,6 +15,7 @@ from subduck.numerics.basis import Basis, as_coefficients
 from subduck.queries.scan_layout import FARTHEST
 from subduck.queries.totals.quantities import COUNT
 from subduck.queries.weights import meat_factors
+from subduck.sampling.likeness import has_unlike_stretch
 from subduck.sampling.steadiness import ALARMING_CHANGE
 
 # Rows are imagined on this many rays, which is enough to meet most levels.
@@ -217,6 +218,8 @@ def find_doubt(
     `full` is the unclustered covariance.
     """
     with np.errstate(over="ignore", invalid="ignore"):
+        if subsample.stretches is not None and has_unlike_stretch(subsample, solution):
+            return "Some rows are so unlike those of the sample"
         far = _moved_column(subsample, solution, full, rng) or _unsteady_column(subsample, solution, full, robust, rng)
     if far is not None:
         return f"A few rows lie so far out in {far!r}"

@@ -104,6 +104,8 @@ def _solution(plan: ScanPlan, subsample: Subsample) -> tuple[Subsample, Solution
 
 def _verified(plan: ScanPlan, subsample: Subsample, solution: Solution) -> Round:
     settings = plan.settings
+    if plan.stand_in is not None:
+        solution = replace(solution, sampling_covariance=plan.stand_in.design_effect * solution.sampling_covariance)
     bread = bread_of(subsample, solution, settings, plan.layout.bread_monomials)
     moments = _moments(subsample, solution, bread, settings)
     estimation = Estimation.of_solution(settings, plan.design, subsample.tally, solution, moments)

@@ -1,0 +1,155 @@
+"""The scan of a slice: some blocks of a table that seems shuffled.
+
+Its estimate is about as good as the fit to all rows of those blocks. The scan of the whole table is centred there, so
+it needs only a small sample. If the blocks are alike and the table has no far row, it needs none of its own.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subduck import limits
+from subduck.errors import DataError
+from subduck.methods.base import PilotFit, Solution, Subsample
+from subduck.methods.influence import has_no_far_row
+from subduck.methods.norms import RowNorm
+from subduck.methods.ridge import penalised
+from subduck.numerics.arrays import Floats, Ints, inverse
+from subduck.numerics.separation import has_minimum
+from subduck.profiling.blocks import Blocks, block_count
+from subduck.profiling.probe import Probe
+from subduck.profiling.profile import Profile
+from subduck.queries.scan_layout import Stretches
+from subduck.queries.scheme import Scheme
+from subduck.queries.totals.quantities import COUNT, GRADIENT
+from subduck.sampling import blocks
+from subduck.sampling.likeness import design_effect_of
+from subduck.sampling.scan_plan import ScanPlan, StandIn
+from subduck.sampling.sizes import CostModel, SliceSizes
+from subduck.sampling.subsample import BadSample, read_subsample
+from subduck.sampling.table import LiveTable
+
+# A slice has at least this many blocks, so that their differences can be measured.
+_FEWEST_BLOCKS = 6
+# It expects this many rows of each cell, which fix the cell's log-odds to within a fifth.
+_FEWEST_IN_CELL = 30
+# It is this many times as large as the blocks that its pilot needs.
+_LEAST_GAIN = 1.5
+# A scan without a sample has up to so many stretches, which measure a variance to about 2%.
+_MOST_STRETCHES = 6_000
+# The slice's draws must differ from those of every scan of the whole table.
+_SLICE_STREAM = limits.SCANS
+
+
+@dataclass(frozen=True)
+class SliceFit:
+    fit: PilotFit  # whose rows have their probabilities within the slice
+    blocks: Ints  # of those rows, as positions in `block_rows`
+    block_rows: Floats  # the usable rows of each block
+    error: float  # the squared gap of the estimate, over the table's rows
+
+
+def slice_sizes(probe: Probe, costs: CostModel) -> SliceSizes | None:
+    """Return the sizes of a slice, or None if the table cannot have one or it would not pay."""
+    profile, settings = costs.profile, costs.settings
+    if not settings.is_automatic or probe.table.seeking is None or blocks.starts_late(profile):
+        return None
+    rarest = min(counts[counts > 0].min() for counts in profile.counts.values())
+    least_share = max(
+        _FEWEST_BLOCKS / block_count(probe, settings.forced.costs.block_rows),
+        _FEWEST_IN_CELL / rarest,
+        _LEAST_GAIN * blocks.share_needed(profile, size=0),
+    )
+    return costs.for_slice(least_share)
+
+
+def _solved(plan: ScanPlan, subsample: Subsample) -> tuple[Subsample, Solution] | None:
+    """Return the subsample with any penalty and its solution, unless the slice lacks what the estimate needs."""
+    settings = plan.settings
+    if subsample.basis.aliased.any():
+        return None
+    basis, penalty = penalised(plan.design, settings.model, subsample.basis, settings.ridge * subsample.tally.weight)
+    subsample = replace(subsample, basis=basis, penalty=penalty)
+    solution = settings.method.solve(subsample)
+    if not solution.converged or solution.correction != 1:
+        return None
+    model = settings.model
+    may_be_separated = penalty is None and model.margins(plan.design.equations) is not None
+    if may_be_separated and not has_minimum(
+        solution.objective, solution.parameters, solution.hessian, model.separated_reach
+    ):
+        return None
+    return subsample, solution
+
+
+def _measured(subsample: Subsample, solution: Solution) -> SliceFit | None:
+    """Return the slice's fit, with the error that the differences between its blocks' gradients show."""
+    rows, basis, stretches = subsample.rows, subsample.basis, subsample.stretches
+    assert stretches is not None
+    places = np.searchsorted(stretches.keys, rows.ids, side="right") - 1
+    block_rows = stretches.by_key[COUNT] + np.bincount(places, minlength=len(stretches.keys))
+    shares = block_rows / block_rows.sum()
+    # A condition or small files may have left most of the rows in few blocks.
+    if shares @ shares > 2 / _FEWEST_BLOCKS:
+        return None
+    residuals = solution.objective.residuals(solution.parameters)
+    moves = residuals * rows.weights - subsample.start_residuals() * (rows.weights - rows.frequency)
+    totals = stretches.by_key[GRADIENT] @ basis.to_raw + basis.group_totals(moves, places, len(shares))
+    totals -= np.outer(shares, totals.sum(axis=0))
+    solver = inverse(solution.hessian)
+    between_blocks = float(((totals @ solver) * totals).sum() / (1 - shares @ shares))
+    between_rows = float((solver * basis.outer_total(residuals, rows.weights * rows.frequency)).sum())
+    ratio = between_blocks / between_rows if between_rows > 0 else 1.0
+    fit = PilotFit(subsample.design, subsample.model, rows, basis, solution.parameters, solution.hessian)
+    return SliceFit(fit=fit, blocks=places, block_rows=block_rows, error=max(ratio, 1) / block_rows.sum())
+
+
+def scan_slice(probe: Probe, profile: Profile, table: LiveTable, chosen: Blocks, scheme: Scheme) -> SliceFit | None:
+    """Scan some blocks and solve. If anything is amiss the result is None, and the whole table's scan will tell."""
+    settings = table.settings
+    length = settings.forced.costs.block_rows
+    # Totals for the standard errors are left to the scan of the whole table.
+    design = replace(profile.design, formula=replace(profile.design.formula, clusters=()))
+    plan = ScanPlan(
+        settings=settings,
+        design=design,
+        scheme=scheme,
+        table_rows=round(profile.table_rows * chosen.share),
+        usable_rows=table.rows * chosen.share,
+        tested_for_aliasing=np.zeros(design.size, bool),
+        stretches=Stretches(length, most=block_count(probe, length)),
+        attempt=_SLICE_STREAM,
+    )
+    scanned = probe.engine.fetch(plan.query(chosen.source), "slice", is_pass=False)
+    with probe.engine.progress.watching("slice fit"):
+        try:
+            subsample = read_subsample(plan, scanned)
+        except DataError:
+            # Its message would count only the slice's rows.
+            return None
+        solved = None if isinstance(subsample, BadSample) else _solved(plan, subsample)
+        return None if solved is None else _measured(*solved)
+
+
+def stand_in_of(found: SliceFit, table: LiveTable) -> StandIn | None:
+    """Return the slice's sample as a stand-in for the table, if no row lies far out and the blocks are alike."""
+    fit = found.fit
+    design, rows = fit.design, fit.rows
+    _, distance = RowNorm.leverage(design, rows, rows.weights).split(design)
+    if distance is not None:
+        distance = distance.with_thin_directions(design, rows, fit.basis, rows.weights)
+        mean = float(np.average(distance.values(design, rows), weights=rows.weights))
+        if not has_no_far_row(distance, mean, design, table):
+            return None
+    design_effect = design_effect_of(fit, found.blocks, found.block_rows) if blocks.is_shuffled(rows) else None
+    if design_effect is None:
+        return None
+    return StandIn(rows=rows, slice_rows=int(found.block_rows.sum()), design_effect=design_effect)
+
+
+def stretches_of(probe: Probe) -> Stretches:
+    """Return the stretches by which a scan without a sample is checked."""
+    length = 2 ** int(probe.extents[1].sum() // _MOST_STRETCHES).bit_length()
+    return Stretches(length, most=block_count(probe, length))
