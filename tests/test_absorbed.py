@@ -59,7 +59,8 @@ def test_large_and_combined_factors(formula, model, errors):
 def test_only_totals_for_each_level_leave_a_panel():
     table = panel(2_000, 60)
     fit = subduck.fit("c ~ x | unit + month", table, model="poisson", cluster="unit", size=1_000)
-    assert max(statement.rows for statement in fit.statements) <= 2_000
+    # The census brings a row for each unit, and half as many again as the sample needs.
+    assert max(statement.rows for statement in fit.statements) <= 2_000 + 1_600
     assert max(len(statement.sql) for statement in fit.statements) < 10_000
     assert np.abs(distances(fit, with_dummies(fit.formula, table, "poisson", cluster=["unit"]))).max() < 0.3
 

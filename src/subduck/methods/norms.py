@@ -108,7 +108,8 @@ class RowNorm:
             return float(sum(weight * reach**2 for weight, reach in reaches))
 
     def sql(self, row: RowSql) -> Expr:
-        terms = [sql.call("POWER", row.linear(direction), 2.0) for direction in self.directions]
+        along = row.steps.numbered("thin_directions", "along", [row.linear(line) for line in self.directions])
+        terms = [sql.square(length) for length in along]
         alike: dict[float, list[Expr]] = {}
         for block, centre, weights in zip(row.design.blocks, self.centres, self.weights, strict=True):
             value = row.values[block.monomial]

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from subduck.engines import Engine
-from subduck.numerics.arrays import Columns, Ints
+from subduck.numerics.arrays import Columns, Floats, Ints
 from subduck.queries.pilot import in_blocks
 from subduck.queries.profile import FILE, extents_query
 from subduck.queries.rows import ROWS
@@ -21,6 +21,14 @@ _HEAD_ROWS = 20_000
 _BLOCKS = 16
 # Each block has twice the limit on levels, so an id shows if it fills a fifteenth of the table or its end.
 _BLOCK_ROWS = 4_096
+
+
+def column_bounds(engine: Engine, source: Source) -> dict[str, Floats]:
+    """Return the least and greatest value of each column for which they are known without a pass."""
+    if source.bounds is None:
+        return {}
+    names, *extremes = engine.fetch(source.bounds, "profile", is_pass=False).values()
+    return dict(zip(names.tolist(), np.array(extremes, float).T, strict=True))
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,10 @@ class Probe:
         result = self.engine.fetch(extents_query(self.table), "profile", is_pass=False)
         order = np.argsort(result[FILE])
         return np.asarray(result[FILE], np.int64)[order], np.asarray(result[ROWS], np.int64)[order]
+
+    @cached_property
+    def bounds(self) -> dict[str, Floats]:
+        return column_bounds(self.engine, self.table)
 
     @cached_property
     def reads_blocks(self) -> bool:

@@ -42,14 +42,15 @@ class _Response:
     bends: list[Expr]  # the derivative of that gradient along the row's direction
 
 
-def _of_one_equation(row: RowSql, eta: Expr, direction: Expr) -> _Response:
+def _add_response(row: RowSql, eta: Expr) -> list[Expr]:
+    """Add the response of a model of one equation, and return it with its first and second derivatives."""
     if row.model.response_sql([eta])[0] is eta:
-        return _Response(value=eta, gradient=[sql.double(1)], bends=[sql.double(0)])
+        return [eta, sql.double(1), sql.double(0)]
     around = [row.model.response_sql([point])[0] for point in (sql.sub(eta, _STEP), eta, sql.add(eta, _STEP))]
     below, value, above = row.steps.numbered("responses", "response", around)
-    second_derivative = sql.mul(sql.add(sql.sub(above, value), sql.sub(below, value)), _STEP**-2, direction)
     first_derivative = sql.mul(sql.sub(above, below), 0.5 / _STEP)
-    return _Response(value=value, gradient=[first_derivative], bends=[second_derivative])
+    second_derivative = sql.mul(sql.add(sql.sub(above, value), sql.sub(below, value)), _STEP**-2)
+    return [value, *row.steps.numbered("response_slopes", "response_slope", [first_derivative, second_derivative])]
 
 
 def _of_classes(row: RowSql, eta: list[Expr], directions: list[Expr]) -> _Response:
@@ -99,14 +100,23 @@ class Averaging:
         sums = self.design.equations * len(self.design.monomials)
         return len(self.scenarios) * self.responses * max(self._summation.slots.count * (sums + 10), self.design.size)
 
-    def _terms(self, row: RowSql, coefficients: Floats) -> dict[Entry, Expr]:
+    def _terms(self, row: RowSql, coefficients: Floats) -> tuple[RowSql, dict[Entry, Expr]]:
+        """Return the row under each scenario, and its terms."""
         steps = row.steps
+        # Scenarios that only ask for slopes share the row's prediction, so they repeat the row after that.
+        changes_rows = any(scenario.values or scenario.shift for scenario in self.scenarios)
+        if changes_rows:
+            row = under_scenarios(row, self.scenarios)
         eta = row.predictors(coefficients)
+        of_one_equation = [] if self.model.has_equations else _add_response(row, eta[0])
+        if not changes_rows:
+            row = under_scenarios(row, self.scenarios)
         slopes, directions = add_slopes(row, self.scenarios, coefficients)
-        if self.model.has_equations:
-            response = _of_classes(row, eta, directions)
+        if of_one_equation:
+            mean, first, second = of_one_equation
+            response = _Response(value=mean, gradient=[first], bends=[sql.mul(second, directions[0])])
         else:
-            response = _of_one_equation(row, eta[0], directions[0])
+            response = _of_classes(row, eta, directions)
         weighted = [sql.mul(derivative, row.frequency) for derivative in response.gradient]
         gradient = steps.numbered("pulls", "pull", weighted)
         is_slope = sql.any_of(
@@ -129,14 +139,13 @@ class Averaging:
             if value in slopes:
                 moved = sql.mul(sql.add(*(gradient[k] for k in entry.equations)), slopes[value])
                 terms[entry] = sql.add(terms[entry], moved)
-        return terms
+        return row, terms
 
     def query(self, source: Source, coefficients: Floats) -> Expr:
         row = read_rows(source, self.design, self.model, labelled=False, weighted=self.is_weighted)
         is_unusable = sql.compare(add_row_key(row), "<", 0)
         is_apart, *held = row.steps.add("problems", {"is_unusable": is_unusable, **row.held()})
-        row = under_scenarios(row, self.scenarios)
-        terms = self._terms(row, coefficients)
+        row, terms = self._terms(row, coefficients)
         keys = {name: [sql.name(name)] for name in self._key_names}
         aggregates = {HELD: sql.total(held[0])} if held else {}
         select = self._summation.select(row, "averages", terms, group_by=keys, is_apart=is_apart, aggregates=aggregates)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 from sqlglot import exp
 
 from subduck.formula.design import Design
@@ -11,9 +13,23 @@ from subduck.models.base import Model
 from subduck.queries.checksum import checksum_total
 from subduck.queries.clusters import label_names
 from subduck.queries.lent import code_name, key_name, key_of
+from subduck.queries.pilot import add_rate
 from subduck.queries.problems import PROBLEM, add_row_key
-from subduck.queries.rows import FREQUENCY, OFFSET, OUTCOME, ROWS, read_rows
-from subduck.queries.source import Source
+from subduck.queries.rows import (
+    FREQUENCY,
+    KEY,
+    OFFSET,
+    OUTCOME,
+    RATE,
+    ROWS,
+    RowSql,
+    as_carried,
+    carried_names,
+    code_names,
+    read_rows,
+)
+from subduck.queries.scheme import CellRates
+from subduck.queries.source import ROW_ID, Source
 from subduck.queries.weights import fraction_totals
 from subduck.queries.within import mean_name
 from subduck.trees import nodes as sql
@@ -21,13 +37,51 @@ from subduck.trees.nodes import Expr
 
 # The least outcome of a group of unusable rows.
 LEAST_OUTCOME = "least_outcome"
-# A level's stratum, or -1 if it has several.
-ONLY_STRATUM = "only_stratum"
-# One column for each way of clustering, which is 1 for a level that lies within one cluster.
-NESTED = ("nested_1", "nested_2")
 GREATEST_OFFSET = "greatest_offset"
 # The stratum of a group of rows that share a level of every factor.
 STRATUM = "stratum"
+# A level's least and greatest value of these say whether it has only one: the stratum, and the cluster in each way.
+CLUSTERS = ("cluster_1", "cluster_2")
+# A sampled row's columns have this before their usual names.
+SAMPLED = "sampled_"
+
+
+def range_names(name: str) -> tuple[str, str]:
+    return f"least_{name}", f"greatest_{name}"
+
+
+def sampled_key_name(factor: int, part: int) -> str:
+    return f"{SAMPLED}factor{factor + 1}_{key_name(part)}"
+
+
+@dataclass(frozen=True)
+class CensusDraw:
+    """A uniform sample that a census draws on its way. Each sampled row is a group of its own."""
+
+    rates: CellRates
+    mean_frequency: float
+    seed: int
+    most_rows: int
+
+    def add_to(self, row: RowSql, is_usable: Expr) -> tuple[dict[str, Expr], dict[str, Expr]]:
+        """Return the keys that set a sampled row apart, and the aggregates that show its columns."""
+        design, steps = row.design, row.steps
+        rate = add_rate(row, self.rates, self.mean_frequency)
+        is_drawn = sql.compare(steps.dialect.uniform(sql.name(ROW_ID), self.seed), "<", rate)
+        (is_picked,) = steps.add("trials", {"picked": sql.all_of([is_drawn, is_usable])})
+        keys = {SAMPLED + KEY: sql.case((is_picked, sql.name(ROW_ID)), default=-1)}
+        # The census that draws is that of the first factor.
+        for at, factor in enumerate(design.formula.absorbed[1:], 1):
+            for part, variable in enumerate(factor):
+                keys[sampled_key_name(at, part)] = sql.case((is_picked, key_of(row.scope, variable)))
+        shown = {name: sql.total(value) for name, value in {**row.outputs(), OUTCOME: row.y}.items()}
+        shown |= {name: sql.call("MAX", code) for name, code in zip(code_names(design), row.codes, strict=True)}
+        if row.frequency is not None:
+            shown[RATE] = sql.total(rate)
+        for column, name in carried_names(design).items():
+            value = as_carried(row.scope.column(column), design.formula.schema[column])
+            shown[name] = sql.call("MAX", sql.case((is_picked, value)))
+        return keys, {SAMPLED + name: total for name, total in shown.items()}
 
 
 def is_nested_by_name(factor: Term, formula: Formula) -> bool:
@@ -36,11 +90,20 @@ def is_nested_by_name(factor: Term, formula: Formula) -> bool:
     return any(members <= names for members in clusters)
 
 
-def _is_constant(value: Expr) -> Expr:
-    return sql.compare(sql.call("MIN", value), "=", sql.call("MAX", value))
+def _range_of(name: str, value: Expr) -> dict[str, Expr]:
+    return dict(zip(range_names(name), (sql.call("MIN", value), sql.call("MAX", value)), strict=True))
 
 
-def census_query(source: Source, design: Design, model: Model, factor: Term, limit: int, *, with_columns: bool) -> Expr:
+def census_query(
+    source: Source,
+    design: Design,
+    model: Model,
+    factor: Term,
+    limit: int,
+    *,
+    with_columns: bool,
+    draw: CensusDraw | None,
+) -> Expr:
     """Return the statement with a row for each level of the usable rows, and one for each problem of the others.
 
     If `with_columns`, it also sums the columns of the design, which must then have no factors.
@@ -49,7 +112,8 @@ def census_query(source: Source, design: Design, model: Model, factor: Term, lim
     key = add_row_key(row)
     is_usable = sql.compare(key, ">=", 0)
     keys = {key_name(part): sql.case((is_usable, key_of(row.scope, v))) for part, v in enumerate(factor)}
-    group = row.steps.add("keyed", {PROBLEM: sql.least(key, 0), **keys})
+    sampled_keys, shown = ({}, {}) if draw is None else draw.add_to(row, is_usable)
+    group = row.steps.add("keyed", {PROBLEM: sql.case((is_usable, 0), default=key), **keys, **sampled_keys})
     totals = {ROWS: sql.count_rows(), OUTCOME: sql.total(sql.mul(row.y, row.frequency))}
     if with_columns:
         for block in design.blocks:
@@ -62,13 +126,13 @@ def census_query(source: Source, design: Design, model: Model, factor: Term, lim
         totals[OFFSET] = sql.total(sql.mul(offset, row.frequency))
         totals[GREATEST_OFFSET] = sql.call("MAX", row.offset)
     if row.stratum is not None:
-        totals[ONLY_STRATUM] = sql.case((_is_constant(row.stratum), sql.call("MIN", row.stratum)), default=-1)
+        totals |= _range_of(STRATUM, row.stratum)
     if row.known_outcome is not None and not design.classes:
         totals[LEAST_OUTCOME] = sql.call("MIN", row.y)
     if not is_nested_by_name(factor, design.formula):
-        labels = zip(NESTED, label_names(design.formula), strict=False)
-        totals |= {name: sql.indicator(_is_constant(sql.name(label))) for name, label in labels}
-    selected = [*group, *(sql.alias(value, name) for name, value in totals.items())]
+        for name, label in zip(CLUSTERS, label_names(design.formula), strict=False):
+            totals |= _range_of(name, sql.name(label))
+    selected = [*group, *(sql.alias(value, name) for name, value in (totals | shown).items())]
     return row.steps.finish(sql.select(selected, row.steps.last_for_grouping(), group=group, limit=limit))
 
 

@@ -54,6 +54,14 @@ def _columns(row: RowSql) -> list[Expr]:
     return [sql.name(KEY), sql.name(OUTCOME), *(sql.alias(value, name) for name, value in row.outputs().items())]
 
 
+def add_rate(row: RowSql, rates: CellRates, mean_frequency: float | None) -> Expr:
+    """Add a row's rate. Given `mean_frequency`, rows that are heavier than the mean are drawn more often."""
+    rate = sql.greatest(*rates.sql(row))
+    if row.frequency is not None and mean_frequency is not None:
+        rate = sql.mul(rate, sql.greatest(sql.div(row.frequency, mean_frequency), 1.0))
+    return row.steps.add("rates", {RATE: rate})[0]
+
+
 def pilot_query(
     source: Source,
     design: Design,
@@ -68,15 +76,11 @@ def pilot_query(
 ) -> Expr:
     """Return the statement that draws a Poisson sample.
 
-    Unusable rows come too, under their problem's key: all of them, or only those with `problem_keys`. Given
-    `mean_frequency`, rows that are heavier than the mean are drawn more often. If `carrying`, the rows bring the
-    columns that `Fit.sample` needs.
+    Unusable rows come too, under their problem's key: all of them, or only those with `problem_keys`. If
+    `carrying`, the rows bring the columns that `Fit.sample` needs.
     """
     row = read_rows(source, design, model)
-    rate = sql.greatest(*rates.sql(row))
-    if row.frequency is not None and mean_frequency is not None:
-        rate = sql.mul(rate, sql.greatest(sql.div(row.frequency, mean_frequency), 1.0))
-    (rate,) = row.steps.add("rates", {RATE: rate})
+    rate = add_rate(row, rates, mean_frequency)
     draw = source.dialect.uniform(sql.name(ROW_ID), seed)
     highest = max(float(table.max()) for table in rates.tables)
     # A test of the identity alone lets a columnar engine skip most rows before it reads their values.

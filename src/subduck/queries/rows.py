@@ -12,7 +12,7 @@ from subduck.formula.design import Design, Factor
 from subduck.formula.rows import Rows
 from subduck.formula.schema import ColumnType
 from subduck.formula.scope import Scope
-from subduck.formula.splines import add_spline
+from subduck.formula.spline_steps import SplineSql, add_spline
 from subduck.formula.transforms import Curves
 from subduck.formula.variables import Variable
 from subduck.models.base import Model, SqlDerivatives
@@ -81,6 +81,7 @@ class RowSql:
     floor: Expr | None = None  # under a scheme, the row's least rate
     marks: Mapping[str, Expr] = field(default_factory=dict)  # any further columns that the scheme has added
     effects: Sequence[Expr] = ()  # of the absorbed factors
+    splines: Mapping[object, SplineSql] = field(default_factory=dict)  # by their transforms
 
     @property
     def y(self) -> Expr:
@@ -162,12 +163,11 @@ def _with_arguments(steps: Steps, scope: Scope, design: Design) -> Scope:
     return replace(scope, arguments=dict(zip(computed, names, strict=True)))
 
 
-def _number_trees(steps: Steps, scope: Scope, design: Design) -> list[Expr]:
-    bases: dict[object, list[Expr]] = {
+def _add_splines(steps: Steps, scope: Scope, design: Design) -> dict[object, SplineSql]:
+    return {
         spline: add_spline(steps, f"spline{at}", spline.breaks, spline.degree, scope.argument(spline))
         for at, spline in enumerate(design.splines, 1)
     }
-    return [bases[v.transform][v.label or 0] if v.transform in bases else scope.number(v) for v in design.numbers]
 
 
 def is_beyond_bounds(scope: Scope, design: Design) -> Expr | None:
@@ -220,8 +220,12 @@ def read_rows(
     def number(name: str, variable: Variable | None) -> Expr | None:
         return None if variable is None else named(name, scope.number(variable))
 
-    trees = zip(design.numbers, _number_trees(steps, scope, design), strict=True)
-    numbers = [named(readable_name("v", at, v.name), tree) for at, (v, tree) in enumerate(trees, 1)]
+    splines = _add_splines(steps, scope, design)
+    numbers = []
+    for at, variable in enumerate(design.numbers, 1):
+        spline = splines.get(variable.transform)
+        tree = scope.number(variable) if spline is None else spline.values[variable.label or 0]
+        numbers.append(named(readable_name("v", at, variable.name), tree))
     matched = [_matched(scope, factor) for factor in design.factors]
     levels = [named(f"level{at}", value) for at, (value, _) in enumerate(matched, 1)]
     offset = number(OFFSET, formula.offset)
@@ -275,6 +279,7 @@ def read_rows(
         known_outcome=known,
         stratum=stratum,
         effects=[effect for lent in source.lent for effect in lent.effects],
+        splines=splines,
     )
 
 

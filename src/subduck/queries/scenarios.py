@@ -12,7 +12,7 @@ from subduck.formula.design import Design, Factor
 from subduck.formula.schema import ColumnType
 from subduck.formula.scope import Scope
 from subduck.formula.transforms import OTHER, Lump
-from subduck.formula.variables import Variable
+from subduck.formula.variables import Variable, argument_of
 from subduck.numerics.arrays import Floats
 from subduck.queries.rows import RowSql
 from subduck.trees import nodes as sql
@@ -123,8 +123,18 @@ def slope_of(scope: Scope, variable: Variable, column: str) -> Expr | None:
     return derivative(replace(scope, arguments={}).number(variable), scope.column(column).name)
 
 
+def _number_slope(row: RowSql, variable: Variable, column: str) -> Expr | None:
+    spline = row.splines.get(variable.transform)
+    if spline is None or spline.slopes is None or variable.transform is None:
+        return slope_of(row.scope, variable, column)
+    inner = slope_of(row.scope, argument_of(variable.transform, row.scope.schema), column)
+    if inner is None:
+        return None
+    return sql.mul(spline.slopes[variable.label or 0], None if inner == sql.double(1) else inner)
+
+
 def _monomial_slope(row: RowSql, monomial: tuple[int, ...], column: str) -> Expr | None:
-    slopes = {at: slope_of(row.scope, row.design.numbers[at], column) for at in monomial}
+    slopes = {at: _number_slope(row, row.design.numbers[at], column) for at in monomial}
     others = {at: [row.numbers[other] for other in monomial if other != at] for at in monomial}
     return total_of(*(sql.mul(slope, *others[at]) for at, slope in slopes.items() if slope is not None))
 

@@ -14,9 +14,9 @@ from subduck.queries.rows import RowSql
 from subduck.queries.source import Source
 from subduck.queries.totals.columns import WorkingColumns
 from subduck.queries.totals.outer_products import outer_products_query
-from subduck.queries.totals.quantities import Quantity
+from subduck.queries.totals.quantities import CURVED_COLUMNS, Quantity
 from subduck.queries.totals.record import Centre, Totals
-from subduck.queries.totals.slots import Slots
+from subduck.queries.totals.slots import Slots, covering
 from subduck.queries.totals.summation import Summation
 from subduck.queries.totals.terms import FittedRow
 from subduck.trees import nodes as sql
@@ -129,6 +129,14 @@ class LevelSums:
         # The rows are not counted. With millions of levels, even a count slows the grouping.
         names = {entry: entry.name for entry in centred.entries(*quantities)}
         return cls(centred, Summation(centred, Slots(columns.design), names))
+
+    @classmethod
+    def of_uncentred(cls, columns: WithinColumns) -> LevelSums:
+        """Return the statement that sums the curvature times each of the other columns."""
+        design = columns.design
+        uncentred = WithinColumns(design, columns.index, columns.uncentred)
+        slots = Slots(design, covering(design, (block.factors for block in uncentred.blocks), most_cells=1))
+        return cls(uncentred, Summation.of(uncentred, slots, uncentred.entries(CURVED_COLUMNS)))
 
     def query(self, fitted: FittedRow) -> Expr:
         row = fitted.row

@@ -23,7 +23,7 @@ from subduck.sampling.rates import pilot_rates, scan_floors
 from subduck.sampling.scan_plan import PooledPilot, ScanPlan
 from subduck.sampling.size_limits import largest_size
 from subduck.sampling.sizes import CostModel, SliceSizes
-from subduck.sampling.slices import SliceFit, scan_slice, slice_sizes, stand_in_of, stretches_of
+from subduck.sampling.slices import SliceFit, may_have_far_rows, scan_slice, slice_sizes, stand_in_of, stretches_of
 from subduck.sampling.table import LiveTable
 from subduck.settings import Settings
 
@@ -189,11 +189,12 @@ def _from_slice(probe: Probe, costs: CostModel) -> ScanPlan | None:
         return None
     found, table = sliced
     profile, settings, pilot = costs.profile, costs.settings, found.fit
-    size = costs.after_slice(found.error)
+    has_far_rows = may_have_far_rows(pilot, table)
+    size = costs.after_slice(found.error, has_far_rows=has_far_rows)
     if size is None:
         return None
     is_large_enough = size <= _LEEWAY * len(pilot.rows)
-    stand_in = stand_in_of(found, table) if costs.may_stand_in and is_large_enough else None
+    stand_in = stand_in_of(found) if costs.may_stand_in and is_large_enough and not has_far_rows else None
     if stand_in is not None:
         scheme = Scheme(coefficients=pilot.coefficients, size=size, base=0.0, with_totals=True)
         plan = ScanPlan.of(profile, settings, scheme)

@@ -107,7 +107,7 @@ class CostModel:
         needed = (1 + _SLICE_SURPLUS) * self._parameters / max(aimed_gap, 1e-9) ** 2
         cost_of_scan = self._cost_per_row(with_hessian=False) * self.profile.table_rows
         share = min(max(math.sqrt(2 * needed / cost_of_scan), least_share), _LARGEST_SLICE)
-        sample = max(math.ceil(needed / share), self._floor_after_slice)
+        sample = max(math.ceil(needed / share), self._slice_floor(has_far_rows=False))
         pilot = math.ceil(share * rows * self._parameters / (_SLICE_SURPLUS * sample))
         sizes = SliceSizes(share, max(pilot, self._pilot_floor(with_hessian=False)), sample)
         if settings.forced.sliced:
@@ -115,9 +115,9 @@ class CostModel:
         cost = sizes.pilot + 2 * sample + (1 + share) * cost_of_scan + settings.forced.costs.rows_per_statement
         return sizes if sample <= self.plain.scan and cost < self._cost(self.before_pilot()) else None
 
-    def after_slice(self, error: float) -> int | None:
+    def after_slice(self, error: float, *, has_far_rows: bool) -> int | None:
         """Return the sample that a scan needs after a slice with this error, or None if that is too large."""
-        needed = max(self._scan_size(Sizes(pilot=0, scan=0), error), self._floor_after_slice)
+        needed = max(self._scan_size(Sizes(pilot=0, scan=0), error), self._slice_floor(has_far_rows=has_far_rows))
         most = min(_MOST_ADJUSTMENT * self.plain.scan, largest_size(self.profile.design), self.profile.rows / 2)
         return needed if needed <= most else None
 
@@ -245,11 +245,11 @@ class CostModel:
             return self.settings.forced.costs.floor_with_hessian_and_meat.of(self.profile.design.size)
         return max(self._pilot_floor(with_hessian=with_hessian), self._rows_for_clusters)
 
-    @property
-    def _floor_after_slice(self) -> int:
+    def _slice_floor(self, *, has_far_rows: bool) -> int:
+        """Return the fewest rows of a sample in a fit that has a slice. Far rows and a meat make errors noisier."""
         costs = self.settings.forced.costs
         has_sampled_meat = self.settings.is_sandwich and not self.profile.design.formula.clusters
-        floor = costs.floor_with_hessian_and_meat if has_sampled_meat else costs.floor_after_slice
+        floor = costs.floor_with_hessian_and_meat if has_sampled_meat or has_far_rows else costs.floor_after_slice
         return max(min(floor.of(self.profile.design.size), self.plain.scan), self._rows_for_clusters)
 
     @property

@@ -133,16 +133,19 @@ def scan_slice(probe: Probe, profile: Profile, table: LiveTable, chosen: Blocks,
         return None if solved is None else _measured(*solved)
 
 
-def stand_in_of(found: SliceFit, table: LiveTable) -> StandIn | None:
-    """Return the slice's sample as a stand-in for the table, if no row lies far out and the blocks are alike."""
-    fit = found.fit
+def may_have_far_rows(fit: PilotFit, table: LiveTable) -> bool:
     design, rows = fit.design, fit.rows
     _, distance = RowNorm.leverage(design, rows, rows.weights).split(design)
-    if distance is not None:
-        distance = distance.with_thin_directions(design, rows, fit.basis, rows.weights)
-        mean = float(np.average(distance.values(design, rows), weights=rows.weights))
-        if not has_no_far_row(distance, mean, design, table):
-            return None
+    if distance is None:
+        return False
+    distance = distance.with_thin_directions(design, rows, fit.basis, rows.weights)
+    mean = float(np.average(distance.values(design, rows), weights=rows.weights))
+    return not has_no_far_row(distance, mean, design, table)
+
+
+def stand_in_of(found: SliceFit) -> StandIn | None:
+    """Return the slice's sample as a stand-in for the table, if its blocks are alike."""
+    fit, rows = found.fit, found.fit.rows
     design_effect = design_effect_of(fit, found.blocks, found.block_rows) if blocks.is_shuffled(rows) else None
     if design_effect is None:
         return None

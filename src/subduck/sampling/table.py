@@ -15,6 +15,7 @@ from subduck.formula.rows import Rows
 from subduck.methods.base import PilotFit
 from subduck.methods.influence import guarded
 from subduck.numerics.arrays import Floats
+from subduck.profiling.probe import column_bounds
 from subduck.queries.pilot import pilot_query
 from subduck.queries.rows import ROWS, decode_rows
 from subduck.queries.scheme import CellRates, Scheme
@@ -69,8 +70,7 @@ class LiveTable:
         is_plain = all(len(monomial) == 1 for monomial in design.monomials[1:]) and all(v.bare for v in design.numbers)
         if self.source.bounds is None or not is_plain:
             return None
-        names, *extremes = self.engine.fetch(self.source.bounds, "profile", is_pass=False).values()
-        found = dict(zip(names.tolist(), np.array(extremes, float).T, strict=True))
+        found = column_bounds(self.engine, self.source)
         columns = (design.numbers[number].columns[0] for (number,) in design.monomials[1:])
         return np.array([(1.0, 1.0), *(found.get(column, (-np.inf, np.inf)) for column in columns)])
 

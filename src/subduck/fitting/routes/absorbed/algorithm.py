@@ -9,7 +9,8 @@ import numpy as np
 from subduck.errors import ArgumentError
 from subduck.fitting.estimation import Estimation, RouteResult
 from subduck.fitting.newton import newton_over_all_rows
-from subduck.fitting.routes.absorbed.census import Census, refuse_ids, take_census
+from subduck.fitting.routes.absorbed.census import Census, take_census
+from subduck.fitting.routes.absorbed.ids import IdGuard
 from subduck.fitting.routes.absorbed.layout import with_hidden_columns, working_columns
 from subduck.fitting.routes.absorbed.levels import Levels, within_levels
 from subduck.fitting.routes.absorbed.linear import LinearProblem
@@ -18,13 +19,16 @@ from subduck.fitting.routes.absorbed.sampled import Sample
 from subduck.fitting.routes.absorbed.table import AbsorbedTable
 from subduck.fitting.task import Task
 from subduck.formula.design import Design
+from subduck.formula.rows import Rows
 from subduck.methods import Corrected
 from subduck.models import Model
 from subduck.numerics.arrays import Floats
 from subduck.profiling.checks import refuse_huge_terms
 from subduck.profiling.probe import Probe
-from subduck.profiling.profile import take_profile
+from subduck.profiling.profile import Profile, take_profile
 from subduck.profiling.versions import with_checksum
+from subduck.queries.census import CensusDraw
+from subduck.queries.scheme import CellRates
 from subduck.queries.source import Source
 from subduck.queries.totals.record import Centre
 from subduck.results.estimate import EXACT_GAP
@@ -34,6 +38,8 @@ from subduck.settings import Settings
 # With a sample of this size, a step by its Hessian cuts the gap about fiftyfold.
 _SAMPLE_ROWS = 30_000
 _FEWEST_SAMPLE_ROWS = 5_000
+# The census draws this many times the sample, which is enough unless it drops over a third of the rows.
+_SPARE = 1.5
 # A tolerance lets the worst coefficient be twice as far off, and an exact fit has each within `EXACT_GAP`.
 _EXACT_TOLERANCE = EXACT_GAP / 3
 # With more trials in a level, a logit's bias is under about 1%.
@@ -62,8 +68,19 @@ def _check_settings(settings: Settings) -> None:
         )
 
 
-def _profiled(task: Task, source: Source) -> tuple[Design, Census, float]:
-    """Return the design of the rows that are kept, their census and their mean frequency.
+def _sample_size(settings: Settings, design: Design, rows: int) -> int:
+    return only_size(settings, design, rows, automatic=min(_SAMPLE_ROWS, max(rows // 8, _FEWEST_SAMPLE_ROWS)))
+
+
+def _draw(profile: Profile, settings: Settings) -> CensusDraw:
+    """Return the draw of a census, with rows to spare for the levels that it will drop."""
+    size = _SPARE * _sample_size(settings, profile.design, profile.rows)
+    rates = CellRates(((),), (np.full((1, 1), size / profile.rows),))
+    return CensusDraw(rates, profile.mean_frequency, settings.sql_seed("pilot"), most_rows=int(4 * size) + 1_000)
+
+
+def _profiled(task: Task, source: Source) -> tuple[Design, Census, Profile]:
+    """Return the design of the rows that are kept, their census and their profile.
 
     `source` is the task's source with any checksum added. The profile does not need that checksum.
     """
@@ -73,14 +90,32 @@ def _profiled(task: Task, source: Source) -> tuple[Design, Census, float]:
         return replace(design, formula=replace(design.formula, clusters=formula.clusters))
 
     # The clusters are left out, because the profile would count them to no purpose.
-    profile = take_profile(task.probe, replace(formula, clusters=()), settings)
-    refuse_ids(engine, task.source, formula, profile.table_rows)
-    census = take_census(engine, source, with_clusters(profile.design), settings)
+    unclustered = replace(task, formula=replace(formula, clusters=()))
+    profile = unclustered.profile
+    guard = IdGuard(task.probe, formula, profile.table_rows)
+    with unclustered.checking_refusals():
+        census = take_census(engine, guard, source, with_clusters(profile.design), settings, _draw(profile, settings))
     # With the dropped rows, some levels of the ordinary factors may be gone, or separated.
     if formula.factors and census.rows < profile.rows:
         with within_levels(engine, task.source, enumerate(census.factors)) as kept:
             profile = take_profile(Probe(engine, kept), profile.design.formula, settings, thorough=True)
-    return with_clusters(profile.design), census, profile.mean_frequency
+        census = replace(census, sampled=None)
+    return with_clusters(profile.design), census, profile
+
+
+def _sample(table: AbsorbedTable, profile: Profile, size: int) -> Rows:
+    """Return the census's sample of the kept levels, thinned to this size. If it is too small, a pass draws one."""
+    census, settings = table.census, table.settings
+    drawn_rate = float(_draw(profile, settings).rates.tables[0][0, 0])
+    rate = size / census.rows
+    if census.sampled is None or min(rate, 1) > drawn_rate:
+        return table.sample(size, profile.mean_frequency)
+    rows, codes = census.sampled.within(census.factors)
+    # The design has the hidden factors after the formula's, and the absorbed one last.
+    order = np.argsort(np.arange(len(codes)) == census.largest, kind="stable")
+    wanted = np.minimum(rate * np.maximum(rows.frequency / profile.mean_frequency, 1), 1)
+    is_kept = settings.rng("thinning").random(len(rows)) * rows.probability < wanted
+    return replace(rows, codes=np.vstack([rows.codes, codes[order]]), probability=wanted).take(is_kept)
 
 
 def _starting_effects(model: Model, levels: Levels) -> Floats:
@@ -109,17 +144,14 @@ def fit_absorbed(task: Task) -> RouteResult:
     settings, model = task.settings, task.settings.model
     _check_settings(settings)
     source = with_checksum(task.engine, task.source, task.formula)
-    shown, census, mean_frequency = _profiled(task, source)
+    shown, census, profile = _profiled(task, source)
     design = with_hidden_columns(shown, census)
     columns = working_columns(design, len(shown.names), settings)
     table = AbsorbedTable(
         engine=task.engine, source=source, design=design, shown_design=shown, settings=settings, census=census
     )
-    automatic = min(_SAMPLE_ROWS, max(census.rows // 8, _FEWEST_SAMPLE_ROWS))
-    size = only_size(settings, shown, census.rows, automatic)
-    sample = Sample(
-        design=design, model=model, rows=table.sample(size, mean_frequency), is_sandwich=settings.is_sandwich
-    )
+    size = _sample_size(settings, shown, census.rows)
+    sample = Sample(design=design, model=model, rows=_sample(table, profile, size), is_sandwich=settings.is_sandwich)
     refuse_huge_terms(sample.rows, model)
 
     tolerance = settings.final_tolerance or EXACT_GAP

@@ -39,7 +39,7 @@ def _moments(table: AbsorbedTable, found: Candidate, sample: Sample) -> Moments:
         return moments
     levels = found.levels
     if levels.columns.uncentred:
-        levels = table.level_means(found.centre, WithinColumns.combining(table.design, combinations, shown))
+        levels = table.combined_means(levels, found.centre, WithinColumns.combining(table.design, combinations, shown))
         combinations = np.eye(len(shown))
     if not table.design.formula.clusters:
         meat = table.totals(levels, found.centre, [MEAT]).overall(MEAT) if found.meat is None else found.meat

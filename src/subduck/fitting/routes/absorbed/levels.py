@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from subduck.engines import Engine
 from subduck.formula.parsing import Formula, Term, absorbed_name
@@ -52,6 +53,13 @@ class Levels:
     @property
     def checksum(self) -> float | None:
         return None if self.checksums is None else float(self.checksums.sum())
+
+    def positions(self, keys: Keys) -> Ints:
+        """Return the position of each of these levels, or -1 for one that is not kept."""
+        known, wanted = (
+            pd.Index(parts[0]) if len(parts) == 1 else pd.MultiIndex.from_arrays(parts) for parts in (self.keys, keys)
+        )
+        return np.asarray(known.get_indexer(wanted), np.int64)
 
     def without(self, is_single: Mask, is_separated: Mask) -> Levels:
         kept = ~(is_single | is_separated)

@@ -11,6 +11,7 @@ from subduck.fitting.estimation import Estimation
 from subduck.fitting.newton import NewtonProblem
 from subduck.fitting.routes.absorbed.candidate import SUM_ROUNDING, Candidate, Curvature, meat_if_wanted
 from subduck.fitting.routes.absorbed.estimation import estimation_at
+from subduck.fitting.routes.absorbed.patterns import means_with_patterns
 from subduck.fitting.routes.absorbed.sampled import Sample
 from subduck.fitting.routes.absorbed.table import AbsorbedTable, LevelMeans
 from subduck.queries.totals.quantities import GRADIENT, HESSIAN, SQUARES
@@ -26,7 +27,7 @@ _LEAST_SQUARES = 1e-4
 def _level_means(table: AbsorbedTable, columns: WithinColumns, start: Centre) -> LevelMeans:
     levels = table.census.factors[table.census.largest]
     if not len(levels.means):
-        return table.level_means(start, columns)
+        return means_with_patterns(table, columns, start)
     return LevelMeans(
         centre=start, columns=columns, curvatures=levels.weights, steps_back=np.zeros(len(levels)), means=levels.means
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,11 +12,11 @@ import numpy as np
 from subduck.engines import Engine
 from subduck.errors import DataError
 from subduck.fitting.routes.absorbed.census import Census
-from subduck.fitting.routes.absorbed.levels import within_levels
+from subduck.fitting.routes.absorbed.levels import Levels, within_levels
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.models import Model
-from subduck.numerics.arrays import Columns, Floats
+from subduck.numerics.arrays import Columns, Floats, Ints
 from subduck.queries import within
 from subduck.queries.checksum import check_same_rows, checksum_of
 from subduck.queries.clusters import Buckets
@@ -42,6 +42,14 @@ _LOSS_ROUNDING = 1e-11
 
 
 @dataclass(frozen=True)
+class Patterns:
+    """The means of the columns that are not centred, where many levels share them."""
+
+    members: Ints  # each level's pattern
+    means: Floats  # (P, patterns), which is zero for a centred column
+
+
+@dataclass(frozen=True)
 class LevelMeans:
     """What it takes to profile the absorbed effects out at one centre."""
 
@@ -53,6 +61,7 @@ class LevelMeans:
     gradient: Floats | None = None  # of the centred columns, over all levels
     loss: float = 0.0
     loss_rounding: float = 0.0
+    patterns: Patterns | None = None
 
     @classmethod
     def of(cls, totals: Totals, columns: WithinColumns) -> LevelMeans:
@@ -108,10 +117,16 @@ class AbsorbedTable:
         return self.settings.model
 
     @contextmanager
-    def _rows(self, centre: Centre, level_columns: Columns, *, expected: bool = False) -> Iterator[AllRows]:
-        """Give the engine the levels' effects and these further columns, for the passes within the block."""
+    def _rows(
+        self, centre: Centre, level_columns: Columns, *, expected: bool = False, only: Levels | None = None
+    ) -> Iterator[AllRows]:
+        """Give the engine the levels' effects and these further columns, for the passes within the block.
+
+        If `only` has some of the absorbed levels, the passes leave out the rows of the others.
+        """
         at = self.census.largest
         factors = self.census.factors
+        absorbed = factors[at] if only is None else only
         level_columns = {
             code_name(at): np.arange(len(centre.effects), dtype=np.int32),
             effect_name(at): centre.effects,
@@ -120,7 +135,7 @@ class AbsorbedTable:
         hidden = ((position, levels) for position, levels in enumerate(factors) if position != at)
         with (
             within_levels(self.engine, self.source, hidden) as source,
-            lending_levels(self.engine, source, factors[at].factor, factors[at].keys, level_columns) as source,
+            lending_levels(self.engine, source, absorbed.factor, absorbed.keys, level_columns) as source,
         ):
 
             def start_statement() -> FittedRow:
@@ -161,6 +176,27 @@ class AbsorbedTable:
         del result  # it is as large as the means
         return LevelMeans.of(totals, columns)
 
+    def combined_means(self, levels: LevelMeans, centre: Centre, columns: WithinColumns) -> LevelMeans:
+        """Return the means of some combinations of all columns. Unless the levels have patterns, this takes a pass."""
+        patterns = levels.patterns
+        if patterns is None:
+            return self.level_means(centre, columns)
+        combinations = np.array(columns.combinations)
+        of_uncentred = (combinations @ patterns.means)[:, patterns.members]
+        means = combinations[:, levels.columns.centred] @ levels.means + of_uncentred
+        return replace(levels, columns=columns, means=means, patterns=None)
+
+    def uncentred_means(self, levels: LevelMeans, chosen: Ints) -> Floats:
+        """Return the (P, chosen levels) means of the columns that are not centred."""
+        is_other = ~np.isin(np.arange(len(levels.curvatures)), chosen)
+        few = self.census.factors[self.census.largest].without(is_other, np.zeros_like(is_other))
+        sums = LevelSums.of_uncentred(levels.columns)
+        centre = replace(levels.centre, effects=levels.centre.effects[chosen])
+        with self._rows(centre, {}, only=few) as rows:
+            result = self.engine.fetch(sums.query(rows.start_statement()), "scan")
+        check_same_rows(few.checksum, checksum_of(result, sums.summation.slots.rows_of(result)))
+        return sums.read(result, centre).by_key[CURVED_COLUMNS].T / levels.curvatures[chosen]
+
     def rounding_floors(self, levels: LevelMeans) -> Floats:
         """Return the (P,) squares about its means that rounding alone gives a column that is constant within levels."""
         floors = np.zeros(len(self.design.names))
@@ -186,6 +222,9 @@ class AbsorbedTable:
         columns = WorkingColumns(levels.columns.design, levels.columns.index, levels.columns.uncentred)
         if not columns.blocks:
             return np.zeros((columns.size, columns.size))
+        if levels.patterns is not None:
+            means = levels.patterns.means
+            return np.asarray((means * np.bincount(levels.patterns.members, levels.curvatures)) @ means.T)
         with self._rows(levels.centre, {within.SCALE: levels.curvatures**-0.5}, expected=expected) as rows:
             result = self.engine.fetch(within.between_levels_query(rows.start_statement(), columns), "hessian")
         products, _ = read_outer_products(result, columns, self.census.checksum)
@@ -200,7 +239,7 @@ class AbsorbedTable:
     def moved(self, levels: LevelMeans, centre: Centre, step: Floats) -> Centre:
         """Return the centre after a step in the coefficients, with the effects that suit it to first order.
 
-        This takes a pass if the step moves a column that is not centred.
+        This may take a pass if the step moves a column that is not centred.
         """
         centred = levels.columns.centred
         effects = centre.effects - step[centred] @ levels.means
@@ -210,5 +249,5 @@ class AbsorbedTable:
         rest[centred] = 0
         if rest.any():
             movement = WithinColumns.combining(self.design, rest[None], np.zeros(1, int))
-            effects -= self.level_means(levels.centre, movement).means[0]
+            effects -= self.combined_means(levels, levels.centre, movement).means[0]
         return Centre(coefficients=centre.coefficients + step, effects=effects)
