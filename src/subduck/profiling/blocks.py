@@ -33,18 +33,20 @@ def _one_in_each_part(total: int, count: int, rng: np.random.Generator) -> Ints:
     return rng.integers(edges[:-1], edges[1:])
 
 
-def random_blocks(probe: Probe, share: float, length: int, rng: np.random.Generator) -> Blocks:
-    """Return blocks that hold about this share of the table.
+def random_blocks(probe: Probe, share: float, length: int, rng: np.random.Generator, fewest: int = 1) -> Blocks:
+    """Return blocks that hold about this share of the table. They are cut short if that takes under `fewest`.
 
     The engine reads every start in every file, so the blocks are all pairs of some files and some starts.
     """
     files, rows = probe.extents
     starts_per_file = math.ceil(rows.max() / length)
-    pairs = max(round(share * len(files) * starts_per_file), 1)
+    whole_blocks = share * len(files) * starts_per_file
+    pairs = max(round(whole_blocks), fewest)
     start_count = min(max(math.isqrt(pairs), math.ceil(pairs / len(files))), starts_per_file)
     file_count = min(math.ceil(pairs / start_count), len(files))
     at = np.repeat(_one_in_each_part(len(files), file_count, rng), start_count)
     starts = np.tile(length * _one_in_each_part(starts_per_file, start_count, rng), file_count)
     margin = int(_MARGIN * length) if starts_per_file > 1 else 0
-    held = (rows[at] - starts - margin).clip(0, length - margin).sum()
-    return Blocks(in_blocks(probe.table, files[at], starts + margin, length - margin), float(held / rows.sum()))
+    kept = min(math.ceil(min(length, rows.max()) * whole_blocks / pairs), length - margin)
+    held = (rows[at] - starts - margin).clip(0, kept).sum()
+    return Blocks(in_blocks(probe.table, files[at], starts + margin, kept), float(held / rows.sum()))

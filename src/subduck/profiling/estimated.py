@@ -1,4 +1,4 @@
-"""A profile without a pass: the footers count the rows, and a few blocks give the shares of the strata.
+"""A profile without a pass, from a few blocks or pages.
 
 That will do for a formula of plain numbers, whose design depends on nothing else in the table. The scan counts any row
 that the blocks did not foresee.
@@ -12,11 +12,12 @@ import numpy as np
 
 from subduck.errors import SubduckError
 from subduck.formula.parsing import Formula
-from subduck.profiling.blocks import block_count, random_blocks
+from subduck.profiling.blocks import Blocks, block_count, random_blocks
 from subduck.profiling.probe import Probe
 from subduck.profiling.profile import Profile, profile_of
 from subduck.queries import profile as queries
 from subduck.queries.clusters import rough_counts
+from subduck.queries.pilot import in_pages
 from subduck.queries.rows import ROWS
 from subduck.queries.survey import Survey
 from subduck.settings import Settings
@@ -24,6 +25,9 @@ from subduck.settings import Settings
 _BLOCKS = 4
 # The pass over a table with fewer blocks costs little more than those few.
 _FEWEST_BLOCKS = 24
+# A sample of pages has this share of the table. It must find so many rows, which count all rows to a few percent.
+_SHARE_OF_PAGES = 0.01
+_FEWEST_PAGED_ROWS = 10_000
 # The blocks must have this many rows of each stratum, which give its share to about a tenth.
 _FEWEST_IN_STRATUM = 100
 # An outcome with more values in the blocks is refused by the usual profile, which names the cause.
@@ -33,18 +37,27 @@ _MANY_CLUSTERS = 50_000
 
 
 def _is_plain(probe: Probe, formula: Formula, settings: Settings) -> bool:
-    source = probe.table
-    is_counted = source.seeking is not None and source.where is None and source.checksum is None
     learns_from_rows = formula.factors or formula.unfixed or formula.weights or settings.model.has_equations
-    return is_counted and settings.is_automatic and not learns_from_rows
+    return settings.is_automatic and probe.table.checksum is None and not learns_from_rows
+
+
+def _chosen_blocks(probe: Probe, settings: Settings) -> Blocks | None:
+    rng = settings.rng("profile")
+    if probe.table.has_pages:
+        return Blocks(in_pages(probe.table, _SHARE_OF_PAGES, int(rng.integers(2**31))), _SHARE_OF_PAGES)
+    length = settings.forced.costs.block_rows
+    # A condition may keep many rows of some blocks and none of others, so a few would not count them.
+    if probe.table.where is not None or block_count(probe, length) < _FEWEST_BLOCKS:
+        return None
+    return random_blocks(probe, _BLOCKS / block_count(probe, length), length, rng)
 
 
 def estimated_profile(probe: Probe, formula: Formula, settings: Settings) -> Profile | None:
     """Return the profile that some blocks suggest, or None if the table needs a pass."""
-    model, length = settings.model, settings.forced.costs.block_rows
-    if not _is_plain(probe, formula, settings) or block_count(probe, length) < _FEWEST_BLOCKS:
+    model = settings.model
+    chosen = _chosen_blocks(probe, settings) if _is_plain(probe, formula, settings) else None
+    if chosen is None:
         return None
-    chosen = random_blocks(probe, _BLOCKS / block_count(probe, length), length, settings.rng("profile"))
     query = queries.profile_query(
         chosen.source, formula, model, Survey(), thorough=False, joint=True, limit=_MOST_GROUPS
     )
@@ -53,7 +66,9 @@ def estimated_profile(probe: Probe, formula: Formula, settings: Settings) -> Pro
     result = {name: values[is_usable] for name, values in groups.items() if name != queries.FIRST}
     if len(is_usable) == _MOST_GROUPS or not is_usable.any():
         return None
-    table_rows = int(probe.extents[1].sum())
+    if probe.table.has_pages and groups[ROWS].sum() < _FEWEST_PAGED_ROWS:
+        return None
+    table_rows = round(groups[ROWS].sum() / chosen.share)
     read = queries.columns_read(formula, model, thorough=False)
     try:
         profile = profile_of(result, formula, settings, table_rows, read, joint=True)
@@ -64,5 +79,5 @@ def estimated_profile(probe: Probe, formula: Formula, settings: Settings) -> Pro
     clusters = rough_counts(result, formula)
     if counts.min() < _FEWEST_IN_STRATUM or min(clusters, default=_MANY_CLUSTERS) < _MANY_CLUSTERS:
         return None
-    scaled = np.round(counts * table_rows / groups[ROWS].sum())
+    scaled = np.round(counts / chosen.share)
     return replace(profile, counts={(): scaled}, rough_clusters=clusters, is_estimated=True)

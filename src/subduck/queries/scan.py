@@ -168,7 +168,10 @@ class _Stage:
         return terms_of(list(layout.hessian_names), derivatives.curvature(0, 0)) | terms_of(bread, bread_curvature)
 
 
-def scan_query(source: Source, layout: ScanLayout, model: Model, scheme: Scheme, seed: int, plan_id: int) -> Expr:
+def scan_query(
+    source: Source, layout: ScanLayout, model: Model, scheme: Scheme, seed: int, plan_id: int | None
+) -> Expr:
+    """Return the scan. With a `plan_id`, its result is marked so that it can be stored."""
     design = layout.design
     score = scheme.score
     stretch = {} if layout.stretches is None else {STRETCH: layout.stretches.key_sql(source)}
@@ -193,7 +196,11 @@ def scan_query(source: Source, layout: ScanLayout, model: Model, scheme: Scheme,
             packed = replace(packed, stratum=sql.case((is_candidate, packed.stratum), default=0))
         thinning = _Stage(kind="thinning", row=packed, derivatives=derivatives, layout=layout, scheme=scheme)
         thinning.add(exact, sql.name(_DRAW))
-    return row.steps.finish(_stamped(row.steps, plan_id, row_limit(layout, scheme)))
+    limit = row_limit(layout, scheme)
+    if plan_id is None:
+        # Counting the result would cost a further stage, and a result that is not cut off is whole.
+        return row.steps.finish(sql.select([exp.Star()], row.steps.last, limit=limit))
+    return row.steps.finish(_stamped(row.steps, plan_id, limit))
 
 
 def _stamped(steps: Steps, plan_id: int, limit: int) -> exp.Select:

@@ -50,7 +50,7 @@ def counted_rows(result: Columns) -> tuple[Columns, int | None]:
     is_count = np.asarray(result[KEY]) == COUNT_KEY
     if is_count.any():
         return {name: values[~is_count] for name, values in result.items()}, int(result[RESULT_ROWS][is_count][0])
-    made = int(np.max(result[RESULT_ROWS], initial=0))
+    made = int(np.max(result.get(RESULT_ROWS, 0), initial=0))
     return result, made or None
 
 

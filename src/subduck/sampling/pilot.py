@@ -11,7 +11,7 @@ from subduck.methods.base import PilotFit
 from subduck.models import Model
 from subduck.numerics.basis import Basis
 from subduck.numerics.conditioning import lone_rows
-from subduck.profiling.blocks import block_count, random_blocks
+from subduck.profiling.blocks import random_blocks
 from subduck.profiling.probe import Probe
 from subduck.profiling.profile import Profile
 from subduck.queries.scheme import CellRates, Scheme
@@ -156,8 +156,9 @@ def _fit_of_slice(probe: Probe, costs: CostModel, sizes: SliceSizes) -> tuple[Sl
     profile, settings = costs.profile, costs.settings
     length = settings.forced.costs.block_rows
     rng = settings.rng("slice")
-    share = max(share_needed(profile, sizes.pilot), _FEWEST_BLOCKS / block_count(probe, length))
-    for_pilot, chosen = (random_blocks(probe, wanted, length, rng) for wanted in (share, sizes.share))
+    share = share_needed(profile, sizes.pilot)
+    for_pilot = random_blocks(probe, share, length, rng, fewest=_FEWEST_BLOCKS)
+    chosen = random_blocks(probe, sizes.share, length, rng)
     # Among files of very different sizes, the blocks may lie beyond the ends of the files.
     if for_pilot.share < share / 3 or not 1 / 2 < chosen.share / sizes.share < 2:
         return None

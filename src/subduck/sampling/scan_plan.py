@@ -105,7 +105,7 @@ class ScanPlan:
         described = statement, self.settings, design.formula.weight_type, design.names, design.classes, self.table_rows
         return int.from_bytes(hashlib.sha256(repr(described).encode()).digest()[:6])
 
-    def query(self, source: Source, plan_id: int = 0) -> Expr:
+    def query(self, source: Source, plan_id: int | None = None) -> Expr:
         """Return the scan. It needs a `plan_id` only if its result is to be stored."""
         seed = self.settings.sql_seed("scan", self.attempt)
         source = replace(source, checksum=self.checksum)

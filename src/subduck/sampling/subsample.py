@@ -14,6 +14,7 @@ from subduck.numerics.basis import collect
 from subduck.profiling.checks import raise_for_counts, refuse_huge_terms
 from subduck.queries.checksum import check_same_rows
 from subduck.queries.rows import KEY
+from subduck.queries.scan import row_limit
 from subduck.queries.scan_layout import RATES
 from subduck.queries.scan_result import ScanResult, counted_rows, read_scan
 from subduck.queries.scheme import Shortfall
@@ -131,7 +132,7 @@ def read_subsample(plan: ScanPlan, scanned: Columns) -> Subsample | BadSample:
     result, written = counted_rows(scanned)
     if not len(result[KEY]):
         raise DataError("The table has no rows any more. Run the fit again.")
-    if written != len(result[KEY]):
+    if len(scanned[KEY]) >= row_limit(plan.layout, scheme):
         return _overflow(plan, result, written)
     scan = read_scan(result, plan.layout, Centre(scheme.coefficients))
     raise_for_counts(scan.tally.problems, scan.least_bad_outcome, settings.model, settings.missing)

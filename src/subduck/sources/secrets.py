@@ -7,6 +7,8 @@ from urllib.parse import unquote
 
 MALFORMED_URL = "the URL is malformed. Percent-encode any special characters in the password."
 _KEY = r"\b(?:\w*(?:password|passwd|secret)\w*|pwd|\w*token|sig|signature|credential|\w*(?:api|account|access)_?key)"
+# Every pattern below needs one of these. Looking for them first is far quicker, and most statements have none.
+_HINTS = ("://", "passw", "secret", "pwd", "token", "sig", "credential", "api", "account", "access")
 _NAMED_ARGUMENT = rf"({_KEY}\s*(?::=|=>)\s*')[^']+"
 _SECRETS = re.compile(
     r"(://[^/:@\s']*:)[^\s']*(?=@)"
@@ -30,6 +32,9 @@ def redact(text: str) -> str:
 
     No list of patterns is complete, so what is saved does not rely on this.
     """
+    lowered = text.casefold()
+    if text.isascii() and not any(hint in lowered for hint in _HINTS):
+        return text
     text = _SECRETS.sub(_hidden, text)
     return _STRING.sub(lambda string: _SETTING.sub(_hidden, string[0]), text)
 
