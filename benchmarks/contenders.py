@@ -23,7 +23,8 @@ from scipy.special import expit
 
 import workloads
 
-ROOT, RELEASE = Path(__file__).parents[1], "4a4cd8e"
+ROOT = Path(__file__).parents[1]
+RELEASES = {"0.1.0": "09d385f", "0.2.0": "4a4cd8e"}
 
 
 def chdb_session(workload):
@@ -91,17 +92,19 @@ def _unloaded():
     return {name: sys.modules.pop(name) for name in list(sys.modules) if name.partition(".")[0] == "subduck"}
 
 
-def last_release(workload, seed, **options):
-    """subduck as it was released, from the repository's history. On Spark it shares a process with today's."""
+def as_released(workload, seed, version, contender=subduck_fit, **options):
+    """A contender with subduck as it was released, from the repository's history. On Spark it shares a process with today's."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", RELEASE, "src"], cwd=ROOT, check=True, capture_output=True).stdout
+        archive = subprocess.run(
+            ["git", "archive", RELEASES[version], "src"], cwd=ROOT, check=True, capture_output=True
+        ).stdout
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         compileall.compile_dir(folder, quiet=1)
         today = _unloaded()
         sys.path.insert(0, f"{folder}/src")
         try:
             assert importlib.import_module("subduck").__file__.startswith(folder)
-            yield from subduck_fit(workload, seed, **options)
+            yield from contender(workload, seed, **options)
         finally:
             sys.path.remove(f"{folder}/src")
             _unloaded()
@@ -200,6 +203,46 @@ def pyfixest_fit(workload, seed):
     fit = {"gaussian": pyfixest.feols, "poisson": pyfixest.fepois, "logistic": partial(pyfixest.feglm, family="logit")}
     thrifty = {"copy_data": False, "store_data": False, "lean": True}
     yield fit[workload.model](formula, rows, vcov={"CRV1": cluster}, **thrifty).coef().to_dict(), {}
+
+
+def renew_glm_fit(workload, seed):
+    """It streams the rows in their stored order, and gives no standard errors that way."""
+    import pyarrow.parquet as pq
+    from renew_glm import RenewGLM
+
+    yield
+    paths = sorted(workload.parquet.glob("*.parquet")) if workload.form == "files" else [workload.path]
+    names = [name for name in pq.read_schema(paths[0]).names if name != "y"]
+
+    def chunks():
+        for batch in (batch for path in paths for batch in pq.ParquetFile(path).iter_batches(100_000)):
+            x = np.ones((len(batch), 1 + len(names)), order="F")
+            for at, name in enumerate(names, 1):
+                x[:, at] = batch[name].to_numpy()
+            yield x, batch["y"].to_numpy().astype(float)
+
+    fitted = RenewGLM(family="binomial").fit_streaming(partial(next, chunks(), None))
+    yield dict(zip(["Intercept", *names], fitted.coef_, strict=True)), {}
+
+
+def hdfe_stream_fit(workload, seed):
+    import hdfe_stream
+    import pyarrow.parquet as pq
+
+    fit = {
+        "gaussian": hdfe_stream.feols_stream,
+        "poisson": hdfe_stream.fepois_stream,
+        "logistic": partial(hdfe_stream.feglm_stream, family="logit"),
+    }[workload.model]
+    cluster = workload.options["cluster"]
+    names = [name for name in pq.read_schema(workload.path).names if name not in ("y", *workload.absorbed)]
+    formula = f"y ~ {' + '.join(names)} | {' + '.join(workload.absorbed)}"
+    with tempfile.TemporaryDirectory() as folder:
+        # A first fit to a few rows compiles its kernels, which is not timed.
+        pq.write_table(pq.ParquetFile(workload.path).read_row_group(0), f"{folder}/few.parquet")
+        fit(formula, f"{folder}/few.parquet", workdir=f"{folder}/few", vcov={"CRV1": cluster})
+        yield
+        yield dict(fit(formula, str(workload.path), workdir=f"{folder}/all", vcov={"CRV1": cluster}).coef()), {}
 
 
 def copy_out(workload):
@@ -333,7 +376,10 @@ CONTENDERS = {
     "effects": marginal_effects,
     "refusal": refusal,
     "pyfixest": pyfixest_fit,
-    "0.2.0": last_release,
+    **{version: partial(as_released, version=version) for version in RELEASES},
+    "effects 0.2.0": partial(as_released, version="0.2.0", contender=marginal_effects),
+    "renew-glm": renew_glm_fit,
+    "hdfe-stream": hdfe_stream_fit,
     "plain files": lambda workload, seed: subduck_fit(workload, seed, data=sorted(workload.path.glob("*.parquet"))),
     "uniform": _method(lambda subduck: subduck.Uniform()),
     **{f"osmac {c}": _method(lambda subduck, c=c: subduck.OSMAC(c)) for c in ("L", "A", "MSPE")},

@@ -18,7 +18,7 @@ from contenders import time_once
 from exact import exact_fit
 
 HERE = Path(__file__).parent
-BLAS_PEERS = ("glum", "copy + glum", "arrow + glum", "lbfgs", "newton-cholesky", "statsmodels")
+BLAS_PEERS = ("renew-glm", "glum", "copy + glum", "arrow + glum", "lbfgs", "newton-cholesky", "statsmodels")
 # A peer this slow is run once with each BLAS setting and not repeated.
 SLOW_SECONDS = 22
 
@@ -26,6 +26,9 @@ SLOW_SECONDS = 22
 def in_own_process(name, contender, seed, blas_threads=None):
     # A forced kernel type would hold back a current OpenBLAS.
     environment = {key: value for key, value in os.environ.items() if not key.startswith("OPENBLAS_")}
+    # Imports are not timed, but compiling the libraries anew would take longer than most fits.
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    environment.setdefault("PYTHONPYCACHEPREFIX", str(workloads.DATA / "bytecode"))
     environment |= {"OPENBLAS_NUM_THREADS": str(blas_threads)} if blas_threads else {}
     command = [sys.executable, HERE / "contenders.py", name, contender, str(seed)]
     return json.loads(
@@ -97,7 +100,9 @@ def measure(name, only, repeats):
                     (((pd.Series(found)[exact.index] - exact.estimate) / exact.error) ** 2).mean()
                 )
         medians = {key: statistics.median(run[key] for run in runs) for key in runs[0]}
-        yield {"workload": name, "contender": contender, "runs": len(runs), **medians}
+        seconds = [run["seconds"] for run in runs]
+        spread = {"quickest": min(seconds), "slowest": max(seconds)}
+        yield {"workload": name, "contender": contender, "runs": len(runs), **medians, **spread}
 
 
 def start_up(repeats):
@@ -118,6 +123,8 @@ def table(rows):
     """Markdown. "x subduck" is the time over that of subduck at its defaults on the same workload."""
     formats = {
         "seconds": "{:.2f}",
+        "quickest": "{:.2f}",
+        "slowest": "{:.2f}",
         "ratio": "{:.2f}",
         "gigabytes": "{:.2f}",
         "distance": "{:.2g}",
@@ -126,8 +133,8 @@ def table(rows):
         "runs": "{}",
     }
     lines = [
-        "| Workload | Contender | Seconds | x subduck | Peak GB | Distance | Passes | Fetched | Runs |",
-        "|---|---|" + "--:|" * 7,
+        "| Workload | Contender | Seconds | Quickest | Slowest | x subduck | Peak GB | Distance | Passes | Fetched | Runs |",
+        "|---|---|" + "--:|" * 9,
     ]
     ours, previous = {row["workload"]: row["seconds"] for row in rows if row["contender"] == "subduck"}, None
     for row in rows:

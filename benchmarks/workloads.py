@@ -189,13 +189,13 @@ class Workload:
         return DATA / (self.table if self.form == "files" else f"{self.table}.parquet")
 
 
-PEERS = ("glum", "lbfgs", "newton-cholesky", "statsmodels", "sql newton", "one step")
+PEERS = ("renew-glm", "glum", "lbfgs", "newton-cholesky", "statsmodels", "sql newton", "one step")
 METHODS = ("uniform", "osmac L", "osmac A", "mross L", "mross A")
 WORKLOADS = {
     "main": Workload("10M x 20, Parquet", ("floor", "tuned floor", "subduck", "0.2.0", *METHODS, *PEERS)),
     "native": Workload("10M x 20, native table", ("floor", "subduck", "0.2.0"), form="native"),
-    "sorted-y": Workload("10M x 20, sorted by y", ("subduck", "0.2.0"), form="sorted by y"),
-    "sorted-x": Workload("10M x 20, sorted by x0", ("subduck", "0.2.0"), form="sorted by x0"),
+    "sorted-y": Workload("10M x 20, sorted by y", ("subduck", "0.2.0", "renew-glm"), form="sorted by y"),
+    "sorted-x": Workload("10M x 20, sorted by x0", ("subduck", "0.2.0", "renew-glm"), form="sorted by x0"),
     "tight": Workload("10M x 20, tolerance=1e-3", ("subduck", "0.2.0", "glum"), options={"tolerance": 1e-3}),
     "clusters": Workload(
         "10M x 20, 1M clusters",
@@ -205,19 +205,21 @@ WORKLOADS = {
         options={"cluster": "cluster"},
     ),
     "exact": Workload("10M x 20, exact=True", ("subduck", "0.2.0", "glum"), options={"exact": True}),
-    "rare": Workload("10M x 20, 0.05% events", ("floor", "subduck", "0.2.0", "glum"), rare_events, table="rare"),
+    "rare": Workload(
+        "10M x 20, 0.05% events", ("floor", "subduck", "0.2.0", "renew-glm", "glum"), rare_events, table="rare"
+    ),
     "factors": Workload(
         "10M, 5 numbers, factors of 200, 50, 10 levels", ("floor", "subduck", "0.2.0", "glum"), factors, table="factors"
     ),
     "splines": Workload(
         "10M, three splines of 6 columns",
-        ("tuned floor", "subduck", "0.2.0", "effects", "glum"),
+        ("tuned floor", "subduck", "0.2.0", "effects", "effects 0.2.0", "glum"),
         curved,
         table="curved",
         smooth=("x0", "x1", "x2"),
     ),
     "wide": Workload("2M x 200", ("floor", "subduck", "0.2.0", "glum"), wide, 2, "wide"),
-    "flights": Workload("nycflights13", ("floor", "subduck", "0.2.0", "glum"), flights, 1, "flights"),
+    "flights": Workload("nycflights13", ("floor", "subduck", "0.2.0", "0.1.0", "glum"), flights, 1, "flights"),
     "lake": Workload(
         "nycflights13 x 30, in time order, a folder per month",
         ("tuned floor", "subduck", "0.2.0", "glum"),
@@ -256,19 +258,22 @@ WORKLOADS = {
     **{
         f"{name}-{model}": Workload(
             f"{model}, 10M x 6, {levels:,} absorbed levels, clustered",
-            ("subduck", "0.2.0", other),
+            ("subduck", "0.2.0", *others),
             partial(stores, model=model, levels=levels),
             table=f"{name}-{model}",
             model=model,
             options={"cluster": "store"},
             absorbed=("store",),
         )
-        for name, levels, other in (("stores", 100_000, "pyfixest"), ("users", 1_000_000, "refusal"))
+        for name, levels, others in (
+            ("stores", 100_000, ("hdfe-stream", "pyfixest")),
+            ("users", 1_000_000, ("refusal",)),
+        )
         for model in ("gaussian", "poisson", "logistic")
     },
     "panel": Workload(
         "gaussian, 10M x 6, 100,000 units by 100 months, clustered",
-        ("subduck", "0.2.0", "pyfixest"),
+        ("subduck", "0.2.0", "hdfe-stream", "pyfixest"),
         panel,
         table="panel",
         model="gaussian",
@@ -293,7 +298,7 @@ WORKLOADS = {
     ),
     "large": Workload(
         "100M x 20, 50 Parquet files",
-        ("floor", "tuned floor", "subduck", "0.2.0"),
+        ("floor", "tuned floor", "subduck", "0.2.0", "renew-glm"),
         chunks=100,
         table="large",
         form="files",
@@ -301,7 +306,7 @@ WORKLOADS = {
     "delta": Workload("10M x 20, Delta table", ("subduck", "0.2.0", "plain files"), form="delta"),
     "csv": Workload("1 GB of CSV, 6M x 20", ("floor", "subduck", "0.2.0"), rounded, 6, "rounded", form="csv"),
     "postgres": Workload(
-        "PostgreSQL, 5M x 20", ("subduck", "0.2.0", "copy + glum"), chunks=5, table="half", form="postgres"
+        "PostgreSQL, 5M x 20", ("subduck", "0.2.0", "0.1.0", "copy + glum"), chunks=5, table="half", form="postgres"
     ),
     "clickhouse": Workload(
         "ClickHouse, 10M x 20, MergeTree", ("floor", "subduck", "0.2.0", "arrow + glum"), form="clickhouse"

@@ -67,6 +67,13 @@ def summed_hessian():
 
 
 @pytest.fixture
+def sliced():
+    """Small tables get the slice of large ones, in short blocks."""
+    with tables.slicing():
+        yield
+
+
+@pytest.fixture
 def con():
     with duckdb.connect(config={"threads": 2}) as connection:
         yield connection

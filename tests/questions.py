@@ -23,6 +23,7 @@ class Question:
     trouble: str | None
     source: dict | None = field(default=None, repr=False)  # `data` and `con`, if the table is stored somewhere
     route: str | None = None  # if it is forced
+    block_rows: int | None = None  # if a slice is forced, in blocks of this length
 
     @property
     def formula(self):

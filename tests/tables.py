@@ -7,6 +7,8 @@ import pandas as pd
 from scipy.special import expit
 
 import subduck
+from subduck.costs import Costs
+from subduck.settings import forcing
 
 # Sizes at which the tables here are really subsampled.
 SMALL = {"size": 4_000, "pilot_size": 4_000}
@@ -111,3 +113,11 @@ def fit_and_warnings(*arguments, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", subduck.SubduckWarning)
         return subduck.fit(*arguments, **options), [str(warning.message) for warning in caught]
+
+
+BLOCK_ROWS = 4_096
+
+
+def slicing(block_rows=BLOCK_ROWS):
+    """Scanning is made costly, so that a slice has as few blocks as that of a large table."""
+    return forcing(sliced=True, costs=Costs(block_rows=block_rows, scanned_rows_per_sampled_row=0.1))

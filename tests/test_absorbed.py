@@ -1,6 +1,7 @@
 """Factors after the bar: the numbers, against a fit with dummies and against pyfixest."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -312,3 +313,45 @@ def test_intervals_cover(model, errors, seeds):
     formula = f"{OUTCOMES[model]} ~ x + z + g | unit + month"
     fits = (subduck.fit(formula, panel(1_000, 20, seed), model=model, seed=seed, **errors) for seed in seeds(4, 250))
     assert_covers([covered(fit, [*SLOPES.values(), 0, 0], "population") for fit in fits])
+
+
+@pytest.mark.parametrize(("model", "most_passes"), [("gaussian", 3), ("poisson", 5), ("logistic", 5)])
+def test_a_clustered_fit_of_a_large_file_takes_few_passes(sliced, tmp_path, model, most_passes):
+    table = panel(1_000, 150).sort_values("month", kind="stable")
+    table.to_parquet(tmp_path / "panel.parquet")
+    formula = f"{OUTCOMES[model]} ~ x + z | unit"
+    fit = subduck.fit(formula, tmp_path / "panel.parquet", model=model, cluster="unit")
+    reference = with_dummies(formula, table, model, cluster=["unit"])
+    assert fit.passes <= most_passes
+    assert np.abs(distances(fit, reference)).max() < 0.3
+    np.testing.assert_allclose(fit.bse, reference.bse, rtol=0.03)
+
+
+@pytest.mark.parametrize("errors", [{}, {"cov_type": "robust"}, {"cluster": ["unit"]}], ids=str)
+@pytest.mark.parametrize("has_gaps", [False, True])
+def test_units_with_the_same_months_share_their_means(sliced, tmp_path, has_gaps, errors):
+    table = panel(3_000, 40)
+    if has_gaps:
+        table = table.sample(frac=0.8, random_state=0)
+    table.to_parquet(tmp_path / "panel.parquet")
+    formula = "v ~ x + z | unit + month"
+    fit = subduck.fit(formula, tmp_path / "panel.parquet", model="gaussian", **errors)
+    reference = with_dummies(formula, table, "gaussian", **errors)
+    assert_equals(fit, reference.params, reference.bse)
+    np.testing.assert_allclose(fit.predict(reference.table, kind="link"), reference.eta, atol=1e-6)
+    # With gaps, nearly every unit has months of its own, and the engine must join them in pairs.
+    assert any(statement.step == "hessian" for statement in fit.statements) == has_gaps
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize("singletons", [0, 10_000, 60_000])
+def test_the_sample_stands_for_the_kept_rows(singletons, weights):
+    table = panel(2_000, 30)
+    alone = table.sample(singletons, replace=True, random_state=0).assign(unit=10**6 + np.arange(singletons), w=1)
+    both = pd.concat([table, alone], ignore_index=True)
+    options = {"weights": weights, "weight_type": "frequency"}
+    fit = subduck.fit("v ~ x | month + unit", both, model="gaussian", size=4_000, **options)
+    assert fit.sample.weight.sum() == pytest.approx(table.w.sum() if weights else len(table), rel=0.06)
+    found = fit.sample.merge(table, on=["unit", "month"], suffixes=("", "_stored"), validate="one_to_one")
+    assert len(found) == len(fit.sample)
+    assert (found.x == found.x_stored).all()

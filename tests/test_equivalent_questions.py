@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import formulaic
@@ -16,6 +17,7 @@ from subduck.settings import forcing
 import questions
 import ways
 from references import FAMILIES
+from tables import slicing
 from warehouses import DuckDB
 
 # The first seeds run in CI, and all under --thorough. A batch is one test.
@@ -47,7 +49,8 @@ class Answer:
 
 
 def ask(question):
-    with warnings.catch_warnings(record=True) as caught, forcing(route=question.route):
+    in_slices = nullcontext() if question.block_rows is None else slicing(question.block_rows)
+    with warnings.catch_warnings(record=True) as caught, forcing(route=question.route), in_slices:
         warnings.simplefilter("always", subduck.SubduckWarning)
         try:
             fit = subduck.fit(question.formula, **(question.source or {"data": question.table}), **question.options)
@@ -201,6 +204,10 @@ def check_table(seed, folder):
         yield "dummies", lambda: assert_dummies_agree(question, base)
     else:
         yield "forced to sample", lambda: assert_same_answer(question, base, ways.forced_to_sample(question))
+    yield (
+        "in slices",
+        lambda: assert_same_answer(question, base, ways.in_slices(question, folder.parent / f"{seed}.parquet")),
+    )
     rng = np.random.default_rng([26, seed])
     applying = ((own.__name__, own(question, rng, folder)) for own in ways.WAYS)
     found = [(name, way) for name, way in applying if way is not None]

@@ -45,6 +45,13 @@ def forced_to_sample(question):
     return Way(replace(question, route="sampled"))
 
 
+def in_slices(question, path):
+    """From a file whose blocks are so short that it gets the slice and the estimated profile of a large one."""
+    question.table.to_parquet(path, index=False)
+    route = None if question.absorbed else "sampled"
+    return Way(replace(question, source={"data": path}, route=route, block_rows=len(question.table) // 30))
+
+
 def shuffled(question, rng, folder):
     return with_table(question, question.table.sample(frac=1, random_state=rng), rng)
 
