@@ -6,6 +6,8 @@ import pytest
 from scipy.special import expit
 
 import subduck
+from subduck.costs import Costs
+from subduck.settings import forcing
 
 import hard_tables
 from references import assert_covers, assert_within_own_error, distances, glm, rms
@@ -64,9 +66,11 @@ def assert_honest(fit, reference, most_off=0.06):
 
 @pytest.mark.parametrize("cov_type", ["model", "HC0"])
 @pytest.mark.parametrize("model", ["logistic", "poisson", "gaussian", "gamma"])
-def test_like_rows_take_one_pass_and_no_second_sample(sliced, tmp_path, model, cov_type):
+def test_like_rows_take_one_pass_and_no_second_sample(tmp_path, model, cov_type):
     table = alike(model)
-    fit = subduck.fit(FORMULA, written(table, tmp_path), model=model, cov_type=cov_type)
+    # At the usual costs the slice is a fifth of this table. Six short blocks have too few flags for robust errors.
+    with forcing(sliced=True, costs=Costs(block_rows=BLOCK_ROWS)):
+        fit = subduck.fit(FORMULA, written(table, tmp_path), model=model, cov_type=cov_type)
     assert is_slice_sample(fit)
     assert (fit.passes, fit.scans, fit.nobs) == (1, 1, ROWS)
     assert_honest(fit, glm(FORMULA, table, model, "nonrobust" if cov_type == "model" else cov_type))
