@@ -93,7 +93,7 @@ def _unloaded():
 
 
 def as_released(workload, seed, version, contender=subduck_fit, **options):
-    """A contender with subduck as it was released, from the repository's history. On Spark it shares a process with today's."""
+    """A contender with a release from the repository's history. On Spark it shares a process with today's subduck."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(
             ["git", "archive", RELEASES[version], "src"], cwd=ROOT, check=True, capture_output=True

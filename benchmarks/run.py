@@ -133,7 +133,8 @@ def table(rows):
         "runs": "{}",
     }
     lines = [
-        "| Workload | Contender | Seconds | Quickest | Slowest | x subduck | Peak GB | Distance | Passes | Fetched | Runs |",
+        "| Workload | Contender | Seconds | Quickest | Slowest | x subduck | Peak GB | Distance | Passes | Fetched "
+        "| Runs |",
         "|---|---|" + "--:|" * 9,
     ]
     ours, previous = {row["workload"]: row["seconds"] for row in rows if row["contender"] == "subduck"}, None

@@ -66,12 +66,13 @@ def assert_honest(fit, reference, most_off=0.06):
 
 @pytest.mark.parametrize("cov_type", ["model", "HC0"])
 @pytest.mark.parametrize("model", ["logistic", "poisson", "gaussian", "gamma"])
-def test_like_rows_take_one_pass_and_no_second_sample(tmp_path, model, cov_type):
+def test_like_rows_take_one_pass(tmp_path, model, cov_type):
     table = alike(model)
     # At the usual costs the slice is a fifth of this table. Six short blocks have too few flags for robust errors.
     with forcing(sliced=True, costs=Costs(block_rows=BLOCK_ROWS)):
         fit = subduck.fit(FORMULA, written(table, tmp_path), model=model, cov_type=cov_type)
-    assert is_slice_sample(fit)
+    assert "slice" in steps(fit)
+    assert is_slice_sample(fit) == (model == "logistic")
     assert (fit.passes, fit.scans, fit.nobs) == (1, 1, ROWS)
     assert_honest(fit, glm(FORMULA, table, model, "nonrobust" if cov_type == "model" else cov_type))
     assert fit.sample.weight.sum() == pytest.approx(ROWS, rel=0.1)
@@ -134,7 +135,7 @@ KINDS = (
 @pytest.mark.parametrize("kind", KINDS)
 def test_rows_that_the_slice_misses_leave_the_fit_honest(sliced, tmp_path, seeds, kind):
     for seed in seeds(2, 20):
-        model = ("logistic", "gaussian", "poisson")[seed % 3]
+        model = ("logistic", "logistic", "gaussian", "logistic", "poisson")[seed % 5]
         table, folder = unlike(kind, model, seed), tmp_path / str(seed)
         folder.mkdir()
         lake = written(table, folder, files=(1, 8)[seed % 2])
@@ -143,6 +144,38 @@ def test_rows_that_the_slice_misses_leave_the_fit_honest(sliced, tmp_path, seeds
             fit, warned = fit_and_warnings(FORMULA, lake, model=model, seed=draw)
             assert warned == []
             assert_honest(fit, reference)
+
+
+@pytest.mark.parametrize("share", [1.0, 0.3])
+@pytest.mark.parametrize(("column", "value"), [("flag", 1.0), ("c", 5.0)])
+def test_imputed_rows_add_information_without_residuals(sliced, tmp_path, column, value, share):
+    table = alike("gaussian")
+    run = table.index[200_000:206_000][np.random.default_rng(0).random(6_000) < share]
+    table.loc[run, column] = value
+    table.loc[run, "y"] = predictor(table.loc[run])
+    lake, reference = written(table, tmp_path), glm(FORMULA, table, "gaussian")
+    for seed in range(4):
+        fit = subduck.fit(FORMULA, lake, model="gaussian", seed=seed)
+        assert not is_slice_sample(fit)
+        assert_honest(fit, reference)
+
+
+@pytest.mark.parametrize("kind", ["the likelier class", "matched pairs"])
+def test_classes_that_were_not_drawn_still_show(sliced, tmp_path, kind):
+    table = alike()
+    run = table.index[200_000:204_000]
+    table.loc[run, "flag"] = 1.0
+    if kind == "matched pairs":
+        # These rows have even odds, so the residuals of each pair cancel.
+        table.loc[run, ["a", "b", "c", "d"]] = 0.25, 0.0, 0.0, 0.0
+        table.loc[run, "y"] = np.arange(len(run)) % 2
+    else:
+        table.loc[run, "y"] = 1 * (predictor(table.loc[run]) > 0)
+    lake, reference = written(table, tmp_path), glm(FORMULA, table)
+    for seed in range(4):
+        fit = subduck.fit(FORMULA, lake, seed=seed)
+        assert not is_slice_sample(fit)
+        assert_honest(fit, reference)
 
 
 def test_a_burst_outside_the_slice_is_found_by_its_stretches(sliced, tmp_path):

@@ -28,6 +28,8 @@ _FEWEST_BLOCKS = 24
 # A sample of pages has this share of the table. It must find so many rows, which count all rows to a few percent.
 _SHARE_OF_PAGES = 0.01
 _FEWEST_PAGED_ROWS = 10_000
+# With a smaller share of usable rows in the blocks, the table could have many times as many as they suggest.
+_LEAST_USABLE = 0.5
 # The blocks must have this many rows of each stratum, which give its share to about a tenth.
 _FEWEST_IN_STRATUM = 100
 # An outcome with more values in the blocks is refused by the usual profile, which names the cause.
@@ -64,7 +66,7 @@ def estimated_profile(probe: Probe, formula: Formula, settings: Settings) -> Pro
     groups = probe.fetch(query)
     is_usable = np.array([bool(flag) for flag in groups[queries.USABLE]], bool)
     result = {name: values[is_usable] for name, values in groups.items() if name != queries.FIRST}
-    if len(is_usable) == _MOST_GROUPS or not is_usable.any():
+    if len(is_usable) == _MOST_GROUPS or not result[ROWS].sum() > _LEAST_USABLE * groups[ROWS].sum():
         return None
     if probe.table.has_pages and groups[ROWS].sum() < _FEWEST_PAGED_ROWS:
         return None

@@ -1,7 +1,9 @@
 """Whether the parts of a table are alike, as they must be if the sample of a slice is to stand in for all of them.
 
 A scan without a sample still sums the gradient of each stretch of rows. If the rows are alike, each such total varies
-as the sample says it should. Rows that hold more or less information, or that follow another model, show there.
+as the sample says it should. Rows that hold more or less information, or that follow another model, show there. That
+needs an outcome of classes, in which every row that has curvature has a residual too. A number could be imputed from
+the model.
 """
 
 from __future__ import annotations
@@ -15,7 +17,7 @@ from subduck.queries.totals.quantities import COUNT, GRADIENT
 
 # The chance that the blocks of a shuffled table are taken to differ, which only makes the scan draw a sample.
 _FALSE_ALARMS_OF_BLOCKS = 0.05
-# The same for its stretches, which costs a second scan. It is split between the widths of the windows.
+# The same for its stretches, which costs a second scan.
 _FALSE_ALARMS_OF_STRETCHES = 0.01
 # A run of stretches matters only if it changes a coefficient's variance by this share.
 _LEAST_CHANGE = 0.02
@@ -57,7 +59,7 @@ def design_effect_of(fit: PilotFit, blocks: Ints, block_rows: Floats) -> float |
 
 
 def _standard_scores(found: Floats, expected: Floats, variances: Floats) -> Floats:
-    """Return how far sums of squares lie from their means. Their cube roots are nearly normal (Wilson and Hilferty)."""
+    """Return how far sums of squares lie from their means. By Wilson and Hilferty, their cube roots are normal."""
     spread = variances / (9 * expected**2)
     scores: Floats = (np.cbrt(found / expected) - 1 + spread) / np.sqrt(spread)
     return scores
@@ -79,29 +81,33 @@ def _moments_along(subsample: Subsample, directions: Floats, table_rows: float) 
     return second, fourth / second**2, variance / second**2
 
 
+def _windows(*by_stretch: Floats) -> list[Floats]:
+    """Return the totals of these arrays over runs of stretches, of all lengths and all over the table."""
+    count = len(by_stretch[0])
+    starts, ends = [], []
+    for width in (*(2**power for power in range((count - 1).bit_length())), count):
+        starts.append(np.append(np.arange(0, count - width, max(width // 4, 1)), count - width))
+        ends.append(starts[-1] + width)
+    running = (np.cumsum(np.insert(terms, 0, 0, axis=0), axis=0) for terms in by_stretch)
+    return [totals[np.concatenate(ends)] - totals[np.concatenate(starts)] for totals in running]
+
+
 def has_unlike_stretch(subsample: Subsample, solution: Solution) -> bool:
     """Return whether the gradient varies more, or less, in some run of stretches than the sample can account for."""
-    stretches, basis = subsample.stretches, subsample.basis
+    basis, stretches = subsample.basis, subsample.stretches
     assert stretches is not None
     # Each direction is that of one coefficient's influence, since its error rests on the variance there.
     directions = inverse(solution.hessian) @ basis.to_raw.T
     directions /= np.sqrt(np.diag(basis.to_raw @ directions))
     counts = stretches.by_key[COUNT][:, None]
-    mean_square, kurtosis, sampling_variance = _moments_along(subsample, directions, float(counts.sum()))
-
+    table_rows = float(counts.sum())
+    mean_square, kurtosis, sampling_variance = _moments_along(subsample, directions, table_rows)
     totals = stretches.by_key[GRADIENT] @ basis.to_raw @ directions
-    totals -= counts * totals.sum(axis=0) / counts.sum()
-    by_stretch = (totals**2 / mean_square, counts, 2 * counts**2 + counts * kurtosis)
-    running = [np.pad(np.cumsum(terms, axis=0), ((1, 0), (0, 0))) for terms in by_stretch]
-    widths = [*(2**power for power in range((len(counts) - 1).bit_length())), len(counts)]
-    for width in widths:
-        starts = np.unique(np.append(np.arange(0, len(counts) - width, max(width // 4, 1)), len(counts) - width))
-        found, expected, variances = (terms[starts + width] - terms[starts] for terms in running)
-        matters = ~(np.abs(found - expected) <= _LEAST_CHANGE * counts.sum())
-        if matters.any():
-            expected = np.maximum(expected, 1)
-            scores = _standard_scores(found, expected, variances + sampling_variance * expected**2)
-            tests = 2 * len(widths) * found.size
-            if not (np.abs(scores[matters]) <= -scipy.special.ndtri(_FALSE_ALARMS_OF_STRETCHES / tests)).all():
-                return True
-    return False
+    totals -= counts * totals.sum(axis=0) / table_rows
+    found, rows, variances = _windows(totals**2 / mean_square, counts, 2 * counts**2 + counts * kurtosis)
+    expected = np.broadcast_to(rows, found.shape)
+    # Any shortfall matters, since rows whose residuals cancel may hold far more than their share of the information.
+    matters = (expected > 0) & ~((found >= expected) & (found - expected <= _LEAST_CHANGE * table_rows))
+    variances += sampling_variance * expected**2
+    scores = _standard_scores(found[matters], expected[matters], variances[matters])
+    return not (np.abs(scores) <= -scipy.special.ndtri(_FALSE_ALARMS_OF_STRETCHES / (2 * found.size))).all()

@@ -125,11 +125,12 @@ class CostModel:
     def may_stand_in(self) -> bool:
         """Return whether a slice's sample could stand in for the table, so that the scan need not draw one.
 
-        The check of that compares totals by stretches of rows, which levels or clusters would make too many. If it
-        fails, there must be another scan.
+        The check of that compares the gradient's totals by stretches of rows, which levels or clusters would make too
+        many. It needs an outcome of classes, and another scan if it fails.
         """
-        design = self.profile.design
-        return not (design.factors or design.formula.clusters or self.settings.tolerance is None)
+        design, model = self.profile.design, self.settings.model
+        is_checkable = model.is_categorical and model.is_likelihood and not (design.factors or design.formula.clusters)
+        return is_checkable and self.settings.tolerance is not None
 
     def _choices(self, *, may_sum_hessian: bool) -> list[Sizes]:
         summing = self._best(with_hessian=True) if may_sum_hessian and self._hessian_sums is not None else None
