@@ -277,6 +277,14 @@ def test_the_papers_methods_are_not_sliced(sliced, tmp_path, method):
     assert "slice" not in steps(fit)
 
 
+@pytest.mark.parametrize("order", ["y", "a"])
+def test_a_table_in_order_is_counted_exactly(sliced, tmp_path, order):
+    table = alike().sort_values(order)
+    fit = subduck.fit(FORMULA, written(table, tmp_path))
+    assert any(statement.is_pass for statement in fit.statements if statement.step == "profile")
+    assert_honest(fit, glm(FORMULA, table))
+
+
 @pytest.mark.parametrize("formula", [FORMULA, "y ~ a + b | site"])
 def test_a_class_that_the_blocks_miss_is_named(sliced, tmp_path, formula):
     table = alike().assign(site=np.arange(ROWS) % 100)

@@ -273,7 +273,8 @@ class ClickHouseEngine(Engine):
             self.describe(table, sql.compare(position, ">", 0))
         except EngineError:  # an older server
             return source
-        return replace(source, row_id=sql.call("toInt64", position), seeking=Seeking(exp.Paren(this=position)))
+        seeking = Seeking(exp.Paren(this=position), suits_slices=False)
+        return replace(source, row_id=sql.call("toInt64", position), seeking=seeking)
 
     def in_order(self, source: Source) -> Source:
         self._settings.prefer(clickhouse_settings.FOR_ORDER)

@@ -9,9 +9,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
+import scipy.special
 
 from subduck.errors import SubduckError
 from subduck.formula.parsing import Formula
+from subduck.numerics.arrays import Columns
 from subduck.profiling.blocks import Blocks, block_count, random_blocks
 from subduck.profiling.probe import Probe
 from subduck.profiling.profile import Profile, profile_of
@@ -19,6 +22,7 @@ from subduck.queries import profile as queries
 from subduck.queries.clusters import rough_counts
 from subduck.queries.pilot import in_pages
 from subduck.queries.rows import ROWS
+from subduck.queries.scan_layout import STRETCH, Stretches
 from subduck.queries.survey import Survey
 from subduck.settings import Settings
 
@@ -32,8 +36,10 @@ _FEWEST_PAGED_ROWS = 10_000
 _LEAST_USABLE = 0.5
 # The blocks must have this many rows of each stratum, which give its share to about a tenth.
 _FEWEST_IN_STRATUM = 100
-# An outcome with more values in the blocks is refused by the usual profile, which names the cause.
-_MOST_GROUPS = 10
+# More groups come of an outcome that the usual profile will refuse, and name the cause.
+_MOST_GROUPS = 5_000
+# The chance that the blocks of a shuffled table are taken to differ, which costs the usual profile.
+_FALSE_ALARMS = 1e-4
 # Beyond this many clusters in the blocks, their number changes nothing in a scan.
 _MANY_CLUSTERS = 50_000
 
@@ -54,14 +60,27 @@ def _chosen_blocks(probe: Probe, settings: Settings) -> Blocks | None:
     return random_blocks(probe, _BLOCKS / block_count(probe, length), length, rng)
 
 
+def _are_alike(result: Columns) -> bool:
+    """Return whether the strata have the same shares in all blocks, by Pearson's test."""
+    strata, blocks = (pd.factorize(result[name])[0] for name in (queries.STRATUM, STRETCH))
+    counts = np.zeros((strata.max() + 1, blocks.max() + 1))
+    np.add.at(counts, (strata, blocks), result[ROWS])
+    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+    degrees = max((len(counts) - 1) * (counts.shape[1] - 1), 1)
+    return bool(((counts - expected) ** 2 / expected).sum() <= scipy.special.chdtri(degrees, _FALSE_ALARMS))
+
+
 def estimated_profile(probe: Probe, formula: Formula, settings: Settings) -> Profile | None:
     """Return the profile that some blocks suggest, or None if the table needs a pass."""
     model = settings.model
     chosen = _chosen_blocks(probe, settings) if _is_plain(probe, formula, settings) else None
     if chosen is None:
         return None
+    by_block = {}
+    if probe.table.seeking is not None:
+        by_block = {STRETCH: Stretches(settings.forced.costs.block_rows, most=_BLOCKS).key_sql(probe.table)}
     query = queries.profile_query(
-        chosen.source, formula, model, Survey(), thorough=False, joint=True, limit=_MOST_GROUPS
+        chosen.source, formula, model, Survey(), thorough=False, joint=True, limit=_MOST_GROUPS, also_by=by_block
     )
     groups = probe.fetch(query)
     is_usable = np.array([bool(flag) for flag in groups[queries.USABLE]], bool)
@@ -80,6 +99,9 @@ def estimated_profile(probe: Probe, formula: Formula, settings: Settings) -> Pro
     counts = profile.counts[()]
     clusters = rough_counts(result, formula)
     if counts.min() < _FEWEST_IN_STRATUM or min(clusters, default=_MANY_CLUSTERS) < _MANY_CLUSTERS:
+        return None
+    if by_block and not _are_alike(result):
+        # In a table that is in some order, the exact counts mend much of what a pilot from blocks gets wrong.
         return None
     scaled = np.round(counts / chosen.share)
     return replace(profile, counts={(): scaled}, rough_clusters=clusters, is_estimated=True)

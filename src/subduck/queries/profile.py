@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from types import MappingProxyType
+
 from sqlglot import exp
 
 from subduck.formula.parsing import Formula
@@ -47,14 +50,25 @@ def columns_read(formula: Formula, model: Model, thorough: bool) -> frozenset[st
 
 
 def profile_query(
-    source: Source, formula: Formula, model: Model, survey: Survey, *, thorough: bool, joint: bool, limit: int
+    source: Source,
+    formula: Formula,
+    model: Model,
+    survey: Survey,
+    *,
+    thorough: bool,
+    joint: bool,
+    limit: int,
+    also_by: Mapping[str, Expr] = MappingProxyType({}),
 ) -> Expr:
     """Return the statement that counts rows by stratum within each of the formula's factor sets.
 
     Levels outside a set are NULL. A `joint` profile has the one set of all factors, which is quicker while their cells
-    are few. Only a `thorough` profile reads the numeric columns, to leave out rows that miss one of them.
+    are few. Only a `thorough` profile reads the numeric columns, to leave out rows that miss one of them. `also_by`
+    has further keys, in terms of the table's own columns.
     """
-    steps, scope = source.read(formula.schema, cluster_labels(source, formula) | source.checksum_column())
+    steps, scope = source.read(
+        formula.schema, cluster_labels(source, formula) | source.checksum_column() | dict(also_by)
+    )
     keys = {level_name(at): scope.level(variable) for at, variable in enumerate(formula.factors)}
     conditions = [sql.negation(sql.is_null(sql.name(key))) for key in keys]
     stratum = stratum_of(scope, formula, model)
@@ -78,7 +92,7 @@ def profile_query(
     (is_usable,) = steps.add("checked", {USABLE: sql.all_of(conditions)})
     totals += survey.add_steps(steps, scope, is_usable)
     totals += [sql.alias(total, name) for name, total in checksum_total(steps).items()]
-    always = [USABLE, STRATUM]
+    always = [USABLE, STRATUM, *also_by]
     factor_sets = [tuple(range(len(keys)))] if joint else formula.factor_sets
     sets = [[sql.name(key) for key in (*always, *map(level_name, factors))] for factors in factor_sets]
     sets += [[sql.name(key)] for key in survey.keys]

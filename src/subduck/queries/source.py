@@ -30,6 +30,7 @@ class Seeking:
 
     position: Expr  # a row's position in its file or table
     file: Expr | None = None  # its file's number
+    suits_slices: bool = True  # whether a scan of some blocks is quick enough to pay for itself
 
 
 @dataclass(frozen=True)

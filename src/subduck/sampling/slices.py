@@ -54,7 +54,8 @@ class SliceFit:
 def slice_sizes(probe: Probe, costs: CostModel) -> SliceSizes | None:
     """Return the sizes of a slice, or None if the table cannot have one or it would not pay."""
     profile, settings = costs.profile, costs.settings
-    if not settings.is_automatic or probe.table.seeking is None or blocks.starts_late(profile):
+    seeking = probe.table.seeking
+    if not settings.is_automatic or seeking is None or not seeking.suits_slices or blocks.starts_late(profile):
         return None
     rarest = min(counts[counts > 0].min() for counts in profile.counts.values())
     least_share = max(
