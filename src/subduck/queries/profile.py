@@ -63,8 +63,8 @@ def profile_query(
     """Return the statement that counts rows by stratum within each of the formula's factor sets.
 
     Levels outside a set are NULL. A `joint` profile has the one set of all factors, which is quicker while their cells
-    are few. Only a `thorough` profile reads the numeric columns, to leave out rows that miss one of them. `also_by`
-    has further keys, in terms of the table's own columns.
+    are few. Only a `thorough` profile reads the numeric columns, to leave out rows that miss one of them. `also_by` has
+    further keys, in terms of the table's own columns.
     """
     steps, scope = source.read(
         formula.schema, cluster_labels(source, formula) | source.checksum_column() | dict(also_by)
