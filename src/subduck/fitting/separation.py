@@ -10,11 +10,11 @@ from subduck.engines import Engine
 from subduck.errors import SeparationError, listing
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
-from subduck.methods.base import Solution, Subsample
+from subduck.methods.base import Solution, Subsample, may_be_separated
 from subduck.models import Model
 from subduck.numerics.arrays import Floats
 from subduck.numerics.basis import Basis, as_coefficients
-from subduck.numerics.separation import has_minimum, separating_direction
+from subduck.numerics.separation import separating_direction
 from subduck.queries.pilot import violations_query
 from subduck.queries.rows import decode_rows
 from subduck.queries.source import Source
@@ -36,11 +36,9 @@ def _direction(design: Design, model: Model, rows: Rows, basis: Basis) -> Floats
 
 def separating_direction_of(design: Design, model: Model, rows: Rows, solution: Solution) -> Floats | None:
     """Return a direction that separates the rows of this solution. If a sample has none, its table has none."""
+    if not may_be_separated(solution, design, model):
+        return None
     objective = solution.objective
-    if model.margins(design.equations) is None or objective.penalty is not None:
-        return None
-    if solution.converged and has_minimum(objective, solution.parameters, solution.hessian, model.separated_reach):
-        return None
     counted = np.flatnonzero(objective.weights > 0)
     return _direction(design, model, rows.take(counted), objective.basis.take(counted))
 

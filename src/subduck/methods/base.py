@@ -16,6 +16,7 @@ from subduck.numerics.arrays import Floats, inverse
 from subduck.numerics.basis import Basis, as_coefficients
 from subduck.numerics.newton import Minimum, Objective
 from subduck.numerics.sampling import capped_slope
+from subduck.numerics.separation import has_minimum
 from subduck.queries.problems import Tally
 from subduck.queries.scan_result import ClusterTotals
 from subduck.queries.scheme import Scheme
@@ -236,3 +237,11 @@ def with_slope(scheme: AnyScheme, pilot: PilotFit, table: Table, shrinkage: floa
     if capped:
         return replace(scheme, base=base, slope=capped_slope(scores, counts, base, scheme.size))
     return replace(scheme, base=base, slope=(1 - shrinkage) * scheme.size / float(counts @ scores))
+
+
+def may_be_separated(solution: Solution, design: Design, model: Model) -> bool:
+    """Return whether the rows of a solution need a search for a direction that separates them."""
+    if model.margins(design.equations) is None or solution.objective.penalty is not None:
+        return False
+    reach = model.separated_reach
+    return not (solution.converged and has_minimum(solution.objective, solution.parameters, solution.hessian, reach))

@@ -1,4 +1,4 @@
-"""Blocks of rows that are chosen at random, so that every row of the table is as likely to be in them."""
+"""Blocks of rows that are chosen at random, so that every part of the table is as likely to be in them."""
 
 from __future__ import annotations
 

@@ -17,7 +17,7 @@ from subduck.formula.parsing import Formula
 from subduck.numerics.arrays import Columns
 from subduck.profiling.blocks import Blocks, block_count, random_blocks
 from subduck.profiling.probe import Probe
-from subduck.profiling.profile import Profile, profile_of
+from subduck.profiling.profile import Profile, profile_of, usable_groups
 from subduck.queries import profile as queries
 from subduck.queries.clusters import rough_counts
 from subduck.queries.pilot import in_pages
@@ -77,15 +77,17 @@ def estimated_profile(probe: Probe, formula: Formula, settings: Settings) -> Pro
     if chosen is None:
         return None
     by_block = {}
-    if probe.table.seeking is not None:
+    # In a table that is in some order, the exact counts mend much of what a pilot from blocks gets wrong. A fit with
+    # an absorbed factor has no such pilot.
+    if probe.table.seeking is not None and not formula.absorbed:
         by_block = {STRETCH: Stretches(settings.forced.costs.block_rows, most=_BLOCKS).key_sql(probe.table)}
     query = queries.profile_query(
         chosen.source, formula, model, Survey(), thorough=False, joint=True, limit=_MOST_GROUPS, also_by=by_block
     )
     groups = probe.fetch(query)
-    is_usable = np.array([bool(flag) for flag in groups[queries.USABLE]], bool)
-    result = {name: values[is_usable] for name, values in groups.items() if name != queries.FIRST}
-    if len(is_usable) == _MOST_GROUPS or not result[ROWS].sum() > _LEAST_USABLE * groups[ROWS].sum():
+    result = usable_groups(groups)
+    result.pop(queries.FIRST, None)
+    if len(groups[ROWS]) == _MOST_GROUPS or not result[ROWS].sum() > _LEAST_USABLE * groups[ROWS].sum():
         return None
     if probe.table.has_pages and groups[ROWS].sum() < _FEWEST_PAGED_ROWS:
         return None
@@ -101,7 +103,6 @@ def estimated_profile(probe: Probe, formula: Formula, settings: Settings) -> Pro
     if counts.min() < _FEWEST_IN_STRATUM or min(clusters, default=_MANY_CLUSTERS) < _MANY_CLUSTERS:
         return None
     if by_block and not _are_alike(result):
-        # In a table that is in some order, the exact counts mend much of what a pilot from blocks gets wrong.
         return None
     scaled = np.round(counts / chosen.share)
     return replace(profile, counts={(): scaled}, rough_clusters=clusters, is_estimated=True)

@@ -88,6 +88,11 @@ def _by_cell(
     return counts, first_rows
 
 
+def usable_groups(groups: Columns) -> Columns:
+    is_usable = np.array([bool(flag) for flag in groups[queries.USABLE]], bool)
+    return {name: values[is_usable] for name, values in groups.items()}
+
+
 def profile_of(
     result: Columns, formula: Formula, settings: Settings, table_rows: int, read: frozenset[str], *, joint: bool
 ) -> Profile:
@@ -155,9 +160,8 @@ def _profile(probe: Probe, formula: Formula, settings: Settings, *, thorough: bo
     is_counted = ~survey.rows(groups)
     repeats = 1 if joint else len(formula.factor_sets)
     table_rows = int(groups[ROWS][is_counted].sum()) // repeats
-    usable = np.array([bool(flag) for flag in groups[queries.USABLE]], bool)
-    result = {name: values[usable] for name, values in groups.items()}
-    if not usable.any():
+    result = usable_groups(groups)
+    if not len(result[ROWS]):
         raise no_rows_error(probe.engine, probe.table, formula)
     if is_cut:
         for at, variable in enumerate(formula.factors):

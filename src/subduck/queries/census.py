@@ -23,9 +23,7 @@ from subduck.queries.rows import (
     RATE,
     ROWS,
     RowSql,
-    as_carried,
     carried_names,
-    code_names,
     read_rows,
 )
 from subduck.queries.scheme import CellRates
@@ -58,7 +56,7 @@ def sampled_key_name(factor: int, part: int) -> str:
 class CensusDraw:
     """A uniform sample that a census draws on its way. Each sampled row is a group of its own."""
 
-    rates: CellRates
+    rate: float  # of a row that is no heavier than the mean
     mean_frequency: float
     seed: int
     most_rows: int
@@ -66,7 +64,7 @@ class CensusDraw:
     def add_to(self, row: RowSql, is_usable: Expr) -> tuple[dict[str, Expr], dict[str, Expr]]:
         """Return the keys that set a sampled row apart, and the aggregates that show its columns."""
         design, steps = row.design, row.steps
-        rate = add_rate(row, self.rates, self.mean_frequency)
+        rate = add_rate(row, CellRates.uniform(self.rate), self.mean_frequency)
         is_drawn = sql.compare(steps.dialect.uniform(sql.name(ROW_ID), self.seed), "<", rate)
         (is_picked,) = steps.add("trials", {"picked": sql.all_of([is_drawn, is_usable])})
         keys = {SAMPLED + KEY: sql.case((is_picked, sql.name(ROW_ID)), default=-1)}
@@ -75,12 +73,10 @@ class CensusDraw:
             for part, variable in enumerate(factor):
                 keys[sampled_key_name(at, part)] = sql.case((is_picked, key_of(row.scope, variable)))
         shown = {name: sql.total(value) for name, value in {**row.outputs(), OUTCOME: row.y}.items()}
-        shown |= {name: sql.call("MAX", code) for name, code in zip(code_names(design), row.codes, strict=True)}
+        carried = {column: row.scope.column(column) for column in carried_names(design)}
+        shown |= row.shown_if_picked(is_picked, carried)
         if row.frequency is not None:
             shown[RATE] = sql.total(rate)
-        for column, name in carried_names(design).items():
-            value = as_carried(row.scope.column(column), design.formula.schema[column])
-            shown[name] = sql.call("MAX", sql.case((is_picked, value)))
         return keys, {SAMPLED + name: total for name, total in shown.items()}
 
 

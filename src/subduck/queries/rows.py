@@ -143,6 +143,15 @@ class RowSql:
         beyond = is_beyond_bounds(self.scope, self.design)
         return {} if beyond is None else {HELD: sql.indicator(beyond)}
 
+    def shown_if_picked(self, is_picked: Expr, carried: Mapping[str, Expr]) -> dict[str, Expr]:
+        """Return the aggregates that show the levels and the `carried` columns of a row that is a group of its own."""
+        design = self.design
+        shown = {name: sql.call("MAX", code) for name, code in zip(code_names(design), self.codes, strict=True)}
+        for column, name in carried_names(design).items():
+            value = as_carried(carried[column], design.formula.schema[column])
+            shown[name] = sql.call("MAX", sql.case((is_picked, value)))
+        return shown
+
     def outputs(self) -> dict[str, Expr]:
         """Return the row's values and codes under the names that they have in a result."""
         named = zip([*value_names(self.design), *code_names(self.design)], [*self.values, *self.codes], strict=True)

@@ -15,7 +15,7 @@ from sqlglot import exp
 from subduck.models.base import Model, SqlDerivatives
 from subduck.queries.checksum import checksum_total
 from subduck.queries.clusters import BUCKET, add_cluster_ids
-from subduck.queries.rows import KEY, OUTCOME, RATE, ROWS, RowSql, as_carried, carried_names, code_names, value_names
+from subduck.queries.rows import KEY, OUTCOME, RATE, ROWS, RowSql, carried_names, value_names
 from subduck.queries.scan_layout import OFFSETS, STRETCH, ScanLayout
 from subduck.queries.scheme import DISTANCE, Scheme
 from subduck.queries.scores import score_steps
@@ -80,8 +80,7 @@ class _Stage:
         """Add the GROUP BY alone, in which only the unusable rows are apart."""
         row = self.row
         (is_apart,) = row.steps.add("totals_split", {"totals_apart": sql.compare(sql.name(KEY), "<", 0)})
-        outcome = {} if row.design.classes else {OUTCOME: sql.call("MIN", row.y)}
-        self._group("totals", is_apart, outcome | self._plain_totals())
+        self._group("totals", is_apart, self._plain_totals())
 
     def _group(self, step: str, is_apart: Expr, aggregates: dict[str, Expr]) -> None:
         row, steps, scheme = self.row, self.row.steps, self.scheme
@@ -102,11 +101,11 @@ class _Stage:
         row, design = self.row, self.row.design
         # For a group of outcomes outside the domain, the least is one to show.
         aggregates = {OUTCOME: sql.total(row.y) if design.classes else sql.call("MIN", row.y)}
-        aggregates |= {name: sql.call("MAX", code) for name, code in zip(code_names(design), row.codes, strict=True)}
-        for column, name in carried_names(design).items():
-            value = sql.name(name) if self.kind == "thinning" else row.scope.column(column)
-            aggregates[name] = sql.call("MAX", sql.case((is_picked, as_carried(value, design.formula.schema[column]))))
-        return aggregates
+        carried = {
+            column: sql.name(name) if self.kind == "thinning" else row.scope.column(column)
+            for column, name in carried_names(design).items()
+        }
+        return aggregates | row.shown_if_picked(is_picked, carried)
 
     def _plain_totals(self) -> dict[str, Expr]:
         """Return the aggregates that treat selected rows and the others alike."""
@@ -211,11 +210,11 @@ def _stamped(steps: Steps, plan_id: int, limit: int) -> exp.Select:
         return sql.select([stamp, count, exp.Star()], steps.last, limit=limit)
     # That window would gather the result on one node, so the count gets a row of its own. The others show 0.
     # Spark allows only 64 columns in grouping sets, so the sets hold just the keys, which no two rows share.
-    keys = [sql.name(name) for name in steps.last_columns if name in (KEY, BUCKET, STRETCH)]
+    keys = [sql.name(name) for name in steps.last_columns if name in (KEY, BUCKET)]
     is_count = sql.is_null(keys[0])
     sets = [exp.Tuple(expressions=keys), exp.Tuple()]
     count = sql.alias(sql.case((is_count, sql.count_rows()), default=0), RESULT_ROWS)
-    others = [name for name in steps.last_columns if name not in (KEY, BUCKET, STRETCH)]
+    others = [name for name in steps.last_columns if name not in (KEY, BUCKET)]
     columns = [stamp, count, sql.alias(sql.call("COALESCE", keys[0], COUNT_KEY), KEY), *keys[1:]]
     columns += [
         sql.alias(sql.case((sql.negation(is_count), sql.call("MAX", sql.name(other)))), other) for other in others

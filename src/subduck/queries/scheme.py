@@ -53,6 +53,10 @@ class CellRates:
     factor_sets: tuple[tuple[int, ...], ...] = ()
     tables: tuple[Floats, ...] = ()  # each (cells, strata)
 
+    @classmethod
+    def uniform(cls, rate: float) -> CellRates:
+        return cls(((),), (np.full((1, 1), rate),))
+
     @property
     def cells(self) -> int:
         """Return the number of cells that have a rate."""

@@ -100,7 +100,7 @@ class CostModel:
     def for_slice(self, least_share: float) -> SliceSizes | None:
         """Return the sizes of a slice that has at least this share of the table, or None if none would pay."""
         settings, rows = self.settings, self.profile.rows
-        if not settings.is_automatic or least_share > _LARGEST_SLICE or settings.forced.sliced is False:
+        if least_share > _LARGEST_SLICE or settings.forced.sliced is False:
             return None
         aimed_gap = self._aim * self._tolerance * (_STAND_IN_AIM if self.may_stand_in else 1)
         # This is the product of the share and the size of the samples, of which there are two.

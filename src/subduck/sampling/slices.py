@@ -12,23 +12,21 @@ import numpy as np
 
 from subduck import limits
 from subduck.errors import DataError
-from subduck.methods.base import PilotFit, Solution, Subsample
+from subduck.methods.base import PilotFit, Solution, Subsample, may_be_separated
 from subduck.methods.influence import has_no_far_row
 from subduck.methods.norms import RowNorm
-from subduck.methods.ridge import penalised
 from subduck.numerics.arrays import Floats, Ints, inverse
-from subduck.numerics.separation import has_minimum
 from subduck.profiling.blocks import Blocks, block_count
 from subduck.profiling.probe import Probe
 from subduck.profiling.profile import Profile
 from subduck.queries.scan_layout import Stretches
 from subduck.queries.scheme import Scheme
-from subduck.queries.totals.quantities import COUNT, GRADIENT
+from subduck.queries.totals.quantities import COUNT
 from subduck.sampling import blocks
 from subduck.sampling.likeness import design_effect_of
 from subduck.sampling.scan_plan import ScanPlan, StandIn
 from subduck.sampling.sizes import CostModel, SliceSizes
-from subduck.sampling.subsample import BadSample, read_subsample
+from subduck.sampling.subsample import BadSample, moved_totals, read_subsample, with_penalty
 from subduck.sampling.table import LiveTable
 
 # A slice has at least this many blocks, so that their differences can be measured.
@@ -68,21 +66,13 @@ def slice_sizes(probe: Probe, costs: CostModel) -> SliceSizes | None:
 
 def _solved(plan: ScanPlan, subsample: Subsample) -> tuple[Subsample, Solution] | None:
     """Return the subsample with any penalty and its solution, unless the slice lacks what the estimate needs."""
-    settings = plan.settings
     if subsample.basis.aliased.any():
         return None
-    basis, penalty = penalised(plan.design, settings.model, subsample.basis, settings.ridge * subsample.tally.weight)
-    subsample = replace(subsample, basis=basis, penalty=penalty)
-    solution = settings.method.solve(subsample)
+    subsample = with_penalty(plan, subsample)
+    solution = plan.settings.method.solve(subsample)
     if not solution.converged or solution.correction != 1:
         return None
-    model = settings.model
-    may_be_separated = penalty is None and model.margins(plan.design.equations) is not None
-    if may_be_separated and not has_minimum(
-        solution.objective, solution.parameters, solution.hessian, model.separated_reach
-    ):
-        return None
-    return subsample, solution
+    return None if may_be_separated(solution, plan.design, plan.settings.model) else (subsample, solution)
 
 
 def _measured(subsample: Subsample, solution: Solution) -> SliceFit | None:
@@ -96,8 +86,7 @@ def _measured(subsample: Subsample, solution: Solution) -> SliceFit | None:
     if shares @ shares > 2 / _FEWEST_BLOCKS:
         return None
     residuals = solution.objective.residuals(solution.parameters)
-    moves = residuals * rows.weights - subsample.start_residuals() * (rows.weights - rows.frequency)
-    totals = stretches.by_key[GRADIENT] @ basis.to_raw + basis.group_totals(moves, places, len(shares))
+    totals = moved_totals(subsample, solution, stretches, places)
     totals -= np.outer(shares, totals.sum(axis=0))
     solver = inverse(solution.hessian)
     between_blocks = float(((totals @ solver) * totals).sum() / (1 - shares @ shares))

@@ -8,8 +8,9 @@ import numpy as np
 
 from subduck.errors import DataError
 from subduck.formula.rows import Rows
-from subduck.methods.base import Subsample
-from subduck.numerics.arrays import Columns
+from subduck.methods.base import Solution, Subsample
+from subduck.methods.ridge import penalised
+from subduck.numerics.arrays import Columns, Floats, Ints
 from subduck.numerics.basis import collect
 from subduck.profiling.checks import raise_for_counts, refuse_huge_terms
 from subduck.queries.checksum import check_same_rows
@@ -18,8 +19,8 @@ from subduck.queries.scan import row_limit
 from subduck.queries.scan_layout import RATES
 from subduck.queries.scan_result import ScanResult, counted_rows, read_scan
 from subduck.queries.scheme import Shortfall
-from subduck.queries.totals.quantities import COUNT, GRADIENT, SQUARES, WEIGHT
-from subduck.queries.totals.record import Centre
+from subduck.queries.totals.quantities import COUNT, GRADIENT, WEIGHT
+from subduck.queries.totals.record import Centre, Totals
 from subduck.sampling.scan_plan import ScanPlan, StandIn
 
 # A count this many standard deviations from its mean is no accident.
@@ -120,7 +121,6 @@ def _with_stand_in(plan: ScanPlan, scan: ScanResult, stand_in: StandIn) -> Subsa
         COUNT: len(rows),
         WEIGHT: rows.frequency.sum(),
         GRADIENT: collect(design.index, design.matrix(rows).totals(model.gradient(eta, rows.y) * rows.frequency)),
-        SQUARES: model.pearson_squares(eta, rows.y) @ rows.frequency if model.has_dispersion else 0.0,
     }
     others = {quantity: sums - own[quantity] for quantity, sums in scan.totals.by_key.items() if quantity in own}
     return _subsample(plan, replace(scan, totals=replace(scan.totals, by_key=others)), rows)
@@ -148,3 +148,23 @@ def read_subsample(plan: ScanPlan, scanned: Columns) -> Subsample | BadSample:
         factor = scheme.size / max(len(drawn), scheme.size / 100)
         return WrongSize("far fewer rows were selected than planned", factor)
     return _subsample(plan, scan, drawn)
+
+
+def moved_totals(subsample: Subsample, solution: Solution, totals: Totals, places: Ints) -> Floats:
+    """Return each key's total gradient, moved from the scan's centre to the estimate by its sampled rows.
+
+    `places` has the position of each sampled row's key.
+    """
+    rows, basis = subsample.rows, subsample.basis
+    share = solution.correction
+    # A far row's gradient at the centre may be huge. But it was certain to be drawn, so here it is multiplied by zero.
+    in_totals = share * subsample.start_residuals() * (rows.weights - rows.frequency)
+    terms = solution.objective.residuals(solution.parameters) * rows.weights - in_totals
+    moves = basis.group_totals(terms, places, len(totals.keys))
+    return moves + share * totals.by_key[GRADIENT] @ basis.to_raw if share else moves
+
+
+def with_penalty(plan: ScanPlan, subsample: Subsample) -> Subsample:
+    settings = plan.settings
+    basis, penalty = penalised(plan.design, settings.model, subsample.basis, settings.ridge * subsample.tally.weight)
+    return replace(subsample, basis=basis, penalty=penalty)

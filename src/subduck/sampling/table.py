@@ -102,7 +102,7 @@ class LiveTable:
 
     def uniform_sample(self, size: int) -> Rows:
         self._refuse_above(size, min(largest_size(self.design), int(self.rows)), "rows")
-        rates = CellRates(((),), (np.array([[size / self.rows]]),))
+        rates = CellRates.uniform(size / self.rows)
         seed = self.settings.sql_seed("hessian")
         query = pilot_query(self.source, self.design, self.settings.model, rates, seed, limit=3 * size + 1_000)
         return decode_rows(self.engine.fetch(query, "hessian"), self.design)

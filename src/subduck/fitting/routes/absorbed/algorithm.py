@@ -28,7 +28,6 @@ from subduck.profiling.probe import Probe
 from subduck.profiling.profile import Profile, take_profile
 from subduck.profiling.versions import with_checksum
 from subduck.queries.census import CensusDraw
-from subduck.queries.scheme import CellRates
 from subduck.queries.source import Source
 from subduck.queries.totals.record import Centre
 from subduck.results.estimate import EXACT_GAP
@@ -75,8 +74,8 @@ def _sample_size(settings: Settings, design: Design, rows: int) -> int:
 def _draw(profile: Profile, settings: Settings) -> CensusDraw:
     """Return the draw of a census, with rows to spare for the levels that it will drop."""
     size = _SPARE * _sample_size(settings, profile.design, profile.rows)
-    rates = CellRates(((),), (np.full((1, 1), size / profile.rows),))
-    return CensusDraw(rates, profile.mean_frequency, settings.sql_seed("pilot"), most_rows=int(4 * size) + 1_000)
+    seed = settings.sql_seed("pilot")
+    return CensusDraw(size / profile.rows, profile.mean_frequency, seed, most_rows=int(4 * size) + 1_000)
 
 
 def _profiled(task: Task, source: Source) -> tuple[Design, Census, Profile]:
@@ -106,9 +105,8 @@ def _profiled(task: Task, source: Source) -> tuple[Design, Census, Profile]:
 def _sample(table: AbsorbedTable, profile: Profile, size: int) -> Rows:
     """Return the census's sample of the kept levels, thinned to this size. If it is too small, a pass draws one."""
     census, settings = table.census, table.settings
-    drawn_rate = float(_draw(profile, settings).rates.tables[0][0, 0])
     rate = size / census.rows
-    if census.sampled is None or min(rate, 1) > drawn_rate:
+    if census.sampled is None or min(rate, 1) > census.sampled.rate:
         return table.sample(size, profile.mean_frequency)
     rows, codes = census.sampled.within(census.factors)
     # The design has the hidden factors after the formula's, and the absorbed one last.

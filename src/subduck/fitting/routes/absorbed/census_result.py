@@ -32,11 +32,20 @@ from subduck.queries.within import mean_name
 from subduck.sources.spellings import warn_of_look_alikes
 from subduck.trees.nodes import EXPONENT_LIMIT
 
+# How two groups of a level combine in the columns that are not sums.
+_EXTREMES: dict[str, np.ufunc] = {
+    queries.LEAST_OUTCOME: np.minimum,
+    queries.GREATEST_OFFSET: np.maximum,
+    **{queries.range_names(name)[0]: np.minimum for name in (queries.STRATUM, *queries.CLUSTERS)},
+    **{queries.range_names(name)[1]: np.maximum for name in (queries.STRATUM, *queries.CLUSTERS)},
+}
+
 
 @dataclass(frozen=True)
 class SampledRows:
     rows: Rows
     keys: tuple[Keys, ...]  # of each row's level, for each factor
+    rate: float  # at which they were drawn
 
     def within(self, factors: Sequence[Levels]) -> tuple[Rows, Ints]:
         """Return the rows whose levels are all among these, and the (factors, n) positions of those levels."""
@@ -83,7 +92,7 @@ def _by_level(factor: Term, groups: Columns, formula: Formula) -> tuple[Keys, Co
     totals = {}
     for name, values in groups.items():
         if not name.startswith((queries.SAMPLED, *map(key_name, range(len(keys))))):
-            combine = {"least": np.minimum, "greatest": np.maximum}.get(name.partition("_")[0], np.add)
+            combine = _EXTREMES.get(name, np.add)
             totals[name] = values[firsts]
             combine.at(totals[name], places, values[others])
     return tuple(key[firsts] for key in keys), totals
@@ -141,5 +150,5 @@ def sampled_rows(groups: Columns, design: Design, draw: CensusDraw) -> SampledRo
         for at, factor in enumerate(formula.absorbed)
     )
     columns = {name.removeprefix(queries.SAMPLED): values for name, values in shown.items()}
-    columns[RATE] = np.minimum(columns.get(RATE, np.full(len(chosen), draw.rates.tables[0].max())), 1)
-    return SampledRows(decode_rows(columns, design), keys)
+    columns[RATE] = np.minimum(columns.get(RATE, np.full(len(chosen), draw.rate)), 1)
+    return SampledRows(decode_rows(columns, design), keys, draw.rate)

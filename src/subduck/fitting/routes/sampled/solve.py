@@ -12,14 +12,13 @@ from subduck.fitting.routes.sampled.clusters import sampled_cluster_meat
 from subduck.fitting.routes.sampled.noise import Noise, NoiseTerms
 from subduck.fitting.separation import separating_direction_of, separation_error
 from subduck.methods.base import Solution, Subsample
-from subduck.methods.ridge import penalised
 from subduck.numerics.arrays import Columns, Floats
 from subduck.profiling.checks import refuse_one_cluster
 from subduck.queries.totals.quantities import COUNT
 from subduck.queries.weights import meat_factors
 from subduck.results.estimate import Estimate
 from subduck.sampling.scan_plan import ScanPlan
-from subduck.sampling.subsample import BadSample, read_subsample
+from subduck.sampling.subsample import BadSample, read_subsample, with_penalty
 from subduck.sampling.verify import find_doubt
 from subduck.settings import Settings
 
@@ -94,8 +93,7 @@ def _solution(plan: ScanPlan, subsample: Subsample) -> tuple[Subsample, Solution
     design, settings = plan.design, plan.settings
     basis = subsample.basis
     refuse_empty_basis(basis)
-    shared, penalty = penalised(design, settings.model, basis, settings.ridge * subsample.tally.weight)
-    subsample = replace(subsample, basis=shared, penalty=penalty)
+    subsample = with_penalty(plan, subsample)
     has_pilot = plan.scheme.score is not None or plan.scheme.coefficients.any()
     if has_pilot:
         return subsample, settings.method.solve(subsample)
