@@ -24,15 +24,40 @@ from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
 _CLASS = "class_code"
-_RESPONSE = Quantity("response_total", "number")
-_RESPONSE_GRADIENT = Quantity("response_gradient", "vector")
-# The rows whose prediction or slope is not finite.
-_UNDEFINED = Quantity("undefined", "number")
 # The step in the predictor for finite differences of an inverse link. It keeps both their truncation error and their
 # rounding error under 1e-6.
 _STEP = 1e-3
 # More groups than this would leave the processor's cache, which costs more than summing each row twice.
 _JOINT_GROUPS = 50_000
+# Slopes are summed side by side while that takes no more sums than this, which every engine still compiles.
+_MOST_SIDE_BY_SIDE = 80
+
+
+@dataclass(frozen=True)
+class _Lane:
+    """Scenarios that share some columns of the result. A row is repeated for each, unless there is only one."""
+
+    scenarios: Sequence[Scenario]
+    prefix: str = ""
+
+    @property
+    def response(self) -> Quantity:
+        return Quantity(f"{self.prefix}response_total", "number")
+
+    @property
+    def gradient(self) -> Quantity:
+        return Quantity(f"{self.prefix}response_gradient", "vector")
+
+    @property
+    def undefined(self) -> Quantity:
+        """Return the count of the rows whose prediction or slope is not finite."""
+        return Quantity(f"{self.prefix}undefined", "number")
+
+    def where_slope(self, of_slope: Expr, otherwise: Expr) -> Expr:
+        slopes = [at for at, scenario in enumerate(self.scenarios) if scenario.is_slope]
+        if len(slopes) in (0, len(self.scenarios)):
+            return of_slope if slopes else otherwise
+        return sql.case((sql.among(sql.name(SCENARIO), slopes), of_slope), default=otherwise)
 
 
 @dataclass(frozen=True)
@@ -87,12 +112,26 @@ class Averaging:
         return len(self.design.classes) if self.model.has_equations else 1
 
     @cached_property
+    def _is_side_by_side(self) -> bool:
+        """Return whether each scenario has columns of its own, which spares it the other scenarios' slopes."""
+        if self.model.has_equations or any(scenario.changes_rows for scenario in self.scenarios):
+            return False
+        return len(self.scenarios) * (len(self.design.monomials) + 2) <= _MOST_SIDE_BY_SIDE
+
+    @cached_property
+    def _lanes(self) -> list[_Lane]:
+        if not self._is_side_by_side:
+            return [_Lane(self.scenarios)]
+        return [_Lane([scenario], f"scenario{at}_") for at, scenario in enumerate(self.scenarios)]
+
+    @cached_property
     def _summation(self) -> Summation:
         design = self.design
         most_cells = _JOINT_GROUPS // (len(self.scenarios) * self.responses)
         slots = Slots(design, covering(design, (block.factors for block in design.blocks), most_cells))
         columns = WorkingColumns.raw(design)
-        return Summation.of(columns, slots, columns.entries(WEIGHT, _RESPONSE, _UNDEFINED, _RESPONSE_GRADIENT))
+        of_lanes = (quantity for lane in self._lanes for quantity in (lane.response, lane.undefined, lane.gradient))
+        return Summation.of(columns, slots, columns.entries(WEIGHT, *of_lanes))
 
     @property
     def values(self) -> int:
@@ -102,44 +141,49 @@ class Averaging:
 
     def _terms(self, row: RowSql, coefficients: Floats) -> tuple[RowSql, dict[Entry, Expr]]:
         """Return the row under each scenario, and its terms."""
-        steps = row.steps
         # Scenarios that only ask for slopes share the row's prediction, so they repeat the row after that.
-        changes_rows = any(scenario.values or scenario.shift for scenario in self.scenarios)
+        changes_rows = any(scenario.changes_rows for scenario in self.scenarios)
         if changes_rows:
             row = under_scenarios(row, self.scenarios)
         eta = row.predictors(coefficients)
         of_one_equation = [] if self.model.has_equations else _add_response(row, eta[0])
-        if not changes_rows:
+        if not (changes_rows or self._is_side_by_side):
             row = under_scenarios(row, self.scenarios)
-        slopes, directions = add_slopes(row, self.scenarios, coefficients)
+        terms = {Entry(WEIGHT): sql.mul(row.frequency)}
+        for lane in self._lanes:
+            terms |= self._lane_terms(lane, row, coefficients, eta, of_one_equation)
+        return row, terms
+
+    def _lane_terms(
+        self, lane: _Lane, row: RowSql, coefficients: Floats, eta: list[Expr], of_one_equation: list[Expr]
+    ) -> dict[Entry, Expr]:
+        steps, prefix = row.steps, lane.prefix
+        slopes, directions = add_slopes(row, lane.scenarios, coefficients, prefix)
         if of_one_equation:
             mean, first, second = of_one_equation
             response = _Response(value=mean, gradient=[first], bends=[sql.mul(second, directions[0])])
         else:
             response = _of_classes(row, eta, directions)
         weighted = [sql.mul(derivative, row.frequency) for derivative in response.gradient]
-        gradient = steps.numbered("pulls", "pull", weighted)
-        is_slope = sql.any_of(
-            sql.compare(sql.name(SCENARIO), "=", at) for at, s in enumerate(self.scenarios) if s.is_slope
-        )
+        gradient = steps.numbered(f"{prefix}pulls", f"{prefix}pull", weighted)
         by_equation = [
-            sql.case((is_slope, sql.mul(second, row.frequency)), default=first)
+            lane.where_slope(sql.mul(second, row.frequency), first)
             for second, first in zip(response.bends, gradient, strict=True)
         ]
-        multipliers = steps.numbered("multipliers", "multiplier", by_equation)
+        multipliers = steps.numbered(f"{prefix}multipliers", f"{prefix}multiplier", by_equation)
         slope = sql.add(*map(sql.mul, gradient, directions))
+        is_defined = steps.dialect.is_finite(sql.add(eta[0], *directions))
         terms = {
-            Entry(WEIGHT): sql.mul(row.frequency),
-            Entry(_RESPONSE): sql.case((is_slope, slope), default=sql.mul(response.value, row.frequency)),
-            Entry(_UNDEFINED): sql.case((steps.dialect.is_finite(sql.add(eta[0], *directions)), 0.0), default=1.0),
+            Entry(lane.response): lane.where_slope(slope, sql.mul(response.value, row.frequency)),
+            Entry(lane.undefined): sql.case((is_defined, 0.0), default=1.0),
         }
-        for entry in self._summation.columns.entries(_RESPONSE_GRADIENT):
+        for entry in self._summation.columns.entries(lane.gradient):
             (value,) = entry.values
             terms[entry] = sql.mul(sql.add(*(multipliers[k] for k in entry.equations)), row.values[value])
             if value in slopes:
                 moved = sql.mul(sql.add(*(gradient[k] for k in entry.equations)), slopes[value])
                 terms[entry] = sql.add(terms[entry], moved)
-        return row, terms
+        return terms
 
     def query(self, source: Source, coefficients: Floats) -> Expr:
         row = read_rows(source, self.design, self.model, labelled=False, weighted=self.is_weighted)
@@ -153,9 +197,13 @@ class Averaging:
 
     @property
     def _key_names(self) -> list[str]:
+        if self._is_side_by_side:
+            return []
         return [SCENARIO, _CLASS] if self.responses > 1 else [SCENARIO]
 
     def _keys(self, result: Columns) -> Ints:
+        if self._is_side_by_side:
+            return np.zeros(len(result[KEY]), np.int64)
         classes = np.asarray(result[_CLASS], np.int64) if self.responses > 1 else 0
         return np.asarray(result[SCENARIO], np.int64) * self.responses + classes
 
@@ -172,9 +220,11 @@ class Averaging:
     def read(self, result: Columns, coefficients: Floats) -> tuple[Floats, Floats]:
         """Return the (scenarios, responses) averages and their gradients. An average is NaN if a row has no value."""
         shape = len(self.scenarios), self.responses
-        sums = self._summation.read(
-            result, Centre(coefficients), np.arange(shape[0] * shape[1]), self._keys(result)
-        ).by_key
-        weights = np.where(sums[_UNDEFINED] > 0, np.nan, sums[WEIGHT])
-        gradients = sums[_RESPONSE_GRADIENT] / weights[:, None]
-        return (sums[_RESPONSE] / weights).reshape(shape), gradients.reshape(*shape, -1)
+        keys = np.arange(shape[0] * shape[1] // len(self._lanes))
+        sums = self._summation.read(result, Centre(coefficients), keys, self._keys(result)).by_key
+        averages, gradients = [], []
+        for lane in self._lanes:
+            weights = np.where(sums[lane.undefined] > 0, np.nan, sums[WEIGHT])
+            averages.append(sums[lane.response] / weights)
+            gradients.append(sums[lane.gradient] / weights[:, None])
+        return np.reshape(averages, shape), np.reshape(gradients, (*shape, -1))

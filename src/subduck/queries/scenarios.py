@@ -30,6 +30,10 @@ class Scenario:
     along: str | None = None  # a slope's column; None for the one predictor itself
     shift: float = 0.0  # added to the predictors
 
+    @property
+    def changes_rows(self) -> bool:
+        return bool(self.values or self.shift)
+
 
 def column_of(variable: Variable) -> str | None:
     """Return the column whose values are a factor's levels, whether or not they are lumped."""
@@ -139,15 +143,19 @@ def _monomial_slope(row: RowSql, monomial: tuple[int, ...], column: str) -> Expr
     return total_of(*(sql.mul(slope, *others[at]) for at, slope in slopes.items() if slope is not None))
 
 
-def add_slopes(row: RowSql, scenarios: Sequence[Scenario], coefficients: Floats) -> tuple[dict[int, Expr], list[Expr]]:
+def add_slopes(
+    row: RowSql, scenarios: Sequence[Scenario], coefficients: Floats, prefix: str = ""
+) -> tuple[dict[int, Expr], list[Expr]]:
     """Add the slopes of the monomials that have one, and the slopes of the predictors.
 
-    They are 0 in the scenarios that do not ask for a slope.
+    They are 0 in the scenarios that do not ask for a slope. The names of the added columns start with `prefix`.
     """
     design: Design = row.design
     slopes = {at: scenario.along for at, scenario in enumerate(scenarios) if scenario.is_slope}
 
     def by_scenario(trees: Mapping[int, Expr | None]) -> Expr | None:
+        if len(scenarios) == 1:
+            return trees.get(0)
         branches = [(sql.compare(sql.name(SCENARIO), "=", at), tree) for at, tree in trees.items() if tree is not None]
         return sql.case(*branches, default=0.0) if branches else None
 
@@ -161,9 +169,10 @@ def add_slopes(row: RowSql, scenarios: Sequence[Scenario], coefficients: Floats)
         for number, monomial in enumerate(design.monomials)
     }
     present = {number: tree for number, tree in trees.items() if tree is not None}
-    moving = dict(zip(present, row.steps.numbered("slopes", "slope", list(present.values())), strict=True))
+    named = row.steps.numbered(f"{prefix}slopes", f"{prefix}slope", list(present.values()))
+    moving = dict(zip(present, named, strict=True))
     blocks = tuple(block for block in design.blocks if block.monomial in moving)
     moved = replace(row, design=replace(design, blocks=blocks), values=[moving.get(number) for number in trees])
     shift = by_scenario({at: of_offset(column) for at, column in slopes.items()}) or sql.double(0)
     directions = [sql.add(moved.linear(equation), shift) for equation in coefficients]
-    return moving, row.steps.numbered("directions", "direction", directions)
+    return moving, row.steps.numbered(f"{prefix}directions", f"{prefix}direction", directions)
