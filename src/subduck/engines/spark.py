@@ -39,6 +39,8 @@ _METHOD_LIMIT = "spark.sql.codegen.hugeMethodLimit"
 _MOST_BROADCAST_BYTES = 20_000_000
 # Spark analyses this many steps twice as fast if they are nested subqueries. Far more would be too deep for its parser.
 _NESTED_STEPS = range(9, 60)
+# A row's number has its position in these bits, and its partition in the others.
+_POSITION_BITS = 33
 
 
 def _respelt(node: Expr) -> Expr:
@@ -96,6 +98,12 @@ class SparkDialect(SignedHashDialect):
     def row_number(self) -> Expr:
         # A window without partitions would move every row to one executor.
         return sql.call("MONOTONICALLY_INCREASING_ID")
+
+    def rows_so_far(self, row_number: Expr) -> Expr:
+        position = sql.add(sql.lowest_bits(row_number, _POSITION_BITS), 1)
+        partition = sql.cast(sql.call("SHIFTRIGHT", row_number.copy(), _POSITION_BITS), "DOUBLE")
+        # A row lies partway through both the partitions and its own, and the factor makes up for the first.
+        return sql.mul(sql.add(sql.mul(2.25, partition), 1.0), sql.cast(position, "DOUBLE"))
 
     def _hash(self, row_id: Expr, seed: int) -> Expr:
         return sql.call("XXHASH64", sql.integer(seed), row_id)

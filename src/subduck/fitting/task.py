@@ -14,6 +14,7 @@ from subduck.profiling.estimated import estimated_profile
 from subduck.profiling.probe import Probe
 from subduck.profiling.profile import Profile, take_profile
 from subduck.queries.source import Source
+from subduck.sampling.counting_pilot import CountingPilot, draw_counting_pilot
 from subduck.settings import Settings
 
 
@@ -34,14 +35,21 @@ class Task:
     def source(self) -> Source:
         return self.probe.table
 
+    @property
+    def _may_estimate(self) -> bool:
+        return self.may_estimate_profile and not self.needs_thorough_profile
+
+    @cached_property
+    def counting_pilot(self) -> CountingPilot | None:
+        return draw_counting_pilot(self.probe, self.formula, self.settings) if self._may_estimate else None
+
     @cached_property
     def profile(self) -> Profile:
         """Return the table's profile, which may take a pass the first time."""
-        if self.may_estimate_profile and not self.needs_thorough_profile:
-            estimated = estimated_profile(self.probe, self.formula, self.settings)
-            if estimated is not None:
-                return estimated
-        return take_profile(self.probe, self.formula, self.settings, thorough=self.needs_thorough_profile)
+        if self.counting_pilot is not None:
+            return self.counting_pilot.profile
+        estimated = estimated_profile(self.probe, self.formula, self.settings) if self._may_estimate else None
+        return estimated or take_profile(self.probe, self.formula, self.settings, thorough=self.needs_thorough_profile)
 
     @contextmanager
     def checking_refusals(self) -> Iterator[None]:

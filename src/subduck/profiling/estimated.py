@@ -19,6 +19,7 @@ from subduck.profiling.blocks import Blocks, block_count, random_blocks
 from subduck.profiling.probe import Probe
 from subduck.profiling.profile import Profile, profile_of, usable_groups
 from subduck.queries import profile as queries
+from subduck.queries.cells import COPIES
 from subduck.queries.clusters import rough_counts
 from subduck.queries.pilot import in_pages
 from subduck.queries.rows import ROWS
@@ -35,7 +36,7 @@ _FEWEST_PAGED_ROWS = 10_000
 # With a smaller share of usable rows in the blocks, the table could have many times as many as they suggest.
 _LEAST_USABLE = 0.5
 # The blocks must have this many rows of each stratum, which give its share to about a tenth.
-_FEWEST_IN_STRATUM = 100
+FEWEST_IN_STRATUM = 100
 # More groups come of an outcome that the usual profile will refuse, and name the cause.
 _MOST_GROUPS = 5_000
 # The chance that the blocks of a shuffled table are taken to differ, which costs the usual profile.
@@ -44,7 +45,8 @@ _FALSE_ALARMS = 1e-4
 _MANY_CLUSTERS = 50_000
 
 
-def _is_plain(probe: Probe, formula: Formula, settings: Settings) -> bool:
+def is_plain(probe: Probe, formula: Formula, settings: Settings) -> bool:
+    """Return whether a fit needs no more of its profile than a rough count of each stratum."""
     learns_from_rows = formula.factors or formula.unfixed or formula.weights or settings.model.has_equations
     return settings.is_automatic and probe.table.checksum is None and not learns_from_rows
 
@@ -73,7 +75,7 @@ def _are_alike(result: Columns) -> bool:
 def estimated_profile(probe: Probe, formula: Formula, settings: Settings) -> Profile | None:
     """Return the profile that some blocks suggest, or None if the table needs a pass."""
     model = settings.model
-    chosen = _chosen_blocks(probe, settings) if _is_plain(probe, formula, settings) else None
+    chosen = _chosen_blocks(probe, settings) if is_plain(probe, formula, settings) else None
     if chosen is None:
         return None
     by_block = {}
@@ -100,9 +102,26 @@ def estimated_profile(probe: Probe, formula: Formula, settings: Settings) -> Pro
         return None
     counts = profile.counts[()]
     clusters = rough_counts(result, formula)
-    if counts.min() < _FEWEST_IN_STRATUM or min(clusters, default=_MANY_CLUSTERS) < _MANY_CLUSTERS:
+    if counts.min() < FEWEST_IN_STRATUM or min(clusters, default=_MANY_CLUSTERS) < _MANY_CLUSTERS:
         return None
     if by_block and not _are_alike(result):
         return None
     scaled = np.round(counts / chosen.share)
     return replace(profile, counts={(): scaled}, rough_clusters=clusters, is_estimated=True)
+
+
+def profile_of_head(probe: Probe, formula: Formula, settings: Settings) -> Profile | None:
+    """Return the profile of the first rows, or None if they are all rows or have too few of some stratum."""
+    model = settings.model
+    groups = probe.copies(formula, model)
+    rows = groups[COPIES] * groups[ROWS]
+    has_stratum = ~pd.isna(groups[queries.STRATUM])
+    if rows.sum() < probe.rows or rows[has_stratum].sum() <= _LEAST_USABLE * probe.rows:
+        return None
+    result = {queries.STRATUM: groups[queries.STRATUM][has_stratum], ROWS: rows[has_stratum]}
+    read = queries.columns_read(formula, model, thorough=False)
+    try:
+        profile = profile_of(result, formula, settings, probe.rows, read, joint=True)
+    except SubduckError:
+        return None
+    return replace(profile, is_estimated=True) if profile.counts[()].min() >= FEWEST_IN_STRATUM else None

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from subduck.engines import Engine
+from subduck.formula.parsing import Formula
+from subduck.models import Model
 from subduck.numerics.arrays import Columns, Floats, Ints
+from subduck.queries.cells import copies_query, numbers_of
 from subduck.queries.pilot import in_blocks
 from subduck.queries.profile import FILE, extents_query
 from subduck.queries.rows import ROWS
@@ -21,6 +24,8 @@ _HEAD_ROWS = 20_000
 _BLOCKS = 16
 # Each block has twice the limit on levels, so an id shows if it fills a fifteenth of the table or its end.
 _BLOCK_ROWS = 4_096
+# With more columns of floats than this, two are likely to show that the cells are many.
+_MANY_FLOATS = 4
 
 
 def column_bounds(engine: Engine, source: Source) -> dict[str, Floats]:
@@ -40,6 +45,7 @@ class Probe:
 
     engine: Engine
     table: Source
+    _copies: dict[str, Columns] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @cached_property
     def extents(self) -> tuple[Ints, Ints]:
@@ -84,6 +90,20 @@ class Probe:
 
     def fetch(self, query: Expr) -> Columns:
         return self.engine.fetch(query, "profile", is_pass=False)
+
+    def copies(self, formula: Formula, model: Model, *, in_full: bool = False) -> Columns:
+        """Return how many cells of the probe's rows have each number of copies, by stratum.
+
+        Unless `in_full`, two of many columns of floats stand for all the predictors, which spares reading the rest.
+        """
+        floats = [variable for variable in numbers_of(formula) if variable.kind == "number"]
+        only = floats[:2] if len(floats) > _MANY_FLOATS and not in_full else []
+        query = copies_query(self.looked_at, formula, model, self.rows, only)
+        # The choice of a route and the profile both ask for this.
+        text = self.table.dialect.render(query)
+        if text not in self._copies:
+            self._copies[text] = self.fetch(query)
+        return self._copies[text]
 
     def fetch_groups(self, query: Expr, step: str, are_few: Callable[[], bool]) -> Columns | None:
         """Run a grouping that the probe expects to be small. `are_few` makes sure of that, at the cost of a pass."""

@@ -44,7 +44,7 @@ class Profile:
     read: frozenset[str]  # the columns whose missing values it has left out
     rough_clusters: tuple[float, ...] = ()  # their number in each way
     checksum: float | None = None  # of the usable rows, if the source has one
-    is_estimated: bool = False  # the counts are those of some blocks, scaled up
+    is_estimated: bool = False  # the counts are those of some rows, scaled up
 
     @property
     def thorough(self) -> bool:

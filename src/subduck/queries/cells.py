@@ -77,15 +77,15 @@ def _keyed(source: Source, formula: Formula, model: Model) -> tuple[Steps, Scope
 def copies_query(source: Source, formula: Formula, model: Model, rows: int, only: Sequence[Variable] = ()) -> Expr:
     """Return the statement that counts how many cells have each number of copies among the first rows.
 
-    If `only` is given, the cells are those of these numbers alone.
+    It counts them by stratum. If `only` is given, the cells are those of these numbers alone.
     """
     steps, _, keys = _keyed(source, formula, model)
     if only:
-        keys = [sql.name(number_name(numbers_of(formula).index(variable))) for variable in only]
+        keys = [sql.name(STRATUM), *(sql.name(number_name(numbers_of(formula).index(v))) for v in only)]
     steps.append("first_rows", sql.select(keys, steps.last, limit=rows))
-    steps.append("cells", sql.select([sql.alias(sql.count_rows(), COPIES)], steps.last, group=keys))
-    copies = sql.name(COPIES)
-    return steps.finish(sql.select([copies, sql.alias(sql.count_rows(), ROWS)], steps.last, group=[copies]))
+    steps.append("cells", sql.select([sql.name(STRATUM), sql.alias(sql.count_rows(), COPIES)], steps.last, group=keys))
+    group = [sql.name(STRATUM), sql.name(COPIES)]
+    return steps.finish(sql.select([*group, sql.alias(sql.count_rows(), ROWS)], steps.last, group=group))
 
 
 def sketched_cells_query(source: Source, formula: Formula, model: Model) -> Expr:

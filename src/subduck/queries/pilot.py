@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from sqlglot import exp
 
@@ -17,6 +17,24 @@ from subduck.queries.scheme import CellRates
 from subduck.queries.source import ROW_ID, Source
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
+
+
+@dataclass(frozen=True, kw_only=True)
+class FadingRates(CellRates):
+    """The rate of the i-th row is scale / sqrt(i (1 + i / turn)), whatever its cell."""
+
+    rows_so_far: Expr
+    scale: float
+    turn: float
+
+    @property
+    def highest(self) -> float:
+        return 1.0
+
+    def sql(self, row: RowSql) -> list[Expr]:
+        (so_far,) = row.steps.add("counted", {"rows_so_far": self.rows_so_far})
+        spread = sql.mul(so_far, sql.add(1.0, sql.div(so_far, self.turn)))
+        return [sql.div(self.scale, sql.call("SQRT", spread))]
 
 
 def in_blocks(source: Source, files: Ints, starts: Ints, length: int) -> Source:
@@ -82,9 +100,8 @@ def pilot_query(
     row = read_rows(source, design, model)
     rate = add_rate(row, rates, mean_frequency)
     draw = source.dialect.uniform(sql.name(ROW_ID), seed)
-    highest = max(float(table.max()) for table in rates.tables)
     # A test of the identity alone lets a columnar engine skip most rows before it reads their values.
-    first = [sql.compare(draw, "<", highest)] if highest < 0.2 and row.frequency is None else []
+    first = [sql.compare(draw, "<", rates.highest)] if rates.highest < 0.2 and row.frequency is None else []
     row.steps.keep("pilot_rows", sql.all_of([*first, sql.compare(draw, "<", rate)]))
     key = add_row_key(row)
     wanted = [sql.compare(key, ">=", 0)]

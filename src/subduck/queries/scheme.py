@@ -62,6 +62,10 @@ class CellRates:
         """Return the number of cells that have a rate."""
         return int(sum(np.count_nonzero(table) for table in self.tables))
 
+    @property
+    def highest(self) -> float:
+        return max(float(table.max()) for table in self.tables)
+
     def values(self, design: Design, model: Model, rows: Rows) -> Floats:
         rates: Floats = np.zeros(len(rows))
         for factors, table in zip(self.factor_sets, self.tables, strict=True):

@@ -55,6 +55,12 @@ class Source:
     is_stable: bool = False  # its rows cannot change during a call, or the engine would notice
     checksum: Checksum | None = None  # the passes that a fit combines must each return its total
 
+    @property
+    def rows_so_far(self) -> Expr | None:
+        """Return `BaseDialect.rows_so_far` of a statement's row, if the rows have no identity but their number."""
+        is_numbered = self.row_id == self.dialect.row_number()
+        return self.dialect.rows_so_far(sql.name(ROW_ID)) if is_numbered else None
+
     def checksum_column(self) -> dict[str, Expr]:
         """Return the column that a statement's first step needs for `checksum_total`, if the source has a checksum."""
         if self.checksum is None:

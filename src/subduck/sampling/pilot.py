@@ -17,6 +17,7 @@ from subduck.sampling.aiming import (
     unsure_directions,
 )
 from subduck.sampling.blocks import block_numbers
+from subduck.sampling.counting_pilot import CountingPilot
 from subduck.sampling.pilot_fit import ROUGH, steady_fit
 from subduck.sampling.pilot_rows import Drawn, draw, draw_from_blocks
 from subduck.sampling.raking import relative_error
@@ -66,10 +67,13 @@ def _fitted(drawn: Drawn, profile: Profile, settings: Settings, basis: Basis) ->
     return pilot, loss_share, max(_ORDERED_SHARE * error, 1)
 
 
-def _aimed(probe: Probe, costs: CostModel, drawn: Drawn, basis: Basis, size: int, *, is_last: bool) -> ScanPlan | None:
+def _aimed(
+    probe: Probe, costs: CostModel, drawn: Drawn, basis: Basis, size: int, *, is_last: bool, shortfall: float = 1.0
+) -> ScanPlan | None:
     """Return the plan of the scan that this pilot aims, or None if another pilot should be tried.
 
-    Another is tried if this one is wholly separated, or if its blocks disagree too much.
+    Another is tried if this one is wholly separated, or if its blocks disagree too much. `shortfall` is how many times
+    smaller the pilot is than was planned.
     """
     profile, settings = costs.profile, costs.settings
     rates = rates_of_pilot(profile, settings, size)
@@ -78,7 +82,7 @@ def _aimed(probe: Probe, costs: CostModel, drawn: Drawn, basis: Basis, size: int
     if not is_last and not (loss_share > SEPARATED_LOSS and error < _ORDERED_SHARE * _HOPELESS_ERROR):
         return None
     # Products of nearly collinear columns lose their digits in a sum.
-    sizes = costs.after_pilot(error, may_sum_hessian=basis.is_raw)
+    sizes = costs.after_pilot(error * shortfall, may_sum_hessian=basis.is_raw)
     table = live_table(probe, costs, drawn)
     pooled = None
     if settings.method.pools_pilot:
@@ -121,7 +125,20 @@ def _from_all_rows(probe: Probe, costs: CostModel) -> ScanPlan | None:
     return None
 
 
-def take_pilot(probe: Probe, profile: Profile, settings: Settings) -> ScanPlan | None:
-    """Return the plan of a scan that is aimed by a pilot, or None if no pilot could be used."""
+def _from_counting_pilot(probe: Probe, costs: CostModel, pilot: CountingPilot) -> ScanPlan | None:
+    profile, drawn, size = costs.profile, pilot.drawn, costs.before_pilot().pilot
+    if has_problem(drawn, profile, costs.settings.model):
+        return None
+    basis = profile.design.basis(drawn.rows)
+    return _aimed(probe, costs, drawn, basis, size, is_last=False, shortfall=size / pilot.worth)
+
+
+def take_pilot(probe: Probe, profile: Profile, settings: Settings, drawn: CountingPilot | None) -> ScanPlan | None:
+    """Return the plan of a scan that is aimed by a pilot, or None if no pilot could be used.
+
+    `drawn` is the pilot that gave the profile, if one did.
+    """
     costs = CostModel(profile, settings)
+    if drawn is not None:
+        return _from_counting_pilot(probe, costs, drawn) or _from_all_rows(probe, costs)
     return plan_from_slice(probe, costs) or _from_blocks(probe, costs) or _from_all_rows(probe, costs)

@@ -61,7 +61,7 @@ class CostModel:
     def plain(self) -> Sizes:
         """Return the sizes for scans without the Hessian. They are the user's, where those are given."""
         settings, design, rows = self.settings, self.profile.design, self.profile.rows
-        automatic = self._best(with_hessian=False) or Sizes(pilot=self._most_rows, scan=self._most_rows)
+        automatic = self._best(with_hessian=False) or Sizes(pilot=self.most_rows, scan=self.most_rows)
         must_sample = settings.method.needs_sample or settings.forced.route == "sampled"
         if must_sample or settings.size or settings.pilot_size:
             each = min(automatic.pilot, max(rows // 4, smallest_size(design)))
@@ -142,7 +142,7 @@ class CostModel:
         # Half of the scans are kept for mishaps.
         most_scans = 1 if tolerance is None else limits.SCANS // 2
         choices = [self._equal_sizes(scans, with_hessian=with_hessian) for scans in range(1, most_scans + 1)]
-        choices = [sizes for sizes in choices if sizes.pilot <= self._most_rows]
+        choices = [sizes for sizes in choices if sizes.pilot <= self.most_rows]
         if not choices:
             return None
         # A scan may be remote or billed, so an ordinary fit takes only one wherever one will do.
@@ -260,7 +260,8 @@ class CostModel:
         return min(self.settings.forced.costs.rows_with_clusters, self.profile.rows // 8)
 
     @property
-    def _most_rows(self) -> int:
+    def most_rows(self) -> int:
+        """Return the size that no automatic sample is to exceed."""
         design = self.profile.design
         affordable = self.settings.forced.costs.most_values // values_per_row(design)
         return min(max(affordable, self._pilot_floor(with_hessian=False)), largest_size(design))

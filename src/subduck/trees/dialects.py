@@ -111,6 +111,10 @@ class BaseDialect(ABC):
     def row_number(self) -> Expr:
         """Return a number that no other row of the statement has, without gathering the rows in one place."""
 
+    def rows_so_far(self, row_number: Expr) -> Expr | None:
+        """Return about how many rows the table has if this one is its last, or None if `row_number` does not say."""
+        return sql.cast(row_number, "DOUBLE") if isinstance(self.row_number(), exp.Window) else None
+
     @abstractmethod
     def uniform(self, row_id: Expr, seed: int) -> Expr:
         """Return a draw from [0, 1) that depends on the row's identity and the seed alone."""

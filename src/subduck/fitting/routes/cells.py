@@ -21,7 +21,6 @@ from subduck.formula.distribution import Distribution
 from subduck.formula.parsing import Formula
 from subduck.formula.rows import Rows
 from subduck.formula.transforms import Numeric
-from subduck.formula.variables import Variable
 from subduck.methods.base import Solution
 from subduck.models import Model
 from subduck.numerics.arrays import Columns, Floats, Ints, sandwich, square_root
@@ -48,19 +47,14 @@ _MOST_VALUES = 10_000_000
 # the limits: at most this many cells, with at least this many rows for each.
 _MOST_GUESSED = 100_000
 _ROWS_PER_GUESSED_CELL = 12
-# With more columns of floats than this, two of them are tried first, which spares reading the rest.
-_MANY_FLOATS = 4
 # The share of a variance that rounding may have changed.
 _MOST_ROUNDING = 1e-4
 
 
 def _seem_few(probe: Probe, formula: Formula, settings: Settings) -> bool:
     """Return whether the cells seem few, by Chao's estimate from those that the probe's rows have once and twice."""
-    floats = [v for v in queries.numbers_of(formula) if v.kind == "number"]
-    every_column: list[Variable] = []
-    attempts = [floats[:2], every_column] if len(floats) > _MANY_FLOATS else [every_column]
-    for only in attempts:
-        result = probe.fetch(queries.copies_query(probe.looked_at, formula, settings.model, probe.rows, only))
+    for in_full in (False, True):
+        result = probe.copies(formula, settings.model, in_full=in_full)
         copies, cells = (np.asarray(result[name], float) for name in (queries.COPIES, ROWS))
         once, twice = cells[copies == 1].sum(), cells[copies == 2].sum()
         guess = cells.sum() + once * (once - 1) / (2 * (twice + 1))

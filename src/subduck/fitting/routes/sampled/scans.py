@@ -26,7 +26,7 @@ def plan_sampled(task: Task) -> ScanPlan:
     """Return the plan of the first scan. Without a usable pilot it is uniform, and names any problem in the rows."""
     profile, settings = task.profile, task.settings
     refuse_too_many_sums(profile, settings)
-    plan = take_pilot(task.probe, profile, settings)
+    plan = take_pilot(task.probe, profile, settings, task.counting_pilot)
     if plan is not None:
         return plan
     task.require_thorough_profile()

@@ -1,0 +1,73 @@
+"""A pilot that also gives the profile, for a source such as a view, of which nothing is cheaper than a pass.
+
+The first rows show the classes. A pilot wants about sqrt(N) rows of N, and N is not known yet. So the i-th row is drawn
+at a rate that falls as 1 / sqrt(i), which gives enough rows wherever the table ends. Their weights then count it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subduck.formula.parsing import Formula
+from subduck.numerics.arrays import Floats
+from subduck.profiling.estimated import FEWEST_IN_STRATUM, is_plain, profile_of_head
+from subduck.profiling.probe import Probe
+from subduck.profiling.profile import Profile
+from subduck.queries.pilot import FadingRates, pilot_query
+from subduck.queries.rows import KEY
+from subduck.sampling.pilot_rows import Drawn, read_drawn
+from subduck.sampling.size_limits import largest_size
+from subduck.sampling.sizes import CostModel
+from subduck.settings import Settings
+
+# The rates are those that suit a table of so many rows. Any other size would give about the same.
+_TYPICAL_ROWS = 10_000_000
+# Such a sample is worth this many times the rows that its last rate would draw from the whole table.
+_WORTH = 1.5
+# Its draws differ from those of any pilot that follows it.
+_STREAM = 7
+
+
+@dataclass(frozen=True)
+class CountingPilot:
+    profile: Profile
+    drawn: Drawn
+
+    @property
+    def worth(self) -> float:
+        """Return the size of a uniform sample that is as good."""
+        counts = 1 / self.drawn.rows.probability
+        return float(counts.sum() ** 2 / (counts @ counts))
+
+
+def _with_counts(head: Profile, counts: Floats) -> Profile:
+    table_rows = round(counts.sum() * head.table_rows / head.rows)
+    return replace(head, counts={(): np.round(counts).reshape(1, -1)}, table_rows=table_rows)
+
+
+def draw_counting_pilot(probe: Probe, formula: Formula, settings: Settings) -> CountingPilot | None:
+    """Return the pilot with the profile that it suggests, or None if the table needs the usual profile."""
+    source, model = probe.table, settings.model
+    # A stable source is a frame or a local file, whose profile costs little.
+    if source.rows_so_far is None or source.is_stable or formula.clusters or formula.absorbed:
+        return None
+    head = profile_of_head(probe, formula, settings) if is_plain(probe, formula, settings) else None
+    if head is None:
+        return None
+    costs = CostModel(_with_counts(head, head.counts[()] * _TYPICAL_ROWS / head.rows), settings)
+    scale = costs.plain.pilot / math.sqrt(_TYPICAL_ROWS) / _WORTH
+    # Beyond the turn, the sample grows only with the logarithm of the rows.
+    rates = FadingRates(rows_so_far=source.rows_so_far, scale=scale, turn=(costs.most_rows / (2 * scale)) ** 2)
+    limit = min(4 * costs.most_rows, largest_size(head.design))
+    query = pilot_query(source, head.design, model, rates, settings.sql_seed("pilot", _STREAM), limit=limit)
+    result = probe.engine.fetch(query, "pilot")
+    drawn = read_drawn(result, head)
+    strata = head.counts[()].size
+    if len(result[KEY]) == limit or np.bincount(model.strata(drawn.rows.y), minlength=strata).min() < FEWEST_IN_STRATUM:
+        return None
+    counted = drawn.rows.joined(drawn.dropped)
+    counts = np.bincount(model.strata(counted.y), 1 / counted.probability, strata).astype(float)
+    return CountingPilot(_with_counts(head, counts), drawn)
