@@ -273,6 +273,7 @@ class ClickHouseEngine(Engine):
             self.describe(table, sql.compare(position, ">", 0))
         except EngineError:  # an older server
             return source
+        # A second statement to analyse, and a slower read of each row, cost a slice more than its small samples save.
         seeking = Seeking(exp.Paren(this=position), suits_slices=False)
         return replace(source, row_id=sql.call("toInt64", position), seeking=seeking)
 

@@ -113,7 +113,7 @@ class BaseDialect(ABC):
 
     def rows_so_far(self, row_number: Expr) -> Expr | None:
         """Return about how many rows the table has if this one is its last, or None if `row_number` does not say."""
-        return sql.cast(row_number, "DOUBLE") if isinstance(self.row_number(), exp.Window) else None
+        return sql.cast(row_number, "DOUBLE") if self.row_number().find(exp.RowNumber) else None
 
     @abstractmethod
     def uniform(self, row_id: Expr, seed: int) -> Expr:
