@@ -87,11 +87,11 @@ def runs_of(name, contenders, repeats):
     return runs
 
 
-def measure(name, only, repeats):
+def measure(name, only, without, repeats):
     workload = workloads.WORKLOADS[name]
     workloads.generate(workload)
     exact = exact_fit(workload)
-    contenders = only or workload.contenders
+    contenders = [contender for contender in only or workload.contenders if contender not in without]
     for contender, runs in runs_of(name, contenders, repeats).items():
         for run in runs:
             found = run.pop("coefficients")
@@ -191,6 +191,7 @@ def main():
         "names", nargs="*", metavar="WORKLOAD", help=f"main (default), all, or any of: {', '.join(names)}"
     )
     parser.add_argument("--only", nargs="+", metavar="CONTENDER", help="run these contenders instead of the usual")
+    parser.add_argument("--without", nargs="+", default=[], metavar="CONTENDER", help="leave these contenders out")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--json", type=Path, help="also write the medians here")
     parser.add_argument("--plot", type=Path, help="draw error against time for the main workload")
@@ -203,7 +204,10 @@ def main():
         parser.error(f"unknown workloads: {', '.join(unknown)}")
     rows = []
     for name in chosen:
-        rows += start_up(arguments.repeats) if name == "help" else measure(name, arguments.only, arguments.repeats)
+        if name == "help":
+            rows += start_up(arguments.repeats)
+        else:
+            rows += measure(name, arguments.only, arguments.without, arguments.repeats)
         print(f"{name} is done.", file=sys.stderr)
         if arguments.json:
             arguments.json.write_text(json.dumps(rows, indent=1))

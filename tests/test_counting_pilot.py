@@ -67,6 +67,16 @@ def test_the_scan_counts_the_incomplete_rows_exactly(con):
     assert_within_own_error(fit, glm(FORMULA, complete.assign(y=1 * (complete.y == "yes"))).params)
 
 
+@pytest.mark.parametrize(("share", "most_passes"), [(0.6, 2), (0.95, 3)])
+def test_a_mostly_missing_column_costs_no_profile(con, share, most_passes):
+    table = pd.concat([drifting(seed=seed) for seed in range(4)], ignore_index=True)
+    table["a"] = table.a.mask(np.random.default_rng(0).random(len(table)) < share)
+    fit, _ = fit_and_warnings(FORMULA, view(con, table), con=con)
+    assert fit.passes <= most_passes
+    assert fit.nobs == table.a.count()
+    assert_within_own_error(fit, glm(FORMULA, table.dropna()).params)
+
+
 def test_a_third_class_after_the_first_rows_is_named(con):
     table = drifting()
     table.loc[ROWS - 3, "y"] = 7

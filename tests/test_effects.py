@@ -246,3 +246,13 @@ def test_fits_go_side_by_side_in_maketables(table):
     assert shown.loc[("stats", "Observations")].tolist() == ["4,000"] * 3
     assert shown.loc[("stats", "S.E. type")].tolist() == ["iid", "by: site", "iid"]
     assert ("coef", "x (2)") in shown.index
+
+
+@pytest.mark.parametrize("sentinel", [1_000, 9_999])
+def test_a_mean_that_overflows_leaves_no_effect(sentinel):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"a": rng.standard_normal(4_000), "b": rng.standard_normal(4_000)})
+    fit = subduck.fit("y ~ a + b", table.assign(y=rng.poisson(np.exp(table.a / 2))), model="poisson")
+    table.loc[3, "a"] = sentinel
+    with pytest.warns(subduck.DataWarning, match="no finite slope"):
+        assert fit.marginal_effects(table).iloc[:, 0].isna().all()

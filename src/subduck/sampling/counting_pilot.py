@@ -12,13 +12,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subduck.formula.parsing import Formula
+from subduck.formula.rows import Rows
 from subduck.numerics.arrays import Floats
 from subduck.profiling.estimated import FEWEST_IN_STRATUM, is_plain, profile_of_head
 from subduck.profiling.probe import Probe
 from subduck.profiling.profile import Profile
 from subduck.queries.pilot import FadingRates, pilot_query
-from subduck.queries.rows import KEY
-from subduck.sampling.pilot_rows import Drawn, read_drawn
+from subduck.queries.rows import KEY, RATE, decode_rows
 from subduck.sampling.size_limits import largest_size
 from subduck.sampling.sizes import CostModel
 from subduck.settings import Settings
@@ -34,18 +34,19 @@ _STREAM = 7
 @dataclass(frozen=True)
 class CountingPilot:
     profile: Profile
-    drawn: Drawn
+    rows: Rows
 
     @property
     def worth(self) -> float:
         """Return the size of a uniform sample that is as good."""
-        counts = 1 / self.drawn.rows.probability
+        counts = 1 / self.rows.probability
         return float(counts.sum() ** 2 / (counts @ counts))
 
 
-def _with_counts(head: Profile, counts: Floats) -> Profile:
-    table_rows = round(counts.sum() * head.table_rows / head.rows)
-    return replace(head, counts={(): np.round(counts).reshape(1, -1)}, table_rows=table_rows)
+def _with_counts(head: Profile, counts: Floats, table_rows: float) -> Profile:
+    """Return the profile with these counts of complete rows."""
+    read = frozenset(head.design.formula.schema)
+    return replace(head, counts={(): np.round(counts).reshape(1, -1)}, table_rows=round(table_rows), read=read)
 
 
 def draw_counting_pilot(probe: Probe, formula: Formula, settings: Settings) -> CountingPilot | None:
@@ -57,17 +58,16 @@ def draw_counting_pilot(probe: Probe, formula: Formula, settings: Settings) -> C
     head = profile_of_head(probe, formula, settings) if is_plain(probe, formula, settings) else None
     if head is None:
         return None
-    costs = CostModel(_with_counts(head, head.counts[()] * _TYPICAL_ROWS / head.rows), settings)
+    costs = CostModel(_with_counts(head, head.counts[()] * _TYPICAL_ROWS / head.rows, _TYPICAL_ROWS), settings)
     scale = costs.plain.pilot / math.sqrt(_TYPICAL_ROWS) / _WORTH
     # Beyond the turn, the sample grows only with the logarithm of the rows.
     rates = FadingRates(rows_so_far=source.rows_so_far, scale=scale, turn=(costs.most_rows / (2 * scale)) ** 2)
     limit = min(4 * costs.most_rows, largest_size(head.design))
     query = pilot_query(source, head.design, model, rates, settings.sql_seed("pilot", _STREAM), limit=limit)
     result = probe.engine.fetch(query, "pilot")
-    drawn = read_drawn(result, head)
-    strata = head.counts[()].size
-    if len(result[KEY]) == limit or np.bincount(model.strata(drawn.rows.y), minlength=strata).min() < FEWEST_IN_STRATUM:
+    rows = decode_rows(result, head.design)
+    strata, kinds = model.strata(rows.y), head.counts[()].size
+    if len(result[KEY]) == limit or np.bincount(strata, minlength=kinds).min() < FEWEST_IN_STRATUM:
         return None
-    counted = drawn.rows.joined(drawn.dropped)
-    counts = np.bincount(model.strata(counted.y), 1 / counted.probability, strata).astype(float)
-    return CountingPilot(_with_counts(head, counts), drawn)
+    counts = np.bincount(strata, 1 / rows.probability, kinds).astype(float)
+    return CountingPilot(_with_counts(head, counts, table_rows=(1 / result[RATE]).sum()), rows)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from subduck.formula.rows import Rows
 from subduck.methods.base import PilotFit
 from subduck.numerics.basis import Basis
 from subduck.profiling.probe import Probe
@@ -36,6 +37,8 @@ _MARGIN = 1.3
 _ORDERED_SHARE = 0.35
 # Beyond this error, a pilot from all rows costs less than the scan that would follow.
 _HOPELESS_ERROR = 25.0
+# Incomplete rows leave a counting pilot too small. The scan's sample can make up for this factor.
+_MOST_SHORTFALL = 3.0
 
 
 def _fitted(drawn: Drawn, profile: Profile, settings: Settings, basis: Basis) -> tuple[PilotFit, float, float]:
@@ -126,11 +129,12 @@ def _from_all_rows(probe: Probe, costs: CostModel) -> ScanPlan | None:
 
 
 def _from_counting_pilot(probe: Probe, costs: CostModel, pilot: CountingPilot) -> ScanPlan | None:
-    profile, drawn, size = costs.profile, pilot.drawn, costs.before_pilot().pilot
-    if has_problem(drawn, profile, costs.settings.model):
+    profile, size = costs.profile, costs.before_pilot().pilot
+    drawn = Drawn(pilot.rows, dropped=Rows.none(len(profile.design.monomials)))
+    shortfall = size / pilot.worth
+    if shortfall > _MOST_SHORTFALL or has_problem(drawn, profile, costs.settings.model):
         return None
-    basis = profile.design.basis(drawn.rows)
-    return _aimed(probe, costs, drawn, basis, size, is_last=False, shortfall=size / pilot.worth)
+    return _aimed(probe, costs, drawn, profile.design.basis(drawn.rows), size, is_last=False, shortfall=shortfall)
 
 
 def take_pilot(probe: Probe, profile: Profile, settings: Settings, drawn: CountingPilot | None) -> ScanPlan | None:

@@ -65,10 +65,6 @@ def _dropped(result: Columns, profile: Profile) -> Mask:
     return dropped
 
 
-def read_drawn(result: Columns, profile: Profile) -> Drawn:
-    return Drawn(decode_rows(result, profile.design), decode_rows(result, profile.design, _dropped(result, profile)))
-
-
 def draw(
     probe: Probe,
     profile: Profile,
@@ -90,7 +86,8 @@ def draw(
         # The test slows the draw, but where unusable rows are many they would crowd the others out.
         problem_keys=_unread_keys(profile) if profile.rows < 0.7 * profile.table_rows else None,
     )
-    return read_drawn(probe.engine.fetch(query, "pilot", is_pass=part is None), profile)
+    result = probe.engine.fetch(query, "pilot", is_pass=part is None)
+    return Drawn(decode_rows(result, profile.design), decode_rows(result, profile.design, _dropped(result, profile)))
 
 
 def _topped_up(probe: Probe, profile: Profile, settings: Settings, drawn: Drawn, size: int) -> Drawn | None:
