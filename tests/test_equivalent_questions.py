@@ -249,6 +249,13 @@ def test_far_rows_that_an_absorbed_fit_must_pass_are_no_separation(con):
     assert_same_answer(question, base, way)
 
 
+def test_a_sample_that_grows_to_all_rows_takes_every_one(tmp_path):
+    question = questions.draw(886)
+    way = ways.in_slices(question, tmp_path / "rows.parquet")
+    assert ask(way.question).fit.route == "whole"
+    assert_same_answer(question, ask(whole(question)), way)
+
+
 def test_every_engine_gives_that_answer(engine, request):
     is_slow = engine.dialect == "spark"
     count = (30 if is_slow else 300) if request.config.getoption("--thorough") else (2 if is_slow else 8)

@@ -120,6 +120,16 @@ class ScanPlan:
     def grown_size(self, factor: float) -> float:
         return max(self.scheme.size, min(self.scheme.size * factor, largest_size(self.design), self.usable_rows))
 
+    def whole_if_grown_to(self, size: float) -> ScanPlan | None:
+        """Return the plan that takes every row, if a sample of this size would and the method can do without one.
+
+        A sample that lacks only a few rows has too few uncertain ones to measure its own noise.
+        """
+        if size < self.usable_rows or self.settings.method.needs_sample:
+            return None
+        scheme = Scheme.uniform(self.design, size=size, rows=size)
+        return replace(self, scheme=scheme, pilot=None, stretches=None, stand_in=None)
+
     def centred(self, engine: Engine, source: Source, pilot: PilotFit, size: float) -> ScanPlan:
         """Return the plan of a further scan, which starts from this estimate."""
         scheme = self.table(engine, source).aim(pilot, size, self.scheme.floors, self.scheme.null_direction)

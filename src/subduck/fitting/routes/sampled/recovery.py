@@ -12,7 +12,6 @@ from subduck.formula.parsing import Formula
 from subduck.formula.rows import Rows
 from subduck.numerics.basis import Basis
 from subduck.profiling.checks import offset_advice
-from subduck.queries.scheme import Scheme
 from subduck.queries.source import Source
 from subduck.sampling.pilot_fit import ROUGH, steady_fit
 from subduck.sampling.scan_plan import ScanPlan
@@ -58,9 +57,8 @@ def _enlarged(engine: Engine, source: Source, plan: ScanPlan, bad: NoMinimum) ->
     rows = bad.subsample.rows
     missed = None if bad.direction is None else contradicting_rows(engine, source, bad.subsample, bad.direction)
     size = plan.grown_size(2 if method.refines else 4)
-    if size >= plan.usable_rows and not method.needs_sample:
-        return replace(plan, scheme=Scheme.uniform(plan.design, size=size, rows=size), pilot=None)
-    return _centred_on(engine, source, plan, rows if missed is None else rows.joined(missed), size)
+    rows = rows if missed is None else rows.joined(missed)
+    return plan.whole_if_grown_to(size) or _centred_on(engine, source, plan, rows, size)
 
 
 def recovered(engine: Engine, source: Source, plan: ScanPlan, bad: BadSample) -> ScanPlan:

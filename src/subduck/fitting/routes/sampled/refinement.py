@@ -117,4 +117,5 @@ def refined(engine: Engine, source: Source, latest: Round, previous: Round | Non
         basis=subsample.basis,
         parameters=latest.solution.parameters,
     )
-    return plan.centred(engine, source, pilot, plan.grown_size(growth))
+    size = plan.grown_size(growth)
+    return plan.whole_if_grown_to(size) or plan.centred(engine, source, pilot, size)
