@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, log_expit, logsumexp
 
+import subduck
+
 from references import margin_loss
-from tables import BINARY, MODELS, compound_poisson
+from tables import BINARY, MODELS, compound_poisson, fit_and_warnings
 
 ORDERED = ("cumulative", "adjacent", "continuation")
 # The first ten take turns by seed. These are asked for by name, so that a seed keeps its table.
@@ -229,3 +231,19 @@ def faults(fit, params, errors, refined=True):
         f"errors {ratios.min():.2f} to {ratios.max():.2f} of the exact": (np.abs(ratios - 1) <= 0.25).all(),
     }
     return [fault for fault, passed in checks.items() if not passed]
+
+
+def judged(case, seed, data=None, **options):
+    """Fit the case, from `data` if given. Return its verdict and the fit, and fail if that is silently wrong."""
+    data = case.table if data is None else data
+    try:
+        fit, warned = fit_and_warnings(case.formula, data, seed=seed, **case.options, **options)
+    except subduck.SeparationError:
+        assert lacks_a_class(case) or exact_fit(case) is None, seed
+        return "refused", None
+    if warned:
+        return "warned", fit
+    exact = exact_fit(case, fit.params)
+    assert exact is not None, seed
+    assert faults(fit, *exact) == [], (seed, case.model, case.traits)
+    return "honest", fit

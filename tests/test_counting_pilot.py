@@ -103,14 +103,9 @@ def test_hard_tables_are_honest_as_views(con, seeds):
     verdicts = []
     for seed in seeds(20, 1_000):
         case = hard_tables.draw(seed)
-        try:
-            fit, warned = fit_and_warnings(case.formula, view(con, case.table), con=con, seed=seed, **case.options)
-        except subduck.SeparationError:
-            assert hard_tables.lacks_a_class(case) or hard_tables.exact_fit(case) is None, seed
-            continue
-        verdicts.append(("profile" not in passes(fit), not warned))
-        if not warned:
-            assert hard_tables.faults(fit, *hard_tables.exact_fit(case, fit.params)) == [], (seed, case.traits)
+        verdict, fit = hard_tables.judged(case, seed, view(con, case.table), con=con)
+        if verdict != "refused":
+            verdicts.append(("profile" not in passes(fit), verdict == "honest"))
     had_no_profile, were_honest = np.mean(verdicts, axis=0)
     print(f"{len(verdicts)} fits, {had_no_profile:.0%} without a profile, {were_honest:.1%} without a warning")
     assert had_no_profile > 0.1

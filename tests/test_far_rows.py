@@ -22,17 +22,7 @@ def verdict(seed, model=None, change=None, **options):
     case = hard_tables.draw(seed, model=model)
     if change is not None:
         change(case.table, seed)
-    try:
-        fit, warned = fit_and_warnings(case.formula, case.table, seed=seed, **case.options, **options)
-    except subduck.SeparationError:
-        assert hard_tables.lacks_a_class(case) or hard_tables.exact_fit(case) is None, seed
-        return "refused"
-    if warned:
-        return "warned"
-    exact = hard_tables.exact_fit(case, fit.params)
-    assert exact is not None, seed
-    assert hard_tables.faults(fit, *exact) == [], (seed, case.model, case.traits)
-    return "honest"
+    return hard_tables.judged(case, seed, **options)[0]
 
 
 @pytest.mark.parametrize("half", [0, 1])

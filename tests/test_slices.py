@@ -190,14 +190,9 @@ def test_hard_tables_are_honest_when_sliced(sliced, tmp_path, seeds):
     verdicts = []
     for seed in seeds(20, 1_000):
         case = hard_tables.draw(seed, rows=50 * BLOCK_ROWS)
-        try:
-            fit, warned = fit_and_warnings(case.formula, written(case.table, tmp_path), seed=seed, **case.options)
-        except subduck.SeparationError:
-            assert hard_tables.lacks_a_class(case) or hard_tables.exact_fit(case) is None, seed
-            continue
-        verdicts.append(("slice" in steps(fit), not warned))
-        if not warned:
-            assert hard_tables.faults(fit, *hard_tables.exact_fit(case, fit.params)) == [], (seed, case.traits)
+        verdict, fit = hard_tables.judged(case, seed, written(case.table, tmp_path))
+        if verdict != "refused":
+            verdicts.append(("slice" in steps(fit), verdict == "honest"))
     were_sliced, were_honest = np.mean(verdicts, axis=0)
     print(f"{len(verdicts)} fits, {were_sliced:.0%} sliced, {were_honest:.1%} without a warning")
     assert were_sliced > 0.25

@@ -57,6 +57,7 @@ class Task:
         try:
             yield
         except DataError:
+            # A profile that has not been asked for yet has misled no step.
             if "profile" in vars(self) and self.profile.is_estimated:
                 take_profile(self.probe, self.formula, self.settings)
             raise

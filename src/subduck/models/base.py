@@ -53,6 +53,8 @@ class Model(ABC):
     has_equations: ClassVar[bool] = False
     # The predictor is the log of the mean, so an offset is the log of an exposure.
     has_log_link: ClassVar[bool] = False
+    # The response is held at its value here, so that it cannot overflow.
+    largest_predictor: ClassVar[float] = np.inf
     # It is a logit of events among trials, whose slopes are biased beside absorbed levels with few trials.
     is_logit: ClassVar[bool] = False
     # Beyond some margin its gradient is exactly zero.

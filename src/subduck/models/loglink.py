@@ -17,7 +17,7 @@ integral_of_bounded_exp = integral_of_exp
 
 
 # This is above the log of any outcome within the limit on magnitudes, and low enough for a mean to be squared.
-LOG_OF_LARGEST_MEAN = 300.0
+_LOG_OF_LARGEST_MEAN = 300.0
 
 
 def exact_shifts(pulls: Floats, power: float) -> Floats:
@@ -32,6 +32,7 @@ def exact_shifts(pulls: Floats, power: float) -> Floats:
 
 class LogLinkModel(OneEquationModel):
     has_log_link = True
+    largest_predictor = _LOG_OF_LARGEST_MEAN
 
     def convention(self, outcome: str, classes: Classes) -> str:
         return f"eta is the log of the mean of {outcome}"
@@ -42,7 +43,7 @@ class LogLinkModel(OneEquationModel):
         return np.array([np.log(float(weights @ y) or 1e-40) - log_exposure])
 
     def row_response(self, eta: Value) -> Value:
-        return exp(eta, limit=LOG_OF_LARGEST_MEAN)
+        return exp(eta, limit=self.largest_predictor)
 
     def noise(self, gradient: Floats, weights: Floats) -> float:
         # Far from the minimum these residuals are astronomical, and would excuse any step.

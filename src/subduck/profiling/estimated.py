@@ -16,7 +16,7 @@ from subduck.errors import SubduckError
 from subduck.formula.parsing import Formula
 from subduck.numerics.arrays import Columns
 from subduck.profiling.blocks import Blocks, block_count, random_blocks
-from subduck.profiling.probe import Probe
+from subduck.profiling.probe import Probe, telling_floats
 from subduck.profiling.profile import Profile, profile_of, usable_groups
 from subduck.queries import profile as queries
 from subduck.queries.cells import COPIES
@@ -72,6 +72,17 @@ def _are_alike(result: Columns) -> bool:
     return bool(((counts - expected) ** 2 / expected).sum() <= scipy.special.chdtri(degrees, _FALSE_ALARMS))
 
 
+def _suggested(result: Columns, formula: Formula, settings: Settings, table_rows: int) -> Profile | None:
+    """Return the profile of these groups of a few rows, or None if they have too few of some stratum."""
+    read = queries.columns_read(formula, settings.model, thorough=False)
+    try:
+        profile = profile_of(result, formula, settings, table_rows, read, joint=True)
+    except SubduckError:
+        # Nothing is refused on the word of a few rows.
+        return None
+    return replace(profile, is_estimated=True) if profile.counts[()].min() >= FEWEST_IN_STRATUM else None
+
+
 def estimated_profile(probe: Probe, formula: Formula, settings: Settings) -> Profile | None:
     """Return the profile that some blocks suggest, or None if the table needs a pass."""
     model = settings.model
@@ -93,35 +104,22 @@ def estimated_profile(probe: Probe, formula: Formula, settings: Settings) -> Pro
         return None
     if probe.table.has_pages and groups[ROWS].sum() < _FEWEST_PAGED_ROWS:
         return None
-    table_rows = round(groups[ROWS].sum() / chosen.share)
-    read = queries.columns_read(formula, model, thorough=False)
-    try:
-        profile = profile_of(result, formula, settings, table_rows, read, joint=True)
-    except SubduckError:
-        # Nothing is refused on the word of a few blocks.
+    profile = _suggested(result, formula, settings, table_rows=round(groups[ROWS].sum() / chosen.share))
+    if profile is None or (by_block and not _are_alike(result)):
         return None
-    counts = profile.counts[()]
     clusters = rough_counts(result, formula)
-    if counts.min() < FEWEST_IN_STRATUM or min(clusters, default=_MANY_CLUSTERS) < _MANY_CLUSTERS:
+    if min(clusters, default=_MANY_CLUSTERS) < _MANY_CLUSTERS:
         return None
-    if by_block and not _are_alike(result):
-        return None
-    scaled = np.round(counts / chosen.share)
-    return replace(profile, counts={(): scaled}, rough_clusters=clusters, is_estimated=True)
+    counts = np.round(profile.counts[()] / chosen.share)
+    return replace(profile, counts={(): counts}, rough_clusters=clusters)
 
 
 def profile_of_head(probe: Probe, formula: Formula, settings: Settings) -> Profile | None:
     """Return the profile of the first rows, or None if they are all rows or have too few of some stratum."""
-    model = settings.model
-    groups = probe.copies(formula, model)
+    groups = probe.copies(formula, settings.model, telling_floats(formula))
     rows = groups[COPIES] * groups[ROWS]
     has_stratum = ~pd.isna(groups[queries.STRATUM])
     if rows.sum() < probe.rows or rows[has_stratum].sum() <= _LEAST_USABLE * probe.rows:
         return None
     result = {queries.STRATUM: groups[queries.STRATUM][has_stratum], ROWS: rows[has_stratum]}
-    read = queries.columns_read(formula, model, thorough=False)
-    try:
-        profile = profile_of(result, formula, settings, probe.rows, read, joint=True)
-    except SubduckError:
-        return None
-    return replace(profile, is_estimated=True) if profile.counts[()].min() >= FEWEST_IN_STRATUM else None
+    return _suggested(result, formula, settings, table_rows=probe.rows)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from subduck.engines import Engine
 from subduck.formula.parsing import Formula
+from subduck.formula.variables import Variable
 from subduck.models import Model
 from subduck.numerics.arrays import Columns, Floats, Ints
 from subduck.queries.cells import copies_query, numbers_of
@@ -26,6 +27,12 @@ _BLOCKS = 16
 _BLOCK_ROWS = 4_096
 # With more columns of floats than this, two are likely to show that the cells are many.
 _MANY_FLOATS = 4
+
+
+def telling_floats(formula: Formula) -> list[Variable]:
+    """Return two floats whose cells are quicker to count than those of all, or none if the formula has few."""
+    floats = [variable for variable in numbers_of(formula) if variable.kind == "number"]
+    return floats[:2] if len(floats) > _MANY_FLOATS else []
 
 
 def column_bounds(engine: Engine, source: Source) -> dict[str, Floats]:
@@ -91,15 +98,13 @@ class Probe:
     def fetch(self, query: Expr) -> Columns:
         return self.engine.fetch(query, "profile", is_pass=False)
 
-    def copies(self, formula: Formula, model: Model, *, in_full: bool = False) -> Columns:
+    def copies(self, formula: Formula, model: Model, numbers: Sequence[Variable] = ()) -> Columns:
         """Return how many cells of the probe's rows have each number of copies, by stratum.
 
-        Unless `in_full`, two of many columns of floats stand for all the predictors, which spares reading the rest.
+        The cells are those of `numbers`, or else of all the predictors.
         """
-        floats = [variable for variable in numbers_of(formula) if variable.kind == "number"]
-        only = floats[:2] if len(floats) > _MANY_FLOATS and not in_full else []
-        query = copies_query(self.looked_at, formula, model, self.rows, only)
-        # The choice of a route and the profile both ask for this.
+        query = copies_query(self.looked_at, formula, model, self.rows, numbers)
+        # The choice of a route and the profile both ask for this. The formula may have changed in between.
         text = self.table.dialect.render(query)
         if text not in self._copies:
             self._copies[text] = self.fetch(query)

@@ -10,7 +10,6 @@ import numpy as np
 
 from subduck.formula.design import Design
 from subduck.models.base import Model
-from subduck.models.loglink import LOG_OF_LARGEST_MEAN
 from subduck.numerics.arrays import Columns, Floats, Ints
 from subduck.queries.problems import PROBLEM, add_row_key
 from subduck.queries.rows import HELD, KEY, RowSql, read_rows
@@ -174,9 +173,9 @@ class Averaging:
         multipliers = steps.numbered(f"{prefix}multipliers", f"{prefix}multiplier", by_equation)
         slope = sql.add(*map(sql.mul, gradient, directions))
         is_defined = steps.dialect.is_finite(sql.add(eta[0], *directions))
-        if self.model.has_log_link:
-            # A larger mean is held at the bound, where it would seem to have no slope.
-            is_defined = sql.all_of([is_defined, sql.compare(eta[0], "<", LOG_OF_LARGEST_MEAN - _STEP)])
+        if np.isfinite(self.model.largest_predictor):
+            # Beyond it the response is held, and would seem to have no slope.
+            is_defined = sql.all_of([is_defined, sql.compare(eta[0], "<", self.model.largest_predictor - _STEP)])
         terms = {
             Entry(lane.response): lane.where_slope(slope, sql.mul(response.value, row.frequency)),
             Entry(lane.undefined): sql.case((is_defined, 0.0), default=1.0),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 from sqlglot import exp
 
@@ -13,14 +14,22 @@ from subduck.numerics.arrays import Floats, Ints
 from subduck.numerics.separation import SLACK
 from subduck.queries.problems import add_row_key
 from subduck.queries.rows import KEY, OUTCOME, RATE, RowSql, as_carried, carried_names, read_rows
-from subduck.queries.scheme import CellRates
 from subduck.queries.source import ROW_ID, Source
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
 
-@dataclass(frozen=True, kw_only=True)
-class FadingRates(CellRates):
+class Rates(Protocol):
+    """The rates at which a pilot draws. A row takes the largest of the expressions."""
+
+    @property
+    def highest(self) -> float: ...
+
+    def sql(self, row: RowSql) -> list[Expr]: ...
+
+
+@dataclass(frozen=True)
+class FadingRates:
     """The rate of the i-th row is scale / sqrt(i (1 + i / turn)), whatever its cell."""
 
     rows_so_far: Expr
@@ -72,7 +81,7 @@ def _columns(row: RowSql) -> list[Expr]:
     return [sql.name(KEY), sql.name(OUTCOME), *(sql.alias(value, name) for name, value in row.outputs().items())]
 
 
-def add_rate(row: RowSql, rates: CellRates, mean_frequency: float | None) -> Expr:
+def add_rate(row: RowSql, rates: Rates, mean_frequency: float | None) -> Expr:
     """Add a row's rate. Given `mean_frequency`, rows that are heavier than the mean are drawn more often."""
     rate = sql.greatest(*rates.sql(row))
     if row.frequency is not None and mean_frequency is not None:
@@ -84,7 +93,7 @@ def pilot_query(
     source: Source,
     design: Design,
     model: Model,
-    rates: CellRates,
+    rates: Rates,
     seed: int,
     *,
     limit: int,

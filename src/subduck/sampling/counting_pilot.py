@@ -19,6 +19,7 @@ from subduck.profiling.probe import Probe
 from subduck.profiling.profile import Profile
 from subduck.queries.pilot import FadingRates, pilot_query
 from subduck.queries.rows import KEY, RATE, decode_rows
+from subduck.sampling.pilot_rows import Drawn
 from subduck.sampling.size_limits import largest_size
 from subduck.sampling.sizes import CostModel
 from subduck.settings import Settings
@@ -35,6 +36,11 @@ _STREAM = 7
 class CountingPilot:
     profile: Profile
     rows: Rows
+
+    @property
+    def drawn(self) -> Drawn:
+        """Return the pilot's rows. None was dropped, because the profile counts only complete rows."""
+        return Drawn(self.rows, dropped=Rows.none(len(self.profile.design.monomials)))
 
     @property
     def worth(self) -> float:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from subduck.formula.rows import Rows
 from subduck.methods.base import PilotFit
 from subduck.numerics.basis import Basis
 from subduck.profiling.probe import Probe
@@ -130,7 +129,7 @@ def _from_all_rows(probe: Probe, costs: CostModel) -> ScanPlan | None:
 
 def _from_counting_pilot(probe: Probe, costs: CostModel, pilot: CountingPilot) -> ScanPlan | None:
     profile, size = costs.profile, costs.before_pilot().pilot
-    drawn = Drawn(pilot.rows, dropped=Rows.none(len(profile.design.monomials)))
+    drawn = pilot.drawn
     shortfall = size / pilot.worth
     if shortfall > _MOST_SHORTFALL or has_problem(drawn, profile, costs.settings.model):
         return None

@@ -25,7 +25,7 @@ from subduck.methods.base import Solution
 from subduck.models import Model
 from subduck.numerics.arrays import Columns, Floats, Ints, sandwich, square_root
 from subduck.profiling.checks import raise_for_counts, refuse_huge_terms, refuse_one_cluster
-from subduck.profiling.probe import Probe
+from subduck.profiling.probe import Probe, telling_floats
 from subduck.profiling.profile import level_codes, positions, profile_of
 from subduck.profiling.transforms import with_distributions
 from subduck.queries import cells as queries
@@ -51,15 +51,25 @@ _ROWS_PER_GUESSED_CELL = 12
 _MOST_ROUNDING = 1e-4
 
 
+def _guessed_cells(copies_of_cells: Columns) -> float:
+    """Return Chao's estimate of the table's cells, from those that the probe's rows have once and twice.
+
+    It is infinite if the table is too small to gain from its cells.
+    """
+    copies, cells = (np.asarray(copies_of_cells[name], float) for name in (queries.COPIES, ROWS))
+    if copies @ cells <= _FEWEST_ROWS:
+        return np.inf
+    once, twice = cells[copies == 1].sum(), cells[copies == 2].sum()
+    return float(cells.sum() + once * (once - 1) / (2 * (twice + 1)))
+
+
 def _seem_few(probe: Probe, formula: Formula, settings: Settings) -> bool:
-    """Return whether the cells seem few, by Chao's estimate from those that the probe's rows have once and twice."""
-    for in_full in (False, True):
-        result = probe.copies(formula, settings.model, in_full=in_full)
-        copies, cells = (np.asarray(result[name], float) for name in (queries.COPIES, ROWS))
-        once, twice = cells[copies == 1].sum(), cells[copies == 2].sum()
-        guess = cells.sum() + once * (once - 1) / (2 * (twice + 1))
-        if copies @ cells <= _FEWEST_ROWS or guess > _MOST_GUESSED:
-            return False
+    floats = telling_floats(formula)
+    if floats and _guessed_cells(probe.copies(formula, settings.model, floats)) > _MOST_GUESSED:
+        return False
+    guess = _guessed_cells(probe.copies(formula, settings.model))
+    if guess > _MOST_GUESSED:
+        return False
     if guess <= _FEW_CELLS or probe.table.seeking is None:
         return True
     return bool(_ROWS_PER_GUESSED_CELL * guess <= probe.extents[1].sum())

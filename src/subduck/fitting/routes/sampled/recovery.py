@@ -57,8 +57,9 @@ def _enlarged(engine: Engine, source: Source, plan: ScanPlan, bad: NoMinimum) ->
     rows = bad.subsample.rows
     missed = None if bad.direction is None else contradicting_rows(engine, source, bad.subsample, bad.direction)
     size = plan.grown_size(2 if method.refines else 4)
-    rows = rows if missed is None else rows.joined(missed)
-    return plan.whole_if_grown_to(size) or _centred_on(engine, source, plan, rows, size)
+    if (whole := plan.whole_if_grown_to(size)) is not None:
+        return whole
+    return _centred_on(engine, source, plan, rows if missed is None else rows.joined(missed), size)
 
 
 def recovered(engine: Engine, source: Source, plan: ScanPlan, bad: BadSample) -> ScanPlan:
