@@ -43,7 +43,10 @@ def test_a_view_in_time_order_takes_a_pilot_and_a_scan(con, model, seeds):
     assert rms([distances(fit, reference) for fit in fits]) < 1.3 * rms([fit.gap for fit in fits]) + 0.02
     for fit in fits:
         assert_within_own_error(fit, reference.params)
-        np.testing.assert_allclose(fit.bse, reference.bse, rtol=0.06)
+        # A fit's errors include its distance from the fit to all rows, which varies with the seed.
+        expected = np.sqrt(reference.bse**2 + np.diag(fit.cov_params("full_fit")))
+        np.testing.assert_allclose(fit.bse, expected, rtol=4.5 * fit.bse_noise)
+        assert fit.bse_noise < 0.012
 
 
 def test_a_query_takes_two_passes_on_every_engine(engine):
