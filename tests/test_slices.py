@@ -59,8 +59,10 @@ def is_slice_sample(fit):
 
 def assert_honest(fit, reference, most_off=0.06):
     assert_within_own_error(fit, reference.params)
-    assert np.abs(distances(fit, reference)).max() < 0.9
+    assert rms(distances(fit, reference)) < 0.9
     own = np.diag(fit.cov_params("full_fit"))
+    # One coefficient's gap may be twice the tolerance, so its distance is bounded only through its own error.
+    assert (np.sqrt(own) < 0.6 * (1 + most_off) * reference.bse).all()
     np.testing.assert_allclose(np.sqrt(fit.bse**2 - own), reference.bse, rtol=most_off)
 
 
@@ -144,6 +146,15 @@ def test_rows_that_the_slice_misses_leave_the_fit_honest(sliced, tmp_path, seeds
             fit, warned = fit_and_warnings(FORMULA, lake, model=model, seed=draw)
             assert warned == []
             assert_honest(fit, reference)
+
+
+def test_the_noise_of_a_model_based_error_counts_the_estimates_own_error(tmp_path):
+    # One far row carries `c`, and its curvature changes by a tenth within the subsampling error.
+    table = unlike("a far row", "logistic", 8)
+    lake, reference = written(table, tmp_path), glm(FORMULA, table)
+    for seed in (2, 4, 5):
+        fit = subduck.fit(FORMULA, lake, seed=seed)
+        assert abs(fit.bse["c"] / reference.bse["c"] - 1) < min(4 * fit.bse_noise, 0.06)
 
 
 @pytest.mark.parametrize("share", [1.0, 0.3])

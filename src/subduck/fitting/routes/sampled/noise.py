@@ -26,7 +26,7 @@ _MODEL_VALUES = 100_000
 _ROWS_PER_COLUMN = 25
 # Arrays of this many numbers stay in the processor's cache.
 _VALUES_AT_ONCE = 250_000
-# A sandwich is tried at this many estimates, drawn with the subsampling error. They give its noise to a fifth.
+# The covariance is tried at this many estimates, drawn with the subsampling error. They give its noise to a fifth.
 _TRIALS = 12
 # This many random mixes of the parameters show a row's leverage to within a factor of two.
 _MIXES = 4
@@ -59,6 +59,12 @@ def _form(entries: dict[tuple[int, int], Floats], left: Floats, right: Floats) -
     total: Floats = np.zeros(left.shape[1:])
     for (k, m), entry in entries.items():
         total += entry * left[k] * right[m]
+    return total
+
+
+def _shifts(curvature_changes: dict[tuple[int, int], Floats], left: Floats, right: Floats) -> Floats:
+    """Return the (J, T) changes in the total of `_form` at each of T other estimates."""
+    total: Floats = np.sum([(left[k] * right[m]) @ change for (k, m), change in curvature_changes.items()], axis=0)
     return total
 
 
@@ -173,14 +179,15 @@ class NoiseTerms:
             total -= ((shared @ self._solver) * shared).sum(axis=1)
         return total.clip(0)
 
-    def _model_based(self, some: slice) -> list[Floats]:
+    def _model_based(self, some: slice, curvature_changes: dict[tuple[int, int], Floats]) -> list[Floats]:
         influence = self._part.basis.predictors_along(self._influence_maps[some])
         terms = self._scale * _form(self._sampled, influence, influence)
         if self._settings.model.has_dispersion and self._solution.squares is None:
             eta = self._part.predictors(self._solution.parameters)
             squares = self._settings.model.pearson_squares(eta, self._part.y)
             terms -= self._estimate.yardsticks[some, None] * squares / self._moments.squares
-        return [self._variance(terms, calibrated=True), *np.zeros((2, len(terms)))]
+        shifts = self._scale * _shifts(curvature_changes, influence, influence)
+        return [self._variance(terms, calibrated=True) + np.mean(shifts**2, axis=1), *np.zeros((2, len(terms)))]
 
     def _trials(self, rng: np.random.Generator) -> tuple[dict[tuple[int, int], Floats], Floats]:
         """Return the (n, T) changes in the rows' weighted curvature, and their (K, n, T) residuals, at T trials.
@@ -202,10 +209,7 @@ class NoiseTerms:
         residuals = self._residuals
         influence = self._part.basis.predictors_along(influence_maps)
         partner = self._part.basis.predictors_along(covariances)
-        # The shifts are the (J, T) changes in each variance at each other estimate.
-        shifts = -2 * np.sum(
-            [(influence[k] * partner[m]) @ change for (k, m), change in curvature_changes.items()], axis=0
-        )
+        shifts = -2 * _shifts(curvature_changes, influence, partner)
         within = influence
         if self._centres is not None:
             means, buckets = self._centres
@@ -233,11 +237,11 @@ class NoiseTerms:
     def noise(self, rng: np.random.Generator) -> Noise:
         step = max(_VALUES_AT_ONCE // max(self._residuals.size, 1), 4)
         pieces = [slice(start, start + step) for start in range(0, len(self._influence_maps), step)]
+        curvature_changes, tried = self._trials(rng)
         if self._settings.is_sandwich:
-            trials = self._trials(rng)
-            variances = np.hstack([self._sandwich(some, *trials) for some in pieces])
+            variances = np.hstack([self._sandwich(some, curvature_changes, tried) for some in pieces])
         else:
-            variances = np.hstack([self._model_based(some) for some in pieces])
+            variances = np.hstack([self._model_based(some, curvature_changes) for some in pieces])
         # An error changes by half as much as its variance.
         rows, moves, merges = np.sqrt(variances) / (2 * self._estimate.yardsticks) * ~self._estimate.unknown
         return Noise(rows=rows, moves=moves, merges=merges)
