@@ -1,4 +1,4 @@
-"""A throwaway PostgreSQL server and Spark cluster on loopback, for tests, examples and benchmarks."""
+"""Throwaway PostgreSQL, Spark and Trino servers on loopback, for tests, examples and benchmarks."""
 
 import glob
 import os
@@ -8,8 +8,11 @@ import socket
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import contextmanager
 from pathlib import Path
+
+TRINO = Path(__file__).parents[1] / ".servers/trino"
 
 
 def postgres_program(name):
@@ -112,6 +115,51 @@ def spark_connect(python):
     """Yields the URL of a Spark Connect server, run by an interpreter that has all of pyspark."""
     with subprocess.Popen([python, __file__], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as server:
         yield next(line.strip() for line in server.stdout if line.startswith("sc://"))
+
+
+def _has_a_worker(port):
+    import trino
+
+    with trino.dbapi.connect("127.0.0.1", port, "subduck", max_attempts=1) as con:
+        try:
+            return bool(con.cursor().execute("SELECT 1 FROM system.runtime.nodes WHERE state = 'active'").fetchall())
+        except trino.exceptions.Error:
+            return False
+
+
+@contextmanager
+def trino():
+    """Yields the port of a single node, which asks for no password."""
+    if not TRINO.exists():
+        raise RuntimeError("Trino is not installed. Run scripts/install-servers.")
+    port = free_port()
+    with tempfile.TemporaryDirectory(prefix="subduck-trino-") as folder:
+        settings = {
+            "node.environment": "test",
+            "node.bind-ip": "127.0.0.1",
+            "node.internal-address": "127.0.0.1",
+            "http-server.http.port": port,
+            "http-server.log.enabled": "false",
+            "discovery.uri": f"http://127.0.0.1:{port}",
+            "web-ui.enabled": "false",
+        }
+        Path(folder, "plugin").mkdir()
+        config, log = Path(folder, "config.properties"), Path(folder, "log")
+        config.write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
+        options = ["-Xmx2G", "-XX:TieredStopAtLevel=1", "-XX:ReservedCodeCacheSize=256m", "-Dfile.encoding=UTF-8"]
+        options += ["-Djdk.attach.allowAttachSelf=true", "-Djava.net.preferIPv4Stack=true", f"-Dconfig={config}"]
+        libraries = TRINO / "opt/trino-server/lib/*"
+        command = [TRINO / "bin/java", *options, "-cp", libraries, "io.trino.server.TrinoServer"]
+        with log.open("w") as output, subprocess.Popen(command, cwd=folder, stdout=output, stderr=output) as server:
+            try:
+                deadline = time.monotonic() + 300
+                while not _has_a_worker(port):
+                    if server.poll() is not None or time.monotonic() > deadline:
+                        raise RuntimeError(f"Trino did not start:\n{log.read_text()[-3000:]}")
+                    time.sleep(0.5)
+                yield port
+            finally:
+                server.kill()
 
 
 if __name__ == "__main__":

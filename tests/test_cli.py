@@ -90,6 +90,9 @@ def test_plan_finish_predict_and_sql(run, mixed):
         np.testing.assert_allclose(con.table("scored").df().iloc[:, -4:], expected)
         con.execute(run("sql", "fit.json", "--macro=m").out)
         assert con.sql("SELECT m(0, 'a'), count(*) FROM coefficients").fetchall()[0][1] == 18
+        link = con.sql(f"SELECT {run('sql', 'fit.json', '--kind=link').out} FROM t").df()
+        np.testing.assert_allclose(link, subduck.load("fit.json").predict("t", con=con, kind="link"))
+    assert "Leave it out" in run("sql", "fit.json", "--kind=link", "--coefficients=c.parquet", status=1).err
     assert "needs a fit" in run("sql", "plan.json", status=1).err
 
 

@@ -159,9 +159,11 @@ def _parser() -> argparse.ArgumentParser:
     sql = command("sql", _sql, "print a saved fit as SQL, or write its coefficients as a table")
     sql.add_argument("fit", help="a saved fit")
     form = sql.add_mutually_exclusive_group()
-    form.add_argument("--dialect", default="duckdb", help="duckdb (default), postgres, clickhouse or spark")
+    dialects = "duckdb (default), postgres, clickhouse, spark, trino, bigquery, snowflake, redshift or databricks"
+    form.add_argument("--dialect", default="duckdb", help=dialects)
     form.add_argument("--macro", metavar="NAME", help="print a DuckDB CREATE MACRO statement")
     form.add_argument("--coefficients", metavar="INTO", help="write the coefficients to this table or .parquet file")
+    sql.add_argument("--kind", help="response (default), or link for the linear predictor")
     sql.add_argument("--con", help="the database for --coefficients")
     return parser
 
@@ -287,12 +289,17 @@ def _predict(arguments: argparse.Namespace) -> None:
 
 def _sql(arguments: argparse.Namespace) -> None:
     fit = _load(arguments.fit, subduck.Fit)
+    kind = arguments.kind or "response"
+    if arguments.coefficients and arguments.kind:
+        raise ArgumentError("--kind chooses the prediction to print. Leave it out with --coefficients.")
     if arguments.coefficients:
         fit.write_coefficients(arguments.coefficients, con=arguments.con, overwrite=arguments.overwrite)
     elif arguments.con:
         raise ArgumentError("--con goes with --coefficients. To choose the SQL to print, use --dialect.")
+    elif arguments.macro:
+        _print_sql(fit.to_macro(arguments.macro, kind))
     else:
-        _print_sql(fit.to_macro(arguments.macro) if arguments.macro else fit.to_select_list(arguments.dialect))
+        _print_sql(fit.to_select_list(arguments.dialect, kind))
 
 
 def _check_overwriting(arguments: argparse.Namespace) -> None:

@@ -13,12 +13,13 @@ from subduck.engines.clickhouse import ClickHouseEngine
 from subduck.engines.duckdb import DuckDBEngine
 from subduck.engines.postgres import PostgresEngine
 from subduck.engines.progress import Progress
+from subduck.engines.scoring import SCORING_DIALECTS
 from subduck.engines.spark import SparkEngine
 from subduck.engines.turns import turn_on
 from subduck.engines.wrappers import unwrapped
 from subduck.errors import ArgumentError
 from subduck.sources.kinds import library_of
-from subduck.trees.dialects import BaseDialect
+from subduck.trees.dialects import BaseDialect, ScoringDialect
 
 # The first that accepts the data and the connection serves them.
 _ENGINES: list[type[Engine]] = [ClickHouseEngine, PostgresEngine, SparkEngine, DuckDBEngine]
@@ -37,11 +38,22 @@ def registered() -> Engines:
     return tuple(_ENGINES)
 
 
-def dialect_named(name: str) -> BaseDialect:
+def _engine_dialects() -> dict[str, BaseDialect]:
     # Where two engines speak one dialect, the built-in one defines it.
-    known = {alias: engine.dialect for engine in _ENGINES for alias in (engine.dialect.name, *engine.dialect.aliases)}
+    return {alias: engine.dialect for engine in _ENGINES for alias in (engine.dialect.name, *engine.dialect.aliases)}
+
+
+def dialect_named(name: str) -> BaseDialect:
+    known = _engine_dialects()
     require_choice("dialect", name, known)
     return known[name]
+
+
+def scoring_dialect_named(name: str) -> ScoringDialect:
+    """Return the dialect of an engine, or failing that, one in which a fit can only be applied."""
+    known = _engine_dialects()
+    require_choice("dialect", name, sorted({*known, *SCORING_DIALECTS}))
+    return known.get(name) or SCORING_DIALECTS[name]()
 
 
 def _engine_for(data: Any, con: Any) -> type[Engine]:

@@ -14,13 +14,13 @@ from subduck.formula.schema import ColumnType, Schema
 from subduck.formula.transforms import OTHER, Curves, Lump
 from subduck.formula.variables import Variable, argument_of
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import BaseDialect
+from subduck.trees.dialects import ScoringDialect
 from subduck.trees.nodes import Expr, Level
 
 _MOMENT = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d{1,6})?(?P<offset>[-+][\d:]+)?)?")
 
 
-def read_column(column: str, found: ColumnType, dialect: BaseDialect) -> Expr:
+def read_column(column: str, found: ColumnType, dialect: ScoringDialect) -> Expr:
     """Return a table's column as DOUBLE, text, BOOLEAN, or its own integer or temporal type."""
     tree = sql.user_column(column)
     if found.cast_from is not None and found.kind == "boolean":
@@ -44,7 +44,7 @@ class Scope:
     """
 
     schema: Schema
-    dialect: BaseDialect
+    dialect: ScoringDialect
     column: Callable[[str], Expr]
     arguments: Mapping[str, Expr] = field(default_factory=dict)  # the arguments of `Curves` that a step has computed
     keeps_order: bool = False  # the SQL goes into the user's own SELECT
@@ -130,7 +130,7 @@ class Scope:
         return sql.case((sql.any_of(self.is_missing(column) for column in variable.columns), exp.Null()), default=tree)
 
 
-def table_scope(schema: Schema, dialect: BaseDialect, *, keeps_order: bool = False) -> Scope:
+def table_scope(schema: Schema, dialect: ScoringDialect, *, keeps_order: bool = False) -> Scope:
     """Return a scope that reads the table's own columns."""
     return Scope(
         schema=schema,

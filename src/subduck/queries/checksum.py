@@ -12,10 +12,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subduck.errors import DataError
-from subduck.formula.scope import Scope
+from subduck.formula.schema import Schema
+from subduck.formula.scope import table_scope
 from subduck.formula.variables import column_variable
 from subduck.numerics.arrays import Columns, Ints, Mask
 from subduck.trees import nodes as sql
+from subduck.trees.dialects import BaseDialect
 from subduck.trees.nodes import Expr
 from subduck.trees.steps import Steps
 
@@ -37,23 +39,26 @@ class Checksum:
     columns: tuple[str, ...]
     scales: Mapping[str, tuple[float, ...]]  # for each column of numbers, a typical value and distance from it
 
-    def _part(self, column: str, scope: Scope, seed: int) -> Expr:
+    def _part(self, column: str, schema: Schema, dialect: BaseDialect, seed: int) -> Expr:
+        scope = table_scope(schema, dialect)
         if column in self.scales:
-            value = scope.number(column_variable(column, scope.schema))
+            value = scope.number(column_variable(column, schema))
             centre, distance = self.scales[column]
             deviation = sql.sub(value, centre)
             part = sql.div(deviation, sql.add(distance, sql.call("ABS", deviation)))
-            return sql.case((scope.dialect.is_finite(value), part), default=1.0)
-        return scope.dialect.uniform(scope.dialect.label_hash(scope.column(column), "other"), seed)
+            return sql.case((dialect.is_finite(value), part), default=1.0)
+        return dialect.uniform(dialect.label_hash(scope.column(column), "other"), seed)
 
     def of_numbers(self) -> Checksum:
         """Return the checksum without its hashes, which differ between engines and between their versions."""
         return replace(self, columns=tuple(self.scales))
 
-    def term(self, scope: Scope) -> Expr:
+    def term(self, schema: Schema, dialect: BaseDialect) -> Expr:
         # The multipliers differ, so that a change in one column does not cancel one in another.
         multipliers = [1 + math.sqrt(at + 2) for at in range(len(self.columns))]
-        parts = [sql.mul(multipliers[at], self._part(column, scope, at)) for at, column in enumerate(self.columns)]
+        parts = [
+            sql.mul(multipliers[at], self._part(column, schema, dialect, at)) for at, column in enumerate(self.columns)
+        ]
         # The mix stays above zero, where its square would hardly feel a change.
         return sql.call("POWER", sql.add(1 + sum(multipliers), *parts), 2.0)
 

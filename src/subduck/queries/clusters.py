@@ -14,7 +14,7 @@ from sqlglot import exp
 
 from subduck.formula.parsing import Formula
 from subduck.formula.schema import ColumnType
-from subduck.formula.scope import Scope, table_scope
+from subduck.formula.scope import table_scope
 from subduck.formula.variables import Variable, members_of
 from subduck.numerics.arrays import Columns, Floats, Ints
 from subduck.queries.source import Source
@@ -73,7 +73,8 @@ def _storage(variable: Variable, found: ColumnType) -> Storage:
     return "integer" if variable.kind == "integer" else "other"
 
 
-def _label(variable: Variable, scope: Scope) -> Expr:
+def _label(variable: Variable, source: Source) -> Expr:
+    scope = table_scope(source.schema, source.dialect)
     found = variable.column_type(scope.schema)
     stored = _storage(variable, found)
     if not variable.bare:
@@ -87,15 +88,15 @@ def _label(variable: Variable, scope: Scope) -> Expr:
     if found.floating or stored == "float":
         # Whole numbers that were read from text are exact up to here.
         known = sql.compare(sql.call("ABS", value), "<", 2.0**53 if variable.kind == "integer" else float("inf"))
-    return sql.case((known, scope.dialect.label_hash(value, stored)))
+    return sql.case((known, source.dialect.label_hash(value, stored)))
 
 
-def _combined_label(variable: Variable, scope: Scope) -> Expr:
-    first, *others = (_label(member, scope) for member in members_of(variable, scope.schema))
+def _combined_label(variable: Variable, source: Source) -> Expr:
+    first, *others = (_label(member, source) for member in members_of(variable, source.schema))
     if not others:
         return first
     # Each member has a seed of its own, so that (1, 2) and (2, 1) differ.
-    ids = [scope.dialect.random_id(label, seed) for seed, label in enumerate([first, *others], 1)]
+    ids = [source.dialect.random_id(label, seed) for seed, label in enumerate([first, *others], 1)]
     known = sql.all_of(sql.negation(sql.is_null(label)) for label in (first, *others))
     return sql.case((known, functools.reduce(sql.xor, ids)))
 
@@ -105,8 +106,7 @@ def cluster_labels(source: Source, formula: Formula) -> dict[str, Expr]:
 
     Each holds a number for the cluster, or NULL if the row has none.
     """
-    scope = table_scope(source.schema, source.dialect)
-    return {name: _combined_label(v, scope) for name, v in zip(label_names(formula), formula.clusters, strict=True)}
+    return {name: _combined_label(v, source) for name, v in zip(label_names(formula), formula.clusters, strict=True)}
 
 
 def have_clusters(formula: Formula) -> list[Expr]:

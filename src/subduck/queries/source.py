@@ -65,7 +65,7 @@ class Source:
         """Return the column that a statement's first step needs for `checksum_total`, if the source has a checksum."""
         if self.checksum is None:
             return {}
-        return {ROW_CHECKSUM: self.checksum.term(table_scope(self.schema, self.dialect))}
+        return {ROW_CHECKSUM: self.checksum.term(self.schema, self.dialect)}
 
     def all_columns(self) -> list[Expr]:
         return [sql.user_column(name) for name in self.schema] if self.is_wrapped else [exp.Star()]

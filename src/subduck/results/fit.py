@@ -285,17 +285,20 @@ class Fit(TableHooks):
         """
         return effects.marginal_effects(self._estimate, Origin(data, con, where), variables, alpha, target)
 
-    def to_sql(self, dialect: str = "duckdb") -> str | dict[Level, str]:
-        """Return `predict` as a SQL expression of the table's columns, or for many classes a dict of one per class."""
-        return in_database.to_sql(self._estimate, dialect)
+    def to_sql(self, dialect: str = "duckdb", kind: str = "response") -> str | dict[Level, str]:
+        """Return `predict` as a SQL expression of the table's columns, or for many classes a dict of one per class.
 
-    def to_select_list(self, dialect: str = "duckdb") -> str:
+        `kind` is "response" or "link".
+        """
+        return in_database.to_sql(self._estimate, dialect, kind)
+
+    def to_select_list(self, dialect: str = "duckdb", kind: str = "response") -> str:
         """Return the SQL expressions of the predictions with column names, ready to follow SELECT."""
-        return in_database.to_select_list(self._estimate, dialect)
+        return in_database.to_select_list(self._estimate, dialect, kind)
 
-    def to_macro(self, name: str) -> str:
+    def to_macro(self, name: str, kind: str = "response") -> str:
         """Return a DuckDB CREATE MACRO statement for `predict`, whose parameters are the formula's columns."""
-        return in_database.to_macro(self._estimate, name)
+        return in_database.to_macro(self._estimate, name, kind)
 
     def write_predictions(
         self,

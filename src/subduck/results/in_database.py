@@ -12,10 +12,12 @@ import pandas as pd
 from sqlglot import exp
 
 from subduck import limits
-from subduck.engines import Engine, Origin, connect, dialect_named
+from subduck.arguments import require_choice
+from subduck.engines import Engine, Origin, connect, scoring_dialect_named
 from subduck.errors import ArgumentError, DataWarning, LimitError, warn
 from subduck.formula.parsing import absorbed_name
 from subduck.formula.scope import Scope, table_scope
+from subduck.numerics.arrays import Floats
 from subduck.queries.prediction import problem_counts_query, standalone_effect, standalone_predictors, with_effects
 from subduck.queries.problems import PROBLEM
 from subduck.queries.rows import ROWS
@@ -25,7 +27,7 @@ from subduck.results.estimate import Estimate
 from subduck.results.inference import LABEL_FIELDS, coefficient_records
 from subduck.sources.paths import is_parquet
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import DUCKDB, BaseDialect
+from subduck.trees.dialects import DUCKDB, ScoringDialect
 from subduck.trees.nodes import Expr, Level
 
 
@@ -41,28 +43,50 @@ def _written_effects(estimate: Estimate, scope: Scope) -> list[Expr]:
     return [standalone_effect(scope, factor, fixed.keys, fixed.effects) for factor, fixed in listed]
 
 
-def _predictions(estimate: Estimate, scope: Scope, joined_effects: Sequence[Expr] = ()) -> dict[Level | None, Expr]:
-    """Return the SQL expression of each class's prediction.
+def _links(estimate: Estimate, eta: list[Expr]) -> dict[Level | None, Expr]:
+    labels, mixing = estimate.model.reported_equations(estimate.design.classes)
 
-    If there is only one prediction, its key is None. An expression is NULL for a row that has no prediction.
-    """
-    scope = replace(scope, keeps_order=True)
-    effects = joined_effects or _written_effects(estimate, scope)
-    eta, valid = standalone_predictors(estimate.design, estimate.coefficients, scope, effects)
-    responses = [sql.case((valid, response)) for response in estimate.model.response_sql(eta)]
+    def mixed(shares: Floats) -> Expr:
+        parts = zip(shares, eta, strict=True)
+        return sql.add(*(part if share == 1 else sql.mul(share, part) for share, part in parts if share))
+
+    if not estimate.model.has_equations:
+        return {None: mixed(mixing[0])}
+    return {label: mixed(shares) for label, shares in zip(labels, mixing, strict=True)}
+
+
+def _responses(estimate: Estimate, eta: list[Expr]) -> dict[Level | None, Expr]:
+    responses = estimate.model.response_sql(eta)
     if len(responses) == 1:
         return {None: responses[0]}
     return {estimate.design.classes[at]: responses[at] for at in estimate.shown_order}
 
 
-def to_sql(estimate: Estimate, dialect_name: str) -> str | dict[Level, str]:
-    dialect = dialect_named(dialect_name)
-    trees = _predictions(estimate, table_scope(estimate.design.formula.schema, dialect))
+_KINDS = {"response": _responses, "link": _links}
+
+
+def _predictions(
+    estimate: Estimate, scope: Scope, kind: str, joined_effects: Sequence[Expr] = ()
+) -> dict[Level | None, Expr]:
+    """Return the SQL expression of each column that `predict` gives.
+
+    If there is only one prediction, its key is None. An expression is NULL for a row that has no prediction.
+    """
+    require_choice("kind", kind, _KINDS)
+    scope = replace(scope, keeps_order=True)
+    effects = joined_effects or _written_effects(estimate, scope)
+    eta, valid = standalone_predictors(estimate.design, estimate.coefficients, scope, effects)
+    return {label: sql.case((valid, tree)) for label, tree in _KINDS[kind](estimate, eta).items()}
+
+
+def to_sql(estimate: Estimate, dialect_name: str, kind: str) -> str | dict[Level, str]:
+    dialect = scoring_dialect_named(dialect_name)
+    trees = _predictions(estimate, table_scope(estimate.design.formula.schema, dialect), kind)
     rendered = {label: dialect.render(tree) for label, tree in trees.items()}
     return rendered.get(None) or {label: text for label, text in rendered.items() if label is not None}
 
 
-def _distinct(names: Iterable[str], dialect: BaseDialect) -> list[str]:
+def _distinct(names: Iterable[str], dialect: ScoringDialect) -> list[str]:
     """Add underscores to any name that the engine would take for an earlier one, such as `a` after `A`."""
     wanted = list(names)
     if not dialect.ignores_case:
@@ -77,20 +101,20 @@ def _distinct(names: Iterable[str], dialect: BaseDialect) -> list[str]:
     return distinct
 
 
-def _column_names(labels: Iterable[Level | None], dialect: BaseDialect) -> list[str]:
+def _column_names(labels: Iterable[Level | None], dialect: ScoringDialect) -> list[str]:
     return _distinct(("prediction" if label is None else f"prediction_{label}" for label in labels), dialect)
 
 
-def to_select_list(estimate: Estimate, dialect_name: str) -> str:
-    dialect = dialect_named(dialect_name)
-    trees = _predictions(estimate, table_scope(estimate.design.formula.schema, dialect))
+def to_select_list(estimate: Estimate, dialect_name: str, kind: str) -> str:
+    dialect = scoring_dialect_named(dialect_name)
+    trees = _predictions(estimate, table_scope(estimate.design.formula.schema, dialect), kind)
     named = zip(trees.values(), _column_names(trees, dialect), strict=True)
     return ",\n".join(dialect.render(sql.alias(tree, sql.quoted(name))) for tree, name in named)
 
 
-def to_macro(estimate: Estimate, name: str) -> str:
+def to_macro(estimate: Estimate, name: str, kind: str) -> str:
     formula = estimate.design.formula
-    trees = _predictions(estimate, table_scope(formula.schema, DUCKDB))
+    trees = _predictions(estimate, table_scope(formula.schema, DUCKDB), kind)
     named = zip(_distinct(map(str, trees), DUCKDB), trees.values(), strict=True)
     fields = [exp.PropertyEQ(this=sql.text(label), expression=tree) for label, tree in named]
     signature = exp.UserDefinedFunction(
@@ -121,7 +145,7 @@ def write_predictions(estimate: Estimate, origin: Origin, into: str | os.PathLik
     with opened(estimate, origin, read, others="carried", writing=is_table) as (engine, source):
         counts = engine.fetch(problem_counts_query(source, design, estimate.model), "predict")
         source, effects, order = with_effects(source)
-        trees = _predictions(estimate, table_scope(source.schema, source.dialect), effects)
+        trees = _predictions(estimate, table_scope(source.schema, source.dialect), "response", effects)
         # Here the user's columns keep their names, and ours give way.
         names = names_beside(list(source.schema), _column_names(trees, source.dialect))
         named = zip(trees.values(), names, strict=True)

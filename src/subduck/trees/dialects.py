@@ -24,16 +24,14 @@ def number_array(entries: Iterable[float]) -> Expr:
     return exp.Array(expressions=[exp.Literal(this=sql.double(entry).this, is_string=False) for entry in entries])
 
 
-class BaseDialect(ABC):
-    """The parts of SQL that an engine may spell in its own way.
+class ScoringDialect(ABC):
+    """The parts of a formula's SQL that an engine may spell in its own way. They are all that `to_sql` needs.
 
     Whatever one engine could get silently wrong in another's spelling is abstract here.
     """
 
     name: ClassVar[str]  # as sqlglot knows it
     aliases: ClassVar[tuple[str, ...]] = ()
-    is_distributed: ClassVar[bool] = False
-    has_question_operator: ClassVar[bool] = False  # if so, a ? is an operator and not a parameter
 
     def __init__(self) -> None:
         self._sqlglot = sqlglot.Dialect.get_or_raise(self.name)
@@ -60,12 +58,46 @@ class BaseDialect(ABC):
     def is_finite(self, value: Expr) -> Expr:
         """Return a condition that is false for NaN and the infinities, and NULL for NULL."""
 
-    def is_infinite(self, value: Expr) -> Expr:
-        return sql.compare(sql.call("ABS", value), "=", float("inf"))
-
     @abstractmethod
     def as_key(self, number: Expr) -> Expr:
         """Return a DOUBLE to group or join by, under which -0 and 0 are one value."""
+
+    # Text and times
+
+    @abstractmethod
+    def exact_text(self, value: Expr, collated: bool) -> Expr:
+        """Return text that equals only its own spelling. A collation may come from a setting that no type shows."""
+
+    @abstractmethod
+    def wall_time(self, moment: Expr, zone: str) -> Expr:
+        """Return what the clocks of a zone show at an instant, whatever the session's time zone."""
+
+    def utc_text(self, moment: Expr) -> Expr:
+        """Return an instant as text that names no other, whatever the session's time zone."""
+        return exp.DPipe(this=sql.cast(self.wall_time(moment, "UTC"), "TEXT"), expression=sql.text("+00:00"))
+
+
+class AdaptedDialect(ScoringDialect):
+    """A dialect that sqlglot alone would not spell rightly."""
+
+    def render(self, tree: Expr, *, pretty: bool = False) -> str:
+        return super().render(self._adapted(tree.copy()), pretty=pretty)
+
+    @abstractmethod
+    def _adapted(self, tree: Expr) -> Expr:
+        """Return a finished tree, after rewriting whatever the engine spells differently from sqlglot."""
+
+
+class BaseDialect(ScoringDialect):
+    """The dialect of an engine that also runs a fit's statements."""
+
+    is_distributed: ClassVar[bool] = False
+    has_question_operator: ClassVar[bool] = False  # if so, a ? is an operator and not a parameter
+
+    # Numbers
+
+    def is_infinite(self, value: Expr) -> Expr:
+        return sql.compare(sql.call("ABS", value), "=", float("inf"))
 
     @abstractmethod
     def exponential(self, exponent: Expr) -> Expr:
@@ -78,7 +110,7 @@ class BaseDialect(ABC):
     def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
         """Return the entry at a zero-based index."""
 
-    # Text and times
+    # Conversions
 
     def converted(self, value: Expr, to: Conversion) -> Expr:
         if to == "days":
@@ -92,18 +124,6 @@ class BaseDialect(ABC):
 
     @abstractmethod
     def _number_or_null(self, written: Expr) -> Expr: ...
-
-    @abstractmethod
-    def exact_text(self, value: Expr, collated: bool) -> Expr:
-        """Return text that equals only its own spelling. A collation may come from a setting that no type shows."""
-
-    @abstractmethod
-    def wall_time(self, moment: Expr, zone: str) -> Expr:
-        """Return what the clocks of a zone show at an instant, whatever the session's time zone."""
-
-    def utc_text(self, moment: Expr) -> Expr:
-        """Return an instant as text that names no other, whatever the session's time zone."""
-        return exp.DPipe(this=sql.cast(self.wall_time(moment, "UTC"), "TEXT"), expression=sql.text("+00:00"))
 
     # Identities and draws
 
@@ -129,7 +149,7 @@ class BaseDialect(ABC):
 
     # Hints to the planner, which change only the speed
 
-    def fence(self, steps: Sequence[exp.Select], final: exp.Select) -> None:  # noqa: B027 (most planners need none)
+    def fence(self, steps: Sequence[exp.Select], final: exp.Select) -> None:
         """Make the engine compute a step's columns once, however often later steps use them."""
 
     def grouping_barrier(self) -> Expr | None:
@@ -193,15 +213,8 @@ class DuckDBDialect(PostgresFamilyDialect):
         return sql.call("RANDOM")
 
 
-class SignedHashDialect(BaseDialect):
+class SignedHashDialect(AdaptedDialect, BaseDialect):
     """The dialect of an engine whose hashes are signed, and whose NaN is not below infinity."""
-
-    def render(self, tree: Expr, *, pretty: bool = False) -> str:
-        return super().render(self._adapted(tree.copy()), pretty=pretty)
-
-    @abstractmethod
-    def _adapted(self, tree: Expr) -> Expr:
-        """Return a finished tree, after rewriting whatever the engine spells differently from sqlglot."""
 
     @abstractmethod
     def _hash(self, row_id: Expr, seed: int) -> Expr:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from typing import TypeGuard
 
 from sqlglot import exp
 
@@ -37,6 +38,11 @@ def double(value: float) -> Expr:
     literal = exp.Literal(this=digits, is_string=False)
     literal.meta["double"] = True
     return literal
+
+
+def double_from_text(node: Expr) -> Expr:
+    """Respell a DOUBLE constant for an engine that reads even 1e-50 as a DECIMAL. Any other node stays as it is."""
+    return cast(text(node.name), "DOUBLE") if node.meta.get("double") else node
 
 
 def integer(value: int) -> Expr:
@@ -204,6 +210,14 @@ def case(*branches: tuple[Expr, Operand], default: Operand | None = None) -> Exp
         ifs=[exp.If(this=condition, true=_node(value)) for condition, value in branches],
         default=None if default is None else _node(default),
     )
+
+
+def is_case_of_levels(node: Expr | None) -> TypeGuard[exp.Case]:
+    """Return whether a node is a CASE that compares one value with constants.
+
+    In a prediction, its branches all give constants, or all give such a CASE of one further value and the same default.
+    """
+    return isinstance(node, exp.Case) and node.this is not None
 
 
 def by_code(code: Expr, options: Sequence[Expr]) -> Expr:

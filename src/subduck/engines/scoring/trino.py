@@ -1,0 +1,68 @@
+"""Trino's SQL, which Athena also speaks."""
+
+from __future__ import annotations
+
+from sqlglot import exp
+
+from subduck.trees import nodes as sql
+from subduck.trees.dialects import AdaptedDialect
+from subduck.trees.nodes import Expr
+
+_MOST_ARGUMENTS = 254
+
+
+def _array(entries: list[Expr]) -> Expr:
+    starts = range(0, len(entries), _MOST_ARGUMENTS)
+    parts = [exp.Array(expressions=entries[at : at + _MOST_ARGUMENTS]) for at in starts]
+    return parts[0] if len(parts) == 1 else sql.call("CONCAT", *parts)
+
+
+def _as_map(node: Expr) -> Expr:
+    if not sql.is_case_of_levels(node):
+        return node
+    levels = [branch.this for branch in node.args["ifs"]]
+    entries = [_as_map(branch.args["true"]) for branch in node.args["ifs"]]
+    return sql.call("MAP", _array(levels), _array(entries))
+
+
+def _looked_up(case: exp.Case) -> Expr:
+    """Return a CASE of levels as a lookup in a constant, since Trino cannot compile a thousand branches."""
+    found = _as_map(case)
+    part: Expr = case
+    while sql.is_case_of_levels(part):
+        found = sql.call("ELEMENT_AT", found, part.this)
+        part = part.args["ifs"][0].args["true"]
+    default = case.args.get("default")
+    return found if default is None else sql.call("COALESCE", found, default)
+
+
+def _respelt(node: Expr) -> Expr:
+    if isinstance(node, exp.DataType) and node.is_type("TIMESTAMPNTZ", "TIMESTAMPTZ"):
+        # By default a cast would round to milliseconds.
+        return exp.DataType(this=node.this, expressions=[exp.DataTypeParam(this=sql.integer(6))])
+    is_inner = node.arg_key == "true" and node.parent is not None and sql.is_case_of_levels(node.parent.parent)
+    if sql.is_case_of_levels(node) and not is_inner:
+        return _looked_up(node)
+    return node
+
+
+class TrinoDialect(AdaptedDialect):
+    name = "trino"
+
+    def _adapted(self, tree: Expr) -> Expr:
+        return sql.rewritten(tree, _respelt)
+
+    def is_nan(self, value: Expr) -> Expr:
+        return sql.call("IS_NAN", value)
+
+    def is_finite(self, value: Expr) -> Expr:
+        return sql.call("IS_FINITE", value)
+
+    def as_key(self, number: Expr) -> Expr:
+        return number
+
+    def exact_text(self, value: Expr, collated: bool) -> Expr:
+        return sql.cast(value, "TEXT")
+
+    def wall_time(self, moment: Expr, zone: str) -> Expr:
+        return sql.cast(sql.call("AT_TIMEZONE", sql.cast(moment, "TIMESTAMPTZ"), sql.text(zone)), "TIMESTAMPNTZ")
