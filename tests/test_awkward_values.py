@@ -111,6 +111,17 @@ def test_badly_scaled_columns_give_the_centred_fit(method):
         assert error < (1e-4 if method == "corrected" else 0.04)
 
 
+@pytest.mark.parametrize("cov_type", ["model", "HC0"])
+def test_the_noise_of_the_errors_does_not_depend_on_units(cov_type):
+    rng = np.random.default_rng(0)
+    plain = simple().assign(t=rng.random(200_000), z=rng.standard_normal(200_000), g=rng.choice(["a", "b"], 200_000))
+    scaled = plain.assign(t=86_400 * plain.t, x=1e-8 * plain.x, z=1e8 * plain.z)
+    formula = "y ~ 0 + t + g + x*z + x:t"
+    # A uniform sample has the same rows in any units.
+    noises = [subduck.fit(formula, t, method="uniform", cov_type=cov_type, **SMALL).bse_noise for t in (plain, scaled)]
+    assert noises[1] == pytest.approx(noises[0], rel=0.05)
+
+
 @pytest.mark.parametrize(
     "kind",
     ["TINYINT", "SMALLINT", "UINTEGER", "BIGINT", "UBIGINT", "HUGEINT", "DECIMAL(4, 1)", "DECIMAL(38, 10)", "FLOAT"],

@@ -81,10 +81,21 @@ def leverages(columns: Floats, weights: Floats) -> Floats:
     return leverage
 
 
+def _standardised(matrix: Floats) -> tuple[Floats, Floats]:
+    """Return the roots of a matrix's diagonal, and the matrix in those units.
+
+    In its own units, the rounding of the largest eigenvalues would swamp the smallest.
+    """
+    scale = np.sqrt(np.diag(matrix).clip(0))
+    divisor = np.where(scale > 0, scale, 1.0)
+    return scale, matrix / divisor / divisor[:, None]
+
+
 def square_root(matrix: Floats) -> Floats:
-    """Return R such that R'R equals a positive semi-definite matrix."""
-    values, vectors = np.linalg.eigh(matrix)
-    root: Floats = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
+    """Return R such that R'R equals a positive semi-definite matrix, in any units."""
+    scale, correlation = _standardised(matrix)
+    values, vectors = np.linalg.eigh(correlation)
+    root: Floats = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scale
     return root
 
 
@@ -96,10 +107,9 @@ def covariance_root(covariance: Floats) -> Floats:
     factor = Cholesky.of(covariance)
     if factor is not None:
         return factor.lower / factor.scale[:, None]
-    scale = np.sqrt(np.diag(covariance).clip(0))
-    divisor = np.where(scale > 0, scale, 1.0)
+    scale, correlation = _standardised(covariance)
     if scale.any():
-        values, vectors = np.linalg.eigh(covariance / divisor / divisor[:, None])
+        values, vectors = np.linalg.eigh(correlation)
     else:
         # Every variance is zero, so no direction will be kept.
         values, vectors = scale, covariance

@@ -186,7 +186,9 @@ class NoiseTerms:
             eta = self._part.predictors(self._solution.parameters)
             squares = self._settings.model.pearson_squares(eta, self._part.y)
             terms -= self._estimate.yardsticks[some, None] * squares / self._moments.squares
-        shifts = self._scale * _shifts(curvature_changes, influence, influence)
+        # However much the curvature grows, a variance cannot fall by more than itself.
+        falls = self._scale * _shifts(curvature_changes, influence, influence)
+        shifts = np.minimum(falls, self._estimate.yardsticks[some, None])
         return [self._variance(terms, calibrated=True) + np.mean(shifts**2, axis=1), *np.zeros((2, len(terms)))]
 
     def _trials(self, rng: np.random.Generator) -> tuple[dict[tuple[int, int], Floats], Floats]:
