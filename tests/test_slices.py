@@ -127,6 +127,16 @@ def unlike(kind, model, seed):
     return with_outcome(rng, table, eta, model)
 
 
+def fit_to_all_rows(table, model):
+    is_far_zero = (table.c > 1e4) & (table.y == 0)
+    if model == "poisson" and is_far_zero.any():
+        # A count of zero whose mean is all but zero adds nothing to the fit, and makes statsmodels diverge.
+        without = glm(FORMULA, table[~is_far_zero], model)
+        if without.params["c"] * table.c.max() < -50:
+            return without
+    return glm(FORMULA, table, model)
+
+
 KINDS = (
     *("a slope that flips late", "one bad day", "days that differ", "a change of unit", "a small change of unit"),
     *("a burst of a flag", "columns that part ways", "a period that matches the blocks", "blocks of their own spread"),
@@ -141,7 +151,7 @@ def test_rows_that_the_slice_misses_leave_the_fit_honest(sliced, tmp_path, seeds
         table, folder = unlike(kind, model, seed), tmp_path / str(seed)
         folder.mkdir()
         lake = written(table, folder, files=(1, 8)[seed % 2])
-        reference = glm(FORMULA, table, model)
+        reference = fit_to_all_rows(table, model)
         for draw in range(3):
             fit, warned = fit_and_warnings(FORMULA, lake, model=model, seed=draw)
             assert warned == []
