@@ -60,31 +60,27 @@ def _is_shown_truth(node: Expr) -> bool:
     return is_shown and isinstance(node.unnest(), exp.Predicate | exp.Connector | exp.Not)
 
 
-def _respelt(node: Expr) -> Expr:
-    if isinstance(node, exp.Cast):
-        return _converted(node)
-    if isinstance(node, exp.Identifier) and "\\" in node.name:
-        # A backslash escapes in names too, which early versions of sqlglot do not know.
-        return exp.Var(this='"{}"'.format(re.sub(r'["\\]', r"\\\g<0>", node.name)))
-    if isinstance(node, exp.Values):
-        return _rows_of(node)
-    if isinstance(node, exp.BitwiseAnd | exp.BitwiseXor):
-        return sql.call(_OPERATORS[type(node)], node.this, node.expression)
-    if isinstance(node, exp.Anonymous) and node.name == "VAR_POP":
-        return sql.call("varPopStable", *node.expressions)
-    if isinstance(node, exp.Select):
-        with_null_keys(node, _nullable)
-        return without_shadows(node)
-    return sql.call("toBool", node) if _is_shown_truth(node) else node
-
-
 class ClickHouseDialect(SignedHashDialect):
     name = "clickhouse"
     aliases = ("chdb",)
     has_question_operator = True
 
-    def _adapted(self, tree: Expr) -> Expr:
-        return sql.rewritten(tree, _respelt)
+    def _respelt(self, node: Expr) -> Expr:
+        if isinstance(node, exp.Cast):
+            return _converted(node)
+        if isinstance(node, exp.Identifier) and "\\" in node.name:
+            # A backslash escapes in names too, which early versions of sqlglot do not know.
+            return exp.Var(this='"{}"'.format(re.sub(r'["\\]', r"\\\g<0>", node.name)))
+        if isinstance(node, exp.Values):
+            return _rows_of(node)
+        if isinstance(node, exp.BitwiseAnd | exp.BitwiseXor):
+            return sql.call(_OPERATORS[type(node)], node.this, node.expression)
+        if isinstance(node, exp.Anonymous) and node.name == "VAR_POP":
+            return sql.call("varPopStable", *node.expressions)
+        if isinstance(node, exp.Select):
+            with_null_keys(node, _nullable)
+            return without_shadows(node)
+        return sql.call("toBool", node) if _is_shown_truth(node) else node
 
     def is_nan(self, value: Expr) -> Expr:
         return sql.call("isNaN", value)

@@ -24,7 +24,7 @@ from subduck.queries.source import Source
 from subduck.sources.kinds import library_of
 from subduck.sources.secrets import MALFORMED_URL, has_unescaped_password, redact, without_password
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import PostgresFamilyDialect, SignedHashDialect, Storage, number_array
+from subduck.trees.dialects import OrderedNaNDialect, PostgresFamilyDialect, SignedHashDialect, Storage, number_array
 from subduck.trees.fences import worth_fencing
 from subduck.trees.nodes import Expr
 
@@ -68,21 +68,15 @@ _LENT_TYPES = {"i": "BIGINT", "f": "DOUBLE PRECISION", "b": "BOOLEAN", "O": "TEX
 _FLOAT8 = 701
 
 
-class PostgresDialect(SignedHashDialect, PostgresFamilyDialect):
+class PostgresDialect(SignedHashDialect, PostgresFamilyDialect, OrderedNaNDialect):
     name = "postgres"
     aliases = ("postgresql",)
     has_question_operator = True
 
-    def _adapted(self, tree: Expr) -> Expr:
+    def _respelt(self, node: Expr) -> Expr:
         # PostgreSQL reads 1.5e0 as a NUMERIC, which is slow and rounds differently.
-        def widen(node: Expr) -> Expr:
-            is_double = isinstance(node, exp.Literal) and node.meta.get("double")
-            return sql.cast(exp.Literal(this=node.this, is_string=False), "DOUBLE") if is_double else node
-
-        return tree.transform(widen, copy=False)
-
-    def is_nan(self, value: Expr) -> Expr:
-        return sql.compare(value, "=", float("nan"))
+        is_double = isinstance(node, exp.Literal) and node.meta.get("double")
+        return sql.cast(exp.Literal(this=node.this, is_string=False), "DOUBLE") if is_double else node
 
     def lookup(self, entries: Iterable[float], index: Expr) -> Expr:
         doubles = exp.Cast(this=number_array(entries), to=exp.DataType.build("DOUBLE[]", dialect="duckdb"))

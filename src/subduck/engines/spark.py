@@ -43,24 +43,20 @@ _NESTED_STEPS = range(9, 60)
 _POSITION_BITS = 33
 
 
-def _respelt(node: Expr) -> Expr:
-    if isinstance(node, exp.Literal) and node.is_string and "${" in node.this:
-        # Spark substitutes ${...} before it parses, even inside strings.
-        return sql.call("CONCAT", *map(sql.text, re.split(r"(?<=\$)(?=\{)", node.this)))
-    is_floor = isinstance(node, exp.Cast) and isinstance(node.this, exp.Anonymous) and node.this.name == "FLOOR"
-    if is_floor and node.args["to"].is_type("DOUBLE"):
-        # Spark's FLOOR is a BIGINT, which would make infinity finite. Beyond this bound every DOUBLE is whole.
-        (x,) = node.this.expressions
-        return sql.case((sql.compare(sql.call("ABS", x.copy()), "<", 2.0**53), node.copy()), default=x)
-    return node
-
-
 class SparkDialect(SignedHashDialect):
     name = "spark"
     is_distributed = True
 
-    def _adapted(self, tree: Expr) -> Expr:
-        return sql.rewritten(tree, _respelt)
+    def _respelt(self, node: Expr) -> Expr:
+        if isinstance(node, exp.Literal) and node.is_string and "${" in node.this:
+            # Spark substitutes ${...} before it parses, even inside strings.
+            return sql.call("CONCAT", *map(sql.text, re.split(r"(?<=\$)(?=\{)", node.this)))
+        is_floor = isinstance(node, exp.Cast) and isinstance(node.this, exp.Anonymous) and node.this.name == "FLOOR"
+        if is_floor and node.args["to"].is_type("DOUBLE"):
+            # Spark's FLOOR is a BIGINT, which would make infinity finite. Beyond this bound every DOUBLE is whole.
+            (x,) = node.this.expressions
+            return sql.case((sql.compare(sql.call("ABS", x.copy()), "<", 2.0**53), node.copy()), default=x)
+        return node
 
     def merging_schemas(self, files: exp.Table) -> Expr:
         # sqlglot has no node for the options of a table here.

@@ -13,7 +13,7 @@ import numpy as np
 
 from subduck.errors import DataError
 from subduck.formula.schema import Schema
-from subduck.formula.scope import table_scope
+from subduck.formula.scope import Scope, table_scope
 from subduck.formula.variables import column_variable
 from subduck.numerics.arrays import Columns, Ints, Mask
 from subduck.trees import nodes as sql
@@ -39,10 +39,9 @@ class Checksum:
     columns: tuple[str, ...]
     scales: Mapping[str, tuple[float, ...]]  # for each column of numbers, a typical value and distance from it
 
-    def _part(self, column: str, schema: Schema, dialect: BaseDialect, seed: int) -> Expr:
-        scope = table_scope(schema, dialect)
+    def _part(self, column: str, scope: Scope, dialect: BaseDialect, seed: int) -> Expr:
         if column in self.scales:
-            value = scope.number(column_variable(column, schema))
+            value = scope.number(column_variable(column, scope.schema))
             centre, distance = self.scales[column]
             deviation = sql.sub(value, centre)
             part = sql.div(deviation, sql.add(distance, sql.call("ABS", deviation)))
@@ -56,8 +55,9 @@ class Checksum:
     def term(self, schema: Schema, dialect: BaseDialect) -> Expr:
         # The multipliers differ, so that a change in one column does not cancel one in another.
         multipliers = [1 + math.sqrt(at + 2) for at in range(len(self.columns))]
+        scope = table_scope(schema, dialect)
         parts = [
-            sql.mul(multipliers[at], self._part(column, schema, dialect, at)) for at, column in enumerate(self.columns)
+            sql.mul(multipliers[at], self._part(column, scope, dialect, at)) for at, column in enumerate(self.columns)
         ]
         # The mix stays above zero, where its square would hardly feel a change.
         return sql.call("POWER", sql.add(1 + sum(multipliers), *parts), 2.0)

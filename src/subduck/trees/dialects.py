@@ -81,11 +81,21 @@ class AdaptedDialect(ScoringDialect):
     """A dialect that sqlglot alone would not spell rightly."""
 
     def render(self, tree: Expr, *, pretty: bool = False) -> str:
-        return super().render(self._adapted(tree.copy()), pretty=pretty)
+        return super().render(sql.rewritten(tree.copy(), self._respelt), pretty=pretty)
 
     @abstractmethod
-    def _adapted(self, tree: Expr) -> Expr:
-        """Return a finished tree, after rewriting whatever the engine spells differently from sqlglot."""
+    def _respelt(self, node: Expr) -> Expr:
+        """Return a node as the engine spells it. Its children are already respelt."""
+
+
+class OrderedNaNDialect(ScoringDialect):
+    """The dialect of an engine whose NaN equals itself and exceeds infinity, so that comparisons can find it."""
+
+    def is_nan(self, value: Expr) -> Expr:
+        return sql.compare(value, "=", float("nan"))
+
+    def is_finite(self, value: Expr) -> Expr:
+        return sql.is_below_infinity(value)
 
 
 class BaseDialect(ScoringDialect):
@@ -221,7 +231,7 @@ class SignedHashDialect(AdaptedDialect, BaseDialect):
         """Return a signed 64-bit hash."""
 
     def is_finite(self, value: Expr) -> Expr:
-        return sql.compare(sql.call("ABS", value), "<", float("inf"))
+        return sql.is_below_infinity(value)
 
     def uniform(self, row_id: Expr, seed: int) -> Expr:
         return sql.add(sql.mul(sql.cast(self._hash(row_id, seed), "DOUBLE"), _PER_HASH), 0.5)

@@ -201,6 +201,11 @@ def is_null(value: Expr) -> Expr:
     return exp.Is(this=_operand(value), expression=exp.Null())
 
 
+def is_below_infinity(value: Expr) -> Expr:
+    """Return a test of finiteness for an engine whose NaN is not below infinity."""
+    return compare(call("ABS", value), "<", float("inf"))
+
+
 def among(value: Expr, options: Iterable[Level]) -> Expr:
     return exp.In(this=_operand(value), expressions=[constant(option) for option in options])
 

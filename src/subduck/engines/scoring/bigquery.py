@@ -19,27 +19,23 @@ def _in_parts(case: exp.Case) -> Expr:
     return sql.call("COALESCE", *parts, *([] if default is None else [default]))
 
 
-def _respelt(node: Expr) -> Expr:
-    if isinstance(node, exp.Identifier) and node.quoted:
-        # A quoted name takes the escapes of a string, which only some versions of sqlglot write.
-        escaped = node.name.replace("\\", "\\\\").replace("`", "\\`").replace("\n", "\\n").replace("\r", "\\r")
-        return exp.Var(this=f"`{escaped}`")
-    if sql.is_case_of_levels(node) and len(node.args["ifs"]) > _MOST_BRANCHES:
-        return _in_parts(node)
-    return node
-
-
 class BigQueryDialect(AdaptedDialect):
     name = "bigquery"
 
-    def _adapted(self, tree: Expr) -> Expr:
-        return sql.rewritten(tree, _respelt)
+    def _respelt(self, node: Expr) -> Expr:
+        if isinstance(node, exp.Identifier) and node.quoted:
+            # A quoted name takes the escapes of a string, which only some versions of sqlglot write.
+            escaped = node.name.replace("\\", "\\\\").replace("`", "\\`").replace("\n", "\\n").replace("\r", "\\r")
+            return exp.Var(this=f"`{escaped}`")
+        if sql.is_case_of_levels(node) and len(node.args["ifs"]) > _MOST_BRANCHES:
+            return _in_parts(node)
+        return node
 
     def is_nan(self, value: Expr) -> Expr:
         return sql.call("IS_NAN", value)
 
     def is_finite(self, value: Expr) -> Expr:
-        return sql.compare(sql.call("ABS", value), "<", float("inf"))
+        return sql.is_below_infinity(value)
 
     def as_key(self, number: Expr) -> Expr:
         return number

@@ -5,7 +5,7 @@ from __future__ import annotations
 from sqlglot import exp
 
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import AdaptedDialect
+from subduck.trees.dialects import AdaptedDialect, OrderedNaNDialect
 from subduck.trees.nodes import Expr
 
 
@@ -24,27 +24,17 @@ def _ended(text: Expr) -> Expr:
     return exp.Paren(this=exp.DPipe(this=text, expression=sql.text("|")))
 
 
-def _respelt(node: Expr) -> Expr:
-    # A cast to a number is no comparison of text, so only these operands get the mark.
-    if isinstance(node, exp.EQ | exp.NEQ) and _is_text(node.this):
-        return type(node)(this=_ended(node.this), expression=_ended(node.expression))
-    if sql.is_case_of_levels(node) and _is_text(node.this):
-        branches = [exp.If(this=_ended(branch.this), true=branch.args["true"]) for branch in node.args["ifs"]]
-        return exp.Case(this=_ended(node.this), ifs=branches, default=node.args.get("default"))
-    return sql.double_from_text(node)
-
-
-class RedshiftDialect(AdaptedDialect):
+class RedshiftDialect(AdaptedDialect, OrderedNaNDialect):
     name = "redshift"
 
-    def _adapted(self, tree: Expr) -> Expr:
-        return sql.rewritten(tree, _respelt)
-
-    def is_nan(self, value: Expr) -> Expr:
-        return sql.compare(value, "=", float("nan"))
-
-    def is_finite(self, value: Expr) -> Expr:
-        return sql.compare(sql.call("ABS", value), "<", float("inf"))
+    def _respelt(self, node: Expr) -> Expr:
+        # A cast to a number is no comparison of text, so only these operands get the mark.
+        if isinstance(node, exp.EQ | exp.NEQ) and _is_text(node.this):
+            return type(node)(this=_ended(node.this), expression=_ended(node.expression))
+        if sql.is_case_of_levels(node) and _is_text(node.this):
+            branches = [exp.If(this=_ended(branch.this), true=branch.args["true"]) for branch in node.args["ifs"]]
+            return exp.Case(this=_ended(node.this), ifs=branches, default=node.args.get("default"))
+        return sql.double_from_text(node)
 
     def as_key(self, number: Expr) -> Expr:
         return number

@@ -5,27 +5,17 @@ from __future__ import annotations
 from sqlglot import exp
 
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import AdaptedDialect
+from subduck.trees.dialects import AdaptedDialect, OrderedNaNDialect
 from subduck.trees.nodes import Expr
 
 
-def _respelt(node: Expr) -> Expr:
-    if isinstance(node, exp.Cast) and node.this == sql.text("Infinity") and node.is_type("DOUBLE"):
-        return sql.cast(sql.text("inf"), "DOUBLE")
-    return sql.double_from_text(node)
-
-
-class SnowflakeDialect(AdaptedDialect):
+class SnowflakeDialect(AdaptedDialect, OrderedNaNDialect):
     name = "snowflake"
 
-    def _adapted(self, tree: Expr) -> Expr:
-        return sql.rewritten(tree, _respelt)
-
-    def is_nan(self, value: Expr) -> Expr:
-        return sql.compare(value, "=", float("nan"))
-
-    def is_finite(self, value: Expr) -> Expr:
-        return sql.compare(sql.call("ABS", value), "<", float("inf"))
+    def _respelt(self, node: Expr) -> Expr:
+        if isinstance(node, exp.Cast) and node.this == sql.text("Infinity") and node.is_type("DOUBLE"):
+            return sql.cast(sql.text("inf"), "DOUBLE")
+        return sql.double_from_text(node)
 
     def as_key(self, number: Expr) -> Expr:
         return number

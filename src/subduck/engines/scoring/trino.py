@@ -36,21 +36,17 @@ def _looked_up(case: exp.Case) -> Expr:
     return found if default is None else sql.call("COALESCE", found, default)
 
 
-def _respelt(node: Expr) -> Expr:
-    if isinstance(node, exp.DataType) and node.is_type("TIMESTAMPNTZ", "TIMESTAMPTZ"):
-        # By default a cast would round to milliseconds.
-        return exp.DataType(this=node.this, expressions=[exp.DataTypeParam(this=sql.integer(6))])
-    is_inner = node.arg_key == "true" and node.parent is not None and sql.is_case_of_levels(node.parent.parent)
-    if sql.is_case_of_levels(node) and not is_inner:
-        return _looked_up(node)
-    return node
-
-
 class TrinoDialect(AdaptedDialect):
     name = "trino"
 
-    def _adapted(self, tree: Expr) -> Expr:
-        return sql.rewritten(tree, _respelt)
+    def _respelt(self, node: Expr) -> Expr:
+        if isinstance(node, exp.DataType) and node.is_type("TIMESTAMPNTZ", "TIMESTAMPTZ"):
+            # By default a cast would round to milliseconds.
+            return exp.DataType(this=node.this, expressions=[exp.DataTypeParam(this=sql.integer(6))])
+        is_inner = node.arg_key == "true" and node.parent is not None and sql.is_case_of_levels(node.parent.parent)
+        if sql.is_case_of_levels(node) and not is_inner:
+            return _looked_up(node)
+        return node
 
     def is_nan(self, value: Expr) -> Expr:
         return sql.call("IS_NAN", value)
