@@ -4,7 +4,6 @@ import datetime
 import json
 import os
 import shutil
-import struct
 import sys
 import uuid
 from decimal import Decimal
@@ -155,32 +154,11 @@ def test_one_snapshot_serves_a_plan_and_the_command(tmp_path, con, capsys):
     assert "from 10 files" in " ".join(capsys.readouterr().out.split())
 
 
-def z85(raw):
-    digits = "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ.-:+=^!/*?&<>()[]{}@%$#"
-    words = struct.unpack(f">{len(raw) // 4}I", raw)
-    return "".join(digits[word // 85**power % 85] for word in words for power in range(4, -1, -1))
-
-
 def run_remedy(refusal):
     import pyiceberg.table
 
     line = str(refusal.value).partition("as the data: ")[2]
     return eval(line, {"deltalake": deltalake, "pyarrow": pa, "pyiceberg": pyiceberg})
-
-
-def test_deletion_vectors_are_refused_by_name(tmp_path):
-    deltalake.write_deltalake(tmp_path, arrow(batch(0)), configuration={"delta.enableDeletionVectors": "true"})
-    assert_fits(batch(0), tmp_path)
-    # deltalake writes none, so this commit is made as the protocol describes: a Roaring bitmap of rows 0 and 1.
-    vector = struct.pack("<IQIIIHHIHH", 1681511377, 1, 0, 12346, 1, 0, 1, 16, 0, 1)
-    actions = map(json.loads, (tmp_path / "_delta_log" / f"{0:020}.json").read_text().splitlines())
-    add = next(action["add"] for action in actions if "add" in action)
-    inline = {"storageType": "i", "pathOrInlineDv": z85(vector), "sizeInBytes": len(vector), "cardinality": 2}
-    commit = [{"remove": {"path": add["path"], "dataChange": True}}, {"add": add | {"deletionVector": inline}}]
-    (tmp_path / "_delta_log" / f"{1:020}.json").write_text("\n".join(map(json.dumps, commit)))
-    with pytest.raises(SourceError, match="has deletion vectors") as refusal:
-        subduck.fit(FORMULA, tmp_path)
-    assert_fits(batch(0)[2:], run_remedy(refusal))
 
 
 def test_delete_files_are_refused_by_name(tmp_path, catalog):
@@ -383,3 +361,14 @@ def test_metadata_that_the_iceberg_log_has_forgotten_is_no_rival(catalog):
     for _ in range(4):
         table.append(rows)
     assert linear("y ~ x", table.location().removeprefix("file://")).nobs == 12
+
+
+@pytest.mark.parametrize("form", ["delta", "iceberg"])
+def test_the_remedy_for_a_date_runs_on_a_table_object(tmp_path, catalog, form):
+    deltalake.write_deltalake(tmp_path / "delta", arrow(batch(0)))
+    table = deltalake.DeltaTable(tmp_path / "delta") if form == "delta" else iceberg_table(catalog)[0]
+    with pytest.raises(subduck.SubduckError, match="day_days") as refusal:
+        subduck.fit("y ~ x + day", table)
+    fit = subduck.fit("y ~ x + day_days", str(refusal.value).partition("as the data: ")[2])
+    rows = batch(0).assign(day_days=[(day - datetime.date(1970, 1, 1)).days for day in batch(0).day])
+    assert_same(fit, glm("y ~ x + day_days", rows))

@@ -294,6 +294,12 @@ class DuckDBEngine(Engine):
         self._is_small = rows < _SMALL_ROWS
         return table
 
+    def hold(self, columns: Columns) -> Expr:
+        name = unique_name("held")
+        with self._running("describe", f"-- register {name}"):
+            self._lend(name, columns)
+        return sql.table(name)
+
     def could_exhaust_memory(self) -> bool:
         return not self._is_small
 

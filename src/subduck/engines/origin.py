@@ -49,9 +49,9 @@ class Origin:
             engine.private = [dialect.render(tree) for tree in private if tree]
             engine.request = replace(request, where=self.where)
             source = engine.open(data)
-            if self.where is not None and not source.is_filtered:
-                refuse_renamed_columns(names_in(self.where, dialect), source.schema, ArgumentError)
-                source = replace(source, where=where)
+            if where is not None and not source.is_filtered:
+                refuse_renamed_columns(names_in(str(self.where), dialect), source.schema, ArgumentError)
+                source = source.narrowed(where)
                 engine.check_predicate(source)
             engine.hold_snapshot(source)
             try:

@@ -10,6 +10,7 @@ from sqlglot import exp
 
 from subduck.errors import SubduckError
 from subduck.queries.source import Source, names_beside
+from subduck.sources.frames import is_frame
 from subduck.sources.kinds import library_of
 from subduck.sources.secrets import redact
 from subduck.trees import nodes as sql
@@ -45,15 +46,18 @@ def add_remedy(error: SubduckError, data: object, con: object, source: Source) -
         kept = [sql.user_column(other) for other in source.schema if other != column]
         dropped = f".drop({column!r})"
     variable = _variable_name(data, "data")
-    if library == "pyspark":
+    runner = _variable_name(con, "con") if library_of(con) == "duckdb" else "duckdb"
+    selected = ", ".join(map(dialect.render, [*kept, added]))
+    if source.loading_line is not None:
+        line = f"{runner}.from_arrow({source.loading_line}).select({selected!r})"
+    elif library == "pyspark":
         line = f"{variable}.selectExpr('*', {dialect.render(added)!r}){dropped}"
     elif library == "ibis":
         line = f"{variable}.mutate({{{name!r}: {variable}[{column!r}].{_IN_IBIS[to]}}}){dropped}"
     elif library == "duckdb":
-        line = f"{variable}.select({', '.join(map(dialect.render, [*kept, added]))!r})"
-    elif library:
+        line = f"{variable}.select({selected!r})"
+    elif is_frame(data):
         query = dialect.render(sql.select([*kept, added], exp.Table(this=sql.quoted(variable))))
-        runner = _variable_name(con, "con") if library_of(con) == "duckdb" else "duckdb"
         line = f"{runner}.sql({query!r})"
     else:
         line = redact(dialect.render(sql.select([*kept, added], source.short_table or source.table)))

@@ -166,6 +166,11 @@ def make_plan(
             f"A plan is one statement, and none can read this CSV file, because of {source.obstacle}. Use subduck.fit, "
             "or save the file as Parquet."
         )
+    if source.loading_line is not None:
+        raise ArgumentError(
+            "A plan is one statement, and none can leave out the rows that a table's deletion vectors mark. Use "
+            "subduck.fit, or plan through Spark."
+        )
     # The scan may run later, on rows that today's bounds do not hold for.
     plan = plan_table(engine, replace(source, bounds=None), formula, settings)
     source = source.as_standalone()

@@ -23,7 +23,7 @@ def _count(engine: Engine, source: Source, formula: Formula) -> tuple[int, int, 
 def no_rows_error(engine: Engine, source: Source, formula: Formula) -> DataError:
     rows, _, missing = _count(engine, source, formula)
     if not rows:
-        return DataError("No row passes where=." if source.where else "The table has no rows.")
+        return DataError("No row passes where=." if engine.request.where else "The table has no rows.")
     cause = "each has no positive weight, or a term that is not finite"
     if missing:
         cause = f"values are missing from {most_missing(missing)}"

@@ -49,6 +49,7 @@ class Source:
     is_filtered: bool = False  # `table` applies the user's condition itself
     standalone: Expr | None = None  # if `table` lasts only as long as this call, the same rows from their files
     obstacle: str | None = None  # what keeps the engine from reading those as they stand
+    loading_line: str | None = None  # if no SQL outside this call can leave out its deleted rows, Python that does
     lent: tuple[LentLevels, ...] = ()  # every row gets its level's columns from these
     keeps_other_levels: bool = True  # with NULL in those columns
     stored_schema: Schema | None = None  # if `schema` reads some columns as an earlier fit did

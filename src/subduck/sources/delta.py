@@ -8,6 +8,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from subduck.errors import MissingExtraError, SourceError, SubduckError, import_extra, listing
+from subduck.sources.deletions import Deletions, deletion_mask
 from subduck.sources.paths import is_remote
 from subduck.sources.secrets import redact
 from subduck.sources.snapshot import Snapshot, TableColumn, readable_path
@@ -27,19 +28,27 @@ _KNOWN_FEATURES = {
 _TYPE_NAMES = {"timestamp": "timestamptz", "timestamp_ntz": "timestamp"}
 
 
-def _refuse_what_files_do_not_show(table: Any, name: str) -> None:
-    features = set(table.protocol().reader_features or ())
-    cause = None
-    if features - _KNOWN_FEATURES:
-        cause = f"uses {listing(sorted(features - _KNOWN_FEATURES))}"
-    elif "deletionVectors" in features and any(batch.num_rows for batch in table.deletion_vectors()):
-        cause = "has deletion vectors"
-    if cause is not None:
-        loaded = f"deltalake.DeltaTable({name}, version={table.version()}).scan()"
-        raise SourceError(
-            f"The Delta table {name} {cause}, so its files alone do not give its rows. Fit it through Spark, or if it "
-            f"fits in memory pass this as the data: pyarrow.table({loaded})"
-        )
+def _loading_line(table: Any, name: str) -> str:
+    return f"pyarrow.table(deltalake.DeltaTable({name}, version={table.version()}).scan())"
+
+
+def _beyond_the_files(table: Any, name: str, cause: str) -> SourceError:
+    return SourceError(
+        f"The Delta table {name} {cause}, so its files alone do not give its rows. Fit it through Spark, or if it "
+        f"fits in memory pass this as the data: {_loading_line(table, name)}"
+    )
+
+
+def _deletions(table: Any, name: str, paths: list[str]) -> Deletions | None:
+    """Return what the table's deletion vectors delete from these files, or None if that is nothing."""
+    masks = {}
+    for batch in table.deletion_vectors():
+        for uri, vector in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):
+            is_live = import_extra("arro3.core", "delta").list_flatten(vector).to_numpy()
+            masks[readable_path(unquote(uri))] = deletion_mask(is_live)
+    if unknown := masks.keys() - set(paths):
+        raise _beyond_the_files(table, name, f"has a deletion vector of the unlisted file {redact(min(unknown))!r}")
+    return Deletions(masks, _loading_line(table, name)) if any(masks.values()) else None
 
 
 def _absolute(uri: str, folder: str) -> str:
@@ -64,7 +73,9 @@ def _unescaped(value: object) -> object:
 
 
 def _snapshot(table: Any, name: str) -> Snapshot:
-    _refuse_what_files_do_not_show(table, name)
+    features = set(table.protocol().reader_features or ())
+    if unknown := features - _KNOWN_FEATURES:
+        raise _beyond_the_files(table, name, f"uses {listing(sorted(unknown))}")
     metadata = table.metadata()
     actions = table.get_add_actions(flatten=False)
     uris = [_absolute(uri, table.table_uri) for uri in actions["path"].to_pylist()]
@@ -92,7 +103,8 @@ def _snapshot(table: Any, name: str) -> Snapshot:
                 constants=constants,
             )
         )
-    return Snapshot([readable_path(unquote(uris[at])) for at in order], columns)
+    paths = [readable_path(unquote(uris[at])) for at in order]
+    return Snapshot(paths, columns, _deletions(table, name, paths) if "deletionVectors" in features else None)
 
 
 def delta_snapshot(data: Any) -> Snapshot:

@@ -33,6 +33,9 @@ class Host(Protocol):
     def stage(self, query: Expr) -> Expr:
         """Run a query into a temporary table, which replaces the last one and lasts until the engine closes."""
 
+    def hold(self, columns: Columns) -> Expr:
+        """Return a table of these arrays, which lasts until the engine closes."""
+
     def scratch_folder(self) -> str:
         """Return a temporary folder that lasts until the engine closes."""
 

@@ -134,8 +134,13 @@ def _folders_spell(paths: list[str], partitions: Mapping[str, Partition]) -> boo
     return True
 
 
+def has_virtual_columns(stored: Schema, shown: Schema) -> bool:
+    """Return whether a row's file and position can be read, which a column of the same name prevents."""
+    return not {FILE, POSITION} & set(map(str.lower, [*stored, *shown]))
+
+
 def _with_identity(source: Source, paths: list[str], stored: Schema) -> Source:
-    if {FILE, POSITION} & set(map(str.lower, [*stored, *source.schema])):
+    if not has_virtual_columns(stored, source.schema):
         return source
     position = sql.name(POSITION)
     file = sql.name(FILE)

@@ -11,6 +11,7 @@ from urllib.parse import urlparse
 from subduck.errors import DataError, SourceError
 from subduck.formula.schema import ColumnType
 from subduck.queries.source import Source
+from subduck.sources.deletions import Deletions
 from subduck.sources.host import Host
 from subduck.sources.layouts import INSTANT, NESTED, NO_TYPE, Field, FileLayout, files_by_type, folded
 from subduck.sources.parquet import ParquetFiles, converted, parquet_source
@@ -78,6 +79,7 @@ class TableColumn:
 class Snapshot:
     paths: list[str]
     columns: list[TableColumn]
+    deletions: Deletions | None = None
 
 
 def readable_path(uri: str) -> str:
@@ -234,4 +236,6 @@ def open_snapshot(host: Host, snapshot: Snapshot, request: Request) -> Source:
         is_as_stored = name in files.stored and value == sql.user_column(folded(name))
         columns[name] = None if is_as_stored else value
     source = parquet_source(host, files, columns)
+    if snapshot.deletions is not None:
+        source = snapshot.deletions.left_out_of(host, files, source)
     return replace(source, schema=schema | source.schema, files=len(paths))
