@@ -20,7 +20,8 @@ from exact import exact_fit
 HERE = Path(__file__).parent
 BLAS_PEERS = ("renew-glm", "glum", "copy + glum", "arrow + glum", "lbfgs", "newton-cholesky", "statsmodels")
 # A peer this slow is run once with each BLAS setting and not repeated.
-SLOW_SECONDS = 22
+SLOW_SECONDS = 10
+ALWAYS_REPEATED = ("subduck", "0.2.0", "0.1.0", "effects", "effects 0.2.0")
 
 
 def in_own_process(name, contender, seed, blas_threads=None):
@@ -82,7 +83,7 @@ def runs_of(name, contenders, repeats):
                     tries = {threads: in_own_process(name, contender, seed, threads) for threads in (1, os.cpu_count())}
                     blas[contender] = min(tries, key=lambda threads: tries[threads]["seconds"])
                     done.append(tries[blas[contender]])
-                elif not done or done[0]["seconds"] < SLOW_SECONDS or contender in ("subduck", "0.2.0"):
+                elif not done or done[0]["seconds"] < SLOW_SECONDS or contender in ALWAYS_REPEATED:
                     done.append(in_own_process(name, contender, seed, blas.get(contender)))
     return runs
 
