@@ -64,7 +64,10 @@ def _codings(formula: Formula) -> list[list[_Coded]]:
     involved = [term for term in spanning if frozenset(term) - factors in beside_factors]
     stand_ins = {v: f"v{at}" for at, v in enumerate(dict.fromkeys(v for term in involved for v in term))}
     coded: dict[Term, list[_Coded]] = {}
-    if involved:
+    if involved[:1] == [()] and all(len(term) == 1 for term in involved[1:]):
+        # Beside an intercept, each main effect loses its reference level. Asking formulaic would slow a small fit.
+        coded = {term: [[(term[0], True)]] for term in involved[1:]}
+    elif involved:
         frame = pd.DataFrame(
             {key: pd.Categorical(["a", "b"]) if v in factors else [1.0, 2.0] for v, key in stand_ins.items()}
         )

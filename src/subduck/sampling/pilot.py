@@ -19,7 +19,7 @@ from subduck.sampling.aiming import (
 from subduck.sampling.blocks import block_numbers
 from subduck.sampling.counting_pilot import CountingPilot
 from subduck.sampling.pilot_fit import ROUGH, steady_fit
-from subduck.sampling.pilot_rows import Drawn, draw, draw_from_blocks
+from subduck.sampling.pilot_rows import Drawn, RowsInOrder, draw, draw_from_blocks
 from subduck.sampling.raking import relative_error
 from subduck.sampling.scan_plan import PooledPilot, ScanPlan
 from subduck.sampling.size_limits import largest_size
@@ -93,9 +93,11 @@ def _aimed(
     return replace(plan, pilot=pooled, with_hessian=sizes.with_hessian)
 
 
-def _from_blocks(probe: Probe, costs: CostModel) -> ScanPlan | None:
+def _from_blocks(probe: Probe, costs: CostModel, *, is_ordered: bool) -> ScanPlan | None:
     profile, settings, size = costs.profile, costs.settings, costs.before_pilot().pilot
-    drawn = None if settings.method.pools_pilot else draw_from_blocks(probe, profile, settings, size)
+    drawn = (
+        None if settings.method.pools_pilot else draw_from_blocks(probe, profile, settings, size, is_ordered=is_ordered)
+    )
     if drawn is None or has_problem(drawn, profile, settings.model) or len(drawn.rows) <= profile.design.size:
         return None
     basis = profile.design.basis(drawn.rows)
@@ -144,4 +146,8 @@ def take_pilot(probe: Probe, profile: Profile, settings: Settings, drawn: Counti
     costs = CostModel(profile, settings)
     if drawn is not None:
         return _from_counting_pilot(probe, costs, drawn) or _from_all_rows(probe, costs)
-    return plan_from_slice(probe, costs) or _from_blocks(probe, costs) or _from_all_rows(probe, costs)
+    try:
+        plan = plan_from_slice(probe, costs) or _from_blocks(probe, costs, is_ordered=False)
+    except RowsInOrder:
+        plan = _from_blocks(probe, costs, is_ordered=True)
+    return plan or _from_all_rows(probe, costs)

@@ -117,24 +117,34 @@ def _draw_within(
     return rows, replace(drawn.dropped, probability=drawn.dropped.probability * chosen.share)
 
 
+class RowsInOrder(Exception):
+    """A pilot from a few blocks has shown that the table is in some order."""
+
+
 def draw_if_shuffled(probe: Probe, profile: Profile, settings: Settings, size: int, chosen: Blocks) -> Drawn | None:
-    """Draw a pilot from these blocks, or return None unless its rows seem to be in no order and have every cell."""
+    """Draw a pilot from these blocks, or return None unless it has every cell. Raise if its rows are in some order."""
     rows, dropped = _draw_within(probe, profile, settings, size, _BLOCK_STREAM + 3, chosen)
-    if len(rows) < size / 2 or rows.magnitude > limits.MAGNITUDE or not blocks.is_shuffled(rows):
+    if len(rows) < size / 2 or rows.magnitude > limits.MAGNITUDE:
         return None
+    if not blocks.is_shuffled(rows):
+        raise RowsInOrder
     lacking = Raking(rows, profile, settings.model).lacking(_FEWEST_IN_CELL)
     return None if any(map(np.any, lacking.values())) else Drawn(rows, dropped)
 
 
-def draw_from_blocks(probe: Probe, profile: Profile, settings: Settings, size: int) -> Drawn | None:
+def draw_from_blocks(
+    probe: Probe, profile: Profile, settings: Settings, size: int, *, is_ordered: bool
+) -> Drawn | None:
     """Draw a pilot from blocks of the table, or return None if blocks will not do.
 
-    Blocks that are unlike the table cost the scan efficiency, but not validity.
+    Blocks that are unlike the table cost the scan efficiency, but not validity. If the table is known to be in
+    some order, a few blocks are not worth a try.
     """
     rng = settings.rng("pilot")
     drawn = None
     for stream, choose in enumerate((blocks.first_blocks, blocks.wide_blocks), _BLOCK_STREAM):
-        if (chosen := choose(probe, profile, size, rng)) is None:
+        chosen = choose(probe, profile, size, rng)
+        if chosen is None or (is_ordered and choose is blocks.first_blocks):
             continue
         rows, dropped = _draw_within(probe, profile, settings, size, stream, chosen)
         is_shuffled = choose is blocks.first_blocks and blocks.is_shuffled(rows)

@@ -31,7 +31,7 @@ _LEEWAY = 1.3
 
 
 def _fit_of_slice(probe: Probe, costs: CostModel, sizes: SliceSizes) -> tuple[SliceFit, LiveTable] | None:
-    """Draw a small pilot and scan a slice with it. Return None if the table is in some order, or anything is amiss."""
+    """Draw a small pilot and scan a slice with it. Return None if anything is amiss."""
     profile, settings = costs.profile, costs.settings
     length = settings.forced.costs.block_rows
     rng = settings.rng("slice")
@@ -62,7 +62,10 @@ def _fit_of_slice(probe: Probe, costs: CostModel, sizes: SliceSizes) -> tuple[Sl
 
 
 def plan_from_slice(probe: Probe, costs: CostModel) -> ScanPlan | None:
-    """Return the plan of a scan that is aimed by the fit of a slice, or None if no slice will serve."""
+    """Return the plan of a scan that is aimed by the fit of a slice, or None if no slice will serve.
+
+    Raise `RowsInOrder` if that is because the table is in some order.
+    """
     sizes = slice_sizes(probe, costs)
     sliced = None if sizes is None else _fit_of_slice(probe, costs, sizes)
     if sliced is None:

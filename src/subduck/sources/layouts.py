@@ -77,6 +77,16 @@ def _layouts_query(paths: list[str]) -> Expr:
     )
 
 
+def _nodes_and_files(host: Host, paths: list[str]) -> list[tuple[Any, Any]]:
+    """Return each distinct list of a footer's nodes, with the files that have it."""
+    if len(paths) > 1:
+        return list(zip(*host.fetch(_layouts_query(paths), "describe").values(), strict=True))
+    # Planning that grouping takes longer than reading one footer.
+    nodes = table_function("PARQUET_SCHEMA", path_list(paths))
+    facts = host.fetch(sql.select(map(sql.name, _FACTS), nodes), "describe")
+    return [([dict(zip(_FACTS, node, strict=True)) for node in zip(*facts.values(), strict=True)], paths)]
+
+
 def _type_of(node: Mapping[str, Any]) -> str:
     if node["num_children"] or node["duckdb_type"] is None:
         return NESTED
@@ -106,7 +116,7 @@ def read_layouts(host: Host, paths: list[str]) -> list[FileLayout]:
     Each footer is read once.
     """
     layouts = []
-    for nodes, files in zip(*host.fetch(_layouts_query(paths), "describe").values(), strict=True):
+    for nodes, files in _nodes_and_files(host, paths):
         # A file system may spell a URL in its own way.
         keep_private(host, files)
         fields = list(_top_level(list(nodes)))
