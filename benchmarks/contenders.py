@@ -215,7 +215,9 @@ def renew_glm_fit(workload, seed):
     names = [name for name in pq.read_schema(paths[0]).names if name != "y"]
 
     def chunks():
-        for batch in (batch for path in paths for batch in pq.ParquetFile(path, pre_buffer=False).iter_batches(100_000)):
+        for batch in (
+            batch for path in paths for batch in pq.ParquetFile(path, pre_buffer=False).iter_batches(100_000)
+        ):
             x = np.ones((len(batch), 1 + len(names)), order="F")
             for at, name in enumerate(names, 1):
                 x[:, at] = batch[name].to_numpy()

@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-import workloads  # first: it puts examples/ and scripts/ on the path
+import traffic
+import workloads
 from contenders import time_once
 from exact import exact_fit
 
@@ -186,7 +187,7 @@ def plot(rows, path):
 
 
 def main():
-    names = [*workloads.WORKLOADS, "help"]
+    names = [*workloads.WORKLOADS, "help", "s3"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "names", nargs="*", metavar="WORKLOAD", help=f"main (default), all, or any of: {', '.join(names)}"
@@ -205,14 +206,17 @@ def main():
         parser.error(f"unknown workloads: {', '.join(unknown)}")
     rows = []
     for name in chosen:
-        if name == "help":
+        if name == "s3":
+            print(traffic.table(list(traffic.measure())), end="\n\n")
+        elif name == "help":
             rows += start_up(arguments.repeats)
         else:
             rows += measure(name, arguments.only, arguments.without, arguments.repeats)
         print(f"{name} is done.", file=sys.stderr)
         if arguments.json:
             arguments.json.write_text(json.dumps(rows, indent=1))
-    print(table(rows))
+    if rows:
+        print(table(rows))
     return plot(rows, arguments.plot) if arguments.plot else None
 
 

@@ -1,6 +1,7 @@
-"""Throwaway PostgreSQL, Spark and Trino servers on loopback, for tests, examples and benchmarks."""
+"""Throwaway PostgreSQL, Spark, Trino and S3 servers on loopback, for tests, examples and benchmarks."""
 
 import glob
+import json
 import os
 import secrets
 import shutil
@@ -9,10 +10,13 @@ import subprocess
 import sys
 import tempfile
 import time
+import urllib.error
+import urllib.request
 from contextlib import contextmanager
 from pathlib import Path
 
 TRINO = Path(__file__).parents[1] / ".servers/trino"
+SEAWEEDFS = Path(__file__).parents[1] / ".servers/s3/bin/weed"
 
 
 def postgres_program(name):
@@ -158,6 +162,69 @@ def trino():
                         raise RuntimeError(f"Trino did not start:\n{log.read_text()[-3000:]}")
                     time.sleep(0.5)
                 yield port
+            finally:
+                server.kill()
+
+
+def _made_bucket(filer_port, name):
+    """Make a bucket, and return whether the server can store a file in it yet."""
+    url = f"http://127.0.0.1:{filer_port}/buckets/{name}/.ready"
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        for request in (
+            urllib.request.Request(url, b"ready", method="PUT"),
+            urllib.request.Request(url, method="DELETE"),
+        ):
+            direct.open(request, timeout=30).close()
+    except (urllib.error.URLError, OSError):
+        return False
+    return True
+
+
+def _is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def s3(bucket="lake", parent=None):
+    """Yields the storage options of a store with one empty bucket, as pandas takes them."""
+    if not SEAWEEDFS.exists():
+        raise RuntimeError("SeaweedFS is not installed. Run scripts/install-servers.")
+    key, secret = f"KEY{secrets.token_hex(8)}", secrets.token_hex(16)
+    ports = {
+        f"{part}.port{kind}": free_port() for part in ("master", "volume", "filer", "s3") for kind in ("", ".grpc")
+    }
+    with tempfile.TemporaryDirectory(prefix="subduck-s3-", dir=parent) as folder:
+        user = {"name": "admin", "credentials": [{"accessKey": key, "secretKey": secret}], "actions": ["Admin"]}
+        config, log = Path(folder, "s3.json"), Path(folder, "log")
+        config.write_text(json.dumps({"identities": [user]}))
+        settings = {
+            "dir": folder,
+            "ip": "127.0.0.1",
+            "ip.bind": "127.0.0.1",
+            "s3.ip.bind": "127.0.0.1",
+            "s3.config": config,
+            "s3.port.iceberg": 0,
+            "master.telemetry": "false",
+            "master.volumeSizeLimitMB": 2_000,
+            "volume.max": 50,
+            **ports,
+        }
+        command = [SEAWEEDFS, "server", "-s3", *(f"-{name}={value}" for name, value in settings.items())]
+        # The server would take keys in the environment for another user's.
+        environment = {name: value for name, value in os.environ.items() if not name.startswith("AWS_")}
+        with (
+            log.open("w") as output,
+            subprocess.Popen(command, cwd=folder, env=environment, stdout=output, stderr=output) as server,
+        ):
+            try:
+                deadline = time.monotonic() + 120
+                while not (_is_listening(ports["s3.port"]) and _made_bucket(ports["filer.port"], bucket)):
+                    if server.poll() is not None or time.monotonic() > deadline:
+                        raise RuntimeError(f"SeaweedFS did not start:\n{log.read_text()[-3000:]}")
+                    time.sleep(0.2)
+                yield {"key": key, "secret": secret, "endpoint_url": f"http://127.0.0.1:{ports['s3.port']}"}
             finally:
                 server.kill()
 

@@ -25,6 +25,7 @@ from subduck.results.saved.choices import UnknownModel, needs_class, read_model
 from subduck.results.saved.design import DESIGN, ROWS
 from subduck.results.saved.fit import ESTIMATE, LOG
 from subduck.settings import Settings, chosen_cov_type
+from subduck.sources.stores.storage import StorageOptions
 
 Answer = TypeVar("Answer")
 
@@ -91,13 +92,14 @@ def fit(
     exact: bool = False,
     separation: str = "raise",
     ridge: float = 0.0,
+    storage_options: StorageOptions = None,
 ) -> Fit:
     """Fit a regression to a table without moving the table.
 
     Args:
         formula: Such as "late ~ dep_delay + log(distance) + C(carrier)".
-        data: Paths of files, a Delta or Iceberg table, a table's name, a SELECT, an Ibis table, a DuckDB relation
-            or a frame.
+        data: Paths or URLs of files, a Delta or Iceberg table, a table's name, a SELECT, an Ibis table, a DuckDB
+            relation or a frame.
         model: A model's name or object.
         method: A method's name or object.
         size: Expected rows of the second stage. None chooses from the row and parameter counts.
@@ -118,6 +120,7 @@ def fit(
         exact: Close the gap to under 0.001 and sum the covariance over all rows, in a pass or two more.
         separation: "drop" leaves out the rows of levels that predict the outcome perfectly; "raise" refuses them.
         ridge: The strength of a penalty on the squared coefficients, as glum's alpha. Intercepts are free.
+        storage_options: The keys and endpoint of an object store, as pandas, Polars, deltalake or pyiceberg take them.
     """
     model = models.resolve_model(model)
     method = methods.resolve_method(method)
@@ -126,7 +129,7 @@ def fit(
         model, method, size, pilot_size, tolerance, missing, cov_type, seed, exact, separation, ridge
     )
     question = _Question(formula=formula, weights=weights, offset=offset, weight_type=weight_type, cluster=cluster)
-    return question.put(Origin(data, con, where), settings, progress, fit_table)
+    return question.put(Origin(data, con, where, storage_options), settings, progress, fit_table)
 
 
 @pointing_to_own_options
@@ -152,6 +155,7 @@ def plan(
     exact: bool = False,
     separation: str = "raise",
     ridge: float = 0.0,
+    storage_options: StorageOptions = None,
 ) -> Plan:
     """Draw the pilot of a fit, and return the plan for the rest.
 
@@ -164,11 +168,13 @@ def plan(
         model, method, size, pilot_size, tolerance, missing, cov_type, seed, exact, separation, ridge
     )
     question = _Question(formula=formula, weights=weights, offset=offset, weight_type=weight_type, cluster=cluster)
-    origin = Origin(data, con, where)
+    origin = Origin(data, con, where, storage_options)
     return question.put(origin, settings, progress, partial(make_plan, origin=origin, progress=progress))
 
 
-def load(path: str | os.PathLike[str], *, models: Iterable[type[Model]] = ()) -> Any:
+def load(
+    path: str | os.PathLike[str], *, models: Iterable[type[Model]] = (), storage_options: StorageOptions = None
+) -> Any:
     """Read what `Fit.save` or `Plan.save` wrote, and return that `Fit` or `Plan`.
 
     If it uses a model class of your own, pass that class in `models`.
@@ -188,4 +194,4 @@ def load(path: str | os.PathLike[str], *, models: Iterable[type[Model]] = ()) ->
             raise needs_class(content["model"])
         return Plan(read_plan(content, design, model))
 
-    return files.read(path, build)
+    return files.read(path, build, storage_options)

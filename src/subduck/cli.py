@@ -135,6 +135,13 @@ def _parser() -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
         added.set_defaults(action=action)
         added.add_argument("--overwrite", action="store_true", help="replace a file or table that exists")
+        added.add_argument(
+            "--storage-option",
+            action="append",
+            default=[],
+            metavar="NAME=VALUE",
+            help="for URLs of an object store, such as endpoint_url=... or anon=true; may be repeated",
+        )
         return added
 
     fit = command("fit", _fit, "fit a model and print its summary")
@@ -192,20 +199,38 @@ def _one_or_many(values: list[str]) -> str | list[str]:
     return values[0] if len(values) == 1 else values
 
 
+def _options_for(arguments: argparse.Namespace, *places: str | None) -> dict[str, Any] | None:
+    """Return the storage options for a call that reads or writes these places, or None if none is a URL."""
+    if not any("://" in place for place in places if place):
+        return None
+    options: dict[str, Any] = {}
+    for option in arguments.storage_option:
+        name, equals, text = option.partition("=")
+        if not equals:
+            raise ArgumentError("--storage-option takes NAME=VALUE, such as region=eu-west-1.")
+        # A key of digits must stay text, so only flags and dicts are read as JSON.
+        try:
+            options[name] = json.loads(text) if text in ("true", "false") or text.startswith("{") else text
+        except ValueError:
+            raise ArgumentError(f"The value of --storage-option {name} begins with {{, and is not JSON.") from None
+    return options
+
+
 def _fit_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
     from subduck.methods import resolve_method
     from subduck.models import resolve_model
 
-    given = {name: getattr(arguments, name) for name in inspect.signature(subduck.fit).parameters}
-    return given | {
+    names = inspect.signature(subduck.fit).parameters.keys() - {"storage_options"}
+    return {name: getattr(arguments, name) for name in names} | {
+        "storage_options": _options_for(arguments, *arguments.data),
         "data": _one_or_many(arguments.data),
         "model": _configured(resolve_model(arguments.model), arguments.model_option),
         "method": _configured(resolve_method(arguments.method), arguments.method_option),
     }
 
 
-def _load(path: str, kind: type) -> Any:
-    loaded = subduck.load(path)
+def _load(path: str, kind: type, arguments: argparse.Namespace) -> Any:
+    loaded = subduck.load(path, storage_options=_options_for(arguments, path))
     if not isinstance(loaded, kind):
         raise StorageError(
             f"{path!r} is a saved {type(loaded).__name__.lower()}, and this needs a {kind.__name__.lower()}."
@@ -250,7 +275,7 @@ def _spreadsheet_text(label: object) -> str:
 def _report(fit: Fit, arguments: argparse.Namespace) -> None:
     print(_as_json(fit) if arguments.json else fit.summary())
     if arguments.save:
-        fit.save(arguments.save)
+        fit.save(arguments.save, storage_options=_options_for(arguments, arguments.save))
 
 
 def _fit(arguments: argparse.Namespace) -> None:
@@ -259,27 +284,36 @@ def _fit(arguments: argparse.Namespace) -> None:
 
 def _plan(arguments: argparse.Namespace) -> None:
     plan = subduck.plan(**_fit_arguments(arguments))
-    plan.save(arguments.save)
+    plan.save(arguments.save, storage_options=_options_for(arguments, arguments.save))
     _print_sql(plan.scan_sql())
 
 
 def _finish(arguments: argparse.Namespace) -> None:
-    plan = _load(arguments.plan, subduck.Plan)
-    fit = plan.finish(_one_or_many(arguments.result), con=arguments.con)
+    plan = _load(arguments.plan, subduck.Plan, arguments)
+    options = _options_for(arguments, *arguments.result)
+    fit = plan.finish(_one_or_many(arguments.result), con=arguments.con, storage_options=options)
     _report(fit, arguments)
 
 
 def _predict(arguments: argparse.Namespace) -> None:
-    fit = _load(arguments.fit, subduck.Fit)
+    fit = _load(arguments.fit, subduck.Fit, arguments)
     data = _one_or_many(arguments.data)
+    options = _options_for(arguments, *arguments.data, arguments.into)
     if arguments.into and arguments.keep:
         raise ArgumentError("--into writes every column of the data, so leave --keep out.")
     if arguments.into:
         fit.write_predictions(
-            data, arguments.into, con=arguments.con, where=arguments.where, overwrite=arguments.overwrite
+            data,
+            arguments.into,
+            con=arguments.con,
+            where=arguments.where,
+            overwrite=arguments.overwrite,
+            storage_options=options,
         )
     else:
-        predictions = fit.predict(data, con=arguments.con, where=arguments.where, keep=arguments.keep)
+        predictions = fit.predict(
+            data, con=arguments.con, where=arguments.where, keep=arguments.keep, storage_options=options
+        )
         for name in arguments.keep or ():
             if predictions[name].dtype.kind == "O":
                 predictions[name] = predictions[name].map(_spreadsheet_text, na_action="ignore")
@@ -288,12 +322,15 @@ def _predict(arguments: argparse.Namespace) -> None:
 
 
 def _sql(arguments: argparse.Namespace) -> None:
-    fit = _load(arguments.fit, subduck.Fit)
+    fit = _load(arguments.fit, subduck.Fit, arguments)
     kind = arguments.kind or "response"
     if arguments.coefficients and arguments.kind:
         raise ArgumentError("--kind chooses the prediction to print. Leave it out with --coefficients.")
     if arguments.coefficients:
-        fit.write_coefficients(arguments.coefficients, con=arguments.con, overwrite=arguments.overwrite)
+        options = _options_for(arguments, arguments.coefficients)
+        fit.write_coefficients(
+            arguments.coefficients, con=arguments.con, overwrite=arguments.overwrite, storage_options=options
+        )
     elif arguments.con:
         raise ArgumentError("--con goes with --coefficients. To choose the SQL to print, use --dialect.")
     elif arguments.macro:
@@ -311,8 +348,18 @@ def _check_overwriting(arguments: argparse.Namespace) -> None:
     target = getattr(arguments, option)
     if arguments.overwrite and not target:
         raise ArgumentError(f"--overwrite goes with --{option}. Without that, nothing is written.")
-    if option == "save" and target and os.path.lexists(target) and not arguments.overwrite:
-        raise ArgumentError(f"{target!r} exists. Choose another file, or add --overwrite.")
+    if option == "save" and target and not arguments.overwrite:
+        from subduck.results.saved.files import exists
+
+        if exists(target, _options_for(arguments, target)):
+            raise ArgumentError(f"{target!r} exists. Choose another file, or add --overwrite.")
+
+
+def _check_storage_options(arguments: argparse.Namespace) -> None:
+    single = [getattr(arguments, name, None) for name in ("fit", "plan", "save", "into", "coefficients")]
+    places = [*single, *getattr(arguments, "data", ()), *getattr(arguments, "result", ())]
+    if arguments.storage_option and _options_for(arguments, *places) is None:
+        raise ArgumentError("--storage-option serves URLs such as s3://bucket/folder, and this command has none.")
 
 
 def _say(kind: str, message: object) -> None:
@@ -325,6 +372,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     _configure_output(errors="backslashreplace")
     arguments = _parser().parse_args(argv)
     try:
+        _check_storage_options(arguments)
         _check_overwriting(arguments)
         with warnings.catch_warnings():
             warnings.simplefilter("always", subduck.SubduckWarning)

@@ -29,6 +29,7 @@ from subduck.sources.kinds import is_query as is_query
 from subduck.sources.kinds import library_of as library_of
 from subduck.sources.request import Request
 from subduck.sources.secrets import redact
+from subduck.sources.stores.storage import Storage
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import BaseDialect
 from subduck.trees.nodes import Expr
@@ -65,6 +66,7 @@ class Engine(ABC):
     # This maps the name of each SQLAlchemy dialect for this database to a function, which turns the pool's connection
     # into the one that the engine takes.
     sqlalchemy_dialects: ClassVar[Mapping[str, Callable[[Any], Any]]] = {}
+    takes_storage_options: ClassVar[bool] = False  # other engines reach object stores by their own settings
     errors: tuple[type[Exception], ...] = ()  # the exceptions of its driver
     syntax_errors: tuple[type[Exception], ...] = ()  # the driver's exceptions that mean bad syntax
 
@@ -103,6 +105,7 @@ class Engine(ABC):
         # Pieces of statements that may hold any secret: the user's own SQL and URLs.
         self.private: list[str] = []
         self.request = Request()
+        self.storage = Storage()
 
     @abstractmethod
     def open(self, data: object) -> Source: ...
@@ -183,7 +186,7 @@ class Engine(ABC):
 
     def _explain(self, error: Exception, step: str, text: str) -> SubduckError:
         first_paragraph = str(error).strip().partition("\n\n")[0]
-        reason = redact(first_paragraph.partition("\nLINE ")[0][:1000])
+        reason = self.storage.hide(first_paragraph.partition("\nLINE ")[0])[:1000]
         if step == "describe" and isinstance(error, self.syntax_errors):
             return ArgumentError(f"data or where cannot be parsed as {self.dialect.name} SQL: {reason}")
         return EngineError(f"The {step} step failed on {self.dialect.name}: {reason}", step, redact(text))

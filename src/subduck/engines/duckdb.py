@@ -25,6 +25,7 @@ from subduck.engines.duckdb_connections import (
     registering,
     relation_connection,
 )
+from subduck.engines.duckdb_stores import DuckDBStores
 from subduck.engines.names import FRAME, unique_name, with_frame
 from subduck.engines.scratch import Scratch, temporary_folder_error
 from subduck.engines.targets import local_target, staged_file
@@ -32,11 +33,13 @@ from subduck.errors import ArgumentError, EngineError, SourceError, SubduckError
 from subduck.formula.schema import ColumnType, Schema
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import Seeking, Source
+from subduck.queries.user_sql import quoted_in
 from subduck.sources import frames
 from subduck.sources.csv import fields as csv_fields
-from subduck.sources.opening import open_files
-from subduck.sources.paths import is_remote, is_sql, looks_like_path
+from subduck.sources.opening import open_files, remote_file_exists
+from subduck.sources.paths import is_remote, is_sql, looks_like_path, path_list, table_function
 from subduck.sources.secrets import redact
+from subduck.sources.stores.store import exists_already
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
 from subduck.trees.nodes import Expr
@@ -81,6 +84,7 @@ class DuckDBEngine(Engine):
     syntax_errors = (duckdb.ParserException,)
     connections = "a DuckDB connection or database path"
     title = "DuckDB"
+    takes_storage_options = True
     ibis_backends = MappingProxyType({"duckdb": "con"})
     sqlalchemy_dialects = MappingProxyType({"duckdb": attrgetter("_ConnectionWrapper__c")})
 
@@ -114,6 +118,7 @@ class DuckDBEngine(Engine):
         self._has_meter = False
         self._transaction = Transaction()
         self._scratch = Scratch()
+        self._stores: DuckDBStores | None = None
         self._why_no_spills: EngineError | None = None
         if isinstance(con, duckdb.DuckDBPyConnection):
             self._con = con
@@ -164,6 +169,8 @@ class DuckDBEngine(Engine):
                 self._bind(f"DROP VIEW IF EXISTS {self._frame_view}")
             if self._staged is not None and not self._owned:
                 self._bind(f"DROP TABLE IF EXISTS temp.{self._staged.name}")
+        if self._stores is not None:
+            self._stores.close()
         if self._owned:
             self._con.close()
         self._scratch.remove()
@@ -172,6 +179,13 @@ class DuckDBEngine(Engine):
     def _reader(self) -> Any:
         """Return the connection that statements run on, or None if it belongs to a relation that hides it."""
         return self._con if self._relation is None else relation_connection(self._relation)
+
+    @property
+    def stores(self) -> DuckDBStores:
+        if self._stores is None:
+            is_private = self._embedded and self._relation is None
+            self._stores = DuckDBStores(self._reader or self._con, self.storage, is_private=is_private)
+        return self._stores
 
     def _bind(self, text: str) -> Any:
         """Hand a statement to DuckDB's relational interface, and return its relation.
@@ -226,6 +240,8 @@ class DuckDBEngine(Engine):
         return self._con.query_progress
 
     def _explain(self, error: Exception, step: str, text: str) -> SubduckError:
+        if self._stores is not None and (about_store := self._stores.explained(error)) is not None:
+            return about_store
         if (about_csv := csv_fields.explained(redact(str(error)))) is not None:
             return about_csv
         reason = str(error).partition("\n")[0]
@@ -257,6 +273,8 @@ class DuckDBEngine(Engine):
             source = self._numbered(sql.table(FRAME))
             return replace(source, schema=frames.with_categories(source.schema, data), is_stable=rows is not None)
         if is_sql(data):
+            if self.storage.is_given:
+                self.stores.reach(quoted_in(str(data), DUCKDB))
             return self._numbered(self.named_table(data))
         if isinstance(data, str) and not self._embedded and not looks_like_path(data):
             return self._table(self.named_table(data))
@@ -271,13 +289,14 @@ class DuckDBEngine(Engine):
         return self._scratch.path("parse")
 
     def prepare_for_parquet(self, paths: list[str]) -> None:
+        if self._embedded:
+            self._try_setting("SET parquet_metadata_cache = true")
         if any(map(is_remote, paths)):
             return
         self._is_small = sum(map(os.path.getsize, paths)) < _SMALL_BYTES
         if self._embedded:
             # The system reads local files ahead anyway. DuckDB's own buffers would copy every byte once more.
             self._try_setting("SET disable_parquet_prefetching = true; SET read_ahead_depth = 0")
-            self._try_setting("SET parquet_metadata_cache = true")
 
     def stage(self, query: Expr) -> Expr:
         if self._staged is None:
@@ -367,15 +386,26 @@ class DuckDBEngine(Engine):
         rows = exp.Subquery(this=self._rows_to_write(query))
         self._write(exp.Copy(this=rows, kind=False, files=[sql.text(path)], params=[parquet]))
 
+    def _upload(self, query: Expr, url: str, *, overwrite: bool) -> None:
+        """Write a local file and then send it, so that a query which fails leaves the target as it was."""
+        store = self.stores.store_to_write(url)
+        if not overwrite and (remote_file_exists(self, url) if store is None else store.exists(url)):
+            raise exists_already(url)
+        staging = os.path.join(self._scratch.path("write"), "upload.parquet")
+        self._copy(query, staging)
+        if store is not None:
+            store.upload(staging, url, overwrite=overwrite)
+            return
+        staged = table_function("READ_PARQUET", path_list([staging]), hive_partitioning=exp.false())
+        self._copy(sql.select([exp.Star()], staged), url)
+
     def write_parquet(self, query: Expr, path: str, *, overwrite: bool) -> None:
         local = local_target(path)
-        if not overwrite and (local is None or os.path.lexists(local)):
-            state = "may exist" if local is None else "exists"
-            raise ArgumentError(f"{redact(path)!r} {state}. Choose another path, or ask to overwrite it.")
         if local is None:
-            # An object store replaces an object only when its upload is complete.
-            self._copy(query, path)
+            self._upload(query, path, overwrite=overwrite)
             return
+        if not overwrite and os.path.lexists(local):
+            raise exists_already(path)
         try:
             with staged_file(local) as staging:
                 self._copy(query, staging)

@@ -23,6 +23,7 @@ from subduck.sources.kinds import library_of
 from subduck.sources.paths import is_sql
 from subduck.sources.request import Request
 from subduck.sources.secrets import holds_secret, names_secret
+from subduck.sources.stores.storage import StorageOptions
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import BaseDialect
 from subduck.trees.nodes import Expr
@@ -37,18 +38,31 @@ class Origin:
     data: Any
     con: Any = None
     where: str | None = None
+    storage_options: StorageOptions = None
+
+    def __reduce__(self) -> tuple[type[Origin], tuple[Any, ...]]:
+        # A pickled plan must not hold credentials.
+        return Origin, (self.data, self.con, self.where)
 
     @contextmanager
     def open(
-        self, request: Request = _EVERY_COLUMN, *, progress: bool | None = False, writing: bool = False
+        self,
+        request: Request = _EVERY_COLUMN,
+        *,
+        progress: bool | None = False,
+        writing: bool = False,
+        target: str = "",
     ) -> Iterator[tuple[Engine, Source]]:
-        with serving(self.data, self.con, progress=progress, writing=writing) as (engine, data):
+        """Yield the engine and the data. `target` is the path of a file that the call will write."""
+        served = serving(self.data, self.con, progress=progress, writing=writing, storage_options=self.storage_options)
+        with served as (engine, data):
             dialect = engine.dialect
             where = None if self.where is None else checked_predicate(self.where, dialect)
             private = (where, *Origin(data)._private_trees(dialect))
             engine.private = [dialect.render(tree) for tree in private if tree]
             engine.request = replace(request, where=self.where)
             source = engine.open(data)
+            engine.storage.refuse_if_unused(target)
             if where is not None and not source.is_filtered:
                 refuse_renamed_columns(names_in(str(self.where), dialect), source.schema, ArgumentError)
                 source = source.narrowed(where)
@@ -65,6 +79,10 @@ class Origin:
     def _texts(self) -> tuple[str, ...]:
         given = self.data if isinstance(self.data, list | tuple) else [self.data]
         return tuple(os.fspath(item) for item in given if isinstance(item, str | os.PathLike))
+
+    @property
+    def names_url(self) -> bool:
+        return any("://" in text for text in self._texts)
 
     def _private_trees(self, dialect: BaseDialect) -> Iterator[Expr]:
         for text in self._texts:

@@ -19,6 +19,7 @@ from subduck.engines.turns import turn_on
 from subduck.engines.wrappers import unwrapped
 from subduck.errors import ArgumentError
 from subduck.sources.kinds import library_of
+from subduck.sources.stores.storage import Storage, StorageOptions
 from subduck.trees.dialects import BaseDialect, ScoringDialect
 
 # The first that accepts the data and the connection serves them.
@@ -77,28 +78,37 @@ def _engine_for(data: Any, con: Any) -> type[Engine]:
 
 
 @contextmanager
-def serving(data: Any, con: Any, *, progress: bool | None, writing: bool) -> Iterator[tuple[Engine, Any]]:
+def serving(
+    data: Any, con: Any, *, progress: bool | None, writing: bool, storage_options: StorageOptions = None
+) -> Iterator[tuple[Engine, Any]]:
     """Give one call its engine, and the data as that engine takes it.
 
     The call has the connection to itself. What it opens or registers is undone on exit, which Ctrl-C waits for.
     """
     if not isinstance(progress, bool | None):
         raise ArgumentError(f"progress must be True, False or None; got {progress!r}.")
+    storage = Storage(storage_options)
     with ctrl_c.watched(), ctrl_c.held_back(), ExitStack() as stack:
         data, con = stack.enter_context(unwrapped(data, con, writing, registered()))
         kind = _engine_for(data, con)
+        if storage.is_given and not kind.takes_storage_options:
+            title = kind.title or kind.dialect.name
+            raise ArgumentError(f"{title} reaches object stores by its own settings. Leave storage_options out.")
         stack.enter_context(turn_on(*kind.shared_connections(data, con)))
         with ctrl_c.let_through():
             engine = stack.enter_context(closing(kind(data, con, writing)))
+            engine.storage = storage
             engine.progress = stack.enter_context(closing(Progress(progress)))
             yield engine, data
 
 
 @contextmanager
-def connect(data: Any, con: Any, *, progress: bool | None = False, writing: bool = False) -> Iterator[Engine]:
+def connect(
+    data: Any, con: Any, *, progress: bool | None = False, writing: bool = False, storage_options: StorageOptions = None
+) -> Iterator[Engine]:
     """Yield the engine for `con`, or for `data` if that brings its own connection.
 
     What the engine opens or registers is undone on exit.
     """
-    with serving(data, con, progress=progress, writing=writing) as (engine, _):
+    with serving(data, con, progress=progress, writing=writing, storage_options=storage_options) as (engine, _):
         yield engine

@@ -33,6 +33,7 @@ from subduck.sampling.scan_plan import ScanPlan
 from subduck.sampling.subsample import BadSample
 from subduck.settings import Settings
 from subduck.sources.paths import looks_like_path
+from subduck.sources.stores.storage import StorageOptions
 from subduck.trees import nodes as sql
 
 
@@ -72,12 +73,20 @@ class Plan:
         """Return the one statement that gives the sample and the totals."""
         return self._saved.scan_sql
 
-    def run(self, *, data: Any = None, con: Any = None) -> Fit:
-        """Scan and solve. A loaded plan needs `con` again, and `data` if that was a frame."""
+    def _options_for(self, place: object, given: StorageOptions) -> StorageOptions:
+        """Return the options that a call was given, or else the plan's own if the call names a URL."""
+        if given is None and self._origin is not None and Origin(place).names_url:
+            return self._origin.storage_options
+        return given
+
+    def run(self, *, data: Any = None, con: Any = None, storage_options: StorageOptions = None) -> Fit:
+        """Scan and solve. A loaded plan needs `con` and `storage_options` again, and `data` if that was a frame."""
         saved, plan = self._saved, self._saved.scan
         origin = self._origin or Origin(saved.data, None, saved.where)
         if data is not None:
-            origin = replace(origin, data=data)
+            origin = replace(origin, data=data, storage_options=self._options_for(data, None))
+        if storage_options is not None:
+            origin = replace(origin, storage_options=storage_options)
         if con is not None:
             origin = replace(origin, con=con)
         if origin.data is None:
@@ -95,7 +104,7 @@ class Plan:
                 source.schema[column] = replace(source.schema[column], zone=planned.zone, spells=planned.spells)
             return run_plan(engine, source, plan, saved.statements)
 
-    def finish(self, table: Any, *, con: Any = None) -> Fit:
+    def finish(self, table: Any, *, con: Any = None, storage_options: StorageOptions = None) -> Fit:
         """Make the fit from the stored result of `scan_sql()`: a table's name, a file or a frame.
 
         A name is looked up through `con`, or else the plan's own connection. There is no further scan.
@@ -106,7 +115,8 @@ class Plan:
         if con is None and self._origin is not None and isinstance(table, str) and not looks_like_path(table):
             con = self._origin.connection
         request = Request(lambda _: dict.fromkeys(saved.result_columns, "value"))
-        with Origin(table, con).open(request) as (engine, source):
+        origin = Origin(table, con, storage_options=self._options_for(table, storage_options))
+        with origin.open(request) as (engine, source):
             absent = [name for name in saved.result_columns if name not in source.schema]
             if absent:
                 raise StorageError(f"This is not the result of this plan's scan: it has no column {absent[0]!r}.")
@@ -130,7 +140,7 @@ class Plan:
                 f"The scan wrote {count} rows, but these {rows:,} are not those. Store its result unchanged."
             )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, storage_options: StorageOptions = None) -> None:
         """Write versioned JSON. It holds `data` and `where` as written, and with OSMAC and MROSS the pilot's rows."""
         saved = self._saved
         if Origin(saved.data, None, saved.where).holds_secret(dialect_named(saved.dialect)):
@@ -138,7 +148,7 @@ class Plan:
                 "A saved plan holds its data and where, and these hold a password or a key, so it is not saved. "
                 "Read the data through a view, or keep the key in the engine's own secrets."
             )
-        files.write(path, "plan", write_plan(saved))
+        files.write(path, "plan", write_plan(saved), self._options_for(path, storage_options))
 
 
 def _solve_stored(plan: ScanPlan, scanned: Columns) -> RouteResult:

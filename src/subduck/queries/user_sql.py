@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 
 import sqlglot
 from sqlglot import exp
@@ -15,6 +16,12 @@ from subduck.trees.nodes import Expr
 
 _STRINGS = frozenset(kind for kind in TokenType if kind.name.endswith("STRING"))
 _WRITES = frozenset(("ALTER", "CALL", "COPY", "CREATE", "DELETE", "DROP", "INSERT", "MERGE", "TRUNCATE", "UPDATE"))
+_OPENING = ("(", "[", "{", "CASE")
+_CLOSING = (")", "]", "}", "END")
+_PLAIN_CALLS = (
+    *("AND", "BETWEEN", "IN", "NOT", "OR", "CAST", "TRY_CAST", "COALESCE", "LOWER", "UPPER"),
+    *("DATE_TRUNC", "DAY", "EXTRACT", "MAKE_DATE", "MONTH", "QUARTER", "YEAR"),
+)
 
 
 def _tokens(text: str, dialect: BaseDialect) -> list[Token]:
@@ -81,6 +88,42 @@ def names_in(text: str, dialect: BaseDialect) -> set[str]:
     tokens = _tokens(f"{text}\n)", dialect)
     pairs = itertools.pairwise(tokens)
     return {token.text for token, after in pairs if token.token_type not in _STRINGS and _word(after) != "("}
+
+
+def conjuncts_of(text: str, dialect: BaseDialect) -> list[str]:
+    """Return the parts of a checked condition that must all hold, as they were written."""
+    tokens = [token for token in _tokens(text, dialect) if token.token_type != TokenType.SEMICOLON]
+    parts: list[list[Token]] = [[]]
+    depth = 0
+    open_betweens = 0
+    is_one_part = False
+    for token in tokens:
+        word = _word(token)
+        depth += (word in _OPENING) - (word in _CLOSING)
+        is_one_part |= depth < 0 or (depth == 0 and word == "OR")
+        if depth == 0 and word == "AND" and not open_betweens:
+            parts.append([])
+            continue
+        if depth == 0:
+            open_betweens += (word == "BETWEEN") - (word == "AND")
+        parts[-1].append(token)
+    if is_one_part or depth != 0:
+        parts = [tokens]
+    # The tokens' places count the bracket that was put before the text.
+    return [text[part[0].start - 1 : part[-1].end] for part in parts if part]
+
+
+def is_plain_condition(text: str, dialect: BaseDialect) -> bool:
+    """Return whether a checked condition surely depends only on the columns that it names.
+
+    It then has no subquery, and calls only a few well-known functions.
+    """
+    tokens = _tokens(text, dialect)
+    calls = (token for token, after in itertools.pairwise(tokens) if _word(after) == "(")
+    has_unknown_call = any(re.search(r"\w", token.text) and _word(token) not in _PLAIN_CALLS for token in calls)
+    words = [_word(token) for token in tokens]
+    has_query = "SELECT" in words or ("(", "FROM") in itertools.pairwise(words)
+    return not has_unknown_call and not has_query and "#" not in words
 
 
 def quoted_in(text: str, dialect: BaseDialect) -> list[str]:

@@ -99,6 +99,7 @@ def opened(
     carried: Sequence[str] = (),
     others: Use | None = None,
     writing: bool = False,
+    target: str = "",
 ) -> Iterator[tuple[Engine, Source]]:
     """Open data that has these columns of the fit, but perhaps not the `optional` ones, with its absorbed effects.
 
@@ -112,7 +113,8 @@ def opened(
         return {name: use for name, use in uses.items() if name in present or name not in optional}
 
     request = Request(named, others)
-    with replace(origin, data=as_table(origin.data)).open(request, writing=writing) as (engine, source):
+    origin = replace(origin, data=as_table(origin.data))
+    with origin.open(request, writing=writing, target=target) as (engine, source):
         present = [name for name in columns if name in source.schema or name not in optional]
         source = replace(check_columns(design, source, present), stored_schema=source.schema)
         with lending_effects(engine, source, design.formula, estimate.fixed_effects) as source:

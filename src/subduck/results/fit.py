@@ -26,6 +26,7 @@ from subduck.results.saved.choices import write_model
 from subduck.results.saved.design import DESIGN, ROWS
 from subduck.results.saved.fit import ESTIMATE, LOG
 from subduck.results.summary import Summary
+from subduck.sources.stores.storage import StorageOptions
 from subduck.trees.nodes import Level
 
 if TYPE_CHECKING:
@@ -255,19 +256,28 @@ class Fit(TableHooks):
         alpha: float = 0.05,
         target: str = "population",
         keep: str | Sequence[str] | None = None,
+        storage_options: StorageOptions = None,
     ) -> Any:
         """Return one prediction per row, in order: a Series, or a DataFrame for many classes or with `interval`.
 
         `kind` is "response" (a probability, a mean, or the decision value of DWD and the hinge), "link" or "class".
         `keep` names columns of the data to return beside the predictions. A table's order may change, so keep its id.
         """
-        return prediction.predict(self._estimate, Origin(data, con, where), kind, interval, alpha, target, keep)
+        return prediction.predict(
+            self._estimate, Origin(data, con, where, storage_options), kind, interval, alpha, target, keep
+        )
 
     def evaluate(
-        self, data: Any, *, con: Any = None, where: str | None = None, bins: int = 10
+        self,
+        data: Any,
+        *,
+        con: Any = None,
+        where: str | None = None,
+        bins: int = 10,
+        storage_options: StorageOptions = None,
     ) -> evaluation.Evaluation:
         """Return measures of predictive accuracy and of likelihood, aggregated by the engine."""
-        return evaluation.evaluate(self._estimate, Origin(data, con, where), bins)
+        return evaluation.evaluate(self._estimate, Origin(data, con, where, storage_options), bins)
 
     def marginal_effects(
         self,
@@ -278,12 +288,15 @@ class Fit(TableHooks):
         where: str | None = None,
         alpha: float = 0.05,
         target: str = "population",
+        storage_options: StorageOptions = None,
     ) -> pd.DataFrame:
         """Return the effect of each column on the response, averaged over `data` by the engine.
 
         A number gets its slope. A factor or a flag gets each level's difference from the reference.
         """
-        return effects.marginal_effects(self._estimate, Origin(data, con, where), variables, alpha, target)
+        return effects.marginal_effects(
+            self._estimate, Origin(data, con, where, storage_options), variables, alpha, target
+        )
 
     def to_sql(self, dialect: str = "duckdb", kind: str = "response") -> str | dict[Level, str]:
         """Return `predict` as a SQL expression of the table's columns, or for many classes a dict of one per class.
@@ -308,15 +321,25 @@ class Fit(TableHooks):
         con: Any = None,
         where: str | None = None,
         overwrite: bool = False,
+        storage_options: StorageOptions = None,
     ) -> None:
         """Have the engine write the data's columns and the predictions to a table or a .parquet file."""
-        in_database.write_predictions(self._estimate, Origin(data, con, where), into, overwrite)
+        in_database.write_predictions(self._estimate, Origin(data, con, where, storage_options), into, overwrite)
 
-    def write_coefficients(self, into: str | os.PathLike[str], *, con: Any = None, overwrite: bool = False) -> None:
+    def write_coefficients(
+        self,
+        into: str | os.PathLike[str],
+        *,
+        con: Any = None,
+        overwrite: bool = False,
+        storage_options: StorageOptions = None,
+    ) -> None:
         """Write `tidy()` to a table or a .parquet file."""
-        in_database.write_coefficients(self.tidy(), into, con, overwrite)
+        in_database.write_coefficients(self.tidy(), into, con, overwrite, storage_options)
 
-    def save(self, path: str | os.PathLike[str], *, sample: bool = False) -> None:
+    def save(
+        self, path: str | os.PathLike[str], *, sample: bool = False, storage_options: StorageOptions = None
+    ) -> None:
         """Write the fit to a file of versioned JSON.
 
         The file holds none of the user's SQL or URLs, and holds rows only if `sample` is set.
@@ -329,7 +352,7 @@ class Fit(TableHooks):
             "log": LOG.write(self._log),
             "sample": ROWS.write(self._sample_rows()) if sample else None,
         }
-        files.write(path, "fit", content)
+        files.write(path, "fit", content, storage_options)
 
     # Plots
 
@@ -348,6 +371,7 @@ class Fit(TableHooks):
         con: Any = None,
         where: str | None = None,
         alpha: float = 0.05,
+        storage_options: StorageOptions = None,
     ) -> Figure:
         """Plot the mean prediction over `data` along one column, with its band.
 
@@ -355,17 +379,25 @@ class Fit(TableHooks):
         """
         # If matplotlib is missing, fail before the pass over the data.
         import_extra("matplotlib", "plot")
-        curve = effects.effect_curve(self._estimate, Origin(data, con, where), variable, by, alpha)
+        curve = effects.effect_curve(self._estimate, Origin(data, con, where, storage_options), variable, by, alpha)
         return plots.effect(self._estimate, curve, 100 - 100 * alpha)
 
     def plot_sample(self) -> Figure:
         """Plot each sampled row's probability against its linear predictor, with MROSS's centroids."""
         return plots.sample(self._estimate, self._log, self._sample_rows())
 
-    def plot_calibration(self, data: Any, *, con: Any = None, where: str | None = None, bins: int = 10) -> Figure:
+    def plot_calibration(
+        self,
+        data: Any,
+        *,
+        con: Any = None,
+        where: str | None = None,
+        bins: int = 10,
+        storage_options: StorageOptions = None,
+    ) -> Figure:
         """Plot observed shares against predicted probabilities on `data`."""
         if not (self.model.is_categorical and self.model.is_likelihood):
             raise ArgumentError(f"Calibration needs class probabilities, which {self.model.title} does not give.")
-        table = self.evaluate(data, con=con, where=where, bins=bins).calibration
+        table = self.evaluate(data, con=con, where=where, bins=bins, storage_options=storage_options).calibration
         assert table is not None
         return plots.calibration(self._estimate, table)

@@ -26,6 +26,7 @@ from subduck.results.applying import describe_unusable, opened, warn_of_held_row
 from subduck.results.estimate import Estimate
 from subduck.results.inference import LABEL_FIELDS, coefficient_records
 from subduck.sources.paths import is_parquet
+from subduck.sources.stores.storage import StorageOptions
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB, ScoringDialect
 from subduck.trees.nodes import Expr, Level
@@ -142,7 +143,7 @@ def write_predictions(estimate: Estimate, origin: Origin, into: str | os.PathLik
     design = estimate.design
     read = design.formula.predictor_columns
     is_table = not is_parquet(str(into))
-    with opened(estimate, origin, read, others="carried", writing=is_table) as (engine, source):
+    with opened(estimate, origin, read, others="carried", writing=is_table, target=str(into)) as (engine, source):
         counts = engine.fetch(problem_counts_query(source, design, estimate.model), "predict")
         source, effects, order = with_effects(source)
         trees = _predictions(estimate, table_scope(source.schema, source.dialect), "response", effects)
@@ -158,7 +159,9 @@ def write_predictions(estimate: Estimate, origin: Origin, into: str | os.PathLik
         warn(f"The prediction is NULL for {counts[ROWS][bad].sum():,} rows: {causes}.", DataWarning)
 
 
-def write_coefficients(table: pd.DataFrame, into: str | os.PathLike[str], con: object, overwrite: bool) -> None:
+def write_coefficients(
+    table: pd.DataFrame, into: str | os.PathLike[str], con: object, overwrite: bool, storage_options: StorageOptions
+) -> None:
     def constant(name: str, value: Any) -> Expr:
         if name in LABEL_FIELDS:
             return sql.text(str(value))
@@ -167,5 +170,6 @@ def write_coefficients(table: pd.DataFrame, into: str | os.PathLike[str], con: o
     records = coefficient_records(table)
     names = list(records[0])
     rows = [[constant(*field) for field in record.items()] for record in records]
-    with connect(None, con, writing=not is_parquet(str(into))) as engine:
+    with connect(None, con, writing=not is_parquet(str(into)), storage_options=storage_options) as engine:
+        engine.storage.refuse_if_unused(str(into))
         _write(engine, sql.select([exp.Star()], sql.values("coefficients", names, rows)), into, overwrite)

@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, fields
 
-from subduck.errors import SourceError, SubduckError
+from subduck.errors import SubduckError
 from subduck.queries.source import Source
 from subduck.sources.content import CSV, PARQUET, identify
 from subduck.sources.csv.head import first_text
-from subduck.sources.host import Host, keep_private
+from subduck.sources.host import Host, by_store, keep_private
 from subduck.sources.paths import is_remote, path_list, table_function
-from subduck.sources.secrets import redact
+from subduck.sources.stores import failures
 from subduck.trees import nodes as sql
 
 # A store's times may be whole seconds, by its own clock. Only a file older than this surely gets a new time if written.
@@ -76,21 +76,33 @@ class Watch:
     """Files as they were before they were read."""
 
     host: Host
-    paths: list[str]
+    paths: list[str]  # those that are compared by their stamps
+    in_stores: list[str]  # those whose store knows their versions
     stamps: Stamps
     kind: str  # their format
     digests: Stamps  # of the remote files whose times are too recent to tell, or unknown
 
     @classmethod
     def start(cls, host: Host, paths: list[str], kind: str) -> Watch:
+        in_stores = [path for path in paths if is_remote(path) and host.stores.notices_changes(path)]
+        paths = [path for path in paths if not (is_remote(path) and host.stores.notices_changes(path))]
         stamps = _stamps(host, paths)
         # A file system may spell a URL in its own way.
         keep_private(host, stamps)
         long_ago = time.time() - _RECENT_SECONDS
         unsure = [path for path, stamp in stamps.items() if is_remote(path) and not 0 < stamp[1] < long_ago]
-        return cls(host=host, paths=paths, stamps=stamps, kind=kind, digests=_digests(host, unsure, kind))
+        digests = _digests(host, unsure, kind)
+        return cls(host=host, paths=paths, in_stores=in_stores, stamps=stamps, kind=kind, digests=digests)
+
+    @property
+    def is_sure(self) -> bool:
+        """Return whether any change will be noticed. A remote file can be replaced without a new size or time."""
+        return not any(map(is_remote, self.paths))
 
     def _changed_file(self) -> str | None:
+        for store, urls in by_store(self.host, self.in_stores).items():
+            if (url := store.changed_file(urls)) is not None:
+                return url
         stamps = _stamps(self.host, self.paths)
         changed = [path for path, stamp in self.stamps.items() if stamps.get(path) != stamp]
         if not changed:
@@ -100,10 +112,7 @@ class Watch:
 
     def _refuse(self, path: str | None) -> None:
         if path is not None:
-            raise SourceError(
-                f"The file {redact(path)!r} changed while it was read, so the result would mix two versions of the "
-                "table. Run the call again, on a copy if the file keeps changing."
-            )
+            raise failures.changed(path)
 
     @contextmanager
     def guarding(self) -> Iterator[None]:

@@ -12,6 +12,7 @@ from subduck.sources.deletions import Deletions, deletion_mask
 from subduck.sources.paths import is_remote
 from subduck.sources.secrets import redact
 from subduck.sources.snapshot import Snapshot, TableColumn, readable_path
+from subduck.sources.stores.storage import Storage
 
 # The protocol requires a reader to refuse any feature it does not know. These change only the log, or are handled here.
 _KNOWN_FEATURES = {
@@ -101,23 +102,33 @@ def _snapshot(table: Any, name: str) -> Snapshot:
                 stored_names=stored_names,
                 field_id=field_id,
                 constants=constants,
+                is_partition=column in metadata.partition_columns,
             )
         )
     paths = [readable_path(unquote(uris[at])) for at in order]
-    return Snapshot(paths, columns, _deletions(table, name, paths) if "deletionVectors" in features else None)
+    sizes = actions["size_bytes"].to_pylist()
+    return Snapshot(
+        paths=paths,
+        columns=columns,
+        sizes={path: sizes[at] for path, at in zip(paths, order, strict=True)},
+        deletions=_deletions(table, name, paths) if "deletionVectors" in features else None,
+    )
 
 
-def delta_snapshot(data: Any) -> Snapshot:
+def delta_snapshot(data: Any, storage: Storage) -> Snapshot:
     """Return the snapshot of the latest version at a path, or of the version that a `DeltaTable` has loaded."""
     name = repr(redact(data if isinstance(data, str) else data.table_uri))
     try:
-        table = import_extra("deltalake", "delta").DeltaTable(data) if isinstance(data, str) else data
-        return _snapshot(table, name)
+        if isinstance(data, str):
+            data = import_extra("deltalake", "delta").DeltaTable(data, storage_options=storage.for_deltalake(data))
+        else:
+            storage.adopt(getattr(data, "_storage_options", None))
+        return _snapshot(data, name)
     except MissingExtraError as error:
         raise MissingExtraError(f"{name} is a Delta table. {error}") from None
     except SubduckError:
         raise
     except Exception as error:  # deltalake raises plain exceptions too.
         raise SourceError(
-            f"The Delta table {name} cannot be read: {redact(str(error))}. Pass a deltalake.DeltaTable that can."
+            f"The Delta table {name} cannot be read: {storage.hide(str(error))}. Pass a deltalake.DeltaTable that can."
         ) from None

@@ -8,14 +8,31 @@ from typing import Protocol
 from subduck.formula.schema import Schema
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import Source
-from subduck.sources.paths import is_remote
+from subduck.sources.paths import is_remote, literal
+from subduck.sources.stores.storage import Storage
+from subduck.sources.stores.store import Store
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
 from subduck.trees.nodes import Expr
 
 
+class Stores(Protocol):
+    """The engine's ways into object stores."""
+
+    storage: Storage
+
+    def reach(self, urls: Iterable[str]) -> None: ...
+
+    def store_of(self, url: str) -> Store | None: ...
+
+    def notices_changes(self, url: str) -> bool: ...
+
+
 class Host(Protocol):
     private: list[str]
+
+    @property
+    def stores(self) -> Stores: ...
 
     @property
     def may_retry(self) -> bool:
@@ -45,5 +62,20 @@ class Host(Protocol):
 def keep_private(host: Host, paths: Iterable[str]) -> None:
     """Keep the URLs among these paths out of saved statements, since they may hold secrets."""
     known = set(host.private)
-    texts = (DUCKDB.render(sql.text(path)) for path in paths if is_remote(path))
-    host.private += [text for text in texts if text not in known]
+    urls = {spelling for path in paths if is_remote(path) for spelling in (path, literal(path))}
+    host.private += sorted({DUCKDB.render(sql.text(url)) for url in urls} - known)
+
+
+def reach(host: Host, paths: list[str]) -> None:
+    """Let statements read these paths, wherever they are."""
+    keep_private(host, paths)
+    host.stores.reach(paths)
+
+
+def by_store(host: Host, paths: Iterable[str]) -> dict[Store, list[str]]:
+    """Return those of the paths that are read through fsspec, grouped by their store."""
+    found: dict[Store, list[str]] = {}
+    for path in filter(is_remote, paths):
+        if (store := host.stores.store_of(path)) is not None:
+            found.setdefault(store, []).append(path)
+    return found

@@ -15,6 +15,7 @@ import numpy as np
 from subduck.errors import MissingExtraError, SourceError, SubduckError, import_extra
 from subduck.sources.secrets import redact
 from subduck.sources.snapshot import Snapshot, TableColumn, readable_path
+from subduck.sources.stores.storage import Storage
 
 _EPOCH = datetime.datetime(1970, 1, 1)
 
@@ -37,11 +38,11 @@ def _unknown_metadata(path: str) -> SourceError:
     )
 
 
-def _load(path: str) -> Any:
-    return import_extra("pyiceberg.table", "iceberg").StaticTable.from_metadata(path)
+def _load(path: str, storage: Storage) -> Any:
+    return import_extra("pyiceberg.table", "iceberg").StaticTable.from_metadata(path, storage.for_pyiceberg(path))
 
 
-def _latest_table(files: Sequence[str]) -> Any:
+def _latest_table(files: Sequence[str], storage: Storage) -> Any:
     """Load the table of the metadata file with the highest number, or raise if another may be the current one."""
     numbers = {path: _commit_number(path) for path in files}
     counts = Counter(numbers.values())
@@ -49,7 +50,7 @@ def _latest_table(files: Sequence[str]) -> Any:
     # A commit that lost a race leaves a second file of its number, and a table that is made again starts from 0.
     if counts[numbers[latest]] > 1 or counts[0] > 1:
         raise _unknown_metadata(latest)
-    table = _load(latest)
+    table = _load(latest, storage)
     metadata = table.metadata
     ancestors = {os.path.basename(entry.metadata_file) for entry in metadata.metadata_log}
     strays = [path for path in earlier if os.path.basename(path) not in ancestors]
@@ -58,7 +59,7 @@ def _latest_table(files: Sequence[str]) -> Any:
     suspects = {*strays[:1], *strays[-1:], *(path for path in strays if counts[numbers[path]] > 1)}
     first_known = min([metadata.last_updated_ms, *(entry.timestamp_ms for entry in metadata.metadata_log)])
     for path in suspects:
-        other = _load(path).metadata
+        other = _load(path, storage).metadata
         # Another table must have ended before this one began.
         superseded_at = metadata.last_updated_ms if other.table_uuid == metadata.table_uuid else first_known
         if other.last_updated_ms > superseded_at:
@@ -113,12 +114,21 @@ def _snapshot(table: Any, name: str) -> Snapshot:
         constants = tuple(_plain(values.get(field_id, field.initial_default), kind) for values in identities)
         stored_names = mapped.get(field_id, (field.name,))
         columns.append(
-            TableColumn(name=field.name, type=kind, stored_names=stored_names, field_id=field_id, constants=constants)
+            TableColumn(
+                name=field.name,
+                type=kind,
+                stored_names=stored_names,
+                field_id=field_id,
+                constants=constants,
+                is_partition=all(field_id in values for values in identities),
+            )
         )
-    return Snapshot([readable_path(task.file.file_path) for task in tasks], columns)
+    paths = [readable_path(task.file.file_path) for task in tasks]
+    sizes = {path: task.file.file_size_in_bytes for path, task in zip(paths, tasks, strict=True)}
+    return Snapshot(paths=paths, columns=columns, sizes=sizes)
 
 
-def iceberg_snapshot(data: Any, metadata_files: Sequence[str] = ()) -> Snapshot:
+def iceberg_snapshot(data: Any, storage: Storage, metadata_files: Sequence[str] = ()) -> Snapshot:
     """Return the current snapshot of a `Table`, of the metadata file at a path, or of a table's folder.
 
     For a folder, `metadata_files` lists its metadata files.
@@ -128,14 +138,16 @@ def iceberg_snapshot(data: Any, metadata_files: Sequence[str] = ()) -> Snapshot:
     name = repr(redact(data if isinstance(data, str) else data.location()))
     try:
         if isinstance(data, str):
-            data = _latest_table(metadata_files) if metadata_files else _load(data)
+            data = _latest_table(metadata_files, storage) if metadata_files else _load(data, storage)
+        else:
+            storage.adopt(data.io.properties)
         return _snapshot(data, name)
     except MissingExtraError as error:
         raise MissingExtraError(f"{name} describes an Iceberg table. {error}") from None
     except SubduckError:
         raise
     except Exception as error:  # pyiceberg's errors have no common base class.
-        reason = redact(str(error).strip().partition("\n")[0])
+        reason = storage.hide(str(error).strip().partition("\n")[0])
         raise SourceError(
             f"The Iceberg table {name} cannot be read: {reason}. Pass catalog.load_table(name) as the data."
         ) from None

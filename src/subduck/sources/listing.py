@@ -25,7 +25,8 @@ from subduck.sources.content import (
     format_by_name,
     identify,
 )
-from subduck.sources.paths import is_remote, literal, parts_of, split_glob, table_function
+from subduck.sources.paths import is_hidden, is_remote, is_web_address, literal, parts_of, split_glob, table_function
+from subduck.sources.remote_listing import remote_matches
 from subduck.sources.secrets import redact
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
@@ -63,16 +64,6 @@ class Listing:
         return table_function(_READERS[self.files[0].format], listed, union_by_name=exp.true())
 
 
-def _is_hidden(name: str, patterns: list[str]) -> bool:
-    """Return whether a name is hidden, like the markers and unfinished files that writers leave.
-
-    A pattern can ask for such a file by starting with the same character.
-    """
-    if not name.startswith((".", "_")) or (name.startswith("_") and "=" in name):
-        return False
-    return not any(pattern[:1] == name[0] and fnmatch.fnmatch(name, pattern) for pattern in patterns)
-
-
 def _walk(folder: str, patterns: list[str], above: tuple[str, ...] = ()) -> Iterator[str]:
     """Yield the files below a folder that match the patterns, which are one for each level.
 
@@ -90,7 +81,7 @@ def _walk(folder: str, patterns: list[str], above: tuple[str, ...] = ()) -> Iter
     if lakes.MARKING_FOLDERS & {entry.name for entry in entries} and (name := lakes.table_format(folder)):
         raise lakes.not_plain_files(folder, name)
     for entry in entries:
-        if _is_hidden(entry.name, [first]) or not (entry.name == first or fnmatch.fnmatch(entry.name, first)):
+        if is_hidden(entry.name, [first]) or not (entry.name == first or fnmatch.fnmatch(entry.name, first)):
             continue
         if entry.is_dir():
             yield from _walk(entry.path, rest or ["*"], (*above, real))
@@ -98,17 +89,9 @@ def _walk(folder: str, patterns: list[str], above: tuple[str, ...] = ()) -> Iter
             yield entry.path
 
 
-def _remote_matches(base: str, patterns: list[str], find: lakes.Find) -> list[str]:
-    found = find("/".join([base, *(patterns or ["**"])]))
-    # Some file systems list folders too.
-    files = set(found) - set(map(os.path.dirname, found))
-    depth = len(parts_of(base))
-    return [path for path in files if not any(_is_hidden(part, patterns) for part in parts_of(path)[depth:])]
-
-
 def is_one_url(path: str) -> bool:
     """Return whether a remote path needs no listing, or allows none."""
-    if path.lower().startswith(("http://", "https://")) or re.search(r"\?\w+=", path):
+    if is_web_address(path):
         return True
     return not split_glob(path)[1] and format_by_name(path) is not None
 
@@ -129,8 +112,8 @@ def _expand(given: str, find: lakes.Find) -> tuple[str, list[str], bool]:
     if not is_remote(path):
         found = sorted(_walk(base, patterns or ["*"])) if os.path.isdir(base) else []
         return base, found, False
-    found = sorted(_remote_matches(base, patterns, find))
-    if found or patterns:
+    found = remote_matches(base, patterns, find)
+    if found or patterns or path.endswith("/"):
         return base, found, False
     return os.path.dirname(path), [path], True
 

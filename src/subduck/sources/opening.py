@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from sqlglot import exp
@@ -17,15 +17,17 @@ from subduck.sources.changes import Watch, WatchedSource
 from subduck.sources.content import ARROW, CSV, PARQUET
 from subduck.sources.csv.reading import open_csv
 from subduck.sources.delta import delta_snapshot
-from subduck.sources.host import Host, keep_private
+from subduck.sources.host import Host, by_store, reach
 from subduck.sources.iceberg import iceberg_snapshot
 from subduck.sources.json_lines import open_json_lines
 from subduck.sources.kinds import library_of
 from subduck.sources.listing import absolute, is_one_url, list_files
 from subduck.sources.parquet_folder import open_parquet
-from subduck.sources.paths import is_remote, split_glob, table_function
+from subduck.sources.paths import is_remote, is_web_address, literal, split_glob, table_function
 from subduck.sources.request import Request
+from subduck.sources.secrets import redact
 from subduck.sources.snapshot import Snapshot, open_snapshot
+from subduck.sources.stores.storage import Storage
 from subduck.trees import nodes as sql
 
 
@@ -40,55 +42,66 @@ def _given_paths(data: Any) -> list[str]:
 
 
 def _find_remote(host: Host, pattern: str) -> list[str]:
-    keep_private(host, [pattern])
+    reach(host, [pattern])
+    if (store := host.stores.store_of(pattern)) is not None:
+        # DuckDB 1.4 would take an empty listing as a reason to download httpfs.
+        return store.matching(pattern)
     (paths,) = host.fetch(sql.select([exp.Star()], table_function("GLOB", sql.text(pattern))), "describe").values()
     return list(paths)
 
 
-def _snapshot_of(host: Host, data: object) -> Snapshot | None:
+def remote_file_exists(host: Host, url: str) -> bool:
+    if is_web_address(url):
+        raise ArgumentError(f"{redact(url)!r} may exist, and cannot be listed. Ask to overwrite it.")
+    # DuckDB asks the store only if there is a wildcard.
+    return bool(_find_remote(host, f"{literal(url[:-1])}[{url[-1]}]"))
+
+
+def _snapshot_of(data: object, storage: Storage, find_remote: lakes.Find) -> Snapshot | None:
     if library_of(data) in ("deltalake", "pyiceberg"):
-        return delta_snapshot(data) if library_of(data) == "deltalake" else iceberg_snapshot(data)
+        return delta_snapshot(data, storage) if library_of(data) == "deltalake" else iceberg_snapshot(data, storage)
     given = _given_paths(data)
     path, patterns = split_glob(absolute(given[0]))
     if len(given) > 1 or patterns:
         return None
     if path.endswith(".metadata.json"):
-        return iceberg_snapshot(path)
+        return iceberg_snapshot(path, storage)
     if is_remote(path) and is_one_url(path):
         return None
-    find = partial(_find_remote, host) if is_remote(path) else lakes.find_local
+    find = find_remote if is_remote(path) else lakes.find_local
     name = lakes.table_format(path, find)
     if name == lakes.ICEBERG:
-        return iceberg_snapshot(path, lakes.marking_files(path, name, find))
-    return delta_snapshot(path) if name == lakes.DELTA else None
+        return iceberg_snapshot(path, storage, lakes.marking_files(path, name, find))
+    return delta_snapshot(path, storage) if name == lakes.DELTA else None
 
 
 def _watched(source: Source, watch: Watch, request: Request) -> Source:
-    # A remote file can be replaced in a way that its size and time do not show.
-    source = replace(source, is_stable=not any(map(is_remote, watch.paths)))
+    source = replace(source, is_stable=watch.is_sure)
     # Predictions are written by one statement, which may replace the very file that it reads.
     return source if request.others == "carried" else WatchedSource.of(source, watch)
 
 
 def open_files(host: Host, data: object, request: Request) -> Source:
-    if (snapshot := _snapshot_of(host, data)) is not None:
-        keep_private(host, snapshot.paths)
+    find_remote = cache(partial(_find_remote, host))
+    if (snapshot := _snapshot_of(data, host.stores.storage, find_remote)) is not None:
+        reach(host, snapshot.paths)
+        for store, paths in by_store(host, snapshot.sizes).items():
+            store.expect({path: snapshot.sizes[path] for path in paths})
         # A table's files are never written twice, so only the local ones are watched, which costs no request.
         watch = Watch.start(host, [path for path in snapshot.paths if not is_remote(path)], PARQUET)
         return _watched(open_snapshot(host, snapshot, request), watch, request)
-    listing = list_files(_given_paths(data), partial(_find_remote, host), lambda: list(request.named([])))
-    keep_private(host, listing.paths)
+    listing = list_files(_given_paths(data), find_remote, lambda: list(request.named([])))
+    reach(host, listing.paths)
     kind = listing.files[0].format
+    if kind == PARQUET:
+        source, watch = open_parquet(host, listing, request)
+        return replace(_watched(source, watch, request), short_table=listing.in_short())
     watch = Watch.start(host, listing.paths, kind)
     if kind == ARROW:
         source = replace(open_arrow(host, listing, request), files=len(listing.files))
         return _watched(source, watch, request)
-    if kind == PARQUET:
-        source = _watched(open_parquet(host, listing, request), watch, request)
-    else:
-        open_text = open_csv if kind == CSV else open_json_lines
-        # Text is parsed here and now, so later changes do no harm.
-        with watch.guarding():
-            source = open_text(host, listing, request)
-        source = replace(source, is_stable=True)
-    return replace(source, short_table=listing.in_short(), files=len(listing.files))
+    open_text = open_csv if kind == CSV else open_json_lines
+    # Text is parsed here and now, so later changes do no harm.
+    with watch.guarding():
+        source = open_text(host, listing, request)
+    return replace(source, is_stable=True, short_table=listing.in_short(), files=len(listing.files))

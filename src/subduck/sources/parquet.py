@@ -10,7 +10,7 @@ from sqlglot import exp
 
 from subduck.formula.schema import Schema
 from subduck.queries.source import ROWS_PER_FILE, Seeking, Source
-from subduck.sources.host import Host
+from subduck.sources.host import Host, by_store
 from subduck.sources.layouts import INSTANT, INT96, NO_TYPE, FileLayout, cast_to, read_layouts
 from subduck.sources.partitions import Partition, keyed_folders
 from subduck.sources.paths import is_remote, parts_of, path_list, table_function, text_struct
@@ -33,6 +33,8 @@ class ParquetFiles:
     @classmethod
     def of(cls, host: Host, paths: list[str]) -> ParquetFiles:
         host.prepare_for_parquet(paths)
+        for store, urls in by_store(host, paths).items():
+            store.keep_footers(urls)
         layouts = read_layouts(host, paths)
         one_of_each = cls(paths=[layout.paths[0] for layout in layouts], layouts=layouts, stored={})
         return cls(paths=paths, layouts=layouts, stored=host.describe(one_of_each.read()))
@@ -144,12 +146,10 @@ def _with_identity(source: Source, paths: list[str], stored: Schema) -> Source:
         return source
     position = sql.name(POSITION)
     file = sql.name(FILE)
-    if len(paths) == 1 and not is_remote(paths[0]):
+    if len(paths) == 1:
         return replace(source, row_id=position, seeking=Seeking(position))
     row_id = sql.add(sql.mul(sql.cast(file, "BIGINT"), ROWS_PER_FILE), position)
-    # Counting remote rows by file would cost a request for each.
-    seeking = None if any(map(is_remote, paths)) else Seeking(position, file)
-    return replace(source, row_id=row_id, seeking=seeking)
+    return replace(source, row_id=row_id, seeking=Seeking(position, file))
 
 
 def parquet_source(host: Host, files: ParquetFiles, columns: Mapping[str, Expr | Partition | None]) -> Source:
@@ -175,6 +175,8 @@ def parquet_source(host: Host, files: ParquetFiles, columns: Mapping[str, Expr |
     types = host.describe(table) if selected else stored | {key: found.type for key, found in from_folders.items()}
     schema = {name: types[name] for name in columns}
     source = Source(table=table, schema=schema, dialect=DUCKDB, row_id=DUCKDB.row_number(), is_wrapped=is_wrapped)
-    if not any(map(is_remote, paths)) and not set(map(str.lower, selected)) & set(map(str.lower, stored)):
+    # DuckDB's own cache of footers does not serve the query of their bounds.
+    has_footers = all(not is_remote(path) or host.stores.store_of(path) is not None for path in paths)
+    if has_footers and not set(map(str.lower, selected)) & set(map(str.lower, stored)):
         source = replace(source, bounds=_footer_bounds(paths))
     return _with_identity(source, paths, stored)

@@ -11,12 +11,15 @@ from sqlglot import exp
 from subduck.errors import SourceError
 from subduck.formula.usage import Use
 from subduck.queries.source import Source
+from subduck.sources.changes import Watch
+from subduck.sources.content import PARQUET
 from subduck.sources.host import Host
 from subduck.sources.layouts import INSTANT, INT96, NO_TYPE, files_by_type, folded
 from subduck.sources.listing import Listing
 from subduck.sources.parquet import POSITION, ParquetFiles, converted, parquet_source
 from subduck.sources.parquet_footers import with_footer_facts, writers_of
 from subduck.sources.partitions import UNCLEAR, Partition, folder_partitions, warn_of_doubts
+from subduck.sources.pruning import pruning_of
 from subduck.sources.request import Request
 from subduck.sources.secrets import redact
 from subduck.sources.widening import StoredColumn, is_number_type
@@ -125,9 +128,26 @@ def _filled_from_folders(host: Host, files: ParquetFiles, column: str, partition
     return sql.call("COALESCE", held, sql.call("TRY", folders))
 
 
-def open_parquet(host: Host, listing: Listing, request: Request) -> Source:
-    files = ParquetFiles.of(host, listing.paths)
+def open_parquet(host: Host, listing: Listing, request: Request) -> tuple[Source, Watch]:
+    """Return the files that may have rows which pass `where` as a source, and what they were like before."""
+    paths = listing.paths
     partitions = folder_partitions(listing, partial(writers_of, host))
+    if (pruning := pruning_of(host, paths, partitions, request.where)) is not None:
+        kept = [paths[at] for at in pruning.kept]
+        watch = Watch.start(host, kept, PARQUET)
+        files = ParquetFiles.of(host, kept)
+        # A file's own column wins over its folder, which then says nothing of its rows.
+        if pruning.holds_beside(files.stored):
+            partitions = {key: partition.of_files(pruning.kept) for key, partition in partitions.items()}
+            source = _source_of(host, files, partitions, listing, request)
+            return replace(source, is_filtered=pruning.is_whole_condition), watch
+    watch = Watch.start(host, paths, PARQUET)
+    return _source_of(host, ParquetFiles.of(host, paths), partitions, listing, request), watch
+
+
+def _source_of(
+    host: Host, files: ParquetFiles, partitions: Mapping[str, Partition], listing: Listing, request: Request
+) -> Source:
     by_folded = {folded(name): name for name in files.stored}
     beside = {key: partition for key, partition in partitions.items() if folded(key) not in by_folded}
     folder_types = {key: replace(partition.type, in_dot=not partition.is_given) for key, partition in beside.items()}
@@ -144,4 +164,4 @@ def open_parquet(host: Host, listing: Listing, request: Request) -> Source:
     source = parquet_source(host, files, columns)
     schema = source.schema | {name: replace(source.schema[name], doubt=doubt) for name, doubt in doubts.items()}
     schema |= {key: replace(schema[key], in_dot=found.in_dot) for key, found in folder_types.items()}
-    return replace(source, schema=with_footer_facts(host, listing.paths, schema, request))
+    return replace(source, schema=with_footer_facts(host, files.paths, schema, request), files=len(files.paths))

@@ -52,6 +52,9 @@ class Partition:
     is_given: bool = False  # the given path itself fixes it
     doubt: str | None = None  # the warning, if a folder that is read as missing may have been meant as text
 
+    def of_files(self, places: Iterable[int]) -> Partition:
+        return replace(self, values=tuple(self.values[at] for at in places))
+
     def lookup(self, file: Expr) -> Expr:
         values = exp.Array(expressions=[exp.Null() if value is None else sql.text(value) for value in self.values])
         typed = cast_to(values, f"{self.type.name}[]")

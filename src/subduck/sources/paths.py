@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import fnmatch
 import glob
 import os
 import re
@@ -20,8 +21,23 @@ def is_remote(path: str) -> bool:
     return re.match(r"[A-Za-z][\w+]+://", path) is not None
 
 
+def is_web_address(path: str) -> bool:
+    """Return whether a URL is of the kind that names one file and holds no glob, such as a signed one."""
+    return path.lower().startswith(("http://", "https://")) or (is_remote(path) and bool(re.search(r"\?\w+=", path)))
+
+
 def is_parquet(path: str) -> bool:
     return _PARQUET.search(path) is not None
+
+
+def is_hidden(name: str, patterns: list[str]) -> bool:
+    """Return whether a name is hidden, like the markers and unfinished files that writers leave.
+
+    A pattern can ask for such a file by starting with the same character.
+    """
+    if not name.startswith((".", "_")) or (name.startswith("_") and "=" in name):
+        return False
+    return not any(pattern[:1] == name[0] and fnmatch.fnmatch(name, pattern) for pattern in patterns)
 
 
 def is_sql(data: object) -> bool:
@@ -42,6 +58,10 @@ def parts_of(path: str) -> list[str]:
     return [part for part in path.replace(os.sep, "/").split("/") if part]
 
 
+def before_wildcard(pattern: str) -> str:
+    return _WILDCARD.split(pattern)[0]
+
+
 def split_glob(pattern: str) -> tuple[str, list[str]]:
     """Return the path that a pattern starts with, and the parts from its first wildcard on.
 
@@ -55,8 +75,8 @@ def split_glob(pattern: str) -> tuple[str, list[str]]:
 
 
 def literal(path: str) -> str:
-    """Return the path with any glob characters escaped, so that DuckDB reads it literally. A URL is left as it is."""
-    return path if is_remote(path) else glob.escape(path)
+    """Return the path with any glob characters escaped, so that DuckDB reads it literally."""
+    return path if is_web_address(path) else glob.escape(path)
 
 
 def path_list(paths: list[str]) -> Expr:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from urllib.parse import urlparse
 
@@ -17,6 +17,7 @@ from subduck.sources.layouts import INSTANT, NESTED, NO_TYPE, Field, FileLayout,
 from subduck.sources.parquet import ParquetFiles, converted, parquet_source
 from subduck.sources.partitions import Partition
 from subduck.sources.paths import is_remote
+from subduck.sources.pruning import pruning_of
 from subduck.sources.request import Request
 from subduck.sources.secrets import redact
 from subduck.sources.widening import always_holds
@@ -58,6 +59,7 @@ class TableColumn:
     stored_names: tuple[str, ...]  # in files without field ids
     field_id: int | None
     constants: tuple[object, ...]  # by file, for those that do not hold it: a partition's value or a default
+    is_partition: bool = False  # the constants are its values in every file
 
     @property
     def plain_type(self) -> ColumnType | None:
@@ -79,7 +81,12 @@ class TableColumn:
 class Snapshot:
     paths: list[str]
     columns: list[TableColumn]
+    sizes: Mapping[str, int]  # in bytes, by path
     deletions: Deletions | None = None
+
+    def of_files(self, places: list[int]) -> Snapshot:
+        columns = [replace(column, constants=tuple(column.constants[at] for at in places)) for column in self.columns]
+        return replace(self, paths=[self.paths[at] for at in places], columns=columns)
 
 
 def readable_path(uri: str) -> str:
@@ -201,9 +208,21 @@ def _is_simple(files: ParquetFiles, column: TableColumn, held: dict[Field, list[
 
 
 def open_snapshot(host: Host, snapshot: Snapshot, request: Request) -> Source:
-    paths = snapshot.paths
-    if not paths:
+    """Return the files that may have rows which pass `where` as a source."""
+    if not snapshot.paths:
         raise DataError("The table has no rows.")
+    declared = dict(zip(_distinct_names([column.name for column in snapshot.columns]), snapshot.columns, strict=True))
+    partitions = {
+        name: column.partition for name, column in declared.items() if column.is_partition and column.plain_type
+    }
+    pruning = pruning_of(host, snapshot.paths, partitions, request.where)
+    if pruning is None or not pruning.holds_beside(declared.keys() - partitions.keys()):
+        return _source_of(host, snapshot, request)
+    return replace(_source_of(host, snapshot.of_files(pruning.kept), request), is_filtered=pruning.is_whole_condition)
+
+
+def _source_of(host: Host, snapshot: Snapshot, request: Request) -> Source:
+    paths = snapshot.paths
     for path in paths:
         if not is_remote(path) and not os.path.isfile(path):
             raise SourceError(

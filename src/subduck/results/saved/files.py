@@ -6,11 +6,16 @@ import hashlib
 import json
 import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from subduck.engines.targets import staged_file
-from subduck.errors import StorageError
+from subduck.errors import SourceError, StorageError
 from subduck.results.saved import version1
+from subduck.sources.paths import is_remote
+from subduck.sources.secrets import redact
+from subduck.sources.stores.storage import Storage, StorageOptions
+from subduck.sources.stores.store import Store
 
 VERSION = 2
 
@@ -34,25 +39,51 @@ def _laid_out(value: Any, indent: str = "") -> str:
     return f"{{\n{inner}" + f",\n{inner}".join(lines) + f"\n{indent}}}"
 
 
-def write(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> None:
+def _store_of(path: str, storage_options: StorageOptions) -> Store | None:
+    storage = Storage(storage_options)
+    storage.refuse_if_unused(path)
+    return storage.store(path) if is_remote(path) else None
+
+
+def exists(path: str, storage_options: StorageOptions = None) -> bool:
+    store = _store_of(path, storage_options)
+    return os.path.lexists(path) if store is None else store.exists(path)
+
+
+def write(
+    path: str | os.PathLike[str], kind: str, content: dict[str, Any], storage_options: StorageOptions = None
+) -> None:
     """Write the content to a file atomically, so that a reader sees either the old file or the new one."""
     document = {"subduck": kind, "version": VERSION, "sha256": _digest(content), "content": content}
+    text = _laid_out(document) + "\n"
+    target = os.fspath(path)
+    store = _store_of(target, storage_options)
     try:
-        with staged_file(os.fspath(path)) as staging, open(staging, "x", encoding="utf-8") as file:
-            file.write(_laid_out(document) + "\n")
+        if store is not None:
+            store.put(text.encode(), target)
+            return
+        with staged_file(target) as staging, open(staging, "x", encoding="utf-8") as file:
+            file.write(text)
     except OSError as error:
-        raise StorageError(f"{os.fspath(path)!r} cannot be written: {error.strerror}.") from error
+        raise StorageError(f"{target!r} cannot be written: {error.strerror}.") from error
+    except SourceError as error:
+        raise StorageError(str(error)) from None
 
 
-def read(path: str | os.PathLike[str], build: Callable[[str, dict[str, Any]], Any]) -> Any:
+def read(
+    path: str | os.PathLike[str], build: Callable[[str, dict[str, Any]], Any], storage_options: StorageOptions = None
+) -> Any:
     """Check a saved file, and return what `build` makes of it.
 
     `build` gets the kind, and the content in today's format.
     """
-    name = repr(os.fspath(path))
+    source = os.fspath(path)
+    name = repr(redact(source))
+    store = _store_of(source, storage_options)
     try:
-        with open(path, "rb") as file:
-            document = json.load(file)
+        document = json.loads(Path(source).read_bytes() if store is None else store.content(source))
+    except SourceError as error:
+        raise StorageError(str(error)) from None
     except OSError as error:
         raise StorageError(f"{name} cannot be read: {error.strerror}.") from error
     except (ValueError, RecursionError) as error:

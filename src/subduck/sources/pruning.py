@@ -1,0 +1,71 @@
+"""Leaving out the remote files whose partition values cannot pass `where`, before any of them is opened."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+from sqlglot import exp
+
+from subduck.errors import SubduckError
+from subduck.queries.user_sql import conjuncts_of, is_plain_condition, names_in
+from subduck.sources.host import Host
+from subduck.sources.layouts import folded
+from subduck.sources.partitions import Partition
+from subduck.sources.paths import is_remote, table_function
+from subduck.trees import nodes as sql
+from subduck.trees.dialects import DUCKDB
+from subduck.trees.nodes import Expr
+
+# No folder's key can hold an equals sign, so no condition means this name.
+_PLACE = "place="
+
+
+@dataclass(frozen=True)
+class Pruning:
+    kept: list[int]  # the places of the files that may have rows that pass
+    names: frozenset[str]  # every word of the conditions that chose them, folded
+    is_whole_condition: bool  # all rows of those files pass
+
+    def holds_beside(self, columns: Collection[str]) -> bool:
+        """Return whether the conditions mean the same in a table that also has these columns."""
+        return self.names.isdisjoint(map(folded, columns))
+
+
+def _can_decide(host: Host, condition: str, files: Expr) -> bool:
+    """Return whether a condition needs nothing but the columns of `files`."""
+    if not is_plain_condition(condition, DUCKDB):
+        return False
+    try:
+        host.describe(files, exp.Paren(this=sql.verbatim(condition)))
+    except SubduckError:
+        return False
+    return True
+
+
+def pruning_of(host: Host, paths: list[str], partitions: Mapping[str, Partition], where: str | None) -> Pruning | None:
+    """Return the files that `where` leaves, or None if all must be opened.
+
+    Local files are all opened, since that costs little and checks their columns against each other.
+    """
+    if where is None or not partitions or not any(map(is_remote, paths)):
+        return None
+    number = sql.name("range")
+    columns = [sql.alias(partition.lookup(number), sql.quoted(key)) for key, partition in partitions.items()]
+    numbered = sql.select(
+        [*columns, sql.alias(number, sql.quoted(_PLACE))], table_function("RANGE", sql.integer(len(paths)))
+    )
+    files = sql.subquery(numbered, "subduck_files")
+    conjuncts = conjuncts_of(where, DUCKDB)
+    host.private += [f"({conjunct})" for conjunct in conjuncts]
+    deciding = [conjunct for conjunct in conjuncts if _can_decide(host, conjunct, files)]
+    if not deciding:
+        return None
+    passes = sql.all_of([exp.Paren(this=sql.verbatim(conjunct)) for conjunct in deciding])
+    (kept,) = host.fetch(sql.select([sql.user_column(_PLACE)], files, where=passes), "describe").values()
+    return Pruning(
+        # If no file passes, one still gives the columns, and the usual error follows.
+        kept=sorted(kept.tolist()) or [0],
+        names=frozenset(folded(name) for conjunct in deciding for name in names_in(conjunct, DUCKDB)),
+        is_whole_condition=len(kept) > 0 and deciding == conjuncts,
+    )

@@ -1,0 +1,47 @@
+"""Which files a remote folder or glob holds. The rules are those of a local one, applied to a flat list of URLs."""
+
+from __future__ import annotations
+
+import fnmatch
+import os
+
+from subduck.sources import lakes
+from subduck.sources.paths import before_wildcard, is_hidden, literal, parts_of
+
+
+def _is_matched(parts: list[str], patterns: list[str]) -> bool:
+    """Return whether the parts of a file's path match the patterns. A folder that matches is taken whole."""
+    if not parts:
+        return not patterns
+    first, *rest = patterns or ["*"]
+    if first == "**" and rest:
+        is_deeper = not is_hidden(parts[0], ["*"]) and _is_matched(parts[1:], patterns)
+        return is_deeper or _is_matched(parts, rest)
+    matches = parts[0] == first or fnmatch.fnmatchcase(parts[0], first)
+    return matches and not is_hidden(parts[0], [first]) and _is_matched(parts[1:], rest)
+
+
+def _refuse_tables_within(base: str, files: list[str], listed: set[str], find: lakes.Find) -> None:
+    """Raise if some of these files lie in a table below the base, whose marking folder the listing shows."""
+    suspects = set()
+    for url in listed:
+        parts = url.split("/")
+        suspects |= {"/".join(parts[:at]) for at, part in enumerate(parts[:-1]) if part in lakes.MARKING_FOLDERS}
+    for folder in sorted(suspects):
+        holds_files = folder.startswith(f"{base}/") and any(url.startswith(f"{folder}/") for url in files)
+        if holds_files and (name := lakes.table_format(folder, find)):
+            raise lakes.not_plain_files(folder, name)
+
+
+def remote_matches(base: str, patterns: list[str], find: lakes.Find) -> list[str]:
+    """Return the files below a URL that match the patterns, which are one for each level."""
+    # A store lists only the names that begin with the text before a wildcard.
+    stem = before_wildcard(patterns[0]) if patterns else ""
+    globs = [f"{stem}*", f"{stem}*/**"] if stem else ["**"]
+    found = {url for glob in globs for url in find(f"{literal(base)}/{glob}")}
+    # Some file systems list folders too.
+    listed = {url for url in found - set(map(os.path.dirname, found)) if not url.endswith("/")}
+    depth = len(parts_of(base))
+    files = [url for url in listed if _is_matched(parts_of(url)[depth:], patterns)]
+    _refuse_tables_within(base, files, listed, find)
+    return sorted(files)

@@ -1,0 +1,34 @@
+"""What to say when a store does not give a file, whichever library asked for it."""
+
+from __future__ import annotations
+
+from subduck.errors import SourceError
+from subduck.sources.secrets import redact
+
+
+def changed(path: str) -> SourceError:
+    return SourceError(
+        f"The file {redact(path)!r} changed while it was read, so the result would mix two versions of the "
+        "table. Run the call again, on a copy if the file keeps changing."
+    )
+
+
+def gone(url: str) -> SourceError:
+    return SourceError(
+        f"{redact(url)!r} does not exist, or was removed while it was read. Check the URL, or run the call again "
+        "once the table's writer has finished."
+    )
+
+
+def denied(url: str, reason: str) -> SourceError:
+    return SourceError(
+        f"The store denies access to {redact(url)!r}: {reason.rstrip('.')}. Check the keys in storage_options or in "
+        "the environment. For a public bucket, pass storage_options={'anon': True}."
+    )
+
+
+def unreachable(url: str, reason: str) -> SourceError:
+    return SourceError(
+        f"The store fails on {redact(url)!r}: {reason.rstrip('.')}. Check the endpoint and the network, and run the "
+        "call again."
+    )
