@@ -317,13 +317,15 @@ def test_a_lasting_failure(options, traffic, failing):
 
 
 @pytest.mark.parametrize(("change", "message"), [("remove", "was removed"), ("rewrite", "changed while")])
-def test_a_file_that_changes_during_a_fit(options, traffic, bucket, folder, change, message):
+def test_a_file_that_changes_during_a_fit(options, traffic, bucket, folder, way, change, message):
     url = f"{folder}/b.parquet"
     put(bucket, f"{folder}/a.parquet", ORDERS)
     put(bucket, url, ORDERS)
     changes = {"remove": lambda: bucket.rm_file(url), "rewrite": lambda: put(bucket, url, ORDERS.assign(y=-ORDERS.y))}
     after_requests_for(traffic, "b.parquet", 3, changes[change])
-    with pytest.raises(SourceError, match=rf"b\.parquet.*{message}"):
+    # httpfs 1.4 does not say which file has changed.
+    named = folder if (way, change) == ("httpfs", "rewrite") else "b.parquet"
+    with pytest.raises(SourceError, match=rf"{named}.*{message}"):
         fit_of(folder, options, exact=True)
 
 

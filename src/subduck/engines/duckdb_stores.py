@@ -211,7 +211,8 @@ class DuckDBStores:
         quoted = re.search(r"""["']((?:\w+:/)?/[^"'?]+)""", reason)
         url = quoted[1] if quoted else self._latest_place
         if "ETag" in reason:
-            return failures.changed(url)
+            # Early versions of httpfs do not say which file it was.
+            return failures.changed(url, is_folder=quoted is None)
         if _NOT_FOUND.search(reason):
             return failures.gone(url)
         return failures.denied(url, reason) if _DENIED.search(reason) else failures.unreachable(url, reason)

@@ -6,9 +6,10 @@ from subduck.errors import SourceError
 from subduck.sources.secrets import redact
 
 
-def changed(path: str) -> SourceError:
+def changed(path: str, *, is_folder: bool = False) -> SourceError:
+    which = "A file at" if is_folder else "The file"
     return SourceError(
-        f"The file {redact(path)!r} changed while it was read, so the result would mix two versions of the "
+        f"{which} {redact(path)!r} changed while it was read, so the result would mix two versions of the "
         "table. Run the call again, on a copy if the file keeps changing."
     )
 
