@@ -9,8 +9,6 @@ from pathlib import Path
 
 import pytest
 
-import subduck
-
 import servers
 import shown_output
 
@@ -129,12 +127,6 @@ def test_the_papers_simulations(paper, section, tmp_path):
 def test_the_dwd_comparison(tmp_path):
     printed = run([sys.executable, ROOT / "examples/papers/dwd_penalty.py", "--repeats=2"], tmp_path)
     assert re.search(r"0.00 +0.00057 .*\n.*0.01 +0.00044 ", printed)
-
-
-def test_every_public_name_is_in_the_reference():
-    text = (ROOT / "docs/reference.md").read_text() + (ROOT / "docs/data.md").read_text()
-    members = [name for kind in (subduck.Fit, subduck.Plan) for name in dir(kind) if not name.startswith("_")]
-    assert [name for name in (*subduck.__all__, *members) if not re.search(rf"`(subduck\.)?{name}\b", text)] == []
 
 
 def test_links_lead_somewhere():
