@@ -53,7 +53,9 @@ def run(command, folder):
 
 @pytest.mark.manual
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "(?:python|sh)")], ids=lambda page: page.name)
-def test_code_blocks(page, tmp_path):
+def test_code_blocks(page, tmp_path, request, monkeypatch):
+    if shown_output.needs_postgres(page):
+        monkeypatch.setenv(shown_output.URL_VARIABLE, request.getfixturevalue("postgres_url"))
     (tmp_path / "sql").symlink_to(ROOT / "sql")
     outputs = shown_output.printed(page, tmp_path, with_programs())
     for shown, printed in zip(shown_output.shown(page), outputs, strict=True):
@@ -61,6 +63,14 @@ def test_code_blocks(page, tmp_path):
     # Installing and `make` are what this very run came through.
     commands = [line for block in blocks(page, "sh") for line in block.splitlines() if not re.match("pip|make", line)]
     assert "".join(outputs) + run(["bash", "-euc", "\n".join(commands)], tmp_path)
+
+
+def test_the_dbt_code_is_that_of_the_example():
+    """dbt needs an environment of its own, in which test_dbt.py runs the example."""
+    files = [path for suffix in ("sql", "yml", "sh") for path in (ROOT / "examples/dbt").rglob(f"*.{suffix}")]
+    excerpts = blocks(ROOT / "docs/sql-first.md", r"(?:sql\+jinja|yaml|shell)")
+    assert excerpts
+    assert [excerpt for excerpt in excerpts if not any(excerpt in path.read_text() for path in files)] == []
 
 
 @pytest.mark.manual
