@@ -94,39 +94,65 @@ def fit(
     lasso: float = 0.0,
     standardize: bool = False,
 ) -> Fit:
-    """Fit a regression to a table without moving the table.
+    """Fit a regression to a table without moving the table, and return the `Fit`.
+
+    The database reads the rows, and only a sample and some totals reach Python. A *pass* is one reading of all rows.
+    The *pilot* is a small first sample, and a *scan* is a pass that sums over all rows and draws the main sample. The
+    *gap* is the distance from the fit to all rows, in standard errors. See docs/how-it-works.md.
 
     Args:
-        formula: Such as "late ~ dep_delay + log(distance) + C(carrier)".
-        data: Paths or URLs of files, a Delta or Iceberg table, a table's name, a SELECT, an Ibis table, a DuckDB
-            relation or a frame.
-        model: A model's name or object.
-        method: A method's name or object.
-        size: Expected rows of the second stage. None chooses from the row and parameter counts.
-        pilot_size: Expected rows of the pilot. None chooses likewise.
-        tolerance: The largest acceptable `gap` of the corrected method. None means one scan.
-        con: A DuckDB connection or database path, a PostgreSQL, ClickHouse or Trino connection or URL, a
-            SparkSession, or an Ibis backend or SQLAlchemy engine over one of these. A BigQuery client and a
-            Snowflake connection are previews.
-        where: A SQL condition, applied before any sampling.
-        weights: A column or expression of weights.
-        offset: A column or expression added to the linear predictors.
-        missing: "drop" counts and drops rows with NULL or NaN; "raise" refuses them.
-        cov_type: "model", "robust" (or "HC0") or "HC1". None is "model" where that holds, and otherwise "robust".
-        seed: The same seed selects the same rows.
-        progress: Whether to show a bar. None shows it for slow fits in a terminal or notebook.
-        cluster: A column or expression, or a list of two, within whose values rows may be correlated.
-        weight_type: "frequency" for copies of a row, "precision" for a row with variance 1 / weight, or
-            "sampling" for survey weights. If it is left out where the errors turn on it, a warning says so.
-        exact: Close the gap to under 0.001 and sum the covariance over all rows, in a pass or two more.
-        separation: "drop" leaves out the rows of levels that predict the outcome perfectly; "raise" refuses them.
-        ridge: The strength of a penalty on the squared coefficients, as glum's alpha. Intercepts are free.
-        storage_options: The keys and endpoint of an object store, as pandas, Polars, deltalake or pyiceberg take them.
-        row_id: A unique column or expression, or a list that is unique together. Rows are drawn by it, so that a
-            seed selects the same rows in any order of the table.
-        updatable: Keep totals and a sample of the rows, at the cost of a pass, so that `Fit.update` can add more.
-        lasso: The strength of a penalty on the absolute coefficients, as glum's alpha times l1_ratio.
-        standardize: Penalise each coefficient times the standard deviation of its column.
+        formula: The outcome and the terms, such as `"late ~ log(distance) + C(carrier)"`. See docs/formulas.md.
+        data: The rows to fit. Pass the path or URL of a file or folder, a glob, a list of paths, a Delta or Iceberg
+            table, the name of a table, or a SELECT. A DuckDB relation, an Ibis table and a pandas, Polars, Arrow or
+            Spark frame also work. See docs/data.md.
+        model: The kind of regression, as a name or as an object such as `Tweedie(power=1.3)`. For two classes, the
+            names are `"logistic"` (or `"logit"`), `"probit"`, `"cloglog"`, `"dwd"` and `"squared_hinge"`. For more
+            classes there is `"softmax"`, and for ordered classes `"cumulative"`, `"adjacent"` and `"continuation"`. For
+            shares and counts there are `"binomial"`, `"poisson"` and `"negative_binomial"`. For amounts there are
+            `"gaussian"` (or `"ols"` or `"linear"`), `"gamma"`, `"tweedie"` and `"quantile"` (or `"median"`).
+        method: How rows are sampled and turned into an estimate. The default, `"corrected"`, comes nearest to the fit
+            to all rows. The others are `"osmac"`, `"mross"`, `"iboss"` and `"uniform"`. To set a method's options, pass
+            an object such as `OSMAC(criterion="L")`.
+        size: The expected number of rows in the main sample. None lets subduck choose.
+        pilot_size: The expected number of rows in the pilot. None lets subduck choose.
+        tolerance: The largest gap to accept. The corrected method scans again until the gap is within the tolerance,
+            and no single coefficient's gap is over twice the tolerance. A value above 0.3 also accepts noisier standard
+            errors. None stops after one scan, whatever the gap.
+        con: The database that holds `data`. Pass a DuckDB connection or database file, a PostgreSQL, ClickHouse or
+            Trino connection or URL, a SparkSession, or an Ibis backend or SQLAlchemy engine for any of these. Support
+            for a BigQuery client and a Snowflake connection is a preview. Files and frames need no connection. See
+            docs/engines.md.
+        where: A SQL condition, such as `"year = 2013"`. Only the rows that meet it are used.
+        weights: A column or expression that gives each row's weight. Say what the weights mean with `weight_type`.
+        offset: A column or expression that is added to the linear predictor, such as `"log(exposure)"`.
+        missing: What to do with rows that have NULL or NaN in a column that the fit needs. `"drop"` leaves them out and
+            counts them, and `"raise"` raises a `DataError`.
+        cov_type: The kind of standard errors: `"model"`, `"robust"` (or `"HC0"`) or `"HC1"`. None gives model-based
+            errors wherever they hold. It gives robust errors for `DWD`, `SquaredHinge`, `Quantile`, sampling weights
+            and penalties. See docs/standard-errors.md.
+        seed: A whole number, zero or more, that decides which rows are sampled. The same seed selects the same rows as
+            long as the engine identifies rows in the same way each time, which `row_id` ensures.
+        progress: Whether to show a progress bar. None shows a bar after two seconds in a terminal or a notebook.
+        cluster: A column or expression to cluster the standard errors by, or a list of two for two-way clustering.
+            Leave `cov_type` out when you pass it.
+        weight_type: What a weight of 3 means. Under `"frequency"` it is three identical rows, under `"precision"` one
+            row with a third of the variance, and under `"sampling"` a surveyed row that stands for three. If you leave
+            it out and the standard errors depend on it, the fit warns or adds a note to its summary.
+        exact: Whether to match the fit to all rows. True brings the gap under 0.001 and sums the covariance over all
+            rows, which usually takes a pass or two more.
+        separation: What to do if a level of a factor predicts the outcome perfectly. `"raise"` raises a
+            `SeparationError`, and `"drop"` leaves out that level's rows with a warning.
+        ridge: The strength of a penalty on the squared coefficients, which is `alpha * (1 - l1_ratio)` in glum.
+            Intercepts are never penalised. See docs/penalties.md.
+        storage_options: The keys and endpoint of an object store such as S3, in the form that pandas, Polars, deltalake
+            or pyiceberg takes. See docs/lakes.md.
+        row_id: A column or expression that is unique to each row, or a list of them that is unique together. Rows are
+            then sampled by this key, so that a seed selects the same rows however the table is ordered.
+        updatable: Whether to keep the totals and sampled rows that `Fit.update` needs to add new rows later. It takes
+            one more pass. See docs/updates.md.
+        lasso: The strength of a penalty on the absolute coefficients, which is `alpha * l1_ratio` in glum.
+        standardize: Whether the penalties treat every column as if its standard deviation were 1. The coefficients are
+            still reported in the columns' own units.
     """
     with _question([formula], locals()).opened() as table:
         return table.fit(table.engine, formula)
@@ -137,15 +163,16 @@ def _defaults() -> dict[str, Any]:
 
 
 def fit_many(formulas: str | Sequence[str], data: Any, by: str | Sequence[str] | None = None, **options: Any) -> Fits:
-    """Fit several formulas, or a formula to each group of rows, or both, in passes that the fits share.
+    """Fit several formulas, or one formula to each group of rows, or both, and return the `Fits`.
+
+    The fits share their passes over the table. A fit that fails does not stop the others, and its error is kept in
+    `Fits.failures`. See docs/many-fits.md.
 
     Args:
-        formulas: A formula or a list of them. "sw(y1, y2) ~ x" stands for a formula of each outcome.
-        data: As in `fit`.
-        by: A column or expression, or a list of them. The rows of each value get a fit of their own.
-        options: Those of `fit`, which hold for all fits.
-
-    A fit that fails is listed in the result's `failures`, and does not stop the others.
+        formulas: A formula or a list of formulas. `"sw(y1, y2) ~ x"` is short for one formula for each outcome.
+        data: The rows to fit, as in `subduck.fit`.
+        by: A column or expression, or a list of them. The rows that share a value are a group, and get their own fit.
+        options: Keyword arguments of `subduck.fit`, which apply to every fit.
     """
     defaults = _defaults()
     refuse_unknown_options("fit_many", defaults.keys() - {"formula"}, options)
@@ -164,16 +191,19 @@ def fit_path(
     alphas: Sequence[float] | None = None,
     **options: Any,
 ) -> Path:
-    """Fit an elastic net under many penalties, from one scan and at most one more pass.
+    """Fit a lasso or an elastic net under many strengths of penalty, and return the `Path`.
+
+    One scan serves all the penalties, with one more pass if some need it. Choose among them with `Path.select`. See
+    docs/penalties.md.
 
     Args:
-        formula: As in `fit`.
-        data: As in `fit`.
-        l1_ratio: The lasso's share of each penalty alpha. The rest is a ridge.
-        n_alphas: The number of penalties, which is 100 by default. The first leaves only the intercept.
-        min_alpha_ratio: The last penalty as a share of the first, which is 0.0001 by default.
-        alphas: The penalties themselves, in place of those two.
-        options: Those of `fit`, but for `lasso`, `ridge` and `updatable`. `exact` holds for the fit that is selected.
+        formula, data: As in `subduck.fit`.
+        l1_ratio: The lasso's share of each penalty, from 0 to 1. The rest of the penalty is a ridge.
+        n_alphas: The number of penalties, or None for 100. Under a lasso, the strongest leaves only the intercept.
+        min_alpha_ratio: The weakest penalty as a share of the strongest, or None for 0.0001.
+        alphas: A list of the penalties to fit, in place of `n_alphas` and `min_alpha_ratio`.
+        options: Keyword arguments of `subduck.fit`, except `lasso`, `ridge` and `updatable`. `exact` applies only to
+            the fit that you select.
     """
     if misplaced := sorted({"lasso", "ridge", "updatable"} & options.keys()):
         raise ArgumentError(
@@ -217,9 +247,20 @@ def plan(
     lasso: float = 0.0,
     standardize: bool = False,
 ) -> Plan:
-    """Draw the pilot of a fit, and return the plan for the rest.
+    """Fit the pilot sample only, and return a `Plan` for the rest of the fit.
 
-    The arguments are those of `fit`, but for `updatable`.
+    Use a plan to read the scan's SQL before it runs, or to have another program run it. The arguments are those of
+    `subduck.fit`, except that there is no `updatable`. See docs/sql-first.md.
+
+    Args:
+        formula, data, con, where, storage_options: What to fit and where to read it, as in `subduck.fit`.
+        model, weights, weight_type, offset, missing, separation: The model and its rows, as in `subduck.fit`.
+        cov_type, cluster: The kind of standard errors, as in `subduck.fit`.
+        lasso, ridge, standardize: The penalties, as in `subduck.fit`.
+        method, size, pilot_size, tolerance, seed, row_id: How rows are sampled, as in `subduck.fit`.
+        exact: As in `subduck.fit`. An exact plan needs several statements, so complete it with `Plan.run` and not with
+            `Plan.finish`.
+        progress: Whether to show a progress bar, as in `subduck.fit`.
     """
     question = _question([formula], locals())
     with question.opened() as table:
@@ -247,17 +288,22 @@ def _build(kind: str, content: dict[str, Any], models: Iterable[type[Model]]) ->
 def load(
     path: str | os.PathLike[str], *, models: Iterable[type[Model]] = (), storage_options: StorageOptions = None
 ) -> Any:
-    """Read what `save` wrote, and return that `Fit`, `Fits` or `Plan`.
+    """Read a saved file, and return the `Fit`, `Fits` or `Plan` that it holds.
 
-    If it uses a model class of your own, pass that class in `models`.
+    Args:
+        path: The path or URL of a file that `Fit.save`, `Fits.save` or `Plan.save` wrote. See docs/saved-files.md.
+        models: A list of the model classes that you wrote yourself, if the file uses any.
+        storage_options: As in `subduck.fit`.
     """
     return files.read(path, partial(_build, models=models), storage_options)
 
 
 def loads(text: str | bytes, *, models: Iterable[type[Model]] = ()) -> Any:
-    """Return the `Fit` that `Fit.to_json` wrote as text. The text of any saved file will do too.
+    """Read the text of a saved file, and return the `Fit`, `Fits` or `Plan` that it holds.
 
-    `models` is as in `load`.
+    Args:
+        text: The result of `Fit.to_json` or `Fits.to_json`, or the contents of a saved file.
+        models: A list of the model classes that you wrote yourself, if the text uses any.
     """
     if not isinstance(text, str | bytes):
         raise ArgumentError(
@@ -275,17 +321,27 @@ def compare(
     where: str | None = None,
     storage_options: StorageOptions = None,
 ) -> pd.DataFrame:
-    """Return the deviance, log-likelihood, AIC and BIC of each fit on `data`, from one pass.
+    """Return a DataFrame that compares several fits on the same rows, with a row for each fit.
 
-    It warns if the fits cannot use the same rows, since their measures then say nothing about which is better.
+    Its columns are `nobs`, `parameters`, `deviance`, `log_likelihood`, `aic` and `bic`, and for quantiles also
+    `pinball_loss`. It takes one pass, and warns if the measures are not comparable, as when the fits can use different
+    rows. See docs/checking.md.
+
+    Args:
+        fits: A list of fits, or a dict whose keys label the rows of the result.
+        data: The rows to read, in any form that `Fit.predict` takes.
+        con, where, storage_options: As in `subduck.fit`.
     """
     return comparison.compare(fits, Origin(data, con, where, storage_options))
 
 
 def check(con: Any = None) -> CheckReport:
-    """Test whether fits on this connection give the right answers, and return which checks passed.
+    """Test whether fits on a database give the right answers, and return a `CheckReport`.
 
-    The fits run on a small table that each statement makes for itself, and are compared with NumPy. No table is read
-    or written.
+    The test fits a small table that its statements generate, and compares the results with NumPy's. It reads and writes
+    none of your tables. See docs/warehouses.md.
+
+    Args:
+        con: The database to test, as in `subduck.fit`. None tests DuckDB.
     """
     return run_checks(con, fit)

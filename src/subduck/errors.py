@@ -18,7 +18,7 @@ Conversion = Literal["days", "number", "text"]
 
 
 class SubduckError(Exception):
-    """Base class of every subduck error."""
+    """The base class of every error that subduck raises."""
 
     # This names a column and what to convert it to. How to convert it depends on the kind of data, so that advice is
     # added to the message where the data is known.
@@ -57,7 +57,7 @@ class LimitError(SubduckError):
 
 
 class ConvergenceError(SubduckError):
-    """No sample gave a usable fit."""
+    """The search for the coefficients did not reach a usable fit."""
 
 
 class StorageError(SubduckError):
@@ -69,7 +69,12 @@ class MissingExtraError(SubduckError, ImportError):
 
 
 class EngineError(SubduckError):
-    """The database refused a statement, or the connection failed."""
+    """The database refused a statement, or the connection failed.
+
+    Attributes:
+        step: The part of the work that failed, such as `"connect"` or `"scan"`.
+        sql: The whole statement that failed, or empty text if there was none.
+    """
 
     def __init__(self, message: str, step: str = "", sql: str = "") -> None:
         excerpt = sql if len(sql) <= 600 else f"{sql[:600]} ... (the rest is in the error's .sql)"
@@ -79,7 +84,7 @@ class EngineError(SubduckError):
 
 
 class SubduckWarning(UserWarning):
-    """Base class of every subduck warning."""
+    """The base class of every warning that subduck gives."""
 
 
 class AliasingWarning(SubduckWarning):
@@ -87,11 +92,11 @@ class AliasingWarning(SubduckWarning):
 
 
 class ToleranceWarning(SubduckWarning):
-    """The gap is still above the tolerance."""
+    """The fit may be less accurate than the tolerance asks, in its coefficients or its standard errors."""
 
 
 class DataWarning(SubduckWarning):
-    """Something in the data deserves a look: an unseen level, crossing curves, a guessed encoding."""
+    """Something in the data deserves a look, such as an unseen level or many missing values."""
 
 
 @dataclass(frozen=True)

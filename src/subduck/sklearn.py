@@ -33,14 +33,37 @@ def _gives_probabilities(classifier: SubduckClassifier) -> bool:
 
 
 class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
-    """`subduck.fit` on an array of numbers, without a penalty.
+    """A scikit-learn classifier that fits an array of numbers with `subduck.fit`, without a penalty.
 
-    `model=None` is logistic regression for two classes and softmax for more. The other parameters are
-    those of `subduck.fit`, with `random_state` as its seed. After fitting, `result_` is the `Fit`, whose
-    columns are x0, x1, ... and whose classes are positions in `classes_`.
+    It needs the extra `sklearn`, and takes no sparse input. It passes scikit-learn's `check_estimator`.
 
-    A classifier must predict even if its classes are separated. It then warns, and fits slightly
-    smoothed labels, whose coefficients are finite.
+    A classifier must predict even if its classes are perfectly separated. So where `subduck.fit` would raise an error,
+    it warns and fits slightly smoothed labels, whose coefficients are finite.
+
+    Args:
+        model: A model of classes, as in `subduck.fit`. None is logistic regression for two classes and softmax for
+            more.
+        method, size, pilot_size, tolerance: As in `subduck.fit`.
+        fit_intercept: Whether the model has an intercept.
+        random_state: The whole number that `subduck.fit` takes as `seed`.
+
+    Attributes:
+        classes_: The distinct labels, in sorted order.
+        coef_: The coefficients, with a row for each equation and a column for each feature.
+        intercept_: The intercept of each equation.
+        result_: The underlying `Fit`. Its columns are named x0, x1 and so on, and its classes are positions in
+            `classes_`.
+
+    Example:
+        from sklearn.datasets import make_classification
+        from sklearn.model_selection import cross_val_score
+        from sklearn.pipeline import make_pipeline
+        from sklearn.preprocessing import StandardScaler
+
+        from subduck.sklearn import SubduckClassifier
+
+        X, y = make_classification(50_000, n_redundant=0, random_state=0)
+        print(cross_val_score(make_pipeline(StandardScaler(), SubduckClassifier()), X, y, cv=3))
     """
 
     def __init__(
@@ -68,9 +91,13 @@ class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> SubduckClassifier:
-        """Fit the classifier to the rows of `X` and their labels `y`, and return it.
+        """Fit the classifier to labelled rows, and return the classifier.
 
-        `sample_weight` holds frequency weights, or precision weights if any is fractional.
+        Args:
+            X: The features, as an array or frame of numbers with a row for each observation.
+            y: The label of each row.
+            sample_weight: A weight for each row. Whole numbers are frequency weights. If any weight is a fraction, all
+                are taken as precision weights.
         """
         x, y = validate_data(self, X, y, dtype=np.float64)
         check_classification_targets(y)
@@ -132,11 +159,23 @@ class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         return self.result_.predict(rows, kind=kind).to_numpy(copy=True)
 
     def predict(self, X: Any) -> Any:
+        """Return the predicted label of each row, as an array.
+
+        Args:
+            X: The features, with the columns that the classifier was fitted to.
+        """
         codes = self._predicted(X, "class")
         return self.classes_[codes.astype(int)]
 
     @available_if(_gives_probabilities)  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any) -> Floats:
+        """Return each row's probability of each class, as an array with its columns in the order of `classes_`.
+
+        A classifier whose model is `DWD` or `SquaredHinge` does not have this method.
+
+        Args:
+            X: The features, with the columns that the classifier was fitted to.
+        """
         shares = self._predicted(X, "response")
         if shares.ndim == 1:
             shares = np.column_stack([1 - shares, shares])
@@ -144,10 +183,13 @@ class SubduckClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         return ordered
 
     def decision_function(self, X: Any) -> Floats:
-        """Return the scores by which the rows are classified.
+        """Return the scores by which the rows are classified, as an array.
 
-        For two classes, the score is positive where `classes_[1]` is predicted. For more, the scores are each class's
-        log probability.
+        For two classes, the score is positive where `classes_[1]` is predicted. For more classes, the scores are the
+        logs of the classes' probabilities.
+
+        Args:
+            X: The features, with the columns that the classifier was fitted to.
         """
         check_is_fitted(self)
         if self.result_.model.is_binary:

@@ -15,7 +15,8 @@ _EXAMPLES = """examples:
   subduck fit "sw(late, cancelled) ~ log(distance)" flights/ --by carrier --into fits.parquet
   subduck predict late.json new_flights.parquet --into scored.parquet
 """
-_CON_HELP = "a DuckDB database file, or a postgresql://, clickhouse:// or trino:// URL"
+_CON_HELP = "the database, as a DuckDB file or a postgresql://, clickhouse:// or trino:// URL"
+_PROGRESS_HELP = "show or hide the progress bar (default: shown for slow fits in a terminal)"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -29,7 +30,9 @@ def _tolerance(text: str) -> float | None:
 
 def _add_source(command: argparse.ArgumentParser, name: str = "data", *, filtered: bool = True) -> None:
     command.add_argument(
-        name, nargs="+", help="files, globs, folders or a Delta or Iceberg table; or a table's name or a SELECT"
+        name,
+        nargs="+",
+        help="the rows to read: files, globs, folders, a Delta or Iceberg table, a table's name or a SELECT",
     )
     command.add_argument("--con", help=_CON_HELP)
     if filtered:
@@ -37,44 +40,60 @@ def _add_source(command: argparse.ArgumentParser, name: str = "data", *, filtere
 
 
 def _add_fitting(command: argparse.ArgumentParser) -> None:
-    command.add_argument("formula", help='such as "y ~ x + log(z) + C(g)"')
+    command.add_argument("formula", help='the outcome and the terms, such as "y ~ x + log(z) + C(g)"')
     _add_source(command)
     add = command.add_argument
     add(
         "--model",
         default="logistic",
-        help="logistic (default), dwd, squared_hinge, softmax, cumulative, adjacent, "
-        "continuation, binomial, poisson, negative_binomial, tweedie, gamma or gaussian",
+        help="the kind of regression: logistic (default), probit, cloglog, dwd, squared_hinge, softmax, cumulative, "
+        "adjacent, continuation, binomial, poisson, negative_binomial, tweedie, gamma, gaussian or quantile",
     )
-    add("--method", default="corrected", help="corrected (default), mross, osmac or uniform")
+    add(
+        "--method", default="corrected", help="the sampling method: corrected (default), osmac, mross, iboss or uniform"
+    )
     for owner, example in (("model", 'event=yes, or \'order=["low","high"]\''), ("method", "criterion=L")):
         add(
             f"--{owner}-option",
             action="append",
             default=[],
             metavar="NAME=VALUE",
-            help=f"such as {example}; may be repeated",
+            help=f"an argument of the {owner}, such as {example}; may be repeated",
         )
-    add("--size", type=float, metavar="ROWS", help="expected rows of the second stage (default: automatic)")
-    add("--pilot-size", type=float, metavar="ROWS", help="expected rows of the pilot (default: automatic)")
+    add("--size", type=float, metavar="ROWS", help="the expected rows of the main sample (default: automatic)")
+    add("--pilot-size", type=float, metavar="ROWS", help="the expected rows of the pilot sample (default: automatic)")
     add(
         "--tolerance",
         type=_tolerance,
         default=0.3,
-        help="largest gap in standard errors (default 0.3); 'none' for one scan",
+        help="the largest distance from the fit to all rows, in standard errors (default 0.3), or 'none' for one scan",
     )
     add("--weights", metavar="EXPR", help="a column or expression of weights")
     add(
         "--weight-type",
         choices=["frequency", "precision", "sampling"],
         default=DEFAULT_WEIGHT_TYPE,
-        help="copies of a row (default), a row with variance 1 / weight, or survey weights",
+        help="whether a weight counts identical rows (default), divides a row's variance, or is a survey weight",
     )
     add("--offset", metavar="EXPR", help="a column or expression added to the linear predictor")
-    add("--missing", choices=["drop", "raise"], default="drop", help="what to do with NULL and NaN (default drop)")
-    add("--cov-type", choices=["model", "robust", "HC0", "HC1", "cluster"], help="default: model where it holds")
-    add("--cluster", action="append", metavar="EXPR", help="cluster the errors by this; give it twice for two ways")
-    add("--exact", action="store_true", help="close the gap and sum the covariance over all rows")
+    add(
+        "--missing",
+        choices=["drop", "raise"],
+        default="drop",
+        help="what to do with rows that have NULL or NaN (default drop)",
+    )
+    add(
+        "--cov-type",
+        choices=["model", "robust", "HC0", "HC1", "cluster"],
+        help="the kind of standard errors (default: model-based where they hold, and otherwise robust)",
+    )
+    add(
+        "--cluster",
+        action="append",
+        metavar="EXPR",
+        help="cluster the standard errors by this column or expression; give it twice for two-way clustering",
+    )
+    add("--exact", action="store_true", help="match the fit to all rows, in a pass or two more")
     add(
         "--separation",
         choices=["raise", "drop"],
@@ -84,14 +103,15 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     add("--ridge", type=float, default=0.0, metavar="ALPHA", help="penalise the squared coefficients (default 0)")
     add("--lasso", type=float, default=0.0, metavar="ALPHA", help="penalise the absolute coefficients (default 0)")
     add("--standardize", action="store_true", help="apply the penalty to standardised columns")
-    add("--seed", type=int, default=0, help="the same seed selects the same rows (default 0)")
+    add("--seed", type=int, default=0, help="a whole number that decides which rows are sampled (default 0)")
     add(
         "--row-id",
         action="append",
         metavar="EXPR",
-        help="a unique column to draw rows by, so that a seed repeats on any engine; repeat it for a key of several",
+        help="a unique column to sample by, so that a seed selects the same rows however the table is ordered; "
+        "repeat it for a key of several columns",
     )
-    add("--progress", action=argparse.BooleanOptionalAction, help="default: shown for slow fits in a terminal")
+    add("--progress", action=argparse.BooleanOptionalAction, help=_PROGRESS_HELP)
 
 
 def _add_reporting(command: argparse.ArgumentParser) -> None:
@@ -118,51 +138,56 @@ def build_parser() -> argparse.ArgumentParser:
             action="append",
             default=[],
             metavar="NAME=VALUE",
-            help="for URLs of an object store, such as endpoint_url=... or anon=true; may be repeated",
+            help="a setting for an object store, such as endpoint_url=... or anon=true; may be repeated",
         )
         return added
 
     fit = command("fit", "fit a model and print its summary")
     _add_fitting(fit)
-    fit.add_argument("--by", action="append", metavar="EXPR", help="fit each group of this column; may be repeated")
+    fit.add_argument(
+        "--by", action="append", metavar="EXPR", help="make a fit for each value of this column; may be repeated"
+    )
     fit.add_argument("--updatable", action="store_true", help="keep what `subduck update` needs in the saved fit")
     _add_reporting(fit)
 
     update = command("update", "add new rows to a fit that was saved with --updatable")
-    update.add_argument("fit", help="a saved fit")
+    update.add_argument("fit", help="the file of a saved fit")
     _add_source(update)
     update.add_argument(
         "--no-check", dest="check", action="store_false", help="do not look for rows that were counted already"
     )
-    update.add_argument("--progress", action=argparse.BooleanOptionalAction, help="as for `subduck fit`")
+    update.add_argument("--progress", action=argparse.BooleanOptionalAction, help=_PROGRESS_HELP)
     _add_reporting(update)
 
-    plan = command("plan", "draw the pilot, save a plan and print its scan statement")
+    plan = command("plan", "fit the pilot sample, save a plan and print the SQL of its scan")
     _add_fitting(plan)
     plan.add_argument("--save", metavar="FILE", required=True, help="where to save the plan")
 
-    finish = command("finish", "make the fit from the stored result of a plan's statement")
-    finish.add_argument("plan", help="a saved plan")
+    finish = command("finish", "make the fit from the stored result of a plan's scan")
+    finish.add_argument("plan", help="the file of a saved plan")
     _add_source(finish, "result", filtered=False)
     _add_reporting(finish)
 
-    predict = command("predict", "predict with a saved fit")
-    predict.add_argument("fit", help="a saved fit")
+    predict = command("predict", "predict with a saved fit, and print the predictions as CSV or write them to a table")
+    predict.add_argument("fit", help="the file of a saved fit")
     _add_source(predict)
     predict.add_argument("--keep", action="append", metavar="COLUMN", help="print this column too; may be repeated")
-    predict.add_argument("--into", help="a table or .parquet file for the engine to write (default: print CSV)")
+    predict.add_argument("--into", help="write all columns and the predictions to this table or .parquet file")
 
     sql = command("sql", "print a saved fit as SQL, or write its coefficients or effects as a table")
-    sql.add_argument("fit", help="a saved fit")
+    sql.add_argument("fit", help="the file of a saved fit")
     form = sql.add_mutually_exclusive_group()
     dialects = "duckdb (default), postgres, clickhouse, spark, trino, bigquery, snowflake, redshift or databricks"
-    form.add_argument("--dialect", default="duckdb", help=dialects)
+    form.add_argument("--dialect", default="duckdb", help=f"the SQL to print: {dialects}")
     form.add_argument("--macro", metavar="NAME", help="print a DuckDB CREATE MACRO statement")
     form.add_argument("--coefficients", metavar="INTO", help="write the coefficients to this table or .parquet file")
-    form.add_argument("--write-effects", metavar="INTO", help="write the effects of the absorbed levels likewise")
+    form.add_argument("--write-effects", metavar="INTO", help="write the fixed effects to this table or .parquet file")
     sql.add_argument("--query", metavar="TABLE", help="print a whole SELECT that scores this table")
-    sql.add_argument("--effects", metavar="TABLE", help="have that SELECT join this table from --write-effects")
-    sql.add_argument("--kind", help="response (default), link for the linear predictor, or rate for a unit of exposure")
+    sql.add_argument("--effects", metavar="TABLE", help="have --query join this table, which --write-effects wrote")
+    sql.add_argument(
+        "--kind",
+        help="what to predict: response (default), link for the linear predictor, or rate for a unit of exposure",
+    )
     sql.add_argument("--con", help="the database for --coefficients or --write-effects")
 
     purpose = "test whether fits on a database give the right answers, without reading any table"

@@ -48,6 +48,17 @@ def arrow_columns(table: Any) -> Columns:
 
 @dataclass(frozen=True)
 class Statement:
+    """The record of one SQL statement that subduck ran.
+
+    Attributes:
+        step: The part of the work that the statement did, such as `"profile"`, `"pilot"` or `"scan"`.
+        sql: The text of the statement. After saving and loading, it is the same as `shareable_sql`.
+        seconds: The time that the statement took.
+        rows: The number of rows that it returned to Python.
+        shareable_sql: The text without your own SQL and URLs, as a saved fit holds it.
+        is_pass: Whether the statement read all rows.
+    """
+
     step: str
     # The text is not compared, so that a statement equals its saved form.
     sql: str = field(compare=False)

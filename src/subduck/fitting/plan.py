@@ -39,7 +39,11 @@ from subduck.trees import nodes as sql
 
 
 class Plan:
-    """The pilot's findings and the scan that follows from them. Made by `subduck.plan` and `subduck.load`."""
+    """A fit that has stopped after its pilot, with the SQL of the scan that would complete it.
+
+    `subduck.plan` and `subduck.load` return one. Complete it with `Plan.run`, or run `Plan.scan_sql` yourself and pass
+    the result to `Plan.finish`. See docs/sql-first.md.
+    """
 
     def __init__(self, saved: SavedPlan, origin: Origin | None = None, progress: bool | None = None) -> None:
         self._saved = saved
@@ -55,7 +59,10 @@ class Plan:
 
     @cached_property
     def pilot_params(self) -> pd.Series[float]:
-        """The pilot's estimate, at which scores and totals are taken. Zero if the table is fetched whole."""
+        """The coefficients of the pilot's fit, as a Series like `Fit.params`.
+
+        They are zero if the table is so small that the scan fetches all of it.
+        """
         plan = self._saved.scan
         design, model = plan.design, plan.settings.model
         values = reported_map(model, design) @ design.parameters(plan.scheme.coefficients)
@@ -63,15 +70,19 @@ class Plan:
 
     @property
     def statements(self) -> list[Statement]:
-        """The statements that made the plan."""
+        """The SQL statements that have run so far, as a list with a `Statement` for each."""
         return list(self._saved.statements)
 
     def scores_sql(self) -> str:
-        """Return a SELECT of each usable row's columns, `score` and `probability`; under MROSS also its `region`."""
+        """Return a SELECT that shows each usable row's chance of being sampled.
+
+        Its columns are `row_id`, the formula's columns, the `score` by which the method rates the row, and the
+        `probability` that follows from the score. Under `MROSS` it also has the row's `region`.
+        """
         return self._saved.scores_sql
 
     def scan_sql(self) -> str:
-        """Return the one statement that gives the sample and the totals."""
+        """Return the one SQL statement that draws the sample and sums the totals of all rows."""
         return self._saved.scan_sql
 
     def _options_for(self, place: object, given: StorageOptions) -> StorageOptions:
@@ -81,7 +92,15 @@ class Plan:
         return given
 
     def run(self, *, data: Any = None, con: Any = None, storage_options: StorageOptions = None) -> Fit:
-        """Scan and solve. A loaded plan needs `con` and `storage_options` again, and `data` if that was a frame."""
+        """Run the scan, and any further passes that the tolerance needs, and return the `Fit`.
+
+        A plan that was just made needs no arguments. They are for a loaded plan, whose file holds no connection, keys
+        or frame.
+
+        Args:
+            data: The frame that the plan was made from, if it was made from a frame.
+            con, storage_options: As in `subduck.fit`.
+        """
         saved, plan = self._saved, self._saved.scan
         origin = self._origin or Origin(saved.data, None, saved.where)
         if data is not None:
@@ -96,9 +115,14 @@ class Plan:
             return run_plan(engine, source, plan, saved.statements)
 
     def finish(self, table: Any, *, con: Any = None, storage_options: StorageOptions = None) -> Fit:
-        """Make the fit from the stored result of `scan_sql()`: a table's name, a file or a frame.
+        """Return the `Fit` from the stored result of the scan, without reading the table again.
 
-        A name is looked up through `con`, or else the plan's own connection. There is no further scan.
+        If the gap is above the tolerance, the fit warns, because it cannot scan again.
+
+        Args:
+            table: The unchanged result of `Plan.scan_sql`, as the name of a table, a file or a frame.
+            con: The database that holds a named table. None uses the plan's own connection, if it has one.
+            storage_options: As in `subduck.fit`.
         """
         saved, plan = self._saved, self._saved.scan
         if plan.settings.exact and not plan.scheme.takes_every_row:
@@ -134,7 +158,15 @@ class Plan:
             )
 
     def save(self, path: str | os.PathLike[str], *, storage_options: StorageOptions = None) -> None:
-        """Write versioned JSON. It holds `data` and `where` as written, and with OSMAC and MROSS the pilot's rows."""
+        """Write the plan to a JSON file, which `subduck.load` reads.
+
+        The file holds `data` and `where` as you wrote them, and saving is refused if they hold a password or a key.
+        Under `OSMAC` and `MROSS` it also holds the pilot's rows. See docs/saved-files.md.
+
+        Args:
+            path: The path or URL of the file to write.
+            storage_options: As in `subduck.fit`.
+        """
         saved = self._saved
         if Origin(saved.data, None, saved.where).holds_secret(dialect_named(saved.dialect)):
             raise StorageError(

@@ -26,7 +26,15 @@ _SUM_ROUNDING = 1e-11
 
 @dataclass(frozen=True)
 class Corrected(Method):
-    """Solve G + sum over the sample of (u_i(t) - u_i(t0)) / p_i = 0, with G the gradient of all rows at t0."""
+    """The default method, which corrects the fit to a sample with the gradient of all rows.
+
+    It is the only method that scans again to meet `tolerance`, and the only one that takes `cluster`, `exact` and
+    `updatable`.
+
+    It solves `G + sum over the sample of (u_i(t) - u_i(t0)) / p_i = 0` for the coefficients t. Here `u_i` is a row's
+    gradient, `p_i` is its chance of being sampled, and G is the gradient of all rows at the pilot's estimate t0. See
+    docs/how-it-works.md.
+    """
 
     refines: ClassVar[bool] = True
     sums_gradients: ClassVar[bool] = True

@@ -110,9 +110,13 @@ class ExtremesScheme(Scheme):
 
 @dataclass(frozen=True)
 class IBOSS(Method):
-    """Information-based optimal subdata selection, for logistic regression on numbers.
+    """Information-based optimal subdata selection, which fits a logistic regression to rows with extreme values.
 
-    A row is eligible if its predictor at the pilot's estimate is within `width` of the optimal one, or of its negative.
+    The formula may have only numeric terms, and the result relies on the model being right.
+
+    Args:
+        width: How near a row's log-odds under the pilot must be to the most informative log-odds, or to the negative of
+            that value, for the row to be eligible.
     """
 
     width: float = 0.5

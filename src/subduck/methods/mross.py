@@ -183,9 +183,14 @@ def solve_calibrated(subsample: Subsample) -> Solution:
 
 @dataclass(frozen=True)
 class MROSS(Method):
-    """Multi-resolution subsampling, for two-class losses.
+    """Multi-resolution subsampling, which samples the rows near the boundary between two classes and averages the rest.
 
-    Rows whose margin at the pilot estimate exceeds `threshold` form two centroids.
+    It works with `Logistic`, `DWD` and `SquaredHinge`. The method is that of Chen, Dette and Yu.
+
+    Args:
+        criterion: How the rows near the boundary are scored for sampling: `"L"` or `"A"`, as in `OSMAC`.
+        threshold: The margin under the pilot's fit beyond which a row is averaged into one of the two `Fit.centroids`
+            instead of being sampled. None chooses it from the model and the pilot.
     """
 
     criterion: Literal["L", "A"] = "L"

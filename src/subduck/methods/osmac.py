@@ -34,12 +34,29 @@ _SIX_SIGMA = "six-sigma"
 
 @dataclass(frozen=True)
 class OSMAC(Method):
-    """Sample rows in proportion to a criterion of their gradient.
+    """Optimal subsampling, which gives each row a score under the pilot's fit and samples in proportion to the scores.
 
-    `shrinkage` is the share of the sample drawn uniformly. `hessian`, `hessian_size` and `projection`
-    choose how the criteria A and MSPE are approximated. `trim` is a quantile of the score, such as 0.99,
-    above which rows are treated as likely outliers. It may be "six-sigma", or a list that makes several layers.
-    Unless `pooled`, the fit leaves out the pilot's rows.
+    The method is that of Wang, Zhu and Ma, with the extensions of later papers.
+
+    Args:
+        criterion: What the scores aim at. `"A"` minimises the total variance of the coefficients, and `"L"` is a
+            cheaper score that needs no Hessian. `"MSPE"` minimises the error of the predicted class probabilities.
+            `"LCC"` is local case-control sampling, which scores a row by the size of its residual.
+        sampling: `"poisson"` draws each row independently, so the sample's size varies a little. `"replacement"` makes
+            exactly `size` draws with replacement.
+        pilot: How the pilot is drawn. `"uniform"` gives all rows the same chance, and `"case-control"` balances the
+            classes. `"auto"` uses case-control only if a class is rare.
+        shrinkage: The share of the sample that is drawn uniformly, from 0 to 1.
+        likelihood: `"weighted"` weights each sampled row by the inverse of its chance. `"conditional"` fits without
+            weights and shifts the log-odds instead, which relies on the model being right.
+        hessian: Where the criteria A and MSPE get their Hessian: from the `"pilot"`, from the `"full"` table, from a
+            `"uniform"` sample, or from a `"hadamard"` sketch of all rows. The last three take one more pass.
+        hessian_size: The number of rows in that uniform sample or sketch. None lets subduck choose.
+        projection: The number of dimensions of a random projection, which makes the scores of A and MSPE cheaper for a
+            wide model. None computes the scores in full.
+        trim: A quantile of the scores, such as 0.99, above which rows are down-weighted as likely outliers. It may also
+            be `"six-sigma"`, or a list of several cuts. A trimmed fit no longer estimates the fit to all rows.
+        pooled: Whether the final fit uses the pilot's rows as well as the main sample.
     """
 
     criterion: Literal["A", "L", "MSPE", "LCC"] = "A"

@@ -19,9 +19,13 @@ _NO_THRESHOLD = 1e300
 
 @dataclass(frozen=True)
 class Uniform(Method):
-    """Every row has the probability size / N, but for the floors that keep very rare cells in the sample.
+    """Uniform subsampling, which gives every row the same chance and serves as a baseline for the other methods.
 
-    If `calibrated`, the weights are adjusted to totals of all rows, as in section 3.2 of Chen, Dette and Yu.
+    Rows of very rare classes and levels get a higher chance, so that the sample has some of them.
+
+    Args:
+        calibrated: Whether to adjust the sample's weights to totals of all rows, as in section 3.2 of Chen, Dette and
+            Yu. It needs an outcome of two classes.
     """
 
     calibrated: bool = False

@@ -15,7 +15,11 @@ from subduck.trees.nodes import Expr
 
 @dataclass(frozen=True)
 class Binomial(OneEquationModel):
-    """log-odds of a success = eta. The outcome is a share weighted by its trials, or cbind(successes, failures)."""
+    """Binomial regression, in which the linear predictor is the log-odds of a success in each of several trials.
+
+    Write the outcome as `cbind(successes, failures)`, or as the share of successes with the number of trials as
+    `weights`.
+    """
 
     title = "binomial regression"
     ratio_name = "odds ratio"

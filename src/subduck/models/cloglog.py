@@ -35,7 +35,14 @@ def _slope_of_event(hazard: Value) -> Value:
 
 @dataclass(frozen=True)
 class Cloglog(BinaryModel):
-    """The probability of `event` is 1 - exp(-exp(eta)). An offset is the log of the time at risk."""
+    """Complementary log-log regression, in which the linear predictor is the log of an event's hazard.
+
+    With the linear predictor eta, the event has the probability `1 - exp(-exp(eta))`. If rows were at risk for
+    different times, pass the log of the time as the offset.
+
+    Args:
+        event: The value of the outcome that counts as the event. None takes the last value, such as 1, True or `"yes"`.
+    """
 
     event: Level | None = None
 

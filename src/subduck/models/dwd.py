@@ -13,7 +13,14 @@ from subduck.trees.nodes import Level
 
 @dataclass(frozen=True)
 class DWD(MarginModel):
-    """The loss 1/z of the margin z, continued as a straight line below z = `gamma`."""
+    """Distance weighted discrimination, a classifier of two classes that gives decision values and no probabilities.
+
+    A row's margin z is its linear predictor if it is an event, and the negative of that otherwise. Its loss is `1 / z`.
+
+    Args:
+        gamma: The margin below which the loss continues as a straight line. It must be above zero.
+        event: The value of the outcome that counts as the event. None takes the last value, such as 1, True or `"yes"`.
+    """
 
     gamma: float = 0.5
     event: Level | None = None

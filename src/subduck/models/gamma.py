@@ -20,7 +20,7 @@ def _log_ratio(eta: Value, y: Value) -> Value:
 
 @dataclass(frozen=True)
 class Gamma(LogLinkModel, Dispersed):
-    """log mean = eta, with the variance an estimated multiple of the squared mean."""
+    """Gamma regression for positive amounts, with a log link and a variance proportional to the squared mean."""
 
     title = "gamma regression"
     has_dispersion = True

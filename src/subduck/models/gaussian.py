@@ -13,7 +13,7 @@ from subduck.numerics.arrays import Floats
 
 @dataclass(frozen=True)
 class Gaussian(OneEquationModel, Dispersed):
-    """mean = eta, with an estimated variance."""
+    """Linear regression by least squares."""
 
     title = "linear regression"
     has_dispersion = True

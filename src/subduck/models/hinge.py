@@ -9,7 +9,13 @@ from subduck.trees.nodes import Level
 
 @dataclass(frozen=True)
 class SquaredHinge(MarginModel):
-    """The loss max(1 - z, 0)^2 of the margin z."""
+    """A linear support vector classifier of two classes, which gives decision values and no probabilities.
+
+    A row's loss is `max(1 - z, 0) ** 2`, where z is its margin as in `DWD`.
+
+    Args:
+        event: The value of the outcome that counts as the event. None takes the last value, such as 1, True or `"yes"`.
+    """
 
     event: Level | None = None
 

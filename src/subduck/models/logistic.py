@@ -13,7 +13,11 @@ from subduck.trees.nodes import Level
 
 @dataclass(frozen=True)
 class Logistic(BinaryModel):
-    """log-odds of `event` = eta. By default the event is the outcome's last level: 1, True, 'yes'."""
+    """Logistic regression, in which the linear predictor is the log-odds of an event.
+
+    Args:
+        event: The value of the outcome that counts as the event. None takes the last value, such as 1, True or `"yes"`.
+    """
 
     event: Level | None = None
 

@@ -29,11 +29,21 @@ def _term_list(argument: str, terms: object) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Multinomial(CategoricalModel):
-    """One equation for each class but the last.
+    """A logit model for ordered or unordered classes, with an equation for each class but the last.
 
-    `order` lists the classes, first to last. `parallel` is True, False or the terms that share one
-    coefficient across equations; it defaults to True for the ordered links. `specific` maps a class to
-    the terms that enter only the equations they are listed under.
+    Under the ordered links, a positive coefficient favours the earlier classes.
+
+    Args:
+        link: The log-odds that the equation of class j describes. `"baseline"` compares j with the last class. The
+            other links are for ordered classes. `"cumulative"` compares the classes up to j with all later classes,
+            `"adjacent"` compares j with the next class, and `"continuation"` compares j with all later classes.
+        order: A list of the classes from first to last. An ordered link needs it if the outcome has no order of its
+            own, as with text.
+        parallel: Which terms have one coefficient for all equations. Pass a list of terms, False for none, or True for
+            all except the intercept and the terms in `specific`. None means True for the ordered links and False for
+            `"baseline"`.
+        specific: A dict from a class to a list of terms. Such a term enters only the equations of the classes that list
+            it.
     """
 
     link: Literal["baseline", "cumulative", "adjacent", "continuation"] = "baseline"

@@ -39,7 +39,12 @@ def _digamma_less_log(value: Value) -> Value:
 
 @dataclass(frozen=True)
 class NegativeBinomial(CountModel, Overdispersed):
-    """log mean = eta, with the variance mean + alpha * mean^2. With alpha=None, the fit estimates it."""
+    """Negative binomial regression for counts, with a log link and the variance `mean + alpha * mean ** 2`.
+
+    Args:
+        alpha: The overdispersion, which must be above zero. None estimates it, and `fit.model.alpha` then holds the
+            estimate.
+    """
 
     alpha: float | None = 1.0
 

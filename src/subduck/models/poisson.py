@@ -9,7 +9,10 @@ from subduck.numerics.arrays import Floats
 
 @dataclass(frozen=True)
 class Poisson(CountModel):
-    """log mean = eta, with the variance equal to the mean. Use cov_type="robust" if it is larger."""
+    """Poisson regression for counts, with a log link and a variance equal to the mean.
+
+    If the counts vary more than that, pass `cov_type="robust"` to `subduck.fit`.
+    """
 
     title = "Poisson regression"
     is_linear_in_outcome = True

@@ -72,7 +72,11 @@ def _hazards(eta: Value) -> tuple[Value, Value, Value]:
 
 @dataclass(frozen=True)
 class Probit(BinaryModel):
-    """The probability of `event` is the normal distribution function at eta."""
+    """Probit regression, in which an event's probability is the normal distribution function of the linear predictor.
+
+    Args:
+        event: The value of the outcome that counts as the event. None takes the last value, such as 1, True or `"yes"`.
+    """
 
     event: Level | None = None
 

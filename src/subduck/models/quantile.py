@@ -14,7 +14,11 @@ from subduck.numerics.quantile import weighted_quantile
 
 @dataclass(frozen=True)
 class Quantile(OneEquationModel):
-    """eta is the value below which the outcome lies with the probability `quantile`. By default that is the median."""
+    """Quantile regression, in which the linear predictor is a quantile of the outcome.
+
+    Args:
+        quantile: The quantile to fit, between 0 and 1. The default is the median. See docs/quantiles.md.
+    """
 
     quantile: float = 0.5
 

@@ -19,10 +19,14 @@ from subduck.trees.nodes import Level
 
 @dataclass(frozen=True)
 class Softmax(CategoricalModel):
-    """P(class j) is proportional to exp(eta_j).
+    """Multinomial logistic regression for classes that have no order.
 
-    Under "baseline" the coefficients of `reference`, by default the first class, are zero. Under "sum"
-    each term's coefficients add to zero over the classes.
+    Each class has a linear predictor, and its probability is proportional to the exponential of that predictor.
+
+    Args:
+        constraint: How the coefficients are identified. Under `"baseline"` the reference class has coefficients of
+            zero. Under `"sum"` each term's coefficients add to zero over the classes.
+        reference: The reference class under `"baseline"`. None takes the first class.
     """
 
     constraint: Literal["baseline", "sum"] = "baseline"

@@ -41,7 +41,11 @@ def _log_series(claims: float, shape: float) -> float:
 
 @dataclass(frozen=True)
 class Tweedie(CountModel, Dispersed):
-    """log mean = eta, with the variance an estimated multiple of mean ** power, for a power from 1 to 2."""
+    """Tweedie regression for amounts that may be zero, with a log link.
+
+    Args:
+        power: A number from 1 to 2. The variance is an estimated multiple of the mean raised to this power.
+    """
 
     power: float = 1.5
 

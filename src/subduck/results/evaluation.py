@@ -26,9 +26,32 @@ _COMPARED = ("log_likelihood", "aic", "bic")
 
 @dataclass(frozen=True, repr=False)
 class Evaluation:
-    """Measures of how well a fit predicts some data.
+    """The measures of how well a fit predicts some rows, as `Fit.evaluate` returns them.
 
-    Measures that do not apply to the model are None. All are weighted by the fit's weights.
+    A measure that does not apply to the model is None. The measures use the fit's weights. See docs/checking.md.
+
+    Attributes:
+        nobs: The number of rows that were measured.
+        ndropped: The number of rows that were left out, such as those with missing values.
+        actual: The total of the outcome.
+        expected: The total of the predictions.
+        log_loss: The mean negative log of the probability that was predicted for each row's class.
+        accuracy: The share of rows whose class was predicted correctly.
+        auc: The area under the ROC curve. With many classes, it is the mean of each class against the rest.
+        average_precision: The average precision, which sums up the precision-recall curve.
+        gini: The Gini coefficient. It is `2 * auc - 1` for classes, and comes from the Lorenz curve for counts and
+            amounts.
+        deviance: The total deviance of a numeric outcome.
+        mean_deviance: The deviance for each unit of weight.
+        rmse: The root mean squared error of a numeric outcome.
+        pinball_loss: The mean of the loss that a quantile regression minimises.
+        share_below: The share of outcomes that lie below their predicted quantile.
+        log_likelihood: The log-likelihood of these rows.
+        aic: Akaike's information criterion.
+        bic: The Bayesian information criterion.
+        r2: The share of the null model's deviance that the fit explains. For classes this is McFadden's R².
+        calibration: A DataFrame of the predicted and the observed rate in each bin of the predictions.
+        rows_fetched: The number of rows of totals that reached Python.
     """
 
     nobs: int

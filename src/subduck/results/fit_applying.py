@@ -38,11 +38,25 @@ class Applying:
         keep: str | Sequence[str] | None = None,
         storage_options: StorageOptions = None,
     ) -> Any:
-        """Return one prediction per row, in order: a Series, or a DataFrame for many classes or with `interval`.
+        """Return a prediction for each row, as a Series in the order of the rows.
 
-        `kind` is "response" (a probability, a mean, or the decision value of DWD and the hinge), "link", "class",
-        or "rate", which is the mean for one unit of exposure.
-        `keep` names columns of the data to return beside the predictions. A table's order may change, so keep its id.
+        The result is a DataFrame if there is a prediction for each of several classes, or if you pass `interval` or
+        `keep`. A row that cannot be predicted, such as one with a missing value, gets NaN and a warning.
+
+        Args:
+            data: The rows to predict, in any form that `subduck.fit` takes. A dict, a list of dicts or one row of a
+                pandas frame also works.
+            con, where, storage_options: As in `subduck.fit`.
+            kind: What to predict. `"response"` is the probability, mean or quantile, or the decision value for `DWD`
+                and `SquaredHinge`. `"link"` is the linear predictor, and `"class"` is the predicted class. `"rate"` is
+                the mean for one unit of exposure, and needs a log link and an offset.
+            interval: Whether to return the columns `prediction`, `lower` and `upper`. The limits are a confidence
+                interval for the prediction, and not a range for a new outcome. This fetches every row's predictors into
+                Python.
+            alpha: The significance level. The default of 0.05 gives 95% intervals.
+            target: What the uncertainty is about, as in `Fit.cov_params`.
+            keep: A column of the data, or a list of columns, to return beside the predictions. Keep a table's id,
+                because a database may return its rows in another order next time. Trino requires this argument.
         """
         return prediction.predict(
             self._estimate, Origin(data, con, where, storage_options), kind, interval, alpha, target, keep
@@ -64,10 +78,17 @@ class Applying:
         by: str | Sequence[str] | None = None,
         storage_options: StorageOptions = None,
     ) -> evaluation.Evaluation | pd.DataFrame:
-        """Return measures of predictive accuracy and of likelihood, aggregated by the engine.
+        """Measure how well the fit predicts some rows, and return an `Evaluation`.
 
-        `bins` is the number of bins of equal weight in the calibration table, or their edges. With `by`, which names
-        columns or expressions, the result is a frame of each segment's measures and its actual and expected totals.
+        The database computes the totals, so the rows do not come to Python. See docs/checking.md.
+
+        Args:
+            data: The rows to measure on, with their outcomes, in any form that `Fit.predict` takes.
+            con, where, storage_options: As in `subduck.fit`.
+            bins: The number of bins in the calibration table, or a list of their edges. It cannot be used with `by`.
+            by: A column or expression, or a list of them, that splits the rows into segments. The result is then a
+                DataFrame with a row for each segment. It has the measures of accuracy and the actual and expected
+                totals, but no calibration table and no likelihood measures.
         """
         origin = Origin(data, con, where, storage_options)
         if by is None:
@@ -89,10 +110,20 @@ class Applying:
         target: str = "population",
         storage_options: StorageOptions = None,
     ) -> pd.DataFrame:
-        """Return the effect of each column on the response, averaged over `data` by the engine.
+        """Return each variable's average effect on the prediction, as a DataFrame with the columns of `Fit.tidy`.
 
-        A number gets its slope. A factor or a flag gets each level's difference from the reference. `by` averages
-        within each segment. With scale="relative" an effect is a share of the mean without the change: a lift.
+        A number gets its average slope. A factor or a flag gets each level's average difference from the reference
+        level. See docs/effects.md.
+
+        Args:
+            data: The rows to average over, in any form that `Fit.predict` takes.
+            variables: The column, or list of columns, whose effects you want. None takes all the predictors.
+            by: A column or expression, or a list of them. The effects are then averaged within each of its values.
+            scale: `"absolute"` gives effects in the units of the outcome. `"relative"` gives each effect as a share of
+                the mean prediction without the change, which in an experiment is the lift.
+            con, where, storage_options: As in `subduck.fit`.
+            alpha: The significance level. The default of 0.05 gives 95% intervals.
+            target: What the uncertainty is about, as in `Fit.cov_params`.
         """
         return marginal_effects(
             self._estimate,
@@ -115,34 +146,62 @@ class Applying:
         target: str = "population",
         storage_options: StorageOptions = None,
     ) -> pd.DataFrame:
-        """Return a rating table: each level's multiplier and its interval, with the exposure that it has in `data`.
+        """Return a rating table, which is a DataFrame of the multiplier for each level of each factor.
 
-        Base levels have the multiplier 1. That of a number applies once for each of its units.
+        The columns are `factor`, `level`, `multiplier`, its interval from `lower` to `upper`, and `exposure`. Base
+        levels have the multiplier 1. The multiplier of a number applies once for each of its units. See
+        docs/checking.md.
+
+        Args:
+            data: The rows in which to total each level's exposure, in any form that `Fit.predict` takes.
+            con, where, storage_options: As in `subduck.fit`.
+            alpha: The significance level. The default of 0.05 gives 95% intervals.
+            target: What the uncertainty is about, as in `Fit.cov_params`.
         """
         return relativities(self._estimate, Origin(data, con, where, storage_options), alpha, target)
 
     def to_sql(self, dialect: str = "duckdb", kind: str = "response") -> str | dict[Level, str]:
-        """Return `predict` as a SQL expression of the table's columns, or for many classes a dict of one per class.
+        """Return the prediction as a SQL expression of the table's columns.
 
-        `kind` is "response", "link" or "rate".
+        For a model of several equations, the result is a dict with an expression for each class. See docs/sql-first.md.
+
+        Args:
+            dialect: The SQL to write: `"duckdb"`, `"postgres"`, `"clickhouse"`, `"spark"`, `"trino"`, `"bigquery"`,
+                `"snowflake"`, `"redshift"` or `"databricks"`. It need not be that of the engine that made the fit.
+            kind: What to predict: `"response"`, `"link"` or `"rate"`, as in `Fit.predict`.
         """
         return in_database.to_sql(self._estimate, dialect, kind)
 
     def to_select_list(self, dialect: str = "duckdb", kind: str = "response") -> str:
-        """Return the SQL expressions of the predictions with column names, ready to follow SELECT."""
+        """Return the predictions as named SQL columns, ready to follow SELECT.
+
+        The column is named `prediction`, or `prediction_<class>` if there is a column for each class.
+
+        Args:
+            dialect, kind: As in `Fit.to_sql`.
+        """
         return in_database.to_select_list(self._estimate, dialect, kind)
 
     def to_query(
         self, table: str, dialect: str = "duckdb", kind: str = "response", *, effects: str | None = None
     ) -> str:
-        """Return a SELECT of all columns of `table`, which is a name or a SELECT, and its rows' predictions.
+        """Return a whole SELECT that gives all the columns of a table and its rows' predictions.
 
-        `effects` names the table that `write_effects` wrote. With it, an absorbed factor may have any number of levels.
+        Args:
+            table: The name of the table to score, or a SELECT.
+            dialect, kind: As in `Fit.to_sql`.
+            effects: The name of a table that `Fit.write_effects` wrote. The query then joins the fixed effects instead
+                of listing them, which a factor of over 2,000 levels needs.
         """
         return in_database.to_query(self._estimate, table, dialect, kind, effects)
 
     def to_macro(self, name: str, kind: str = "response") -> str:
-        """Return a DuckDB CREATE MACRO statement for `predict`, whose parameters are the formula's columns."""
+        """Return a DuckDB CREATE MACRO statement for the prediction, whose parameters are the formula's columns.
+
+        Args:
+            name: The name to give the macro.
+            kind: As in `Fit.to_sql`.
+        """
         return in_database.to_macro(self._estimate, name, kind)
 
     def write_predictions(
@@ -155,5 +214,12 @@ class Applying:
         overwrite: bool = False,
         storage_options: StorageOptions = None,
     ) -> None:
-        """Have the engine write the data's columns and the predictions to a table or a .parquet file."""
+        """Have the database write the data's columns and their predictions to a table or a Parquet file.
+
+        Args:
+            data: The rows to predict, as in `Fit.predict`.
+            into: The name of a table, or the path or URL of a `.parquet` file.
+            con, where, storage_options: As in `subduck.fit`.
+            overwrite: Whether to replace the table or file if it exists.
+        """
         in_database.write_predictions(self._estimate, Origin(data, con, where, storage_options), into, overwrite)

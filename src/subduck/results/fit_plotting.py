@@ -41,16 +41,25 @@ class Plotting:
         keep: str | Sequence[str] | None = None,
         ax: Axes | None = None,
     ) -> Figure:
-        """Plot the estimates and intervals, with the part that is due to subsampling marked.
+        """Plot the coefficients and their intervals, and return the figure.
 
-        `keep` chooses the terms whose names contain a text or match a regular expression. It may list several.
+        The part of each interval that is due to subsampling is marked.
+
+        Args:
+            alpha: The significance level. The default of 0.05 gives 95% intervals.
+            intercept: Whether to show the intercept.
+            keep: A part of a name or a regular expression, or a list of them. Only the terms that match are shown.
+            ax: The matplotlib axes to draw on. None makes a new figure.
         """
         return coefficients.intervals(self._estimate, alpha, intercept=intercept, keep=keep, ax=ax)
 
     def plot_event_study(self, term: str | None = None, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
-        """Plot the coefficients of a factor along its levels, with the reference at zero.
+        """Plot a factor's coefficients along its levels, with the reference level at zero, and return the figure.
 
-        `term` names the factor or its term. It can be left out if the formula has one i().
+        Args:
+            term: The name of the factor or of its term. You can leave it out if the formula has a single `i()` term.
+            alpha: The significance level. The default of 0.05 gives 95% intervals.
+            ax: The matplotlib axes to draw on. None makes a new figure.
         """
         return coefficients.event_study(self._estimate, term, alpha, ax)
 
@@ -67,17 +76,31 @@ class Plotting:
         storage_options: StorageOptions = None,
         ax: Axes | None = None,
     ) -> Figure:
-        """Plot the mean prediction over `data` along one column, with its band.
+        """Plot the average prediction along one column, with a confidence band, and return the figure.
 
-        `by` names another column, and gives a curve for each of its levels. With kind="rate" the prediction is for one
-        unit of exposure.
+        Each point is the average prediction if every row had that value of the column. See docs/effects.md.
+
+        Args:
+            variable: The name of the column to vary.
+            data: The rows to average over, in any form that `Fit.predict` takes.
+            by: The name of another column. The plot then has a curve for each of its levels or quartiles.
+            kind: `"response"` plots the prediction, and `"rate"` the prediction for one unit of exposure.
+            con, where, storage_options: As in `subduck.fit`.
+            alpha: The significance level. The default of 0.05 gives 95% intervals.
+            ax: The matplotlib axes to draw on. None makes a new figure.
         """
         check_axes(ax)
         curve = effect_curve(self._estimate, Origin(data, con, where, storage_options), variable, by, alpha, kind)
         return curves.effect(self._estimate, curve, 100 - 100 * alpha, ax)
 
     def plot_sample(self, *, ax: Axes | None = None) -> Figure:
-        """Plot each sampled row's probability against its linear predictor, with MROSS's centroids."""
+        """Plot each sampled row's chance of being drawn against its linear predictor, and return the figure.
+
+        Under `MROSS` the plot also shows the centroids.
+
+        Args:
+            ax: The matplotlib axes to draw on. None makes a new figure.
+        """
         return sample.sample(self._estimate, self._log, self._sample_rows(), ax)
 
     def _calibration(self, origin: Origin, bins: object, ax: object) -> pd.DataFrame:
@@ -100,7 +123,14 @@ class Plotting:
         storage_options: StorageOptions = None,
         ax: Axes | None = None,
     ) -> Figure:
-        """Plot observed shares against predicted probabilities on `data`, in bins of equal weight."""
+        """Plot the observed share of events against the predicted probability, and return the figure.
+
+        Args:
+            data: The rows to check, with their outcomes, in any form that `Fit.predict` takes.
+            con, where, storage_options: As in `subduck.fit`.
+            bins: The number of bins, each of about equal weight, or a list of their edges.
+            ax: The matplotlib axes to draw on. None makes a new figure.
+        """
         self._estimate.refuse_if_quantile("plot_calibration")
         if not is_of_events(self._estimate):
             title = self._estimate.model.title
@@ -118,7 +148,14 @@ class Plotting:
         storage_options: StorageOptions = None,
         ax: Axes | None = None,
     ) -> Figure:
-        """Plot the actual and the predicted rate on `data`, in bins of equal exposure that rise with the prediction."""
+        """Plot the actual and the predicted rate in bins of rising prediction, and return the figure.
+
+        Args:
+            data: The rows to check, with their outcomes, in any form that `Fit.predict` takes.
+            con, where, storage_options: As in `subduck.fit`.
+            bins: The number of bins, each of about equal exposure, or a list of their edges.
+            ax: The matplotlib axes to draw on. None makes a new figure.
+        """
         table = self._calibration(Origin(data, con, where, storage_options), bins, ax)
         return checks.lift(self._estimate, table, ax)
 
@@ -133,9 +170,14 @@ class Plotting:
         storage_options: StorageOptions = None,
         ax: Axes | None = None,
     ) -> Figure:
-        """Plot the mean of the outcome less the prediction along any column or expression of `data`.
+        """Plot the mean of the outcome less the prediction along any column, and return the figure.
 
-        A number or a time is cut into `bins` of equal exposure, and a factor has a point for each level.
+        Args:
+            variable: A column or expression of the data, which need not be in the formula.
+            data: The rows to check, with their outcomes, in any form that `Fit.predict` takes.
+            con, where, storage_options: As in `subduck.fit`.
+            bins: The number of bins of equal exposure for a number or a time. A factor gets a point for each level.
+            ax: The matplotlib axes to draw on. None makes a new figure.
         """
         check_axes(ax)
         origin = Origin(data, con, where, storage_options)

@@ -77,7 +77,15 @@ def coefficient_records(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 @dataclass(frozen=True)
 class WaldTest:
-    """A test of R @ params = q. With `df_resid`, statistic / df has an F distribution; otherwise it is chi-squared."""
+    """The result of a joint test of the coefficients, as `Fit.wald_test` returns it.
+
+    Attributes:
+        statistic: Wald's statistic, on the chi-squared scale.
+        df: The number of independent restrictions that were tested.
+        pvalue: The p-value of the test.
+        df_resid: The denominator's degrees of freedom if the p-value comes from an F distribution, in which case F is
+            `statistic / df`. It is None if the p-value comes from chi-squared.
+    """
 
     statistic: float
     df: int
@@ -190,13 +198,15 @@ def wald_test(estimate: Estimate, hypothesis: Any, q: Any, target: str) -> WaldT
 
 
 class TermTests(pd.DataFrame):
-    """A frame that also answers to the names of statsmodels' result."""
+    """A DataFrame of tests by term, which also has the members that statsmodels' result has."""
 
     @property
     def table(self) -> pd.DataFrame:
+        """The tests as a plain DataFrame."""
         return pd.DataFrame(self)
 
     def summary_frame(self) -> pd.DataFrame:
+        """Return the tests as a plain DataFrame."""
         return self.table
 
 

@@ -23,7 +23,16 @@ _IS_RUNNING = ContextVar("self_test_is_running", default=False)
 
 @dataclass(frozen=True, repr=False)
 class CheckReport:
-    """What `subduck.check` found. It is true if no check failed."""
+    """The results of the self-test that `subduck.check` runs on a database.
+
+    A report counts as true in an `if` when no check failed. Printing it lists every check.
+
+    Attributes:
+        engine: The name of the database engine.
+        passed: The names of the checks that passed.
+        failed: A dict from the name of each check that failed to the reason.
+        skipped: The names of the checks that were left out, because subduck does not offer the feature on this engine.
+    """
 
     engine: str
     passed: tuple[str, ...]

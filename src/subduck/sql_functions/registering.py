@@ -72,9 +72,12 @@ def register_scalar_functions(con: duckdb.DuckDBPyConnection, report: fitting.Re
 
 
 def register_functions(con: Any) -> None:
-    """Give a DuckDB connection the table functions `subduck_fit` and `subduck_predict`, for as long as it is open.
+    """Give a DuckDB connection the SQL table functions `subduck_fit` and `subduck_predict`.
 
-    Nothing is stored in the database. Each cursor is a connection of its own, and needs this call too.
+    The functions last until the connection closes, and nothing is stored in the database. See docs/sql-first.md.
+
+    Args:
+        con: A connection from `duckdb.connect()`. Each cursor counts as a separate connection, and needs this call too.
     """
     con = beneath_dbt(con)
     if not isinstance(con, duckdb.DuckDBPyConnection):

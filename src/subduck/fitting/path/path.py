@@ -53,7 +53,7 @@ class _Call:
 
 
 class Path:
-    """The coefficients of an elastic net under many penalties. Made by `subduck.fit_path`."""
+    """The coefficients of an elastic net under many strengths of penalty, as `subduck.fit_path` returns them."""
 
     def __init__(self, loss: SampledLoss, grid: Grid, found: Trace, call: _Call) -> None:
         self._loss = loss
@@ -75,12 +75,16 @@ class Path:
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """A row for each penalty, from the strongest down, and a column for each coefficient."""
+        """A DataFrame with a column for each coefficient and a row for each penalty `alpha`, strongest first."""
         return pd.DataFrame(self._trace.coefficients, self._index, self._design.labels, copy=True)
 
     @property
     def table(self) -> pd.DataFrame:
-        """For each penalty, its `lasso` and `ridge`, its nonzero `terms`, its `bic` above the least, and its `gap`."""
+        """A DataFrame that describes the fit under each penalty `alpha`.
+
+        `lasso` and `ridge` are the two parts of the penalty, and `terms` counts the nonzero coefficients other than the
+        intercept. `bic` is the BIC less the smallest BIC on the path, and `gap` is as in `Fit.gap`.
+        """
         alphas, l1_ratio = self._trace.alphas, self._grid.l1_ratio
         columns = {
             "lasso": alphas * l1_ratio,
@@ -93,11 +97,15 @@ class Path:
 
     @property
     def passes(self) -> int:
-        """Statements that read all rows."""
+        """The number of SQL statements that read all rows to make the path."""
         return sum(statement.is_pass for statement in self._call.statements)
 
     def plot(self, *, ax: Axes | None = None) -> Figure:
-        """Plot each coefficient against the penalty, with the penalty of the least BIC marked."""
+        """Plot each coefficient against the penalty, mark the penalty with the least BIC, and return the figure.
+
+        Args:
+            ax: The matplotlib axes to draw on. None makes a new figure.
+        """
         best = None if self._obstacle_to_bic else float(self._trace.alphas[self._bic.argmin()])
         return plot_path(self.coefficients.loc[:, self._loss.factors > 0], best, ax)
 
@@ -120,9 +128,13 @@ class Path:
         return 2 * self._trace.losses / dispersion + per_parameter * self._trace.degrees_of_freedom
 
     def select(self, criterion: str = "bic") -> Fit:
-        """Return the fit to all rows under the penalty with the least "bic" or the least loss on a "holdout".
+        """Choose the best penalty, and return the `Fit` under that penalty.
 
-        It takes a scan that is centred on that point of the path, and for a holdout one pass before that.
+        This scans the table again, so the connection must still be open. See docs/penalties.md.
+
+        Args:
+            criterion: `"bic"` chooses the penalty with the least BIC. `"holdout"` chooses the penalty with the least
+                loss on a held-out fifth of the rows, which takes one more pass.
         """
         require_choice("criterion", criterion, _CRITERIA)
         if criterion == "bic" and self._obstacle_to_bic:

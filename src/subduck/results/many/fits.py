@@ -44,9 +44,11 @@ def _meaning(key: Any) -> Hashable:
 
 
 class Fits(Mapping[Any, Fit]):
-    """Several fits, as a mapping. Made by `subduck.fit_many` and `subduck.load`.
+    """A mapping from keys to fits, as `subduck.fit_many` returns it.
 
-    A key is a group, a formula, or with both the pair (formula, group). A group of several columns is a tuple.
+    Use it like a dict whose values are each a `Fit`. The key is the group's value if you passed `by`, and otherwise the
+    formula. With both groups and several formulas, it is the pair `(formula, group)`. A group of several columns is a
+    tuple. See docs/many-fits.md.
     """
 
     def __init__(self, record: FitsRecord) -> None:
@@ -83,20 +85,25 @@ class Fits(Mapping[Any, Fit]):
 
     @property
     def failures(self) -> dict[Any, SubduckError]:
-        """The error of each fit that failed, by its key. If all groups of a formula fail for one reason, by that."""
+        """A dict from the key of each fit that failed to its error.
+
+        If all the groups of a formula fail for one reason, there is a single entry whose key is the formula.
+        """
         return dict(self._failures)
 
     @property
     def statements(self) -> list[Statement]:
+        """The SQL statements that made all the fits, as a list with a `Statement` for each."""
         return list(self._record.statements)
 
     @property
     def passes(self) -> int:
-        """Statements that read all rows, for all fits together."""
+        """The number of SQL statements that read all rows, for all the fits together."""
         return sum(statement.is_pass for statement in self._record.statements)
 
     @property
     def rows_fetched(self) -> int:
+        """The number of rows that reached Python, for all the fits together."""
         return sum(statement.rows for statement in self._record.statements)
 
     def predict(
@@ -109,9 +116,13 @@ class Fits(Mapping[Any, Fit]):
         keep: str | Sequence[str] | None = None,
         storage_options: StorageOptions = None,
     ) -> Any:
-        """Return each row's prediction by its own group's fit: a Series, or a DataFrame with a column per formula.
+        """Predict each row with the fit of its own group, and return a Series.
 
-        `kind` is "response", "link" or "rate". The other arguments are those of `Fit.predict`.
+        With several formulas, the result is a DataFrame with a column for each formula.
+
+        Args:
+            data, con, where, keep, storage_options: As in `Fit.predict`.
+            kind: What to predict: `"response"`, `"link"` or `"rate"`, as in `Fit.predict`.
         """
         if kind == "class":
             raise ArgumentError("Several fits predict no class. Use kind='response', or fits[key].predict for one fit.")
@@ -128,7 +139,17 @@ class Fits(Mapping[Any, Fit]):
         overwrite: bool = False,
         storage_options: StorageOptions = None,
     ) -> None:
-        """Have the engine write the data's columns and the predictions to a table or a .parquet file."""
+        """Have the database write the data's columns and their predictions to a table or a Parquet file.
+
+        With several formulas, the new columns are named `prediction_<outcome>`. If the outcomes repeat, they are
+        `prediction_1`, `prediction_2` and so on.
+
+        Args:
+            data: The rows to predict, as in `Fit.predict`.
+            into: The name of a table, or the path or URL of a `.parquet` file.
+            con, where, storage_options: As in `subduck.fit`.
+            overwrite: Whether to replace the table or file if it exists.
+        """
         Predictions(self._record).write(Origin(data, con, where, storage_options), into, overwrite)
 
     def _text_of(self, formula: FormulaFits) -> str:
@@ -139,9 +160,14 @@ class Fits(Mapping[Any, Fit]):
         return FitsTable(self._record, self._text_of if with_fit else None, dialect)
 
     def to_frame(self, *, with_fit: bool = False) -> pd.DataFrame:
-        """Return one long frame, with a row for each coefficient of each fit.
+        """Return one long DataFrame, with a row for each coefficient of each fit.
 
-        `with_fit` adds the rows used, the gaps, any warnings, a row for each failure, and all that scoring needs.
+        It has the columns of `Fit.to_frame`. Before them come `formula`, if there are several formulas, and a column
+        for each part of `by`.
+
+        Args:
+            with_fit: Whether to add the numbers of rows, the gaps, any warnings, a row for each fit that failed, and
+                all that is needed to score rows in SQL. See docs/sql-first.md.
         """
         dialect = scoring_dialect_named(next(iter(self.values()))._log.engine) if with_fit and self else DUCKDB
         return self._as_table(with_fit, dialect).to_frame()
@@ -155,14 +181,28 @@ class Fits(Mapping[Any, Fit]):
         storage_options: StorageOptions = None,
         with_fit: bool = False,
     ) -> None:
-        """Write the rows of `to_frame` to a table or a .parquet file."""
+        """Write the coefficients of all the fits to one database table or Parquet file.
+
+        Args:
+            into: The name of a table, or the path or URL of a `.parquet` file.
+            con, storage_options: The database or object store to write to, as in `subduck.fit`.
+            overwrite: Whether to replace the table or file if it exists.
+            with_fit: Whether to add the columns that hold the whole fits, as in `Fits.to_frame`.
+        """
         with writing_to(into, con, storage_options) as engine:
             self._as_table(with_fit, engine.dialect).write(engine, into, overwrite)
 
     def to_json(self) -> str:
-        """Return what `save` would write as one line of text, which `subduck.loads` reads."""
+        """Return all the fits and failures as one line of JSON, which `subduck.loads` reads."""
         return files.as_text("fits", write_fits(self._record))
 
     def save(self, path: str | os.PathLike[str], *, storage_options: StorageOptions = None) -> None:
-        """Write all fits and failures to one file of versioned JSON. It holds the groups' keys."""
+        """Write all the fits and failures to one JSON file, which `subduck.load` reads.
+
+        The file holds the value of `by` for each group.
+
+        Args:
+            path: The path or URL of the file to write.
+            storage_options: As in `subduck.fit`.
+        """
         files.write(path, "fits", write_fits(self._record), storage_options)
