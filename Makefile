@@ -12,7 +12,7 @@ PYTEST = $(ONE_PYTEST) -n $(WORKERS)
 # Packages are installed uncompiled, and without a cache each test process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: servers demo test test-long test-lowest test-engines test-trino test-dbt test-connect test-manual validate lint docs sql benchmark clean
+.PHONY: servers demo test test-long test-lowest test-engines test-trino test-dbt test-connect test-manual validate lint docs reference sql benchmark clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
@@ -63,6 +63,10 @@ lint: .venv/installed-dev
 # The site, in build/docs. A broken link fails the build.
 docs: .venv/installed-dev
 	.venv/bin/sphinx-build --quiet --fail-on-warning --fresh-env --nitpicky docs build/docs
+
+# docs/reference.md and docs/command-line.md, from the docstrings and the command's help.
+reference: .venv/installed
+	.venv/bin/python scripts/generate_reference.py
 
 sql: .venv/installed-dev servers
 	.venv/bin/python scripts/generate_sql.py
