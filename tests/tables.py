@@ -1,13 +1,14 @@
 """Seeded tables for the tests."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 import subduck
-from subduck.costs import Costs
+from subduck.costs import Costs, Floor
 from subduck.settings import forcing
 
 # Sizes at which the tables here are really subsampled.
@@ -120,6 +121,15 @@ def fit_and_warnings(*arguments, **options):
 BLOCK_ROWS = 4_096
 
 
-def slicing(block_rows=BLOCK_ROWS):
+def with_small_quantile_samples(rows):
+    """Return costs under which a quantile is sampled even in a table of so few rows."""
+    part = rows // 16
+    floor = Floor(rows=part, per_parameter=0)
+    return Costs(quantile_window=floor, quantile_meat=floor, quantile_uniform=part, quantile_uniform_if_exact=part)
+
+
+def slicing(block_rows=BLOCK_ROWS, costs=None):
     """Scanning is made costly, so that a slice has as few blocks as that of a large table."""
-    return forcing(sliced=True, costs=Costs(block_rows=block_rows, scanned_rows_per_sampled_row=0.1))
+    return forcing(
+        sliced=True, costs=replace(costs or Costs(), block_rows=block_rows, scanned_rows_per_sampled_row=0.1)
+    )

@@ -13,12 +13,13 @@ import pytest
 import statsmodels.api as sm
 
 import subduck
+from subduck.costs import Costs
 from subduck.settings import forcing
 
 import questions
 import ways
 from references import FAMILIES
-from tables import slicing
+from tables import slicing, with_small_quantile_samples
 from warehouses import DuckDB
 
 # The first seeds run in CI, and all under --thorough. A batch is one test.
@@ -26,6 +27,9 @@ TABLES, BATCH = 1_500, 10
 WAYS_PER_TABLE = 4
 # Errors within this share of the unclustered ones are rounding in any package.
 NEGLIGIBLE = 1e-6
+# These warnings are judged from the same windows as a quantile's errors, so they are no steadier than those are.
+QUANTILE_CAUTIONS = ("near the quantile", "could jump")
+STEADY_NOISE = 0.05
 
 
 @dataclass(frozen=True)
@@ -62,8 +66,9 @@ def fit_of(question):
 
 
 def ask(question):
-    in_slices = nullcontext() if question.block_rows is None else slicing(question.block_rows)
-    with warnings.catch_warnings(record=True) as caught, forcing(route=question.route), in_slices:
+    costs = with_small_quantile_samples(len(question.table)) if question.route == "sampled" else Costs()
+    in_slices = nullcontext() if question.block_rows is None else slicing(question.block_rows, costs)
+    with warnings.catch_warnings(record=True) as caught, forcing(route=question.route, costs=costs), in_slices:
         warnings.simplefilter("always", subduck.SubduckWarning)
         try:
             fit = fit_of(question)
@@ -125,11 +130,14 @@ def assert_same_answer(question, base, way, other=None):
         return
     # A sample may grow until it takes every row.
     assert way.question.route is None or other.fit.route in (way.question.route, "whole")
-    assert other.kinds_of_warning(way.other_warnings) == base.kinds_of_warning(way.other_warnings)
+    ignored = way.other_warnings + (QUANTILE_CAUTIONS if other.fit.bse_noise > STEADY_NOISE else ())
+    assert other.kinds_of_warning(ignored) == base.kinds_of_warning(ignored)
     assert list(other.fit.params.index) == list(base.fit.params.index)
     if way.has_same_rows:
         assert (other.fit.nobs, other.fit.ndropped) == (base.fit.nobs, base.fit.ndropped)
-        assert other.fit.df_resid == pytest.approx(base.fit.df_resid)
+        # Within its gap, a lasso may select a term that is on the verge, and that takes a degree of freedom.
+        more_terms = (other.fit.params != 0).sum() - (base.fit.params != 0).sum() if "lasso" in question.options else 0
+        assert other.fit.df_resid + more_terms == pytest.approx(base.fit.df_resid)
     is_rough = "about" in dict(other.fit.summary().facts)["Covariance"]
     assert other.fit.nclusters == pytest.approx(base.fit.nclusters, rel=0.5 * is_rough)
     terms = comparable(base, other, way, question)
@@ -304,6 +312,14 @@ def test_a_sample_that_grows_to_all_rows_takes_every_one(tmp_path):
     way = ways.in_slices(question, tmp_path / "rows.parquet")
     assert ask(way.question).fit.route == "whole"
     assert_same_answer(question, ask(whole(question)), way)
+
+
+def test_alpha_is_found_from_a_sample_that_misjudges_the_curvature():
+    question = questions.draw(10192)
+    base = ask(whole(question))
+    assert ask(ways.forced_to_sample(question).question).fit.model.alpha == pytest.approx(
+        base.fit.model.alpha, rel=1e-3
+    )
 
 
 def test_every_engine_gives_that_answer(engine, request):

@@ -11,10 +11,12 @@ from sklearn.metrics import mean_pinball_loss
 import subduck
 from subduck import Quantile
 from subduck.cli import main
+from subduck.settings import forcing
 
 import hard_tables
+import questions
 from references import assert_covers, assert_within_own_error, covered, least_pinball, matrices, pinball
-from tables import fit_and_warnings
+from tables import fit_and_warnings, with_small_quantile_samples
 from warehouses import TABLE
 
 FORMULA = "y ~ x + z + g"
@@ -47,6 +49,13 @@ def table():
     return latencies(80_000)
 
 
+@pytest.fixture
+def small_samples():
+    """The table of 80,000 rows is sampled, as a large one would be."""
+    with forcing(costs=with_small_quantile_samples(80_000)):
+        yield
+
+
 def excess_loss(fit, table, weights=None, offset=0.0):
     """As a share of the least loss."""
     y, x = matrices(fit.formula, table)
@@ -60,7 +69,7 @@ def excess_loss(fit, table, weights=None, offset=0.0):
 @pytest.mark.parametrize("quantile", [0.1, 0.5, 0.99])
 @pytest.mark.parametrize("rows", [2_000, 80_000])
 @pytest.mark.filterwarnings("ignore:Very few rows near the quantile")
-def test_an_exact_fit_has_the_least_loss(table, rows, quantile):
+def test_an_exact_fit_has_the_least_loss(small_samples, table, rows, quantile):
     table = table.head(rows)
     options = {"weights": "w", "weight_type": "frequency", "offset": "z / 3", "exact": True}
     fit = subduck.fit(FORMULA, table, model=Quantile(quantile), **options)
@@ -70,7 +79,7 @@ def test_an_exact_fit_has_the_least_loss(table, rows, quantile):
 
 
 @pytest.mark.parametrize("formula", ["count ~ x + g", "count ~ g", "rounded ~ g", "often_zero ~ x * g"])
-def test_ties_are_fitted_and_named(table, formula):
+def test_ties_are_fitted_and_named(small_samples, table, formula):
     table = table.head(24_000)
     for options in ({"exact": True, "size": 4_000}, {"size": 4_000}, {"size": 100_000}, {}):
         fit, warned = fit_and_warnings(formula, table, model=Quantile(0.6), **options)
@@ -88,7 +97,7 @@ def test_few_distinct_rows_take_one_pass(table):
     np.testing.assert_allclose(fit.bse, subduck.fit(fit.formula, table, size=10**6, **options).bse, rtol=1e-6)
 
 
-def test_a_coefficient_that_could_jump_is_named(table):
+def test_a_coefficient_that_could_jump_is_named(small_samples, table):
     in_level = table.index < 401
     fees = table.assign(g=table.g.mask(in_level, "fees"), y=table.y.mask(in_level, 10.0 * (table.index % 2)))
     with pytest.warns(subduck.DataWarning, match=r"'g\[T.fees\]' could jump"):
@@ -101,7 +110,7 @@ def test_a_coefficient_that_could_jump_is_named(table):
 
 @pytest.mark.parametrize("rows", [5_000, 80_000])
 @pytest.mark.parametrize(("code", "share"), [(99_999_999, 0.15), (2.0**63, 0.02)])
-def test_how_far_out_the_top_rows_lie_changes_nothing(table, rows, code, share):
+def test_how_far_out_the_top_rows_lie_changes_nothing(small_samples, table, rows, code, share):
     table = table.head(rows)
     is_coded = table.index % 100 < 100 * share
     near, far = (
@@ -113,7 +122,7 @@ def test_how_far_out_the_top_rows_lie_changes_nothing(table, rows, code, share):
 
 
 @pytest.mark.parametrize("change", ["1.7e15 + 1000 * y", "y * (1 + 1e9 * (g == 'd'))"])
-def test_an_outcome_of_awkward_size(table, change):
+def test_an_outcome_of_awkward_size(small_samples, table, change):
     table = table.assign(y=table.eval(change))
     fit = subduck.fit("y ~ g", table, model=Quantile(0.30001), exact=True)
     levels = table.groupby("g").y
@@ -127,13 +136,13 @@ def test_an_outcome_of_awkward_size(table, change):
     )
 
 
-def test_a_perfect_fit_has_no_error(table):
+def test_a_perfect_fit_has_no_error(small_samples, table):
     fit = subduck.fit("I(2e-6 * x) ~ x", table, model="quantile")
     np.testing.assert_allclose(fit.params, [0, 2e-6], atol=1e-18)
     assert fit.bse.max() < 1e-18
 
 
-def test_a_constant_outcome_is_a_perfect_fit(table):
+def test_a_constant_outcome_is_a_perfect_fit(small_samples, table):
     with pytest.warns(subduck.DataWarning, match="is constant"):
         fit = subduck.fit("I(0 * y + 3) ~ x", table, model="quantile")
     np.testing.assert_allclose(fit.params, [3, 0], atol=1e-12)
@@ -162,7 +171,7 @@ def test_any_small_table_has_the_least_loss(seed, rows, quantile, scale, digits)
 @pytest.mark.slow
 @pytest.mark.parametrize("rows", [8_000, 80_000])
 @pytest.mark.parametrize(("quantile", "cluster"), [(0.5, "host"), (0.5, None), (0.8, "host"), (0.8, None)])
-def test_errors_equal_pyfixests(table, rows, quantile, cluster):
+def test_errors_equal_pyfixests(small_samples, table, rows, quantile, cluster):
     pyfixest = pytest.importorskip("pyfixest")
     table = table.head(rows).assign(row=range(rows))
     options = {"cluster": cluster} if cluster else {"cov_type": "HC1"}
@@ -176,7 +185,7 @@ def test_errors_equal_pyfixests(table, rows, quantile, cluster):
     )
 
 
-def test_a_small_level_does_not_get_the_error_of_a_large_one(table):
+def test_a_small_level_does_not_get_the_error_of_a_large_one(small_samples, table):
     """One window for all rows holds only the row on the plane, and would give an eighth of the error."""
     table = table.assign(g=table.g.mask(table.index < 61, "rare"))
     table["y"] = table.y.mask(table.g == "rare", 20 * table.y)
@@ -188,7 +197,7 @@ def test_a_small_level_does_not_get_the_error_of_a_large_one(table):
         subduck.fit("y ~ g", table, model=Quantile(0.99))
 
 
-def test_a_rare_flag_and_an_aliased_column(table):
+def test_a_rare_flag_and_an_aliased_column(small_samples, table):
     table = table.assign(flag=1.0 * (table.index % 1_000 == 7), twice=2 * table.x)
     with pytest.warns(subduck.AliasingWarning, match="twice"):
         fit = subduck.fit("y ~ x + twice + flag", table, model=Quantile(0.51))
@@ -196,7 +205,7 @@ def test_a_rare_flag_and_an_aliased_column(table):
     assert_within_own_error(fit, least_pinball(x, y, 0.51, fit.params.dropna()))
 
 
-def test_using_a_fit(table, tmp_path, capsys):
+def test_using_a_fit(small_samples, table, tmp_path, capsys):
     fit = subduck.loads(subduck.fit(FORMULA, table, model=Quantile(0.9), cluster=["host", "day"]).to_json())
     assert (fit.model, fit.nclusters) == (Quantile(0.9), [200, 60])
     predicted = fit.predict(table)
@@ -278,7 +287,7 @@ def test_intervals_cover_and_the_gap_is_honest(seeds, tail, quantile):
 
 
 @pytest.mark.statistical
-def test_clustered_intervals_cover(seeds):
+def test_clustered_intervals_cover(small_samples, seeds):
     hits = []
     for seed in seeds(12, 300):
         rng = np.random.default_rng([34, seed])
@@ -308,3 +317,37 @@ def test_hard_tables_have_an_honest_gap(seeds):
         assert (away <= np.minimum(2 * fit.bse, 5 * own + 0.05 * fit.bse)).all(), (seed, away / fit.bse, own / fit.bse)
     print(f"{np.mean(scans):.2f} scans, {warned_of_gap} warned of their gap")
     assert warned_of_gap <= 0.05 * len(scans)
+
+
+def test_an_exact_fit_does_not_stop_at_a_neighbouring_corner():
+    """Its loss was within 3e-10 of the least there, and a coefficient was 0.016 standard errors off."""
+    question = questions.draw(10183)
+    sizes = {"size": 6_000, "pilot_size": 6_000}
+    with forcing(costs=with_small_quantile_samples(24_000)):
+        fit, _ = fit_and_warnings("y ~ x + center(z) + g", question.table, exact=True, **question.options, **sizes)
+    y, x = matrices(fit.formula, question.table.dropna())
+    np.testing.assert_allclose(fit.params, least_pinball(x, y, fit.model.quantile, fit.params), atol=1e-7)
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"cluster": "day % 6"}, {"size": 3_000}, {"size": 3_000, "cluster": ["host", "day"]}, {"exact": True}],
+    ids=str,
+)
+def test_the_stated_noise_of_the_errors_is_honest(seeds, options):
+    """One level is small and wide, so the errors rest on the rows' own windows."""
+    table = latencies(400_000)
+    table["g"] = table.g.mask(table.index % 100 == 0, "wide")
+    table["y"] = table.y.mask(table.g == "wide", 5 * table.y) + np.sin(table.day % 6)
+    options = options | {"model": Quantile(0.7)}
+    whole, _ = fit_and_warnings(FORMULA, table, **options | {"size": len(table)})
+    changes, noises = [], []
+    for seed in seeds(3, 40):
+        fit, _ = fit_and_warnings(FORMULA, table, seed=seed, **options)
+        assert fit.route == "sampled"
+        changes.append(np.log(np.sqrt(fit.bse**2 - np.diag(fit.cov_params("full_fit"))) / whole.bse))
+        noises.append(fit.bse_noise)
+    print(f"stated {np.mean(noises):.4f}, true {np.sqrt(np.mean(np.square(changes), axis=0)).max():.4f}")
+    assert (np.abs(changes).max(axis=1) < 5 * np.array(noises) + 2e-3).all()
+    assert "size" in options or np.abs(changes).max() < 0.11

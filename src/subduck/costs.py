@@ -39,6 +39,13 @@ class Costs:
     floor_with_hessian_and_meat: Floor = Floor(rows=20_000, per_parameter=2_500)
     # Nor should a scan that has paid for a slice.
     floor_after_slice: Floor = Floor(rows=20_000, per_parameter=200)
+    # A quantile's scan draws so many rows near the plane for the density, so many for the meat, and so many uniformly
+    # for the residuals' spread. They leave the errors a noise of about 2%.
+    quantile_window: Floor = Floor(rows=20_000, per_parameter=3_000)
+    quantile_meat: Floor = Floor(rows=10_000, per_parameter=400)
+    quantile_uniform: int = 5_000
+    # With so many uniform rows, another seed hardly changes the windows of an exact fit.
+    quantile_uniform_if_exact: int = 100_000
     # This gives a clustered error a noise of 0.8%, as much as the buckets do.
     rows_with_clusters: int = 25_000
     # The sample that an updatable fit keeps has this many numbers, unless a wide model needs more rows.
@@ -47,3 +54,8 @@ class Costs:
     kept_cluster_values: int = 150_000
     # An automatic sample holds no more numbers than this. Beyond it, more scans make up the accuracy.
     most_values: int = 25_000_000
+
+    def quantile_rows(self, parameters: int, *, is_exact: bool) -> int:
+        """Return about how many rows a quantile's scan draws for its standard errors."""
+        uniform = self.quantile_uniform_if_exact if is_exact else self.quantile_uniform
+        return self.quantile_window.of(parameters) + self.quantile_meat.of(parameters) + uniform

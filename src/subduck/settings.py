@@ -92,6 +92,13 @@ def chosen_cov_type(
     return "model" if model.is_likelihood and weight_type != "sampling" and not penalty else "robust"
 
 
+def unknown_alpha_error(other: str) -> ArgumentError:
+    return ArgumentError(
+        f"alpha=None does not go with {other}. Give alpha, which a plain subduck.fit with alpha=None shows as "
+        "fit.model.alpha."
+    )
+
+
 def label_texts(argument: str, given: object) -> tuple[str, ...]:
     """Return the columns or expressions that an argument such as `row_id` or `by` names."""
     if given is None:
@@ -180,16 +187,12 @@ class Settings:
             updatable=bool(updatable),
         )
 
-    def require_smooth_known_loss(self, other: str) -> None:
+    def require_smooth_known_loss(self, other: str, quantile_remedy: str = "Use a plain subduck.fit.") -> None:
         """Refuse the models that take passes of their own kind, which do not go with the `other` choice."""
         if self.model.has_unknown_alpha:
-            raise ArgumentError(
-                f"alpha=None does not go with {other}. Give alpha, which a plain subduck.fit with alpha=None shows as "
-                "fit.model.alpha."
-            )
+            raise unknown_alpha_error(other)
         if self.model.fitted_quantile is not None:
-            remedy = "Fit each group with where=." if other == "by=" else "Use a plain subduck.fit."
-            raise ArgumentError(f"Quantile regression does not go with {other}. {remedy}")
+            raise ArgumentError(f"Quantile regression does not go with {other}. {quantile_remedy}")
 
     @property
     def is_sandwich(self) -> bool:

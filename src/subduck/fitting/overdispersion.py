@@ -24,8 +24,13 @@ from subduck.numerics.basis import as_coefficients
 from subduck.numerics.newton import minimise
 from subduck.queries.totals.columns import WorkingColumns
 from subduck.queries.totals.quantities import ALPHA_SCORE, GRADIENT
+from subduck.sampling.size_limits import largest_size
+from subduck.settings import unknown_alpha_error
 
 _MOST_PASSES = 8
+# If those passes do not settle, the search begins again with a sample that is so many times as large.
+_GROWTH = 4
+_MOST_SAMPLES = 3
 _LONGEST_STEP = 2.0
 # The least alpha adds this share to the variance at the mean count. Below the second figure, the likelihood in SQL
 # would lose its digits.
@@ -148,7 +153,8 @@ def _no_maximum() -> ConvergenceError:
     )
 
 
-def _of_all_rows(task: Task, first: RouteResult, likelihood: _Likelihood, centre: _Point) -> _Point:
+def _of_all_rows(task: Task, first: RouteResult, likelihood: _Likelihood, centre: _Point) -> _Point | None:
+    """Return the maximum of all rows, or None if this sample judges their curvature too badly to reach it."""
     plan, rows, tolerance = first.plan, first.sample, task.settings.final_tolerance
     assert plan is not None and rows is not None and tolerance is not None
     basis = likelihood.solution.objective.basis
@@ -164,6 +170,25 @@ def _of_all_rows(task: Task, first: RouteResult, likelihood: _Likelihood, centre
         if corrected.is_close(centre, found, tolerance):
             return found
         centre = found
+    return None
+
+
+def _maximum(
+    task: Task, family: Overdispersed, fit: Callable[[Task], RouteResult]
+) -> tuple[RouteResult, _Likelihood, _Point]:
+    """Return a first fit, the likelihood on its sample, and the maximum of all rows' likelihood."""
+    settings = replace(task.settings, model=family.with_alpha(1.0), exact=False)
+    for _ in range(_MOST_SAMPLES):
+        # The means of cells say nothing about the counts' spread.
+        first = fit(replace(task, settings=settings, may_use_cells=False))
+        assert first.solution is not None and first.sample is not None
+        likelihood = _Likelihood(family, first.solution)
+        with task.engine.progress.watching("solve"):
+            rough = likelihood.maximum(_Point(0.0, first.solution.parameters), step=1.0)
+        point = _of_all_rows(task, first, likelihood, rough) if first.route == "sampled" else rough
+        if point is not None:
+            return first, likelihood, point
+        settings = replace(settings, size=min(_GROWTH * len(first.sample), largest_size(first.estimation.design)))
     raise _no_maximum()
 
 
@@ -172,21 +197,12 @@ def with_estimated_alpha(task: Task, fit: Callable[[Task], RouteResult]) -> Rout
     settings, family = task.settings, task.settings.model.overdispersion
     assert family is not None
     if task.formula.absorbed:
-        settings.require_smooth_known_loss("an absorbed factor")
+        raise unknown_alpha_error("an absorbed factor")
     if not isinstance(settings.method, Corrected):
-        settings.require_smooth_known_loss(settings.method.title)
+        raise unknown_alpha_error(settings.method.title)
     if settings.tolerance is None:
-        settings.require_smooth_known_loss("tolerance=None, which allows one scan")
-    # The means of cells say nothing about the counts' spread.
-    first = fit(
-        replace(task, settings=replace(settings, model=family.with_alpha(1.0), exact=False), may_use_cells=False)
-    )
-    assert first.solution is not None
-    likelihood = _Likelihood(family, first.solution)
-    with task.engine.progress.watching("solve"):
-        point = likelihood.maximum(_Point(0.0, first.solution.parameters), step=1.0)
-    if first.route == "sampled":
-        point = _of_all_rows(task, first, likelihood, point)
+        raise unknown_alpha_error("tolerance=None, which allows one scan")
+    first, likelihood, point = _maximum(task, family, fit)
     settings = replace(settings, model=likelihood.model_at(point.log_alpha), alpha_is_estimated=True)
     result = run_again(task.engine, task.source, first, settings, point.parameters)
     if point.log_alpha > likelihood.least_log_alpha:

@@ -17,8 +17,8 @@ from subduck.numerics.basis import Basis
 _MOST_STEPS = 1_000
 # The loss ends within the first of these multiples of a small residual's of its least. If rounding stops the steps
 # before that, the second will do.
-_TOLERANCE = 1e-8
-LOOSE_TOLERANCE = 1e-5
+TOLERANCE = 1e-8
+_LOOSE_TOLERANCE = 1e-5
 # A step goes this share of the way to the nearest bound. Going nearer takes twice the steps in a heavy tail.
 _SHARE_OF_WAY = 0.9
 # If the residuals grow to this multiple of the first ones, the loss has no lower bound.
@@ -155,10 +155,10 @@ def quantile_move(
             error = max(point.excess, 1e-3 * float(np.abs(point.shortfall / sizes).max()))
             if not np.abs(point.parameters * sizes).max() < farthest:
                 break
-            if error > least_error / 2 and least_error <= LOOSE_TOLERANCE:
+            if error > least_error / 2 and least_error <= _LOOSE_TOLERANCE:
                 break
             if error < least_error:
                 best, least_error = point.parameters, error
-            if error <= _TOLERANCE:
+            if error <= TOLERANCE:
                 break
-    return scale * best if least_error <= LOOSE_TOLERANCE else None
+    return scale * best if least_error <= _LOOSE_TOLERANCE else None

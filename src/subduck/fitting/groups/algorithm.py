@@ -54,7 +54,7 @@ def check_settings(formula: Formula, settings: Settings) -> None:
         raise ArgumentError("by= takes as many scans as it needs, and tolerance=None allows one. Leave it out.")
     if settings.updatable:
         raise ArgumentError(f"by= does not go with updatable=True. Leave it out, {instead}")
-    settings.require_smooth_known_loss("by=")
+    settings.require_smooth_known_loss("by=", quantile_remedy="Fit each group with where=.")
     settings.penalty.require_plain_ridge("by=")
     model = settings.model
     if not settings.is_sandwich and model.has_information(1) and not model.has_information_sql:

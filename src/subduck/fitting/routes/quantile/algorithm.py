@@ -12,6 +12,7 @@ from subduck.fitting.estimation import RouteResult
 from subduck.fitting.moments import ClusterMeat
 from subduck.fitting.routes.quantile.band import Aim, band_about
 from subduck.fitting.routes.quantile.density import Windows, spread_in_bins
+from subduck.fitting.routes.quantile.noise import error_noise
 from subduck.fitting.routes.quantile.notes import result_of
 from subduck.fitting.routes.quantile.solve import Plane, plane_of_band, plane_of_rows
 from subduck.fitting.routes.sampled.last_steps import obstacle_to_sums, refuse_too_many_sums
@@ -21,6 +22,7 @@ from subduck.fitting.task import Task
 from subduck.formula.parsing import Formula
 from subduck.methods import Corrected
 from subduck.methods.base import PilotFit, Subsample
+from subduck.numerics.arrays import Floats
 from subduck.numerics.quantile import weighted_quantile
 from subduck.profiling.checks import refuse_huge_terms, refuse_one_cluster
 from subduck.profiling.versions import with_checksum
@@ -38,6 +40,7 @@ from subduck.sampling.pilot_rows import Drawn, draw, draw_from_blocks
 from subduck.sampling.rates import scan_floors
 from subduck.sampling.scan_plan import ScanPlan
 from subduck.sampling.sizes import CostModel
+from subduck.sampling.steadiness import MOST_OFF, REACH
 from subduck.sampling.subsample import BadSample, WrongSize, read_subsample
 from subduck.settings import DEFAULT_TOLERANCE, Settings
 
@@ -113,7 +116,8 @@ def _with_sums(task: Task, source: Source, plan: ScanPlan, plane: Plane) -> Plan
     columns = WorkingColumns.of(design, plane.basis)
     table = replace(plan, settings=replace(settings, model=plane.model)).table(task.engine, source)
     rows = table.all_rows(estimation.coefficients, estimation.tally.checksum)
-    if settings.exact and not (plane.windows.tied_share or estimation.is_perfect):
+    has_sampled_spread = plane.rows.weight_variances.any() and not (plane.windows.tied_share or estimation.is_perfect)
+    if settings.exact and has_sampled_spread:
         plane = plane.with_spread(_spread_of_all_rows(rows, plane.windows))
         estimation = plane.estimation
     if ways:
@@ -132,6 +136,13 @@ def _will_do(plane: Plane, settings: Settings) -> bool:
     if settings.tolerance is None or plane.is_least:
         return True
     return not settings.exact and plane.estimation.estimate.binding_gap <= settings.tolerance
+
+
+def _needs_steadying(noise: Floats | None, settings: Settings) -> bool:
+    """Return whether the errors are so noisy that one more scan should take every row of their windows."""
+    if noise is None or settings.tolerance is None or not settings.is_automatic:
+        return False
+    return bool(REACH * noise.max() > MOST_OFF)
 
 
 def _centred(plan: ScanPlan, plane: Plane, aim: Aim) -> ScanPlan:
@@ -193,12 +204,20 @@ def _mended(plan: ScanPlan, found: Subsample | BadSample) -> tuple[ScanPlan, str
     return None
 
 
+def _is_nearly_whole(costs: CostModel, size: float) -> bool:
+    """Return whether the table is so little larger than a sample of this size that it should be fetched as it is."""
+    return costs.settings.is_automatic and costs.profile.rows < min(2 * size, costs.most_rows)
+
+
 def fit_sampled_quantile(task: Task) -> RouteResult:
     engine, settings, source = task.engine, task.settings, task.source
+    costs = CostModel(task.profile, settings)
+    if _is_nearly_whole(costs, settings.forced.costs.quantile_rows(task.profile.design.size, is_exact=settings.exact)):
+        return fit_whole_quantile(task)
     refuse_too_many_sums(task.profile, settings)
     if settings.exact or task.formula.clusters:
         source = with_checksum(engine, source, task.profile.design.formula)
-    plan, aim = _first_plan(task, source, CostModel(task.profile, settings))
+    plan, aim = _first_plan(task, source, costs)
     plane = None
     failures: list[str] = []
     for attempt in range(limits.SCANS):
@@ -218,16 +237,22 @@ def fit_sampled_quantile(task: Task) -> RouteResult:
         if is_stuck or _will_do(plane, settings):
             summed = _with_sums(task, source, plan, plane)
             if is_stuck or _will_do(summed, settings):
-                return result_of("sampled", summed)
-            # Some clustered errors are smaller than the plain ones, so the same gap counts for more.
-            aim = replace(
-                aim, gap=aim.gap * plane.estimation.estimate.binding_gap / summed.estimation.estimate.binding_gap / 2
-            )
-        aim = replace(aim, is_exact=settings.exact, tied_rows=most_tied_rows if plane.rests_on_ties else aim.tied_rows)
+                noise = error_noise(summed)
+                if aim.is_exact or not _needs_steadying(noise, settings):
+                    return result_of("sampled", summed, noise)
+                aim = replace(aim, is_exact=True)
+            else:
+                # Some clustered errors are smaller than the plain ones, so the same gap counts for more.
+                growth = summed.estimation.estimate.binding_gap / plane.estimation.estimate.binding_gap
+                aim = replace(aim, gap=aim.gap / growth / 2)
+        if settings.exact:
+            aim = replace(aim, is_exact=True)
+        if plane.rests_on_ties:
+            aim = replace(aim, tied_rows=most_tied_rows)
         plan = _centred(plan, plane, aim)
-        if plan.scheme.size > aim.table_rows / 2 and aim.table_rows <= aim.most_rows and settings.is_automatic:
-            # The table is hardly larger than this sample.
+        if _is_nearly_whole(costs, plan.scheme.size):
             return fit_whole_quantile(task)
     if plane is None:
         raise no_fit_error(task.formula, failures)
-    return result_of("sampled", _with_sums(task, source, plan, plane))
+    summed = _with_sums(task, source, plan, plane)
+    return result_of("sampled", summed, error_noise(summed))

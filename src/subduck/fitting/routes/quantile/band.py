@@ -33,14 +33,6 @@ _HALF_RATE_AT = 1.5
 _MARGIN = 1.3
 # An exact fit takes every row within this many of those distances.
 _CERTAIN_REACH = 5.0
-# The rows for the density, for the meat and for the residuals' spread, as the least number and that for each parameter.
-# They leave the errors a noise of about 2%.
-_WINDOW_ROWS = (20_000, 3_000)
-_MEAT_ROWS = (10_000, 400)
-_UNIFORM_ROWS = 5_000
-_UNIFORM_ROWS_IF_EXACT = 100_000
-# None of those three takes more than this share of the table.
-_LARGEST_SHARE = 1 / 16
 # Ratios are held within this factor of 1, so that no engine overflows or underflows.
 _LARGEST_RATIO = 1e12
 
@@ -165,11 +157,12 @@ def band_about(plane: Plane, blank: Scheme, aim: Aim) -> BandScheme:
     own_window = float(own_half_width(quantile, each)) / np.sqrt(quantile * (1 - quantile) / each)
     # The plane moves in steps from one row to the next, so it may move by some rows however small its gap is.
     least_gap = 3 / np.sqrt(quantile * (1 - quantile) * each)
-    largest = min(_LARGEST_SHARE * aim.table_rows, aim.most_rows / 4)
+    costs = plane.estimation.settings.forced.costs
+    largest = aim.most_rows / 4
     scheme = BandScheme.extending(
         blank,
         coefficients=plane.estimation.coefficients,
-        base=min(_UNIFORM_ROWS_IF_EXACT if aim.is_exact else _UNIFORM_ROWS, largest) / aim.table_rows,
+        base=min(costs.quantile_uniform, largest) / aim.table_rows,
         with_totals=True,
         model=model,
         leverage=leverage,
@@ -188,8 +181,8 @@ def band_about(plane: Plane, blank: Scheme, aim: Aim) -> BandScheme:
 
     rates = (
         _crossing_rate(quantile, each, scheme.reach, aim.gap),
-        min(rate_for(for_window, min(max(_WINDOW_ROWS[0], _WINDOW_ROWS[1] * parameters), largest)), 3.0),
-        rate_for(for_meat, min(max(_MEAT_ROWS[0], _MEAT_ROWS[1] * parameters), largest)),
+        min(rate_for(for_window, min(costs.quantile_window.of(parameters), largest)), 3.0),
+        rate_for(for_meat, min(costs.quantile_meat.of(parameters), largest)),
         rate_for(for_ties, aim.tied_rows),
     )
     scheme = replace(scheme, rates=rates, takes_ties=bool(counts @ shapes[-1] <= aim.tied_rows))
@@ -206,8 +199,11 @@ def band_about(plane: Plane, blank: Scheme, aim: Aim) -> BandScheme:
         for _ in range(6):
             factor *= (aim.size or aim.most_rows) / size_of(with_rates_times(factor))
         scheme = with_rates_times(factor)
-    for core in ((_CERTAIN_REACH, 1.2), (_CERTAIN_REACH, 0.0)) if aim.is_exact else ():
-        if size_of(replace(scheme, core=core)) <= 2 * aim.most_rows:
-            scheme = replace(scheme, core=core)
-            break
+    if aim.is_exact:
+        uniform_rate = min(costs.quantile_uniform_if_exact, largest) / aim.table_rows
+        scheme = replace(scheme, base=max(scheme.base, uniform_rate))
+        for core in ((_CERTAIN_REACH, 1.2), (_CERTAIN_REACH, 0.0)):
+            if size_of(replace(scheme, core=core)) <= 2 * aim.most_rows:
+                scheme = replace(scheme, core=core)
+                break
     return replace(scheme, size=size_of(scheme))

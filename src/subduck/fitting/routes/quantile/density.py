@@ -63,7 +63,6 @@ def spread_in_bins(edges: Floats, shares_below: Floats) -> float:
 
 @dataclass(frozen=True)
 class Density:
-    values: Floats  # each row's term, whose expectation is its density
     bread: Floats
     sparsities: Floats  # a smooth estimate of one over each row's density
     own_share: float  # of the rows' own windows in the result
@@ -130,22 +129,18 @@ class Windows:
         variances = variances_of(self.basis.to_raw, sandwich(inverse(bread), self._meat))
         return np.asarray(np.sqrt(variances.clip(1e-300)))
 
-    def noise(self, values: Floats, bread: Floats, variances: Floats, in_meat: Floats | None = None) -> Floats:
-        """Return the share by which each raw parameter's error varies, if the rows' weights have these variances.
-
-        `values` are the rows' terms in the bread, and `in_meat` those in the meat, with a mean of about 1.
-        """
-        counted = np.flatnonzero(variances if in_meat is not None else values * variances)
+    def _roughness(self, values: Floats, bread: Floats) -> Floats:
+        """Return the share by which each raw parameter's error varies between tables, under this bread."""
+        counted = np.flatnonzero(values)
         to_raw, solver = self.basis.to_raw, inverse(bread)
         covariance = sandwich(solver, self._meat)
         squares = np.zeros(len(to_raw))
         for rows in np.array_split(counted, len(counted) * len(to_raw) // _VALUES_AT_ONCE + 1):
             part = self.basis.take(rows)
-            influences = part.predictors_along(to_raw @ solver)[0]
-            terms = -values[rows] * part.predictors_along(to_raw @ covariance)[0]
-            if in_meat is not None:
-                terms += (in_meat * self.factors)[rows] * influences / 2
-            squares += (influences * terms) ** 2 @ variances[rows]
+            terms = (
+                values[rows] * part.predictors_along(to_raw @ solver)[0] * part.predictors_along(to_raw @ covariance)[0]
+            )
+            squares += terms**2 @ (self.weights[rows] * self.factors[rows])
         return np.asarray(np.sqrt(squares) / variances_of(to_raw, covariance).clip(1e-300))
 
     def may_jump(self, bread: Floats, linear: Floats) -> Mask:
@@ -223,10 +218,10 @@ class Windows:
     def density(self) -> Density:
         usual = (np.abs(self.residuals) < self._width) / (2 * self._width)
         if self.is_tied.all():
-            return Density(usual, self._bread(usual), np.ones(len(usual)), 0.0, np.zeros(len(self.basis.to_raw)))
+            return Density(self._bread(usual), np.ones(len(usual)), 0.0, np.zeros(len(self.basis.to_raw)))
         own, kernel, sparsities = self._own(usual)
         usual_bread, own_bread = self._bread(usual), self._bread(own)
-        roughness = self.noise(kernel, self._bread(kernel + 1e-3 / sparsities), self.weights * self.factors)
+        roughness = self._roughness(kernel, self._bread(kernel + 1e-3 / sparsities))
         if Cholesky.of(own_bread, 1e-13) is None:
             # The spreads are so unequal that rounding has lost some direction.
             roughness = np.full(len(roughness), np.inf)
@@ -234,5 +229,4 @@ class Windows:
         disagreement = np.abs(np.log(self._errors(usual_bread) / self._errors(own_bread))) / allowed
         # The change from one to the other is gradual, so that a small change of the rows makes no jump in the errors.
         share = float(np.clip(2 * (disagreement.max() - 1), 0, 1))
-        values = usual + share * (own - usual)
-        return Density(values, usual_bread + share * (own_bread - usual_bread), sparsities, share, roughness)
+        return Density(usual_bread + share * (own_bread - usual_bread), sparsities, share, roughness)

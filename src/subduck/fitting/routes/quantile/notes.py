@@ -1,14 +1,12 @@
-"""A plane as the result of a route, with the noise of its errors and what the summary says of them."""
+"""A plane as the result of a route, with what the summary says of its errors."""
 
 from __future__ import annotations
-
-import numpy as np
 
 from subduck.errors import DataWarning, listing, warn
 from subduck.fitting.estimation import RouteResult
 from subduck.fitting.routes.quantile.solve import Plane
 from subduck.numerics.arrays import Floats
-from subduck.results.log import IN_MEMORY, Route
+from subduck.results.log import Route
 
 # An error that varies by more than this share between tables rests on about eight rows.
 _TOO_ROUGH = 0.35
@@ -52,21 +50,5 @@ def _notes(plane: Plane) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def _sampling_noise(plane: Plane) -> Floats:
-    rows, density, windows = plane.rows, plane.density, plane.windows
-    variances = rows.weight_variances
-    if plane.estimation.settings.exact:
-        return windows.noise(density.values, density.bread, variances)
-    in_meat = None
-    if not plane.design.formula.clusters:
-        squares = plane.solution.objective.residuals(plane.solution.parameters)[0] ** 2
-        in_meat = squares / (windows.quantile * (1 - windows.quantile))
-    # The window's width is off by about this share, and as large a share of its rows comes or goes.
-    in_width = np.sqrt(variances.sum()) / rows.weights.sum()
-    of_rows = windows.noise(density.values, density.bread, variances, in_meat)
-    return np.asarray(np.hypot(of_rows, density.roughness.clip(max=1) * np.sqrt(in_width)))
-
-
-def result_of(route: Route, plane: Plane) -> RouteResult:
-    noise = None if route in IN_MEMORY or plane.estimation.is_perfect else _sampling_noise(plane)
-    return RouteResult(route, plane.estimation, sample=plane.rows, error_noise=noise, notes=_notes(plane))
+def result_of(route: Route, plane: Plane, error_noise: Floats | None = None) -> RouteResult:
+    return RouteResult(route, plane.estimation, sample=plane.rows, error_noise=error_noise, notes=_notes(plane))

@@ -21,7 +21,7 @@ from subduck.models.quantile import QuantileWithTies
 from subduck.numerics.arrays import Floats, Ints, Mask, inverse, sandwich
 from subduck.numerics.basis import Basis
 from subduck.numerics.newton import Objective
-from subduck.numerics.quantile import LOOSE_TOLERANCE, quantile_move, small_size
+from subduck.numerics.quantile import TOLERANCE, quantile_move, small_size
 from subduck.queries.problems import Tally
 from subduck.queries.totals.quantities import GRADIENT
 from subduck.queries.weights import meat_factors
@@ -249,7 +249,7 @@ def plane_of_band(settings: Settings, subsample: Subsample, rng: np.random.Gener
     # convex, so a centre that nothing near it improves on is the minimum.
     gains = np.minimum(before, 0) - np.minimum(before - moves, 0)
     gain = float(rows.weights @ (quantile * moves - gains) - linear @ (parameters - centre))
-    negligible = (LOOSE_TOLERANCE * fitted.scale(centre) + tie_width) * basis.size * float(np.median(rows.weights))
+    negligible = (TOLERANCE * fitted.scale(centre) + tie_width) * basis.size * float(np.median(rows.weights))
     if jump is None and gain <= negligible:
         return replace(fitted.plane(centre, linear, np.zeros((basis.size, basis.size))), is_least=True)
     # One row that the sample missed may always have crossed.

@@ -38,7 +38,7 @@ from subduck.sampling.table import LiveTable
 from subduck.settings import Settings
 
 # Under `exact`, carrying the sums across the last step may change an error by this share.
-_MOST_CARRIED_IF_EXACT = 2e-3
+_MOST_CARRIED_IF_EXACT = 1e-3
 # A large sample gets that change right to about a tenth, and one of a few hundred rows to this share of it.
 _NOISE_OF_CARRYING = 1 / 3
 # Without `exact`, more clusters than this are merged, which bounds the engine's memory and adds a noise of 0.07%.
