@@ -23,14 +23,14 @@ test: .venv/installed
 test-long: .venv/installed-dev
 	.venv/$(PYTEST) -m "statistical or slow"
 
-# LOWEST_ONLY="csv storage" runs just those files.
+# LOWEST_ONLY="formula sources/test_csv.py" runs just those paths in tests/.
 test-lowest: .venv-lowest/installed
-	.venv-lowest/$(PYTEST) $(LOWEST_ONLY:%=tests/test_%.py)
+	.venv-lowest/$(PYTEST) $(LOWEST_ONLY:%=tests/%)
 
 # Spark Connect's client is in .venv-lowest, which has no py4j.
 test-engines: .venv/installed-dev .venv-lowest/installed servers
 	.venv/$(PYTEST) --dist loadgroup -m servers
-	.venv-lowest/$(ONE_PYTEST) -m servers tests/test_object_storage.py -k httpfs
+	.venv-lowest/$(ONE_PYTEST) -m servers tests/sources/test_object_storage.py -k httpfs
 
 test-trino: .venv/installed-dev servers
 	.venv/$(ONE_PYTEST) -m trino
@@ -50,9 +50,9 @@ validate: test-engines test-connect
 	.venv/$(PYTEST) -m "slow and not statistical"
 	.venv/bin/python -m pytest -q -m cluster
 	.venv/$(PYTEST) --thorough -rP -m statistical
-	.venv/bin/python -m pytest -q --thorough -m "not cluster and not connect" tests/test_threads.py
+	.venv/bin/python -m pytest -q --thorough -m "not cluster and not connect" tests/engines/test_threads.py
 	.venv/bin/python -m pytest -q --thorough -m "not cluster and not connect" -k every_engine_gives
-	.venv/$(PYTEST) --thorough -m "" tests/test_properties.py
+	.venv/$(PYTEST) --thorough -m "" tests/end_to_end/test_properties.py
 
 lint: .venv/installed-dev
 	.venv/bin/ruff check .

@@ -1,7 +1,5 @@
 """Terms that learn from the data, on tables that are too large to fetch."""
 
-from pathlib import Path
-
 import formulaic
 import numpy as np
 import pandas as pd
@@ -13,6 +11,7 @@ import subduck
 from subduck.cli import main
 
 import tables
+from paths import FIXTURES
 from references import assert_equals, assert_within_own_error, glm
 from tables import SMALL, exact
 
@@ -184,7 +183,7 @@ def test_any_spline_in_sql_equals_formulaics(knots, degree, shift, scale):
 
 
 def test_a_stored_fit_with_transforms_and_a_dropped_cell():
-    folder = Path(__file__).parent / "fixtures" / "version2"
+    folder = FIXTURES / "version2"
     fit, rows = subduck.load(folder / "transformed_fit.json"), pd.read_csv(folder / "transformed_expected.csv")
     with pytest.warns(subduck.DataWarning, match="that the fit dropped"):
         np.testing.assert_allclose(fit.predict(rows), rows.prediction, rtol=1e-10)

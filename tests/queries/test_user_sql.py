@@ -2,14 +2,13 @@
 
 import re
 
-import duckdb
 import numpy as np
-import pandas as pd
 import pytest
 
 import subduck
 
 from references import glm
+from remedies import BY_DAY, DATED, with_remedy
 from tables import store
 from warehouses import TABLE, days_into_2020
 
@@ -134,19 +133,6 @@ def test_a_column_called_token_is_no_secret(con, tmp_path):
     name = store(con, TABLE.assign(token=TABLE.h))
     subduck.plan("y ~ x", name, con=con, where="token=2", **SIZES).save(tmp_path / "plan.json")
     assert subduck.load(tmp_path / "plan.json").run(con=con).nobs == (TABLE.h == 2).sum()
-
-
-def with_remedy(formula, data, **options):
-    """Fit again as the error says, with its line run as printed."""
-    with pytest.raises(subduck.SubduckError, match="pass this as the data") as raised:
-        subduck.fit(formula, data, **options)
-    column, line = re.search(r"column '(\w+)' in its place, pass this as the data: (.*)", str(raised.value)).groups()
-    mended = line if line.startswith("SELECT") else eval(line, {"duckdb": duckdb, "data": data, "DATED": DATED})
-    return subduck.fit(f"y ~ {column}", mended, size=20_000, **options)
-
-
-DATED = TABLE.assign(day=pd.Timestamp("1970-01-01") + pd.to_timedelta(TABLE.id % 9, "D"))
-BY_DAY = glm("y ~ I(id % 9)", TABLE).params
 
 
 @pytest.mark.parametrize("kind", ["pandas", "polars", "arrow", "relation", "parquet", "folder", "csv"])

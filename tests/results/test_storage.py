@@ -4,7 +4,6 @@ import json
 import subprocess
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,10 +13,10 @@ import subduck
 from subduck import MROSS, OSMAC, Multinomial, StorageError
 
 import tables
+from paths import FIXTURES
 from references import distances, glm
 from tables import SMALL, store
 
-FIXTURES = Path(__file__).parent / "fixtures"
 CASES = [
     ("y", "logistic", "corrected"),
     ("y", "dwd", MROSS("A", 1.5)),

@@ -1,6 +1,5 @@
 import re
 import subprocess
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ import subduck
 import designs
 import tables
 import warehouses
+from paths import ROOT
 from references import distances, glm
 
 pytestmark = [pytest.mark.servers, pytest.mark.xdist_group("spark")]
@@ -106,7 +106,7 @@ except subduck.ArgumentError as error:
 
 def test_a_connect_client_without_py4j(spark, tmp_path):
     spark.createDataFrame(TABLE).write.saveAsTable("served")
-    python, out = Path(__file__).parents[1] / ".venv-lowest/bin/python", tmp_path / "out.parquet"
+    python, out = ROOT / ".venv-lowest/bin/python", tmp_path / "out.parquet"
     url = f"sc://127.0.0.1:{spark.conf.get('spark.connect.grpc.binding.port')}"
     subprocess.run([python, "-c", CLIENT, url, out], check=True)
     assert np.abs(distances(subduck.load(f"{out}.json"), glm("y ~ x + g", TABLE))).max() < 0.05

@@ -12,12 +12,12 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.dataset
 import pytest
-from test_writes import disk_full_at
 
 import subduck
 from subduck import DataError, SourceError
 
 import tables
+from full_disk import disk_full_at
 from references import assert_same, distances, glm
 from tables import SMALL, store
 

@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import dataclass
-from pathlib import Path
 
 import duckdb
 import numpy as np
@@ -16,6 +15,7 @@ from subduck.models.one_equation import OneEquationModel
 from subduck.models.rowwise import sigmoid, softplus
 
 from panels import informative, panel, with_dummies, zipf
+from paths import FIXTURES
 from references import assert_equals
 from tables import store
 
@@ -286,7 +286,7 @@ def test_a_saved_fit_is_whole(counts, tmp_path):
 
 
 def test_a_stored_fit_still_predicts():
-    folder = Path(__file__).parent / "fixtures" / "version2"
+    folder = FIXTURES / "version2"
     fit, expected = subduck.load(folder / "absorbed_fit.json"), pd.read_csv(folder / "absorbed_expected.csv")
     np.testing.assert_allclose(fit.predict(expected), expected.prediction, rtol=1e-12)
 

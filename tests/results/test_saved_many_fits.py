@@ -1,15 +1,14 @@
 """Files of many fits and of updatable fits, as they were first written in format 2. They are never written again."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
 import subduck
 
+from paths import FIXTURES
 from references import assert_equals, distances, glm, rms
 
-FOLDER = Path(__file__).parent / "fixtures" / "version2"
+FOLDER = FIXTURES / "version2"
 ROWS = pd.read_parquet(FOLDER / "many_rows.parquet")
 
 

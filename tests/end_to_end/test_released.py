@@ -5,7 +5,6 @@ import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,8 +12,8 @@ import pytest
 import subduck
 
 import interface
+from paths import FIXTURES
 
-FIXTURES = Path(__file__).parent / "fixtures"
 RELEASES = sorted(FIXTURES.glob("release_*"))
 PAGES = [page for release in RELEASES for page in sorted(release.glob("*.py.txt"))]
 SAVED = FIXTURES / "release_0_2_0" / "saved"
@@ -49,7 +48,7 @@ def assert_same_fit(today, released):
 def test_the_python_blocks_of_the_manual_still_run_and_give_its_numbers(page, tmp_path):
     (tmp_path / "sql/duckdb").mkdir(parents=True)
     shutil.copy(page.parent / "table.sql", tmp_path / "sql/duckdb")
-    command = [sys.executable, Path(__file__).with_name("page_runner.py"), page]
+    command = [sys.executable, ROOT / "tests/support/page_runner.py", page]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout

@@ -3,10 +3,11 @@
 import dataclasses
 import re
 
-import generate_reference as reference
 import pytest
 
 import subduck
+
+import generate_reference as reference
 
 PUBLIC = reference.public_objects()
 

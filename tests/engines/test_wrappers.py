@@ -6,11 +6,11 @@ import sqlite3
 import numpy as np
 import pandas as pd
 import pytest
-from test_user_sql import BY_DAY, DATED, with_remedy
 
 import subduck
 
 from references import assert_equals, glm
+from remedies import BY_DAY, DATED, with_remedy
 from warehouses import TABLE
 
 pytestmark = [pytest.mark.servers, pytest.mark.xdist_group("postgres")]

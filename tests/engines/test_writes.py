@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import resource
 import subprocess
 import sys
 import threading
@@ -15,6 +14,7 @@ import pytest
 
 import subduck
 
+from full_disk import disk_full_at
 from references import glm
 from warehouses import TABLE
 
@@ -30,27 +30,6 @@ def fit():
 @pytest.fixture(scope="module")
 def expected():
     return glm("y ~ x", TABLE).fittedvalues.to_numpy()
-
-
-def limit_files(pid, size):
-    # As the process's own user, which needs no privilege.
-    code = "import resource as r, sys; r.prlimit(int(sys.argv[1]), r.RLIMIT_FSIZE, (int(sys.argv[2]), -1))"
-    owner = os.stat(f"/proc/{pid}")
-    become = f"import os, resource; os.setgid({owner.st_gid}); os.setuid({owner.st_uid}); "
-    subprocess.run([sys.executable, "-c", become + code, str(pid), str(size)], check=True)
-
-
-@contextlib.contextmanager
-def disk_full_at(size, pids):
-    """Beyond this size the processes' writes fail, as on a full disk."""
-    assert pids
-    for pid in pids:
-        limit_files(pid, size)
-    try:
-        yield
-    finally:
-        for pid in pids:
-            limit_files(pid, resource.RLIM_INFINITY)
 
 
 def table_names(engine):
