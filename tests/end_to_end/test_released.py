@@ -12,7 +12,7 @@ import pytest
 import subduck
 
 import interface
-from paths import FIXTURES
+from paths import FIXTURES, ROOT
 
 RELEASES = sorted(FIXTURES.glob("release_*"))
 PAGES = [page for release in RELEASES for page in sorted(release.glob("*.py.txt"))]
