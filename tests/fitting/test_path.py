@@ -1,3 +1,4 @@
+import duckdb
 import numpy as np
 import pandas as pd
 import pytest
@@ -140,3 +141,15 @@ def test_bic_needs_a_likelihood():
     with pytest.raises(subduck.ArgumentError, match=r"select\('holdout'\)"):
         path.select("bic")
     assert path.select("holdout").params["x0"] > 0
+
+
+def test_a_changed_column_is_refused_with_the_remedy_of_a_path_or_of_a_plan():
+    with duckdb.connect() as con:
+        con.from_df(sparse_table(300)).create("sales")
+        path = subduck.fit_path(FORMULA, "sales", con=con, model="ols", n_alphas=5)
+        plan = subduck.plan(FORMULA, "sales", con=con, model="ols")
+        con.execute("ALTER TABLE sales ALTER x0 TYPE VARCHAR")
+        with pytest.raises(subduck.DataError, match=r"'x0' is gone .* since the path\. Call fit_path again"):
+            path.select()
+        with pytest.raises(subduck.DataError, match=r"'x0' is gone .* since the plan\. Plan again"):
+            plan.run()

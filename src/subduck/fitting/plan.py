@@ -111,7 +111,8 @@ class Plan:
             origin = replace(origin, con=con)
         if origin.data is None:
             raise ArgumentError("This plan was made from a frame, which is not saved. Pass it: plan.run(data=frame).")
-        with listening(saved.warnings), reopened(origin, plan, self._progress) as (engine, source):
+        reopening = reopened(origin, plan, self._progress, since="the plan", remedy="Plan again.")
+        with listening(saved.warnings), reopening as (engine, source):
             return run_plan(engine, source, plan, saved.statements)
 
     def finish(self, table: Any, *, con: Any = None, storage_options: StorageOptions = None) -> Fit:

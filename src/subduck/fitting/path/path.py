@@ -141,7 +141,8 @@ class Path:
             raise ArgumentError(f"{self._obstacle_to_bic} Use select('holdout').")
         call, first, alphas = self._call, self._loss.result, self._trace.alphas
         assert first.plan is not None
-        with listening(call.warnings), reopened(call.origin, first.plan, call.progress) as (engine, source):
+        reopening = reopened(call.origin, first.plan, call.progress, since="the path", remedy="Call fit_path again.")
+        with listening(call.warnings), reopening as (engine, source):
             if criterion == "bic":
                 at = int(self._bic.argmin())
             else:
