@@ -99,6 +99,14 @@ def unknown_alpha_error(other: str) -> ArgumentError:
     )
 
 
+def numpy_information_error(who_needs: str, model: Model) -> ArgumentError:
+    """Return the error for a model whose information has no SQL. `who_needs` is a subject and its verb."""
+    return ArgumentError(
+        f"{who_needs} the information in SQL, and {type(model).__name__} has it only in NumPy. Write it as "
+        "row_information, or use cov_type='robust'."
+    )
+
+
 def label_texts(argument: str, given: object) -> tuple[str, ...]:
     """Return the columns or expressions that an argument such as `row_id` or `by` names."""
     if given is None:
@@ -213,6 +221,10 @@ class Settings:
 
     def needs_information(self, design: Design) -> bool:
         return not self.is_sandwich and self.model.has_information(design.equations)
+
+    def lacks_information_sql(self, equations: int) -> bool:
+        """Return whether the covariance rests on an information that the model cannot sum in SQL."""
+        return not self.is_sandwich and self.model.has_information(equations) and not self.model.has_information_sql
 
     @property
     def final_tolerance(self) -> float | None:

@@ -26,7 +26,7 @@ from subduck.profiling.profile import design_with
 from subduck.profiling.versions import with_checksum
 from subduck.queries.groups import Groups
 from subduck.queries.source import Source
-from subduck.settings import Settings
+from subduck.settings import Settings, numpy_information_error
 
 
 @dataclass(frozen=True)
@@ -56,12 +56,8 @@ def check_settings(formula: Formula, settings: Settings) -> None:
         raise ArgumentError(f"by= does not go with updatable=True. Leave it out, {instead}")
     settings.require_smooth_known_loss("by=", quantile_remedy="Fit each group with where=.")
     settings.penalty.require_plain_ridge("by=")
-    model = settings.model
-    if not settings.is_sandwich and model.has_information(1) and not model.has_information_sql:
-        raise ArgumentError(
-            f"by= sums the information in SQL, and {type(model).__name__} has it only in NumPy. Write it as "
-            "row_information, or use cov_type='robust'."
-        )
+    if settings.lacks_information_sql(equations=1):
+        raise numpy_information_error("by= sums", settings.model)
 
 
 def _report_rows_without_group(rows: int, by: Term, settings: Settings) -> None:

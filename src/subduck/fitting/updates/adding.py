@@ -11,12 +11,13 @@ from subduck.errors import ConvergenceError, DataError, SubduckError
 from subduck.fitting.estimation import Estimation
 from subduck.fitting.newton import NewtonProblem, newton_over_all_rows
 from subduck.fitting.separation import separating_direction_of, separation_error
+from subduck.fitting.sum_limits import checked_columns
 from subduck.fitting.updates.clusters import ClusterSums, bucket_count
 from subduck.fitting.updates.drawing import draw, is_too_large, scheme_for, thinned
 from subduck.fitting.updates.parts import Parts, Sample, Sums, from_raw_of
 from subduck.fitting.updates.reading import UNCHECKED, Reading
 from subduck.fitting.updates.solve import Equation
-from subduck.fitting.updates.summing import Summed, WayPlan, checked_columns, sum_part
+from subduck.fitting.updates.summing import Summed, WayPlan, sum_part
 from subduck.formula.rows import Rows
 from subduck.methods.base import PilotFit, Solution
 from subduck.numerics.arrays import Floats, inverse, sandwich, variances_of

@@ -11,6 +11,7 @@ from subduck.engines import Engine
 from subduck.errors import ArgumentError
 from subduck.fitting.finish import finish
 from subduck.fitting.route import route_result
+from subduck.fitting.sum_limits import checked_columns
 from subduck.fitting.task import Task
 from subduck.fitting.updates.clusters import hashing_of, with_stable_labels
 from subduck.fitting.updates.drawing import is_too_large, scheme_for, thinned
@@ -18,7 +19,7 @@ from subduck.fitting.updates.parts import Parts, Sample, from_raw_of
 from subduck.fitting.updates.reading import Reading
 from subduck.fitting.updates.saved import write_state
 from subduck.fitting.updates.state import State
-from subduck.fitting.updates.summing import WayPlan, checked_columns, sum_part
+from subduck.fitting.updates.summing import WayPlan, sum_part
 from subduck.formula.parsing import Formula
 from subduck.methods.base import PilotFit
 from subduck.profiling.probe import Probe

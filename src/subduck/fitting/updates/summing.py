@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from subduck.errors import DataError
-from subduck.fitting.routes.sampled.last_steps import obstacle_to_sums, summed_quantities
+from subduck.fitting.sum_limits import summed_quantities
 from subduck.fitting.updates.clusters import ClusterSums, bucket_count
 from subduck.fitting.updates.parts import Sums, from_raw_of
-from subduck.formula.design import Design
 from subduck.numerics.arrays import Floats
 from subduck.numerics.basis import Basis, as_coefficients
 from subduck.queries.clusters import Buckets
@@ -47,13 +46,6 @@ class Summed:
     sums: Sums
     fingerprint: float
     held_rows: int  # beyond a spline's bounds
-
-
-def checked_columns(settings: Settings, design: Design, basis: Basis, rows: float) -> WorkingColumns:
-    columns = WorkingColumns.of(design, basis)
-    if (obstacle := obstacle_to_sums(settings, rows, columns)) is not None:
-        raise obstacle
-    return columns
 
 
 def sum_part(

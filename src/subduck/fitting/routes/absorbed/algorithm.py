@@ -32,7 +32,7 @@ from subduck.queries.source import Source
 from subduck.queries.totals.record import Centre
 from subduck.results.estimate import EXACT_GAP
 from subduck.sampling.size_limits import only_size
-from subduck.settings import Settings
+from subduck.settings import Settings, numpy_information_error
 
 # With a sample of this size, a step by its Hessian cuts the gap about fiftyfold.
 _SAMPLE_ROWS = 30_000
@@ -60,11 +60,8 @@ def _check_settings(settings: Settings) -> None:
         raise ArgumentError(f"{settings.penalty.option} does not go with an absorbed factor. Leave it out, {instead}")
     if settings.tolerance is None:
         raise ArgumentError("An absorbed factor takes several scans, and tolerance=None allows one. Leave it out.")
-    if not settings.is_sandwich and model.has_information(1) and not model.has_information_sql:
-        raise ArgumentError(
-            f"An absorbed factor needs the information in SQL, and {type(model).__name__} has it only in NumPy. Write "
-            "it as row_information, or use cov_type='robust'."
-        )
+    if settings.lacks_information_sql(equations=1):
+        raise numpy_information_error("An absorbed factor needs", model)
 
 
 def _sample_size(settings: Settings, design: Design, rows: int) -> int:

@@ -15,9 +15,9 @@ from subduck.fitting.routes.quantile.density import Windows, spread_in_bins
 from subduck.fitting.routes.quantile.noise import error_noise
 from subduck.fitting.routes.quantile.notes import result_of
 from subduck.fitting.routes.quantile.solve import Plane, plane_of_band, plane_of_rows
-from subduck.fitting.routes.sampled.last_steps import obstacle_to_sums, refuse_too_many_sums
 from subduck.fitting.routes.sampled.recovery import MOST_FAILURES, no_fit_error, testing_aliasing
 from subduck.fitting.routes.whole import numbered_clusters, plan_whole, read_whole
+from subduck.fitting.sum_limits import refuse_too_many_sums, require_summable
 from subduck.fitting.task import Task
 from subduck.formula.parsing import Formula
 from subduck.methods import Corrected
@@ -125,9 +125,8 @@ def _with_sums(task: Task, source: Source, plan: ScanPlan, plane: Plane) -> Plan
         meats, counts = rows.cluster_meats(columns, buckets)
         refuse_one_cluster(design.formula, counts)
         moments = replace(estimation.moments, clusters=ClusterMeat.of_ways(meats, counts))
-    elif (obstacle := obstacle_to_sums(settings, plan.usable_rows, columns)) is not None:
-        raise obstacle
     else:
+        require_summable(settings, plan.usable_rows, columns)
         moments = replace(estimation.moments, meat=rows.totals(columns, [MEAT], "covariance").overall(MEAT))
     return replace(plane, estimation=replace(estimation, settings=settings, moments=moments))
 

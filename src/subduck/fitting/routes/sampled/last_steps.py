@@ -10,8 +10,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subduck import limits
-from subduck.errors import ArgumentError, LimitError
 from subduck.fitting.covariance import covariance_of
 from subduck.fitting.estimation import Estimation
 from subduck.fitting.moments import (
@@ -19,23 +17,20 @@ from subduck.fitting.moments import (
     Moments,
     meat_of_rows,
     moments_of_sums,
-    wanted_quantities,
     with_penalty_share,
 )
 from subduck.fitting.newton import NewtonProblem, newton_over_all_rows
 from subduck.fitting.routes.sampled.noise import Noise
 from subduck.fitting.routes.sampled.solve import Round
+from subduck.fitting.sum_limits import checked_columns, summed_quantities
 from subduck.methods.base import Solution
 from subduck.numerics.arrays import Floats, errors_of, inverse, sandwich
-from subduck.profiling.profile import Profile
 from subduck.queries.totals import quantities
 from subduck.queries.totals.columns import WorkingColumns
-from subduck.queries.totals.quantities import Quantity
 from subduck.queries.totals.record import Centre, Totals
 from subduck.queries.weights import meat_factors
 from subduck.sampling.steadiness import MOST_OFF, REACH
 from subduck.sampling.table import LiveTable
-from subduck.settings import Settings
 
 # Under `exact`, carrying the sums across the last step may change an error by this share.
 _MOST_CARRIED_IF_EXACT = 1e-3
@@ -45,51 +40,11 @@ _NOISE_OF_CARRYING = 1 / 3
 _MOST_CLUSTERS = 2**20
 
 
-def summed_quantities(settings: Settings, columns: WorkingColumns) -> list[Quantity]:
-    design = columns.design
-    return wanted_quantities(settings, design, with_meat=settings.is_sandwich and not design.formula.clusters)
-
-
 def cost_of_sums(latest: Round) -> tuple[int, int]:
     """Return the number of sums that each row adds to, and the most rows that come back."""
     columns = WorkingColumns.of(latest.plan.design, latest.subsample.basis)
     sums = len(columns.entries(*summed_quantities(latest.plan.settings, columns)))
     return sums * len(columns.slots.groupings), min(columns.slots.count, int(latest.plan.usable_rows))
-
-
-def _option_that_sums(settings: Settings) -> str:
-    return "updatable=True" if settings.updatable else "exact=True"
-
-
-def too_many_sums_error(needs: str, settings: Settings) -> LimitError:
-    remedy = "Use fewer terms." if settings.updatable else "Use tolerance=0.001 instead, or fewer terms."
-    return LimitError(
-        f"{_option_that_sums(settings)} would need {needs}, and the limits are {limits.HESSIAN_SUMS:,} sums and "
-        f"{limits.HESSIAN_VALUES:,} numbers. {remedy}"
-    )
-
-
-def obstacle_to_sums(settings: Settings, rows: float, columns: WorkingColumns) -> ArgumentError | LimitError | None:
-    model = settings.model
-    if settings.needs_information(columns.design) and not model.has_information_sql:
-        return ArgumentError(
-            f"{_option_that_sums(settings)} sums the information in SQL, and {type(model).__name__} has it "
-            "only in NumPy. Write it as row_information, or use cov_type='robust'."
-        )
-    sums = len(columns.entries(*summed_quantities(settings, columns)))
-    values = int(min(columns.slots.count, rows * len(columns.slots.groupings))) * sums
-    if sums > limits.HESSIAN_SUMS or values > limits.HESSIAN_VALUES:
-        return too_many_sums_error(f"{sums:,} sums and fetch {values:,} numbers", settings)
-    return None
-
-
-def refuse_too_many_sums(profile: Profile, settings: Settings) -> None:
-    """Check the limits of `exact` and `updatable` once the levels and classes are known, before the pilot."""
-    if not (settings.exact or settings.updatable):
-        return
-    obstacle = obstacle_to_sums(settings, profile.rows, WorkingColumns.raw(profile.design))
-    if obstacle is not None:
-        raise obstacle
 
 
 def _sampled_moments(latest: Round, solution: Solution) -> Moments:
@@ -246,10 +201,7 @@ def _with_summed_clusters(table: LiveTable, columns: WorkingColumns, latest: Rou
 def summed_over_all_rows(table: LiveTable, last_scan: Round, *, with_clusters: bool) -> Round:
     """Return the round with the sums of all rows. Unless `with_clusters`, the scan's totals by cluster will do."""
     plan = last_scan.plan
-    columns = WorkingColumns.of(plan.design, last_scan.subsample.basis)
-    obstacle = obstacle_to_sums(plan.settings, plan.usable_rows, columns)
-    if obstacle is not None:
-        raise obstacle
+    columns = checked_columns(plan.settings, plan.design, last_scan.subsample.basis, plan.usable_rows)
     step, _ = newton_over_all_rows(_CarriedProblem(table, columns, last_scan))
     # All that is left of the rows' noise is the sample's error in carrying the sums across the last step.
     left = 0.0 if plan.settings.exact else step.noise

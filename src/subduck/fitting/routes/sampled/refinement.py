@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from subduck.engines import Engine
-from subduck.fitting.routes.sampled.last_steps import cost_of_sums, obstacle_to_sums, summed_over_all_rows
+from subduck.fitting.routes.sampled.last_steps import cost_of_sums, summed_over_all_rows
 from subduck.fitting.routes.sampled.solve import Round
+from subduck.fitting.sum_limits import obstacle_to_sums
 from subduck.methods.base import PilotFit
 from subduck.numerics.arrays import Floats
 from subduck.profiling.versions import with_checksum

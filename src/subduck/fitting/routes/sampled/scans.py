@@ -7,11 +7,11 @@ from dataclasses import replace
 from subduck import limits
 from subduck.engines import Engine
 from subduck.fitting.estimation import RouteResult
-from subduck.fitting.routes.sampled.last_steps import refuse_too_many_sums
 from subduck.fitting.routes.sampled.recovery import MOST_FAILURES, no_fit_error, recovered
 from subduck.fitting.routes.sampled.refinement import better, is_down_to_rounding, refined, will_do, with_steady_errors
 from subduck.fitting.routes.sampled.solve import Round, solve
 from subduck.fitting.routes.whole import run_whole
+from subduck.fitting.sum_limits import refuse_too_many_sums
 from subduck.fitting.task import Task
 from subduck.methods.base import PilotFit
 from subduck.numerics.arrays import Floats
