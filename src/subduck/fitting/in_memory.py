@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+import numpy as np
+
 from subduck.errors import DataError
 from subduck.fitting.separation import separating_direction_of, separation_error
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.methods.base import Solution, safe_start
 from subduck.methods.weighted import weighted_minimum
+from subduck.numerics.arrays import Ints
 from subduck.numerics.basis import Basis
 from subduck.numerics.newton import Objective
+from subduck.profiling.checks import refuse_one_cluster
 from subduck.sampling.pilot_fit import ROUGH, steady_fit
 from subduck.settings import Settings
 
@@ -17,6 +23,13 @@ from subduck.settings import Settings
 def refuse_empty_basis(basis: Basis) -> None:
     if not basis.size:
         raise DataError("Every column of the design is zero in every row. Check the formula and where=.")
+
+
+def numbered_clusters(design: Design, cluster_ids: Sequence[Ints]) -> list[Ints]:
+    """Return each row's cluster in each way, numbered from 0."""
+    clusters = [np.unique(ids, return_inverse=True)[1] for ids in cluster_ids]
+    refuse_one_cluster(design.formula, (int(numbers.max()) + 1 for numbers in clusters))
+    return clusters
 
 
 def solve_rows(settings: Settings, design: Design, rows: Rows, basis: Basis, table_weight: float) -> Solution:

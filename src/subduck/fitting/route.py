@@ -12,8 +12,14 @@ from subduck.fitting.estimation import RouteResult
 from subduck.fitting.finish import finish
 from subduck.fitting.overdispersion import with_estimated_alpha
 from subduck.fitting.routes.absorbed.algorithm import fit_absorbed
-from subduck.fitting.routes.cells import fit_cells, formula_for_cells, may_have_few_cells
-from subduck.fitting.routes.quantile.algorithm import check_quantile_settings, fit_sampled_quantile, fit_whole_quantile
+from subduck.fitting.routes.cells.choice import formula_for_cells, may_have_few_cells
+from subduck.fitting.routes.cells.solve import fit_cells
+from subduck.fitting.routes.quantile.algorithm import (
+    check_quantile_settings,
+    fit_cells_quantile,
+    fit_sampled_quantile,
+    fit_whole_quantile,
+)
 from subduck.fitting.routes.sampled.scans import fit_sampled, plan_sampled, run_scans
 from subduck.fitting.routes.whole import fit_whole, plan_whole
 from subduck.fitting.task import ChooseAgain, Task
@@ -42,7 +48,7 @@ _FITS: Mapping[Route, Callable[[Task], RouteResult]] = {
     "sampled": fit_sampled,
 }
 _QUANTILE_FITS: Mapping[Route, Callable[[Task], RouteResult]] = {
-    "cells": fit_cells,
+    "cells": fit_cells_quantile,
     "whole": fit_whole_quantile,
     "sampled": fit_sampled_quantile,
 }

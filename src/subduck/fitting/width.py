@@ -7,7 +7,7 @@ import math
 from subduck import limits
 from subduck.errors import LimitError
 from subduck.fitting.routes.absorbed.layout import refuse_too_many_centred
-from subduck.fitting.routes.cells import may_have_few_cells
+from subduck.fitting.routes.cells.choice import may_have_few_cells
 from subduck.fitting.sum_limits import too_many_sums_error
 from subduck.formula.parsing import Formula
 from subduck.formula.transforms import Lump

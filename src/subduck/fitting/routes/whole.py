@@ -5,12 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from subduck.engines import Engine
 from subduck.errors import ConvergenceError
 from subduck.fitting.estimation import Estimation, RouteResult
-from subduck.fitting.in_memory import solve_table
+from subduck.fitting.in_memory import numbered_clusters, solve_table
 from subduck.fitting.moments import Moments, bread_of_rows, cluster_meat_of_rows, meat_of_rows, squares_of_rows
 from subduck.fitting.task import Task
 from subduck.formula.design import Design
@@ -18,7 +16,7 @@ from subduck.formula.rows import Rows
 from subduck.methods.base import Subsample
 from subduck.numerics.arrays import Columns, Ints
 from subduck.numerics.basis import Basis
-from subduck.profiling.checks import offset_advice, refuse_one_cluster
+from subduck.profiling.checks import offset_advice
 from subduck.queries.problems import Tally
 from subduck.queries.scheme import Scheme
 from subduck.queries.source import Source
@@ -35,13 +33,6 @@ def plan_whole(task: Task) -> ScanPlan:
     profile = task.profile
     refuse_large_sample(profile.rows, profile.design)
     return ScanPlan.of(profile, task.settings, Scheme.uniform(profile.design, size=profile.rows, rows=profile.rows))
-
-
-def numbered_clusters(design: Design, cluster_ids: Sequence[Ints]) -> list[Ints]:
-    """Return each row's cluster in each way, numbered from 0."""
-    clusters = [np.unique(ids, return_inverse=True)[1] for ids in cluster_ids]
-    refuse_one_cluster(design.formula, (int(numbers.max()) + 1 for numbers in clusters))
-    return clusters
 
 
 def fit_rows(

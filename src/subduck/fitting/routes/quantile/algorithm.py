@@ -1,4 +1,4 @@
-"""A quantile's two routes: all rows of a small table, or a pilot and then scans of a band until the gap is met."""
+"""A quantile's routes: few cells, all rows of a small table, or a pilot and scans of a band until the gap is met."""
 
 from __future__ import annotations
 
@@ -9,14 +9,16 @@ import numpy as np
 from subduck import limits
 from subduck.errors import ArgumentError
 from subduck.fitting.estimation import RouteResult
+from subduck.fitting.in_memory import numbered_clusters
 from subduck.fitting.moments import ClusterMeat
+from subduck.fitting.routes.cells.table import cell_table
 from subduck.fitting.routes.quantile.band import Aim, band_about
 from subduck.fitting.routes.quantile.density import Windows, spread_in_bins
 from subduck.fitting.routes.quantile.noise import error_noise
 from subduck.fitting.routes.quantile.notes import result_of
 from subduck.fitting.routes.quantile.solve import Plane, plane_of_band, plane_of_rows
 from subduck.fitting.routes.sampled.recovery import MOST_FAILURES, no_fit_error, testing_aliasing
-from subduck.fitting.routes.whole import numbered_clusters, plan_whole, read_whole
+from subduck.fitting.routes.whole import plan_whole, read_whole
 from subduck.fitting.sum_limits import refuse_too_many_sums, require_summable
 from subduck.fitting.task import Task
 from subduck.formula.parsing import Formula
@@ -64,15 +66,21 @@ def check_quantile_settings(formula: Formula, settings: Settings) -> None:
         raise ArgumentError(f"Quantile regression does not go with {settings.penalty.option}. Leave it out.")
 
 
+def fit_cells_quantile(task: Task) -> RouteResult:
+    cells = cell_table(task)
+    basis = cells.design.basis(cells.rows)
+    plane = plane_of_rows(task.settings, cells.design, cells.rows, basis, cells.tally, cells.clusters)
+    return result_of("cells", plane)
+
+
 def fit_whole_quantile(task: Task) -> RouteResult:
     plan = plan_whole(task)
     scanned = task.engine.fetch(plan.query(task.source), "scan")
     with task.engine.progress.watching("solve"):
         table = read_whole(plan, scanned)
         clusters = numbered_clusters(plan.design, [way.sample_ids for way in table.clusters])
-        return result_of(
-            "whole", plane_of_rows(task.settings, plan.design, table.drawn, table.basis, table.tally, clusters)
-        )
+        plane = plane_of_rows(task.settings, plan.design, table.drawn, table.basis, table.tally, clusters)
+        return result_of("whole", plane)
 
 
 def _pilot(task: Task, size: int) -> Drawn:
