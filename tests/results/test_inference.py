@@ -104,3 +104,13 @@ def test_a_sum_of_conditions_counts_them(mixed):
     fit = subduck.fit("y ~ I((x > 0) + (z > 1))", mixed, size=50_000)
     counted = mixed.assign(held=1 * (mixed.x > 0) + 1 * (mixed.z > 1))
     np.testing.assert_allclose(fit.params, glm("y ~ held", counted).params, atol=1e-8)
+
+
+@pytest.mark.parametrize(("columns", "expected"), [(10, 9), (18, 1), (19, None), (30, None)])
+def test_a_ridge_has_positive_residual_degrees_of_freedom_or_none(columns, expected):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(20, columns))).add_prefix("x").assign(y=rng.normal(size=20))
+    fit = subduck.fit("y ~ .", table, model="ols", ridge=10)
+    assert fit.df_resid == expected
+    assert fit.__maketables_stat__("df_resid") == expected
+    assert subduck.loads(fit.to_json()).df_resid == expected

@@ -110,6 +110,15 @@ class Estimate:
     def rank(self) -> int:
         return int((~self.aliased).sum() - self.unselected.sum()) + self.absorbed_rank
 
+    @property
+    def residual_degrees(self) -> float | None:
+        """Return the number of observations less that of the parameters, or None if that difference is unknown."""
+        if self.observations is None:
+            return None
+        left = self.observations - self.rank
+        # Shrunken coefficients use up less than `rank` says, so some degrees remain, but their number is not kept.
+        return None if self.penalty.ridge and left <= 0 else left
+
     @cached_property
     def unselected(self) -> Mask:
         """Return a mask of the reported parameters that a lasso has set to zero."""

@@ -146,13 +146,14 @@ class Fit(Applying, Plotting, TableHooks):
     def df_resid(self) -> float | None:
         """The residual degrees of freedom: the number of observations less the number of estimated parameters.
 
-        It is None for a fit with frequency weights that was saved by version 0.1.0.
+        A coefficient that a ridge has shrunk counts in full, so under a ridge this is a lower bound, and it is None if
+        there are no more observations than parameters. It is also None for a fit with frequency weights that was saved
+        by version 0.1.0.
         """
         estimate = self._estimate
-        formula = self._estimate.design.formula
-        if estimate.observations is not None:
-            return estimate.observations - estimate.rank
-        return self.nobs - estimate.rank if formula.weights is None else None
+        if estimate.observations is None and estimate.design.formula.weights is None:
+            return self.nobs - estimate.rank
+        return estimate.residual_degrees
 
     @property
     def pvalues(self) -> pd.Series[float]:

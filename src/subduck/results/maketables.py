@@ -68,7 +68,11 @@ class TableHooks:
         return ["N", "se_type"]
 
     def __maketables_stat__(self, key: str) -> object:
-        clusters = min(self._estimate.nclusters, default=None)
         estimate = self._estimate
-        df_resid = None if estimate.observations is None else estimate.observations - estimate.rank
-        return {"N": self._log.rows_used, "n_clusters": clusters, "gap": estimate.gap, "df_resid": df_resid}.get(key)
+        statistics = {
+            "N": self._log.rows_used,
+            "n_clusters": min(estimate.nclusters, default=None),
+            "gap": estimate.gap,
+            "df_resid": estimate.residual_degrees,
+        }
+        return statistics.get(key)
