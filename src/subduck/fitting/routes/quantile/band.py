@@ -7,7 +7,7 @@ plane adds to the density. Distances are measured in the standard errors of each
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.special
@@ -42,6 +42,20 @@ def _falling(squared_ratio: Value) -> Value:
     return 1 / (1 + square(held))
 
 
+class _Window(NamedTuple):
+    """The half-widths of the two kinds of window."""
+
+    usual: float  # in the scheme's `unit`
+    own: float  # in the row's own errors
+
+
+class _Core(NamedTuple):
+    """A row belongs to the core if it lies within either of these distances of the plane."""
+
+    reaches: float = 0.0
+    windows: float = 0.0
+
+
 @dataclass(frozen=True, kw_only=True)
 class BandScheme(Scheme):
     model: QuantileWithTies
@@ -49,12 +63,11 @@ class BandScheme(Scheme):
     variance: RowNorm  # of a row's prediction, in squares of `unit`
     unit: float  # a typical prediction's standard error
     reach: float  # how many of its own errors a row's prediction may move
-    window: tuple[float, float]  # the usual half-width in `unit`, and that of a row's own window in its own errors
+    window: _Window
     # The rates of a row of typical leverage: at the plane for each of the two bands, for the meat, and if it is tied.
     rates: tuple[float, float, float, float]
-    # A row within so many of `reach`, or within so many windows, has `core_rate` at least. So has a tied row, if
-    # `takes_ties`.
-    core: tuple[float, float] = (0.0, 0.0)
+    # A row of the core has `core_rate` at least. So has a tied row, if `takes_ties`.
+    core: _Core = _Core()  # noqa: RUF009 (it is immutable)
     core_rate: float = 1.0
     takes_ties: bool = False
 
@@ -69,12 +82,13 @@ class BandScheme(Scheme):
         ratio = named("residual_ratio", maximum(minimum(size / self.unit, _LARGEST_RATIO), 1 / _LARGEST_RATIO))
         variance = named("prediction_variance", variance + 1 / _LARGEST_RATIO)
         in_reaches = named("in_reaches", square(ratio) / (self.reach**2 * variance))
-        in_windows = named("in_windows", square(ratio) / (self.window[0] ** 2 + self.window[1] ** 2 * variance))
+        in_windows = named("in_windows", square(ratio) / (self.window.usual**2 + self.window.own**2 * variance))
         is_tied = size <= self.model.tie_width
         quantile = self.model.quantile
         for_meat = square(self.model.row_derivatives(eta, y)[0]) / (quantile * (1 - quantile)) + 1
         shapes = [where(is_tied, 0.0, _falling(in_reaches)), where(is_tied, 0.0, _falling(in_windows)), for_meat]
-        in_core = where(in_reaches < self.core[0] ** 2, 1.0, where(in_windows < self.core[1] ** 2, 1.0, 0.0))
+        core = self.core
+        in_core = where(in_reaches < core.reaches**2, 1.0, where(in_windows < core.windows**2, 1.0, 0.0))
         return [*shapes, where(is_tied, 1.0, 0.0)], where(is_tied, float(self.takes_ties), in_core)
 
     def _rate(self, eta: Value, y: Value, variance: Value, leverage: Value) -> Value:
@@ -138,11 +152,8 @@ def _norms(plane: Plane) -> tuple[RowNorm, RowNorm, float]:
     exact = basis.quadratic_forms(plane.estimation.covariance.unclustered)
     rough = variance.values(design, rows)
     typical = float(np.median(exact[rough > 0]))
-    return (
-        leverage,
-        _scaled_norm(variance, float(np.median(exact[rough > 0] / rough[rough > 0])) / typical),
-        typical**0.5,
-    )
+    exact_per_rough = float(np.median(exact[rough > 0] / rough[rough > 0]))
+    return leverage, _scaled_norm(variance, exact_per_rough / typical), typical**0.5
 
 
 def band_about(plane: Plane, blank: Scheme, aim: Aim) -> BandScheme:
@@ -152,11 +163,11 @@ def band_about(plane: Plane, blank: Scheme, aim: Aim) -> BandScheme:
     counts = 1 / rows.probability
     counts *= aim.table_rows / counts.sum()
     observations = plane.estimation.counts.observations
-    each = observations / parameters
+    per_parameter = observations / parameters
     leverage, variance, unit = _norms(plane)
-    own_window = float(own_half_width(quantile, each)) / np.sqrt(quantile * (1 - quantile) / each)
+    own_window = float(own_half_width(quantile, per_parameter)) / np.sqrt(quantile * (1 - quantile) / per_parameter)
     # The plane moves in steps from one row to the next, so it may move by some rows however small its gap is.
-    least_gap = 3 / np.sqrt(quantile * (1 - quantile) * each)
+    least_gap = 3 / np.sqrt(quantile * (1 - quantile) * per_parameter)
     costs = plane.estimation.settings.forced.costs
     largest = aim.most_rows / 4
     scheme = BandScheme.extending(
@@ -169,7 +180,7 @@ def band_about(plane: Plane, blank: Scheme, aim: Aim) -> BandScheme:
         variance=variance,
         unit=unit,
         reach=_MARGIN * max(plane.estimation.estimate.binding_gap, least_gap),
-        window=(usual_width(quantile, observations, plane.windows.spread) / unit, own_window),
+        window=_Window(usual=usual_width(quantile, observations, plane.windows.spread) / unit, own=own_window),
         rates=(0.0, 0.0, 0.0, 0.0),
     )
     eta = design.predictors(rows, scheme.coefficients)[0]
@@ -180,7 +191,7 @@ def band_about(plane: Plane, blank: Scheme, aim: Aim) -> BandScheme:
         return min(capped_slope(scores, counts, 0.0, size), 1e3)
 
     rates = (
-        _crossing_rate(quantile, each, scheme.reach, aim.gap),
+        _crossing_rate(quantile, per_parameter, scheme.reach, aim.gap),
         min(rate_for(for_window, min(costs.quantile_window.of(parameters), largest)), 3.0),
         rate_for(for_meat, min(costs.quantile_meat.of(parameters), largest)),
         rate_for(for_ties, aim.tied_rows),
@@ -202,7 +213,7 @@ def band_about(plane: Plane, blank: Scheme, aim: Aim) -> BandScheme:
     if aim.is_exact:
         uniform_rate = min(costs.quantile_uniform_if_exact, largest) / aim.table_rows
         scheme = replace(scheme, base=max(scheme.base, uniform_rate))
-        for core in ((_CERTAIN_REACH, 1.2), (_CERTAIN_REACH, 0.0)):
+        for core in (_Core(_CERTAIN_REACH, windows=1.2), _Core(_CERTAIN_REACH, windows=0.0)):
             if size_of(replace(scheme, core=core)) <= 2 * aim.most_rows:
                 scheme = replace(scheme, core=core)
                 break

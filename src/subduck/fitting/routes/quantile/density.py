@@ -137,9 +137,8 @@ class Windows:
         squares = np.zeros(len(to_raw))
         for rows in np.array_split(counted, len(counted) * len(to_raw) // _VALUES_AT_ONCE + 1):
             part = self.basis.take(rows)
-            terms = (
-                values[rows] * part.predictors_along(to_raw @ solver)[0] * part.predictors_along(to_raw @ covariance)[0]
-            )
+            influence = part.predictors_along(to_raw @ solver)[0]
+            terms = values[rows] * influence * part.predictors_along(to_raw @ covariance)[0]
             squares += terms**2 @ (self.weights[rows] * self.factors[rows])
         return np.asarray(np.sqrt(squares) / variances_of(to_raw, covariance).clip(1e-300))
 

@@ -141,12 +141,12 @@ class _Fitted:
         self,
         parameters: Floats,
         linear: Floats,
-        noise: Floats,
+        gradient_covariance: Floats,
         *,
         as_sample: bool = False,
         clusters: Sequence[Ints] = (),
     ) -> Plane:
-        """Return the plane whose gradient has the sampling covariance `noise`.
+        """Return the plane at these parameters, whose gradient has this sampling covariance.
 
         The windows are those of the whole table, unless the rows are fitted `as_sample`, without any totals.
         """
@@ -164,10 +164,10 @@ class _Fitted:
         objective = Objective(model, basis, rows.y, rows.offset[None], rows.weights)
         solver = inverse(density.bread)
         # The plane moves in steps, so the rows that its error makes it pass add a variance of their own.
-        passed = _MEAN_DISTANCE * np.sqrt(basis.quadratic_forms(sandwich(solver, noise)).clip(0)) / density.sparsities
-        passed = np.minimum(passed, self.quantile * (1 - self.quantile))
-        noise = noise + basis.gram(lambda k, m: passed, rows.weights * rows.frequency)
-        solution = Solution(parameters, True, objective, density.bread, sandwich(solver, noise))
+        errors = np.sqrt(basis.quadratic_forms(sandwich(solver, gradient_covariance)).clip(0))
+        passed = np.minimum(_MEAN_DISTANCE * errors / density.sparsities, self.quantile * (1 - self.quantile))
+        with_passed = gradient_covariance + basis.gram(lambda k, m: passed, rows.weights * rows.frequency)
+        solution = Solution(parameters, True, objective, density.bread, sandwich(solver, with_passed))
         meat = basis.outer_total(objective.residuals(parameters), rows.weights * factors)
         moments = Moments(density.bread, squares=0.0, meat=meat, clusters=cluster_meat_of_rows(solution, clusters))
         # Until the clusters' totals are known, the errors are those of independent rows.
@@ -178,13 +178,13 @@ class _Fitted:
         return Plane(self.design, rows, model, solution, windows, density, estimation, linear)
 
     def as_plain_sample(self, start: Floats, clusters: Sequence[Ints] = ()) -> Plane:
-        noise = self.basis.gram(
-            lambda k, m: self.rows.weight_variances, np.full(len(self.rows), self.quantile * (1 - self.quantile))
-        )
+        """Return the plane of the rows' weighted loss alone, without the totals of any other rows."""
+        slope_variances = np.full(len(self.rows), self.quantile * (1 - self.quantile))
+        gradient_covariance = self.basis.gram(lambda k, m: self.rows.weight_variances, slope_variances)
         return self.plane(
             self.plain_minimum(start),
             np.zeros(len(start)),
-            noise,
+            gradient_covariance,
             as_sample=bool(self.rows.weight_variances.any()),
             clusters=clusters,
         )
@@ -254,9 +254,8 @@ def plane_of_band(settings: Settings, subsample: Subsample, rng: np.random.Gener
         return replace(fitted.plane(centre, linear, np.zeros((basis.size, basis.size))), is_least=True)
     # One row that the sample missed may always have crossed.
     unseen = (1 - rows.probability) * rows.weights * rows.frequency / subsample.tally.fitted_rows
-    plane = fitted.plane(
-        parameters, linear, basis.gram(lambda k, m: crossings * variances + unseen, np.ones(len(rows)))
-    )
+    gradient_covariance = basis.gram(lambda k, m: crossings * variances + unseen, np.ones(len(rows)))
+    plane = fitted.plane(parameters, linear, gradient_covariance)
     if jump is None:
         return plane
     root = np.column_stack([plane.estimation.sampling_root, basis.to_raw @ jump / 2])

@@ -30,6 +30,13 @@ class Aliased(BadSample):
     subsample: Subsample
 
 
+def untested_aliasing(plan: ScanPlan, subsample: Subsample) -> Aliased | None:
+    """Return the finding that a sample has an aliased column which the plan did not test, or None if it has none."""
+    if (subsample.basis.aliased & ~plan.tested_for_aliasing).any():
+        return Aliased("a column was aliased in the sample", subsample)
+    return None
+
+
 @dataclass(frozen=True)
 class NoMinimum(BadSample):
     subsample: Subsample
@@ -127,8 +134,8 @@ def solve(plan: ScanPlan, scanned: Columns) -> Round | BadSample:
         return subsample
     design = plan.design
     refuse_one_cluster(design.formula, (way.clusters for way in subsample.clusters))
-    if not subsample.is_whole and (subsample.basis.aliased & ~plan.tested_for_aliasing).any():
-        return Aliased("a column was aliased in the sample", subsample)
+    if not subsample.is_whole and (aliased := untested_aliasing(plan, subsample)):
+        return aliased
     subsample, solution = _solution(plan, subsample)
     direction = separating_direction_of(design, subsample.model, subsample.rows, solution)
     if direction is not None and subsample.is_whole:
