@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from subduck.errors import DataError
-from subduck.fitting.separation import separating_direction_of, separation_error
+from subduck.fitting.separation import refuse_separated_rows
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.methods.base import Solution, safe_start
@@ -46,7 +46,5 @@ def solve_rows(settings: Settings, design: Design, rows: Rows, basis: Basis, tab
 def solve_table(settings: Settings, design: Design, rows: Rows, basis: Basis, table_weight: float) -> Solution:
     """Return the fit of rows that are all there are, which is refused if they are separated."""
     solution = solve_rows(settings, design, rows, basis, table_weight)
-    direction = separating_direction_of(design, settings.model, rows, solution)
-    if direction is not None:
-        raise separation_error(design, rows, direction)
+    refuse_separated_rows(design, settings.model, rows, solution)
     return solution

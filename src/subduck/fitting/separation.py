@@ -60,6 +60,12 @@ def separation_error(design: Design, rows: Rows, direction: Floats) -> Separatio
     )
 
 
+def refuse_separated_rows(design: Design, model: Model, rows: Rows, solution: Solution) -> None:
+    direction = separating_direction_of(design, model, rows, solution)
+    if direction is not None:
+        raise separation_error(design, rows, direction)
+
+
 def contradicting_rows(engine: Engine, source: Source, subsample: Subsample, direction: Floats) -> Rows | None:
     """Return rows of the table with which the sample is no longer separated, or raise if the table has none.
 

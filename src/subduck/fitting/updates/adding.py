@@ -10,7 +10,7 @@ from subduck import limits
 from subduck.errors import ConvergenceError, DataError, SubduckError
 from subduck.fitting.estimation import Estimation
 from subduck.fitting.newton import NewtonProblem, newton_over_all_rows
-from subduck.fitting.separation import separating_direction_of, separation_error
+from subduck.fitting.separation import refuse_separated_rows
 from subduck.fitting.sum_limits import checked_columns
 from subduck.fitting.updates.clusters import ClusterSums, bucket_count
 from subduck.fitting.updates.drawing import draw, is_too_large, scheme_for, thinned
@@ -168,9 +168,7 @@ class _NewRows(NewtonProblem[Floats, Summed, Added]):
         parts = replace(old, sample=sample, sums=sums, tally=self._tally)
         equation = Equation(settings, parts, basis, self._penalty)
         solution = equation.solution(self._centre)
-        direction = separating_direction_of(old.design, settings.model, sample.rows, solution)
-        if direction is not None:
-            raise separation_error(old.design, sample.rows, direction)
+        refuse_separated_rows(old.design, settings.model, sample.rows, solution)
         if not solution.converged:
             raise self.no_minimum_error()
         estimation = Estimation.of_solution(settings, old.design, self._tally, solution, equation.moments(solution))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subduck.caching import cached_property
+from subduck.fitting import row_matrices
 from subduck.fitting.estimation import Estimation
 from subduck.fitting.moments import WAY_SIGNS, ClusterMeat, Moments, moments_of_sums
 from subduck.fitting.updates.clusters import ClusterSums
@@ -26,23 +27,6 @@ from subduck.settings import Settings
 _GAP_MARGIN = 2.0
 # The noise of the errors is measured by shaking each of so many shares of the sample in turn.
 _SHAKES = 8
-
-
-def _times(matrices: RowMatrices, vectors: Floats) -> Floats:
-    """Return each row's matrix times its column of the (K, n) vectors."""
-    products: Floats = np.zeros(vectors.shape)
-    for k, m in np.ndindex(len(vectors), len(vectors)):
-        if (entry := matrices(min(k, m), max(k, m))) is not None:
-            products[k] += entry * vectors[m]
-    return products
-
-
-def _difference(after: RowMatrices, before: RowMatrices) -> RowMatrices:
-    def entry(k: int, m: int) -> Floats | None:
-        now, then = after(k, m), before(k, m)
-        return None if now is None or then is None else now - then
-
-    return entry
 
 
 @dataclass(frozen=True)
@@ -66,7 +50,7 @@ class Equation:
 
     def linear_terms(self, eta: Floats) -> Floats:
         """Return how the linear terms change the rows' residuals, from their centres to these predictors."""
-        return _times(self._at_centres[1], eta - self.parts.sample.centres)
+        return row_matrices.times(self._at_centres[1], eta - self.parts.sample.centres)
 
     def remainders(self, eta: Floats) -> Floats:
         return self.changes(eta) - self.linear_terms(eta)
@@ -102,7 +86,7 @@ class Equation:
         y, centres = sample.rows.y, sample.centres
         now, then = model.gradient(eta, y), self._at_centres[0]
         factors = meat_factors(self.parts.design.formula, sample.rows.frequency)
-        bread = _difference(self.settings.bread_rows(eta, y), self.settings.bread_rows(centres, y))
+        bread = row_matrices.difference(self.settings.bread_rows(eta, y), self.settings.bread_rows(centres, y))
         return {
             INFORMATION if INFORMATION in self.parts.sums.totals else HESSIAN: lambda w: basis.gram(bread, w),
             MEAT: lambda w: basis.gram(lambda k, m: now[k] * now[m] - then[k] * then[m], w * factors),

@@ -157,7 +157,7 @@ def fit_absorbed(task: Task) -> RouteResult:
     # For a linear model or a small table, the exact fit costs next to nothing more.
     if settings.exact or model.is_linear or size >= census.rows:
         tolerance = min(tolerance, _EXACT_TOLERANCE)
-    levels = census.factors[census.largest]
+    levels = census.absorbed
     start = Centre(coefficients=np.zeros(design.index.shape), effects=_starting_effects(model, levels))
     problem = LinearProblem if model.is_linear else NonlinearProblem
     last, estimation = newton_over_all_rows(problem(table, columns, sample, start, tolerance))

@@ -40,7 +40,12 @@ class Census:
 
     @property
     def largest(self) -> int:
+        """Return the position of the factor with the most levels, which is the one that is absorbed."""
         return max(range(len(self.factors)), key=lambda at: len(self.factors[at]))
+
+    @property
+    def absorbed(self) -> Levels:
+        return self.factors[self.largest]
 
     @property
     def rows(self) -> int:

@@ -48,10 +48,10 @@ def with_hidden_columns(design: Design, census: Census) -> Design:
         names += [levels.name] * (len(levels) - 1)
     if len(names) > limits.PARAMETERS:
         raise LimitError(
-            f"Only {census.factors[census.largest].name} is absorbed. With the other factors after the |, the model "
+            f"Only {census.absorbed.name} is absorbed. With the other factors after the |, the model "
             f"has {len(names):,} parameters, over the limit of {limits.PARAMETERS:,}. Leave one out, or coarsen it."
         )
-    factors.append(_lent_factor(census.largest, census.factors[census.largest]))
+    factors.append(_lent_factor(census.largest, census.absorbed))
     return replace(design, factors=tuple(factors), blocks=tuple(blocks), names=tuple(names))
 
 

@@ -25,7 +25,7 @@ _LEAST_SQUARES = 1e-4
 
 
 def _level_means(table: AbsorbedTable, columns: WithinColumns, start: Centre) -> LevelMeans:
-    levels = table.census.factors[table.census.largest]
+    levels = table.census.absorbed
     if not len(levels.means):
         return means_with_patterns(table, columns, start)
     return LevelMeans(

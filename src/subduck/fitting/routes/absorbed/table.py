@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -156,11 +155,19 @@ class AbsorbedTable:
         design = self.design
         strata = len(self.model.stratum_names(design.classes))
         rates = CellRates(((),), (np.full((1, strata), size / self.census.rows),))
-        draw = partial(
-            pilot_query, limit=4 * size + 1_000, mean_frequency=mean_frequency, problem_keys=(), carrying=True
-        )
+        seed = self.settings.sql_seed("pilot")
         with within_levels(self.engine, self.source, enumerate(self.census.factors)) as source:
-            query = draw(source, design, self.model, rates, self.settings.sql_seed("pilot"))
+            query = pilot_query(
+                source,
+                design,
+                self.model,
+                rates,
+                seed,
+                limit=4 * size + 1_000,
+                mean_frequency=mean_frequency,
+                problem_keys=(),
+                carrying=True,
+            )
             return decode_rows(self.engine.fetch(query, "pilot"), design)
 
     def level_means(
@@ -189,7 +196,7 @@ class AbsorbedTable:
     def uncentred_means(self, levels: LevelMeans, chosen: Ints) -> Floats:
         """Return the (P, chosen levels) means of the columns that are not centred."""
         is_other = ~np.isin(np.arange(len(levels.curvatures)), chosen)
-        few = self.census.factors[self.census.largest].without(is_other, np.zeros_like(is_other))
+        few = self.census.absorbed.without(is_other, np.zeros_like(is_other))
         sums = LevelSums.of_uncentred(levels.columns)
         centre = replace(levels.centre, effects=levels.centre.effects[chosen])
         with self._rows(centre, {}, only=few) as rows:
@@ -200,7 +207,7 @@ class AbsorbedTable:
     def rounding_floors(self, levels: LevelMeans) -> Floats:
         """Return the (P,) squares about its means that rounding alone gives a column that is constant within levels."""
         floors = np.zeros(len(self.design.names))
-        rounding = 4e-16 * (self.census.factors[self.census.largest].rows + 100)
+        rounding = 4e-16 * (self.census.absorbed.rows + 100)
         floors[levels.columns.centred] = [(means * rounding) ** 2 @ levels.curvatures for means in levels.means]
         return floors
 

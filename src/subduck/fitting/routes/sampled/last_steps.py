@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from subduck.fitting import row_matrices
 from subduck.fitting.covariance import covariance_of
 from subduck.fitting.estimation import Estimation
 from subduck.fitting.moments import (
@@ -87,11 +88,8 @@ def _stepped(latest: Round, gradient: Floats, hessian: Floats) -> Solution:
         parameters, penalty = objective.penalty.stepped(solution.parameters, gradient, hessian)
     step = parameters - solution.parameters
     curvature = latest.subsample.model.curvature(objective.predictors(solution.parameters), rows.y)
-    moves = basis.predictors(step)
     remainders = objective.residuals(parameters) - objective.residuals(solution.parameters)
-    for k, m in np.ndindex(len(moves), len(moves)):
-        if (entry := curvature(min(k, m), max(k, m))) is not None:
-            remainders[k] -= entry * moves[m]
+    remainders -= row_matrices.times(curvature, basis.predictors(step))
     total_remainder = basis.total(remainders * rows.weights)
     variance = basis.outer_total(remainders, rows.weight_variances)
     meat = np.outer(total_remainder, total_remainder) + variance

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from subduck.fitting import row_matrices
 from subduck.fitting.estimation import Estimation
 from subduck.fitting.moments import WAY_SIGNS
 from subduck.fitting.routes.sampled.bread import Bread
 from subduck.fitting.routes.sampled.clusters import score_changes
 from subduck.methods.base import Solution, Subsample
-from subduck.numerics.arrays import Floats, Ints, RowMatrices, square_root
+from subduck.numerics.arrays import Floats, Ints, square_root
 from subduck.numerics.sampling import capped_slope
 from subduck.queries.scan_result import ClusterTotals
 from subduck.queries.weights import meat_factors
@@ -30,6 +31,9 @@ _VALUES_AT_ONCE = 250_000
 _TRIALS = 12
 # This many random mixes of the parameters show a row's leverage to within a factor of two.
 _MIXES = 4
+
+# The rows' matrices, as an array for each pair of equations.
+_Entries = dict[tuple[int, int], Floats]
 
 
 @dataclass(frozen=True)
@@ -49,12 +53,7 @@ class Noise:
         return np.sqrt(self.rows**2 + self.moves**2 + self.merges**2)
 
 
-def _entries(matrices: RowMatrices, equations: int) -> dict[tuple[int, int], Floats]:
-    found = {(k, m): matrices(min(k, m), max(k, m)) for k, m in np.ndindex(equations, equations)}
-    return {pair: entry for pair, entry in found.items() if entry is not None}
-
-
-def _form(entries: dict[tuple[int, int], Floats], left: Floats, right: Floats) -> Floats:
+def _form(entries: _Entries, left: Floats, right: Floats) -> Floats:
     """Return the (J, n) products of each row's matrix with its left and its right vector."""
     total: Floats = np.zeros(left.shape[1:])
     for (k, m), entry in entries.items():
@@ -62,7 +61,7 @@ def _form(entries: dict[tuple[int, int], Floats], left: Floats, right: Floats) -
     return total
 
 
-def _shifts(curvature_changes: dict[tuple[int, int], Floats], left: Floats, right: Floats) -> Floats:
+def _shifts(curvature_changes: _Entries, left: Floats, right: Floats) -> Floats:
     """Return the (J, T) changes in the total of `_form` at each of T other estimates."""
     total: Floats = np.sum([(left[k] * right[m]) @ change for (k, m), change in curvature_changes.items()], axis=0)
     return total
@@ -164,9 +163,10 @@ class NoiseTerms:
                 (sign, scores, way.sample_buckets[rows], _merge_noise(way, sizes)) for sign, way, scores in listed
             ]
 
-    def _derivatives(self, parameters: Floats) -> tuple[dict[tuple[int, int], Floats], Floats]:
+    def _derivatives(self, parameters: Floats) -> tuple[_Entries, Floats]:
         eta, y = self._part.predictors(parameters), self._part.y
-        return _entries(self._settings.bread_rows(eta, y), len(eta)), self._settings.model.gradient(eta, y)
+        curvature = dict(row_matrices.entries(self._settings.bread_rows(eta, y), len(eta)))
+        return curvature, self._settings.model.gradient(eta, y)
 
     def _variance(self, terms: Floats, *, calibrated: bool) -> Floats:
         """Return the sampling variances of the totals of (J, n) terms.
@@ -179,7 +179,7 @@ class NoiseTerms:
             total -= ((shared @ self._solver) * shared).sum(axis=1)
         return total.clip(0)
 
-    def _model_based(self, some: slice, curvature_changes: dict[tuple[int, int], Floats]) -> list[Floats]:
+    def _model_based(self, some: slice, curvature_changes: _Entries) -> list[Floats]:
         influence = self._part.basis.predictors_along(self._influence_maps[some])
         terms = self._scale * _form(self._sampled, influence, influence)
         if self._settings.model.has_dispersion and self._solution.squares is None:
@@ -191,7 +191,7 @@ class NoiseTerms:
         shifts = np.minimum(falls, self._estimate.yardsticks[some, None])
         return [self._variance(terms, calibrated=True) + np.mean(shifts**2, axis=1), *np.zeros((2, len(terms)))]
 
-    def _trials(self, rng: np.random.Generator) -> tuple[dict[tuple[int, int], Floats], Floats]:
+    def _trials(self, rng: np.random.Generator) -> tuple[_Entries, Floats]:
         """Return the (n, T) changes in the rows' weighted curvature, and their (K, n, T) residuals, at T trials.
 
         Each trial is another estimate, drawn with the subsampling error.
@@ -205,7 +205,7 @@ class NoiseTerms:
         }
         return curvature_changes, np.stack([residuals for _, residuals in found], axis=-1)
 
-    def _sandwich(self, some: slice, curvature_changes: dict[tuple[int, int], Floats], tried: Floats) -> list[Floats]:
+    def _sandwich(self, some: slice, curvature_changes: _Entries, tried: Floats) -> list[Floats]:
         influence_maps = self._influence_maps[some]
         covariances = self._covariances[some]
         residuals = self._residuals
