@@ -76,8 +76,8 @@ def _from_one_pass(probe: Probe, source: Source, formula: Formula, settings: Set
     quantities = first_quantities(settings, design)
     groups, sums, without_group = first_sums(probe.engine, source, design, settings, by, centre, quantities, flags)
     _report_rows_without_group(without_group, by, settings)
-    newton = GroupNewton(GroupedTable(probe.engine, source, design, settings, groups, dropped={}), flags)
-    newton.run(centre.shared_by(np.arange(len(groups))), sums)
+    newton = GroupNewton(GroupedTable(probe.engine, source, design, settings, groups, dropped={}))
+    newton.run(centre.shared_by(np.arange(len(groups))), flags, sums)
     return newton
 
 
@@ -87,15 +87,14 @@ def _from_census(probe: Probe, source: Source, formula: Formula, settings: Setti
     failures, dropped = census.verdicts(settings)
     table = GroupedTable(probe.engine, source, census.design, settings, census.groups, dropped)
     positions = np.setdiff1d(np.arange(len(census.groups)), list(failures))
-    newton = GroupNewton(table, ())
+    newton = GroupNewton(table)
     if len(positions):
         if settings.model.is_linear:
             centre, flags = first_centre(probe, census.design, settings)
             centres = centre.shared_by(positions)
         else:
             centres, flags = sampled_centres(table, positions, census.counts[()][positions, 0])
-        newton = GroupNewton(table, flags)
-        newton.run(centres, None)
+        newton.run(centres, flags)
     newton.failures |= failures
     return newton
 
@@ -118,7 +117,8 @@ def fit_groups(engine: Engine, source: Source, formula: Formula, settings: Setti
     if formula.clusters:
         source = with_checksum(engine, source, formula)
     is_plain = settings.model.is_linear and not (formula.factors or formula.unfixed or settings.model.is_categorical)
-    newton = (_from_one_pass if is_plain else _from_census)(probe, source, formula, settings, by)
+    take_steps = _from_one_pass if is_plain else _from_census
+    newton = take_steps(probe, source, formula, settings, by)
     table = newton.table
     settled = _with_clusters(table, newton.settled)
 

@@ -35,15 +35,16 @@ def _fit_of_rows(table: GroupedTable, designs: OwnDesigns, result: Columns, form
     shared, settings, model = table.design, table.settings, table.settings.model
     keys = np.asarray(result[KEY], np.int64)
     listed = problems(shared)
-    found = zip(*np.unique(keys[keys < 0], return_counts=True), strict=True)
-    unusable = {listed[-key - 1]: int(count) for key, count in sorted(found, reverse=True)}
+    places, counts = np.unique(-1 - keys[keys < 0], return_counts=True)
+    unusable = {listed[place]: int(count) for place, count in zip(places, counts, strict=True)}
     raise_for_counts(unusable, np.nan, model, settings.missing)
     usable = np.flatnonzero(keys >= 0)[np.argsort(keys[keys >= 0], kind="stable")]
     rows = decode_rows(result, shared)
     for cells in formula.separated:
         is_kept = ~np.isin(shared.cells(cells.factors, rows.codes), shared.cells_named(cells))
         unusable[SEPARATED] = unusable.get(SEPARATED, 0) + int((~is_kept).sum())
-        rows, usable = rows.take(is_kept), usable[is_kept]
+        rows = rows.take(is_kept)
+        usable = usable[is_kept]
     if not len(rows):
         raise DataError("The table changed between two passes. Run the fit again.")
     strata = model.strata(rows.y)

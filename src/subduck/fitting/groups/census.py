@@ -80,7 +80,7 @@ def groups_in(result: Columns, by: Term, schema: Schema) -> tuple[Groups, Ints]:
 
 
 @dataclass(frozen=True)
-class Census:
+class GroupCensus:
     groups: Groups
     design: Design  # with the levels and classes of all groups
     counts: Mapping[tuple[int, ...], Floats]  # per set of factors, the (groups, cells, strata) usable rows
@@ -112,7 +112,7 @@ class Census:
         return failures, dropped
 
 
-def take_census(probe: Probe, formula: Formula, settings: Settings, by: Term) -> Census:
+def take_census(probe: Probe, formula: Formula, settings: Settings, by: Term) -> GroupCensus:
     engine, source, model = probe.engine, probe.table, settings.model
     probed_levels(probe, formula, model)
     if unfixed_bands(formula):
@@ -150,4 +150,4 @@ def take_census(probe: Probe, formula: Formula, settings: Settings, by: Term) ->
         flat = np.bincount(usable[_PLACE][in_set] * size + cells, usable[ROWS][in_set], len(groups) * size)
         counts[factors] = flat.astype(float).reshape(len(groups), -1, strata)
     without_group = int(result[ROWS][places < 0].sum()) // len(formula.factor_sets)
-    return Census(groups=groups, design=design, counts=counts, rows_without_group=without_group)
+    return GroupCensus(groups=groups, design=design, counts=counts, rows_without_group=without_group)

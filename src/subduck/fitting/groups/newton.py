@@ -33,7 +33,7 @@ _MOST_STALLS = 3
 _STALLED = 0.7
 
 
-def needs_meat(settings: Settings, design: Design) -> bool:
+def _needs_meat(settings: Settings, design: Design) -> bool:
     """Return whether the meat of independent rows must be summed. Beside clusters it is only a yardstick."""
     has_rough_meat = settings.model.is_linear and settings.model.has_dispersion and bool(design.formula.clusters)
     return settings.is_sandwich and not has_rough_meat
@@ -44,7 +44,7 @@ def first_quantities(settings: Settings, design: Design) -> list[Quantity]:
     return [*wanted_quantities(settings, design, with_meat=False), EXTREMES]
 
 
-def no_usable_row_error(tally: Tally) -> DataError:
+def _no_usable_row_error(tally: Tally) -> DataError:
     causes = "; ".join(f"{problem.subject} ({problem.cause}) in {rows:,}" for problem, rows in tally.problems.items())
     return DataError(f"None of the {tally.table_rows:,} rows can be used: {causes}. Drop the column or mend the data.")
 
@@ -52,7 +52,7 @@ def no_usable_row_error(tally: Tally) -> DataError:
 class GroupNewton:
     """The state of every group. After `run`, each is settled, has failed, or must be fitted alone."""
 
-    def __init__(self, table: GroupedTable, flags: Sequence[str]) -> None:
+    def __init__(self, table: GroupedTable) -> None:
         self.table = table
         self.designs = OwnDesigns(table.design, table.settings.model)
         count = len(table.groups)
@@ -62,24 +62,27 @@ class GroupNewton:
         self._stalls = np.zeros(count, np.int64)
         self._needs_gram = False
         self._trail: Trail | None = None  # of the groups that go on
-        self.flags = tuple(flags)
+        self.flags: tuple[str, ...] = ()  # the columns that are 0 or 1 in every row
         self.sizes: Floats = np.zeros(count)  # all rows of each group
         self.settled: dict[int, Settled] = {}
         self.failures: dict[int, SubduckError] = {}
         self.alone: list[int] = []
 
-    def run(self, centres: Centres, first: GroupSums | None) -> None:
-        """Take the steps from these centres. `first` has the sums at them, if those are known."""
+    def run(self, centres: Centres, flags: Sequence[str], first: GroupSums | None = None) -> None:
+        """Take the steps from these centres.
+
+        `flags` are the columns that seem to be 0 or 1. `first` has the sums at the centres, if those are known.
+        """
         table, settings = self.table, self.table.settings
-        sums = first or table.sums(centres, first_quantities(settings, table.design), self.flags)
-        self.flags = tuple(flag for flag in self.flags if flag not in sums.not_flags)
+        sums = first or table.sums(centres, first_quantities(settings, table.design), flags)
+        self.flags = tuple(flag for flag in flags if flag not in sums.not_flags)
         self._extremes[centres.positions] = sums.totals[EXTREMES]
         self.sizes[centres.positions] = sums.totals[COUNT] + sum(sums.problems.values())
         centres = self._stepped(centres, sums)
         for number in range(2, limits.SCANS):
             if not len(centres.positions) or (number > 2 and self._are_few(centres.positions)):
                 break
-            quantities = wanted_quantities(settings, table.design, with_meat=needs_meat(settings, table.design))
+            quantities = wanted_quantities(settings, table.design, with_meat=_needs_meat(settings, table.design))
             if self._needs_gram:
                 quantities.append(GRAM)
             centres = self._stepped(centres, table.sums(centres, quantities, ()))
@@ -101,7 +104,7 @@ class GroupNewton:
             except DataError as error:
                 return error.with_traceback(None)
         if not sums.totals[COUNT][at]:
-            return no_usable_row_error(sums.tally(at))
+            return _no_usable_row_error(sums.tally(at))
         return self.designs.of([has_level[at] for has_level in sums.has_level], self.table.dropped.get(group, ()))
 
     def _stepped(self, centres: Centres, sums: GroupSums) -> Centres:
@@ -120,7 +123,7 @@ class GroupNewton:
         extremes = self._extremes[positions]
         stepping = Stepping(design, settings, centres, sums, own, extremes, self._is_recentred[positions], self._trail)
         with np.errstate(all="ignore"):
-            steps = stepping.steps(has_errors=MEAT in sums.totals or not needs_meat(settings, design))
+            steps = stepping.steps(has_errors=MEAT in sums.totals or not _needs_meat(settings, design))
         is_open = own.any(axis=1)
         self._stalls[positions] = (self._stalls[positions] + 1) * (steps.moves > _STALLED * self._moves[positions])
         self._moves[positions] = steps.moves

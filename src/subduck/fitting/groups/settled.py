@@ -91,9 +91,8 @@ class Settled:
         sums = self._sums(columns, unit)
         penalty = None
         if settings.penalty:
-            penalty = WorkingPenalty(
-                np.diag(settings.penalty.ridge * sums[WEIGHT] * penalised_parameters(design)[is_kept])
-            )
+            ridges = settings.penalty.ridge * sums[WEIGHT] * penalised_parameters(design)[is_kept]
+            penalty = WorkingPenalty(np.diag(ridges))
         moments = moments_of_sums(sums, penalty, coefficients[is_kept])
         if self.clusters is not None:
             meats, counts = self.clusters

@@ -12,7 +12,7 @@ from subduck.fitting.groups.table import Centres, GroupedTable
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.models import Model
-from subduck.numerics.arrays import Floats, Ints
+from subduck.numerics.arrays import Floats, Ints, Mask
 from subduck.numerics.sampling import largest_within
 from subduck.numerics.stacks import diagonals, inverse_roots, times, unexplained_shares
 from subduck.profiling.probe import Probe
@@ -67,9 +67,7 @@ def _typical_values(values: Floats, starts: Ints) -> Floats:
 def _fitted(model: Model, rows: Rows, columns: Floats, starts: Ints, constants: Floats) -> tuple[Floats, Floats]:
     """Return the coefficients of each run of rows, less those of its constant, and their information matrices.
 
-    `columns` is (P, n).
-
-    Each predictor is drawn towards the constant, with the weight of one row for each parameter.
+    `columns` is (P, n). Each predictor is drawn towards the constant, with the weight of one row for each parameter.
     """
     width = len(columns)
     sizes = np.diff(starts, append=len(rows))
@@ -94,7 +92,7 @@ def _fitted(model: Model, rows: Rows, columns: Floats, starts: Ints, constants: 
         hessians = np.array([curved[:, slice(*runs[at])] @ columns[:, slice(*runs[at])].T for at in moving])
         is_finite = np.isfinite(hessians).all(axis=(1, 2)) & np.isfinite(gradients).all(axis=1)
         hessians[~is_finite] = gradients[~is_finite] = 0
-        # In a sample whose weights are brought to a mean of 1.
+        # The information is that of the sample itself, so its weights are brought to a mean of 1.
         information[moving] = hessians * (sizes / np.add.reduceat(weights, starts))[moving, None, None]
         kept = unexplained_shares(hessians, np.ones(gradients.shape, bool), np.arange(width), 1e-9) > 1e-9
         roots = inverse_roots(hessians, kept)
@@ -126,8 +124,37 @@ def _shrunk(coefficients: Floats, information: Floats, intercept: int | None) ->
     posterior = information + np.diag(priors)
     kept = unexplained_shares(posterior, precisions > 0, np.arange(len(means)), 1e-9) > 1e-9
     roots = inverse_roots(posterior, kept)
-    pulls = priors * np.where(is_shrunk, means - coefficients, 0.0)
-    return coefficients + times(roots, times(roots.swapaxes(1, 2), pulls))
+    prior_slopes = priors * np.where(is_shrunk, means - coefficients, 0.0)
+    return coefficients + times(roots, times(roots.swapaxes(1, 2), prior_slopes))
+
+
+def _sample(table: GroupedTable, positions: Ints, counts: Floats) -> tuple[Rows, Ints]:
+    """Return a sample of these groups in their order, and the place of each row's group among them."""
+    design = table.design
+    rates = _rates(counts, design, table.settings)
+    result = table.rows(positions, rates, float((rates * counts).sum()), "pilot")
+    keys = np.asarray(result[KEY], np.int64)
+    usable = np.flatnonzero(keys >= 0)
+    usable = usable[np.lexsort((keys[usable], np.asarray(result[GROUP][usable], np.int64)))]
+    # Rows are decoded in the order of their keys, so each gets its rank as its key.
+    ranks = np.argsort(np.append(usable, np.flatnonzero(keys < 0)))
+    rows = decode_rows(result | {KEY: ranks}, design, usable)
+    places = np.asarray(result[GROUP][usable], np.int64)
+    is_sane = np.abs(rows.values).max(axis=0) < limits.MAGNITUDE
+    if is_sane.all():
+        return rows, places
+    return rows.take(is_sane), places[is_sane]
+
+
+def _constants(model: Model, rows: Rows, places: Ints, has_all_strata: Mask) -> Floats:
+    """Return each group's constant predictor. A group whose sample lacks a stratum takes that of all groups."""
+    y, weights, offset = rows.y, rows.weights, rows.offset
+    constants = np.full(len(has_all_strata), model.start(y, weights, offset, 1)[0], float)
+    edges = np.searchsorted(places, np.arange(len(constants) + 1)).tolist()
+    for group, (start, end) in enumerate(itertools.pairwise(edges)):
+        if start < end and has_all_strata[group]:
+            constants[group] = model.start(y[start:end], weights[start:end], offset[start:end], 1)[0]
+    return constants
 
 
 def sampled_centres(table: GroupedTable, positions: Ints, counts: Floats) -> tuple[Centres, tuple[str, ...]]:
@@ -136,16 +163,7 @@ def sampled_centres(table: GroupedTable, positions: Ints, counts: Floats) -> tup
     `counts` has their usable rows by stratum.
     """
     design, model = table.design, table.settings.model
-    rates = _rates(counts, design, table.settings)
-    result = table.rows(positions, rates, float((rates * counts).sum()), "pilot")
-    keys = np.asarray(result[KEY], np.int64)
-    usable = np.flatnonzero(keys >= 0)
-    usable = usable[np.lexsort((keys[usable], np.asarray(result[GROUP][usable], np.int64)))]
-    rows = decode_rows(result | {KEY: np.argsort(np.append(usable, np.flatnonzero(keys < 0)))}, design, usable)
-    places = np.asarray(result[GROUP][usable], np.int64)
-    is_sane = np.abs(rows.values).max(axis=0) < limits.MAGNITUDE
-    if not is_sane.all():
-        rows, places = rows.take(is_sane), places[is_sane]
+    rows, places = _sample(table, positions, counts)
     coefficients, shifts = np.zeros((2, len(positions), len(design.names)))
     if not len(rows):
         return Centres(positions, coefficients, shifts), ()
@@ -160,15 +178,11 @@ def sampled_centres(table: GroupedTable, positions: Ints, counts: Floats) -> tup
         shifts[:, column] = np.median(columns[column, starts])
         shifts[present, column] = _typical_values(columns[column], starts)
         columns[column] -= np.repeat(shifts[present, column], sizes)
-    constants = np.zeros(len(positions))
+    constants: Floats = np.zeros(len(positions))
     with np.errstate(all="ignore"):
         if design.intercept is not None:
-            y, weights, offset = rows.y, rows.weights, rows.offset
-            constants[:] = model.start(y, weights, offset, 1)[0]
             has_all_strata = ((sampled.reshape(counts.shape) > 0) == (counts > 0)).all(axis=1)
-            for group, start, end in zip(present.tolist(), starts.tolist(), (starts + sizes).tolist(), strict=True):
-                if has_all_strata[group]:
-                    constants[group] = model.start(y[start:end], weights[start:end], offset[start:end], 1)[0]
+            constants = _constants(model, rows, places, has_all_strata)
         fitted, information = _fitted(model, rows, columns, starts, constants[present])
         coefficients[present] = _shrunk(fitted, information, design.intercept)
         if design.intercept is not None:

@@ -52,7 +52,7 @@ class Trail:
     def take(self, which: Mask) -> Trail:
         return Trail(self.steps[which], self.hessians[which])
 
-    def bends(self, steps: Floats, hessians: Floats, solvers: Floats) -> Floats:
+    def corrections(self, steps: Floats, hessians: Floats, solvers: Floats) -> Floats:
         """Return Chebyshev's corrections of Newton's steps, which often save the slowest groups a pass.
 
         The change of the Hessian gives the third derivatives along the last step, and slow groups go on that way.
@@ -215,11 +215,13 @@ class Stepping:
         is_doubtful |= (shares <= _DOUBTFUL).any(axis=1)
         needs_rows = (is_doubtful & ~is_off_centre) | may_be_perfect | ~is_finite | ~kept.any(axis=1)
         needs_rows |= ~np.isfinite(coefficients).all(axis=1)
-        bends = 0 * steps if self.trail is None or model.is_linear else self.trail.bends(steps, of_rows, solvers)
+        corrections = (
+            0 * steps if self.trail is None or model.is_linear else self.trail.corrections(steps, of_rows, solvers)
+        )
         return Steps(
             coefficients=coefficients,
-            onward=self._with_intercept_moved(working + bends, -1),
-            trail=Trail((steps + bends) * ~is_off_centre[:, None], of_rows),
+            onward=self._with_intercept_moved(working + corrections, -1),
+            trail=Trail((steps + corrections) * ~is_off_centre[:, None], of_rows),
             shifts=self.centres.shifts + means * is_off_centre[:, None],
             kept=kept,
             squares=squares,
