@@ -62,6 +62,7 @@ def chosen_cov_type(
     cluster: object,
     penalty: Penalty,
 ) -> str:
+    """Return the covariance that was asked for, or else the one that suits the other arguments."""
     require_choice("cov_type", cov_type, (None, *COV_TYPES))
     require_choice("weight_type", weight_type, WEIGHT_TYPES)
     if weights is None and weight_type != "frequency":

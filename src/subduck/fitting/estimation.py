@@ -156,9 +156,8 @@ class Estimation:
         """Return what gaps are measured against, for the coefficients whose own errors are smaller."""
         least = None
         if self.moments.clusters is not None:
-            least = self.unclustered_errors * (
-                _LEAST_ERROR_SHARE_IF_EXACT if self.settings.exact else LEAST_ERROR_SHARE
-            )
+            share = _LEAST_ERROR_SHARE_IF_EXACT if self.settings.exact else LEAST_ERROR_SHARE
+            least = self.unclustered_errors * share
         if self.selection is None:
             return least
         if_selected = errors_of(self.selection.to_all_raw, self.covariance.unclustered)

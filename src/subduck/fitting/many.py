@@ -62,8 +62,9 @@ class ListedFormulas:
         siblings = []
         for text in map(str, given):
             outcomes, terms = split_outcomes(text) or ([], "")
-            texts += [f"{outcome} ~ {terms}" for outcome in outcomes] or [text]
-            siblings += [outcomes] * max(len(outcomes), 1)
+            expanded = [f"{outcome} ~ {terms}" for outcome in outcomes] or [text]
+            texts += expanded
+            siblings += [outcomes] * len(expanded)
         if twice := [text for at, text in enumerate(texts) if text in texts[:at]]:
             raise ArgumentError(f"The formula {twice[0]!r} is given twice. Give it once.")
         if len(texts) > limits.FORMULAS:
@@ -82,7 +83,8 @@ class _Warnings:
         for message, category in own.items():
             if message not in earlier:
                 kind = _VARYING.sub("", message)[:_FIRST_CHARACTERS]
-                self._kinds.setdefault(kind, (category, {}))[1].setdefault(key, message)
+                _, messages = self._kinds.setdefault(kind, (category, {}))
+                messages.setdefault(key, message)
 
     def give(self, count: int, noun: str) -> None:
         for category, messages in self._kinds.values():
@@ -129,8 +131,10 @@ def _fits_by_group(
         result, own = _attempted(pending, earlier)
         if isinstance(result, SubduckError):
             failures[group] = result
-        else:
-            results[group] = replace(result, notes=(*result.notes, *found.notes)) if found.notes else result, own
+            continue
+        if found.notes:
+            result = replace(result, notes=(*result.notes, *found.notes))
+        results[group] = (result, own)
     # Only now have all statements run.
     finish = partial(make_fit, statements=tuple(engine.statements), engine=engine.dialect.name, crossings=0)
     fits = {}

@@ -62,7 +62,7 @@ def squares_of_rows(solution: Solution, settings: Settings, table_weight: float)
     return float(np.average(squares, weights=objective.weights)) * table_weight
 
 
-def penalty_meat(penalty_share: Floats, scores: Floats, weight: float) -> Floats:
+def _penalty_meat(penalty_share: Floats, scores: Floats, weight: float) -> Floats:
     """Return what a meat gains if each row's score takes its share of the penalty's gradient.
 
     The scores then have a mean of zero. `scores` and `weight` are totals under the meat's weights.
@@ -94,7 +94,7 @@ def moments_of_sums(sums: Mapping[Quantity, Floats], penalty: WorkingPenalty | N
         bread = bread + penalty.matrix
     if penalty is not None and meat is not None:
         share = penalty.gradient(parameters) / sums[quantities.WEIGHT]
-        meat = meat + penalty_meat(share, sums[quantities.MEAT_GRADIENT], float(sums[quantities.MEAT_WEIGHT]))
+        meat = meat + _penalty_meat(share, sums[quantities.MEAT_GRADIENT], float(sums[quantities.MEAT_WEIGHT]))
     return Moments(bread=bread, squares=float(sums.get(quantities.SQUARES, 0.0)), meat=meat)
 
 
@@ -104,7 +104,7 @@ def meat_of_rows(solution: Solution, residuals: Floats, weights: Floats, table_w
     meat = basis.outer_total(residuals, weights)
     if penalty_gradient is None:
         return meat
-    return meat + penalty_meat(penalty_gradient / table_weight, basis.total(residuals * weights), weights.sum())
+    return meat + _penalty_meat(penalty_gradient / table_weight, basis.total(residuals * weights), weights.sum())
 
 
 def with_penalty_share(meats: Floats, penalty_share: Floats) -> Floats:
@@ -116,7 +116,8 @@ def with_penalty_share(meats: Floats, penalty_share: Floats) -> Floats:
     return np.asarray(mixing @ meats @ mixing.T)
 
 
-def _outer_total(solution: Solution, clusters: Ints, count: int) -> Floats:
+def _meat_of_way(solution: Solution, clusters: Ints, count: int) -> Floats:
+    """Return the meat of one way of clustering. Each cluster takes its weight's share of any penalty's gradient."""
     objective, penalty_gradient = solution.objective, solution.penalty_gradient
     basis = objective.basis
     terms = objective.residuals(solution.parameters) * objective.weights
@@ -137,5 +138,5 @@ def cluster_meat_of_rows(solution: Solution, clusters: Sequence[Ints]) -> Cluste
     if not clusters:
         return None
     counts = [int(numbers.max()) + 1 for numbers in clusters]
-    meats = [_outer_total(solution, *way) for way in zip(clusters, counts, strict=True)]
+    meats = [_meat_of_way(solution, numbers, count) for numbers, count in zip(clusters, counts, strict=True)]
     return ClusterMeat.of_ways(meats, counts)

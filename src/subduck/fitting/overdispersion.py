@@ -32,9 +32,9 @@ _MOST_PASSES = 8
 _GROWTH = 4
 _MOST_SAMPLES = 3
 _LONGEST_STEP = 2.0
-# The least alpha adds this share to the variance at the mean count. Below the second figure, the likelihood in SQL
-# would lose its digits.
+# The least alpha adds this share to the variance at the mean count.
 _LEAST_EXCESS = 1e-6
+# Below this, the likelihood in SQL would lose its digits.
 _LEAST_ALPHA = 1e-9
 _GREATEST_ALPHA = 1e9
 # Per unit of the tolerance, log alpha may be off by the lesser of this many standard errors and the second figure.
@@ -87,7 +87,8 @@ class _Likelihood:
     def corrected(self, centre: _Point, gradient: Floats, score: float, variances: Floats) -> _Likelihood:
         """Return the likelihood that has these derivatives of all rows at the centre."""
         objective = replace(self.solution.objective, loss=self.model_at(centre.log_alpha))
-        residuals, scores = objective.residuals(centre.parameters), self.scores(centre)
+        residuals = objective.residuals(centre.parameters)
+        scores = self.scores(centre)
         return replace(
             self,
             centre=centre.parameters,
@@ -155,7 +156,8 @@ def _no_maximum() -> ConvergenceError:
 
 def _of_all_rows(task: Task, first: RouteResult, likelihood: _Likelihood, centre: _Point) -> _Point | None:
     """Return the maximum of all rows, or None if this sample judges their curvature too badly to reach it."""
-    plan, rows, tolerance = first.plan, first.sample, task.settings.final_tolerance
+    plan, rows = first.plan, first.sample
+    tolerance = task.settings.final_tolerance
     assert plan is not None and rows is not None and tolerance is not None
     basis = likelihood.solution.objective.basis
     columns = WorkingColumns.of(plan.design, basis)

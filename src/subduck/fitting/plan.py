@@ -152,7 +152,9 @@ class Plan:
         rows = len(keys)
         is_unique = not keys.duplicated().any()
         kept, written = counted_rows(columns)
-        if not is_unique or not (rows == limit or (rows and len(kept[KEY]) == written)):
+        # A result that the scan cut off at its limit is refused later, for the right reason.
+        is_complete = rows == limit or (rows > 0 and len(kept[KEY]) == written)
+        if not (is_unique and is_complete):
             count = "some" if written is None else f"{written:,}"
             raise StorageError(
                 f"The scan wrote {count} rows, but these {rows:,} are not those. Store its result unchanged."
@@ -214,7 +216,8 @@ def make_plan(
     scan = plan.query(source, plan_id)
     dialect = source.dialect
     scores = scores_query(source, plan.design, plan.settings.model, plan.scheme)
-    columns = (PLAN_ID, RESULT_ROWS, *scan.args["with_"].expressions[-1].this.named_selects)
+    last_step = scan.args["with_"].expressions[-1].this
+    columns = (PLAN_ID, RESULT_ROWS, *last_step.named_selects)
     saved = SavedPlan(
         scan=plan,
         statements=tuple(engine.statements),

@@ -31,7 +31,7 @@ _STATED_ZONE = re.compile(r"(?i)time ?zone|:\d\d(Z|[-+]\d\d)")
 
 @dataclass(frozen=True)
 class Question:
-    """The arguments that name columns are as the user gave them."""
+    """What a call asks for. The arguments that name columns are still as the user gave them."""
 
     formulas: Sequence[object]
     origin: Origin

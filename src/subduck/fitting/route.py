@@ -81,7 +81,7 @@ def _follow_route(task: Task, routes: Mapping[Route, Callable[[Task], Result]]) 
             task = learnt.task
 
 
-def prepared(probe: Probe, formula: Formula, settings: Settings) -> Formula:
+def checked_formula(probe: Probe, formula: Formula, settings: Settings) -> Formula:
     """Refuse what the formula alone shows to be wrong, and return it with the levels of its lumps."""
     check_transforms(formula, settings.model)
     check_outcome(formula, settings.model)
@@ -91,7 +91,7 @@ def prepared(probe: Probe, formula: Formula, settings: Settings) -> Formula:
 
 def _by_route(task: Task, routes: Mapping[Route, Callable[[Task], Result]], add_checksum: _AddChecksum) -> Result:
     """Prepare a task's formula and follow its route, again if levels turn out to be separated."""
-    formula = prepared(task.probe, task.formula, task.settings)
+    formula = checked_formula(task.probe, task.formula, task.settings)
     if task.settings.method.pools_pilot:
         task = replace(task, probe=Probe(task.engine, add_checksum(task.engine, task.source, formula)))
     return without_separated_levels(

@@ -51,14 +51,18 @@ class Task:
         estimated = estimated_profile(self.probe, self.formula, self.settings) if self._may_estimate else None
         return estimated or take_profile(self.probe, self.formula, self.settings, thorough=self.needs_thorough_profile)
 
+    @property
+    def _has_used_estimated_profile(self) -> bool:
+        # A cached property is in the instance's dictionary once it has been read. Reading it here could take a pass.
+        return "profile" in vars(self) and self.profile.is_estimated
+
     @contextmanager
     def checking_refusals(self) -> Iterator[None]:
         """Let a true profile explain bad data that an estimated one missed, such as a third class."""
         try:
             yield
         except DataError:
-            # A profile that has not been asked for yet has misled no step.
-            if "profile" in vars(self) and self.profile.is_estimated:
+            if self._has_used_estimated_profile:
                 take_profile(self.probe, self.formula, self.settings)
             raise
 

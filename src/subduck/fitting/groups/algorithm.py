@@ -17,7 +17,7 @@ from subduck.fitting.groups.newton import GroupNewton, first_quantities
 from subduck.fitting.groups.settled import Settled
 from subduck.fitting.groups.starts import first_centre, sampled_centres
 from subduck.fitting.groups.table import GroupedTable, first_sums
-from subduck.fitting.route import prepared
+from subduck.fitting.route import checked_formula
 from subduck.formula.design import Design
 from subduck.formula.parsing import Formula, Term
 from subduck.methods import Corrected
@@ -113,7 +113,7 @@ def fit_groups(engine: Engine, source: Source, formula: Formula, settings: Setti
     learning = [variable.name for variable in formula.all_variables if not variable.is_fixed]
     notes = (f"The knots, scalings or levels of {listing(learning)} are those of all groups together.",)
     probe = Probe(engine, source)
-    formula = prepared(probe, formula, settings)
+    formula = checked_formula(probe, formula, settings)
     if formula.clusters:
         source = with_checksum(engine, source, formula)
     is_plain = settings.model.is_linear and not (formula.factors or formula.unfixed or settings.model.is_categorical)

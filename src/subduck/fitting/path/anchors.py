@@ -43,9 +43,8 @@ class Gaps:
         """
         solution, rows = self.loss.solution, self.loss.rows
         in_error = rows.weight_variances * self._leverages
-        in_variance = (
-            rows.weights * meat_factors(self.loss.result.estimation.design.formula, rows.frequency) * self._leverages
-        )
+        factors = meat_factors(self.loss.result.estimation.design.formula, rows.frequency)
+        in_variance = rows.weights * factors * self._leverages
         covariance: Floats = np.zeros((len(parameters), len(parameters)))
         variances: Floats = np.zeros(len(parameters))
         for some in np.array_split(np.arange(len(rows)), len(rows) * len(parameters) // _VALUES_AT_ONCE + 1):
@@ -66,7 +65,8 @@ def chosen_anchors(covariance: Floats, aim: float) -> Ints:
     left = covariance.copy()
     anchors: list[int] = []
     while len(anchors) < _MOST_ANCHORS and left.diagonal().max() > aim**2:
-        anchors.append(worst := int(left.diagonal().argmax()))
+        worst = int(left.diagonal().argmax())
+        anchors.append(worst)
         left -= np.outer(left[worst], left[worst]) / left[worst, worst]
     return np.array(anchors, np.int64)
 

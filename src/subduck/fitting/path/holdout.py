@@ -25,7 +25,8 @@ _PARTS = 5
 
 def _held_out_shares(loss: SampledLoss) -> Floats:
     """Return how much of each sampled row counts as held out."""
-    result, count = loss.result, len(loss.rows)
+    result = loss.result
+    count = len(loss.rows)
     if result.sample_clusters:
         return np.asarray(result.sample_clusters[0] % _PARTS == 0, float)
     if result.route == "whole":
@@ -56,7 +57,8 @@ def _held_out_totals(engine: Engine, source: Source, loss: SampledLoss) -> Total
 
 def holdout_losses(engine: Engine, source: Source, loss: SampledLoss, l1_ratio: float, alphas: Floats) -> Floats:
     """Return each penalty's held-out loss, up to a constant. It is infinite if the other rows have no fit."""
-    plain, centre = replace(loss.solution.objective, penalty=None), loss.solution.parameters
+    plain = replace(loss.solution.objective, penalty=None)
+    centre = loss.solution.parameters
     shares = _held_out_shares(loss)
     if not 0 < shares.mean() < 1:
         raise DataError("There are too few rows or clusters to hold a fifth of them out. Use select('bic').")

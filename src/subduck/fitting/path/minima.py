@@ -44,10 +44,11 @@ class Grid:
         if alphas is not None:
             if n_alphas is not None or min_alpha_ratio is not None:
                 raise ArgumentError("alphas lists the penalties, so leave n_alphas and min_alpha_ratio out.")
-            if np.ndim(np.array(alphas, object)) != 1 or not np.size(np.array(alphas, object)):
+            listed = np.array(alphas, object)
+            if listed.ndim != 1 or not listed.size:
                 raise ArgumentError(f"alphas must be a list of numbers above 0; got {alphas!r}.")
-            listed = np.array(alphas, object).tolist()
-            given = tuple(sorted({require_between("Each of alphas", alpha, 0) for alpha in listed}, reverse=True))
+            distinct = {require_between("Each of alphas", alpha, 0) for alpha in listed.tolist()}
+            given = tuple(sorted(distinct, reverse=True))
         return cls(
             l1_ratio=float(l1_ratio),
             count=100 if n_alphas is None else require_count("n_alphas", n_alphas),
@@ -135,21 +136,21 @@ class SampledLoss:
         `missed` has a row for each penalty, with what the objective is known to miss of the gradient at its minimum.
         """
         unit = self._penalty(weight, l1_ratio)
-        parameters, values, of_loss = self._constant(), None, None
+        parameters = self._constant()
+        values = None
+        hessian_of_loss = None
         for at, alpha in enumerate(alphas):
             own = _with_linear(objective, None if missed is None else missed[at])
             penalty = unit.times(float(alpha))
             assert penalty.lasso is not None
             penalty = replace(penalty, lasso=replace(penalty.lasso, values=values))
-            hessian: Floats | None = None if of_loss is None else of_loss + penalty.matrix
+            hessian: Floats | None = None if hessian_of_loss is None else hessian_of_loss + penalty.matrix
             minimum = minimise(replace(own, penalty=penalty), parameters, tolerance=_TOLERANCE, hessian=hessian)
             if minimum.penalty is None or minimum.penalty.lasso is None:
                 return
-            parameters, values, of_loss = (
-                minimum.parameters,
-                minimum.penalty.lasso.values,
-                minimum.hessian - penalty.matrix,
-            )
+            parameters = minimum.parameters
+            values = minimum.penalty.lasso.values
+            hessian_of_loss = minimum.hessian - penalty.matrix
             yield Point(parameters, minimum.penalty.lasso, objective.predictors(parameters))
 
 

@@ -139,7 +139,9 @@ class Path:
         require_choice("criterion", criterion, _CRITERIA)
         if criterion == "bic" and self._obstacle_to_bic:
             raise ArgumentError(f"{self._obstacle_to_bic} Use select('holdout').")
-        call, first, alphas = self._call, self._loss.result, self._trace.alphas
+        call = self._call
+        first = self._loss.result
+        alphas = self._trace.alphas
         assert first.plan is not None
         reopening = reopened(call.origin, first.plan, call.progress, since="the path", remedy="Call fit_path again.")
         with listening(call.warnings), reopening as (engine, source):

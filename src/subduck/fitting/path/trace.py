@@ -32,15 +32,18 @@ class Trace:
 def _traced(loss: SampledLoss, grid: Grid, missed: Floats | None = None) -> Trace:
     objective = loss.objective
     alphas = loss.alphas(grid, None if missed is None else missed[0])
-    found = []
+    parameters = []
+    coefficients = []
+    losses = []
+    degrees_of_freedom = []
     for point in loss.minima(objective, loss.result.estimation.tally.weight, grid.l1_ratio, alphas, missed):
-        value = objective.value(point.parameters, point.eta)
-        found.append(
-            (point.parameters, point.coefficients, value, point.lasso.degrees_of_freedom(loss.solution.hessian))
-        )
-    if len(found) < len(alphas):
+        parameters.append(point.parameters)
+        coefficients.append(point.coefficients)
+        losses.append(objective.value(point.parameters, point.eta))
+        degrees_of_freedom.append(point.lasso.degrees_of_freedom(loss.solution.hessian))
+    if len(parameters) < len(alphas):
         raise no_minimum_error()
-    return Trace(alphas, *map(np.array, zip(*found, strict=True)))
+    return Trace(alphas, np.array(parameters), np.array(coefficients), np.array(losses), np.array(degrees_of_freedom))
 
 
 def trace(engine: Engine, source: Source, loss: SampledLoss, grid: Grid) -> Trace:
@@ -49,10 +52,13 @@ def trace(engine: Engine, source: Source, loss: SampledLoss, grid: Grid) -> Trac
         rough = _traced(loss, grid)
     if loss.result.route != "sampled":
         return rough
-    estimation, gaps = loss.result.estimation, Gaps(loss)
-    tolerance, first_gap = estimation.settings.tolerance, estimation.estimate.gap
+    estimation = loss.result.estimation
+    tolerance = estimation.settings.tolerance
+    first_gap = estimation.estimate.gap
+    gaps = Gaps(loss)
     # The first fit's own error is in every point, unless the anchors' totals replace those of the first fit.
-    first_error = first_gap**2 * gaps.at(loss.solution.parameters[None])[1][0]
+    _, (first_variance,) = gaps.at(loss.solution.parameters[None])
+    first_error = first_gap**2 * first_variance
     covariance, variances = gaps.at(rough.parameters)
     rough = replace(rough, gaps=np.sqrt((first_error + covariance.diagonal()) / variances))
     if tolerance is None or np.max(rough.gaps) <= max(tolerance, 1.1 * first_gap):

@@ -45,9 +45,8 @@ _TELLING_ROWS = 50
 def _pilot(table: LiveTable, profile: Profile, share: float, attempt: int) -> Rows:
     """Draw a pilot of the new rows, which are this share of all."""
     design, settings = table.design, table.settings
-    size = settings.pilot_size or max(
-        round(share * kept_size(design, settings)), settings.forced.costs.floor.of(design.size)
-    )
+    fewest = settings.forced.costs.floor.of(design.size)
+    size = settings.pilot_size or max(round(share * kept_size(design, settings)), fewest)
     rates = pilot_rates(profile, size, balanced=True, generous=True)
     query = pilot_query(
         table.source,
@@ -60,8 +59,9 @@ def _pilot(table: LiveTable, profile: Profile, share: float, attempt: int) -> Ro
         problem_keys=[],
     )
     rows = decode_rows(table.engine.fetch(query, "pilot"), design)
-    # The scan will refuse such rows.
-    return rows.take(np.abs(np.vstack([rows.values, rows.y, rows.offset])).max(axis=0, initial=0) <= limits.MAGNITUDE)
+    # A row beyond the limit would spoil the pilot's fit, and the scan will refuse it.
+    magnitudes = np.abs(np.vstack([rows.values, rows.y, rows.offset])).max(axis=0, initial=0)
+    return rows.take(magnitudes <= limits.MAGNITUDE)
 
 
 def _rough_fit(table: LiveTable, old: Parts, pilot: Rows) -> PilotFit:
@@ -157,11 +157,11 @@ class _NewRows(NewtonProblem[Floats, Summed, Added]):
         return way.regrouped(buckets) if has_too_many else way
 
     def step_from(self, totals: Summed) -> Added:
-        old, scan, basis, settings = self._old, self._scan, self._basis, self._table.settings
+        old, scan, basis = self._old, self._scan, self._basis
+        settings = self._table.settings
         centres = basis.take(slice(len(old.sample), None)).predictors(self._centre) + scan.selected.offset
-        ids = np.array([way.sample_ids for way in scan.clusters], np.int64).reshape(
-            len(scan.clusters), len(scan.selected)
-        )
+        shape = (len(scan.clusters), len(scan.selected))
+        ids = np.array([way.sample_ids for way in scan.clusters], np.int64).reshape(shape)
         sums = self._old_sums() + totals.sums
         sums = replace(sums, clusters=tuple(map(self._bounded, sums.clusters)))
         sample = old.sample.joined(Sample(scan.selected, centres, ids))
@@ -181,9 +181,8 @@ class _NewRows(NewtonProblem[Floats, Summed, Added]):
         equation, solution = step.equation, step.solution
         is_new = np.arange(len(equation.variances)) >= len(self._old.sample)
         remainders = equation.remainders(solution.objective.predictors(solution.parameters))
-        covariance = sandwich(
-            inverse(solution.hessian), self._basis.outer_total(remainders, equation.variances * is_new)
-        )
+        meat = self._basis.outer_total(remainders, equation.variances * is_new)
+        covariance = sandwich(inverse(solution.hessian), meat)
         estimate = estimation.estimate
         ratios = variances_of(estimate.to_reported(estimation.to_raw), covariance) / estimate.yardsticks
         allowed = _OWN_SHARE * (self._table.settings.final_tolerance or np.inf)
@@ -215,15 +214,16 @@ def add_rows(table: LiveTable, old: Parts, profile: Profile, reading: Reading) -
     pilot = _pilot(table, profile, profile.rows / (profile.rows + old.tally.fitted_rows), attempt)
     rough = _rough_fit(table, old, pilot)
     counts = estimated_counts(old.sample.rows, design, settings.model)
-    scheme, tested = scheme_for(
-        table, rough, {factors: counts[factors] + profile.counts[factors] for factors in counts}
-    )
+    together = {factors: counts[factors] + profile.counts[factors] for factors in counts}
+    scheme, tested = scheme_for(table, rough, together)
     scan, basis = _scanned(table, old, scheme, tested, attempt)
     _refuse_known_keys(table, old, scan, reading)
     if not scan.tally.fitted_rows:
         raise DataError("The table changed between two passes. Run this again.")
     added, estimation = newton_over_all_rows(_NewRows(table, old, profile, scan, basis, rough.coefficients))
-    may_be_chance = len(np.unique(pilot.values.sum(axis=0) + np.pi * pilot.y)) < _TELLING_ROWS
+    # This mix of a row's numbers is all but sure to differ between rows that do.
+    distinct_rows = len(np.unique(pilot.values.sum(axis=0) + np.pi * pilot.y))
+    may_be_chance = distinct_rows < _TELLING_ROWS
     reading.refuse_same_batch(scan.tally.table_rows, added.summed.fingerprint, may_be_chance=may_be_chance)
     parts = replace(added.equation.parts, coefficients=estimation.coefficients)
     if is_too_large(parts.sample, table):

@@ -73,9 +73,9 @@ class ClusterSums:
 
     def __add__(self, other: ClusterSums) -> ClusterSums:
         """Add the totals of other rows. Either both have Hessians, or neither has."""
-        hessians = (
-            None if self.hessians is None or other.hessians is None else np.vstack([self.hessians, other.hessians])
-        )
+        hessians = None
+        if self.hessians is not None and other.hessians is not None:
+            hessians = np.vstack([self.hessians, other.hessians])
         ids = np.append(self.least_ids, other.least_ids)
         together = ClusterSums(ids, None, np.vstack([self.gradients, other.gradients]), hessians)
         return together.regrouped(self.buckets or other.buckets)

@@ -104,14 +104,16 @@ class Reading:
             return
         earlier = self._any_of(engine, places)
         in_both = _count(engine, source, (source if earlier is None else source.narrowed(earlier)).where)
-        if in_both and self.files.chosen:
+        if not in_both:
+            return
+        if self.files.chosen:
             raise DataError(
                 f"{plural(in_both, 'row')} meet a where= under which the fit has read these files already. Pass "
                 f"where={self.ledger.conditions[places[-1]]!r} again to read only the new files, or a condition that "
                 "leaves those rows out."
             )
         # Rows that meet an earlier condition are new only if the table has that many more of them than were read.
-        surplus = in_both and sum(batch.rows for batch in batches) + in_both - _count(engine, source, earlier)
+        surplus = sum(batch.rows for batch in batches) + in_both - _count(engine, source, earlier)
         if surplus > 0:
             raise DataError(
                 f"The fit has read this table before, and its count of rows shows that {min(surplus, in_both):,} of "

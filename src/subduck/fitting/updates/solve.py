@@ -60,9 +60,7 @@ class Equation:
 
     @cached_property
     def variances(self) -> Floats:
-        """Return what the square of each row's term adds to the variance of a total."""
-        rows = self.parts.sample.rows
-        return rows.weight_variances
+        return self.parts.sample.rows.weight_variances
 
     def solution(self, start: Floats) -> Solution:
         plain, basis, totals = self._plain, self.basis, self.parts.sums.totals
@@ -84,7 +82,8 @@ class Equation:
         """Return, for each sum of a covariance, its change from the centres to `eta` under any weights of the rows."""
         model, basis, sample = self.settings.model, self.basis, self.parts.sample
         y, centres = sample.rows.y, sample.centres
-        now, then = model.gradient(eta, y), self._at_centres[0]
+        now = model.gradient(eta, y)
+        then, _ = self._at_centres
         factors = meat_factors(self.parts.design.formula, sample.rows.frequency)
         bread = row_matrices.difference(self.settings.bread_rows(eta, y), self.settings.bread_rows(centres, y))
         return {
@@ -110,7 +109,9 @@ class Equation:
         ]
 
     def moments(self, solution: Solution) -> Moments:
-        sums, parameters, weights = self.parts.sums, solution.parameters, self._plain.weights
+        sums = self.parts.sums
+        parameters = solution.parameters
+        weights = self._plain.weights
         eta = self._plain.predictors(parameters)
         changes = self._changes_of_sums(eta, weights)
         carried = {quantity: total + changes.get(quantity, 0.0) for quantity, total in sums.totals.items()}
@@ -121,8 +122,9 @@ class Equation:
         scores = []
         meats = []
         for way, moves in zip(sums.clusters, self._moves_of_clusters(eta, weights), strict=True):
-            scores.append(way.gradients + moves + (0.0 if way.hessians is None else way.hessians @ parameters))
-            meats.append(scores[-1].T @ scores[-1] - self.basis.outer_total(self._terms_of(way, eta), self.variances))
+            totals = way.gradients + moves + (0.0 if way.hessians is None else way.hessians @ parameters)
+            scores.append(totals)
+            meats.append(totals.T @ totals - self.basis.outer_total(self._terms_of(way, eta), self.variances))
         ways = sums.clusters
         clusters = ClusterMeat.of_ways(meats, [way.count for way in ways], [way.buckets is not None for way in ways])
         # The unclustered errors only set a floor under the gap's yardstick, so the sample's meat will do.
@@ -131,10 +133,10 @@ class Equation:
         return replace(moments, meat=meat, clusters=replace(clusters, scores=tuple(scores)))
 
     def _share(self, number: int) -> Equation:
+        """Return the equation with only one of the `_SHAKES` shares of the sample."""
         which = slice(number, None, _SHAKES)
-        return replace(
-            self, parts=replace(self.parts, sample=self.parts.sample.take(which)), basis=self.basis.take(which)
-        )
+        parts = replace(self.parts, sample=self.parts.sample.take(which))
+        return replace(self, parts=parts, basis=self.basis.take(which))
 
     def noise(self, solution: Solution, estimation: Estimation, rng: np.random.Generator) -> Floats:
         """Return each standard error's sampling noise, as a share of it."""
@@ -142,7 +144,8 @@ class Equation:
         solver = covariance.inverse_bread
         to_reported = estimate.to_reported(estimation.to_raw)
         squares = np.zeros(len(to_reported))
-        for number in range(_SHAKES if self.variances.any() and not estimation.is_perfect else 0):
+        has_noise = self.variances.any() and not estimation.is_perfect
+        for number in range(_SHAKES if has_noise else 0):
             share = self._share(number)
             shaken = rng.choice([-1.0, 1.0], len(share.variances)) * np.sqrt(share.variances)
             eta = share._plain.predictors(solution.parameters)

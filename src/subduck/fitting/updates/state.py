@@ -45,7 +45,7 @@ class State:
     parts: Parts
     ledger: Ledger
     hashing: tuple[str, ...]  # of the clusters
-    write: Callable[[State], dict[str, Any]]
+    write: Callable[[State], dict[str, Any]]  # it is handed in, since the module that saves a state imports this one
 
     def content(self) -> dict[str, Any]:
         return self.write(self)
@@ -70,16 +70,16 @@ class State:
             design = replace(self.parts.design, formula=formula)
             profile, rows = profile_of_new_rows(Probe(engine, source), design, settings)
             if profile is None:
-                if rows and settings.missing == "raise":
+                if not rows:
+                    raise NothingNew
+                if settings.missing == "raise":
                     raise no_rows_error(engine, source, formula)
-                if rows:
-                    warn(
-                        f"Each of the {rows:,} new rows misses a value, has no weight or has a dropped level, so the "
-                        "fit is as it was.",
-                        DataWarning,
-                    )
-                    return self.parts, None
-                raise NothingNew
+                warn(
+                    f"Each of the {rows:,} new rows misses a value, has no weight or has a dropped level, so the fit "
+                    "is as it was.",
+                    DataWarning,
+                )
+                return self.parts, None
             parts = self.parts.with_design(profile.design)
             counts = estimated_counts(parts.sample.rows, parts.design, settings.model)
             together = {factors: (counts[factors] + profile.counts[factors]).round() for factors in counts}

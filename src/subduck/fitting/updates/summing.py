@@ -38,7 +38,8 @@ class WayPlan:
             clusters = max(clusters, earlier.count)
         if buckets is None and clusters > 2 * bucket_count(columns.size, most_values):
             buckets = bucket_count(columns.size, most_values)
-        return cls(buckets, with_hessians=has_few_sums and (buckets or clusters) * columns.size**2 <= 2 * most_values)
+        hessian_values = (buckets or clusters) * columns.size**2
+        return cls(buckets, with_hessians=has_few_sums and hessian_values <= 2 * most_values)
 
 
 @dataclass(frozen=True)

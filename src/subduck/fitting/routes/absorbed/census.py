@@ -102,7 +102,9 @@ def _counted(
     if not is_usable.any():
         causes = "; ".join(f"{problem.subject} ({problem.cause}) in {count:,}" for problem, count in found.items())
         raise DataError(f"None of the rows can be used: {causes}. Drop the column or mend the data.")
-    return result if is_usable.all() else {name: values[is_usable] for name, values in result.items()}, found
+    if not is_usable.all():
+        result = {name: values[is_usable] for name, values in result.items()}
+    return result, found
 
 
 def _refuse_none_left(levels: Levels) -> None:
@@ -134,7 +136,8 @@ def take_census(
     found: dict[int, Levels] = {}
     unusable: dict[Problem, int] = {}
     waiting = list(range(len(factors)))
-    usable_rows = turns = 0
+    usable_rows = 0
+    turns = 0
     sampled = None
     while waiting:
         at = waiting.pop(0)
@@ -146,7 +149,8 @@ def take_census(
             sampled = sampled_rows(totals, design, draw)
             usable_rows = int(totals[ROWS].sum())
         turns += 1
-        counted = found[at] = read_levels(factors[at], totals, formula, model, found.get(at))
+        counted = read_levels(factors[at], totals, formula, model, found.get(at))
+        found[at] = counted
         dropped = rule.applied(rows=counted.rows, weights=counted.weights, only_stratum=counted.only_stratum)
         if np.any(dropped):
             waiting = [*range(at + 1, len(factors)), *range(at)]

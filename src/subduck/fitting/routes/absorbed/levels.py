@@ -20,6 +20,10 @@ from subduck.queries.weights import weights_are_counts
 from subduck.results.fixed_effects import lending_levels
 
 
+def _index(keys: Keys) -> pd.Index:
+    return pd.Index(keys[0]) if len(keys) == 1 else pd.MultiIndex.from_arrays(keys)
+
+
 @dataclass(frozen=True)
 class Levels:
     """The levels of one factor that are kept, in order."""
@@ -56,10 +60,7 @@ class Levels:
 
     def positions(self, keys: Keys) -> Ints:
         """Return the position of each of these levels, or -1 for one that is not kept."""
-        known, wanted = (
-            pd.Index(parts[0]) if len(parts) == 1 else pd.MultiIndex.from_arrays(parts) for parts in (self.keys, keys)
-        )
-        return np.asarray(known.get_indexer(wanted), np.int64)
+        return np.asarray(_index(self.keys).get_indexer(_index(keys)), np.int64)
 
     def without(self, is_single: Mask, is_separated: Mask) -> Levels:
         kept = ~(is_single | is_separated)

@@ -173,7 +173,10 @@ class _Progress:
 
 
 class NonlinearProblem(NewtonProblem[Centre, Totals, Candidate]):
-    """Making one takes passes: it steps by the sample's Hessian for as long as that will do, which is cheaper."""
+    """The steps of a model whose curvature changes, each of which needs new means of the levels.
+
+    Making the problem already takes passes: it steps by the sample's Hessian while that will do, which is cheaper.
+    """
 
     def __init__(
         self, table: AbsorbedTable, columns: WithinColumns, sample: Sample, start: Centre, tolerance: float

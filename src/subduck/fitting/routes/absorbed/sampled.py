@@ -65,7 +65,8 @@ class Sample:
         """Return whether this total of all rows' squared residuals is only rounding."""
         if self.model.is_categorical:
             return False
-        eta, y = self.predictors(centre)[None], self.rows.y
+        eta = self.predictors(centre)[None]
+        y = self.rows.y
         rounding = self.model.gradient(eta, y * (1 + _ROUNDING)) - self.model.gradient(eta, y)
         return bool(squares <= self.rows.weights @ (rounding[0] ** 2 * self.model.pearson_weights(eta)))
 

@@ -159,7 +159,8 @@ def _norms(plane: Plane) -> tuple[RowNorm, RowNorm, float]:
 def band_about(plane: Plane, blank: Scheme, aim: Aim) -> BandScheme:
     """Return the scheme of a scan that is centred on this plane. `blank` has its floors and its null direction."""
     design, rows, model = plane.design, plane.rows, plane.model
-    quantile, parameters = model.quantile, plane.basis.size
+    quantile = model.quantile
+    parameters = plane.basis.size
     counts = 1 / rows.probability
     counts *= aim.table_rows / counts.sum()
     observations = plane.estimation.counts.observations

@@ -132,7 +132,8 @@ class Windows:
     def _roughness(self, values: Floats, bread: Floats) -> Floats:
         """Return the share by which each raw parameter's error varies between tables, under this bread."""
         counted = np.flatnonzero(values)
-        to_raw, solver = self.basis.to_raw, inverse(bread)
+        to_raw = self.basis.to_raw
+        solver = inverse(bread)
         covariance = sandwich(solver, self._meat)
         squares = np.zeros(len(to_raw))
         for rows in np.array_split(counted, len(counted) * len(to_raw) // _VALUES_AT_ONCE + 1):
@@ -148,7 +149,8 @@ class Windows:
         A window sees only the rows next to the plane, and not a break just beyond them. A parameter is tried with the
         others following it, and alone, since ties in a small level make the others seem to be all that can move.
         """
-        to_raw, errors = self.basis.to_raw, self._errors(bread)
+        to_raw = self.basis.to_raw
+        errors = self._errors(bread)
         with_others = to_raw @ sandwich(inverse(bread), self._meat) / errors[:, None]
         alone = self.basis.from_raw(np.diag(errors)).T
         return (self._are_open(with_others, linear) | self._are_open(alone, linear)) & to_raw.any(axis=1)

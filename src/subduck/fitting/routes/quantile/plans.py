@@ -66,9 +66,11 @@ def centred(plan: ScanPlan, plane: Plane, aim: Aim) -> ScanPlan:
 
 def first_plan(task: Task, source: Source, costs: CostModel) -> tuple[ScanPlan, Aim]:
     profile, settings = task.profile, task.settings
-    design, size = profile.design, _pilot_size(costs)
+    design = profile.design
+    size = _pilot_size(costs)
     drawn = _pilot(task, size)
-    rows, table_rows = drawn.rows, profile.rows * drawn.usable
+    rows = drawn.rows
+    table_rows = profile.rows * drawn.usable
     # The clusters have a pass of their own, since a scan's totals by cluster would be at the wrong plane.
     plan = ScanPlan(
         settings=settings,

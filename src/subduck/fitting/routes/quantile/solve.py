@@ -226,7 +226,8 @@ def plane_of_band(settings: Settings, subsample: Subsample, rng: np.random.Gener
     rows, basis = subsample.rows, subsample.basis
     refuse_empty_basis(basis)
     fitted = _Fitted(settings, subsample.design, rows, basis, subsample.tally)
-    quantile, variances = fitted.quantile, rows.weight_variances
+    quantile = fitted.quantile
+    variances = rows.weight_variances
     centre = basis.from_raw(subsample.design.parameters(subsample.scheme.coefficients))
     slopes = subsample.start_residuals()[0]
     summed = basis.to_raw.T @ subsample.totals.overall(GRADIENT)

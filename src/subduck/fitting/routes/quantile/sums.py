@@ -37,7 +37,9 @@ def _spread_of_all_rows(rows: AllRows, windows: Windows) -> float:
 
 def with_sums(task: Task, source: Source, plan: ScanPlan, plane: Plane) -> Plane:
     """Return the plane with the sums of all rows that its errors need, if it has clusters or is to be exact."""
-    settings, design, estimation = task.settings, plan.design, plane.estimation
+    settings = task.settings
+    design = plan.design
+    estimation = plane.estimation
     ways = way_count(design.formula)
     if not (ways or settings.exact):
         return plane

@@ -40,7 +40,7 @@ class Bread:
     matrix: Floats
     weights: Floats  # of the sample's rows
     known: KnownTotals | None = None
-    centres: tuple[Floats, Ints] | None = None  # each bucket's mean design row, and each sampled row's bucket
+    bucket_means: tuple[Floats, Ints] | None = None  # each bucket's mean design row, and each sampled row's bucket
     summed: Floats | None = None  # the part of each row's curvature that the scan summed for all rows
 
 
@@ -91,7 +91,7 @@ def _steadied(subsample: Subsample, solution: Solution, settings: Settings, mono
     selected = np.asarray(at_estimate(0, 0)) * rows.frequency
     unselected = curvature * (weights - rows.frequency)
     correction, means = _between_buckets(subsample.basis, way, selected, unselected)
-    return Bread(matrix=matrix + correction, weights=weights, known=known, centres=(means, way.sample_buckets))
+    return Bread(matrix=matrix + correction, weights=weights, known=known, bucket_means=(means, way.sample_buckets))
 
 
 def _from_sample(subsample: Subsample, solution: Solution, settings: Settings, monomials: tuple[int, ...]) -> Bread:

@@ -79,11 +79,13 @@ def _stepped(latest: Round, gradient: Floats, hessian: Floats) -> Solution:
 
     Its gap is the sample's estimate of the gradients' second-order remainder along that step.
     """
-    solution, basis, rows = latest.solution, latest.subsample.basis, latest.subsample.rows
+    solution = latest.solution
+    basis, rows = latest.subsample.basis, latest.subsample.rows
     objective = solution.objective
     solver = inverse(objective.with_penalty(hessian))
     if objective.penalty is None:
-        parameters, penalty = solution.parameters - solver @ gradient, None
+        parameters = solution.parameters - solver @ gradient
+        penalty = None
     else:
         parameters, penalty = objective.penalty.stepped(solution.parameters, gradient, hessian)
     step = parameters - solution.parameters
@@ -180,7 +182,8 @@ class _CarriedProblem(NewtonProblem[Centre, Totals, _Step]):
 
 
 def _with_summed_clusters(table: LiveTable, columns: WorkingColumns, latest: Round) -> Round:
-    plan, ways, estimation = latest.plan, latest.subsample.clusters, latest.estimation
+    plan, estimation = latest.plan, latest.estimation
+    ways = latest.subsample.clusters
     assert plan.buckets is not None
     merged = tuple(way.clusters > 2 * _MOST_CLUSTERS and not plan.settings.exact for way in ways)
     rows = table.all_rows(estimation.coefficients, estimation.tally.checksum)

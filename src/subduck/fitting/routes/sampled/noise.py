@@ -145,15 +145,15 @@ class NoiseTerms:
         self._variances = self._weights * self._part.weights * (1 - np.minimum(subsample.rows.probability[rows], 1))
         self._factors = meat_factors(subsample.design.formula, subsample.rows.frequency)[rows]
         self._curvature, self._residuals = self._derivatives(solution.parameters)
-        self._sampled = self._curvature
+        self._sampled_curvature = self._curvature
         if bread.summed is not None:
-            self._sampled = {(0, 0): self._curvature[0, 0] - bread.summed[rows]}
+            self._sampled_curvature = {(0, 0): self._curvature[0, 0] - bread.summed[rows]}
         self._known = None if bread.known is None else bread.known.take(rows)
-        self._solver = np.zeros(0) if self._known is None else self._known.solver(self._variances)
-        self._centres = None
-        if bread.centres is not None:
-            means, buckets = bread.centres
-            self._centres = (means.T, buckets[rows])
+        self._known_solver = np.zeros(0) if self._known is None else self._known.solver(self._variances)
+        self._bucket_means = None
+        if bread.bucket_means is not None:
+            means, buckets = bread.bucket_means
+            self._bucket_means = (means.T, buckets[rows])
         self._ways = []
         if moments.clusters is not None:
             self._changes = score_changes(subsample, solution)[:, rows]
@@ -176,12 +176,12 @@ class NoiseTerms:
         total: Floats = np.einsum("jn,jn,n->j", terms, terms, self._variances)
         if calibrated and self._known is not None:
             shared = self._known.matrix.totals(terms * (self._known.curvature * self._variances))
-            total -= ((shared @ self._solver) * shared).sum(axis=1)
+            total -= ((shared @ self._known_solver) * shared).sum(axis=1)
         return total.clip(0)
 
     def _model_based(self, some: slice, curvature_changes: _Entries) -> list[Floats]:
         influence = self._part.basis.predictors_along(self._influence_maps[some])
-        terms = self._scale * _form(self._sampled, influence, influence)
+        terms = self._scale * _form(self._sampled_curvature, influence, influence)
         if self._settings.model.has_dispersion and self._solution.squares is None:
             eta = self._part.predictors(self._solution.parameters)
             squares = self._settings.model.pearson_squares(eta, self._part.y)
@@ -213,11 +213,11 @@ class NoiseTerms:
         partner = self._part.basis.predictors_along(covariances)
         shifts = -2 * _shifts(curvature_changes, influence, partner)
         within = influence
-        if self._centres is not None:
-            means, buckets = self._centres
+        if self._bucket_means is not None:
+            means, buckets = self._bucket_means
             within = influence - (influence_maps @ means)[:, buckets]
             partner = partner - (covariances @ means)[:, buckets]
-        terms = -2 * _form(self._sampled, within, partner)
+        terms = -2 * _form(self._sampled_curvature, within, partner)
         moves, merges = np.zeros((2, len(influence_maps)))
         if self._ways:
             totals = np.zeros(influence.shape[1:])

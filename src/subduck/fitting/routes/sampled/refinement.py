@@ -41,7 +41,7 @@ def _excess(latest: Round, noise: Floats) -> float:
     return float(excess.max())
 
 
-def is_noisy(latest: Round) -> bool:
+def _is_noisy(latest: Round) -> bool:
     return _excess(latest, latest.noise.total) > 1
 
 
@@ -51,7 +51,7 @@ def _growth_for_noise(latest: Round) -> float:
     It is 1 if they are steady already, or if sums over all rows are the better way.
     """
     plan = latest.plan
-    if plan.settings.exact or not is_noisy(latest):
+    if plan.settings.exact or not _is_noisy(latest):
         return 1.0
     sums, groups = cost_of_sums(latest)
     if sums <= plan.settings.forced.costs.cheap_sums and groups <= _LARGEST_SHARE * plan.usable_rows:
@@ -66,7 +66,7 @@ def with_steady_errors(engine: Engine, source: Source, last: Round) -> Round:
     plan, noise = last.plan, last.noise
     if plan.settings.tolerance is None or last.subsample.is_whole:
         return last
-    if not (plan.settings.exact or is_noisy(last)):
+    if not (plan.settings.exact or _is_noisy(last)):
         return last
     columns = WorkingColumns.of(plan.design, last.subsample.basis)
     if not plan.settings.exact and obstacle_to_sums(plan.settings, plan.usable_rows, columns):

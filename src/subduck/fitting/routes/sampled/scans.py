@@ -25,7 +25,7 @@ from subduck.sampling.sizes import CostModel
 from subduck.sampling.subsample import BadSample
 from subduck.settings import Settings
 
-# The draws must differ from those of that fit's scans and its slice.
+# A fit that starts from another numbers its scans from here, so that their draws differ from all of the other's.
 _ATTEMPT_AFTER_ANOTHER_FIT = 2 * limits.SCANS
 
 
