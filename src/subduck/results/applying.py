@@ -33,7 +33,7 @@ _CAUSES = {
 }
 
 
-def as_table(data: Any) -> Any:
+def as_frame(data: Any) -> Any:
     """Return a dict of columns or of single values, or one row of a frame, as a frame.
 
     Other data is returned as it is.
@@ -98,13 +98,14 @@ def check_columns(types: Schema, source: Source, columns: list[str]) -> Source:
         if found.is_empty:
             continue
         if found.spells and fitted.kind in numeric:
-            found = schema[column] = ColumnType(found.spells, "DOUBLE", floating=True)
+            found = ColumnType(found.spells, "DOUBLE", floating=True)
+            schema[column] = found
         if fitted.kind in numeric and found.kind not in numeric:
             raise DataError(
                 f"The column {column!r} was numeric in the fit, but is {found.name} here. {found.doubt or 'Cast it.'}"
             )
         if fitted.kind not in numeric or "boolean" in (fitted.kind, found.kind):
-            # Read as the fit read it: a code as text, a 0 or 1 as a flag, a flag as a number.
+            # The column is read as the fit read it: a code as text, a 0 or 1 as a flag, a flag as a number.
             cast_from = None if fitted.kind == found.kind else found.kind
             zone = fitted.zone if found.zone or "tz" in found.name or "ZONE" in found.name else None
             read = replace(fitted, cast_from=cast_from, zone=zone, collated=found.collated, is_padded=found.is_padded)
@@ -147,7 +148,7 @@ def opened_as(
         return columns_named(present, labels=labels) | of_fit
 
     request = Request(named, others)
-    origin = replace(origin, data=as_table(origin.data))
+    origin = replace(origin, data=as_frame(origin.data))
     with origin.open(request, writing=writing, target=target) as (engine, source):
         present = [name for name in columns if name in source.schema or name not in optional]
         # An empty column of another type reads as missing text anyway.

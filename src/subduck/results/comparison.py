@@ -23,7 +23,11 @@ from subduck.results.fixed_effects import lending_effects
 
 
 def _labelled(fits: object) -> dict[Hashable, Fit]:
-    listed = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, list | tuple) else [])
+    listed = []
+    if isinstance(fits, Mapping):
+        listed = list(fits.values())
+    elif isinstance(fits, list | tuple):
+        listed = list(fits)
     if not listed or not all(isinstance(fit, Fit) for fit in listed):
         raise ArgumentError("compare takes a list or a dict of fits, as in subduck.compare([small, large], data).")
     if isinstance(fits, Mapping):
@@ -51,7 +55,7 @@ def _kind_of_likelihood(estimate: Estimate) -> tuple[bool, bool, float | None]:
 def _warn_of_differences(fits: Mapping[Hashable, Fit], table: pd.DataFrame, left_out: list[float]) -> None:
     estimates = [fit._estimate for fit in fits.values()]
     formulas = [estimate.design.formula for estimate in estimates]
-    outcomes = {(formula.outcome.code, _kind_of_likelihood(e)) for formula, e in zip(formulas, estimates, strict=True)}
+    outcomes = {(estimate.design.formula.outcome.code, _kind_of_likelihood(estimate)) for estimate in estimates}
     weights = {None if formula.weights is None else (formula.weights.name, formula.weight_type) for formula in formulas}
     if len(outcomes) > 1 or len(weights) > 1:
         warn(

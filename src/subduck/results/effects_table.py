@@ -14,12 +14,11 @@ from numpy.typing import NDArray
 from sqlglot import exp
 
 from subduck.engines import Engine
-from subduck.formula.parsing import Term, absorbed_name
+from subduck.formula.parsing import absorbed_name
 from subduck.formula.scope import Scope
 from subduck.queries.lent import LentLevels, effect_name, key_columns, key_name
 from subduck.queries.source import readable_name
 from subduck.results.estimate import Estimate
-from subduck.results.fixed_effects import FixedEffects
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
@@ -31,10 +30,6 @@ _FACTOR = "factor"
 _KEY_TYPES = {"i": "BIGINT", "f": "DOUBLE", "b": "BOOLEAN", "u": "TEXT", "O": "TEXT"}
 
 
-def _factors(estimate: Estimate) -> list[tuple[Term, FixedEffects]]:
-    return list(zip(estimate.design.formula.absorbed, estimate.fixed_effects, strict=True))
-
-
 def key_type(keys: NDArray[Any]) -> str:
     return _KEY_TYPES[keys.dtype.kind]
 
@@ -43,7 +38,7 @@ def _level_columns(estimate: Estimate) -> dict[str, tuple[str, str]]:
     """Return the name and the type of the column that holds each variable's levels."""
     types = {
         variable.name: key_type(keys)
-        for factor, fixed in _factors(estimate)
+        for factor, fixed in estimate.absorbed_factors
         for variable, keys in zip(factor, fixed.keys, strict=True)
     }
     return {name: (readable_name("level", at, name), types[name]) for at, name in enumerate(types, 1)}
@@ -75,8 +70,12 @@ def lent_effects(estimate: Estimate, engine: Engine) -> Iterator[Expr]:
         yield _stacked(estimate, tables)
 
 
-def of_this_fit(estimate: Estimate) -> Expr:
-    return sql.compare(sql.name(FIT_ID), "=", sql.text(estimate.fit_id))
+def has_fit_id(fit_id: str) -> Expr:
+    return sql.compare(sql.name(FIT_ID), "=", sql.text(fit_id))
+
+
+def has_saved_fit() -> Expr:
+    return sql.negation(sql.is_null(sql.name(SAVED_FIT)))
 
 
 def unpacked_effects(estimate: Estimate, fit_table: Expr) -> Expr:
@@ -87,7 +86,7 @@ def unpacked_effects(estimate: Estimate, fit_table: Expr) -> Expr:
         return sql.call("UNNEST", sql.call("FROM_JSON", values, sql.text(f'["{type_name}"]')))
 
     # A table to which the same fit was added twice must not give each level twice.
-    is_saved = sql.all_of([of_this_fit(estimate), sql.negation(sql.is_null(sql.name(SAVED_FIT)))])
+    is_saved = sql.all_of([has_fit_id(estimate.fit_id), has_saved_fit()])
     saved = sql.subquery(sql.select([sql.name(SAVED_FIT)], fit_table, where=is_saved, limit=1), "one_fit")
     tables = []
     for at, fixed in enumerate(estimate.fixed_effects):
@@ -108,14 +107,14 @@ def effects_joins(estimate: Estimate, effects: Expr, scope: Scope) -> tuple[list
     level_columns = _level_columns(estimate)
     joins: list[Expr] = []
     row_effects = []
-    for at, (factor, fixed) in enumerate(_factors(estimate)):
+    for at, (factor, fixed) in enumerate(estimate.absorbed_factors):
         is_of_factor = sql.compare(sql.name(_FACTOR), "=", sql.text(absorbed_name(factor)))
         columns = [
             sql.alias(sql.name(level_columns[variable.name][0]), key_name(part)) for part, variable in enumerate(factor)
         ]
         # ClickHouse gives an unmatched row 0 in a column whose type has no NULL. The CASE gives it such a type.
         columns.append(sql.alias(sql.case((is_of_factor, sql.name(_EFFECT))), effect_name(at)))
-        of_factor = sql.select(columns, effects, where=sql.all_of([of_this_fit(estimate), is_of_factor]))
+        of_factor = sql.select(columns, effects, where=sql.all_of([has_fit_id(estimate.fit_id), is_of_factor]))
         levels = LentLevels(sql.table(f"fixed_levels{at + 1}"), factor, fixed.keys, [effect_name(at)])
         matches = sql.all_of(sql.compare(value, "=", key) for value, key in levels.matched(scope))
         joins.append(exp.Join(this=sql.subquery(of_factor, levels.table.name), side="LEFT", on=matches))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from subduck.caching import cached_property
 from subduck.errors import ArgumentError, DataWarning, warn
 from subduck.formula.coding import order_levels
 from subduck.formula.design import Design
+from subduck.formula.parsing import Formula, Term
 from subduck.formula.rows import Rows
 from subduck.methods.penalty import Penalty, penalised_parameters
 from subduck.models import Model
@@ -48,6 +50,14 @@ def parameter_labels(design: Design, model: Model) -> pd.Index[Any]:
 def parameter_name(label: object) -> str:
     """Return a label as text, which is "equation:term" in a model with several equations."""
     return ":".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def fit_id_of(design: Design, levels: object, numbers: Iterable[Floats]) -> str:
+    """Return a short hash of all that decides a fit's predictions. Users' tables hold it, so it must never change."""
+    digest = hashlib.sha256(ascii((design.formula.text, design.names, levels)).encode())
+    for values in numbers:
+        digest.update(np.ascontiguousarray(values, "<f8").tobytes())
+    return digest.hexdigest()[:16]
 
 
 def check_target(target: object) -> None:
@@ -101,10 +111,13 @@ class Estimate:
     def fit_id(self) -> str:
         """Return a short text that tells this fit's predictions from any other's. Saving and loading keep it."""
         levels = [keys.tolist() for fixed in self.fixed_effects for keys in fixed.keys]
-        digest = hashlib.sha256(ascii((self.design.formula.text, self.design.names, levels)).encode())
-        for numbers in (self.coefficients, *(fixed.effects for fixed in self.fixed_effects)):
-            digest.update(np.ascontiguousarray(numbers, "<f8").tobytes())
-        return digest.hexdigest()[:16]
+        numbers = [self.coefficients, *(fixed.effects for fixed in self.fixed_effects)]
+        return fit_id_of(self.design, levels, numbers)
+
+    @property
+    def absorbed_factors(self) -> list[tuple[Term, FixedEffects]]:
+        """Return each factor after the formula's bar, paired with its effects."""
+        return list(zip(self.design.formula.absorbed, self.fixed_effects, strict=True))
 
     @property
     def rank(self) -> int:
@@ -141,6 +154,10 @@ class Estimate:
                 "rows, without lasso=."
             )
 
+    def with_formula(self, formula: Formula) -> Estimate:
+        """Return the estimate with another formula, which must have the same terms."""
+        return replace(self, design=replace(self.design, formula=formula))
+
     def per_exposure(self) -> Estimate:
         """Return the estimate without its offset, whose predictions are rates."""
         formula = self.design.formula
@@ -149,7 +166,7 @@ class Estimate:
                 "kind='rate' needs a log link and an offset, as in model='poisson', offset='log(exposure)'. Use "
                 "kind='response'."
             )
-        return replace(self, design=replace(self.design, formula=replace(formula, offset=None)))
+        return self.with_formula(replace(formula, offset=None))
 
     def is_shared(self, equation: object) -> bool:
         """Return whether this label is that of the shared coefficients, and not a class that happens to bear it."""

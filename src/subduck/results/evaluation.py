@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import pandas as pd
@@ -58,7 +58,7 @@ class Evaluation:
     ndropped: int
     log_loss: float | None = None
     accuracy: float | None = None
-    auc: float | None = None  # with many classes, the mean of each against the rest
+    auc: float | None = None
     deviance: float | None = None
     mean_deviance: float | None = None
     rmse: float | None = None
@@ -67,13 +67,13 @@ class Evaluation:
     log_likelihood: float | None = None
     aic: float | None = None
     bic: float | None = None
-    r2: float | None = None  # McFadden's for classes, and otherwise the share of the deviance explained
-    gini: float | None = None  # 2 AUC - 1 for events, and for amounts that of the Lorenz curve by predicted rate
+    r2: float | None = None
+    gini: float | None = None
     average_precision: float | None = None
-    actual: float | None = None  # the total of the outcome
-    expected: float | None = None  # the total of the predictions
-    pinball_loss: float | None = None  # the mean loss of a quantile
-    share_below: float | None = None  # of the outcomes, below their predicted quantile
+    actual: float | None = None
+    expected: float | None = None
+    pinball_loss: float | None = None
+    share_below: float | None = None
 
     def __repr__(self) -> str:
         values = ((item.name, getattr(self, item.name)) for item in fields(self))
@@ -87,7 +87,7 @@ class Evaluation:
 
 def without_clusters(estimate: Estimate) -> Estimate:
     """Return the estimate for judging rows, which need no cluster."""
-    return replace(estimate, design=replace(estimate.design, formula=estimate.design.formula.without_clusters()))
+    return estimate.with_formula(estimate.design.formula.without_clusters())
 
 
 def totals_by_segment(
@@ -114,9 +114,9 @@ def likelihood_measures(estimate: Estimate, once: pd.DataFrame) -> dict[str, flo
     # A penalised coefficient counts for less than one parameter.
     if total is None or estimate.penalty:
         return {"log_likelihood": total, "aic": None, "bic": None}
-    aic, bic = (
-        penalty * (estimate.rank + estimate.alpha_is_estimated) - 2 * total for penalty in (2, math.log(observations))
-    )
+    parameters = estimate.rank + estimate.alpha_is_estimated
+    aic = 2 * parameters - 2 * total
+    bic = math.log(observations) * parameters - 2 * total
     return {"log_likelihood": total, "aic": aic, "bic": bic}
 
 
@@ -148,7 +148,9 @@ def _measures(estimate: Estimate, totals: pd.DataFrame, ranked: pd.DataFrame | N
 def _has_means(estimate: Estimate) -> bool:
     """Return whether a prediction is the mean of the outcome, as a decision value or a quantile is not."""
     model = estimate.model
-    return model.is_likelihood or not (estimate.design.classes or model.fitted_quantile)
+    if model.is_likelihood:
+        return True
+    return not estimate.design.classes and model.fitted_quantile is None
 
 
 def _has_negatives(totals: pd.DataFrame) -> bool:

@@ -17,7 +17,7 @@ from subduck.formula.rows import Rows
 from subduck.methods import Method
 from subduck.models import Model
 from subduck.results import in_database, inference
-from subduck.results.applying import as_table
+from subduck.results.applying import as_frame
 from subduck.results.contrast import contrast
 from subduck.results.effects_table import lent_effects
 from subduck.results.estimate import Estimate
@@ -411,7 +411,7 @@ class Fit(Applying, Plotting, TableHooks):
             raise ArgumentError("This fit has kept nothing of its rows. Fit them again with updatable=True.")
         require_choice("check", check, (True, False))
         return self._state.updated(
-            self, Origin(as_table(data), con, where, storage_options), check=check, progress=progress
+            self, Origin(as_frame(data), con, where, storage_options), check=check, progress=progress
         )
 
     # Keeping it

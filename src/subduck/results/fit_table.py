@@ -15,7 +15,7 @@ from subduck.engines import Engine, connect, scoring_dialect_named
 from subduck.errors import ArgumentError
 from subduck.queries.source import parse_table_name
 from subduck.results import in_database
-from subduck.results.effects_table import FIT_ID, SAVED_FIT, lent_effects, of_this_fit, unpacked_effects
+from subduck.results.effects_table import FIT_ID, SAVED_FIT, has_fit_id, lent_effects, unpacked_effects
 from subduck.results.estimate import Estimate
 from subduck.results.inference import LABEL_FIELDS, NUMBER_FIELDS, coefficient_records
 from subduck.results.log import FitLog
@@ -83,7 +83,7 @@ class FitTable:
         estimate = self.estimate
         effects: Expr | None = None
         if effects_table is not None:
-            effects = sql.select([exp.Star()], effects_table, where=of_this_fit(estimate))
+            effects = sql.select([exp.Star()], effects_table, where=has_fit_id(estimate.fit_id))
         elif estimate.fixed_effects:
             effects = unpacked_effects(estimate, sql.table(FIT_STEP))
         joined = None if effects is None else sql.subquery(effects, "effects")

@@ -20,7 +20,7 @@ from subduck.numerics.arrays import Floats
 from subduck.queries.prediction import problem_counts_query, standalone_effect, standalone_predictors, with_effects
 from subduck.queries.problems import PROBLEM
 from subduck.queries.rows import ROWS
-from subduck.queries.source import names_beside, parse_table_name
+from subduck.queries.source import Source, names_beside, parse_table_name
 from subduck.results.applying import describe_unusable, opened, warn_of_held_rows
 from subduck.results.effects_table import effects_joins
 from subduck.results.estimate import Estimate
@@ -32,7 +32,7 @@ from subduck.trees.nodes import Expr, Level
 
 
 def _written_effects(estimate: Estimate, scope: Scope) -> list[Expr]:
-    listed = list(zip(estimate.design.formula.absorbed, estimate.fixed_effects, strict=True))
+    listed = estimate.absorbed_factors
     for factor, fixed in listed:
         if len(fixed.effects) > limits.LEVELS:
             raise LimitError(
@@ -153,7 +153,7 @@ def joined_scoring_query(
     joins: Sequence[Expr],
     joined_effects: Sequence[Expr],
 ) -> exp.Select:
-    """Return that SELECT with these joins, which give each row these further terms of its predictor."""
+    """Return a SELECT of all columns of the rows and their predictions, whose predictors add `joined_effects`."""
     schema = estimate.design.formula.schema
     scope = scope_of_any_table(estimate, dialect)
     trees = prediction_trees(estimate, scope, kind, joined_effects)
@@ -219,6 +219,24 @@ def write(engine: Engine, query: Expr, into: str | os.PathLike[str], overwrite: 
         _write_table(engine, query, target, overwrite)
 
 
+def write_beside_rows(
+    engine: Engine,
+    source: Source,
+    predictions: Sequence[tuple[str, Expr]],
+    order: Sequence[Expr],
+    into: str | os.PathLike[str],
+    overwrite: bool,
+) -> None:
+    """Write all columns of the source, followed by these named predictions.
+
+    Where names clash, the user's columns keep theirs and ours give way.
+    """
+    names = names_beside(list(source.schema), [name for name, _ in predictions])
+    ours = [sql.alias(tree, sql.quoted(name)) for name, (_, tree) in zip(names, predictions, strict=True)]
+    query = sql.select([*source.all_columns(), *ours], source.table, where=source.where, order=order)
+    write(engine, query, into, overwrite)
+
+
 def write_predictions(estimate: Estimate, origin: Origin, into: str | os.PathLike[str], overwrite: bool) -> None:
     design = estimate.design
     read = design.formula.predictor_columns
@@ -227,11 +245,8 @@ def write_predictions(estimate: Estimate, origin: Origin, into: str | os.PathLik
         counts = engine.fetch(problem_counts_query(source, design, estimate.model), "predict")
         source, effects, order = with_effects(source)
         trees = prediction_trees(estimate, table_scope(source.schema, source.dialect), "response", effects)
-        # Here the user's columns keep their names, and ours give way.
-        names = names_beside(list(source.schema), _column_names(trees, source.dialect))
-        named = zip(trees.values(), names, strict=True)
-        columns = [*source.all_columns(), *(sql.alias(tree, sql.quoted(name)) for tree, name in named)]
-        write(engine, sql.select(columns, source.table, where=source.where, order=order), into, overwrite)
+        named = list(zip(_column_names(trees, source.dialect), trees.values(), strict=True))
+        write_beside_rows(engine, source, named, order, into, overwrite)
     bad = counts[PROBLEM] < 0
     warn_of_held_rows(design, {name: values[~bad] for name, values in counts.items()})
     if bad.any():

@@ -16,7 +16,7 @@ from subduck.errors import ArgumentError, DataWarning, listing, warn
 from subduck.formula.coding import term_widths
 from subduck.formula.parsing import term_name
 from subduck.numerics.arrays import Floats
-from subduck.results.estimate import Estimate, check_target, parameter_name
+from subduck.results.estimate import Estimate, TwoWays, check_target, parameter_name
 
 LABEL_FIELDS = ("equation", "term")
 NUMBER_FIELDS = ("estimate", "std_error", "z_value", "p_value", "lower", "upper")
@@ -63,6 +63,15 @@ def coefficient_columns(estimate: Estimate, alpha: float, target: str) -> dict[s
 
 def coefficient_table(estimate: Estimate, alpha: float, target: str) -> pd.DataFrame:
     return pd.DataFrame(coefficient_columns(estimate, alpha, target), estimate.labels)
+
+
+def estimates_and_limits(estimate: Estimate, alpha: float, target: str) -> Floats:
+    """Return a row for each coefficient, with its estimate and its lower and upper limits.
+
+    A last row of zeros serves the base levels, whose column in a `Block` is -1.
+    """
+    table = coefficient_table(estimate, alpha, target)
+    return np.vstack([table.iloc[:, [0, -2, -1]].to_numpy(), np.zeros(3)])
 
 
 def coefficient_records(table: pd.DataFrame) -> list[dict[str, Any]]:
@@ -127,6 +136,32 @@ def _named_constraints(hypothesis: Any, labels: pd.Index[Any]) -> tuple[Floats, 
     return np.asarray(parsed.constraint_matrix, float), np.asarray(parsed.constraint_values, float)
 
 
+def _constraints(hypothesis: Any, q: Any, labels: pd.Index[Any]) -> tuple[Floats, Floats]:
+    """Return R and q of R @ params = q, from text, from a matrix and its q, or from the pair of those."""
+    is_text = isinstance(hypothesis, str) or (
+        isinstance(hypothesis, list | tuple) and len(hypothesis) > 0 and all(isinstance(x, str) for x in hypothesis)
+    )
+    if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]) > 0 and q is None:
+        hypothesis, q = hypothesis
+    if is_text and q is not None:
+        raise ArgumentError("A hypothesis in text states its own values, as in 'x = 1'. Leave q out.")
+    try:
+        if is_text:
+            matrix, values = _named_constraints(hypothesis, labels)
+        else:
+            matrix = np.atleast_2d(np.asarray(hypothesis, float))
+            values = np.broadcast_to(np.asarray(0.0 if q is None else q, float).ravel(), len(matrix))
+        if matrix.shape[1:] != (len(labels),):
+            raise TypeError
+    except ArgumentError:
+        raise
+    except (TypeError, ValueError):
+        raise ArgumentError(
+            f"A hypothesis is text such as 'a = b', or a matrix of {len(labels)} columns and one q per row."
+        ) from None
+    return matrix, values
+
+
 def _squared_length(distance: Floats, matrix: Floats, root: Floats) -> tuple[float, int]:
     """Return Wald's statistic for restrictions that miss by `distance`, and the rank of their covariance."""
     scale = np.abs(matrix) @ np.linalg.norm(root, axis=1)
@@ -136,29 +171,18 @@ def _squared_length(distance: Floats, matrix: Floats, root: Floats) -> tuple[flo
     return float(np.sum((directions[:, kept].T @ (distance / scale) / singular_values[kept]) ** 2)), int(kept.sum())
 
 
+def _one_way_tests(estimate: Estimate, two_ways: TwoWays, distance: Floats, matrix: Floats) -> list[tuple[float, int]]:
+    """Return Wald's statistic and its rank under each way of clustering alone."""
+    tests = []
+    for one_way in two_ways.roots:
+        root = estimate.to_reported(np.hstack([estimate.sampling_root, one_way]))
+        tests.append(_squared_length(distance, matrix, root[~estimate.unknown]))
+    return tests
+
+
 def wald_test(estimate: Estimate, hypothesis: Any, q: Any, target: str) -> WaldTest:
     estimate.refuse_if_selected("A test")
-    named = isinstance(hypothesis, str) or (
-        isinstance(hypothesis, list | tuple) and len(hypothesis) > 0 and all(isinstance(x, str) for x in hypothesis)
-    )
-    if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]) > 0 and q is None:
-        hypothesis, q = hypothesis
-    if named and q is not None:
-        raise ArgumentError("A hypothesis in text states its own values, as in 'x = 1'. Leave q out.")
-    try:
-        if named:
-            matrix, values = _named_constraints(hypothesis, estimate.labels)
-        else:
-            matrix = np.atleast_2d(np.asarray(hypothesis, float))
-            values = np.broadcast_to(np.asarray(0.0 if q is None else q, float).ravel(), len(matrix))
-        if matrix.shape[1:] != (len(estimate.labels),):
-            raise TypeError
-    except ArgumentError:
-        raise
-    except (TypeError, ValueError):
-        raise ArgumentError(
-            f"A hypothesis is text such as 'a = b', or a matrix of {len(estimate.labels)} columns and one q per row."
-        ) from None
+    matrix, values = _constraints(hypothesis, q, estimate.labels)
     if matrix[:, estimate.unknown].any():
         raise ArgumentError("The hypothesis involves an aliased coefficient, which has no estimate. Leave it out.")
     estimate.check_precision()
@@ -180,10 +204,7 @@ def wald_test(estimate: Estimate, hypothesis: Any, q: Any, target: str) -> WaldT
             f"has {restrictions}. Test fewer."
         )
     if estimate.two_ways is not None and target == "population" and restrictions > 1:
-        roots = (
-            estimate.to_reported(np.hstack([estimate.sampling_root, one_way])) for one_way in estimate.two_ways.roots
-        )
-        one_way_tests = (_squared_length(distance, matrix, one_way[known]) for one_way in roots)
+        one_way_tests = _one_way_tests(estimate, estimate.two_ways, distance, matrix)
         least = min((test for test in one_way_tests if test[1] == restrictions), default=(statistic, rank))
         # Clustering in a second way should only add variance. Where it takes much away, that is noise.
         if statistic > 2 * least[0]:

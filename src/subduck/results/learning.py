@@ -57,7 +57,7 @@ class Learners:
         return learnt
 
     def planned(self, engine: Engine, source: Source, population: Population) -> tuple[Learnt, Survey]:
-        """Return the survey that they need, or else what they have learnt from a table that is too small for one."""
+        """Return what the transforms have learnt if the table is tiny, and otherwise the survey that they need."""
         if not self.by_argument:
             return {}, Survey()
         roots = (unlearnt_filling(first) or first for first, *_ in self.by_argument.values())

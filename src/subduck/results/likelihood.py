@@ -13,7 +13,7 @@ from subduck.numerics.arrays import Floats
 from subduck.numerics.conditioning import condition
 from subduck.numerics.matrix import DesignMatrix
 from subduck.numerics.newton import Objective, minimise
-from subduck.queries.evaluation import SHAPE_BIN
+from subduck.queries.evaluation import CLASS, SHAPE_BIN
 from subduck.results.estimate import Estimate
 
 # The null deviance is a deviance that the engine summed, less what better constants gain. A gain that is exact but for
@@ -49,7 +49,7 @@ def log_likelihood(estimate: Estimate, totals: pd.DataFrame, observations: float
     bins = totals[totals["sum_shape_0"] > 0]
     counts, firsts, seconds = (bins[f"sum_shape_{power}"].to_numpy(float) for power in range(3))
     means = firsts / counts
-    spreads = np.sqrt(np.maximum(seconds / counts - (firsts / counts) ** 2, 0))
+    spreads = np.sqrt(np.maximum(seconds / counts - means**2, 0))
     places = (bins["bin"].to_numpy(float) + means + side * spreads for side in (-1, 1))
     by_shape = sum(counts @ density.saturated_by_shape(place * SHAPE_BIN - np.log(dispersion)) / 2 for place in places)
     return float(sums["sum_saturated"] + by_shape - sums["sum_deviance"] / (2 * dispersion))
@@ -98,14 +98,15 @@ def null_deviance(estimate: Estimate, totals: pd.DataFrame, fetch: Callable[[Flo
 
     `totals` are those of the usable rows, and `fetch` runs `null_query`.
     """
-    design, model = estimate.design, estimate.model
+    design = estimate.design
+    model = estimate.model
     has_offset = design.formula.offset is not None
     constants = np.zeros(design.equations)
     if design.classes and has_offset:
         _, least, _ = _fit_constants(model, fetch(constants), constants + np.arange(design.equations))
         return least
     if design.classes:
-        counts = totals.groupby("class_code")["sum_hits"].sum().to_numpy(float)
+        counts = totals.groupby(CLASS)["sum_hits"].sum().to_numpy(float)
         if len(counts) <= 1:
             counts = np.append(counts, totals["sum_total_weight"].sum() - counts[0]).clip(0)
         return float(-2 * scipy.special.xlogy(counts, counts / counts.sum()).sum())

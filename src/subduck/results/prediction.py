@@ -14,12 +14,13 @@ import pandas as pd
 from subduck.arguments import require_choice
 from subduck.engines import Engine, Origin
 from subduck.errors import ArgumentError, DataWarning, warn
-from subduck.numerics.arrays import Columns, Floats, Mask
+from subduck.formula.design import Design
+from subduck.numerics.arrays import Columns, Floats, Ints, Mask
 from subduck.numerics.special import sigmoid
 from subduck.queries.prediction import predictors_query
 from subduck.queries.rows import HELD, KEY, decode_rows
 from subduck.queries.source import ROW_ID, Source, names_beside
-from subduck.results.applying import as_table, describe_unusable, opened, warn_of_held_rows
+from subduck.results.applying import as_frame, describe_unusable, opened, warn_of_held_rows
 from subduck.results.estimate import Estimate, check_target
 from subduck.results.fixed_effects import refuse_absorbed
 from subduck.results.inference import critical_value
@@ -80,7 +81,7 @@ def fetch_in_order(
 
     `query_of` gets the source and the kept columns. Its statement must select those, and each row's identity.
     """
-    origin = replace(origin, data=as_table(origin.data))
+    origin = replace(origin, data=as_frame(origin.data))
     frame = origin.data if isinstance(origin.data, pd.DataFrame) else None
     position = None
     if frame is not None and origin.where is not None:
@@ -146,6 +147,15 @@ def predict(
     return predictions if keep is None else beside(kept, predictions)
 
 
+def _warn_of_unusual_rows(design: Design, result: Columns, keys: Ints) -> None:
+    """Warn of the rows that have no prediction, whose keys are negative, and of those beyond a spline's bounds."""
+    usable = keys >= 0
+    if not usable.all():
+        causes = describe_unusable(design, *np.unique(keys[~usable], return_counts=True))
+        warn(f"The prediction is NaN for {(~usable).sum():,} of {len(keys):,} rows: {causes}.", DataWarning)
+    warn_of_held_rows(design, {name: values[usable] for name, values in result.items() if name == HELD})
+
+
 def _predictions(
     estimate: Estimate, result: Columns, index: pd.Index[Any], kind: str, critical: float | None, target: str
 ) -> Any:
@@ -153,13 +163,11 @@ def _predictions(
 
     They have intervals if a `critical` value is given, in standard errors.
     """
-    design, model = estimate.design, estimate.model
+    design = estimate.design
+    model = estimate.model
     keys = np.asarray(result[KEY], np.int64)
     usable = keys >= 0
-    if not usable.all():
-        causes = describe_unusable(design, *np.unique(keys[~usable], return_counts=True))
-        warn(f"The prediction is NaN for {(~usable).sum():,} of {len(keys):,} rows: {causes}.", DataWarning)
-    warn_of_held_rows(design, {name: values[usable] for name, values in result.items() if name == HELD})
+    _warn_of_unusual_rows(design, result, keys)
     eta = np.array([result[f"predictor{k}"][usable] for k in range(design.equations)], float)
     labels, mixing = model.reported_equations(design.classes)
     values = mixing @ eta if kind == "link" else model.response(eta)
@@ -182,9 +190,9 @@ def _predictions(
         frame = pd.DataFrame(full, index, list(labels))
         return frame.iloc[:, estimate.shown_order] if kind != "link" and len(columns) > 1 else frame
 
-    single = not model.has_equations
     if critical is None:
-        return framed(values)["prediction"] if single else framed(values)
-    lower, upper = _limits(estimate, eta, _eta_covariances(estimate, result, usable, target), critical, kind == "link")
+        return framed(values) if model.has_equations else framed(values)["prediction"]
+    covariances = _eta_covariances(estimate, result, usable, target)
+    lower, upper = _limits(estimate, eta, covariances, critical, link=kind == "link")
     table = pd.concat({"prediction": framed(values), "lower": framed(lower), "upper": framed(upper)}, axis=1)
-    return table.droplevel(1, axis=1) if single else table
+    return table if model.has_equations else table.droplevel(1, axis=1)

@@ -14,7 +14,7 @@ from subduck.queries.exposures import Exposures
 from subduck.results.applying import count_rows, opened
 from subduck.results.estimate import Estimate
 from subduck.results.fixed_effects import refuse_absorbed
-from subduck.results.inference import coefficient_table
+from subduck.results.inference import estimates_and_limits
 
 
 def _exposures(estimate: Estimate, origin: Origin) -> list[Floats]:
@@ -45,17 +45,17 @@ def _labels(design: Design, block: Block) -> pd.DataFrame:
 
 
 def relativities(estimate: Estimate, origin: Origin, alpha: float, target: str) -> pd.DataFrame:
-    model, design = estimate.model, estimate.design
+    model = estimate.model
+    design = estimate.design
     if model.ratio_name is None or model.has_equations:
         raise ArgumentError(
             f"The coefficients of {model.title} are not multipliers of one rate, mean or odds. Use tidy(), or "
             "marginal_effects(scale='relative')."
         )
     refuse_absorbed(design.formula, "A rating table")
-    logs = coefficient_table(estimate, alpha, target).iloc[:, [0, -2, -1]].to_numpy()
-    # A cell without a column is a base level, which has the last row: a multiplier of exactly 1.
+    logs = estimates_and_limits(estimate, alpha, target)
     with np.errstate(over="ignore"):
-        multipliers = np.exp(np.vstack([logs, np.zeros(3)]))
+        multipliers = np.exp(logs)
     parts = []
     for block, exposure in zip(design.blocks, _exposures(estimate, origin), strict=True):
         multiplier, lower, upper = multipliers[block.columns].T

@@ -1,4 +1,4 @@
-"""The second-stage rows as the user knows them."""
+"""A fit's sample as a frame of the table's own columns, and which of those columns are flags."""
 
 from __future__ import annotations
 

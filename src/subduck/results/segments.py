@@ -68,7 +68,10 @@ def _as_shown(variable: Variable, levels: Sequence[Level], source: Source) -> Se
 
 @dataclass(frozen=True)
 class Segments:
-    """With no variable, all rows are one segment. Rows that miss a variable have a segment of their own."""
+    """The division of some rows by the values of a few variables.
+
+    With no variable, all rows are one segment. Rows that miss a variable have a segment of their own.
+    """
 
     by: Term = ()
     expected: int = 1  # how many the first rows have

@@ -69,7 +69,7 @@ def _covariance_in_words(estimate: Estimate, cov_type: str) -> str:
     return "clustered by " + " and ".join(ways)
 
 
-def _fixed_terms(estimate: Estimate) -> list[tuple[str, str]]:
+def _learnt_terms(estimate: Estimate) -> list[tuple[str, str]]:
     """Return a fact for each term that says what it learnt from the data.
 
     Lumps and bands are left out, because their levels are in the table.
@@ -82,14 +82,14 @@ def _fixed_terms(estimate: Estimate) -> list[tuple[str, str]]:
 
 
 def _absorbed(estimate: Estimate) -> list[tuple[str, str]]:
-    listed = zip(estimate.design.formula.absorbed, estimate.fixed_effects, strict=True)
+    listed = estimate.absorbed_factors
     counted = [f"{absorbed_name(factor)} ({plural(len(fixed.effects), 'level')})" for factor, fixed in listed]
     return [("Absorbed", ", ".join(counted))] if counted else []
 
 
 def _dropped_levels_in_words(estimate: Estimate, log: FitLog) -> list[str]:
     parts = []
-    for factor, fixed in zip(estimate.design.formula.absorbed, estimate.fixed_effects, strict=True):
+    for factor, fixed in estimate.absorbed_factors:
         counts = {"with one row": fixed.singletons, "with an infinite effect": fixed.separated}
         parts += [
             f"{plural(count, 'level')} of {absorbed_name(factor)} {why}" for why, count in counts.items() if count
@@ -148,6 +148,41 @@ def _log_in_words(estimate: Estimate, log: FitLog) -> list[str]:
     return [*sentences, *_dropped_levels_in_words(estimate, log), *log.notes]
 
 
+def _facts(estimate: Estimate, log: FitLog) -> list[tuple[str, str]]:
+    """Return the labelled lines that stand above the table of coefficients."""
+    formula = estimate.design.formula
+    model = estimate.model
+    facts = [
+        ("Formula", formula.text),
+        ("Model", model.convention(formula.outcome.name, estimate.design.classes)),
+    ]
+    if model.has_equations:
+        classes = (repr(estimate.design.classes[at]) for at in estimate.shown_order)
+        facts.append(("Classes", ", ".join(classes)))
+    if formula.weights:
+        facts.append(("Weights", f"{formula.weights.name} ({formula.weight_type})"))
+    if formula.offset:
+        facts.append(("Offset", formula.offset.name))
+    facts += estimate.penalty.in_words()
+    facts += _learnt_terms(estimate)
+    facts += _absorbed(estimate)
+    facts.append(("Rows used", f"{log.rows_used:,}"))
+    facts.append(("Covariance", _covariance_in_words(estimate, log.cov_type)))
+    if model.overdispersion is not None:
+        source = "estimated" if estimate.alpha_is_estimated else "assumed. NegativeBinomial(alpha=None) estimates it"
+        facts.append(("Alpha", f"{model.overdispersion.alpha:.6g}, {source}"))
+    if model.has_dispersion:
+        facts.append(("Dispersion", f"{estimate.dispersion:.6g}"))
+    return facts
+
+
+def _title(estimate: Estimate, log: FitLog) -> str:
+    has_all_rows = log.has_all_rows or (estimate.error_noise == 0 and estimate.binding_gap <= EXACT_GAP)
+    how = "on all rows" if has_all_rows or log.route == "grouped" else f"by {log.method.title}"
+    title = estimate.model.title
+    return f"{title[0].upper()}{title[1:]} {how}"
+
+
 @dataclass(frozen=True, repr=False)
 class Summary(TableHooks):
     """A fit's summary, which prints as aligned text and shows as a table in a notebook."""
@@ -163,35 +198,6 @@ class Summary(TableHooks):
 
     @classmethod
     def of(cls, estimate: Estimate, log: FitLog, table: pd.DataFrame) -> Summary:
-        formula = estimate.design.formula
-        model = estimate.model
-        classes = (repr(estimate.design.classes[at]) for at in estimate.shown_order)
-        facts = [
-            ("Formula", formula.text),
-            ("Model", model.convention(formula.outcome.name, estimate.design.classes)),
-        ]
-        if table.index.nlevels > 1:
-            facts.append(("Classes", ", ".join(classes)))
-        if formula.weights:
-            facts.append(("Weights", f"{formula.weights.name} ({formula.weight_type})"))
-        if formula.offset:
-            facts.append(("Offset", formula.offset.name))
-        facts += estimate.penalty.in_words()
-        facts += _fixed_terms(estimate)
-        facts += _absorbed(estimate)
-        facts.append(("Rows used", f"{log.rows_used:,}"))
-        facts.append(("Covariance", _covariance_in_words(estimate, log.cov_type)))
-        if model.overdispersion is not None:
-            source = (
-                "estimated" if estimate.alpha_is_estimated else "assumed. NegativeBinomial(alpha=None) estimates it"
-            )
-            facts.append(("Alpha", f"{model.overdispersion.alpha:.6g}, {source}"))
-        if model.has_dispersion:
-            facts.append(("Dispersion", f"{estimate.dispersion:.6g}"))
-
-        has_all_rows = log.has_all_rows or (estimate.error_noise == 0 and estimate.binding_gap <= EXACT_GAP)
-        how = "on all rows" if has_all_rows or log.route == "grouped" else f"by {log.method.title}"
-        title = f"{model.title[0].upper()}{model.title[1:]} {how}"
         headings: dict[object, str] = {
             equation: "Shared by equations" if estimate.is_shared(equation) else f"Equation j = {equation!r}"
             for equation in (table.index.unique(0).tolist() if table.index.nlevels > 1 else ())
@@ -200,8 +206,8 @@ class Summary(TableHooks):
             table = table.iloc[:, :2]
         statistic = "z" if estimate.df_resid is None else "t"
         return cls(
-            title=title,
-            facts=facts,
+            title=_title(estimate, log),
+            facts=_facts(estimate, log),
             table=table,
             sentences=_log_in_words(estimate, log),
             headings=headings,

@@ -28,7 +28,7 @@ from subduck.results.many.table import FURTHER_TYPES, key_column_names
 from subduck.settings import label_texts
 from subduck.sources.layouts import cast_to
 from subduck.sources.paths import looks_like_path
-from subduck.sql_functions.second_session import EXPECTED, SecondSessions, Settings, message_of
+from subduck.sql_functions.second_session import EXPECTED, SecondSessions, SessionSettings, checked_table, message_of
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
 from subduck.trees.nodes import Expr
@@ -53,11 +53,8 @@ def _default_options() -> dict[str, Any]:
     # SQL cannot tell a default from the same value passed on purpose, so NULL stands for such a default.
     unstated = {name: None for name, default in defaults.items() if isinstance(default, Unstated)}
     # A condition that was put together from a NULL is NULL, which must not pass for no condition.
-    return (
-        defaults
-        | unstated
-        | {"where": "", "progress": False, "by": None, "model_options": None, "method_options": None}
-    )
+    changed = {"where": "", "progress": False}
+    return defaults | unstated | changed | dict.fromkeys(("by", "model_options", "method_options"))
 
 
 OPTIONS = _default_options()
@@ -66,9 +63,7 @@ OPTIONS = _default_options()
 def _arguments(call_text: str) -> dict[str, Any]:
     """Return the arguments of `fit` for those of the table function."""
     arguments: dict[str, Any] = json.loads(call_text)
-    arguments["data"] = arguments.pop("table")
-    if not isinstance(arguments["data"], str | list):
-        raise ArgumentError("The table must be text, such as 'orders' or a SELECT, or a list of paths.")
+    arguments["data"] = checked_table(arguments.pop("table"))
     if arguments["where"] is None:
         raise ArgumentError('"where" is NULL, as happens if any part of its text is. To fit all rows, leave it out.')
     if arguments["where"] == "":
@@ -107,7 +102,8 @@ def _key_columns(arguments: dict[str, Any], session: object) -> dict[str, Expr]:
     origin = Origin(arguments["data"], session, storage_options=arguments["storage_options"])
     try:
         with listening(quietly=True), origin.open(_request(arguments)) as (_, source):
-            by, schema = label_variables(texts, source.schema), source.schema
+            by = label_variables(texts, source.schema)
+            schema = source.schema
     except SourceError:
         # The fit will fail too, and by then it is known whether the two sessions differ.
         return {}
@@ -129,7 +125,8 @@ def _rows_of(result: Fit | Fits) -> list[dict[Hashable, Any]]:
 
 
 def _witness(arguments: dict[str, Any], session: object) -> Expr:
-    data, where = arguments["data"], arguments["where"]
+    data = arguments["data"]
+    where = arguments["where"]
     is_in_database = isinstance(data, str) and not looks_like_path(data)
     rows = table_or_query(data, DUCKDB, "table") if is_in_database else None
     condition = None if where is None else checked_predicate(where, DUCKDB)
@@ -152,7 +149,7 @@ class FitFunction:
     # If given, this is told of each fit, and the fit's warnings are not also given as Python's.
     report: Report | None
 
-    def statement(self, call_text: str, settings: Settings) -> str:
+    def statement(self, call_text: str, settings: SessionSettings) -> str:
         """Return the statement that the call stands for. DuckDB may ask for it several times, so it fits nothing."""
         arguments = _arguments(call_text)
         with self.sessions.open(settings) as session:
@@ -175,7 +172,7 @@ class FitFunction:
         columns = [sql.alias(value, sql.quoted(name)) for name, value in shown.items()]
         return DUCKDB.render(sql.select(columns, sql.subquery(rows, "coefficients")))
 
-    def answer(self, call_text: str, settings: Settings, witness: str) -> dict[str, Any]:
+    def answer(self, call_text: str, settings: SessionSettings, witness: str) -> dict[str, Any]:
         """Return the fit's rows or its error, and the findings of the witness in the transaction that the fit read."""
         answer: dict[str, Any] = {"error": None, "findings": None, "coefficients": None}
         try:
@@ -184,7 +181,8 @@ class FitFunction:
                 answer["findings"] = findings or []
                 arguments = _arguments(call_text)
                 is_many = _is_many(arguments)
-                formula, by = arguments.pop("formula"), arguments.pop("by")
+                formula = arguments.pop("formula")
+                by = arguments.pop("by")
                 fitting = partial(api.fit_many, by=by) if is_many else api.fit
                 result = fitting(formula, **arguments, con=session)
             warnings = result._record.warnings if isinstance(result, Fits) else result._log.warnings

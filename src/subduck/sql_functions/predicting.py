@@ -12,14 +12,14 @@ from subduck import api
 from subduck.engines import Origin, Request
 from subduck.engines.base import table_or_query
 from subduck.errors import ArgumentError, SourceError, StorageError, plural
-from subduck.results.effects_table import FIT_ID, SAVED_FIT, unpacked_effects
+from subduck.results.effects_table import FIT_ID, SAVED_FIT, has_fit_id, has_saved_fit, unpacked_effects
 from subduck.results.estimate import Estimate
 from subduck.results.in_database import scoring_query
 from subduck.results.many.fits import Fits
 from subduck.results.many.scoring import GroupScorer
 from subduck.results.many.table import scoring_by_group
 from subduck.sources.paths import looks_like_path
-from subduck.sql_functions.second_session import SecondSessions, Settings
+from subduck.sql_functions.second_session import SecondSessions, SessionSettings, checked_table
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
 from subduck.trees.nodes import Expr
@@ -37,11 +37,10 @@ def _fit_table(text: object) -> Expr:
     return exp.Table(this=sql.quoted(text)) if looks_like_path(text) else table_or_query(text, DUCKDB, "fit")
 
 
-def _rows_to_score(data: object, stored: Estimate | GroupScorer, session: duckdb.DuckDBPyConnection) -> Expr:
+def _rows_to_score(table: object, stored: Estimate | GroupScorer, session: duckdb.DuckDBPyConnection) -> Expr:
+    data = checked_table(table)
     if isinstance(data, str) and not looks_like_path(data):
         return table_or_query(data, DUCKDB, "table")
-    if not isinstance(data, str | list):
-        raise ArgumentError("The table must be text, such as 'orders' or a SELECT, or a list of paths.")
     # Files are read by the rules by which they are fitted, and not by DuckDB's own guesses.
     formula = (stored.base if isinstance(stored, GroupScorer) else stored).design.formula
     keys = stored.fits.types_of_keys if isinstance(stored, GroupScorer) else {}
@@ -53,12 +52,8 @@ def _rows_to_score(data: object, stored: Estimate | GroupScorer, session: duckdb
         return sql.subquery(sql.select(source.all_columns(), source.table, where=source.where), "user_files")
 
 
-def _has_saved_fit() -> Expr:
-    return sql.negation(sql.is_null(sql.name(SAVED_FIT)))
-
-
 def _stored_fit(session: duckdb.DuckDBPyConnection, fit_table: Expr) -> Estimate | GroupScorer:
-    query = DUCKDB.render(sql.select([sql.name(FIT_ID), sql.name(SAVED_FIT)], fit_table, where=_has_saved_fit()))
+    query = DUCKDB.render(sql.select([sql.name(FIT_ID), sql.name(SAVED_FIT)], fit_table, where=has_saved_fit()))
     try:
         saved = dict(session.execute(query).fetchall())
     except (duckdb.CatalogException, duckdb.BinderException) as error:
@@ -79,19 +74,19 @@ def _stored_fit(session: duckdb.DuckDBPyConnection, fit_table: Expr) -> Estimate
 
 def _is_callers_fit(fit_id: str, fit_table: Expr) -> Expr:
     """Return a condition that raises unless the caller's session sees the same fit, and only that, in the table."""
-    is_same = sql.call("BOOL_AND", sql.compare(sql.name(FIT_ID), "=", sql.text(fit_id)))
+    is_same = sql.call("BOOL_AND", has_fit_id(fit_id))
     message = sql.text(
         f"subduck: Your session sees another fit than when the statement was prepared. {_COMMITTED_ONLY}"
     )
     checked = sql.case((is_same, exp.true()), default=sql.call("ERROR", message))
-    return exp.Subquery(this=sql.select([checked], fit_table, where=_has_saved_fit()))
+    return exp.Subquery(this=sql.select([checked], fit_table, where=has_saved_fit()))
 
 
 @dataclass(frozen=True)
 class PredictFunction:
     sessions: SecondSessions
 
-    def statement(self, call_text: str, settings: Settings) -> str:
+    def statement(self, call_text: str, settings: SessionSettings) -> str:
         """Return the statement that the call stands for. The caller's own session reads the rows to score."""
         call = json.loads(call_text)
         fit_table = _fit_table(call["fit"])

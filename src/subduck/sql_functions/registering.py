@@ -15,12 +15,12 @@ from subduck.engines.names import unique_name
 from subduck.engines.wrappers import beneath_dbt
 from subduck.errors import ArgumentError, EngineError
 from subduck.sql_functions import fitting, predicting
-from subduck.sql_functions.second_session import EXPECTED, SecondSessions, Settings, message_of
+from subduck.sql_functions.second_session import EXPECTED, SecondSessions, SessionSettings, message_of
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
 
 
-def _statement_or_failure(write: Callable[[str, Settings], str], call: str, settings: Settings) -> str:
+def _statement_or_failure(write: Callable[[str, SessionSettings], str], call: str, settings: SessionSettings) -> str:
     try:
         return write(call, settings)
     except EXPECTED as error:
@@ -61,7 +61,7 @@ def register_scalar_functions(con: duckdb.DuckDBPyConnection, report: fitting.Re
     register(fit.answer_name, fit.answer, ["TEXT", "TEXT[]", "TEXT"], fitting.ANSWER_TYPE)
     register(fit.error_name, fit.error, [fitting.FINDINGS_TYPE, fitting.FINDINGS_TYPE, "TEXT"], "TEXT")
 
-    def writer(write: Callable[[str, Settings], str]) -> str:
+    def writer(write: Callable[[str, SessionSettings], str]) -> str:
         return register(unique_name("statement"), partial(_statement_or_failure, write), ["TEXT", "TEXT[]"], "TEXT")
 
     predict = predicting.PredictFunction(sessions)

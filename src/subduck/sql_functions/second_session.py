@@ -10,10 +10,10 @@ from typing import Any
 import duckdb
 
 from subduck.engines.duckdb_witness import adopt_settings
-from subduck.errors import EngineError, SubduckError, SubduckWarning
+from subduck.errors import ArgumentError, EngineError, SubduckError, SubduckWarning
 from subduck.sources.secrets import redact
 
-Settings = Sequence[str | None]
+SessionSettings = Sequence[str | None]
 # DuckDB would wrap any of these in a Python traceback, so they are returned as messages for SQL's `error()`. A warning
 # is raised if the program's filter says so.
 EXPECTED = (SubduckError, SubduckWarning, KeyboardInterrupt)
@@ -27,7 +27,7 @@ class SecondSessions:
         self._con: Callable[[], Any] = weakref.ref(con)
 
     @contextmanager
-    def open(self, settings: Settings) -> Iterator[duckdb.DuckDBPyConnection]:
+    def open(self, settings: SessionSettings) -> Iterator[duckdb.DuckDBPyConnection]:
         """Yield a new session with the caller's settings, inside one transaction."""
         try:
             with closing(self._con().cursor()) as session:
@@ -37,6 +37,12 @@ class SecondSessions:
         except duckdb.Error as error:
             reason = str(error).partition("\n\n")[0]
             raise EngineError(f"The data cannot be read through a second session: {redact(reason)}") from None
+
+
+def checked_table(table: object) -> str | list[Any]:
+    if not isinstance(table, str | list):
+        raise ArgumentError("The table must be text, such as 'orders' or a SELECT, or a list of paths.")
+    return table
 
 
 def message_of(error: BaseException) -> str:

@@ -66,10 +66,10 @@ class Projector:
     @contextmanager
     def lending(self, parts: Sequence[Floats]) -> Iterator[Source]:
         """Yield the source with each level's code, and its parts of the projected columns."""
-        listed = zip(self.estimate.design.formula.absorbed, self.estimate.fixed_effects, parts, strict=True)
+        listed = zip(self.estimate.absorbed_factors, parts, strict=True)
         source = self.source
         with ExitStack() as stack:
-            for at, (factor, fixed, of_factor) in enumerate(listed):
+            for at, ((factor, fixed), of_factor) in enumerate(listed):
                 columns: Columns = {queries.mean_name(at, column): values for column, values in enumerate(of_factor)}
                 columns[code_name(at)] = np.arange(len(fixed.effects), dtype=np.int32)
                 source = stack.enter_context(lending_levels(self.engine, source, factor, fixed.keys, columns))

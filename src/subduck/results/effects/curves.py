@@ -93,7 +93,7 @@ def _weighted_by_exposure(estimate: Estimate) -> Estimate:
     if formula.weights is not None and formula.weight_type != "precision":
         code = f"{code} * ({formula.weights.code})"
     weighted = replace(rates.design.formula, weights=expression_variable(code, formula.schema), weight_type="sampling")
-    return replace(rates, design=replace(rates.design, formula=weighted))
+    return rates.with_formula(weighted)
 
 
 def effect_curve(estimate: Estimate, origin: Origin, variable: str, by: str | None, alpha: float, kind: str) -> Curve:

@@ -53,9 +53,8 @@ def _effects(table: AveragedTable, combinations: Combinations, columns: Sequence
             effects[label] = combinations.slope(column)
             continue
         levels, reference = found
-        for level, effect in zip(
-            levels, combinations.differences(column, levels, levels.index(reference)), strict=True
-        ):
+        differences = combinations.differences(column, levels, levels.index(reference))
+        for level, effect in zip(levels, differences, strict=True):
             if level != reference:
                 effects[label if table.is_flag(column) else f"{label}[{level}]"] = effect
     if not effects:
@@ -72,7 +71,8 @@ def _as_shares(
     estimate: Estimate, labels: Sequence[str], changes: tuple[Floats, Floats], baselines: tuple[Floats, Floats]
 ) -> tuple[Floats, Floats]:
     """Return each change over its baseline, with the gradient of that ratio. Both come as values and gradients."""
-    (change, change_gradient), (baseline, baseline_gradient) = changes, baselines
+    (change, change_gradient) = changes
+    (baseline, baseline_gradient) = baselines
     errors = with_errors(estimate, baseline, baseline_gradient, "population")[1].reshape(baseline.T.shape).T
     is_doubtful = (baseline <= _LEAST_BASELINE * errors).any(axis=1)
     if is_doubtful.any():
@@ -122,7 +122,8 @@ def marginal_effects(
         if baselines:
             values, gradients = _as_shares(estimate, list(effects), (values, gradients), _stacked(baselines, averages))
         is_aliased = [estimate.aliased[parameters_of(table.design, effect.column)].all() for effect in effects.values()]
-        values[is_aliased], gradients[is_aliased] = np.nan, np.nan
+        values[is_aliased] = np.nan
+        gradients[is_aliased] = np.nan
         within = with_classes(estimate, [(label,) for label in effects])
         names = [*(variable.name for variable in table.segments.by), *["class"] * estimate.model.has_equations]
         labels = [(*segment, *label) for segment in averages.segments for label in within]

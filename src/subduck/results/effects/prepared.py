@@ -63,7 +63,8 @@ class Prepared:
 
     @classmethod
     def of(cls, estimate: Estimate) -> Prepared:
-        design, formula = estimate.design, estimate.design.formula
+        design = estimate.design
+        formula = estimate.design.formula
         columns = {code: label_variable(code, formula.schema) for code in _prepared_codes(formula)}
         if not columns:
             return cls(estimate, {}, {})

@@ -109,7 +109,8 @@ class AveragedTable:
         return ordered, ordered[0]
 
     def _averages(self, source: Source, scenarios: Sequence[Scenario], noise: Mapping[str, float] | None) -> Averages:
-        estimate, design = self.estimate, self.design
+        estimate = self.estimate
+        design = self.design
         averaging = Averaging(
             design=design,
             model=estimate.model,

@@ -22,7 +22,7 @@ from subduck.numerics.arrays import Columns
 from subduck.queries.lent import Keys
 from subduck.queries.prediction import with_effects
 from subduck.queries.rows import HELD, ROWS, is_beyond_bounds
-from subduck.queries.source import ROW_ID, Source, names_beside
+from subduck.queries.source import ROW_ID, Source
 from subduck.results import in_database
 from subduck.results.applying import opened_as, warn_of_held_rows
 from subduck.results.estimate import Estimate
@@ -66,7 +66,7 @@ class _Predicting:
         """Return the tables to join: the groups' coefficients, or any absorbed effects."""
         stem = f"formula{self.number}"
         if self._scorer is None:
-            absorbed = zip(self.estimate.design.formula.absorbed, self.estimate.fixed_effects, strict=True)
+            absorbed = self.estimate.absorbed_factors
             return [(by, own.keys, {f"{stem}_effect{at}": own.effects}) for at, (by, own) in enumerate(absorbed)]
         scorer = self._scorer
         columns: Columns = {f"{stem}_known": np.array(scorer.known, object)}
@@ -155,8 +155,12 @@ class Predictions:
         are_distinct = len(set(outcomes)) == len(outcomes)
         names = []
         for at, label in labels:
-            formula = [outcomes[at] if are_distinct else self._formulas[at].number] if self.record.is_several else []
-            names.append("_".join(map(str, ["prediction", *formula, *([] if label is None else [label])])))
+            parts: list[object] = ["prediction"]
+            if self.record.is_several:
+                parts.append(outcomes[at] if are_distinct else self._formulas[at].number)
+            if label is not None:
+                parts.append(label)
+            names.append("_".join(map(str, parts)))
         return names
 
     def _counts(self, engine: Engine, source: Source) -> Columns:
@@ -176,8 +180,8 @@ class Predictions:
             scope = table_scope(source.schema, source.dialect)
             trees = self._trees(scope, dict(zip(lent_names, brought, strict=True)))
             names = in_database.distinct_names(self._written_names(list(trees)), source.dialect)
-            named = zip(trees.values(), names_beside(list(source.schema), names), strict=True)
-            columns = [*source.all_columns(), *(sql.alias(tree, sql.quoted(name)) for tree, name in named)]
-            query = sql.select(columns, source.table, where=source.where, order=order)
-            in_database.write(engine, query, into, overwrite)
-        self._warn(counts, int(np.nan_to_num(float(counts["unknown"][0] or 0))), int(counts[ROWS][0]), "NULL")
+            named = list(zip(names, trees.values(), strict=True))
+            in_database.write_beside_rows(engine, source, named, order, into, overwrite)
+        # The total of no rows is NULL, which arrives as None or NaN.
+        unknown = int(np.nan_to_num(float(counts["unknown"][0] or 0)))
+        self._warn(counts, unknown, int(counts[ROWS][0]), "NULL")

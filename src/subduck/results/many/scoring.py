@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -14,7 +13,7 @@ from subduck.formula.design import Design
 from subduck.formula.scope import Scope
 from subduck.numerics.arrays import Floats, Mask
 from subduck.queries.groups import Groups
-from subduck.results.estimate import Estimate
+from subduck.results.estimate import Estimate, fit_id_of
 from subduck.results.many.record import FormulaFits
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
@@ -78,9 +77,7 @@ class GroupScorer:
 
     @cached_property
     def fit_id(self) -> str:
-        digest = hashlib.sha256(ascii((self.design.formula.text, self.design.names, self.groups.labels)).encode())
-        digest.update(np.ascontiguousarray(self.coefficients, "<f8").tobytes())
-        return digest.hexdigest()[:16]
+        return fit_id_of(self.design, self.groups.labels, [self.coefficients])
 
     def _known_cells(self, own: Design, factors: tuple[int, ...]) -> Mask:
         shared = self.design
@@ -95,15 +92,19 @@ class GroupScorer:
 
     @cached_property
     def _checked(self) -> list[tuple[int, ...]]:
-        sets = self.design.formula.factor_sets
-        return [s for s in sets if not all(self._known_cells(own, s).all() for own in self._designs.values())]
+        """Return the sets of factors that have a cell in which some group cannot predict."""
+        return [
+            factors
+            for factors in self.design.formula.factor_sets
+            if not all(self._known_cells(own, factors).all() for own in self._designs.values())
+        ]
 
     @cached_property
     def known(self) -> list[str]:
-        texts = {
-            key: "1" + "".join("01"[flag] for s in self._checked for flag in self._known_cells(own, s).tolist())
-            for key, own in self._designs.items()
-        }
+        texts = {}
+        for key, own in self._designs.items():
+            flags = [flag for factors in self._checked for flag in self._known_cells(own, factors).tolist()]
+            texts[key] = "1" + "".join("1" if flag else "0" for flag in flags)
         return [texts[id(estimate.design)] for estimate in self._estimates]
 
     def predictor(self, scope: Scope, known: Expr, coefficients: Sequence[Expr]) -> Expr:

@@ -18,7 +18,7 @@ from subduck.numerics.arrays import Columns
 from subduck.queries.lent import LentLevels, key_name
 from subduck.queries.source import names_beside
 from subduck.results import in_database
-from subduck.results.effects_table import FIT_ID, SAVED_FIT, key_type
+from subduck.results.effects_table import FIT_ID, SAVED_FIT, has_fit_id, key_type
 from subduck.results.fit import Fit
 from subduck.results.fit_table import COLUMN_TYPES, FIT_STEP, PANDAS_TYPES, ROWS_STEP, facts_of
 from subduck.results.inference import NUMBER_FIELDS, coefficient_columns
@@ -56,7 +56,7 @@ def scoring_by_group(
         *(sql.alias(key, key_name(part)) for part, key in enumerate(keys)),
         *map(sql.alias, columns.values(), columns),
     ]
-    is_own = sql.compare(sql.name(FIT_ID), "=", sql.text(scorer.fit_id))
+    is_own = has_fit_id(scorer.fit_id)
     by_group = sql.subquery(sql.select(selected, fit_table, where=is_own, group=keys), "group_fits")
     scope = in_database.scope_of_any_table(scorer.base, dialect)
     pairs = LentLevels(sql.table("group_fits"), groups.by, groups.keys, []).matched(scope)
@@ -73,7 +73,9 @@ def _coefficients(fits: Sequence[Fit]) -> pd.DataFrame:
     if estimates and estimates[0].model.has_equations:
         labels = [label for estimate in estimates for label in estimate.labels]
         columns = {"equation": [str(equation) for equation, _ in labels], "term": [term for _, term in labels]}
-    return pd.DataFrame(columns | dict(zip(NUMBER_FIELDS, np.hstack([np.zeros((6, 0)), *numbers]), strict=True)))
+    # The empty block keeps the columns if every fit has failed.
+    stacked = np.hstack([np.zeros((len(NUMBER_FIELDS), 0)), *numbers])
+    return pd.DataFrame(columns | dict(zip(NUMBER_FIELDS, stacked, strict=True)))
 
 
 def _without_holes(column: pd.Series[Any]) -> NDArray[Any]:
@@ -154,7 +156,8 @@ class FitsTable:
         lent: Columns = {"place": np.arange(len(frame))}
         selected = []
         for at, (name, column) in enumerate(frame.items()):
-            filled = lent[f"value{at}"] = _without_holes(column)
+            filled = _without_holes(column)
+            lent[f"value{at}"] = filled
             value = sql.name(f"value{at}")
             if column.hasnans:
                 lent[f"is_known{at}"] = column.notna().to_numpy(np.int64)

@@ -52,7 +52,8 @@ def _wilson(bins: pd.DataFrame) -> tuple[Any, Any]:
 def calibration(estimate: Estimate, table: pd.DataFrame, ax: Any) -> Figure:
     canvas = Canvas.on(ax, (7.0, 5.2))
     axis = canvas.axis
-    low, high = table["predicted"].min(), max(table["predicted"].max(), table["observed"].max())
+    low = table["predicted"].min()
+    high = max(table["predicted"].max(), table["observed"].max())
     is_logarithmic = 0 < _LOGARITHMIC_SPAN * low < high < 0.5
     # A share of zero has no place on such an axis, so it sits on the floor.
     floor = min(low, table["observed"][table["observed"] > 0].min()) / 2 if is_logarithmic else 0.0
@@ -128,7 +129,8 @@ def residuals(estimate: Estimate, found: Residuals, ax: Any) -> Figure:
     entries = []
     for code, colour in zip(codes, colours(len(codes)), strict=True):
         rows = table[table[CLASS] == code]
-        known, missing = rows.dropna(subset="place"), rows[rows["place"].isna()]
+        known = rows.dropna(subset="place")
+        missing = rows[rows["place"].isna()]
         joined = "o" if found.kind == "level" else "o-"
         (line,) = axis.plot(known["place"], known["residual"], joined, markersize=4, linewidth=0.8, color=colour)
         axis.errorbar(known["place"], known["residual"], _Z * known["error"], fmt="none", linewidth=1, color=colour)

@@ -14,7 +14,7 @@ from subduck.errors import ArgumentError, listing, nearest
 from subduck.formula.design import Block, Design
 from subduck.formula.parsing import INTERCEPT
 from subduck.results.estimate import Estimate, parameter_name
-from subduck.results.inference import coefficient_table
+from subduck.results.inference import coefficient_table, estimates_and_limits
 from subduck.results.plots.style import ACCENT, GUIDE, INK, Canvas, check_axes, label_levels, label_of, pyplot
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 # This many panels fit across a page.
 _PANELS_ACROSS = 4
-# And this many terms fit down it.
+# This many terms fit down a page.
 _MOST_TERMS = 50
 
 
@@ -80,19 +80,10 @@ def _name_rows(axis: Any, labels: Sequence[str]) -> None:
     axis.set_ylim(len(labels) - 0.4, -0.6)
 
 
-def intervals(estimate: Estimate, alpha: float, *, intercept: bool, keep: object, ax: Any) -> Figure:
-    check_axes(ax)
-    level = 100 - 100 * alpha
-    wide, narrow = (coefficient_table(estimate, alpha, target) for target in ("population", "full_fit"))
-    shown, remark = _shown_terms(estimate, wide, intercept, keep)
-    is_shown = wide.index.get_level_values(-1).isin(shown)
-    wide, narrow = wide[is_shown], narrow[is_shown]
-    if ax is not None:
-        _draw(ax, range(len(wide)), wide, narrow, level)
-        _name_rows(ax, [label_of(parameter_name(label)) for label in wide.index])
-        ax.set_xlabel("coefficient")
-        ax.set_title(remark, fontsize=9)
-        return Canvas.on(ax).figure
+def _in_panels(
+    estimate: Estimate, wide: pd.DataFrame, narrow: pd.DataFrame, shown: list[str], level: float, remark: str
+) -> Figure:
+    """Draw the intervals on a new figure, with a panel for each equation."""
     equations = list(wide.index.get_level_values(0)) if wide.index.nlevels > 1 else [None] * len(wide)
     terms = list(wide.index.get_level_values(-1))
     panels = list(dict.fromkeys(equations))
@@ -116,6 +107,22 @@ def intervals(estimate: Estimate, alpha: float, *, intercept: bool, keep: object
     figure.supxlabel(f"coefficient\n{remark}".strip(), fontsize=10)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     return Canvas.on(axes[0, 0]).figure
+
+
+def intervals(estimate: Estimate, alpha: float, *, intercept: bool, keep: object, ax: Any) -> Figure:
+    check_axes(ax)
+    level = 100 - 100 * alpha
+    wide, narrow = (coefficient_table(estimate, alpha, target) for target in ("population", "full_fit"))
+    shown, remark = _shown_terms(estimate, wide, intercept, keep)
+    is_shown = wide.index.get_level_values(-1).isin(shown)
+    wide, narrow = wide[is_shown], narrow[is_shown]
+    if ax is not None:
+        _draw(ax, range(len(wide)), wide, narrow, level)
+        _name_rows(ax, [label_of(parameter_name(label)) for label in wide.index])
+        ax.set_xlabel("coefficient")
+        ax.set_title(remark, fontsize=9)
+        return Canvas.on(ax).figure
+    return _in_panels(estimate, wide, narrow, shown, level, remark)
 
 
 def _term_of(design: Design, block: Block) -> str:
@@ -151,8 +158,7 @@ def event_study(estimate: Estimate, term: object, alpha: float, ax: Any) -> Figu
         )
     block = _event_block(design, term)
     factor = design.factors[block.factors[0]]
-    table = coefficient_table(estimate, alpha, "population").iloc[:, [0, -2, -1]].to_numpy()
-    values = np.vstack([table, np.zeros(3)])[block.columns]
+    values = estimates_and_limits(estimate, alpha, "population")[block.columns]
     is_reference = block.columns < 0
     is_reference[factor.reference_code] |= np.isnan(values[factor.reference_code, 0])
     are_numbers = all(isinstance(level, int | float) and not isinstance(level, bool) for level in factor.levels)

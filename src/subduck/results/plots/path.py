@@ -20,7 +20,8 @@ def plot_path(coefficients: pd.DataFrame, best: float | None, ax: Any) -> Figure
     sizes = coefficients.abs().to_numpy()
     order = np.lexsort((-sizes[-1], -np.count_nonzero(sizes, axis=0)))
     named, others = order[: MOST_COLOURS - 1], order[MOST_COLOURS - 1 :]
-    alphas, values = coefficients.index.to_numpy(), coefficients.to_numpy()
+    alphas = coefficients.index.to_numpy()
+    values = coefficients.to_numpy()
     grey = axis.plot(alphas, values[:, others], color="0.8", linewidth=0.8) if len(others) else []
     entries = []
     for column, colour in zip(named, colours(len(named)), strict=True):

@@ -65,7 +65,8 @@ def label_levels(axis: Any, levels: Sequence[object], room: float = 1.0) -> None
 
 def outcome_in_words(estimate: Estimate, *, is_rate: bool) -> str:
     """Return what a prediction is."""
-    model, design = estimate.model, estimate.design
+    model = estimate.model
+    design = estimate.design
     outcome = design.formula.outcome.name
     if model.fitted_quantile is not None:
         return f"{model.fitted_quantile:g} quantile of {outcome}"

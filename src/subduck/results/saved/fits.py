@@ -84,9 +84,8 @@ def _read_formula(
     fits = {}
     for fit in written["fits"]:
         estimate = ESTIMATE.read(fit["estimate"], design=designs[fit["design"]], model=model)
-        fits[fit["group"]] = Fit(
-            estimate, replace(LOG.read(fit["log"], is_absorbed=False), statements=statements), None
-        )
+        log = replace(LOG.read(fit["log"], is_absorbed=False), statements=statements)
+        fits[fit["group"]] = Fit(estimate, log, None)
     types = by_name(TYPE).read(written["types"])
     return FormulaFits(written["text"], fits, failures, _GROUPS.read(written["groups"]), design, types)
 
