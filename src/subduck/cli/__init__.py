@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import subduck
 from subduck.cli import commands
 from subduck.cli.parser import build_parser as _parser
+from subduck.cli.printing import configure_output
 from subduck.errors import SubduckError
 
 
@@ -20,7 +21,7 @@ def _say(kind: str, message: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    commands.configure_output(errors="backslashreplace")
+    configure_output(errors="backslashreplace")
     arguments = _parser().parse_args(argv)
     try:
         with warnings.catch_warnings():

@@ -4,44 +4,23 @@ from __future__ import annotations
 
 import argparse
 import inspect
-import io
 import json
-import math
-import re
-import sys
 from collections.abc import Callable
 from importlib import resources
 from typing import TYPE_CHECKING, Any
 
 import subduck
 from subduck.arguments import with_options
+from subduck.cli.printing import print_predictions, print_sql, shown
 from subduck.errors import ArgumentError, EngineError, StorageError
 
 if TYPE_CHECKING:
     from subduck import Fit, Fits
 
-# These attributes of a fit go into its JSON report.
-_FACTS = (
-    "formula",
-    "classes",
-    "cov_type",
-    "nclusters",
-    "nobs",
-    "ndropped",
-    "passes",
-    "scans",
-    "rows_fetched",
-    "gap",
-    "bse_noise",
-    "dispersion",
-)
 # The arguments that name something to write.
 _TARGETS = ("save", "into", "coefficients", "write_effects")
 _IN_JSON = {"None": "null", "True": "true", "False": "false"}
 _OF_CLASSES = ("event", "reference")
-# A spreadsheet may take a cell that begins like this for a formula.
-_FORMULA = re.compile(r"\s*[-+=@].|[\t\r]", re.DOTALL)
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?%?")
 
 
 def _configured(base: Any, options: list[str]) -> Any:
@@ -66,9 +45,11 @@ def _one_or_many(values: list[str]) -> str | list[str]:
     return values[0] if len(values) == 1 else values
 
 
-def _options_for(arguments: argparse.Namespace, *places: str | None) -> dict[str, Any] | None:
+def _storage_options(arguments: argparse.Namespace, *places: str | None) -> dict[str, Any] | None:
     """Return the storage options for a call that reads or writes these places, or None if none is a URL."""
-    if not any("://" in place for place in places if place):
+    from subduck.engines import Origin
+
+    if not Origin(places).names_url:
         return None
     options: dict[str, Any] = {}
     for option in arguments.storage_option:
@@ -89,7 +70,7 @@ def _fit_arguments(arguments: argparse.Namespace, function: Callable[..., Any]) 
 
     names = inspect.signature(function).parameters.keys() - {"storage_options"}
     return {name: getattr(arguments, name) for name in names} | {
-        "storage_options": _options_for(arguments, *arguments.data),
+        "storage_options": _storage_options(arguments, *arguments.data),
         "data": _one_or_many(arguments.data),
         "model": _configured(resolve_model(arguments.model), arguments.model_option),
         "method": _configured(resolve_method(arguments.method), arguments.method_option),
@@ -97,7 +78,7 @@ def _fit_arguments(arguments: argparse.Namespace, function: Callable[..., Any]) 
 
 
 def _load(path: str, arguments: argparse.Namespace, *kinds: type) -> Any:
-    loaded = subduck.load(path, storage_options=_options_for(arguments, path))
+    loaded = subduck.load(path, storage_options=_storage_options(arguments, path))
     if not isinstance(loaded, kinds):
         found = (
             "holds several fits" if isinstance(loaded, subduck.Fits) else f"is a saved {type(loaded).__name__.lower()}"
@@ -106,62 +87,18 @@ def _load(path: str, arguments: argparse.Namespace, *kinds: type) -> Any:
     return loaded
 
 
-def _in_json(fit: Fit) -> dict[str, Any]:
-    from subduck.results.inference import coefficient_records
-
-    def in_json(value: object) -> object:
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    records = coefficient_records(fit.tidy())
-    coefficients = [{name: in_json(value) for name, value in record.items()} for record in records]
-    facts = {name: getattr(fit, name) for name in _FACTS}
-    penalty, counts = fit._estimate.penalty, fit.model.overdispersion
-    if penalty:
-        facts |= {"lasso": penalty.lasso, "ridge": penalty.ridge, "standardize": penalty.standardize}
-    if counts is not None:
-        facts |= {"alpha": counts.alpha, "alpha_is_estimated": fit._estimate.alpha_is_estimated}
-    return {"model": fit.model.title, "method": fit.method.title, **facts, "coefficients": coefficients}
-
-
-def _shown(result: Fit | Fits, *, as_json: bool) -> str:
-    if isinstance(result, subduck.Fit):
-        return json.dumps(_in_json(result), indent=2) if as_json else str(result.summary())
-    if as_json:
-        fits = [{"key": key, **_in_json(fit)} for key, fit in result.items()]
-        failures = [{"key": key, "error": str(error)} for key, error in result.failures.items()]
-        return json.dumps({"passes": result.passes, "fits": fits, "failures": failures}, indent=2)
-    failed = [f"The fit of {key!r} failed: {error}" for key, error in result.failures.items()]
-    return "\n".join([result.to_frame().to_string(index=False), *failed])
-
-
-def configure_output(**settings: Any) -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(**settings)
-
-
-def _print_sql(text: str) -> None:
-    """Print SQL as UTF-8, whatever the output's encoding, since a level with escapes in it would match no row."""
-    configure_output(encoding="utf-8")
-    print(text)
-
-
-def _spreadsheet_text(label: object) -> str:
-    """Return a label as text that a spreadsheet will not run.
-
-    A spreadsheet runs a cell that looks like a formula, unless an apostrophe leads it.
-    """
-    text = str(label)
-    return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
-
-
 def _writing(arguments: argparse.Namespace, into: str) -> dict[str, Any]:
-    return {"con": arguments.con, "overwrite": arguments.overwrite, "storage_options": _options_for(arguments, into)}
+    return {
+        "con": arguments.con,
+        "overwrite": arguments.overwrite,
+        "storage_options": _storage_options(arguments, into),
+    }
 
 
 def _report(fit: Fit | Fits, arguments: argparse.Namespace) -> None:
-    print(_shown(fit, as_json=arguments.json))
+    print(shown(fit, as_json=arguments.json))
     if arguments.save:
-        fit.save(arguments.save, storage_options=_options_for(arguments, arguments.save))
+        fit.save(arguments.save, storage_options=_storage_options(arguments, arguments.save))
     if arguments.into:
         fit.write_coefficients(arguments.into, with_fit=True, **_writing(arguments, arguments.into))
 
@@ -185,20 +122,20 @@ def _update(arguments: argparse.Namespace) -> None:
         where=arguments.where,
         check=arguments.check,
         progress=arguments.progress,
-        storage_options=_options_for(arguments, *arguments.data),
+        storage_options=_storage_options(arguments, *arguments.data),
     )
     _report(updated, arguments)
 
 
 def _plan(arguments: argparse.Namespace) -> None:
     plan = subduck.plan(**_fit_arguments(arguments, subduck.plan))
-    plan.save(arguments.save, storage_options=_options_for(arguments, arguments.save))
-    _print_sql(plan.scan_sql())
+    plan.save(arguments.save, storage_options=_storage_options(arguments, arguments.save))
+    print_sql(plan.scan_sql())
 
 
 def _finish(arguments: argparse.Namespace) -> None:
     plan = _load(arguments.plan, arguments, subduck.Plan)
-    options = _options_for(arguments, *arguments.result)
+    options = _storage_options(arguments, *arguments.result)
     fit = plan.finish(_one_or_many(arguments.result), con=arguments.con, storage_options=options)
     _report(fit, arguments)
 
@@ -206,7 +143,7 @@ def _finish(arguments: argparse.Namespace) -> None:
 def _predict(arguments: argparse.Namespace) -> None:
     fit = _load(arguments.fit, arguments, subduck.Fit, subduck.Fits)
     data = _one_or_many(arguments.data)
-    options = _options_for(arguments, *arguments.data, arguments.into)
+    options = _storage_options(arguments, *arguments.data, arguments.into)
     if arguments.into and arguments.keep:
         raise ArgumentError("--into writes every column of the data, so leave --keep out.")
     if arguments.into:
@@ -222,11 +159,18 @@ def _predict(arguments: argparse.Namespace) -> None:
         predictions = fit.predict(
             data, con=arguments.con, where=arguments.where, keep=arguments.keep, storage_options=options
         )
-        for name in arguments.keep or ():
-            if predictions[name].dtype.kind == "O":
-                predictions[name] = predictions[name].map(_spreadsheet_text, na_action="ignore")
-        header = [_spreadsheet_text(label) for label in predictions.columns] if predictions.ndim > 1 else True
-        predictions.to_csv(sys.stdout, header=header, index=False, na_rep="NaN")
+        print_predictions(predictions, arguments.keep or ())
+
+
+def _check_sql_options(arguments: argparse.Namespace, into: str | None) -> None:
+    if into and arguments.kind:
+        raise ArgumentError("--kind chooses the prediction to print. Leave it out when you write a table.")
+    if arguments.con and not into:
+        raise ArgumentError("--con goes with --coefficients or --write-effects. To choose the SQL, use --dialect.")
+    if arguments.query and (into or arguments.macro):
+        raise ArgumentError("--query prints a SELECT. Leave out --macro, --coefficients and --write-effects.")
+    if arguments.effects and not arguments.query:
+        raise ArgumentError("--effects names the table that --query joins. To write it, use --write-effects.")
 
 
 def _sql(arguments: argparse.Namespace) -> None:
@@ -238,28 +182,21 @@ def _sql(arguments: argparse.Namespace) -> None:
         )
     kind = arguments.kind or "response"
     into = arguments.coefficients or arguments.write_effects
-    if into and arguments.kind:
-        raise ArgumentError("--kind chooses the prediction to print. Leave it out when you write a table.")
-    if arguments.con and not into:
-        raise ArgumentError("--con goes with --coefficients or --write-effects. To choose the SQL, use --dialect.")
-    if arguments.query and (into or arguments.macro):
-        raise ArgumentError("--query prints a SELECT. Leave out --macro, --coefficients and --write-effects.")
-    if arguments.effects and not arguments.query:
-        raise ArgumentError("--effects names the table that --query joins. To write it, use --write-effects.")
+    _check_sql_options(arguments, into)
     if arguments.coefficients:
         fit.write_coefficients(into, **_writing(arguments, into))
     elif arguments.write_effects:
         fit.write_effects(into, **_writing(arguments, into))
     elif arguments.macro:
-        _print_sql(fit.to_macro(arguments.macro, kind))
+        print_sql(fit.to_macro(arguments.macro, kind))
     elif arguments.query:
-        _print_sql(fit.to_query(arguments.query, arguments.dialect, kind, effects=arguments.effects))
+        print_sql(fit.to_query(arguments.query, arguments.dialect, kind, effects=arguments.effects))
     else:
-        _print_sql(fit.to_select_list(arguments.dialect, kind))
+        print_sql(fit.to_select_list(arguments.dialect, kind))
 
 
 def _macros(arguments: argparse.Namespace) -> None:
-    _print_sql(resources.files("subduck").joinpath("dbt_macros.sql").read_text("utf-8").rstrip())
+    print_sql(resources.files("subduck").joinpath("dbt_macros.sql").read_text("utf-8").rstrip())
 
 
 def _check(arguments: argparse.Namespace) -> None:
@@ -282,14 +219,14 @@ def _check_overwriting(arguments: argparse.Namespace) -> None:
     if path and not arguments.overwrite:
         from subduck.results.saved.files import exists
 
-        if exists(path, _options_for(arguments, path)):
+        if exists(path, _storage_options(arguments, path)):
             raise ArgumentError(f"{path!r} exists. Choose another file, or add --overwrite.")
 
 
 def _check_storage_options(arguments: argparse.Namespace) -> None:
     single = [getattr(arguments, name, None) for name in ("fit", "plan", *_TARGETS)]
     places = [*single, *getattr(arguments, "data", ()), *getattr(arguments, "result", ())]
-    if arguments.storage_option and _options_for(arguments, *places) is None:
+    if arguments.storage_option and _storage_options(arguments, *places) is None:
         raise ArgumentError("--storage-option serves URLs such as s3://bucket/folder, and this command has none.")
 
 

@@ -131,7 +131,10 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        added = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
+        return commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
+
+    def writing_command(name: str, purpose: str) -> argparse.ArgumentParser:
+        added = command(name, purpose)
         added.add_argument("--overwrite", action="store_true", help="replace a file or table that exists")
         added.add_argument(
             "--storage-option",
@@ -142,7 +145,7 @@ def build_parser() -> argparse.ArgumentParser:
         )
         return added
 
-    fit = command("fit", "fit a model and print its summary")
+    fit = writing_command("fit", "fit a model and print its summary")
     _add_fitting(fit)
     fit.add_argument(
         "--by", action="append", metavar="EXPR", help="make a fit for each value of this column; may be repeated"
@@ -150,7 +153,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--updatable", action="store_true", help="keep what `subduck update` needs in the saved fit")
     _add_reporting(fit)
 
-    update = command("update", "add new rows to a fit that was saved with --updatable")
+    update = writing_command("update", "add new rows to a fit that was saved with --updatable")
     update.add_argument("fit", help="the file of a saved fit")
     _add_source(update)
     update.add_argument(
@@ -159,22 +162,24 @@ def build_parser() -> argparse.ArgumentParser:
     update.add_argument("--progress", action=argparse.BooleanOptionalAction, help=_PROGRESS_HELP)
     _add_reporting(update)
 
-    plan = command("plan", "fit the pilot sample, save a plan and print the SQL of its scan")
+    plan = writing_command("plan", "fit the pilot sample, save a plan and print the SQL of its scan")
     _add_fitting(plan)
     plan.add_argument("--save", metavar="FILE", required=True, help="where to save the plan")
 
-    finish = command("finish", "make the fit from the stored result of a plan's scan")
+    finish = writing_command("finish", "make the fit from the stored result of a plan's scan")
     finish.add_argument("plan", help="the file of a saved plan")
     _add_source(finish, "result", filtered=False)
     _add_reporting(finish)
 
-    predict = command("predict", "predict with a saved fit, and print the predictions as CSV or write them to a table")
+    predict = writing_command(
+        "predict", "predict with a saved fit, and print the predictions as CSV or write them to a table"
+    )
     predict.add_argument("fit", help="the file of a saved fit")
     _add_source(predict)
     predict.add_argument("--keep", action="append", metavar="COLUMN", help="print this column too; may be repeated")
     predict.add_argument("--into", help="write all columns and the predictions to this table or .parquet file")
 
-    sql = command("sql", "print a saved fit as SQL, or write its coefficients or effects as a table")
+    sql = writing_command("sql", "print a saved fit as SQL, or write its coefficients or effects as a table")
     sql.add_argument("fit", help="the file of a saved fit")
     form = sql.add_mutually_exclusive_group()
     dialects = "duckdb (default), postgres, clickhouse, spark, trino, bigquery, snowflake, redshift or databricks"
@@ -190,10 +195,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     sql.add_argument("--con", help="the database for --coefficients or --write-effects")
 
-    purpose = "test whether fits on a database give the right answers, without reading any table"
-    check = commands.add_parser("check", help=purpose, description=f"{purpose.capitalize()}.")
+    check = command("check", "test whether fits on a database give the right answers, without reading any table")
     check.add_argument("--con", help=_CON_HELP)
 
-    purpose = "print the macros for dbt, to be saved in a project's folder of macros"
-    commands.add_parser("macros", help=purpose, description=f"{purpose.capitalize()}.")
+    command("macros", "print the macros for dbt, to be saved in a project's folder of macros")
     return parser
