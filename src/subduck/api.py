@@ -158,8 +158,11 @@ def fit(
         return table.fit(table.engine, formula)
 
 
-def _defaults() -> dict[str, Any]:
-    return {name: option.default for name, option in inspect.signature(fit).parameters.items()}
+def _with_defaults(function: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return these keywords of `fit` with the defaults of all others, and raise if one is unknown."""
+    defaults = {name: option.default for name, option in inspect.signature(fit).parameters.items()}
+    refuse_unknown_options(function, defaults.keys() - {"formula"}, options)
+    return defaults | dict(options)
 
 
 def fit_many(formulas: str | Sequence[str], data: Any, by: str | Sequence[str] | None = None, **options: Any) -> Fits:
@@ -174,10 +177,9 @@ def fit_many(formulas: str | Sequence[str], data: Any, by: str | Sequence[str] |
         by: A column or expression, or a list of them. The rows that share a value are a group, and get their own fit.
         options: Keyword arguments of `subduck.fit`, which apply to every fit.
     """
-    defaults = _defaults()
-    refuse_unknown_options("fit_many", defaults.keys() - {"formula"}, options)
+    options = _with_defaults("fit_many", options)
     listed = ListedFormulas.of(formulas)
-    with _question(listed.texts, defaults | options | {"data": data}, by).opened() as table:
+    with _question(listed.texts, options | {"data": data}, by).opened() as table:
         return fit_all(table, listed)
 
 
@@ -209,11 +211,10 @@ def fit_path(
         raise ArgumentError(
             f"fit_path does not go with {misplaced[0]}=. Leave it out. alphas and l1_ratio set its penalties."
         )
-    defaults = _defaults()
-    refuse_unknown_options("fit_path", defaults.keys() - {"formula"}, options)
+    options = _with_defaults("fit_path", options)
     grid = Grid.checked(l1_ratio, n_alphas, min_alpha_ratio, alphas)
     penalty = {"lasso": grid.l1_ratio, "ridge": 1 - grid.l1_ratio}
-    question = _question([formula], defaults | options | penalty | {"data": data})
+    question = _question([formula], options | penalty | {"data": data})
     with question.opened() as table:
         tracing = partial(make_path, grid=grid, origin=question.origin, progress=question.progress)
         return table.answer(table.engine, formula, tracing)
@@ -267,22 +268,31 @@ def plan(
         return table.answer(table.engine, formula, partial(make_plan, origin=question.origin, progress=progress))
 
 
-def _build(kind: str, content: dict[str, Any], models: Iterable[type[Model]]) -> Any:
-    own_models = list(models)
-    if kind == "fits":
-        return Fits(read_fits(content, own_models, partial(_build, "fit", models=own_models)))
+def _read_fit(content: dict[str, Any], own_models: Sequence[type[Model]]) -> Fit:
     design = DESIGN.read(content["design"])
     model = read_model(content["model"], design, own_models)
-    if kind == "fit":
-        estimate = ESTIMATE.read(content["estimate"], design=design, model=model)
-        log = LOG.read(content["log"], is_absorbed=bool(design.formula.absorbed))
-        sample = content["sample"]
-        if sample:
-            sample = ROWS.read(sample)
-        return Fit(estimate, log, sample, read_state(content["parts"], design, model) if "parts" in content else None)
+    estimate = ESTIMATE.read(content["estimate"], design=design, model=model)
+    log = LOG.read(content["log"], is_absorbed=bool(design.formula.absorbed))
+    sample = ROWS.read(content["sample"]) if content["sample"] else None
+    state = read_state(content["parts"], design, model) if "parts" in content else None
+    return Fit(estimate, log, sample, state)
+
+
+def _read_plan(content: dict[str, Any], own_models: Sequence[type[Model]]) -> Plan:
+    design = DESIGN.read(content["design"])
+    model = read_model(content["model"], design, own_models)
     if isinstance(model, UnknownModel):
         raise needs_class(content["model"])
     return Plan(read_plan(content, design, model))
+
+
+def _read_content(kind: str, content: dict[str, Any], models: Iterable[type[Model]]) -> Fit | Fits | Plan:
+    own_models = list(models)
+    if kind == "fit":
+        return _read_fit(content, own_models)
+    if kind == "fits":
+        return Fits(read_fits(content, own_models, partial(_read_fit, own_models=own_models)))
+    return _read_plan(content, own_models)
 
 
 def load(
@@ -295,7 +305,7 @@ def load(
         models: A list of the model classes that you wrote yourself, if the file uses any.
         storage_options: As in `subduck.fit`.
     """
-    return files.read(path, partial(_build, models=models), storage_options)
+    return files.read(path, partial(_read_content, models=models), storage_options)
 
 
 def loads(text: str | bytes, *, models: Iterable[type[Model]] = ()) -> Any:
@@ -310,7 +320,7 @@ def loads(text: str | bytes, *, models: Iterable[type[Model]] = ()) -> Any:
             f"loads takes the text of a saved fit; got a {type(text).__name__}. In a fit's table, one row has it: "
             "SELECT saved_fit FROM the_table WHERE saved_fit IS NOT NULL. For a file, use subduck.load."
         )
-    return files.parse(text, "The text", partial(_build, models=models))
+    return files.parse(text, "The text", partial(_read_content, models=models))
 
 
 def compare(
