@@ -47,7 +47,8 @@ class Subject:
 
 
 def _require_near(what: str, found: ArrayLike, expected: ArrayLike, allowed: ArrayLike = 0.0) -> None:
-    found, expected = np.atleast_1d(np.asarray(found, float)), np.atleast_1d(np.asarray(expected, float))
+    found = np.atleast_1d(np.asarray(found, float))
+    expected = np.atleast_1d(np.asarray(expected, float))
     if found.shape != expected.shape:
         raise Mismatch(f"{what}: there are {len(found):,} in place of {len(expected):,}.")
     is_off = ~(np.abs(found - expected) <= allowed)

@@ -36,8 +36,8 @@ class CheckReport:
 
     engine: str
     passed: tuple[str, ...]
-    failed: Mapping[str, str]  # the reason for each
-    skipped: tuple[str, ...]  # what the engine refuses by name
+    failed: Mapping[str, str]
+    skipped: tuple[str, ...]
 
     def __bool__(self) -> bool:
         return not self.failed
