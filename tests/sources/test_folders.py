@@ -159,6 +159,17 @@ def test_a_partition_that_the_files_hold_too(kind):
         assert_same(subduck.fit(FORMULA, "lake"), glm(FORMULA, TABLE))
 
 
+@pytest.mark.parametrize("kind", WRITERS)
+def test_a_folder_may_spell_a_stored_column_in_another_case(kind):
+    for g, part in TABLE.groupby("g"):
+        put(f"lake/G={g}/part", part, kind)
+    assert_same(subduck.fit("y ~ .", "lake"), glm(FORMULA, TABLE))
+    assert_same(subduck.fit("y ~ x", "lake/G=a"), glm("y ~ x", TABLE[TABLE.g == "a"]))
+    os.rename("lake/G=a", "lake/G=z")
+    with pytest.warns(DataWarning, match="holds 'a' in the column 'g', but its partition"):
+        assert_same(subduck.fit(FORMULA, "lake"), glm(FORMULA, TABLE))
+
+
 def test_a_column_that_is_text_in_some_files():
     put("lake/a.parquet", TABLE.assign(k=TABLE.index % 3))
     put("lake/b.parquet", TABLE.assign(k=(TABLE.index % 3).astype(str)))

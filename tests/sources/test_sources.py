@@ -268,8 +268,8 @@ def test_a_full_temporary_folder_is_named(con, table, tmp_path, monkeypatch):
     con.sql(wide).write_csv(str(tmp_path / "spilled.csv"))
     (tmp_path / "scratch").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "scratch"))
-    monkeypatch.setattr("subduck.engines.duckdb._STAGED_MEGABYTES", 100)
-    monkeypatch.setattr("subduck.engines.duckdb._CAP_MEGABYTES", 0)
+    monkeypatch.setattr("subduck.engines.duckdb_memory._STAGED_MEGABYTES", 100)
+    monkeypatch.setattr("subduck.engines.duckdb_memory._CAP_MEGABYTES", 0)
     for name in ("copied.csv.bz2", "spilled.csv"):
         with (
             disk_full_at(300_000, [os.getpid()]),

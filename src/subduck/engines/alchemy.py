@@ -23,7 +23,8 @@ def _engine_beneath(con: Any, engines: Engines) -> type[Engine]:
     if "Async" in kind or not hasattr(con, "dialect"):
         remedy = "session.connection()" if kind == "Session" else "a blocking Engine or Connection"
         raise ArgumentError(f"con is a SQLAlchemy {kind}. Pass {remedy}.")
-    database, driver = con.dialect.name, con.dialect.driver
+    database = con.dialect.name
+    driver = con.dialect.driver
     if database == "postgresql" and driver != "psycopg":
         raise ArgumentError(
             f"This SQLAlchemy engine uses {driver}, and subduck needs psycopg 3. Pass this as con: "

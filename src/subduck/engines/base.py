@@ -20,7 +20,8 @@ from subduck.engines import ctrl_c
 from subduck.engines.names import FRAME as FRAME
 from subduck.engines.names import unique_name
 from subduck.engines.progress import Progress
-from subduck.errors import ArgumentError, EngineError, SubduckError
+from subduck.engines.refusals import bad_syntax, step_failed
+from subduck.errors import ArgumentError, SubduckError
 from subduck.formula.schema import Schema
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import Source, parse_table_name
@@ -64,8 +65,8 @@ class Statement:
     sql: str = field(compare=False)
     seconds: float
     rows: int
-    shareable_sql: str = field(default=PLACEHOLDER, repr=False)  # without the user's own SQL and URLs
-    is_pass: bool = False  # it read all rows
+    shareable_sql: str = field(default=PLACEHOLDER, repr=False)
+    is_pass: bool = False
 
 
 class Engine(ABC):
@@ -231,8 +232,8 @@ class Engine(ABC):
         first_paragraph = str(error).strip().partition("\n\n")[0]
         reason = self.storage.hide(first_paragraph.partition("\nLINE ")[0])[:1000]
         if step == "describe" and isinstance(error, self.syntax_errors):
-            return ArgumentError(f"data or where cannot be parsed as {self.dialect.name} SQL: {reason}")
-        return EngineError(f"The {step} step failed on {self.dialect.name}: {reason}", step, redact(text))
+            return bad_syntax(self.dialect.name, reason)
+        return step_failed(step, self.dialect.name, reason, redact(text))
 
     @contextmanager
     def _running(self, step: str, text: str, *, is_pass: bool = False) -> Iterator[list[int]]:

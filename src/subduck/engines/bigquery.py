@@ -30,7 +30,8 @@ _MOST_BRANCHES = 100
 
 
 def _in_parts(case: exp.Case) -> Expr:
-    branches, default = case.args["ifs"], case.args.get("default")
+    branches = case.args["ifs"]
+    default = case.args.get("default")
     starts = range(0, len(branches), _MOST_BRANCHES)
     parts = [exp.Case(this=case.this.copy(), ifs=branches[at : at + _MOST_BRANCHES]) for at in starts]
     return sql.call("COALESCE", *parts, *([] if default is None else [default]))

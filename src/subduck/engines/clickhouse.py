@@ -22,6 +22,7 @@ from subduck.engines.clickhouse_channels import Channel, ChdbClient, ChdbSession
 from subduck.engines.clickhouse_dialect import CLICKHOUSE
 from subduck.engines.clickhouse_settings import FOR_LONG_STATEMENTS, FOR_WHOLE_RESULTS, Settings
 from subduck.engines.clickhouse_url import connect_to
+from subduck.engines.refusals import bad_syntax, target_is_view
 from subduck.engines.targets import staging_name
 from subduck.errors import (
     ArgumentError,
@@ -85,8 +86,8 @@ def _channel_to(con: Any) -> Channel:
     if getattr(con, "_conn", True) is None:
         raise EngineError("The chdb session is closed. Open another.", "connect")
     if not is_client:
-        return ChdbSession(con, CLICKHOUSE)
-    return ChdbClient(con, CLICKHOUSE) if "Chdb" in kind else HttpClient(con, CLICKHOUSE)
+        return ChdbSession(con)
+    return ChdbClient(con) if "Chdb" in kind else HttpClient(con)
 
 
 class ClickHouseEngine(Engine):
@@ -161,6 +162,7 @@ class ClickHouseEngine(Engine):
         self._channel.take_back(name)
 
     def _prepared(self, query: Expr) -> Expr:
+        """Return the query with its repeated steps materialised, and its lent tables read from any files they have."""
         reads = Counter(table.name for table in query.find_all(exp.Table))
         files = {name: path for name in reads if (path := self._channel.file_of(name))}
         if max(reads.values(), default=0) <= 1 and not files:
@@ -182,10 +184,10 @@ class ClickHouseEngine(Engine):
     def _fetch(self, text: str) -> Columns:
         columns = arrow_columns(self._run(text))
         # Counts and codes are unsigned and narrow, and would wrap around in NumPy's arithmetic.
-        fitting = (
-            name for name, values in columns.items() if values.dtype.kind in "iu" and values.max(initial=0) < 2**63
-        )
-        return columns | {name: columns[name].astype(np.int64) for name in fitting}
+        for name, values in columns.items():
+            if values.dtype.kind in "iu" and values.max(initial=0) < 2**63:
+                columns[name] = values.astype(np.int64)
+        return columns
 
     @cached_property
     def _zone(self) -> str:
@@ -214,7 +216,7 @@ class ClickHouseEngine(Engine):
                 "A column's text is not UTF-8. In a SELECT, write hex(name) or toValidUTF8(name) for it."
             )
         elif code == "SYNTAX_ERROR" and step == "describe":
-            return ArgumentError(f"data or where cannot be parsed as clickhouse SQL: {redact(reason[:300])}")
+            return bad_syntax("clickhouse", redact(reason[:300]))
         elif code in ("UNKNOWN_TABLE", "UNKNOWN_DATABASE") and step == "describe":
             return SourceError(f"{redact(reason)}. Check the name and its database; capitals matter.")
         return super()._explain(RuntimeError(reason), step, text)
@@ -244,9 +246,11 @@ class ClickHouseEngine(Engine):
         rows = self._look_up("columns", [sql.name("name"), sql.name("type")], sql.all_of(conditions))
         return {row["name"]: replace(_column_type(row["type"], self._zone), in_dot=False) for row in rows}
 
-    def open(self, data: object) -> Source:
+    def _choose_settings(self) -> None:
+        """Choose the settings for reading, and raise if this user could be given part of a result."""
         self._read_settings()
-        for name, value in self._settings.prefer(FOR_WHOLE_RESULTS).items():
+        if unchangeable := self._settings.prefer(FOR_WHOLE_RESULTS):
+            name, value = next(iter(unchangeable.items()))
             raise ArgumentError(
                 f"With {name} = {value}, ClickHouse may return part of a result as if it were all, and this user may "
                 f"not change that. Connect as one that has {name} = {FOR_WHOLE_RESULTS[name]}, or readonly = 2."
@@ -254,6 +258,9 @@ class ClickHouseEngine(Engine):
         self._settings.prefer(
             FOR_LONG_STATEMENTS | clickhouse_settings.FOR_PLAIN_DESCRIPTIONS | clickhouse_settings.FOR_SPEED
         )
+
+    def open(self, data: object) -> Source:
+        self._choose_settings()
         table = self.named_table(data)
         schema = self.describe(table)
         if not isinstance(table, exp.Table):
@@ -264,13 +271,17 @@ class ClickHouseEngine(Engine):
         source = Source(
             table=table, schema=schema, dialect=CLICKHOUSE, row_id=CLICKHOUSE.row_number(), is_wrapped=bool(computed)
         )
+        return self._with_positions(source)
+
+    def _with_positions(self, source: Source) -> Source:
+        """Return a stored table's source with each row's position as its identity, if the table has positions."""
         # A Distributed or Merge table has the position columns too, but they repeat in each table beneath it.
         has_parts = self._stored.database and self._stored.engine.endswith("MergeTree")
-        if not has_parts or schema.keys() & set(_POSITION):
+        if not has_parts or source.schema.keys() & set(_POSITION):
             return source
         position = sql.add(*map(sql.name, _POSITION))
         try:
-            self.describe(table, sql.compare(position, ">", 0))
+            self.describe(source.table, sql.compare(position, ">", 0))
         except EngineError:  # an older server
             return source
         # A second statement to analyse, and a slower read of each row, cost a slice more than its small samples save.
@@ -295,7 +306,7 @@ class ClickHouseEngine(Engine):
         target = CLICKHOUSE.render(table)
         existing = self._find(table)
         if overwrite and existing is not None and existing.engine.endswith("View"):
-            raise ArgumentError(f"{target} is a view. Choose another name, or drop it first.")
+            raise target_is_view(target)
         if not overwrite and existing is not None and existing.database:
             raise EngineError(f"The table {target} already exists.", "write")
         definition = f"ENGINE = MergeTree ORDER BY tuple() AS {CLICKHOUSE.render(self._prepared(query))}"

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from subduck.engines import ctrl_c
+from subduck.engines.clickhouse_dialect import CLICKHOUSE
 from subduck.engines.clickhouse_settings import Settings
 from subduck.engines.scratch import Scratch
 from subduck.errors import import_extra
 from subduck.trees import nodes as sql
-from subduck.trees.dialects import BaseDialect
 
 # A server takes 131,072 bytes in one field of a form.
 _FIELD_BYTES = 100_000
@@ -30,9 +30,8 @@ class LentTable:
 class Channel(ABC):
     errors: tuple[type[Exception], ...]
 
-    def __init__(self, con: Any, dialect: BaseDialect) -> None:
+    def __init__(self, con: Any) -> None:
         self._con = con
-        self._dialect = dialect
         self.lent: dict[str, LentTable] = {}
 
     @abstractmethod
@@ -59,8 +58,8 @@ class Channel(ABC):
 class _InProcess(Channel):
     """A channel to chdb, which takes no external data but can read local files."""
 
-    def __init__(self, con: Any, dialect: BaseDialect) -> None:
-        super().__init__(con, dialect)
+    def __init__(self, con: Any) -> None:
+        super().__init__(con)
         self._scratch = Scratch()
 
     def _path(self, name: str) -> str:
@@ -88,7 +87,7 @@ class ChdbSession(_InProcess):
 
     def _set(self, values: Mapping[str, str | None]) -> None:
         assignments = [
-            f"{name} = {'DEFAULT' if value is None else self._dialect.render(sql.text(value))}"
+            f"{name} = {'DEFAULT' if value is None else CLICKHOUSE.render(sql.text(value))}"
             for name, value in values.items()
         ]
         if assignments:
@@ -111,8 +110,8 @@ def _driver() -> Any:
 class ChdbClient(_InProcess):
     """clickhouse-connect's client with chdb beneath it."""
 
-    def __init__(self, con: Any, dialect: BaseDialect) -> None:
-        super().__init__(con, dialect)
+    def __init__(self, con: Any) -> None:
+        super().__init__(con)
         self.errors = (_driver().exceptions.Error,)
 
     def run(self, text: str, settings: Settings, *, has_result: bool) -> bytes:
@@ -151,8 +150,8 @@ class _Form:
 
 
 class HttpClient(Channel):
-    def __init__(self, con: Any, dialect: BaseDialect) -> None:
-        super().__init__(con, dialect)
+    def __init__(self, con: Any) -> None:
+        super().__init__(con)
         self.errors = (_driver().exceptions.Error,)
 
     def run(self, text: str, settings: Settings, *, has_result: bool) -> bytes:
@@ -174,6 +173,6 @@ class HttpClient(Channel):
 
     def _kill(self, query_id: str) -> None:
         """Stop a statement that nobody waits for. A server would run it to its end, and keep its session locked."""
-        text = f"KILL QUERY WHERE query_id = {self._dialect.render(sql.text(query_id))} SYNC"
+        text = f"KILL QUERY WHERE query_id = {CLICKHOUSE.render(sql.text(query_id))} SYNC"
         with suppress(*self.errors):
             self._con.raw_query(text, settings={"session_id": str(uuid.uuid4())})

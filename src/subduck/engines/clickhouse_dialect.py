@@ -22,7 +22,8 @@ def _nullable(value: Expr) -> Expr:
 
 
 def _converted(node: exp.Cast) -> Expr:
-    value, kind = node.this, node.to.this.name
+    value = node.this
+    kind = node.to.this.name
     if isinstance(value, exp.Null):
         return node
     if kind == "TIMESTAMPTZ" and value.is_string and value.name.endswith("+00:00"):

@@ -6,7 +6,8 @@ import re
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from subduck.errors import ArgumentError, EngineError, import_extra
+from subduck.engines.refusals import step_failed
+from subduck.errors import ArgumentError, import_extra
 from subduck.sources.secrets import MALFORMED_URL, has_unescaped_password, without_password
 
 # An option without a value is on.
@@ -80,4 +81,4 @@ def connect_to(url: str) -> Any:
             return driver.get_client(dsn=address, password=password, **arguments)
         except (driver.driver.exceptions.Error, ValueError) as error:
             reason = without_password(str(error).strip(), url)
-    raise EngineError(f"The connect step failed on clickhouse: {reason}", "connect")
+    raise step_failed("connect", "clickhouse", reason)

@@ -13,7 +13,6 @@ from types import MappingProxyType
 from typing import Any
 
 import duckdb
-import numpy as np
 import pandas as pd
 from sqlglot import exp
 
@@ -26,12 +25,15 @@ from subduck.engines.duckdb_connections import (
     registering,
     relation_connection,
 )
+from subduck.engines.duckdb_memory import SMALL_BYTES, SMALL_ROWS, capped, limit_for_staging
+from subduck.engines.duckdb_results import columns_of, schema_of
 from subduck.engines.duckdb_stores import DuckDBStores
 from subduck.engines.duckdb_writes import DuckDBWriter
 from subduck.engines.names import FRAME, unique_name, with_frame
+from subduck.engines.refusals import step_failed
 from subduck.engines.scratch import Scratch, temporary_folder_error
 from subduck.errors import ArgumentError, EngineError, SourceError, SubduckError
-from subduck.formula.schema import ColumnType, Schema
+from subduck.formula.schema import Schema
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import Seeking, Source
 from subduck.queries.user_sql import quoted_in
@@ -43,39 +45,6 @@ from subduck.sources.secrets import redact
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
 from subduck.trees.nodes import Expr
-
-_INTEGERS = {f"{sign}{size}" for sign in ("", "u") for size in ("tinyint", "smallint", "integer", "bigint", "hugeint")}
-# A table with fewer rows than this is harmless to group by an id.
-_SMALL_ROWS = 1_000_000
-# Parquet files with fewer bytes than this in all are harmless to group by an id.
-_SMALL_BYTES = 4_000_000
-# The memory cap allows this much for each thread, and twice this much on top. That is room to read wide files and to
-# hold a few hundred thousand groups.
-_CAP_MEGABYTES = 100
-# A connection of our own keeps this much of parsed text files in memory. The rest goes to the scratch folder.
-_STAGED_MEGABYTES = 2_000
-
-
-def _column_type(found: Any) -> ColumnType:
-    kind = found.id
-    name = str(found)
-    if kind == "enum":
-        return ColumnType("text", "ENUM", declared=tuple(found.children[0][1]), ordered=True)
-    if kind in ("float", "double", "decimal", "null"):
-        return ColumnType("number", name, floating=kind != "decimal")
-    if kind in _INTEGERS:
-        return ColumnType("integer", name)
-    if kind in ("boolean", "varchar"):
-        return ColumnType("boolean" if kind == "boolean" else "text", name)
-    return ColumnType("temporal" if kind.startswith(("date", "time", "interval")) else "other", name)
-
-
-def _filled(values: Any) -> Any:
-    if not np.ma.is_masked(values):
-        return np.asarray(values)
-    if values.dtype.kind == "f":
-        return values.filled(np.nan)
-    return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
 
 
 class DuckDBEngine(Engine):
@@ -226,12 +195,10 @@ class DuckDBEngine(Engine):
 
     def _fetch(self, text: str) -> Columns:
         run = self._con.execute if self._owned and self._relation is None else self._bind
-        result = self._interruptibly(lambda: run(self._framed(text)).fetchnumpy())
-        return {name: _filled(values) for name, values in result.items()}
+        return columns_of(self._interruptibly(lambda: run(self._framed(text)).fetchnumpy()))
 
     def _describe(self, text: str) -> Schema:
-        bound = self._bind(self._framed(text))
-        return {name: _column_type(found) for name, found in zip(bound.columns, bound.types, strict=True)}
+        return schema_of(self._bind(self._framed(text)))
 
     def session_zone(self) -> str:
         return self._text_of(sql.call("CURRENT_SETTING", sql.text("TimeZone")))
@@ -255,7 +222,7 @@ class DuckDBEngine(Engine):
         if isinstance(error, duckdb.IOException) and is_spill:
             return temporary_folder_error(reason, step)
         if isinstance(error, duckdb.OutOfMemoryException) and self._why_no_spills is not None:
-            return EngineError(f"The {step} step failed on duckdb: {reason} {self._why_no_spills}", step)
+            return step_failed(step, "duckdb", f"{reason} {self._why_no_spills}")
         explained = super()._explain(error, step, text)
         unreadable = isinstance(error, duckdb.IOException | duckdb.CatalogException | duckdb.InvalidInputException)
         if unreadable and step == "describe":
@@ -265,19 +232,9 @@ class DuckDBEngine(Engine):
     def open(self, data: object) -> Source:
         if isinstance(data, duckdb.DuckDBPyRelation):
             finish_pending(relation_connection(data))
-        if isinstance(data, duckdb.DuckDBPyRelation) and self._embedded:
-            self._frame_view = unique_name("frame")
-            self._relation = data
-            return self._numbered(sql.table(FRAME))
-        if isinstance(data, duckdb.DuckDBPyRelation) or frames.is_frame(data):
-            self._frame_view = unique_name("frame")
-            with self._running("describe", f"-- register {FRAME}"):
-                self._register(self._frame_view, frames.readable(data))
-            # A dataset or a lazy frame has no length, and reads its files again for each statement.
-            rows = len(data) if frames.is_frame(data) and isinstance(data, Sized) else None
-            self._is_small = rows is not None and rows < _SMALL_ROWS
-            source = self._numbered(sql.table(FRAME))
-            return replace(source, schema=frames.with_categories(source.schema, data), is_stable=rows is not None)
+            return self._on_its_own_connection(data) if self._embedded else self._frame(data)
+        if frames.is_frame(data):
+            return self._frame(data)
         if is_sql(data):
             if self.storage.is_given:
                 self.stores.reach(quoted_in(str(data), DUCKDB))
@@ -286,6 +243,43 @@ class DuckDBEngine(Engine):
             return self._table(self.named_table(data))
         with self._scratch.explaining("parse"):
             return open_files(self, data, self.request)
+
+    def _numbered(self, table: Expr) -> Source:
+        return Source(table=table, schema=self.describe(table), dialect=DUCKDB, row_id=DUCKDB.row_number())
+
+    def _on_its_own_connection(self, relation: Any) -> Source:
+        """Open a relation, and run every later statement through it."""
+        self._frame_view = unique_name("frame")
+        self._relation = relation
+        return self._numbered(sql.table(FRAME))
+
+    def _frame(self, data: object) -> Source:
+        """Open a frame or a relation, by registering it on the engine's connection."""
+        self._frame_view = unique_name("frame")
+        with self._running("describe", f"-- register {FRAME}"):
+            self._register(self._frame_view, frames.readable(data))
+        # A dataset or a lazy frame has no length, and reads its files again for each statement.
+        rows = len(data) if frames.is_frame(data) and isinstance(data, Sized) else None
+        self._is_small = rows is not None and rows < SMALL_ROWS
+        source = self._numbered(sql.table(FRAME))
+        return replace(source, schema=frames.with_frame_facts(source.schema, data), is_stable=rows is not None)
+
+    def _table(self, table: Expr) -> Source:
+        """Open a table or a view. The rows of a table are known by their rowid, unless a column hides that."""
+        source = self._numbered(table)
+        rowid = sql.name("rowid")
+        if "rowid" in map(str.lower, source.schema):
+            return source
+        text = DUCKDB.render(sql.select([rowid], table))
+        try:
+            self._bind(text)
+        except duckdb.BinderException:  # a view
+            return source
+        except duckdb.Error as error:
+            raise self._explain(error, "describe", text) from error
+        return replace(source, row_id=rowid, seeking=Seeking(rowid))
+
+    # The readers of files call these five methods, which `Host` describes.
 
     @property
     def may_retry(self) -> bool:
@@ -299,7 +293,7 @@ class DuckDBEngine(Engine):
             self._try_setting("SET parquet_metadata_cache = true")
         if any(map(is_remote, paths)):
             return
-        self._is_small = sum(map(os.path.getsize, paths)) < _SMALL_BYTES
+        self._is_small = sum(map(os.path.getsize, paths)) < SMALL_BYTES
         if self._embedded:
             # The system reads local files ahead anyway. DuckDB's own buffers would copy every byte once more.
             self._try_setting("SET disable_parquet_prefetching = true; SET read_ahead_depth = 0")
@@ -308,15 +302,14 @@ class DuckDBEngine(Engine):
         if self._staged is None:
             self._staged = sql.table(unique_name("parsed"))
             if self._embedded:
-                ((threads,),) = self._con.execute("SELECT current_setting('threads')").fetchall()
-                self._con.execute(f"SET memory_limit = '{_STAGED_MEGABYTES + _CAP_MEGABYTES * threads}MB'")
+                limit_for_staging(self._con)
         table = self._staged.copy()
         temporary = exp.Properties(expressions=[exp.TemporaryProperty()])
         text = DUCKDB.render(exp.Create(this=table, kind="TABLE", replace=True, properties=temporary, expression=query))
         with self._running("parse", text, is_pass=True):
             self._interruptibly(lambda: self._bind(text))
             ((rows,),) = self._con.sql(f"SELECT count(*) FROM {table.name}").fetchall()
-        self._is_small = rows < _SMALL_ROWS
+        self._is_small = rows < SMALL_ROWS
         return table
 
     def hold(self, columns: Columns) -> Expr:
@@ -324,6 +317,8 @@ class DuckDBEngine(Engine):
         with self._running("describe", f"-- register {name}"):
             self._lend(name, columns)
         return sql.table(name)
+
+    # Memory
 
     def could_exhaust_memory(self) -> bool:
         return not self._is_small
@@ -337,37 +332,15 @@ class DuckDBEngine(Engine):
     def fetch_in_little_memory(self, query: Expr, step: str) -> Columns | None:
         if self._is_small or not self.caps_memory:
             return super().fetch_in_little_memory(query, step)
-        settings = self._con.execute("SELECT current_setting('threads'), current_setting('memory_limit')")
-        ((threads, limit),) = settings.fetchall()
-        self._con.execute(
-            f"SET memory_limit = '{_CAP_MEGABYTES * (2 + threads)}MB'; SET max_temp_directory_size = '0B'"
-        )
-        try:
-            return self.fetch(query, step)
-        except EngineError as error:
-            if "Out of Memory" not in str(error):
-                raise
-            return None
-        finally:
-            # In DuckDB 1.4, RESET would leave the limit in force.
-            self._con.execute(f"SET memory_limit = {DUCKDB.render(sql.text(limit))}; RESET max_temp_directory_size")
+        with capped(self._con):
+            try:
+                return self.fetch(query, step)
+            except EngineError as error:
+                if "Out of Memory" not in str(error):
+                    raise
+                return None
 
-    def _numbered(self, table: Expr) -> Source:
-        return Source(table=table, schema=self.describe(table), dialect=DUCKDB, row_id=DUCKDB.row_number())
-
-    def _table(self, table: Expr) -> Source:
-        source = self._numbered(table)
-        rowid = sql.name("rowid")
-        if "rowid" in map(str.lower, source.schema):
-            return source
-        text = DUCKDB.render(sql.select([rowid], table))
-        try:
-            self._bind(text)
-        except duckdb.BinderException:  # a view
-            return source
-        except duckdb.Error as error:
-            raise self._explain(error, "describe", text) from error
-        return replace(source, row_id=rowid, seeking=Seeking(rowid))
+    # Writes
 
     def _commit(self, statement: Expr) -> None:
         text = DUCKDB.render(statement)

@@ -10,6 +10,7 @@ from typing import Any
 import duckdb
 from sqlglot import exp
 
+from subduck.engines.refusals import step_failed
 from subduck.engines.turns import turn_on
 from subduck.errors import EngineError, SourceError
 from subduck.sources.secrets import redact
@@ -85,7 +86,7 @@ def registering(con: Any, frames: Mapping[str, Callable[[], Any]]) -> Iterator[N
                     con.register(name, to_arrow())
                     stack.callback(undo_quietly, con.unregister, name)
         except duckdb.Error as error:
-            raise EngineError(f"The connect step failed on duckdb: {redact(str(error))}", "connect") from None
+            raise step_failed("connect", "duckdb", redact(str(error))) from None
         yield
 
 

@@ -12,7 +12,7 @@ from subduck.engines.duckdb_stores import DuckDBStores
 from subduck.engines.scratch import Scratch
 from subduck.engines.targets import local_target, staged_file
 from subduck.errors import EngineError
-from subduck.sources.paths import path_list, table_function
+from subduck.sources.paths import plain_parquet
 from subduck.sources.stores import failures
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
@@ -48,7 +48,7 @@ class DuckDBWriter:
         if store is not None:
             store.upload(staging, url, overwrite=overwrite)
             return
-        staged = table_function("READ_PARQUET", path_list([staging]), hive_partitioning=exp.false())
+        staged = plain_parquet([staging])
         self._copy(sql.select([exp.Star()], staged), url)
 
     def write_parquet(self, query: Expr, path: str, *, overwrite: bool) -> None:

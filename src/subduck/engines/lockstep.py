@@ -60,11 +60,12 @@ class _Fetch:
     @property
     def kind(self) -> object:
         """Return a value that is equal for the statements that one statement can answer."""
-        return self.query if self.shape is None else self.shape.kind, self.is_pass, self.in_little_memory
+        form = self.query if self.shape is None else self.shape.kind
+        return form, self.is_pass, self.in_little_memory
 
 
 class _StandIn:
-    """What a fit takes for its engine."""
+    """The engine as one fit sees it. It passes every use on to the caller's thread, which has the real one."""
 
     def __init__(self, engine: Engine, ask: Callable[[_Call | _Fetch], Any], lent: ExitStack) -> None:
         self._engine = engine
@@ -221,7 +222,9 @@ class _Lockstep(Generic[Answer]):
 
 
 def _urgency(request: _Fetch) -> tuple[bool, int]:
-    return request.is_pass, _EARLY_STEPS.index(request.step) if request.step in _EARLY_STEPS else len(_EARLY_STEPS)
+    """Return a key that sorts first the requests that are not passes, and then those of a fit's earlier steps."""
+    place = _EARLY_STEPS.index(request.step) if request.step in _EARLY_STEPS else len(_EARLY_STEPS)
+    return request.is_pass, place
 
 
 def in_lockstep(engine: Engine, jobs: Sequence[Callable[[Engine], Answer]]) -> list[Answer]:

@@ -31,6 +31,21 @@ from subduck.trees.nodes import Expr
 _EVERY_COLUMN = Request()
 
 
+def _texts_in(data: Any) -> list[str]:
+    """Return the paths, names or SQL that the data consists of. An object in memory has none."""
+    given = data if isinstance(data, list | tuple) else [data]
+    return [os.fspath(item) for item in given if isinstance(item, str | os.PathLike)]
+
+
+def _private_trees(data: Any, dialect: BaseDialect) -> Iterator[Expr]:
+    """Yield the data's SQL and URLs, in each form in which a statement may hold them."""
+    for text in _texts_in(data):
+        if is_sql(text):
+            yield exp.Paren(this=checked_sql(text, dialect, "data"))
+        elif "://" in text:
+            yield from (sql.text(text), sql.quoted(text))
+
+
 @dataclass(frozen=True, repr=False)
 class Origin:
     """Where rows come from, as the user said it. It has no repr, since `con` may hold a password."""
@@ -58,7 +73,7 @@ class Origin:
         with served as (engine, data):
             dialect = engine.dialect
             where = None if self.where is None else checked_predicate(self.where, dialect)
-            private = (where, *Origin(data)._private_trees(dialect))
+            private = (where, *_private_trees(data, dialect))
             engine.private = [dialect.render(tree) for tree in private if tree]
             engine.request = replace(request, where=self.where)
             source = engine.with_clock_zones(engine.open(data))
@@ -76,25 +91,13 @@ class Origin:
                 raise
 
     @property
-    def _texts(self) -> tuple[str, ...]:
-        given = self.data if isinstance(self.data, list | tuple) else [self.data]
-        return tuple(os.fspath(item) for item in given if isinstance(item, str | os.PathLike))
-
-    @property
     def names_url(self) -> bool:
-        return any("://" in text for text in self._texts)
-
-    def _private_trees(self, dialect: BaseDialect) -> Iterator[Expr]:
-        for text in self._texts:
-            if is_sql(text):
-                yield exp.Paren(this=checked_sql(text, dialect, "data"))
-            elif "://" in text:
-                yield from (sql.text(text), sql.quoted(text))
+        return any("://" in text for text in _texts_in(self.data))
 
     def holds_secret(self, dialect: BaseDialect) -> bool:
         """Return whether `data` or `where` holds a password or key in a form that is recognised."""
-        written = [text for text in self._texts if is_sql(text)]
-        paths = [text for text in self._texts if text not in written]
+        written = [text for text in _texts_in(self.data) if is_sql(text)]
+        paths = [text for text in _texts_in(self.data) if text not in written]
         if self.where is not None:
             written.append(self.where)
         quoted = [piece for text in written for piece in quoted_in(text, dialect)]

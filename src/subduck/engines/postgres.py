@@ -16,6 +16,7 @@ from sqlglot import exp
 from subduck.engines import ctrl_c
 from subduck.engines.base import Engine
 from subduck.engines.postgres_transactions import repeatable_reads, snapshot, statement_cursor
+from subduck.engines.refusals import step_failed
 from subduck.engines.targets import staging_name
 from subduck.errors import ArgumentError, EngineError, SourceError, SubduckError, import_extra
 from subduck.formula.schema import ColumnType, Kind, Schema
@@ -132,7 +133,14 @@ def _connect(url: str) -> psycopg.Connection[Any]:
         # libpq quotes the piece of a malformed URL that it stumbled on, which may be part of the password.
         is_malformed = isinstance(error, psycopg.ProgrammingError) or has_unescaped_password(url)
         reason = MALFORMED_URL if is_malformed else without_password(str(error).strip(), url)
-    raise EngineError(f"The connect step failed on postgres: {reason}", "connect")
+    raise step_failed("connect", "postgres", reason)
+
+
+def _column_type(name: str, is_enum: bool, labels: list[str]) -> ColumnType:
+    if is_enum:
+        return ColumnType("text", name, declared=tuple(labels), ordered=True)
+    kind = _KINDS.get(name, "other")
+    return ColumnType(kind, name, floating=kind == "number")
 
 
 def _typed(objects: NDArray[np.object_], type_code: int) -> NDArray[Any]:
@@ -234,14 +242,9 @@ class PostgresEngine(Engine):
     def _describe(self, text: str) -> Schema:
         with statement_cursor(self._con, self._read_settings) as cursor:
             described = cursor.execute(text.encode(self._con.info.encoding), prepare=False).description or []
-            types = {}
             oids = [column.type_code for column in described]
-            for oid, name, is_enum, labels in cursor.execute(_TYPES, [oids], prepare=False):
-                if is_enum:
-                    types[oid] = ColumnType("text", name, declared=tuple(labels), ordered=True)
-                else:
-                    kind = _KINDS.get(name, "other")
-                    types[oid] = ColumnType(kind, name, floating=kind == "number")
+            found = cursor.execute(_TYPES, [oids], prepare=False)
+            types = {oid: _column_type(name, is_enum, labels) for oid, name, is_enum, labels in found}
         return {column.name: types[column.type_code] for column in described}
 
     def session_zone(self) -> str | None:

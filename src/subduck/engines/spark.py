@@ -127,6 +127,21 @@ class SparkDialect(SignedHashDialect):
 SPARK = SparkDialect()
 
 
+def _column_type(field: Any, session_zone: str | None) -> ColumnType:
+    family = field.dataType.typeName()
+    kind = _KINDS.get(family, "other")
+    name = field.dataType.simpleString().upper()
+    collated = "COLLATE" in name
+    return ColumnType(
+        kind,
+        name,
+        floating=kind == "number" and family != "decimal",
+        zone=session_zone if family == "timestamp" else None,
+        collated=collated,
+        is_padded=field.metadata.get("__CHAR_VARCHAR_TYPE_STRING", "").startswith("char") and not collated,
+    )
+
+
 class SparkEngine(Engine):
     dialect = SPARK
     connections = "a SparkSession"
@@ -209,21 +224,10 @@ class SparkEngine(Engine):
         self._session.catalog.dropTempView(name)
 
     def _describe(self, text: str) -> Schema:
-        schema = {}
         fields = self._sql(text).schema
         has_instants = any(field.dataType.typeName() == "timestamp" for field in fields)
         session_zone = self._session.sql("SELECT CURRENT_TIMEZONE()").first()[0] if has_instants else None
-        for field in fields:
-            kind = _KINDS.get(field.dataType.typeName(), "other")
-            floating = kind == "number" and field.dataType.typeName() != "decimal"
-            name = field.dataType.simpleString().upper()
-            zone = session_zone if field.dataType.typeName() == "timestamp" else None
-            collated = "COLLATE" in name
-            is_padded = field.metadata.get("__CHAR_VARCHAR_TYPE_STRING", "").startswith("char") and not collated
-            schema[field.name] = ColumnType(
-                kind, name, floating=floating, zone=zone, collated=collated, is_padded=is_padded
-            )
-        return schema
+        return {field.name: _column_type(field, session_zone) for field in fields}
 
     def _explain(self, error: Exception, step: str, text: str) -> SubduckError:
         explained = super()._explain(error, step, text)
@@ -242,6 +246,9 @@ class SparkEngine(Engine):
             return self._parquet(os.fspath(data))
         else:
             table = self.named_table(data)
+        return self._numbered(table)
+
+    def _numbered(self, table: Expr) -> Source:
         return Source(table=table, schema=self.describe(table), dialect=SPARK, row_id=SPARK.row_number())
 
     def _parquet(self, path: str) -> Source:
@@ -251,7 +258,7 @@ class SparkEngine(Engine):
         """
         refuse_lake_tables(self._session, path, self.errors)
         table = exp.Table(this=sql.quoted(path), db=exp.Identifier(this="parquet"))
-        source = Source(table=table, schema=self.describe(table), dialect=SPARK, row_id=SPARK.row_number())
+        source = self._numbered(table)
         merging = SPARK.merging_schemas(table)
         try:
             merged = self.describe(merging)

@@ -8,6 +8,7 @@ from typing import Any
 
 from sqlglot import exp
 
+from subduck.engines.refusals import step_failed, target_is_view
 from subduck.engines.targets import staging_name
 from subduck.errors import ArgumentError, EngineError
 from subduck.sources.secrets import redact
@@ -53,7 +54,7 @@ def to_table(frame: Any, table: exp.Table, dialect: BaseDialect, overwrite: bool
         return
     facts = {row[0]: row[1].lower() for row in session.sql(f"DESCRIBE TABLE EXTENDED {target}").collect()}
     if facts.get("Type") == "view":
-        raise ArgumentError(f"{target} is a view. Choose another name, or drop it first.")
+        raise target_is_view(target)
     if facts.get("Provider") in _TRANSACTIONAL:
         frame.write.format(facts["Provider"]).option("overwriteSchema", "true").saveAsTable(target, mode="overwrite")
         return
@@ -94,7 +95,7 @@ def to_parquet(frame: Any, path: str, overwrite: bool) -> None:
 
     def rename(old: Any, new: Any) -> None:
         if not storage.rename(old, new):
-            raise EngineError(f"The write step failed on spark: {old} cannot be renamed to {new}.", "write")
+            raise step_failed("write", "spark", f"{old} cannot be renamed to {new}.")
 
     # Readers of the parent folder skip names that begin with an underscore.
     staging, aside = (hadoop_path(target.getParent(), f"_{staging_name()}") for _ in range(2))

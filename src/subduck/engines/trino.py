@@ -15,6 +15,7 @@ from sqlglot import exp
 from subduck.engines import ctrl_c
 from subduck.engines.dbapi import DbApiEngine
 from subduck.engines.names import unique_name, with_first_step
+from subduck.engines.refusals import bad_syntax, target_is_view
 from subduck.engines.targets import staging_name
 from subduck.engines.trino_dialect import TRINO
 from subduck.engines.trino_url import connect_to
@@ -83,7 +84,7 @@ class TrinoEngine(DbApiEngine):
         self.errors = (driver.exceptions.Error, driver.exceptions.HttpError, OSError)
         self._was_in_transaction = self.con.transaction is not None
         self._lent: dict[str, exp.Select] = {}
-        self._statement: Any = None
+        self._latest_cursor: Any = None
 
     def _connect(self, con: Any) -> Any:
         return connect_to(con) if isinstance(con, str) else con
@@ -111,8 +112,8 @@ class TrinoEngine(DbApiEngine):
 
     def _cursor(self) -> Any:
         # Results hold only numbers and text, which NumPy converts several times as quickly as the driver.
-        self._statement = self.con.cursor(legacy_primitive_types=True)
-        return self._statement
+        self._latest_cursor = self.con.cursor(legacy_primitive_types=True)
+        return self._latest_cursor
 
     def _canceller(self, cursor: Any) -> Callable[[], object]:
         cancel: Callable[[], object] = cursor.cancel
@@ -120,10 +121,10 @@ class TrinoEngine(DbApiEngine):
 
     def _percentage(self) -> Callable[[], float]:
         def percentage() -> float:
-            stats = getattr(self._statement, "stats", None) or {}
+            stats = getattr(self._latest_cursor, "stats", None) or {}
             return float(stats.get("progressPercentage", -1))
 
-        self._statement = None
+        self._latest_cursor = None
         return percentage
 
     def _lend(self, name: str, columns: Columns) -> None:
@@ -158,7 +159,7 @@ class TrinoEngine(DbApiEngine):
         if code in _ABSENT and step == "describe":
             return SourceError(f"{self.storage.hide(reason)}. Check the name, or write it as catalog.schema.table.")
         if code == "SYNTAX_ERROR" and step == "describe":
-            return ArgumentError(f"data or where cannot be parsed as trino SQL: {self.storage.hide(reason[:300])}")
+            return bad_syntax("trino", self.storage.hide(reason[:300]))
         if code == "QUERY_TEXT_TOO_LARGE" and self._lent:
             reason += (
                 ". The levels of an absorbed factor travel in the statement, and these are too many. Raise the "
@@ -174,7 +175,8 @@ class TrinoEngine(DbApiEngine):
         return super()._explain(RuntimeError(f"{reason}."), step, text)
 
     def _create(self, table: exp.Table, query: Expr) -> None:
-        start, text = f"CREATE TABLE {TRINO.render(table)} AS", TRINO.render(query)
+        start = f"CREATE TABLE {TRINO.render(table)} AS"
+        text = TRINO.render(query)
         with self._running("write", f"{start} {text}"):
             self._run(f"{start} {self._with_lent(text)}", lambda cursor: cursor.fetchall())
         self._commit_own_transaction()
@@ -207,7 +209,8 @@ class TrinoEngine(DbApiEngine):
 
     def _swap_in(self, table: exp.Table, query: Expr) -> None:
         """Fill a table under another name, and drop the old one only when the new one has taken its place."""
-        staging, old = _beside(table, staging_name()), _beside(table, unique_name("replaced"))
+        staging = _beside(table, staging_name())
+        old = _beside(table, unique_name("replaced"))
         try:
             self._create(staging, query)
             with ctrl_c.held_back():
@@ -229,7 +232,7 @@ class TrinoEngine(DbApiEngine):
     def write_table(self, query: Expr, table: exp.Table, *, overwrite: bool) -> None:
         replaced = self._kind_of(table) if overwrite else None
         if replaced == "VIEW":
-            raise ArgumentError(f"{TRINO.render(table)} is a view. Choose another name, or drop it first.")
+            raise target_is_view(TRINO.render(table))
         if replaced is None:
             self._create(table, query)
         else:

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from subduck.errors import ArgumentError, EngineError, import_extra, listing
+from subduck.engines.refusals import step_failed
+from subduck.errors import ArgumentError, import_extra, listing
 from subduck.sources.secrets import MALFORMED_URL, has_unescaped_password
 
 
@@ -69,7 +70,7 @@ def connect_to(url: str) -> Any:
     except ValueError:
         parts = None
     if parts is None or not parts.hostname or has_unescaped_password(url):
-        raise EngineError(f"The connect step failed on trino: {MALFORMED_URL}", "connect")
+        raise step_failed("connect", "trino", MALFORMED_URL)
     names = [unquote(name) for name in parts.path.split("/") if name]
     if len(names) > 2:
         raise ArgumentError("A trino:// URL ends in /catalog/schema. Pass the table's name as the data.")

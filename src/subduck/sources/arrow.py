@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
 from operator import and_
@@ -13,7 +14,14 @@ from subduck.queries.source import Source
 from subduck.sources import frames
 from subduck.sources.host import Host
 from subduck.sources.listing import Listing
-from subduck.sources.partitions import UNCLEAR, folder_partitions, warn_of_clash, warn_of_doubts
+from subduck.sources.partitions import (
+    UNCLEAR,
+    Partition,
+    folder_partitions,
+    spelt_as_stored,
+    warn_of_clash,
+    warn_of_doubts,
+)
 from subduck.sources.request import Request
 
 _ARROW_TYPES = {"BIGINT": "int64", "DOUBLE": "double", "DATE": "date32", "TIMESTAMP": "timestamp[us]"}
@@ -83,22 +91,15 @@ def _common_schema(files: list[Any], request: Request) -> Any:
     return import_extra("pyarrow", "arrow").schema(common, metadata)
 
 
-def open_arrow(host: Host, listing: Listing, request: Request) -> Source:
+def _with_partitions(files: list[Any], paths: list[str], schema: Any, partitions: Mapping[str, Partition]) -> Any:
+    """Return the files as one dataset, in which a file that lacks a partition's column has its folder's value."""
     arrow = import_extra("pyarrow", "arrow")
     datasets = import_extra("pyarrow.dataset", "arrow")
-    partitions = folder_partitions(listing, lambda paths: ["Arrow"])
-    try:
-        files = [datasets.dataset(path, format="ipc") for path in listing.paths]
-        schema = _common_schema(files, request)
-    except (arrow.ArrowException, OSError) as error:
-        raise SourceError(f"The Arrow files cannot be read as one table: {error}. Write them again.") from error
-    stored = {name for file in files for name in file.schema.names}
-    partitions = {key: found for key, found in partitions.items() if key in schema.names or key not in stored}
     conditions_by_file = [[datasets.scalar(True)] for _ in files]
     for key, partition in partitions.items():
         kind = arrow.type_for_alias(_ARROW_TYPES.get(partition.type.name, "string"))
         values = arrow.array(partition.values, "string").cast(kind)
-        for path, file, conditions, value in zip(listing.paths, files, conditions_by_file, values, strict=True):
+        for path, file, conditions, value in zip(paths, files, conditions_by_file, values, strict=True):
             if key not in file.schema.names:
                 if value.is_valid:
                     conditions.append(datasets.field(key) == value)
@@ -109,11 +110,23 @@ def open_arrow(host: Host, listing: Listing, request: Request) -> Source:
         if key not in schema.names:
             schema = schema.append(arrow.field(key, kind))
     expressions = [reduce(and_, conditions) for conditions in conditions_by_file]
-    dataset = datasets.FileSystemDataset.from_paths(
-        listing.paths, schema, files[0].format, files[0].filesystem, expressions
-    )
-    source = host.open(dataset)
-    types = frames.with_categories(source.schema, files[0].head(1)) if len(files) == 1 else source.schema
+    return datasets.FileSystemDataset.from_paths(paths, schema, files[0].format, files[0].filesystem, expressions)
+
+
+def open_arrow(host: Host, listing: Listing, request: Request) -> Source:
+    arrow = import_extra("pyarrow", "arrow")
+    datasets = import_extra("pyarrow.dataset", "arrow")
+    partitions = folder_partitions(listing, lambda paths: ["Arrow"])
+    try:
+        files = [datasets.dataset(path, format="ipc") for path in listing.paths]
+        schema = _common_schema(files, request)
+    except (arrow.ArrowException, OSError) as error:
+        raise SourceError(f"The Arrow files cannot be read as one table: {error}. Write them again.") from error
+    stored = dict.fromkeys(name for file in files for name in file.schema.names)
+    partitions = spelt_as_stored(partitions, stored)
+    partitions = {key: found for key, found in partitions.items() if key in schema.names or key not in stored}
+    source = host.open(_with_partitions(files, listing.paths, schema, partitions))
+    types = frames.with_frame_facts(source.schema, files[0].head(1)) if len(files) == 1 else source.schema
     given = [key for key, partition in partitions.items() if partition.is_given and key not in files[0].schema.names]
     types |= {key: replace(types[key], in_dot=False) for key in given}
     warn_of_doubts(partitions, request.columns_among(types).keys() - stored)

@@ -89,6 +89,11 @@ def _digests(host: Host, paths: list[str], kind: str) -> Stamps:
     return {path: (found,) for path, found in zip(*host.fetch(query, "describe").values(), strict=True)}
 
 
+def _refuse_change(path: str | None) -> None:
+    if path is not None:
+        raise failures.changed(path)
+
+
 @dataclass(frozen=True)
 class Watch:
     """Files as they were before they were read."""
@@ -129,10 +134,6 @@ class Watch:
             changed = [path for path, stamp in self.digests.items() if digests.get(path) != stamp]
         return changed[0] if changed else None
 
-    def _refuse(self, path: str | None) -> None:
-        if path is not None:
-            raise failures.changed(path)
-
     @contextmanager
     def guarding(self) -> Iterator[None]:
         """Raise at the end of the block if a file has changed.
@@ -146,9 +147,9 @@ class Watch:
             # After a failed statement, a caller's transaction refuses further ones, so this check may fail too.
             with suppress(SubduckError):
                 changed = self._changed_file()
-            self._refuse(changed)
+            _refuse_change(changed)
             raise
-        self._refuse(self._changed_file())
+        _refuse_change(self._changed_file())
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from sqlglot import exp
 
-from subduck.errors import SourceError
 from subduck.queries.source import Source
 from subduck.sources.host import Host
+from subduck.sources.lakes import files_do_not_suffice
 from subduck.sources.layouts import cast_to
 from subduck.sources.parquet import FILE, POSITION, ParquetFiles, has_virtual_columns
 from subduck.trees import nodes as sql
@@ -51,9 +51,9 @@ class Deletions:
     def left_out_of(self, host: Host, files: ParquetFiles, source: Source) -> Source:
         """Return the source of these files without their deleted rows."""
         if not has_virtual_columns(files.stored, source.schema):
-            raise SourceError(
+            raise files_do_not_suffice(
                 f"The table has deleted rows, which DuckDB finds by the names {FILE!r} and {POSITION!r}, and one of "
-                "its columns hides such a name. Fit it through Spark, or if it fits in memory pass this as the data: "
-                f"{self.loading_line}"
+                "its columns hides such a name.",
+                self.loading_line,
             )
         return replace(source.narrowed(self._is_live(host, files.paths)), loading_line=self.loading_line)

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import json
 import re
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 from urllib.parse import unquote
 
 from subduck.errors import MissingExtraError, SourceError, SubduckError, import_extra, listing
 from subduck.sources.deletions import Deletions, deletion_mask
+from subduck.sources.lakes import files_do_not_suffice
 from subduck.sources.paths import is_remote
 from subduck.sources.secrets import redact
 from subduck.sources.snapshot import Snapshot, TableColumn, readable_path
@@ -35,10 +38,8 @@ def _loading_line(table: Any, name: str, storage: Storage) -> str:
 
 
 def _beyond_the_files(name: str, cause: str, loading_line: str) -> SourceError:
-    return SourceError(
-        f"The Delta table {name} {cause}, so its files alone do not give its rows. Fit it through Spark, or if it "
-        f"fits in memory pass this as the data: {loading_line}"
-    )
+    problem = f"The Delta table {name} {cause}, so its files alone do not give its rows."
+    return files_do_not_suffice(problem, loading_line)
 
 
 def _deletions(table: Any, name: str, paths: list[str], loading_line: str) -> Deletions | None:
@@ -75,6 +76,25 @@ def _unescaped(value: object) -> object:
     return value
 
 
+def _column(field: Mapping[str, Any], metadata: Any, partitions: list[Mapping[str, object]]) -> TableColumn:
+    """Return a field of the table's schema as a column. `partitions` has the partition values of each file."""
+    name = field["name"]
+    notes = field["metadata"]
+    kind = str(field["type"])
+    mapping = metadata.configuration.get("delta.columnMapping.mode", "none")
+    column = TableColumn(
+        name=name,
+        type=_TYPE_NAMES.get(kind, kind),
+        stored_names=(name if mapping == "none" else notes["delta.columnMapping.physicalName"],),
+        field_id=int(notes["delta.columnMapping.id"]) if mapping == "id" else None,
+        constants=(None,) * len(partitions),
+    )
+    if name not in metadata.partition_columns:
+        return column
+    constants = tuple(_unescaped(values[name]) for values in partitions)
+    return replace(column, stored_names=(), field_id=None, constants=constants, is_partition=True)
+
+
 def _snapshot(table: Any, name: str, storage: Storage) -> Snapshot:
     loading_line = _loading_line(table, name, storage)
     features = set(table.protocol().reader_features or ())
@@ -85,29 +105,8 @@ def _snapshot(table: Any, name: str, storage: Storage) -> Snapshot:
     uris = [_absolute(uri, table.table_uri) for uri in actions["path"].to_pylist()]
     partitions = actions["partition"].to_pylist() if metadata.partition_columns and uris else [{}] * len(uris)
     order = sorted(range(len(uris)), key=uris.__getitem__)
-    mapping = metadata.configuration.get("delta.columnMapping.mode", "none")
-    columns = []
-    for field in json.loads(table.schema().to_json())["fields"]:
-        column = field["name"]
-        notes = field["metadata"]
-        kind = str(field["type"])
-        stored_names: tuple[str, ...] = (column if mapping == "none" else notes["delta.columnMapping.physicalName"],)
-        field_id = int(notes["delta.columnMapping.id"]) if mapping == "id" else None
-        constants: tuple[object, ...] = (None,) * len(uris)
-        if column in metadata.partition_columns:
-            stored_names = ()
-            field_id = None
-            constants = tuple(_unescaped(partitions[at][column]) for at in order)
-        columns.append(
-            TableColumn(
-                name=column,
-                type=_TYPE_NAMES.get(kind, kind),
-                stored_names=stored_names,
-                field_id=field_id,
-                constants=constants,
-                is_partition=column in metadata.partition_columns,
-            )
-        )
+    partitions = [partitions[at] for at in order]
+    columns = [_column(field, metadata, partitions) for field in json.loads(table.schema().to_json())["fields"]]
     paths = [readable_path(unquote(uris[at])) for at in order]
     sizes = actions["size_bytes"].to_pylist()
     return Snapshot(

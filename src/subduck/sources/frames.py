@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import datetime
-import math
 import numbers
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
-from decimal import MAX_PREC, Context, Decimal
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -16,13 +14,8 @@ import pandas as pd
 from subduck.errors import SourceError, listing
 from subduck.formula.schema import Schema
 from subduck.sources.kinds import library_of
-from subduck.sources.widening import EXACT_IN_DOUBLE
+from subduck.sources.object_columns import typed_from_all_rows
 from subduck.trees.nodes import Level
-
-# DuckDB types a column of objects from this many rows, evenly spaced.
-_TYPED_ROWS = 1_000
-_DECIMAL_DIGITS = 38
-_ALL_DIGITS = Context(prec=MAX_PREC)
 
 
 def is_frame(data: Any) -> bool:
@@ -32,104 +25,8 @@ def is_frame(data: Any) -> bool:
     return library in ("pandas", "polars") and hasattr(type(data), "dtypes") and hasattr(type(data), "join")
 
 
-def _decimal(value: Any) -> Decimal:
-    if isinstance(value, Decimal):
-        return value
-    return Decimal(int(value)) if value == int(value) else Decimal(repr(float(value)))
-
-
-def _width(values: Iterable[Any]) -> tuple[float, float]:
-    """Return the most digits that these decimals have before the point, and the most after it."""
-    shapes = {
-        (value.adjusted(), value.as_tuple().exponent)
-        for value in values
-        if isinstance(value, Decimal) and not value.is_nan()
-    }
-    if any(isinstance(exponent, str) or exponent > 0 for _, exponent in shapes):
-        return math.inf, 0
-    before = max((max(first + 1, 0) for first, _ in shapes), default=0)
-    after = max((-int(exponent) for _, exponent in shapes), default=0)
-    return before, after
-
-
-def _is_read_exactly(decimals: pd.Series[Any]) -> bool:
-    """Return whether the rows that DuckDB types this column from show a DECIMAL that holds all its values."""
-    width = _width(decimals)
-    if sum(width) > _DECIMAL_DIGITS:
-        return False
-    stride = max(len(decimals) // _TYPED_ROWS, 1)
-    return _width(decimals.iloc[::stride][:_TYPED_ROWS]) == width
-
-
-def _with_all_digits(values: list[Decimal | None], index: pd.Index[Any]) -> pd.Series[Any]:
-    """Return a column that keeps every digit of these long numbers.
-
-    It holds integers or decimals if DuckDB would read them exactly, and otherwise text.
-    """
-    if all(value is None or value == value.to_integral_value() for value in values):
-        return _as_integers([None if value is None else int(value) for value in values], index)
-    return _decimals_or_text(values, index)
-
-
-def _decimals_or_text(values: list[Decimal | None], index: pd.Index[Any]) -> pd.Series[Any]:
-    decimals = pd.Series(values, index, object)
-    if _is_read_exactly(decimals):
-        return decimals
-    # Equal numbers must have one spelling.
-    texts = [None if value is None else format(value.normalize(_ALL_DIGITS), "f") for value in values]
-    return pd.Series(texts, index, object)
-
-
-def _as_integers(values: list[int | None], index: pd.Index[Any]) -> pd.Series[Any]:
-    present = [value for value in values if value is not None]
-    least = min(present)
-    greatest = max(present)
-    if least >= -(2**63) and greatest < 2**63:
-        return pd.Series(pd.array(values, "Int64"), index)
-    if least >= 0 and greatest < 2**64:
-        unsigned = np.array([value or 0 for value in values], np.uint64)
-        is_missing = np.array([value is None for value in values])
-        return pd.Series(pd.arrays.IntegerArray(unsigned, is_missing), index)
-    return _decimals_or_text([None if value is None else Decimal(value) for value in values], index)
-
-
-def _typed_from_all_rows(column: pd.Series[Any]) -> pd.Series[Any] | None:
-    """Return an object column in a type that fits all its rows, or None if DuckDB can safely read it as it is.
-
-    DuckDB types an object column from a thousand rows, and rounds the others to fit.
-    """
-    if pd.api.types.infer_dtype(column, skipna=True) in ("string", "empty", "bytes"):
-        return None
-    is_present = column.notna()
-    present = column[is_present].tolist()
-    kinds = set(map(type, present))
-
-    def all_are(*allowed: type) -> bool:
-        return bool(kinds) and all(issubclass(kind, allowed) for kind in kinds)
-
-    if all_are(bool, np.bool_):
-        return column.where(is_present, None).astype("boolean")
-    if all_are(numbers.Integral, np.bool_):
-        whole = [int(value) if held else None for value, held in zip(column, is_present, strict=True)]
-        return _as_integers(whole, column.index)
-    if all_are(Decimal) and _is_read_exactly(column):
-        return None
-    if all_are(numbers.Real, np.bool_, Decimal):
-        floats = column.where(is_present, np.nan).astype(float)
-        long = column[(floats.abs() >= EXACT_IN_DOUBLE).to_numpy()]
-        if all(isinstance(value, float | np.floating) for value in long) or np.isinf(floats).any():
-            return floats
-        decimals = [_decimal(value) if held else None for value, held in zip(column, is_present, strict=True)]
-        return _with_all_digits(decimals, column.index)
-    if all_are(datetime.date) and len(kinds) > 1:
-        is_aware = any(getattr(value, "tzinfo", None) for value in present)
-        return pd.to_datetime(column, utc=is_aware)
-    if len(kinds) > 1 and any(issubclass(kind, str) for kind in kinds):
-        return column.map(str).astype(object).where(is_present, None)
-    return None
-
-
 def readable(data: Any) -> Any:
+    """Return a frame in a form that DuckDB can read whole and exactly. The user's own frame is not changed."""
     if hasattr(type(data), "read_next_batch"):
         raise SourceError(
             "An Arrow stream can be read once, and a fit reads more often. Pass reader.read_all() or a dataset."
@@ -155,7 +52,7 @@ def readable(data: Any) -> Any:
             changed[name] = data[name].astype("category").cat.rename_categories(str)
         elif str(dtype).startswith("Sparse"):
             changed[name] = data[name].sparse.to_dense()
-        elif dtype == np.dtype(object) and (typed := _typed_from_all_rows(data[name])) is not None:
+        elif dtype == np.dtype(object) and (typed := typed_from_all_rows(data[name])) is not None:
             changed[name] = typed
     if changed:
         data = data.copy(deep=False)
@@ -165,6 +62,7 @@ def readable(data: Any) -> Any:
 
 
 def _categories(data: Any) -> dict[str, tuple[list[Level], bool]]:
+    """Return for each categorical column its levels, and whether their order means something."""
     library = library_of(data)
     if library == "pandas":
         dtypes = {str(name): dtype for name, dtype in data.dtypes.items() if hasattr(dtype, "categories")}
@@ -229,7 +127,7 @@ def _with_spelt_numbers(schema: Schema, data: pd.DataFrame) -> Schema:
     return schema
 
 
-def with_categories(schema: Schema, data: Any) -> Schema:
+def with_frame_facts(schema: Schema, data: Any) -> Schema:
     """Return the schema with the facts about a frame that DuckDB forgets.
 
     These are the order of some categoricals, that a categorical of numbers is a factor, the time zones, and which

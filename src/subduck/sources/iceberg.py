@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from subduck.errors import MissingExtraError, SourceError, SubduckError, import_extra
+from subduck.sources.lakes import files_do_not_suffice
 from subduck.sources.paths import is_remote
 from subduck.sources.secrets import redact
 from subduck.sources.snapshot import Snapshot, TableColumn, readable_path
@@ -99,18 +100,22 @@ def _identity_values(table: Any, file: Any) -> dict[int, object]:
     return {field.source_id: file.partition[at] for at, field in fields if str(field.transform) == "identity"}
 
 
-def _snapshot(table: Any, name: str, storage: Storage) -> Snapshot:
-    tasks = sorted(table.scan().plan_files(), key=lambda task: task.file.file_path)
+def _refuse_other_files(table: Any, tasks: list[Any], name: str, storage: Storage) -> None:
+    """Raise if the table's scan needs anything but Parquet files of data."""
     causes = ["delete files or deletion vectors" for task in tasks if task.delete_files]
     causes += [f"{task.file.file_format.name} files" for task in tasks if task.file.file_format.name != "PARQUET"]
     if causes:
         location = table.metadata_location
         options = blank_options("properties", storage.names_for_pyiceberg(location))
-        raise SourceError(
-            f"The Iceberg table {name} has {causes[0]}, so Parquet files alone do not give its rows. Fit it through "
-            "Spark, or if it fits in memory pass this as the data: "
-            f"pyiceberg.table.StaticTable.from_metadata({redact(location)!r}{options}).scan().to_arrow()"
+        raise files_do_not_suffice(
+            f"The Iceberg table {name} has {causes[0]}, so Parquet files alone do not give its rows.",
+            f"pyiceberg.table.StaticTable.from_metadata({redact(location)!r}{options}).scan().to_arrow()",
         )
+
+
+def _snapshot(table: Any, name: str, storage: Storage) -> Snapshot:
+    tasks = sorted(table.scan().plan_files(), key=lambda task: task.file.file_path)
+    _refuse_other_files(table, tasks, name, storage)
     identities = [_identity_values(table, task.file) for task in tasks]
     mapped = {field.field_id: tuple(field.names) for field in table.name_mapping() or ()}
     columns = []

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 from sqlglot import exp
 
 from subduck.errors import EngineError, SourceError
-from subduck.formula.schema import ColumnType, Kind
+from subduck.formula.schema import ColumnType, Kind, Schema
 from subduck.queries.source import Source
 from subduck.sources.csv.values import FORMS
 from subduck.sources.host import Host
@@ -17,7 +18,15 @@ from subduck.sources.listing import Listing
 from subduck.sources.partitions import folder_partitions, warn_of_doubts
 from subduck.sources.paths import path_list, table_function, text_struct
 from subduck.sources.request import Request
-from subduck.sources.staged import FILE, Staged, checking_complete, long_columns, partitions_beside
+from subduck.sources.staged import (
+    FILE,
+    Staged,
+    checking_complete,
+    long_columns,
+    named_rows,
+    partitions_beside,
+    value_name,
+)
 from subduck.sources.widening import LONG_WHOLE
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
@@ -67,7 +76,8 @@ def _type_of_times(host: Host, table: Expr, text: Expr, guessed: ColumnType) -> 
     return ColumnType("text", "VARCHAR")
 
 
-def open_json_lines(host: Host, listing: Listing, request: Request) -> Source:
+def _stored_schema(host: Host, listing: Listing) -> Schema:
+    """Return the types that DuckDB gives the keys, having seen every row."""
     with checking_complete(listing.files):
         # From a sample, DuckDB would round later decimals and miss later keys. And it takes many keys for a map.
         all_rows = dict.fromkeys(("sample_size", "maximum_sample_files", "map_inference_threshold"), sql.integer(-1))
@@ -78,39 +88,63 @@ def open_json_lines(host: Host, listing: Listing, request: Request) -> Source:
         if found.name == "JSON":
             doubt = f"the column {name!r} has values of several types, or none."
             stored[name] = replace(found, kind="text", doubt=doubt)
+    return stored
+
+
+@dataclass(frozen=True)
+class _Parse:
+    """The keys that a call reads from the files."""
+
+    listing: Listing
+    types: dict[str, str]  # DuckDB's own choice for each key
+    dated: list[str]  # the keys that may hold dates, which are always parsed as text
+
+    @property
+    def values(self) -> dict[str, Expr]:
+        return {name: sql.name(value_name(at)) for at, name in enumerate(self.types)}
+
+    def query(self, texts: Collection[str]) -> Expr:
+        types = {name: "VARCHAR" if name in texts or name in self.dated else own for name, own in self.types.items()}
+        fields = [sql.alias(sql.user_column(name), value_name(at)) for at, name in enumerate(types)]
+        rows = _read(self.listing, columns=text_struct(types))
+        return sql.select([*fields, sql.alias(sql.name("file_index"), FILE)], rows)
+
+    def stage(self, host: Host, exact: Collection[str]) -> tuple[Expr, set[str]]:
+        """Parse the files into a table, and return it with the keys whose long numbers had to be parsed as text.
+
+        A DOUBLE may round the numbers of any key that is not in `exact`.
+        """
+        # DuckDB takes whole numbers beyond BIGINT for a DOUBLE or a HUGEINT. It would write either to Parquet as a
+        # DOUBLE.
+        long = {name for name, own in self.types.items() if own == "HUGEINT"}
+        try:
+            table = host.stage(self.query(long))
+        except EngineError as error:
+            # DuckDB 1.4 takes some of them for a BIGINT, and then fails to read them.
+            if not host.may_retry or "Failed to cast value to numerical" not in str(error):
+                raise
+            long |= {name for name, own in self.types.items() if own == "BIGINT"}
+            table = host.stage(self.query(long))
+        doubles = {name: value for name, value in self.values.items() if name in exact and self.types[name] == "DOUBLE"}
+        if rounded := long_columns(host, table, doubles):
+            long |= rounded
+            table = host.stage(self.query(long))
+        return table, long
+
+
+def open_json_lines(host: Host, listing: Listing, request: Request) -> Source:
+    stored = _stored_schema(host, listing)
     partitions = folder_partitions(listing)
     constants, types = partitions_beside(partitions, list(stored))
     read = request.columns_among(stored | types)
     names = [name for name in stored if name in read] or list(stored)[:1]
     warn_of_doubts(partitions, read.keys() & constants)
-    values = {name: sql.name(f"value{at}") for at, name in enumerate(names)}
+    moments = {name for name in names if read.get(name) == "moment" and stored[name].name == "VARCHAR"}
+    dated = [name for name in names if stored[name].has_date or name in moments]
+    parse = _Parse(listing=listing, types={name: stored[name].name for name in names}, dated=dated)
+    table, long = parse.stage(host, exact=request.kept_exact(stored | types) & read.keys())
 
-    kinds_found = {name: stored[name].name for name in names}
-    dated = [
-        name for name in names if stored[name].has_date or (read.get(name), kinds_found[name]) == ("moment", "VARCHAR")
-    ]
-
-    def parse_with(texts: Collection[str]) -> Expr:
-        kinds = {name: "VARCHAR" if name in texts or name in dated else kinds_found[name] for name in names}
-        fields = [sql.alias(sql.user_column(name), f"value{at}") for at, name in enumerate(names)]
-        rows = _read(listing, columns=text_struct(kinds))
-        return sql.select([*fields, sql.alias(sql.name("file_index"), FILE)], rows)
-
-    # DuckDB takes whole numbers beyond BIGINT for a HUGEINT, which it writes to Parquet as a DOUBLE, or for a DOUBLE.
-    long = {name for name in names if stored[name].name == "HUGEINT"}
-    try:
-        table = host.stage(parse_with(long))
-    except EngineError as error:
-        # DuckDB 1.4 takes some of them for a BIGINT, and then fails to read them.
-        if not host.may_retry or "Failed to cast value to numerical" not in str(error):
-            raise
-        long |= {name for name in names if stored[name].name == "BIGINT"}
-        table = host.stage(parse_with(long))
-    exact = request.kept_exact(stored | types)
-    doubles = {name: values[name] for name in names if name in read and name in exact and stored[name].name == "DOUBLE"}
-    if rounded := long_columns(host, table, doubles):
-        long |= rounded
-        table = host.stage(parse_with(long))
+    values = parse.values
     for name in long:
         found = _type_of_long(host, table, values[name], stored[name].kind)
         if found.spells and (read.get(name) == "value" or name in request.numbers_in_where(stored)):
@@ -123,10 +157,7 @@ def open_json_lines(host: Host, listing: Listing, request: Request) -> Source:
         stored[name] = _type_of_times(host, table, values[name], stored[name])
         values[name] = cast_to(values[name], stored[name].name)
 
-    def rows_of(parsed: Expr, also: list[Expr]) -> Expr:
-        named = [sql.alias(value, sql.quoted(name)) for name, value in (values | constants).items()]
-        return sql.subquery(sql.select([*named, *also], parsed), "json_rows")
-
-    staged = Staged.of(host, table, parse_with(long))
+    staged = Staged.of(host, table, parse.query(long))
     staged.check_partitions(host, partitions, values, listing.paths)
-    return staged.source(rows_of, stored | types, is_filtered=request.where is not None)
+    rows_of = partial(named_rows, values | constants, "json_rows")
+    return staged.source(rows_of, stored | types, has_where=request.where is not None)

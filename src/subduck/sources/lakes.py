@@ -58,3 +58,8 @@ def not_plain_files(folder: str, name: str, *, on_spark: bool = False) -> Source
     return SourceError(
         f"{shown} is a table in the {name} format, whose files also hold deleted and replaced rows. {remedy}"
     )
+
+
+def files_do_not_suffice(problem: str, loading_line: str) -> SourceError:
+    """Return the error for a table whose rows only its own library can give, by this line of Python."""
+    return SourceError(f"{problem} Fit it through Spark, or if it fits in memory pass this as the data: {loading_line}")

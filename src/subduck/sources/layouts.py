@@ -8,8 +8,9 @@ from typing import Any
 
 from sqlglot import exp
 
+from subduck.queries.mentions import folded
 from subduck.sources.host import Host, keep_private
-from subduck.sources.paths import path_list, table_function
+from subduck.sources.paths import path_list, plain_parquet, table_function
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
 from subduck.trees.nodes import Expr
@@ -39,11 +40,6 @@ class FileLayout:
 
     fields: Mapping[str, Field]  # by key
     paths: list[str]
-
-
-def folded(name: str) -> str:
-    """Return a column's name as DuckDB compares it, which ignores the case of ASCII letters only."""
-    return name.encode().lower().decode()
 
 
 def data_type(name: str) -> exp.DataType:
@@ -121,7 +117,7 @@ def read_layouts(host: Host, paths: list[str]) -> list[FileLayout]:
         keep_private(host, files)
         fields = list(_top_level(list(nodes)))
         if len({field.key for field in fields}) < len(fields):
-            names = host.describe(table_function("READ_PARQUET", path_list([files[0]]), hive_partitioning=exp.false()))
+            names = host.describe(plain_parquet([files[0]]))
             fields = [replace(field, key=folded(name)) for field, name in zip(fields, names, strict=True)]
         layouts.append(FileLayout(fields={field.key: field for field in fields}, paths=list(files)))
     return layouts

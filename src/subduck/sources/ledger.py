@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from subduck.errors import SourceError
-from subduck.sources.paths import is_remote, parts_of, patterns_below
+from subduck.sources.paths import is_matched, is_remote, parts_of
 from subduck.sources.secrets import redact
 
 # A digest covers so many bytes at each end of a file.
@@ -40,8 +40,8 @@ class SeenFile:
     version: Version
     digest: str | None  # the same for copies of the file
     table: str | None  # the Delta or Iceberg table that it belongs to
-    conditions: tuple[int, ...]  # the places of those that it was read under, in the fit's list
-    is_gone: bool = False  # and an update without checks has accepted that
+    conditions: tuple[int, ...]  # the conditions that it was read under, by their places in the fit's list
+    is_gone: bool = False  # the file no longer exists, and an update without checks has accepted that
 
 
 def name_of(path: str) -> str:
@@ -73,25 +73,22 @@ def _digest(path: str, version: Version, table: str | None) -> str | None:
 
 def lies_in(name: str, base: str, patterns: list[str]) -> bool:
     """Return whether a file of this name would be among those of a folder, or of a glob that starts there."""
-    start, parts = parts_of(name_of(base)), parts_of(name)
-    if parts[: len(start)] != start:
-        return False
-    left = [patterns]
-    for part in parts[len(start) :]:
-        left = [rest for own in left for rest in patterns_below(part, own, fnmatch.fnmatch)]
-    return [] in left
+    start = parts_of(name_of(base))
+    parts = parts_of(name)
+    return parts[: len(start)] == start and is_matched(parts[len(start) :], patterns, fnmatch.fnmatch)
 
 
 @dataclass
 class FileChoice:
-    """The choice of one call. `choose` makes it, and notes what was chosen."""
+    """The files that one call of an updatable fit reads. `choose` picks them, and notes them in `chosen`."""
 
     seen: Mapping[str, SeenFile]  # by name
     condition: int  # the place of this call's condition
     settling: frozenset[int]  # a file that was read under one of these conditions has no further row for this call
     check: bool
     chosen: list[SeenFile] = field(default_factory=list)
-    amended: list[SeenFile] = field(default_factory=list)  # so that the next call need not do without checks too
+    # These are the files found to be gone or only touched. Noting that lets the next call have its checks again.
+    amended: list[SeenFile] = field(default_factory=list)
 
     def format_of(self, path: str) -> str | None:
         """Return the format of a file that this call need not open, or None for any other."""

@@ -74,8 +74,11 @@ def remote_file_exists(host: Host, url: str) -> bool:
 
 
 def _snapshot_of(data: object, storage: Storage, find_remote: lakes.Find) -> Snapshot | None:
-    if library_of(data) in ("deltalake", "pyiceberg"):
-        return delta_snapshot(data, storage) if library_of(data) == "deltalake" else iceberg_snapshot(data, storage)
+    """Return the snapshot of the Delta or Iceberg table that the data is or names, or None if it is plain files."""
+    if library_of(data) == "deltalake":
+        return delta_snapshot(data, storage)
+    if library_of(data) == "pyiceberg":
+        return iceberg_snapshot(data, storage)
     given = _given_paths(data)
     path, patterns = split_glob(absolute(given[0]))
     if len(given) > 1 or patterns:
@@ -118,23 +121,22 @@ def _unread_of_listing(host: Host, listing: Listing, choice: FileChoice) -> List
     return replace(listing, files=[file for file in listing.files if file.path in paths])
 
 
-def open_files(host: Host, data: object, request: Request) -> Source:
-    find_remote = cache(partial(_find_remote, host))
+def _open_table(host: Host, snapshot: Snapshot, request: Request) -> Source:
     choice = request.files
-    if (snapshot := _snapshot_of(data, host.stores.storage, find_remote)) is not None:
-        if choice is not None and (snapshot.paths or choice.seen):
-            snapshot = _unread_of_table(snapshot, choice)
-        reach(host, snapshot.paths)
-        for store, paths in by_store(host, snapshot.sizes).items():
-            store.expect({path: snapshot.sizes[path] for path in paths})
-        # A table's files are never written twice, so only the local ones are watched, which costs no request.
-        watch = Watch.start(host, [path for path in snapshot.paths if not is_remote(path)], PARQUET)
-        return _watched(open_snapshot(host, snapshot, request), watch, request)
-    known_format = None if choice is None else choice.format_of
-    listing = list_files(_given_paths(data), find_remote, lambda: list(request.named([])), known_format)
+    if choice is not None and (snapshot.paths or choice.seen):
+        snapshot = _unread_of_table(snapshot, choice)
+    reach(host, snapshot.paths)
+    for store, paths in by_store(host, snapshot.sizes).items():
+        store.expect({path: snapshot.sizes[path] for path in paths})
+    # A table's files are never written twice, so only the local ones are watched, which costs no request.
+    watch = Watch.start(host, [path for path in snapshot.paths if not is_remote(path)], PARQUET)
+    return _watched(open_snapshot(host, snapshot, request), watch, request)
+
+
+def _open_listing(host: Host, listing: Listing, request: Request) -> Source:
     reach(host, listing.paths)
-    if choice is not None:
-        listing = replace(_unread_of_listing(host, listing, choice), folder_types=request.folder_types)
+    if request.files is not None:
+        listing = replace(_unread_of_listing(host, listing, request.files), folder_types=request.folder_types)
     kind = listing.files[0].format
     if kind == PARQUET:
         source, watch = open_parquet(host, listing, request)
@@ -148,3 +150,12 @@ def open_files(host: Host, data: object, request: Request) -> Source:
     with watch.guarding():
         source = open_text(host, listing, request)
     return replace(source, is_stable=True, short_table=listing.in_short(), files=len(listing.files))
+
+
+def open_files(host: Host, data: object, request: Request) -> Source:
+    find_remote = cache(partial(_find_remote, host))
+    if (snapshot := _snapshot_of(data, host.stores.storage, find_remote)) is not None:
+        return _open_table(host, snapshot, request)
+    known_format = None if request.files is None else request.files.format_of
+    listing = list_files(_given_paths(data), find_remote, lambda: list(request.named([])), known_format)
+    return _open_listing(host, listing, request)

@@ -10,15 +10,23 @@ from sqlglot import exp
 
 from subduck.errors import SourceError
 from subduck.formula.usage import Use
+from subduck.queries.mentions import folded
 from subduck.queries.source import Source
 from subduck.sources.changes import Watch
 from subduck.sources.content import PARQUET
 from subduck.sources.host import Host
-from subduck.sources.layouts import INSTANT, INT96, NO_TYPE, cast_to, files_by_type, folded
+from subduck.sources.layouts import INSTANT, INT96, NO_TYPE, cast_to, files_by_type
 from subduck.sources.listing import Listing
 from subduck.sources.parquet import POSITION, ParquetFiles, converted, parquet_source
 from subduck.sources.parquet_footers import with_footer_facts, writers_of
-from subduck.sources.partitions import UNCLEAR, Partition, folder_partitions, warn_of_doubts
+from subduck.sources.partitions import (
+    UNCLEAR,
+    Partition,
+    folder_partitions,
+    only_in_folders,
+    partition_schema,
+    warn_of_doubts,
+)
 from subduck.sources.pruning import can_test, pruning_of
 from subduck.sources.request import Request
 from subduck.sources.secrets import redact
@@ -132,8 +140,7 @@ def _has_named_columns(
     host: Host, files: ParquetFiles, partitions: Mapping[str, Partition], request: Request, conditions: list[str]
 ) -> bool:
     """Return whether these files and their folders have every column that the call and the conditions name."""
-    stored = set(map(folded, files.stored))
-    beside = {key: partition for key, partition in partitions.items() if folded(key) not in stored}
+    beside = only_in_folders(partitions, files.stored)
     present = [*files.stored, *beside]
     if not set(map(folded, request.named(present))) <= set(map(folded, present)):
         return False
@@ -165,8 +172,8 @@ def _source_of(
     host: Host, files: ParquetFiles, partitions: Mapping[str, Partition], listing: Listing, request: Request
 ) -> Source:
     by_folded = {folded(name): name for name in files.stored}
-    beside = {key: partition for key, partition in partitions.items() if folded(key) not in by_folded}
-    folder_types = {key: replace(partition.type, in_dot=not partition.is_given) for key, partition in beside.items()}
+    beside = only_in_folders(partitions, files.stored)
+    folder_types = partition_schema(beside)
     read = request.columns_among(files.stored | folder_types)
     warn_of_doubts(beside, read)
     files, columns, doubts = _reconciled(host, files, listing, read)

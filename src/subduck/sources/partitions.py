@@ -12,7 +12,8 @@ from urllib.parse import unquote
 from sqlglot import exp
 
 from subduck.errors import DataWarning, warn
-from subduck.formula.schema import ColumnType
+from subduck.formula.schema import ColumnType, Schema
+from subduck.queries.mentions import folded
 from subduck.sources.host import Host
 from subduck.sources.layouts import cast_to
 from subduck.sources.listing import Listing
@@ -163,6 +164,27 @@ def folder_partitions(listing: Listing, writers_of: Writers = lambda paths: []) 
         partition = _typed_as_before(_partition(key, spellings, paths, writers_of), listing.folder_types.get(key))
         partitions[key] = replace(partition, is_given=key not in varying)
     return partitions
+
+
+def only_in_folders(partitions: Mapping[str, Partition], stored: Iterable[str]) -> dict[str, Partition]:
+    """Return the partitions that are not among the columns which the files store, whatever their case."""
+    held = set(map(folded, stored))
+    return {key: partition for key, partition in partitions.items() if folded(key) not in held}
+
+
+def spelt_as_stored(partitions: Mapping[str, Partition], stored: Collection[str]) -> dict[str, Partition]:
+    """Return the partitions, each under the name of any stored column that differs from its key only in case."""
+    spellings = {folded(name): name for name in stored}
+    renamed = {}
+    for key, partition in partitions.items():
+        name = key if key in stored else spellings.get(folded(key), key)
+        renamed[name] = partition
+    return renamed
+
+
+def partition_schema(partitions: Mapping[str, Partition]) -> Schema:
+    """Return the types of these columns. A formula's dot leaves out one that the given path itself fixes."""
+    return {key: replace(partition.type, in_dot=not partition.is_given) for key, partition in partitions.items()}
 
 
 def warn_of_doubts(partitions: Mapping[str, Partition], read: Collection[str]) -> None:

@@ -56,6 +56,13 @@ def patterns_below(name: str, patterns: list[str], matches: Callable[[str, str],
         yield rest
 
 
+def is_matched(parts: list[str], patterns: list[str], matches: Callable[[str, str], bool]) -> bool:
+    """Return whether the parts of a file's path match the patterns, which are one for each level."""
+    if not parts:
+        return not patterns
+    return any(is_matched(parts[1:], rest, matches) for rest in patterns_below(parts[0], patterns, matches))
+
+
 def is_sql(data: object) -> bool:
     """Return whether the data is a SELECT, rather than a path such as `with dups/*.csv`."""
     return is_query(data) and not os.path.exists(str(data).partition("/")[0])
@@ -102,6 +109,11 @@ def path_list(paths: list[str]) -> Expr:
 def table_function(name: str, argument: Expr, **options: Expr) -> Expr:
     named = (sql.compare(sql.name(option), "=", value) for option, value in options.items())
     return exp.Table(this=sql.call(name, argument, *named))
+
+
+def plain_parquet(paths: list[str]) -> Expr:
+    """Return the table function that reads Parquet files as they are, with no columns from their folders."""
+    return table_function("READ_PARQUET", path_list(paths), hive_partitioning=exp.false())
 
 
 def text_struct(fields: dict[str, str]) -> Expr:

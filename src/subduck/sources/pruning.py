@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from sqlglot import exp
 
 from subduck.errors import SubduckError
+from subduck.queries.mentions import folded
 from subduck.queries.user_sql import conjuncts_of, is_plain_condition, names_in
 from subduck.sources.host import Host
-from subduck.sources.layouts import folded
 from subduck.sources.partitions import Partition
 from subduck.sources.paths import is_remote, table_function
 from subduck.trees import nodes as sql

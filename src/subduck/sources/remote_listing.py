@@ -6,14 +6,7 @@ import fnmatch
 import os
 
 from subduck.sources import lakes
-from subduck.sources.paths import before_wildcard, literal, parts_of, patterns_below
-
-
-def _is_matched(parts: list[str], patterns: list[str]) -> bool:
-    """Return whether the parts of a file's path match the patterns."""
-    if not parts:
-        return not patterns
-    return any(_is_matched(parts[1:], rest) for rest in patterns_below(parts[0], patterns, fnmatch.fnmatchcase))
+from subduck.sources.paths import before_wildcard, is_matched, literal, parts_of
 
 
 def _refuse_tables_within(base: str, files: list[str], listed: set[str], find: lakes.Find) -> None:
@@ -37,6 +30,6 @@ def remote_matches(base: str, patterns: list[str], find: lakes.Find) -> list[str
     # Some file systems list folders too.
     listed = {url for url in found - set(map(os.path.dirname, found)) if not url.endswith("/")}
     depth = len(parts_of(base))
-    files = [url for url in listed if _is_matched(parts_of(url)[depth:], patterns)]
+    files = [url for url in listed if is_matched(parts_of(url)[depth:], patterns, fnmatch.fnmatchcase)]
     _refuse_tables_within(base, files, listed, find)
     return sorted(files)

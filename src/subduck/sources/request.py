@@ -15,6 +15,12 @@ from subduck.sources.ledger import FileChoice
 from subduck.trees.dialects import DUCKDB
 
 
+def _columns_called(words: Iterable[str], schema: Schema) -> set[str]:
+    """Return the columns that these words name, whatever their case."""
+    lowered = set(map(str.lower, words))
+    return {name for name in schema if name.lower() in lowered}
+
+
 @dataclass(frozen=True)
 class Request:
     # This takes the columns that a formula's dot may stand for, and returns those the call names, which need not exist.
@@ -23,7 +29,7 @@ class Request:
     is_fit: bool = False
     where: str | None = None
     files: FileChoice | None = None  # if only some of the data's files are to be read
-    folder_types: Schema = field(default_factory=dict)  # that `key=value` folders keep, if their values allow
+    folder_types: Schema = field(default_factory=dict)  # the types that folders' columns keep, if their values allow
 
     @classmethod
     def to_fit(
@@ -68,22 +74,20 @@ class Request:
     def edited_in_where(self, schema: Schema) -> set[str]:
         """Return the columns that `where` takes apart as text, as in `replace(price, '$', '')`."""
         calls = re.findall(r'(?i)(?:replace|trim|substr\w*|translate|regexp_\w+)\(\s*("[^"]+"|\w+)', self.where or "")
-        words = {word.strip('"').lower() for word in calls}
-        return {name for name in schema if name.lower() in words}
+        return _columns_called((word.strip('"') for word in calls), schema)
 
     def _in_where(self, schema: Schema) -> set[str]:
         if self.where is None:
             return set()
-        words = set(map(str.lower, names_in(self.where, DUCKDB)))
+        words = set(names_in(self.where, DUCKDB))
         # COLUMNS(...) and #1 reach columns without their names.
         reaches_any = "#" in words or "columns" in self.where.lower()
-        return {name for name in schema if reaches_any or name.lower() in words}
+        return set(schema) if reaches_any else _columns_called(words, schema)
 
     def _texts_in_where(self, schema: Schema) -> set[str]:
         if self.where is None:
             return set()
-        words = set(map(str.lower, compared_with_text(self.where, DUCKDB)))
-        return {name for name in schema if name.lower() in words}
+        return _columns_called(compared_with_text(self.where, DUCKDB), schema)
 
     def columns_among(self, schema: Schema) -> dict[str, Use]:
         """Return the use of every column that is read, in the table's order."""

@@ -11,10 +11,11 @@ from urllib.parse import urlparse
 from subduck.caching import cached_property
 from subduck.errors import DataError, SourceError
 from subduck.formula.schema import ColumnType
+from subduck.queries.mentions import folded
 from subduck.queries.source import Source
 from subduck.sources.deletions import Deletions
 from subduck.sources.host import Host
-from subduck.sources.layouts import INSTANT, NESTED, NO_TYPE, Field, FileLayout, files_by_type, folded
+from subduck.sources.layouts import INSTANT, NESTED, NO_TYPE, Field, FileLayout, files_by_type
 from subduck.sources.parquet import ParquetFiles, converted, parquet_source
 from subduck.sources.partitions import Partition
 from subduck.sources.paths import is_remote

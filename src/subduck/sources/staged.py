@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +14,7 @@ from subduck.formula.schema import Schema
 from subduck.queries.source import Seeking, Source
 from subduck.sources.content import DataFile, check_complete
 from subduck.sources.host import Host
-from subduck.sources.partitions import Partition
+from subduck.sources.partitions import Partition, only_in_folders, partition_schema, spelt_as_stored
 from subduck.sources.widening import is_long
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
@@ -23,6 +22,11 @@ from subduck.trees.nodes import Expr
 
 FILE = "subduck_file"
 ROW = "subduck_row"
+
+
+def value_name(at: int) -> str:
+    """Return the name in the temporary table of the column at this place among those that are read."""
+    return f"value{at}"
 
 
 @contextmanager
@@ -51,9 +55,8 @@ def checking_complete(files: list[DataFile]) -> Iterator[None]:
 @contextmanager
 def scratch_file(host: Host) -> Iterator[IO[str]]:
     """Open a new text file in the engine's temporary folder, where it lasts until the engine closes."""
-    folder = tempfile.tempdir or os.environ.get("TMPDIR") or "/tmp"
+    folder = host.scratch_folder()
     try:
-        folder = host.scratch_folder()
         with tempfile.NamedTemporaryFile(
             "w", encoding="utf-8", newline="", suffix=".csv", dir=folder, delete=False
         ) as file:
@@ -77,10 +80,15 @@ def long_columns(host: Host, table: Expr, numbers: Mapping[str, Expr]) -> set[st
 
 def partitions_beside(partitions: Mapping[str, Partition], stored: list[str]) -> tuple[dict[str, Expr], Schema]:
     """Return the values and types of the partition columns that the files do not hold themselves."""
-    beside = {key: partition for key, partition in partitions.items() if key.lower() not in map(str.lower, stored)}
+    beside = only_in_folders(partitions, stored)
     values = {key: partition.lookup(sql.name(FILE)) for key, partition in beside.items()}
-    types = {key: replace(partition.type, in_dot=not partition.is_given) for key, partition in beside.items()}
-    return values, types
+    return values, partition_schema(beside)
+
+
+def named_rows(values: Mapping[str, Expr], name: str, parsed: Expr | None, also: list[Expr]) -> Expr:
+    """Return a subquery of this name over the parsed rows, with each value under its column's name, and then `also`."""
+    named = [sql.alias(value, sql.quoted(column)) for column, value in values.items()]
+    return sql.subquery(sql.select([*named, *also], parsed), name)
 
 
 @dataclass(frozen=True)
@@ -98,12 +106,12 @@ class Staged:
         self, host: Host, partitions: Mapping[str, Partition], values: Mapping[str, Expr], paths: list[str]
     ) -> None:
         """Warn if a partition folder disagrees with the `values` of the column that the files hold themselves."""
-        for name, partition in partitions.items():
+        for name, partition in spelt_as_stored(partitions, values).items():
             if name in values and not partition.is_given:
                 rows = sql.select([sql.alias(sql.name(FILE), "file"), sql.alias(values[name], "held")], self.table)
                 partition.check_against(host, rows, name, paths)
 
-    def source(self, rows_of: Callable[[Expr, list[Expr]], Expr], schema: Schema, *, is_filtered: bool) -> Source:
+    def source(self, rows_of: Callable[[Expr, list[Expr]], Expr], schema: Schema, *, has_where: bool) -> Source:
         """Return the staged table as a source.
 
         `rows_of` takes the parsed rows and a list of further columns, and selects the table's columns and those.
@@ -118,7 +126,7 @@ class Staged:
             is_wrapped=True,
             standalone=standalone,
         )
-        if is_filtered or self.first_row:
+        if has_where or self.first_row:
             return source
         # The rowid gives the same identity as the row number, but does not hold the scan to one thread.
         return replace(source, row_id=sql.add(sql.name(ROW), 1), seeking=Seeking(sql.name(ROW)))

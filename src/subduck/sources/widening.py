@@ -14,7 +14,7 @@ from sqlglot import exp
 
 from subduck.sources.host import Host
 from subduck.sources.layouts import INSTANT, INT96, LONG_DECIMAL, NESTED, NO_TYPE, data_type
-from subduck.sources.paths import path_list, table_function
+from subduck.sources.paths import plain_parquet
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
@@ -130,7 +130,7 @@ class StoredColumn:
 
     def has_row(self, own: str, condition: Expr) -> bool:
         """Return whether a row meets the condition, in the files that store the column as the type `own`."""
-        rows = table_function("READ_PARQUET", path_list(self.files[own]), hive_partitioning=exp.false())
+        rows = plain_parquet(self.files[own])
         (found,) = self.host.fetch(sql.select([sql.integer(1)], rows, where=condition, limit=1), "describe").values()
         return len(found) > 0
 

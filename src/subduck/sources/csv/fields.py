@@ -10,7 +10,6 @@ import itertools
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import reduce
 
 from sqlglot import exp
 
@@ -19,7 +18,7 @@ from subduck.sources.csv.copying import LONGEST_LINE, Layout
 from subduck.sources.csv.syntax import BLANKS, MalformedCsvError
 from subduck.sources.csv.values import FORMS, MARKERS, Verdict, amount_pattern, thousands_marks
 from subduck.sources.paths import path_list, table_function, text_struct
-from subduck.sources.staged import FILE
+from subduck.sources.staged import FILE, value_name
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
@@ -55,10 +54,6 @@ def explained(message: str) -> SubduckError | None:
     )
 
 
-def value_name(at: int) -> str:
-    return f"value{at}"
-
-
 def is_padded(raw: Expr) -> Expr:
     return sql.any_of(sql.call(test, raw, sql.text(blank)) for blank in BLANKS for test in ("PREFIX", "SUFFIX"))
 
@@ -69,9 +64,9 @@ def cleaned(raw: Expr, *, may_be_padded: bool = True) -> Expr:
     A marker without quotes is NULL already. But DuckDB sees neither markers nor quotes behind spaces.
     """
     plain = sql.call("NULLIF", raw, sql.text(""))
-    trimmed = sql.call("TRIM", raw, sql.text(BLANKS))
     if not may_be_padded:
         return plain
+    trimmed = sql.call("TRIM", raw, sql.text(BLANKS))
     is_quoted = sql.all_of([sql.call(test, trimmed, sql.text('"')) for test in ("PREFIX", "SUFFIX")])
     unpadded = sql.case(
         (sql.among(trimmed, ("", *MARKERS)), exp.Null()),
@@ -186,8 +181,10 @@ class Parse:
 
     def query(self) -> Expr:
         parts = []
+        first_file = 0
         # Neighbouring files with the same layout are read by one call.
-        for layout, run in itertools.groupby(enumerate(self.files), key=lambda numbered: numbered[1][1]):
-            numbers, paths = zip(*((at, path) for at, (path, _) in run), strict=True)
-            parts.append(self._part(list(paths), layout, numbers[0]))
-        return reduce(lambda a, b: exp.Union(this=a, expression=b, distinct=False), parts)
+        for layout, run in itertools.groupby(self.files, key=lambda file: file[1]):
+            paths = [path for path, _ in run]
+            parts.append(self._part(paths, layout, first_file))
+            first_file += len(paths)
+        return sql.union_all(parts)

@@ -220,13 +220,14 @@ class Head:
                 )
 
 
-def _best_header(text: Text, syntax: Syntax, wanted: Collection[str]) -> tuple[tuple[int, ...], Head | None]:
-    """Return the merit and the head of the line that is most likely the header under this syntax.
+def _best_header(text: Text, syntax: Syntax, wanted: Collection[str]) -> tuple[Head | None, int]:
+    """Return the head of the line that is most likely the header under this syntax, and how many columns it names.
 
     It is the line that names the most wanted columns. Ties go to the first that is as wide as the rows.
     """
     widths = Counter(len(record.fields) for record in _first_records(text, syntax, 0, 2 * _MOST_TITLE_LINES))
-    best: tuple[tuple[int, ...], Head | None] = (-1,), None
+    best = None
+    best_merit = (-1, 0)
     for start in range(min(len(text.lines), _MOST_TITLE_LINES)):
         for header in _first_records(text, syntax, start, 1):
             titles = _trimmed(header)
@@ -234,23 +235,27 @@ def _best_header(text: Text, syntax: Syntax, wanted: Collection[str]) -> tuple[t
             has_several_titles = sum(map(bool, titles)) > 1
             equally_wide = widths[len(titles)] if has_several_titles else 0
             merit = matches, equally_wide
-            if any(titles) and merit > best[0]:
-                best = merit, Head(text, syntax, header)
-    return best
+            if any(titles) and merit > best_merit:
+                best = Head(text, syntax, header)
+                best_merit = merit
+    return best, best_merit[0]
 
 
 def _choose(text: Text, syntaxes: Iterable[Syntax], wanted: Collection[str]) -> Head | None:
-    best: tuple[tuple[int, ...], Head | None] = (-1,), None
+    """Return the head under the first syntax that gives every wanted column and even rows, or else under the best."""
+    best = None
+    best_merit = (-1, False, False)
     for syntax in syntaxes:
-        (matches, *_), head = _best_header(text, syntax, wanted)
+        head, matches = _best_header(text, syntax, wanted)
         if head is None:
             continue
         if matches == len(wanted) and head.is_even:
             return head
         merit = matches, len(head.titles) > 1, head.is_even
-        if merit > best[0]:
-            best = merit, head
-    return best[1]
+        if merit > best_merit:
+            best = head
+            best_merit = merit
+    return best
 
 
 def find_head(host: Host, text: Text, wanted: Collection[str], likely: Syntax | None = None) -> Head:
@@ -265,8 +270,11 @@ def find_head(host: Host, text: Text, wanted: Collection[str], likely: Syntax | 
         yield from likely_syntaxes(host, text.lines)
 
     head = _choose(text, syntaxes(), wanted)
-    if head is not None and not set(head.titles) & set(wanted):
+    if head is not None:
+        if set(head.titles) & set(wanted):
+            return head
         head.refuse_uneven_header()
-    if head is None or (not set(head.titles) & set(wanted) and 2 * sum(map(is_number, head.titles)) > len(head.titles)):
-        raise SourceError(f"{text.file.name} has no header. Its first row of fields must name the columns.")
-    return head
+        is_mostly_numbers = 2 * sum(map(is_number, head.titles)) > len(head.titles)
+        if not is_mostly_numbers:
+            return head
+    raise SourceError(f"{text.file.name} has no header. Its first row of fields must name the columns.")

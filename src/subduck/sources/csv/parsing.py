@@ -10,7 +10,7 @@ from subduck.errors import EngineError, SourceError, SubduckError
 from subduck.formula.usage import Use
 from subduck.sources.csv.amounts import judge_amounts
 from subduck.sources.csv.copying import Layout, clean_copy
-from subduck.sources.csv.fields import LIKE_ROWS, LINE_BREAKS, Parse, StrayValueError, value_name
+from subduck.sources.csv.fields import LIKE_ROWS, LINE_BREAKS, Parse, StrayValueError
 from subduck.sources.csv.head import Head
 from subduck.sources.csv.survey import Survey, merges_spellings, take_survey
 from subduck.sources.csv.syntax import MalformedCsvError
@@ -28,7 +28,7 @@ from subduck.sources.csv.values import (
 from subduck.sources.csv.widths import check_widths, could_hide_surplus
 from subduck.sources.host import Host
 from subduck.sources.paths import is_remote
-from subduck.sources.staged import FILE, checking_complete, long_columns
+from subduck.sources.staged import FILE, checking_complete, long_columns, value_name
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
@@ -46,7 +46,7 @@ class Parsed:
     parse: Parse
     verdicts: dict[str, Verdict]
     surveys: dict[str, Survey]  # of the columns that were parsed as text
-    markers: dict[str, set[str]]  # by column, those known to stand in it
+    markers: dict[str, set[str]]  # by column, the markers of missing values that are known to stand in it
     obstacle: str | None = None  # why DuckDB read copies
 
 
@@ -164,7 +164,8 @@ class CsvFiles:
                     "quotechar='\"' if not, and pass the relation."
                 )
 
-    def _from(self, *, copy_all: bool) -> Parsed:
+    def _attempt(self, *, copy_all: bool) -> Parsed:
+        """Parse the files once. Those that DuckDB cannot read are copied first, or all local ones if `copy_all`."""
         files = []
         obstacle = None
         for head in self.heads:
@@ -187,7 +188,7 @@ class CsvFiles:
     def parse(self) -> Parsed:
         try:
             with checking_complete([head.file for head in self.heads]):
-                return self._from(copy_all=False)
+                return self._attempt(copy_all=False)
         except MalformedCsvError as error:
             errors: list[SubduckError] = [error]
         # Try clean copies first, and then the files as they are under each other way to quote.
@@ -195,7 +196,7 @@ class CsvFiles:
         attempts += [(other, False) for other in self._quoted_otherwise()]
         for files, copy_all in attempts:
             try:
-                return files._from(copy_all=copy_all)
+                return files._attempt(copy_all=copy_all)
             except (MalformedCsvError, EngineError) as error:
                 errors.append(error)
         # The error from copying is best if it names the line at fault. Otherwise the first describes the file as it is.

@@ -13,7 +13,7 @@ from subduck.formula.schema import Schema
 from subduck.formula.usage import Use
 from subduck.queries.source import Source
 from subduck.queries.user_sql import checked_predicate
-from subduck.sources.csv.fields import cleaned, converted, value_name
+from subduck.sources.csv.fields import cleaned, converted
 from subduck.sources.csv.head import Head, find_head, first_text
 from subduck.sources.csv.parsing import CsvFiles, Parsed
 from subduck.sources.csv.totals import TotalsCheck
@@ -24,7 +24,7 @@ from subduck.sources.listing import Listing
 from subduck.sources.partitions import folder_partitions, warn_of_doubts
 from subduck.sources.request import Request
 from subduck.sources.spellings import check_labels
-from subduck.sources.staged import Staged, partitions_beside
+from subduck.sources.staged import Staged, named_rows, partitions_beside, value_name
 from subduck.sources.widening import LONG_WHOLE
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
@@ -106,8 +106,7 @@ def _values(parsed: Parsed) -> dict[str, Expr]:
 
 
 def _rows(values: Mapping[str, Expr], parsed: Expr | None, also: list[Expr]) -> Expr:
-    named = [sql.alias(value, sql.quoted(name)) for name, value in values.items()]
-    return sql.subquery(sql.select([*named, *also], parsed), "csv_rows")
+    return named_rows(values, "csv_rows", parsed, also)
 
 
 def _rows_where(
@@ -120,6 +119,32 @@ def _rows_where(
     named = [sql.alias(sql.user_column(texts.get(name, name)), sql.quoted(name)) for name in values]
     selected = [*named, *(sql.name(column.alias) for column in also)]
     return sql.subquery(sql.select(selected, _rows(inner, parsed, also), where=where), "passing_rows")
+
+
+def _refuse_rounded_matches(parsed: Parsed, schema: Schema, request: Request) -> None:
+    for name, survey in parsed.surveys.items():
+        is_numeric = schema[name].floating or schema[name].spells
+        if is_numeric and has_long_numbers(survey.values) and not has_long_ids(survey.values):
+            request.refuse_rounded_match(name, schema)
+
+
+def _codes_in_where(parsed: Parsed, schema: Schema, request: Request) -> dict[str, str]:
+    """Return the columns of codes that `where` takes as numbers, each with the type that holds those numbers."""
+    return {
+        name: LONG_WHOLE if has_long_ids(parsed.surveys[name].values) else "DOUBLE"
+        for name in sorted(request.numbers_in_where(schema))
+        if schema[name].spells
+    }
+
+
+def _with_labels_checked(host: Host, source: Source, named: Mapping[str, Use]) -> Schema:
+    """Warn of labels that look alike, and return a schema under which a factor's levels are not checked again."""
+    schema = dict(source.schema)
+    for name, use in named.items():
+        if use == "label" and schema[name].may_be_typed:
+            check_labels(host, source, name)
+            schema[name] = replace(schema[name], may_be_typed=False)
+    return schema
 
 
 def open_csv(host: Host, files: Listing, request: Request) -> Source:
@@ -149,33 +174,19 @@ def open_csv(host: Host, files: Listing, request: Request) -> Source:
     schema |= {name: replace(verdict.type, in_dot=schema[name].in_dot) for name, verdict in parsed.verdicts.items()}
     values = _values(parsed) | constants
     where = None if request.where is None else checked_predicate(request.where, DUCKDB)
-    for name, survey in parsed.surveys.items():
-        is_numeric = schema[name].floating or schema[name].spells
-        if is_numeric and has_long_numbers(survey.values) and not has_long_ids(survey.values):
-            request.refuse_rounded_match(name, schema)
-    codes = {
-        name: LONG_WHOLE if has_long_ids(parsed.surveys[name].values) else "DOUBLE"
-        for name in sorted(request.numbers_in_where(schema))
-        if schema[name].spells
-    }
+    _refuse_rounded_matches(parsed, schema, request)
+    codes = _codes_in_where(parsed, schema, request)
     rows_of = partial(_rows_where, values, codes, where) if codes and where else partial(_rows, values)
     careful = replace(parsed.parse, natively=False, sees_quoted_markers=True, watched=())
     staged = Staged.of(host, parsed.table, careful.query())
     staged.check_partitions(host, partitions, _values(parsed), [head.file.path for head in heads])
-    source = staged.source(rows_of, schema, is_filtered=where is not None)
+    source = staged.source(rows_of, schema, has_where=where is not None)
     source = replace(source, is_filtered=bool(codes), obstacle=parsed.obstacle)
-    if request.is_fit:
-        numbers = {
-            name: values[name] for name in named if name in uses and uses[name] == "value" and schema[name].floating
-        }
-        check = TotalsCheck(host=host, heads=heads, table=parsed.table, numbers=numbers)
-        passing = source if codes else replace(source, where=where)
-        host.describe(passing.table, passing.where)
-        check.run(passing, list(named))
-        labels = [name for name, use in named.items() if use == "label" and schema[name].may_be_typed]
-        for name in labels:
-            check_labels(host, passing, name)
-        # Otherwise a factor's levels would be checked, and warned of, a second time.
-        checked = {name: replace(schema[name], may_be_typed=False) for name in labels}
-        source = replace(source, schema=schema | checked)
-    return source
+    if not request.is_fit:
+        return source
+    numbers = {name: values[name] for name in named if uses.get(name) == "value" and schema[name].floating}
+    totals = TotalsCheck(host=host, heads=heads, table=parsed.table, numbers=numbers)
+    passing = source if codes else replace(source, where=where)
+    host.describe(passing.table, passing.where)
+    totals.run(passing, list(named))
+    return replace(source, schema=_with_labels_checked(host, passing, named))
