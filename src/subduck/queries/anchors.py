@@ -10,7 +10,6 @@ from subduck.queries.scan_layout import MOST_JOINT_CELLS
 from subduck.queries.source import Source
 from subduck.queries.totals.columns import WorkingColumns
 from subduck.queries.totals.quantities import GRADIENT
-from subduck.queries.totals.slots import Slots, covering
 from subduck.queries.totals.summation import Summation
 from subduck.queries.totals.terms import FittedRow
 from subduck.trees import nodes as sql
@@ -20,9 +19,7 @@ ANCHOR = "anchor"
 
 
 def anchors_summation(columns: WorkingColumns) -> Summation:
-    design = columns.design
-    slots = Slots(design, covering(design, (block.factors for block in columns.blocks), MOST_JOINT_CELLS))
-    return Summation.of(columns, slots, columns.entries(GRADIENT))
+    return Summation.of_quantities(columns, [GRADIENT], MOST_JOINT_CELLS)
 
 
 def anchors_query(source: Source, model: Model, summation: Summation, centres: Floats) -> Expr:

@@ -13,14 +13,13 @@ from subduck.formula.design import Design
 from subduck.models.base import Model
 from subduck.numerics.arrays import Columns, Floats, Ints
 from subduck.queries.level_means import projection
-from subduck.queries.problems import add_row_key
-from subduck.queries.rows import HELD, KEY, RowSql, read_rows
+from subduck.queries.problems import add_unusable_flag
+from subduck.queries.rows import KEY, RowSql, read_rows
 from subduck.queries.scenarios import SCENARIO, Scenario, add_slopes, under_scenarios
 from subduck.queries.source import Source
 from subduck.queries.totals.columns import WorkingColumns
 from subduck.queries.totals.quantities import WEIGHT, Entry, Quantity
 from subduck.queries.totals.record import Centre
-from subduck.queries.totals.slots import Slots, covering
 from subduck.queries.totals.summation import Summation
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
@@ -73,7 +72,7 @@ class _Lane:
 class _Response:
     value: Expr
     gradient: list[Expr]  # with respect to the predictors
-    bends: list[Expr]  # the derivative of that gradient along the row's direction
+    gradient_slopes: list[Expr]  # the derivative of that gradient along the row's direction
 
 
 def _add_response(row: RowSql, eta: Expr) -> list[Expr]:
@@ -106,7 +105,7 @@ def _of_classes(row: RowSql, eta: list[Expr], directions: list[Expr]) -> _Respon
         curved = sql.add(*(sql.mul(entry, direction) for entry, direction in entries if entry is not None))
         second_derivatives.append(sql.mul(share, sql.sub(sql.mul(residuals[k], rise), curved)))
     gradient = [sql.mul(sql.neg(share), residual) for residual in residuals]
-    return _Response(value=share, gradient=gradient, bends=second_derivatives)
+    return _Response(value=share, gradient=gradient, gradient_slopes=second_derivatives)
 
 
 @dataclass(frozen=True)
@@ -141,25 +140,19 @@ class Averaging:
     def _summation(self) -> Summation:
         design = self.design
         most_cells = _JOINT_GROUPS // (len(self.scenarios) * self.responses * self.segments)
-        slots = Slots(design, covering(design, (block.factors for block in design.blocks), most_cells))
-        columns = WorkingColumns.raw(design)
         quantities = [WEIGHT]
         for lane in self._lanes:
             quantities += [lane.response, lane.undefined, lane.gradient]
             if self.moves_effects:
                 quantities += [lane.along_shift, *map(lane.through_effects, range(design.size))]
-        return Summation.of(columns, slots, columns.entries(*quantities))
+        return Summation.of_quantities(WorkingColumns.raw(design), quantities, most_cells)
 
     @property
     def values(self) -> int:
         """Return the most numbers that the result holds, or that are made from it."""
         sums = self.design.equations * len(self.design.monomials) + self.moves_effects * self.design.size
-        return (
-            len(self.scenarios)
-            * self.segments
-            * self.responses
-            * max(self._summation.slots.count * (sums + 10), self.design.size)
-        )
+        per_average = max(self._summation.slots.count * (sums + 10), self.design.size)
+        return len(self.scenarios) * self.segments * self.responses * per_average
 
     def _terms(self, row: RowSql, coefficients: Floats) -> tuple[RowSql, dict[Entry, Expr]]:
         """Return the row under each scenario, and its terms."""
@@ -179,18 +172,19 @@ class Averaging:
     def _lane_terms(
         self, lane: _Lane, row: RowSql, coefficients: Floats, eta: list[Expr], of_one_equation: list[Expr]
     ) -> dict[Entry, Expr]:
-        steps, prefix = row.steps, lane.prefix
+        steps = row.steps
+        prefix = lane.prefix
         slopes, directions = add_slopes(row, lane.scenarios, coefficients, prefix)
         if of_one_equation:
             mean, first, second = of_one_equation
-            response = _Response(value=mean, gradient=[first], bends=[sql.mul(second, directions[0])])
+            response = _Response(value=mean, gradient=[first], gradient_slopes=[sql.mul(second, directions[0])])
         else:
             response = _of_classes(row, eta, directions)
         weighted = [sql.mul(derivative, row.frequency) for derivative in response.gradient]
         gradient = steps.numbered(f"{prefix}pulls", f"{prefix}pull", weighted)
         by_equation = [
             lane.where_slope(sql.mul(second, row.frequency), first)
-            for second, first in zip(response.bends, gradient, strict=True)
+            for second, first in zip(response.gradient_slopes, gradient, strict=True)
         ]
         multipliers = steps.numbered(f"{prefix}multipliers", f"{prefix}multiplier", by_equation)
         slope = sql.add(*map(sql.mul, gradient, directions))
@@ -208,7 +202,9 @@ class Averaging:
             if value in slopes:
                 moved = sql.mul(sql.add(*(gradient[k] for k in entry.equations)), slopes[value])
                 terms[entry] = sql.add(terms[entry], moved)
-        return terms | self._terms_of_effects(lane, multipliers[0]) if self.moves_effects else terms
+        if self.moves_effects:
+            terms |= self._terms_of_effects(lane, multipliers[0])
+        return terms
 
     def _terms_of_effects(self, lane: _Lane, multiplier: Expr) -> dict[Entry, Expr]:
         """Return the terms by which a response moves with the absorbed effects, which move with each coefficient."""
@@ -220,11 +216,9 @@ class Averaging:
         row = read_rows(
             source, self.design, self.model, labelled=False, weighted=self.is_weighted, also=self.segment_keys
         )
-        is_unusable = sql.compare(add_row_key(row), "<", 0)
-        is_apart, *held = row.steps.add("problems", {"is_unusable": is_unusable, **row.held()})
+        is_apart, aggregates = add_unusable_flag(row)
         row, terms = self._terms(row, coefficients)
         keys = {name: [sql.name(name)] for name in (*self._key_names, *self.segment_keys)}
-        aggregates = {HELD: sql.total(held[0])} if held else {}
         select = self._summation.select(row, "averages", terms, group_by=keys, is_apart=is_apart, aggregates=aggregates)
         return row.steps.finish(select)
 

@@ -105,11 +105,18 @@ def sketched_cells_query(source: Source, formula: Formula, model: Model) -> Expr
 
 
 def _state(scope: Scope, formula: Formula, model: Model, y: Expr | None, weight: Expr | None) -> Expr:
-    keys = {number_name(at): v.is_integer_column(scope.schema) for at, v in enumerate(numbers_of(formula))}
-    numbers = [*(sql.name(key) for key, is_integer in keys.items() if not is_integer), y, weight]
-    labels = [*map(level_name, range(len(formula.factors))), STRATUM, *(key for key in keys if keys[key])]
-    usable = [scope.dialect.is_finite(sql.add(*(value for value in numbers if value is not None)))]
-    usable += [*(sql.negation(sql.is_null(sql.name(label))) for label in labels), *have_clusters(formula)]
+    # A float must be finite. A level, the stratum or an integer need only be present.
+    floats = []
+    labels = [*map(level_name, range(len(formula.factors))), STRATUM]
+    for at, variable in enumerate(numbers_of(formula)):
+        if variable.is_integer_column(scope.schema):
+            labels.append(number_name(at))
+        else:
+            floats.append(sql.name(number_name(at)))
+    floats += [value for value in (y, weight) if value is not None]
+    usable = [scope.dialect.is_finite(sql.add(*floats))]
+    usable += [sql.negation(sql.is_null(sql.name(label))) for label in labels]
+    usable += have_clusters(formula)
     in_domain = None if y is None else model.in_domain_sql(y)
     if in_domain is not None:
         usable.append(in_domain)

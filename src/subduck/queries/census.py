@@ -12,6 +12,7 @@ from subduck.formula.variables import members_of
 from subduck.models.base import Model
 from subduck.queries.checksum import checksum_total
 from subduck.queries.clusters import label_names
+from subduck.queries.grouping import finish_grouped
 from subduck.queries.lent import code_name, key_name, key_of
 from subduck.queries.pilot import add_rate
 from subduck.queries.problems import PROBLEM, add_row_key
@@ -38,7 +39,7 @@ LEAST_OUTCOME = "least_outcome"
 GREATEST_OFFSET = "greatest_offset"
 # The stratum of a group of rows that share a level of every factor.
 STRATUM = "stratum"
-# A level's least and greatest value of these say whether it has only one: the stratum, and the cluster in each way.
+# The cluster in each way. A level lies within one cluster, or one stratum, if its least and greatest are the same.
 CLUSTERS = ("cluster_1", "cluster_2")
 # A sampled row's columns have this before their usual names.
 SAMPLED = "sampled_"
@@ -128,8 +129,7 @@ def census_query(
     if not is_nested_by_name(factor, design.formula):
         for name, label in zip(CLUSTERS, label_names(design.formula), strict=False):
             totals |= _range_of(name, sql.name(label))
-    selected = [*group, *(sql.alias(value, name) for name, value in (totals | shown).items())]
-    return row.steps.finish(sql.select(selected, row.steps.last_for_grouping(), group=group, limit=limit))
+    return finish_grouped(row.steps, group, totals | shown, limit)
 
 
 def sketched_census_query(source: Source, formula: Formula) -> Expr:
@@ -162,5 +162,4 @@ def links_query(source: Source, design: Design, model: Model) -> Expr:
         *(sql.name(code_name(at)) for at in factors),
         *row.steps.add("strata", {STRATUM: row.stratum or sql.integer(0)}),
     ]
-    totals = [sql.alias(sql.count_rows(), ROWS), sql.alias(sql.total(sql.mul(row.frequency)), FREQUENCY)]
-    return row.steps.finish(sql.select([*group, *totals], row.steps.last_for_grouping(), group=group))
+    return finish_grouped(row.steps, group, {ROWS: sql.count_rows(), FREQUENCY: sql.total(sql.mul(row.frequency))})

@@ -92,14 +92,21 @@ def label_of(variable: Variable, source: Source) -> Expr:
     return sql.case((known, source.dialect.label_hash(value, stored)))
 
 
+def mixed_id(source: Source, labels: Sequence[Expr], first_seed: int) -> Expr:
+    """Return one random id for several labels. Each has a seed of its own, so that (1, 2) and (2, 1) differ."""
+    ids = (source.dialect.random_id(label, seed) for seed, label in enumerate(labels, first_seed))
+    return functools.reduce(sql.xor, ids)
+
+
+def are_known(labels: Sequence[Expr]) -> Expr:
+    return sql.all_of(sql.negation(sql.is_null(label)) for label in labels)
+
+
 def _combined_label(variable: Variable, source: Source) -> Expr:
-    first, *others = (label_of(member, source) for member in members_of(variable, source.schema))
-    if not others:
-        return first
-    # Each member has a seed of its own, so that (1, 2) and (2, 1) differ.
-    ids = [source.dialect.random_id(label, seed) for seed, label in enumerate([first, *others], 1)]
-    known = sql.all_of(sql.negation(sql.is_null(label)) for label in (first, *others))
-    return sql.case((known, functools.reduce(sql.xor, ids)))
+    labels = [label_of(member, source) for member in members_of(variable, source.schema)]
+    if len(labels) == 1:
+        return labels[0]
+    return sql.case((are_known(labels), mixed_id(source, labels, first_seed=1)))
 
 
 def cluster_labels(source: Source, formula: Formula) -> dict[str, Expr]:

@@ -11,9 +11,11 @@ import numpy as np
 from subduck.formula.design import Design
 from subduck.models.base import Model
 from subduck.numerics.arrays import Floats
+from subduck.queries.grouping import finish_grouped
 from subduck.queries.problems import PROBLEM, add_row_key
 from subduck.queries.rows import KEY, ROWS, RowSql, read_rows
 from subduck.queries.source import ROW_ID, Source
+from subduck.queries.weights import meat_factor_sql
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 from subduck.trees.steps import Steps
@@ -21,6 +23,8 @@ from subduck.trees.steps import Steps
 CLASS = "class_code"
 # A total by which two statements can be seen to have grouped the same rows.
 IDENTITIES = "row_identities"
+# A judged row's outcome, which is harmless if the row is unusable.
+_OBSERVED = "observed"
 
 # A function of the log shape is summed from each bin's mean and variance, and is then right to about 1e-8 a row.
 SHAPE_BIN = 0.02
@@ -43,13 +47,14 @@ def judged_rows(
     usable = sql.compare(add_row_key(row, eta[0]), ">=", 0)
     safe = {
         "weight": sql.case((usable, sql.mul(row.frequency)), default=0.0),
-        "observed": sql.case((usable, row.y), default=1.0),
+        _OBSERVED: sql.case((usable, row.y), default=1.0),
         **{f"safe_eta_{k}": sql.case((usable, value), default=0.0) for k, value in enumerate(eta)},
     }
     if row.offset is not None:
         safe["safe_offset"] = sql.case((usable, row.offset), default=0.0)
-    weight, _, *rest = row.steps.add("judged", safe)
-    return replace(row, frequency=weight, offset=None if row.offset is None else rest[-1]), rest[: len(eta)]
+    named = dict(zip(safe, row.steps.add("judged", safe), strict=True))
+    judged = replace(row, frequency=named["weight"], offset=named.get("safe_offset"))
+    return judged, [named[f"safe_eta_{k}"] for k in range(len(eta))]
 
 
 def _no_effects(row: RowSql, constants: Floats) -> list[Expr]:
@@ -96,7 +101,7 @@ def null_query(source: Source, design: Design, model: Model, coefficients: Float
     """
     row, _ = judged_rows(source, design, model, coefficients, {})
     steps = row.steps
-    y = sql.name("observed")
+    y = sql.name(_OBSERVED)
     *eta, offset = _no_effects(row, constants)
     place = sql.greatest(sql.least(offset, _WIDEST_OFFSET), -_WIDEST_OFFSET)
     keys = {"bin": sql.call("FLOOR", sql.div(place, _OFFSET_BIN))}
@@ -111,13 +116,13 @@ def null_query(source: Source, design: Design, model: Model, coefficients: Float
         terms["gradient"] = derivatives.gradient[0]
         terms["curvature"] = derivatives.curvature(0, 0) or sql.double(0)
     sums = [sql.alias(sql.total(sql.mul(row.frequency, value)), f"sum_{name}") for name, value in terms.items()]
-    usable = sql.compare(sql.name(KEY), ">=", 0)
+    usable = row.is_usable
     return steps.finish(sql.select(sums, steps.last_for_grouping(), where=usable, group=group))
 
 
 def by_class(steps: Steps, predicted: Sequence[Expr]) -> list[Expr]:
     """Add a row's class, its prediction and its outcome. With many classes, the row is repeated for each."""
-    y = sql.name("observed")
+    y = sql.name(_OBSERVED)
     if len(predicted) == 1:
         return steps.add("classes", {CLASS: sql.integer(0), "share": predicted[0], "hit": y})
     join, code = sql.each_of("class_number", len(predicted))
@@ -133,14 +138,38 @@ def exposure_of(model: Model, offset: Expr | None) -> Expr | None:
 def exposure_and_score(row: RowSql, eta: list[Expr]) -> tuple[Expr | None, Expr]:
     """Return a judged row's exposure, and the predictor of its rate, by which it is ranked."""
     exposure = exposure_of(row.model, row.offset)
-    return exposure, eta[0] if exposure is None or row.offset is None else sql.sub(eta[0], row.offset)
+    if exposure is None or row.offset is None:
+        return None, eta[0]
+    return exposure, sql.sub(eta[0], row.offset)
 
 
 def _residual_variance(row: RowSql, share: Expr, hit: Expr) -> Expr:
     """Return the variance of a row's weighted residual, over its weight."""
     # A bin of a rare event may have no hit at all, so the squares of its residuals would say too little.
     variance = sql.mul(share, sql.sub(1.0, share)) if row.design.classes else sql.square(sql.sub(hit, share))
-    return variance if row.design.formula.weight_type == "frequency" else sql.mul(variance, row.frequency)
+    return sql.mul(variance, meat_factor_sql(row.design.formula, row.frequency))
+
+
+def _likeliest_class(model: Model, eta: list[Expr], predicted: Sequence[Expr]) -> Expr:
+    if len(predicted) == 1:
+        return sql.indicator(sql.compare(eta[0], ">", model.even_predictor))
+    top = sql.greatest(*predicted)
+    return sql.case(*((sql.compare(value, ">=", top), code) for code, value in enumerate(predicted)))
+
+
+def _error_terms(model: Model, eta: list[Expr], prediction: Expr, y: Expr) -> dict[str, Expr]:
+    """Return the terms of the measures that compare a numeric outcome with its prediction."""
+    terms = {
+        "squared_error": sql.square(sql.sub(prediction, y)),
+        "negatives": sql.indicator(sql.compare(y, "<", 0)),
+    }
+    if model.fitted_quantile is not None:
+        terms["pinball_loss"] = model.loss_sql(eta, y)
+        # A row on the fitted quantile counts by half, whichever side its rounding puts it on.
+        rounding = sql.mul(1e-9, sql.add(sql.call("ABS", y), 1e-3))
+        sides = (sql.compare(sql.sub(y, eta[0]), "<", edge) for edge in (sql.neg(rounding), rounding))
+        terms["share_below"] = sql.mul(0.5, sql.add(*map(sql.indicator, sides)))
+    return terms
 
 
 def evaluation_query(
@@ -159,7 +188,7 @@ def evaluation_query(
     """
     row, eta = judged_rows(source, design, model, coefficients, segment_keys)
     steps = row.steps
-    y = sql.name("observed")
+    y = sql.name(_OBSERVED)
     predicted = steps.numbered("predictions", "prediction", model.response_sql(eta))
     exposure, score = exposure_and_score(row, eta)
     # The square of a far score must not overflow.
@@ -168,22 +197,10 @@ def evaluation_query(
     if (deviance := model.deviance_sql(eta, y)) is not None:
         measures["deviance"] = deviance
     bin_number = sql.integer(0)
-    if len(predicted) > 1:
-        top = sql.greatest(*predicted)
-        choice = sql.case(*((sql.compare(value, ">=", top), code) for code, value in enumerate(predicted)))
-        measures["correct"] = sql.indicator(sql.compare(choice, "=", y))
-    elif design.classes:
-        choice = sql.indicator(sql.compare(eta[0], ">", model.even_predictor))
-        measures["correct"] = sql.indicator(sql.compare(choice, "=", y))
+    if design.classes:
+        measures["correct"] = sql.indicator(sql.compare(_likeliest_class(model, eta, predicted), "=", y))
     else:
-        measures["squared_error"] = sql.square(sql.sub(predicted[0], y))
-        measures["negatives"] = sql.indicator(sql.compare(y, "<", 0))
-        if model.fitted_quantile is not None:
-            measures["pinball_loss"] = model.loss_sql(eta, y)
-            # A row on the fitted quantile counts by half, whichever side its rounding puts it on.
-            rounding = sql.mul(1e-9, sql.add(sql.call("ABS", y), 1e-3))
-            sides = (sql.compare(sql.sub(y, eta[0]), "<", edge) for edge in (sql.neg(rounding), rounding))
-            measures["share_below"] = sql.mul(0.5, sql.add(*map(sql.indicator, sides)))
+        measures |= _error_terms(model, eta, predicted[0], y)
         if with_likelihood:
             terms, bin_number = _likelihood_terms(row, eta, y)
             measures |= terms
@@ -197,5 +214,5 @@ def evaluation_query(
     sums = {f"sum_{name}": sql.mul(row.frequency, value) for name, value in totals.items()} | row.held()
     if with_identities:
         sums[IDENTITIES] = steps.dialect.uniform(sql.name(ROW_ID), 0)
-    selected = [*group, sql.alias(sql.count_rows(), ROWS), *(sql.alias(sql.total(v), name) for name, v in sums.items())]
-    return steps.finish(sql.select(selected, steps.last_for_grouping(), group=group))
+    aggregates = {name: sql.total(term) for name, term in sums.items()}
+    return finish_grouped(steps, group, {ROWS: sql.count_rows(), **aggregates})

@@ -11,12 +11,11 @@ from subduck.formula.design import Design
 from subduck.models.base import Model
 from subduck.numerics.arrays import Columns, Floats
 from subduck.queries.evaluation import exposure_of
-from subduck.queries.problems import add_row_key
-from subduck.queries.rows import HELD, read_rows
+from subduck.queries.problems import add_unusable_flag
+from subduck.queries.rows import read_rows
 from subduck.queries.source import Source
 from subduck.queries.totals.columns import WorkingColumns
 from subduck.queries.totals.quantities import WEIGHT, Entry
-from subduck.queries.totals.slots import Slots, covering
 from subduck.queries.totals.summation import Summation
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
@@ -31,16 +30,12 @@ class Exposures:
 
     @cached_property
     def _summation(self) -> Summation:
-        design = self.design
-        slots = Slots(design, covering(design, (block.factors for block in design.blocks), _JOINT_CELLS))
-        return Summation.of(WorkingColumns.raw(design), slots, [Entry(WEIGHT)])
+        return Summation.of_quantities(WorkingColumns.raw(self.design), [WEIGHT], _JOINT_CELLS)
 
     def query(self, source: Source) -> Expr:
         row = read_rows(source, self.design, self.model, labelled=False, weighted=True)
-        is_unusable = sql.compare(add_row_key(row), "<", 0)
-        is_apart, *held = row.steps.add("problems", {"is_unusable": is_unusable, **row.held()})
+        is_apart, aggregates = add_unusable_flag(row)
         terms = {Entry(WEIGHT): sql.mul(row.frequency, exposure_of(row.model, row.offset))}
-        aggregates = {HELD: sql.total(held[0])} if held else {}
         return row.steps.finish(self._summation.select(row, "cells", terms, is_apart=is_apart, aggregates=aggregates))
 
     def rows_by_problem(self, result: Columns) -> Columns:

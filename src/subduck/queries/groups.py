@@ -16,10 +16,10 @@ from subduck.formula.variables import column_variable
 from subduck.models.base import Model
 from subduck.numerics.arrays import Floats, Ints, Mask
 from subduck.queries.clusters import add_cluster_ids
-from subduck.queries.lent import Keys, key_name, key_of
+from subduck.queries.lent import Keys, key_name, key_of, matched_keys
 from subduck.queries.pilot import pilot_query
 from subduck.queries.problems import add_row_key
-from subduck.queries.rows import KEY, RowSql, read_rows
+from subduck.queries.rows import RowSql, read_rows
 from subduck.queries.source import Source
 from subduck.queries.totals.columns import WorkingColumns
 from subduck.queries.totals.outer_products import outer_products_query
@@ -79,10 +79,8 @@ class Groups:
         scope = table_scope(source.schema, source.dialect)
         conditions = []
         for variable, values in zip(self.by, self.keys, strict=True):
-            value, (constant,) = scope.matched(variable, values[[group]].tolist())
-            conditions.append(
-                sql.compare(key_of(scope, variable) if variable.kind == "integer" else value, "=", constant)
-            )
+            value, (constant,) = matched_keys(scope, variable, values[[group]].tolist())
+            conditions.append(sql.compare(value, "=", constant))
         return sql.all_of(conditions)
 
 
@@ -94,9 +92,9 @@ def group_keys(source: Source, by: Term) -> dict[str, Expr]:
 
 def shiftable_blocks(design: Design) -> list[Block]:
     """Return the blocks whose column may be summed less a constant, which the intercept then takes up."""
-    return (
-        [] if design.intercept is None else [block for block in design.blocks if block.monomial and not block.factors]
-    )
+    if design.intercept is None:
+        return []
+    return [block for block in design.blocks if block.monomial and not block.factors]
 
 
 @dataclass(frozen=True)
@@ -170,8 +168,7 @@ def _sums_query(fitted: FittedRow, summation: Summation, keys: Mapping[str, Expr
         value = row.scope.number(column_variable(column, row.scope.schema))
         aggregates[beyond_flag_name(at)] = sql.call("MAX", sql.call("ABS", sql.mul(value, sql.sub(value, 1.0))))
     group_by = {name: [key] for name, key in keys.items()}
-    is_unusable = sql.compare(sql.name(KEY), "<", 0)
-    select = summation.select(row, "sums", terms, group_by=group_by, is_apart=is_unusable, aggregates=aggregates)
+    select = summation.select(row, "sums", terms, group_by=group_by, is_apart=row.is_unusable, aggregates=aggregates)
     return row.steps.finish(select.limit(limits.GROUP_ROWS, copy=False))
 
 
@@ -183,7 +180,7 @@ def lent_sums_query(lent: LentCentres, model: Model, summation: Summation, flags
     fitted, is_dropped = lent.fitted_row(summation.columns.design, model)
     group = sql.name(GROUP)
     if is_dropped is not None:
-        is_left_out = sql.all_of([is_dropped, sql.compare(sql.name(KEY), ">=", 0)])
+        is_left_out = sql.all_of([is_dropped, fitted.row.is_usable])
         group = sql.case((is_left_out, sql.sub(-1, group)), default=group)
     return _sums_query(fitted, summation, {GROUP: group}, flags)
 
@@ -191,7 +188,7 @@ def lent_sums_query(lent: LentCentres, model: Model, summation: Summation, flags
 def first_sums_query(
     source: Source, by: Term, model: Model, coefficients: Floats, summation: Summation, flags: Sequence[str]
 ) -> Expr:
-    """Return the same statement for groups that are not known yet, which therefore all have these coefficients."""
+    """Return the statement that sums each group before the groups are known, so all have these coefficients."""
     keys = group_keys(source, by)
     row = read_rows(_without_identity(source), summation.columns.design, model, also=keys)
     eta = row.predictors(coefficients)
@@ -204,7 +201,7 @@ def cluster_meats_query(
 ) -> Expr:
     fitted, is_dropped = lent.fitted_row(columns.design, model)
     steps = fitted.row.steps
-    conditions = [sql.compare(sql.name(KEY), ">=", 0)]
+    conditions = [fitted.row.is_usable]
     if is_dropped is not None:
         conditions.append(sql.negation(is_dropped))
     steps.keep("usable_rows", sql.all_of(conditions))

@@ -15,7 +15,7 @@ from subduck.formula.scope import Scope
 from subduck.formula.variables import Variable
 from subduck.numerics.arrays import Columns
 from subduck.trees import nodes as sql
-from subduck.trees.nodes import Expr
+from subduck.trees.nodes import Expr, Level
 
 # An array for each of a factor's variables, with an entry for each level.
 Keys = tuple[NDArray[Any], ...]
@@ -36,6 +36,14 @@ def key_name(part: int) -> str:
 def key_of(scope: Scope, variable: Variable) -> Expr:
     """Return a row's level as `Scope.level` does, except that an unsigned id need not fit a BIGINT."""
     return scope.column(variable.columns[0]) if variable.is_integer_column(scope.schema) else scope.level(variable)
+
+
+def matched_keys(scope: Scope, variable: Variable, levels: Sequence[Level]) -> tuple[Expr, list[Expr]]:
+    """Return a row's value and these levels as `Scope.matched` does, but with an integer as `key_of` reads it."""
+    value, constants = scope.matched(variable, levels)
+    if variable.kind == "integer":
+        value = key_of(scope, variable)
+    return value, constants
 
 
 def key_columns(keys: Keys) -> Columns:

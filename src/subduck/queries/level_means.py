@@ -14,10 +14,12 @@ from subduck.formula.design import Design
 from subduck.models.base import Model
 from subduck.numerics.arrays import Floats
 from subduck.queries.clusters import label_names
+from subduck.queries.grouping import finish_grouped
 from subduck.queries.lent import code_name
-from subduck.queries.rows import ROWS
+from subduck.queries.rows import ETA, ROWS
 from subduck.queries.source import Source
 from subduck.queries.totals.terms import FittedRow
+from subduck.queries.weights import meat_factor_sql
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
@@ -57,11 +59,11 @@ class Projecting:
     def slopes_query(self, source: Source, factor: int, *, is_weighted: bool) -> Expr:
         """Return the statement that sums `SLOPE` in each level of one factor and each segment."""
         row = self._fitted(source, self.segment_keys).row
-        slope = self.model.response_sql([sql.name("eta")])[0] if self.model.has_log_link else None
+        slope = self.model.response_sql([sql.name(ETA)])[0] if self.model.has_log_link else None
         terms = {WEIGHT: sql.mul(row.frequency), SLOPE: sql.mul(slope, row.frequency if is_weighted else None)}
         group = [sql.name(name) for name in (code_name(factor), *self.segment_keys)]
-        sums = [sql.alias(sql.count_rows(), ROWS), *(sql.alias(sql.total(term), name) for name, term in terms.items())]
-        return row.steps.finish(sql.select([*group, *sums], row.steps.last_for_grouping(), group=group))
+        totals = {name: sql.total(term) for name, term in terms.items()}
+        return finish_grouped(row.steps, group, {ROWS: sql.count_rows(), **totals})
 
     def means_query(self, source: Source, factor: int, columns: int) -> Expr:
         """Return the statement that sums, in each level of one factor, what the lent parts leave of each column.
@@ -69,7 +71,8 @@ class Projecting:
         A segment's own column is left out of that, since its totals are known.
         """
         fitted = self._fitted(source, {})
-        row, steps = fitted.row, fitted.row.steps
+        row = fitted.row
+        steps = row.steps
         own = [row.linear(unit) for unit in np.eye(len(self.design.names))]
         own += [sql.double(0)] * (columns - len(own))
         left = [sql.sub(value, projection(self.design, column)) for column, value in enumerate(own)]
@@ -79,9 +82,8 @@ class Projecting:
         for column, value in enumerate(values):
             terms[total_name(column)] = sql.mul(curvature, value)
             terms[squares_name(column)] = sql.mul(curvature, value, value)
-        level = sql.name(code_name(factor))
-        sums = [sql.alias(sql.total(term), name) for name, term in terms.items()]
-        return steps.finish(sql.select([level, *sums], steps.last_for_grouping(), group=[level]))
+        totals = {name: sql.total(term) for name, term in terms.items()}
+        return finish_grouped(steps, [sql.name(code_name(factor))], totals)
 
     def noise_query(self, source: Source, columns: range, way: int | None) -> Expr:
         """Return the statement that sums the squares of the residuals times these projected columns.
@@ -89,11 +91,11 @@ class Projecting:
         It squares each row's, or those of the clusters of one `way`.
         """
         fitted = self._fitted(source, {})
-        row, steps = fitted.row, fitted.row.steps
+        row = fitted.row
+        steps = row.steps
         scores = [sql.mul(fitted.derivatives.gradient[0], projection(self.design, column)) for column in columns]
         scores = steps.numbered("scores", "level_score", scores)
-        # Copies of a row add their squared scores. Any other weight is a part of the row's one score.
-        weights = [row.frequency] * (1 if self.design.formula.weight_type == "frequency" else 2)
+        weights = [row.frequency, meat_factor_sql(self.design.formula, row.frequency)]
         if way is not None:
             totals = [sql.alias(sql.total(sql.mul(score, row.frequency)), score.name) for score in scores]
             cluster = sql.name(label_names(self.design.formula)[way])

@@ -14,7 +14,8 @@ from subduck.formula.scope import Scope, table_scope
 from subduck.formula.transforms import Lump
 from subduck.models.base import Model
 from subduck.numerics.arrays import Floats, Mask
-from subduck.queries.lent import Keys, joined, key_of
+from subduck.queries.grouping import finish_grouped
+from subduck.queries.lent import Keys, joined, matched_keys
 from subduck.queries.problems import PROBLEM, add_row_key
 from subduck.queries.rows import HELD, KEY, ROWS, read_rows
 from subduck.queries.separated import unless_separated
@@ -28,9 +29,7 @@ def standalone_effect(scope: Scope, factor: Term, keys: Keys, effects: Floats) -
     variable, *others = factor
     first, *rest = keys
     places, levels = pd.factorize(first)
-    value, constants = scope.matched(variable, levels.tolist())
-    if variable.kind == "integer":
-        value = key_of(scope, variable)
+    value, constants = matched_keys(scope, variable, levels.tolist())
 
     def of_level(in_level: Mask) -> Expr:
         if not others:
@@ -135,8 +134,10 @@ def problem_counts_query(source: Source, design: Design, model: Model) -> Expr:
     row = read_rows(source, design, model, labelled=False)
     key = add_row_key(row)
     problem, *held = row.steps.add("problems", {PROBLEM: sql.least(key, 0), **row.held()})
-    counts = [problem, sql.alias(sql.count_rows(), ROWS), *(sql.alias(sql.total(flag), HELD) for flag in held)]
-    return row.steps.finish(sql.select(counts, row.steps.last_for_grouping(), group=[problem]))
+    counts = {ROWS: sql.count_rows()}
+    if held:
+        counts[HELD] = sql.total(held[0])
+    return finish_grouped(row.steps, [problem], counts)
 
 
 def crossings_query(source: Source, design: Design, model: Model, coefficients: Floats) -> Expr:

@@ -12,7 +12,7 @@ from subduck.formula.parsing import absorbed_name
 from subduck.formula.variables import Variable
 from subduck.queries.clusters import have_clusters
 from subduck.queries.lent import key_of
-from subduck.queries.rows import KEY, RowSql
+from subduck.queries.rows import HELD, KEY, RowSql
 from subduck.queries.separated import is_separated, unless_separated
 from subduck.queries.source import ROW_ID
 from subduck.trees import nodes as sql
@@ -182,3 +182,13 @@ def add_row_key(row: RowSql, eta: Expr | None = None) -> Expr:
     # The diagnosis is a nested CASE, because engines prepare every branch of a flat CASE for every batch of rows.
     diagnosis = sql.case(*branches, default=-len(listed)) if branches else sql.integer(-len(listed))
     return row.steps.add("checked", {KEY: sql.case((sql.all_of(usable), sql.name(ROW_ID)), default=diagnosis)})[0]
+
+
+def add_unusable_flag(row: RowSql) -> tuple[Expr, dict[str, Expr]]:
+    """Add the row's key in a statement that applies a fit, and return a column that says whether the row is unusable.
+
+    Also return the aggregate that counts the rows beyond a spline's bounds, if the design has such a spline.
+    """
+    add_row_key(row)
+    is_unusable, *held = row.steps.add("problems", {"is_unusable": row.is_unusable, **row.held()})
+    return is_unusable, {HELD: sql.total(held[0])} if held else {}

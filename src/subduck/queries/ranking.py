@@ -14,7 +14,7 @@ from subduck.formula.design import Design
 from subduck.models.base import Model
 from subduck.numerics.arrays import Floats
 from subduck.queries.evaluation import by_class, exposure_and_score, judged_rows
-from subduck.queries.rows import KEY, ROWS
+from subduck.queries.rows import ROWS
 from subduck.queries.source import Source
 from subduck.queries.weights import weights_are_counts
 from subduck.trees import nodes as sql
@@ -38,9 +38,8 @@ class ScoreBins:
             above = sql.least(sql.greatest(sql.div(place, self.spread), 0.0), 1e3)
             (above,) = steps.add("standardised", {"spreads_above": above})
             place = sql.add(place, sql.mul(above, above, above, self.spread / 3))
-        return sql.call(
-            "FLOOR", sql.div(sql.greatest(sql.least(place, 1e15 * self.width), -1e15 * self.width), self.width)
-        )
+        held = sql.greatest(sql.least(place, 1e15 * self.width), -1e15 * self.width)
+        return sql.call("FLOOR", sql.div(held, self.width))
 
 
 def _window(value: Expr, partition: Sequence[Expr], falling: Sequence[Expr] = ()) -> Expr:
@@ -70,7 +69,7 @@ def ranking_query(
     """
     row, eta = judged_rows(source, design, model, coefficients, segment_keys)
     steps = row.steps
-    steps.keep("usable_rows", sql.compare(sql.name(KEY), ">=", 0))
+    steps.keep("usable_rows", row.is_usable)
     predicted = steps.numbered("predictions", "prediction", model.response_sql(eta))
     exposure, score = exposure_and_score(row, eta)
     code, share, hit = by_class(steps, predicted)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from subduck.queries.grouping import finish_grouped
 from subduck.queries.rows import ETA, FREQUENCY
 from subduck.queries.totals.terms import FittedRow
 from subduck.trees import nodes as sql
@@ -16,5 +17,4 @@ def residual_histogram_query(fitted: FittedRow, least: float, width: float, bins
     above_least = sql.sub(sql.sub(row.y, sql.name(ETA)), least)
     held = sql.greatest(sql.least(above_least, (bins + 0.5) * width), -0.5 * width)
     (number,) = row.steps.add("binned", {BIN: sql.cast(sql.call("FLOOR", sql.div(held, width)), "INT")})
-    weight = sql.alias(sql.total(sql.mul(row.frequency)), FREQUENCY)
-    return row.steps.finish(sql.select([number, weight], row.steps.last_for_grouping(), group=[number]))
+    return finish_grouped(row.steps, [number], {FREQUENCY: sql.total(sql.mul(row.frequency))})

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
 from sqlglot import exp
 
 from subduck.formula.variables import Variable
-from subduck.queries.clusters import label_of
+from subduck.queries.clusters import are_known, label_of, mixed_id
 from subduck.queries.rows import ROWS
 from subduck.queries.source import Source
 from subduck.trees import nodes as sql
@@ -27,14 +26,11 @@ def _identity(source: Source, parts: Sequence[Variable]) -> Expr:
     labels = [label_of(part, source) for part in parts]
     if len(labels) == 1:
         return sql.cast(sql.lowest_bits(labels[0], _BITS), "BIGINT")
-
-    def mixed(first_seed: int) -> Expr:
-        ids = (source.dialect.random_id(label, seed) for seed, label in enumerate(labels, first_seed))
-        return functools.reduce(sql.xor, ids)
-
-    upper = sql.cast(sql.lowest_bits(mixed(1 + len(labels)), _BITS - ID_BITS), "BIGINT")
-    is_known = sql.all_of(sql.negation(sql.is_null(label)) for label in labels)
-    return sql.case((is_known, sql.add(sql.mul(upper, 2**ID_BITS), sql.cast(mixed(1), "BIGINT"))))
+    # One id has too few bits, so a second one with other seeds fills the upper ones.
+    second_id = mixed_id(source, labels, first_seed=1 + len(labels))
+    upper = sql.cast(sql.lowest_bits(second_id, _BITS - ID_BITS), "BIGINT")
+    lower = sql.cast(mixed_id(source, labels, first_seed=1), "BIGINT")
+    return sql.case((are_known(labels), sql.add(sql.mul(upper, 2**ID_BITS), lower)))
 
 
 def keyed(source: Source, parts: Sequence[Variable]) -> Source:

@@ -90,6 +90,15 @@ class RowSql:
     def y(self) -> Expr:
         return sql.name(OUTCOME)
 
+    @property
+    def is_usable(self) -> Expr:
+        """Return the condition that the row has no problem. It needs the column of `add_row_key`."""
+        return sql.compare(sql.name(KEY), ">=", 0)
+
+    @property
+    def is_unusable(self) -> Expr:
+        return sql.compare(sql.name(KEY), "<", 0)
+
     def cell(self, factors: Sequence[int], scale: int = 1) -> Expr:
         strides = [stride * scale for stride in self.design.strides(factors)]
         pairs = zip(factors, strides, strict=True)
@@ -102,7 +111,7 @@ class RowSql:
             second = sql.cast(self.cell(factors), "DOUBLE")
             pairs = zip(entries.tolist(), (sql.sub(1.0, second), second), strict=True)
             return sql.add(*(sql.mul(entry, indicator) for entry, indicator in pairs if entry))
-        # An array is the slowest of the three, since DuckDB gathers from it row by row.
+        # An array is the last resort, since DuckDB gathers from it row by row.
         return self.by_level(factors, entries) or self.steps.dialect.lookup(entries, self.cell(factors))
 
     def by_level(self, factors: Sequence[int], entries: Floats) -> Expr | None:
@@ -197,6 +206,35 @@ def _matched(scope: Scope, factor: Factor) -> tuple[Expr, list[Expr] | None]:
     return scope.matched(factor.variable, factor.levels)
 
 
+def _class_code(
+    source: Source, design: Design, label: Expr, classes: Sequence[Expr], tables: dict[str, LevelTable]
+) -> tuple[Expr, Expr]:
+    """Return the position of a row's class as a DOUBLE, and the condition that the design has that class.
+
+    If that takes a join, the joined table is put in `tables`.
+    """
+    outcome = design.formula.outcome
+    are_codes = all(type(level) is int and level == at for at, level in enumerate(design.classes))
+    if are_codes and outcome.bare and not source.schema[outcome.columns[0]].floating:
+        is_known = exp.Between(this=label, low=sql.integer(0), high=sql.integer(len(design.classes) - 1))
+        return sql.cast(label, "DOUBLE"), is_known
+    code = level_code("class", label, classes, tables)
+    return sql.cast(code, "DOUBLE"), sql.negation(sql.is_null(sql.name(OUTCOME)))
+
+
+def _monomials(design: Design, numbers: Sequence[Expr]) -> tuple[list[Expr | None], dict[str, Expr]]:
+    """Return each monomial's value, and the columns that a step must add for those that are products."""
+    values: list[Expr | None] = [None]
+    products = {}
+    for name, monomial in zip(value_names(design)[1:], design.monomials[1:], strict=True):
+        if len(monomial) > 1:
+            products[name] = sql.mul(*(numbers[at] for at in monomial))
+            values.append(sql.name(name))
+        else:
+            values.append(numbers[monomial[0]])
+    return values, products
+
+
 def read_rows(
     source: Source,
     design: Design,
@@ -258,21 +296,9 @@ def read_rows(
     columns = dict(codes)
     if raw_outcome is not None and design.classes:
         stratum = sql.cast(sql.name(OUTCOME), "INT")
-        are_codes = all(type(label) is int and label == at for at, label in enumerate(design.classes))
-        if are_codes and formula.outcome.bare and not source.schema[formula.outcome.columns[0]].floating:
-            code = raw_outcome
-            known = exp.Between(this=code, low=sql.integer(0), high=sql.integer(len(design.classes) - 1))
-        else:
-            code = level_code("class", raw_outcome, classes, tables)
-            known = sql.negation(sql.is_null(sql.name(OUTCOME)))
-        columns[OUTCOME] = sql.cast(code, "DOUBLE")
-    values: list[Expr | None] = [None]
-    for name, monomial in list(zip(value_names(design), design.monomials, strict=True))[1:]:
-        if len(monomial) > 1:
-            columns[name] = sql.mul(*(numbers[at] for at in monomial))
-            values.append(sql.name(name))
-        else:
-            values.append(numbers[monomial[0]])
+        columns[OUTCOME], known = _class_code(source, design, raw_outcome, classes, tables)
+    values, products = _monomials(design, numbers)
+    columns |= products
     steps.add("coded", columns, joins=[table.join for table in tables.values()])
     return RowSql(
         steps=steps,

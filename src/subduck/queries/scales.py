@@ -11,7 +11,6 @@ from subduck.queries.scan_layout import MOST_JOINT_CELLS
 from subduck.queries.source import Source
 from subduck.queries.totals.columns import WorkingColumns
 from subduck.queries.totals.quantities import WEIGHT, Entry, Quantity
-from subduck.queries.totals.slots import Slots, covering
 from subduck.queries.totals.summation import Summation
 from subduck.queries.totals.terms import FittedRow
 from subduck.trees import nodes as sql
@@ -22,9 +21,7 @@ SHIFTED_SQUARES = Quantity("shifted_square", "vector")
 
 
 def scales_summation(design: Design) -> Summation:
-    columns = WorkingColumns.raw(design)
-    slots = Slots(design, covering(design, (block.factors for block in design.blocks), MOST_JOINT_CELLS))
-    return Summation.of(columns, slots, columns.entries(WEIGHT, SHIFTED, SHIFTED_SQUARES))
+    return Summation.of_quantities(WorkingColumns.raw(design), [WEIGHT, SHIFTED, SHIFTED_SQUARES], MOST_JOINT_CELLS)
 
 
 def scales_query(source: Source, model: Model, summation: Summation, shifts: Floats) -> Expr:

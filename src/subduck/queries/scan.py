@@ -17,7 +17,7 @@ from subduck.queries.checksum import checksum_total
 from subduck.queries.clusters import BUCKET, add_cluster_ids
 from subduck.queries.rows import KEY, OUTCOME, RATE, ROWS, RowSql, carried_names, value_names
 from subduck.queries.scan_layout import OFFSETS, STRETCH, ScanLayout
-from subduck.queries.scheme import DISTANCE, Scheme
+from subduck.queries.scheme import DISTANCE, Scheme, Score
 from subduck.queries.scores import score_steps
 from subduck.queries.source import ROW_ID, Source
 from subduck.queries.totals.quantities import SQUARES, WEIGHT, Entry, pearson_square
@@ -55,7 +55,9 @@ class _Stage:
     scheme: Scheme
 
     def add(self, score: Expr | None, draw: Expr) -> None:
-        row, steps, scheme = self.row, self.row.steps, self.scheme
+        row = self.row
+        steps = row.steps
+        scheme = self.scheme
         prefix = "bound_" if self.kind == "bound" else ""
         step = "candidates" if self.kind == "bound" else "sample_and_totals"
         if score is not None:
@@ -83,7 +85,9 @@ class _Stage:
         self._group("totals", is_apart, self._plain_totals())
 
     def _group(self, step: str, is_apart: Expr, aggregates: dict[str, Expr]) -> None:
-        row, steps, scheme = self.row, self.row.steps, self.scheme
+        row = self.row
+        steps = row.steps
+        scheme = self.scheme
         keys = {} if self.layout.stretches is None else {STRETCH: [sql.name(STRETCH)]}
         if self.layout.buckets is not None:
             ids = add_cluster_ids(steps, row.design.formula, self.layout.buckets.seed)
@@ -130,9 +134,9 @@ class _Stage:
             residuals = self.scheme.residuals_sql(row, self.derivatives.gradient)
             for channel in row.design.channels:
                 residual = sql.mul(sql.add(*(residuals[k] for k in channel)), row.frequency)
-                multipliers[channel] = (
-                    sql.case((is_apart, 1.0), default=residual) if self.layout.with_sample else residual
-                )
+                if self.layout.with_sample:
+                    residual = sql.case((is_apart, 1.0), default=residual)
+                multipliers[channel] = residual
             named = {f"multiplier_{number}": tree for number, tree in enumerate(multipliers.values(), 1)}
             multipliers = dict(zip(multipliers, row.steps.add("gradient_multipliers", named), strict=True))
         terms = {}
@@ -167,34 +171,41 @@ class _Stage:
         return terms_of(list(layout.hessian_names), derivatives.curvature(0, 0)) | terms_of(bread, bread_curvature)
 
 
+def _add_two_stages(stage: _Stage, score: Score, bound: Expr, draw: Expr) -> None:
+    """Draw candidates by the bound of their score, and then thin them by the score itself.
+
+    Grouping first packs the few candidates together, where a long formula costs least.
+    """
+    replace(stage, kind="bound").add(bound, draw)
+    values = [None, *(sql.name(name) for name in value_names(stage.layout.design)[1:])]
+    packed = replace(stage.row, values=values, level_tables={}, marks={})
+    is_candidate = sql.compare(sql.name(KEY), ">=", 0)
+    exact = sql.case((is_candidate, score.sql(packed, stage.derivatives)), default=0.0)
+    if packed.stratum is not None:
+        packed = replace(packed, stratum=sql.case((is_candidate, packed.stratum), default=0))
+    replace(stage, kind="thinning", row=packed).add(exact, sql.name(_DRAW))
+
+
 def scan_query(
     source: Source, layout: ScanLayout, model: Model, scheme: Scheme, seed: int, plan_id: int | None
 ) -> Expr:
     """Return the scan. With a `plan_id`, its result is marked so that it can be stored."""
-    design = layout.design
     score = scheme.score
     stretch = {} if layout.stretches is None else {STRETCH: layout.stretches.key_sql(source)}
-    row, derivatives = score_steps(source, design, model, scheme, also=stretch)
+    row, derivatives = score_steps(source, layout.design, model, scheme, also=stretch)
     draw = source.dialect.uniform(sql.name(ROW_ID), seed)
     # A second stage can regroup the gradient's totals, but not those of the curvature or the clusters.
     may_thin = not (layout.bread_monomials or layout.with_hessian or layout.buckets or layout.stretches)
     bound = score.bound_sql(row, derivatives) if score is not None and may_thin else None
+    stage = _Stage(kind="only", row=row, derivatives=derivatives, layout=layout, scheme=scheme)
     if not layout.with_sample:
-        _Stage(kind="only", row=row, derivatives=derivatives, layout=layout, scheme=scheme).add_without_trials()
-    elif score is None or bound is None:
-        exact = None if score is None else score.sql(row, derivatives)
-        _Stage(kind="only", row=row, derivatives=derivatives, layout=layout, scheme=scheme).add(exact, draw)
+        stage.add_without_trials()
+    elif score is None:
+        stage.add(None, draw)
+    elif bound is None:
+        stage.add(score.sql(row, derivatives), draw)
     else:
-        # Grouping first packs the few candidates together, where a long formula costs least.
-        _Stage(kind="bound", row=row, derivatives=derivatives, layout=layout, scheme=scheme).add(bound, draw)
-        values = [None, *(sql.name(name) for name in value_names(design)[1:])]
-        packed = replace(row, values=values, level_tables={}, marks={})
-        is_candidate = sql.compare(sql.name(KEY), ">=", 0)
-        exact = sql.case((is_candidate, score.sql(packed, derivatives)), default=0.0)
-        if packed.stratum is not None:
-            packed = replace(packed, stratum=sql.case((is_candidate, packed.stratum), default=0))
-        thinning = _Stage(kind="thinning", row=packed, derivatives=derivatives, layout=layout, scheme=scheme)
-        thinning.add(exact, sql.name(_DRAW))
+        _add_two_stages(stage, score, bound, draw)
     limit = row_limit(layout, scheme)
     if plan_id is None:
         # Counting the result would cost a further stage, and a result that is not cut off is whole.

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from sqlglot import exp
 
 from subduck.formula.calls import column_name, parse_code
-from subduck.formula.design import Design, Factor
+from subduck.formula.design import Factor
 from subduck.formula.schema import ColumnType
 from subduck.formula.scope import Scope
 from subduck.formula.transforms import OTHER, Lump
@@ -150,7 +150,7 @@ def add_slopes(
 
     They are 0 in the scenarios that do not ask for a slope. The names of the added columns start with `prefix`.
     """
-    design: Design = row.design
+    design = row.design
     slopes = {at: scenario.along for at, scenario in enumerate(scenarios) if scenario.is_slope}
 
     def by_scenario(trees: Mapping[int, Expr | None]) -> Expr | None:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from subduck.formula.design import Design
 from subduck.models.base import Model, SqlDerivatives
+from subduck.queries.grouping import finish_grouped
 from subduck.queries.problems import add_row_key
-from subduck.queries.rows import KEY, ROWS, RowSql, read_rows
+from subduck.queries.rows import ROWS, RowSql, read_rows
 from subduck.queries.scheme import Scheme
 from subduck.queries.source import ROW_ID, Source, names_beside
 from subduck.trees import nodes as sql
@@ -32,7 +33,7 @@ def scores_query(source: Source, design: Design, model: Model, scheme: Scheme) -
     user_columns = {f"own{at}": sql.user_column(column) for at, column in enumerate(formula.schema)}
     row, derivatives = score_steps(source, design, model, scheme, also=user_columns)
     steps = row.steps
-    steps.keep("usable_rows", sql.compare(sql.name(KEY), ">=", 0))
+    steps.keep("usable_rows", row.is_usable)
     score = None
     if scheme.score is not None:
         (score,) = steps.add("scored", {"score": scheme.score.sql(row, derivatives)})
@@ -57,16 +58,14 @@ def score_histogram_query(
     row, derivatives = score_steps(source, design, model, scheme)
     steps = row.steps
     chosen = sql.compare(source.dialect.uniform(sql.name(ROW_ID), seed), "<", share)
-    steps.keep("chosen_rows", sql.all_of([sql.compare(sql.name(KEY), ">=", 0), chosen]))
+    steps.keep("chosen_rows", sql.all_of([row.is_usable, chosen]))
     (score,) = steps.add("scored", {"score": scheme.score.sql(row, derivatives)})
     log_score = sql.call("LN", sql.greatest(score, 1e-300))
-    (bin_number,) = steps.add(
-        "binned", {"bin": sql.cast(sql.call("CEIL", sql.mul(log_score, float(BINS_PER_LOG))), "BIGINT")}
-    )
+    upper_edge = sql.call("CEIL", sql.mul(log_score, float(BINS_PER_LOG)))
+    (bin_number,) = steps.add("binned", {"bin": sql.cast(upper_edge, "BIGINT")})
     sums = {
         ROWS: sql.count_rows(),
         "frequency": sql.total(sql.mul(row.frequency)),
         "score_total": sql.total(sql.mul(row.frequency, score)),
     }
-    selected = [bin_number, *(sql.alias(value, name) for name, value in sums.items())]
-    return steps.finish(sql.select(selected, steps.last_for_grouping(), group=[bin_number]))
+    return finish_grouped(steps, [bin_number], sums)

@@ -14,7 +14,6 @@ from subduck.queries.source import ROW_ID, Source
 from subduck.queries.totals.columns import WorkingColumns
 from subduck.queries.totals.quantities import GRADIENT
 from subduck.queries.totals.record import Centre
-from subduck.queries.totals.slots import Slots, covering
 from subduck.queries.totals.summation import Summation
 from subduck.queries.totals.terms import FittedRow
 from subduck.trees import nodes as sql
@@ -23,9 +22,29 @@ from subduck.trees.nodes import Expr
 
 def sketch_summation(design: Design, buckets: int) -> Summation:
     # A grouping for each set of factors keeps the groups few, since they are the buckets times the cells.
-    groupings = covering(design, (block.factors for block in design.blocks), most_cells=1)
     columns = WorkingColumns.raw(design)
-    return Summation.of(columns, Slots(design, groupings, strata=buckets), columns.entries(GRADIENT))
+    slots = replace(columns.slots_for([GRADIENT], joint_cells=1), strata=buckets)
+    return Summation.of(columns, slots, columns.entries(GRADIENT))
+
+
+def _add_cholesky_factor(fitted: FittedRow) -> dict[tuple[int, int], Expr]:
+    """Add the lower Cholesky factor of the row's curvature, and return its entries by their row and column."""
+    steps = fitted.row.steps
+    derivatives = fitted.derivatives
+    equations = fitted.row.design.equations
+    factor: dict[tuple[int, int], Expr] = {}
+    for k in range(equations):
+
+        def left_over(m: int, k: int = k) -> Expr:
+            explained = sql.add(*(sql.mul(factor[k, j], factor[m, j]) for j in range(k)))
+            return sql.sub(derivatives.curvature(k, m) or 0.0, explained)
+
+        pivot = sql.call("SQRT", sql.greatest(left_over(k), 1e-12))
+        (factor[k, k],) = steps.add(f"cholesky_pivot_{k}", {f"root_{k}_{k}": pivot})
+        below = {f"root_{m}_{k}": sql.div(left_over(m), factor[k, k]) for m in range(k + 1, equations)}
+        for m, value in enumerate(steps.add(f"cholesky_column_{k}", below), k + 1):
+            factor[m, k] = value
+    return factor
 
 
 def sketch_query(
@@ -39,25 +58,14 @@ def sketch_query(
     fitted = FittedRow.usable(source, design, model, coefficients)
     row = fitted.row
     derivatives = fitted.derivatives
-    steps = fitted.row.steps
+    steps = row.steps
     draws = [source.dialect.uniform(sql.name(ROW_ID), seed) for seed in seeds]
     bucket = sql.cast(sql.call("FLOOR", sql.mul(draws[0], float(summation.slots.strata))), "BIGINT")
     signs = {
         f"sign_{k}": sql.case((sql.compare(draw, "<", 0.5), 1.0), default=-1.0) for k, draw in enumerate(draws[1:])
     }
     bucket, *sign = steps.add("buckets", {"bucket": bucket, **signs})
-    factor: dict[tuple[int, int], Expr] = {}
-    for k in range(design.equations):
-
-        def left_over(m: int, k: int = k) -> Expr:
-            explained = sql.add(*(sql.mul(factor[k, j], factor[m, j]) for j in range(k)))
-            return sql.sub(derivatives.curvature(k, m) or 0.0, explained)
-
-        pivot = sql.call("SQRT", sql.greatest(left_over(k), 1e-12))
-        (factor[k, k],) = steps.add(f"cholesky_pivot_{k}", {f"root_{k}_{k}": pivot})
-        below = {f"root_{m}_{k}": sql.div(left_over(m), factor[k, k]) for m in range(k + 1, design.equations)}
-        for m, value in enumerate(steps.add(f"cholesky_column_{k}", below), k + 1):
-            factor[m, k] = value
+    factor = _add_cholesky_factor(fitted)
     # The multipliers are summed in place of the gradient, and so get multiplied by the frequency. They need only its
     # square root, so they are first divided by that.
     per_root = None if row.frequency is None else sql.div(1.0, sql.call("SQRT", row.frequency))
@@ -70,6 +78,5 @@ def sketch_query(
 def read_sketch(result: Columns, summation: Summation, coefficients: Floats) -> Floats:
     """Return the (buckets, d) folded rows."""
     slots = summation.slots
-    return summation.read(result, Centre(coefficients), np.arange(slots.strata), slots.strata_of(result)).by_key[
-        GRADIENT
-    ]
+    totals = summation.read(result, Centre(coefficients), np.arange(slots.strata), slots.strata_of(result))
+    return totals.by_key[GRADIENT]

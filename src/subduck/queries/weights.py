@@ -29,6 +29,11 @@ def meat_factors(formula: Formula, frequency: Floats) -> Floats:
     return np.ones(len(frequency)) if formula.weight_type == "frequency" else frequency
 
 
+def meat_factor_sql(formula: Formula, frequency: Expr | None) -> Expr | None:
+    """Return a row's entry of `meat_factors`, or None where that is 1."""
+    return None if formula.weight_type == "frequency" else frequency
+
+
 def fraction_totals(formula: Formula, weight: Expr | None) -> dict[str, Expr]:
     """Return the aggregate that shows fractional frequency weights, if the formula could have any."""
     weights = formula.weights

@@ -10,13 +10,13 @@ import numpy as np
 from subduck.formula.design import Block, Design
 from subduck.models.base import Model, SqlDerivatives
 from subduck.numerics.arrays import Columns, Floats, Ints
-from subduck.queries.rows import RowSql
+from subduck.queries.rows import ETA, RowSql
 from subduck.queries.source import Source
 from subduck.queries.totals.columns import WorkingColumns
 from subduck.queries.totals.outer_products import outer_products_query
 from subduck.queries.totals.quantities import CURVED_COLUMNS, Quantity
 from subduck.queries.totals.record import Centre, Totals
-from subduck.queries.totals.slots import Slots, covering
+from subduck.queries.totals.slots import Slots
 from subduck.queries.totals.summation import Summation
 from subduck.queries.totals.terms import FittedRow
 from subduck.trees import nodes as sql
@@ -105,7 +105,7 @@ def after_level_steps(fitted: FittedRow) -> FittedRow:
 
 
 def _loss(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr:
-    return sql.mul(row.model.loss_sql([sql.name("eta")], row.y), row.frequency)
+    return sql.mul(row.model.loss_sql([sql.name(ETA)], row.y), row.frequency)
 
 
 def _scaled_curvature(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr:
@@ -133,10 +133,8 @@ class LevelSums:
     @classmethod
     def of_uncentred(cls, columns: WithinColumns) -> LevelSums:
         """Return the statement that sums the curvature times each of the other columns."""
-        design = columns.design
-        uncentred = WithinColumns(design, columns.index, columns.uncentred)
-        slots = Slots(design, covering(design, (block.factors for block in uncentred.blocks), most_cells=1))
-        return cls(uncentred, Summation.of(uncentred, slots, uncentred.entries(CURVED_COLUMNS)))
+        uncentred = WithinColumns(columns.design, columns.index, columns.uncentred)
+        return cls(uncentred, Summation.of_quantities(uncentred, [CURVED_COLUMNS], joint_cells=1))
 
     def query(self, fitted: FittedRow) -> Expr:
         row = fitted.row

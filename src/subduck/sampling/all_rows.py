@@ -18,7 +18,6 @@ from subduck.queries.totals.columns import WorkingColumns
 from subduck.queries.totals.outer_products import outer_products_query, read_outer_products
 from subduck.queries.totals.quantities import COUNT, GRADIENT, Quantity
 from subduck.queries.totals.record import Centre, Totals
-from subduck.queries.totals.slots import Slots, covering
 from subduck.queries.totals.summation import SUMS_PER_STATEMENT, Summation
 from subduck.queries.totals.terms import FittedRow
 from subduck.trees import nodes as sql
@@ -26,13 +25,6 @@ from subduck.trees import nodes as sql
 _LEAST_ID = "least_id"
 # Totals by bucket, and the least id of a cluster in each.
 ByCluster = tuple[Totals, Ints]
-
-
-def _slots_for(columns: WorkingColumns, quantities: Sequence[Quantity], joint_cells: int) -> Slots:
-    """Return slots that serve these quantities. Only a matrix needs the factors in pairs."""
-    if any(quantity.shape == "matrix" for quantity in quantities):
-        return columns.slots
-    return Slots(columns.design, covering(columns.design, (block.factors for block in columns.blocks), joint_cells))
 
 
 @dataclass(frozen=True)
@@ -45,7 +37,7 @@ class AllRows:
     def totals(self, columns: WorkingColumns, quantities: Sequence[Quantity], step: str) -> Totals:
         """Return the totals of these quantities. Very many sums take several statements."""
         entries = columns.entries(*quantities)
-        slots = _slots_for(columns, quantities, MOST_JOINT_CELLS)
+        slots = columns.slots_for(quantities, MOST_JOINT_CELLS)
         pieces: list[Totals] = []
         checksum = self.checksum
         for start in range(0, len(entries), SUMS_PER_STATEMENT):
@@ -66,11 +58,9 @@ class AllRows:
         self, columns: WorkingColumns, quantities: Sequence[Quantity], buckets: Buckets, way: int
     ) -> ByCluster:
         """Return the totals of these quantities in each bucket of one way of clustering."""
-        design = columns.design
-        slots = _slots_for(columns, quantities, buckets.joint_cells)
-        summation = Summation.of(columns, slots, columns.entries(*quantities))
+        summation = Summation.of_quantities(columns, quantities, buckets.joint_cells)
         fitted = self.start_statement()
-        ids = add_cluster_ids(fitted.row.steps, design.formula, buckets.seed)
+        ids = add_cluster_ids(fitted.row.steps, columns.design.formula, buckets.seed)
         terms = fitted.add_terms(summation.entries_with_terms, columns.add_values(fitted.row))
         select = summation.select(
             fitted.row,

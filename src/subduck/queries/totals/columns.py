@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -64,6 +65,16 @@ class WorkingColumns:
         pairs = itertools.combinations_with_replacement({block.factors for block in self.blocks}, 2)
         needed: list[Grouping] = [tuple(sorted({*one, *two})) for one, two in pairs]
         return Slots(self.design, covering(self.design, needed, _MOST_JOINT_CELLS))
+
+    def slots_for(self, quantities: Sequence[Quantity], joint_cells: int) -> Slots:
+        """Return slots that serve these quantities.
+
+        Only a matrix needs the factors in pairs. Otherwise the factors of each block lie within one grouping, and
+        blocks share a grouping while it has at most `joint_cells` cells.
+        """
+        if any(quantity.shape == "matrix" for quantity in quantities):
+            return self.slots
+        return Slots(self.design, covering(self.design, (block.factors for block in self.blocks), joint_cells))
 
     def add_values(self, row: RowSql) -> list[Expr | None]:
         """Add the combinations to a statement, and return all of a row's values. None stands for the constant."""

@@ -153,10 +153,7 @@ def outer_products_query(
         in_order = sql.all_of([is_sparse, sql.compare(other_slot, ">=", slot)])
         both = [(sql.name("key_1"), sql.name("key_2"), product(0, 0, "two"))]
         pieces.append(_listed(one, joins, in_order, [slot, other_slot], both))
-    together: Expr = pieces[0]
-    for piece in pieces[1:]:
-        together = exp.Union(this=together, expression=piece, distinct=False)
-    return steps.finish(sql.select([exp.Star()], sql.subquery(together, "entries")))
+    return steps.finish(sql.select([exp.Star()], sql.subquery(sql.union_all(pieces), "entries")))
 
 
 def read_outer_products(

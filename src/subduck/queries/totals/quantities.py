@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 from subduck.models.base import SqlDerivatives
 from subduck.models.rowwise import Symbol, tree_of
 from subduck.queries.rows import ETA, FREQUENCY, HELD, ROWS, RowSql
+from subduck.queries.weights import meat_factor_sql
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
@@ -17,7 +18,7 @@ from subduck.trees.nodes import Expr
 Multiplier = Callable[[RowSql, SqlDerivatives, tuple[int, ...]], Expr | None]
 
 
-def _none(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr:
+def _left_to_statement(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr:
     raise NotImplementedError("The statement that sums this quantity must write its terms.")
 
 
@@ -27,7 +28,7 @@ class Quantity:
 
     name: str
     shape: Literal["number", "vector", "matrix"]
-    multiplier: Multiplier = field(default=_none, compare=False, repr=False)
+    multiplier: Multiplier = field(default=_left_to_statement, compare=False, repr=False)
     # If set, the total is the largest absolute value of the terms, and not their sum.
     is_maximum: bool = False
 
@@ -100,9 +101,7 @@ def _is_held(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...
 
 
 def _meat_weight(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr:
-    """Return the row's weight times its `weights.meat_factors`."""
-    are_copies = row.design.formula.weight_type == "frequency"
-    return sql.mul(row.frequency, None if are_copies else row.frequency)
+    return sql.mul(row.frequency, meat_factor_sql(row.design.formula, row.frequency))
 
 
 def _meat(row: RowSql, derivatives: SqlDerivatives, equations: tuple[int, ...]) -> Expr:

@@ -52,6 +52,11 @@ class Summation:
         """Return the summation that counts the rows and sums these entries."""
         return cls(columns, slots, {Entry(COUNT): ROWS} | {entry: entry.name for entry in entries})
 
+    @classmethod
+    def of_quantities(cls, columns: WorkingColumns, quantities: Sequence[Quantity], joint_cells: int) -> Summation:
+        """Return the summation of all entries of these quantities, in the slots of `WorkingColumns.slots_for`."""
+        return cls.of(columns, columns.slots_for(quantities, joint_cells), columns.entries(*quantities))
+
     @property
     def entries_with_terms(self) -> list[Entry]:
         return [entry for entry in self.names if entry.quantity != COUNT]
