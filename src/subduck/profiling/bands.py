@@ -29,11 +29,17 @@ def can_count_bands(formula: Formula, levels: Sequence[int], most_groups: int) -
 
 
 def _in_set(groups: Columns, chosen: Mask | slice, factors: Sequence[int], count: int) -> Columns:
-    """Return some groups of a result as those of one set of factors, with no level of the `count` others."""
+    """Return some groups of a result as those of one set of factors.
+
+    The formula has `count` factors, and the levels of those outside the set become None.
+    """
     part = {name: values[chosen] for name, values in groups.items()}
     for at in range(count):
-        kept = part[level_name(at)] if at in factors and level_name(at) in part else None
-        part[level_name(at)] = np.full(len(part[ROWS]), None) if kept is None else kept.astype(object)
+        name = level_name(at)
+        if at in factors and name in part:
+            part[name] = part[name].astype(object)
+        else:
+            part[name] = np.full(len(part[ROWS]), None)
     return part
 
 
@@ -48,16 +54,16 @@ def with_bands(groups: Columns, survey: Survey, unfixed: Formula, fixed: Formula
     others = survey.others_in(groups)
     parts = [] if joint else [_in_set(others, slice(None), range(count), count)]
     for factors in fixed.factor_sets:
-        at = next((at for at in factors if at in bands), None)
-        if at is None:
+        banded = next((at for at in factors if at in bands), None)
+        if banded is None:
             if joint:
                 parts.append(_in_set(others, slice(None), factors, count))
             continue
-        cut = fixed.factors[at].transform
+        cut = fixed.factors[banded].transform
         assert isinstance(cut, Bands)
         part = _in_set(groups, survey.bins_of(groups, arguments.index(cut.argument)), factors, count)
         least, greatest = (np.asarray(part[name], float) for name in (LEAST, GREATEST))
         if (cut.values(least) != cut.values(greatest)).any():
             return None
-        parts.append(part | {level_name(at): cut.labels_of(least)})
+        parts.append(part | {level_name(banded): cut.labels_of(least)})
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

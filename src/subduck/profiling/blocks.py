@@ -9,7 +9,7 @@ import numpy as np
 
 from subduck.numerics.arrays import Ints
 from subduck.profiling.probe import Probe
-from subduck.queries.pilot import in_blocks
+from subduck.queries.blocks import in_blocks, in_pages
 from subduck.queries.source import Source
 
 # Some row groups run a little over. A block leaves out this share at its start, or it would read the group before too.
@@ -24,7 +24,7 @@ class Blocks:
 
 def block_count(probe: Probe, length: int) -> int:
     """Return how many blocks of this length the table has, or 0 if it cannot be read by blocks."""
-    return 0 if probe.table.seeking is None else int(np.ceil(probe.extents[1] / length).sum())
+    return 0 if probe.table.seeking is None else int(np.ceil(probe.extents.rows / length).sum())
 
 
 def _one_in_each_part(total: int, count: int, rng: np.random.Generator) -> Ints:
@@ -50,3 +50,7 @@ def random_blocks(probe: Probe, share: float, length: int, rng: np.random.Genera
     kept = min(math.ceil(min(length, rows.max()) * whole_blocks / pairs), length - margin)
     held = (rows[at] - starts - margin).clip(0, kept).sum()
     return Blocks(in_blocks(probe.table, files[at], starts + margin, kept), float(held / rows.sum()))
+
+
+def random_pages(probe: Probe, share: float, rng: np.random.Generator) -> Blocks:
+    return Blocks(in_pages(probe.table, share, int(rng.integers(2**31))), share)

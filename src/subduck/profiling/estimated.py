@@ -15,13 +15,12 @@ import scipy.special
 from subduck.errors import SubduckError
 from subduck.formula.parsing import Formula
 from subduck.numerics.arrays import Columns
-from subduck.profiling.blocks import Blocks, block_count, random_blocks
+from subduck.profiling.blocks import Blocks, block_count, random_blocks, random_pages
 from subduck.profiling.probe import Probe, telling_floats
 from subduck.profiling.profile import Profile, profile_of, usable_groups
 from subduck.queries import profile as queries
 from subduck.queries.cells import COPIES
 from subduck.queries.clusters import rough_counts
-from subduck.queries.pilot import in_pages
 from subduck.queries.rows import ROWS
 from subduck.queries.scan_layout import STRETCH, Stretches
 from subduck.queries.survey import Survey
@@ -56,7 +55,7 @@ def is_plain(probe: Probe, formula: Formula, settings: Settings) -> bool:
 def _chosen_blocks(probe: Probe, settings: Settings) -> Blocks | None:
     rng = settings.rng("profile")
     if probe.table.has_pages:
-        return Blocks(in_pages(probe.table, _SHARE_OF_PAGES, int(rng.integers(2**31))), _SHARE_OF_PAGES)
+        return random_pages(probe, _SHARE_OF_PAGES, rng)
     length = settings.forced.costs.block_rows
     # A condition may keep many rows of some blocks and none of others, so a few would not count them.
     if probe.table.where is not None or block_count(probe, length) < _FEWEST_BLOCKS:

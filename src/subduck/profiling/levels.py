@@ -85,8 +85,9 @@ def _may_be_id(variable: Variable, formula: Formula) -> bool:
     return variable.kind != "boolean" and found.declared is None and not found.name.endswith(("TINYINT", "SMALLINT"))
 
 
-def _refuse(probe: Probe, formula: Formula, variable: Variable, count: int) -> None:
-    query = queries.head_levels_query(probe.looked_at, formula, [variable], rows=probe.rows, list_them=limits.LEVELS)
+def _refuse_id(probe: Probe, formula: Formula, variable: Variable, count: int) -> None:
+    """Raise for a variable with too many levels. Its commonest ones are fetched, since they decide the message."""
+    query = queries.head_levels_query(probe.looked_at, formula, variable, rows=probe.rows, limit=limits.LEVELS)
     (levels,) = probe.fetch(query).values()
     _check_levels(variable, formula, levels.tolist(), count)
 
@@ -101,15 +102,17 @@ def probed_levels(probe: Probe, formula: Formula, model: Model) -> list[int]:
 
     An id among the factors is refused.
     """
-    outcome = [v for v in _possible_ids(formula, model) if v is formula.outcome]
+    variables = list(formula.factors)
+    outcome = formula.outcome
     # An outcome of integers is the usual case, and is spared a statement if the grouping can be given up.
-    variables = [*formula.factors, *(v for v in outcome if v.kind != "integer" or probe.reads_blocks)]
+    if model.is_categorical and _may_be_id(outcome, formula) and (outcome.kind != "integer" or probe.reads_blocks):
+        variables.append(outcome)
     if not variables:
         return []
-    counts = probe.fetch(queries.head_levels_query(probe.looked_at, formula, variables, rows=probe.rows))
+    counts = probe.fetch(queries.head_level_counts_query(probe.looked_at, formula, variables, rows=probe.rows))
     for variable, (count,) in zip(variables, counts.values(), strict=True):
         if count > (2 * limits.CLASSES if variable is formula.outcome else limits.LEVELS):
-            _refuse(probe, formula, variable, count)
+            _refuse_id(probe, formula, variable, count)
     return [int(count) for (count,) in list(counts.values())[: len(formula.factors)]]
 
 
@@ -123,7 +126,7 @@ def refuse_late_ids(probe: Probe, formula: Formula, model: Model) -> None:
         counts = probe.engine.fetch(queries.sketched_levels_query(probe.table, formula, variables), "profile")
         for variable, (count,) in zip(variables, counts.values(), strict=True):
             if count > _MOST_GROUPED_LEVELS:
-                _refuse(probe, formula, variable, count)
+                _refuse_id(probe, formula, variable, count)
 
 
 def levels_among(variable: Variable, formula: Formula, values: NDArray[Any]) -> tuple[Level, ...]:

@@ -17,11 +17,8 @@ def _count(engine: Engine, source: Source, formula: Formula) -> tuple[int, int, 
     """Return the number of rows, of those that miss a value, and of those that miss each column."""
     result = engine.fetch(missing_counts_query(source, formula), "profile")
     rows, incomplete, *counts = (int(values[0]) for values in result.values())
-    return (
-        rows,
-        incomplete,
-        {column: count for column, count in zip(formula.required_columns, counts, strict=True) if count},
-    )
+    missing = {column: count for column, count in zip(formula.required_columns, counts, strict=True) if count}
+    return rows, incomplete, missing
 
 
 def no_rows_error(engine: Engine, source: Source, formula: Formula) -> DataError:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,8 @@ from subduck.formula.parsing import Formula
 from subduck.formula.variables import Variable
 from subduck.models import Model
 from subduck.numerics.arrays import Columns, Floats, Ints
+from subduck.queries.blocks import in_blocks
 from subduck.queries.cells import copies_query, numbers_of
-from subduck.queries.pilot import in_blocks
 from subduck.queries.profile import FILE, extents_query
 from subduck.queries.rows import ROWS
 from subduck.queries.source import Source
@@ -25,6 +26,8 @@ _HEAD_ROWS = 20_000
 _BLOCKS = 16
 # Each block has twice the limit on levels, so an id shows if it fills a fifteenth of the table or its end.
 _BLOCK_ROWS = 4_096
+# A table with no more rows is not worth reading by blocks, and can be grouped by anything.
+_SMALL_TABLE_ROWS = 2 * _BLOCKS * _BLOCK_ROWS
 # With more columns of floats than this, two are likely to show that the cells are many.
 _MANY_FLOATS = 4
 
@@ -43,6 +46,11 @@ def column_bounds(engine: Engine, source: Source) -> dict[str, Floats]:
     return dict(zip(names.tolist(), np.array(extremes, float).T, strict=True))
 
 
+class Extents(NamedTuple):
+    files: Ints  # the numbers of those that have rows, in order
+    rows: Ints  # of each, before `where`
+
+
 @dataclass(frozen=True)
 class Probe:
     """A look at a few rows of a table.
@@ -55,14 +63,11 @@ class Probe:
     _copies: dict[str, Columns] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @cached_property
-    def extents(self) -> tuple[Ints, Ints]:
-        """Return the files that have rows, in order, and how many rows each has before `where`.
-
-        The source must be able to seek.
-        """
+    def extents(self) -> Extents:
+        """Return the sizes of the table's files. The source must be able to seek."""
         result = self.engine.fetch(extents_query(self.table), "profile", is_pass=False)
         order = np.argsort(result[FILE])
-        return np.asarray(result[FILE], np.int64)[order], np.asarray(result[ROWS], np.int64)[order]
+        return Extents(np.asarray(result[FILE], np.int64)[order], np.asarray(result[ROWS], np.int64)[order])
 
     @cached_property
     def bounds(self) -> dict[str, Floats]:
@@ -73,7 +78,7 @@ class Probe:
         # A condition could leave the blocks empty.
         if self.engine.caps_memory or self.table.seeking is None or self.table.where is not None:
             return False
-        return bool(self.extents[1].sum() > 2 * _BLOCKS * _BLOCK_ROWS)
+        return bool(self.extents.rows.sum() > _SMALL_TABLE_ROWS)
 
     @property
     def rows(self) -> int:
@@ -90,7 +95,7 @@ class Probe:
 
     def locate(self, places: Ints) -> tuple[Ints, Ints]:
         """Return each row's file in `extents` and its position in that file, for rows counted through all files."""
-        rows = self.extents[1]
+        rows = self.extents.rows
         ends = np.cumsum(rows)
         at = np.searchsorted(ends, places, side="right")
         return at, places - (ends - rows)[at]
@@ -121,4 +126,4 @@ class Probe:
     def is_small(self) -> bool:
         """Return whether the table is known to be so small that grouping by an id is harmless."""
         can_count = self.table.seeking is not None and not self.engine.caps_memory
-        return can_count and bool(self.extents[1].sum() <= 2 * _BLOCKS * _BLOCK_ROWS)
+        return can_count and bool(self.extents.rows.sum() <= _SMALL_TABLE_ROWS)

@@ -61,6 +61,16 @@ class Profile:
     def rows(self) -> int:
         return int(self.counts[()].sum())
 
+    @property
+    def has_strata(self) -> bool:
+        """Return whether the rows are counted by several kinds of outcome, such as classes."""
+        return bool(self.counts[()].shape[1] > 1)
+
+    @property
+    def rarest_cell_rows(self) -> float:
+        """Return the fewest rows that any stratum has in any cell, leaving out those with none."""
+        return float(min(counts[counts > 0].min() for counts in self.counts.values()))
+
 
 def positions(values: Any, levels: Collection[Level]) -> Ints:
     """Return each value's position among the levels, or -1 for a value that is not one of them."""
@@ -92,7 +102,8 @@ def counts_by_cell(
     result: Columns, design: Design, model: Model, joint: bool
 ) -> tuple[dict[tuple[int, ...], Floats], dict[tuple[int, ...], Ints]]:
     strata = len(model.stratum_names(design.classes))
-    counts, first_rows = {}, {}
+    counts = {}
+    first_rows = {}
     for factors, in_set, places in cell_places(result, design, model, joint=joint):
         size = design.cell_count(factors) * strata
         counts[factors] = np.bincount(places, result[ROWS][in_set], size).astype(float).reshape(-1, strata)
@@ -105,13 +116,13 @@ def counts_by_cell(
 
 def estimated_counts(rows: Rows, design: Design, model: Model) -> dict[tuple[int, ...], Floats]:
     """Return, for each set of factors, the (cells, strata) rows that a sample stands for."""
-    kinds = len(model.stratum_names(design.classes))
-    strata = model.strata(rows.y)
+    strata = len(model.stratum_names(design.classes))
+    stratum = model.strata(rows.y)
     counts = {}
     for factors in design.formula.factor_sets:
-        places = design.cells(factors, rows.codes) * kinds + strata
-        flat = np.bincount(places, 1 / rows.probability, design.cell_count(factors) * kinds)
-        counts[factors] = flat.astype(float).reshape(-1, kinds)
+        places = design.cells(factors, rows.codes) * strata + stratum
+        flat = np.bincount(places, 1 / rows.probability, design.cell_count(factors) * strata)
+        counts[factors] = flat.astype(float).reshape(-1, strata)
     return counts
 
 
@@ -134,6 +145,15 @@ def design_with(formula: Formula, model: Model, levels: Sequence[tuple[Level, ..
     return design
 
 
+def with_weights_over(design: Design, mean_weight: float) -> Design:
+    """Return the design with its sampling weights divided by their mean, so that no later step sees their unit.
+
+    The mean is rounded, since an engine's sums vary in their last bits.
+    """
+    unit = float(f"{mean_weight:.10g}")
+    return replace(design, formula=design.formula.with_weights_over(unit))
+
+
 def design_of(result: Columns, formula: Formula, model: Model) -> tuple[Design, float]:
     """Return the design that the usable groups of a result give, and their rows' mean frequency."""
     levels = [levels_among(v, formula, result[queries.level_name(at)]) for at, v in enumerate(formula.factors)]
@@ -149,11 +169,7 @@ def design_of(result: Columns, formula: Formula, model: Model) -> tuple[Design, 
     weight = float(result[queries.WEIGHT].sum() / result[ROWS].sum()) if queries.WEIGHT in result else 1.0
     design = design_with(formula, model, levels, classes)
     if formula.weight_type == "sampling":
-        # The unit of sampling weights means nothing, so no later step sees it. Their mean is rounded, since an engine's
-        # sums vary in their last bits.
-        unit = float(f"{weight:.10g}")
-        design = replace(design, formula=formula.with_weights_over(unit))
-        weight = 1.0
+        return with_weights_over(design, weight), 1.0
     return design, weight
 
 
@@ -204,7 +220,9 @@ def _profile(
     probe: Probe, formula: Formula, settings: Settings, learnt: Learnt, *, thorough: bool, joint: bool
 ) -> Profile:
     """Profile a formula whose transforms have learnt this much already."""
-    engine, source, model = probe.engine, probe.table, settings.model
+    engine = probe.engine
+    source = probe.table
+    model = settings.model
     again = partial(_profile, probe, formula, settings, thorough=thorough)
     from_first_rows, survey = plan_survey(engine, source, formula.fixed(learnt), model)
     learnt = learnt | from_first_rows
@@ -223,6 +241,7 @@ def _profile(
         )
     if not len(result[ROWS]):
         raise no_rows_error(engine, source, surveyed)
+    # Each row is counted once in each set of factors.
     repeats = len(queries.counted_sets(surveyed, joint=joint))
     checksum = checksum_of(result)
     learnt = learnt | learnt_from_survey(engine, source, surveyed, survey, groups)

@@ -26,7 +26,7 @@ def _checksum_for(engine: Engine, source: Source, formula: Formula) -> Checksum:
         ruler = ruler_for(first)
         # A smaller scale would make a change in the last digits count.
         scales[column] = ruler.centre, max(ruler.reach, 1e-2 * abs(ruler.centre))
-    return Checksum(columns=tuple(formula.schema), scales=dict(scales))
+    return Checksum(columns=tuple(formula.schema), scales=scales)
 
 
 def with_checksum(engine: Engine, source: Source, formula: Formula) -> Source:

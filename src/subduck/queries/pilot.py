@@ -10,7 +10,7 @@ from sqlglot import exp
 
 from subduck.formula.design import Design
 from subduck.models.base import Model
-from subduck.numerics.arrays import Floats, Ints
+from subduck.numerics.arrays import Floats
 from subduck.numerics.separation import SLACK
 from subduck.queries.clusters import add_cluster_ids
 from subduck.queries.problems import add_row_key
@@ -45,37 +45,6 @@ class FadingRates:
         (so_far,) = row.steps.add("counted", {"rows_so_far": self.rows_so_far})
         spread = sql.mul(so_far, sql.add(1.0, sql.div(so_far, self.turn)))
         return [sql.div(self.scale, sql.call("SQRT", spread))]
-
-
-def in_blocks(source: Source, files: Ints, starts: Ints, length: int) -> Source:
-    """Return the source narrowed to some blocks of rows, each given by its file and its first position."""
-    seeking = source.seeking
-    assert seeking is not None
-
-    def from_start(start: int) -> Expr:
-        return exp.Between(this=seeking.position, low=sql.integer(start), high=sql.integer(start + length - 1))
-
-    by_start = {start: sorted(set(files[starts == start].tolist())) for start in sorted(set(starts.tolist()))}
-    ranges = sql.any_of(map(from_start, by_start))
-    if seeking.file is None:
-        return source.narrowed(ranges)
-    # The engine skips rows by a condition on one column, but not by the exact condition on both file and position.
-    every_file = sorted(set(files.tolist()))
-    conditions = [sql.among(seeking.file, every_file), ranges]
-    if any(block_files != every_file for block_files in by_start.values()):
-        pairs = ([sql.among(seeking.file, block_files), from_start(start)] for start, block_files in by_start.items())
-        conditions.append(sql.any_of(map(sql.all_of, pairs)))
-    return source.narrowed(sql.all_of(conditions))
-
-
-def in_pages(source: Source, share: float, seed: int) -> Source:
-    """Return the source narrowed to a random share of the table's pages."""
-    table = source.table.copy()
-    table.set(
-        "sample",
-        exp.TableSample(method=exp.Var(this="SYSTEM"), percent=sql.double(100 * share), seed=sql.integer(seed)),
-    )
-    return replace(source, table=table)
 
 
 def _columns(row: RowSql) -> list[Expr]:
@@ -137,14 +106,13 @@ def violations_query(
     row = read_rows(source, design, model)
     add_row_key(row)
     moves = replace(row, offset=None).predictors(direction)
-    worst = []
-    for matrix in margins:
-        each = [
-            sql.add(*(sql.mul(float(c), move) for c, move in zip(line, moves, strict=True) if c)) for line in matrix
-        ]
-        worst.append(sql.least(*each))
+
+    def margin_along(line: Floats) -> Expr:
+        return sql.add(*(sql.mul(float(entry), move) for entry, move in zip(line, moves, strict=True) if entry))
+
+    worst = [sql.least(*map(margin_along, matrix)) for matrix in margins]
     assert row.stratum is not None
     (margin,) = row.steps.add("margins", {"worst_margin": sql.by_code(row.stratum, worst)})
-    broken = sql.all_of([sql.compare(sql.name(KEY), ">=", 0), sql.compare(margin, "<", -SLACK)])
+    broken = sql.all_of([row.is_usable, sql.compare(margin, "<", -SLACK)])
     order = [exp.Ordered(this=margin), exp.Ordered(this=sql.name(KEY))]
     return row.steps.finish(sql.select(_columns(row), row.steps.last, where=broken, order=order, limit=limit))

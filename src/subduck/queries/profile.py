@@ -19,6 +19,7 @@ from subduck.queries.source import ROW_ID, Source
 from subduck.queries.survey import BIN, COPY, Survey
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
+from subduck.trees.steps import Steps
 
 USABLE = "usable"
 STRATUM = "stratum"
@@ -71,6 +72,33 @@ def counted_sets(formula: Formula, *, joint: bool) -> list[tuple[int, ...]]:
     return [factors for factors in formula.factor_sets if bands.isdisjoint(factors)]
 
 
+def _usable_conditions(scope: Scope, formula: Formula, model: Model, *, thorough: bool, has_strata: bool) -> list[Expr]:
+    """Return the conditions under which a profile counts a row as usable, apart from that on its weight."""
+    labels = [level_name(at) for at in range(len(formula.factors))]
+    if model.is_categorical:
+        labels.append(STRATUM)
+    columns: list[str] = []
+    if thorough:
+        columns += formula.required_columns
+    elif has_strata and not model.is_categorical:
+        columns += formula.outcome.required
+    columns += [column for cluster in formula.clusters for column in cluster.required]
+    return [
+        *(sql.negation(sql.is_null(sql.name(label))) for label in labels),
+        *(sql.negation(scope.is_missing(column)) for column in columns),
+        *unless_separated(scope, formula),
+    ]
+
+
+def _key_sets(formula: Formula, survey: Survey, always: list[str], *, joint: bool) -> list[list[str]]:
+    """Return the keys of each grouping: one for each counted set of factors, and one for the bins of any survey."""
+    key_sets = [[*always, *map(level_name, factors)] for factors in counted_sets(formula, joint=joint)]
+    if not survey.numbers:
+        return key_sets
+    of_bands = [*always, *map(level_name, beside_bands(formula))] if unfixed_bands(formula) else []
+    return [[*names, COPY] for names in (*key_sets, [*of_bands, BIN])]
+
+
 def profile_query(
     source: Source,
     formula: Formula,
@@ -92,16 +120,8 @@ def profile_query(
         formula.schema, cluster_labels(source, formula) | source.checksum_column() | dict(also_by)
     )
     keys = {level_name(at): scope.level(variable) for at, variable in enumerate(formula.factors)}
-    conditions = [sql.negation(sql.is_null(sql.name(key))) for key in keys]
     stratum = stratum_of(scope, formula, model)
-    if model.is_categorical:
-        conditions.append(sql.negation(sql.is_null(sql.name(STRATUM))))
-    if thorough:
-        conditions += [sql.negation(scope.is_missing(column)) for column in formula.required_columns]
-    elif not model.is_categorical and stratum is not None:
-        conditions += [sql.negation(scope.is_missing(column)) for column in formula.outcome.required]
-    conditions += [sql.negation(scope.is_missing(column)) for v in formula.clusters for column in v.required]
-    conditions += unless_separated(scope, formula)
+    conditions = _usable_conditions(scope, formula, model, thorough=thorough, has_strata=stratum is not None)
     totals = [sql.alias(sql.count_rows(), ROWS), *nearest_ids(add_cluster_ids(steps, formula, 0))]
     columns = {**keys, STRATUM: sql.integer(0) if stratum is None else stratum}
     if formula.weights is not None:
@@ -114,37 +134,38 @@ def profile_query(
     (is_usable,) = steps.add("checked", {USABLE: sql.all_of(conditions)})
     totals += survey.add_steps(steps, scope, is_usable)
     totals += [sql.alias(total, name) for name, total in checksum_total(steps).items()]
-    always = [USABLE, STRATUM, *also_by]
-    key_sets = [[*always, *map(level_name, factors)] for factors in counted_sets(formula, joint=joint)]
-    if survey.numbers:
-        of_bands = [*always, *map(level_name, beside_bands(formula))] if unfixed_bands(formula) else []
-        key_sets = [[*names, COPY] for names in (*key_sets, [*of_bands, BIN])]
+    key_sets = _key_sets(formula, survey, [USABLE, STRATUM, *also_by], joint=joint)
     sets = [list(map(sql.name, names)) for names in key_sets]
     if source.seeking is not None:
         totals.append(sql.alias(sql.call("MIN", sql.name(ROW_ID)), FIRST))
     group = sets[0] if len(sets) == 1 else [exp.GroupingSets(expressions=[exp.Tuple(expressions=s) for s in sets])]
-    shown = [key for key in (*always, *keys, COPY, BIN) if any(key in names for names in key_sets)]
+    shown = [key for key in (USABLE, STRATUM, *also_by, *keys, COPY, BIN) if any(key in names for names in key_sets)]
     selected = [*map(sql.name, shown), *totals]
     return steps.finish(sql.select(selected, steps.last, group=group, limit=limit))
 
 
-def head_levels_query(
-    source: Source, formula: Formula, variables: list[Variable], *, rows: int, list_them: int = 0
-) -> Expr:
-    """Return the statement that counts each variable's levels in the first rows.
-
-    With `list_them`, it instead lists that many of the first variable's levels, the commonest first.
-    """
+def _first_levels(source: Source, formula: Formula, variables: list[Variable], rows: int) -> Steps:
+    """Start a statement that has these variables' levels in the first rows."""
     steps, scope = source.read(formula.schema)
     columns = [sql.alias(scope.level(variable), level_name(at)) for at, variable in enumerate(variables)]
     steps.append("first_rows", sql.select(columns, steps.last, limit=rows))
+    return steps
+
+
+def head_level_counts_query(source: Source, formula: Formula, variables: list[Variable], *, rows: int) -> Expr:
+    """Return the statement that counts each variable's levels in the first rows."""
+    steps = _first_levels(source, formula, variables, rows)
     names = [level_name(at) for at in range(len(variables))]
-    if list_them:
-        level = sql.name(names[0])
-        common_first = exp.Ordered(this=sql.count_rows(), desc=True)
-        return steps.finish(sql.select([level], steps.last, group=[level], order=[common_first], limit=list_them))
     counts = [sql.alias(exp.Count(this=exp.Distinct(expressions=[sql.name(name)])), name) for name in names]
     return steps.finish(sql.select(counts, steps.last))
+
+
+def head_levels_query(source: Source, formula: Formula, variable: Variable, *, rows: int, limit: int) -> Expr:
+    """Return the statement that lists a variable's levels in the first rows, the commonest first."""
+    steps = _first_levels(source, formula, [variable], rows)
+    level = sql.name(level_name(0))
+    common_first = exp.Ordered(this=sql.count_rows(), desc=True)
+    return steps.finish(sql.select([level], steps.last, group=[level], order=[common_first], limit=limit))
 
 
 def sketched_levels_query(source: Source, formula: Formula, variables: list[Variable]) -> Expr:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from subduck import limits
 from subduck.methods.base import PilotFit
 from subduck.models import Model
@@ -14,6 +12,7 @@ from subduck.numerics.conditioning import lone_rows
 from subduck.profiling.probe import Probe
 from subduck.profiling.profile import Profile
 from subduck.queries.scheme import CellRates
+from subduck.sampling.pilot_fit import ROUGH, steady_fit
 from subduck.sampling.pilot_rows import Drawn
 from subduck.sampling.raking import Raking
 from subduck.sampling.rates import pilot_rates, scan_floors
@@ -80,4 +79,21 @@ def has_problem(drawn: Drawn, profile: Profile, model: Model) -> bool:
     """
     if drawn.rows.magnitude > limits.MAGNITUDE or drawn.usable < 0.7:
         return True
-    return drawn.usable < 1 and any(map(np.any, Raking(drawn.rows, profile, model).lacking(1).values()))
+    return drawn.usable < 1 and Raking(drawn.rows, profile, model).lacks_any(1)
+
+
+def sound_basis(drawn: Drawn, profile: Profile, model: Model) -> Basis | None:
+    """Return the basis of a pilot from blocks, or None if it has a problem or an aliased column.
+
+    Either may be the fault of the blocks, so only a pilot from all rows can tell.
+    """
+    if has_problem(drawn, profile, model):
+        return None
+    basis = profile.design.basis(drawn.rows)
+    return None if basis.aliased.any() else basis
+
+
+def raked_fit(drawn: Drawn, costs: CostModel, basis: Basis, *, by_class: bool) -> tuple[PilotFit, float]:
+    """Return a rough fit of the pilot raked to the profile's counts, and its loss as a share of the start's."""
+    rows = drawn.raked(costs.profile, costs.settings, by_class=by_class).rows
+    return steady_fit(costs.profile.design, costs.settings, rows, basis, ROUGH)

@@ -73,8 +73,10 @@ def draw_counting_pilot(probe: Probe, formula: Formula, settings: Settings) -> C
     if source.is_stable or formula.clusters or formula.absorbed or not is_plain(probe, formula, settings):
         return None
     guess = probe.engine.estimated_rows(source) if source.rows_so_far is None else _TYPICAL_ROWS
-    head = None if guess is None else profile_of_head(probe, formula, settings)
-    if guess is None or head is None:
+    if guess is None:
+        return None
+    head = profile_of_head(probe, formula, settings)
+    if head is None:
         return None
     costs = CostModel(_with_counts(head, head.counts[()] * guess / head.rows, guess), settings)
     limit = min(4 * costs.most_rows, largest_size(head.design))
@@ -89,8 +91,9 @@ def draw_counting_pilot(probe: Probe, formula: Formula, settings: Settings) -> C
     query = pilot_query(source, head.design, model, rates, settings.sql_seed("pilot", _STREAM), limit=limit)
     result = probe.engine.fetch(query, "pilot")
     rows = decode_rows(result, head.design)
-    strata, kinds = model.strata(rows.y), head.counts[()].size
-    if len(result[KEY]) == limit or np.bincount(strata, minlength=kinds).min() < FEWEST_IN_STRATUM:
+    strata = model.strata(rows.y)
+    stratum_count = head.counts[()].size
+    if len(result[KEY]) == limit or np.bincount(strata, minlength=stratum_count).min() < FEWEST_IN_STRATUM:
         return None
-    counts = np.bincount(strata, 1 / rows.probability, kinds).astype(float)
+    counts = np.bincount(strata, 1 / rows.probability, stratum_count).astype(float)
     return CountingPilot(_with_counts(head, counts, table_rows=(1 / result[RATE]).sum()), rows)

@@ -27,7 +27,8 @@ _FEW_MONOMIALS = 8
 
 def choose_buckets(profile: Profile, settings: Settings) -> Buckets | None:
     """Return how a scan groups by cluster. Each bucket has a group for every cell, so many levels mean few buckets."""
-    design, counts = profile.design, profile.rough_clusters
+    design = profile.design
+    counts = profile.rough_clusters
     if not counts:
         return None
     layout = ScanLayout(design, with_totals=True)

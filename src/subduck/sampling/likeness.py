@@ -17,7 +17,7 @@ from subduck.queries.totals.quantities import COUNT, GRADIENT
 
 # The chance that the blocks of a shuffled table are taken to differ, which only makes the scan draw a sample.
 _FALSE_ALARMS_OF_BLOCKS = 0.05
-# The same for its stretches, which costs a second scan.
+# The chance that its stretches are taken to differ, which costs a second scan.
 _FALSE_ALARMS_OF_STRETCHES = 0.01
 # A run of stretches matters only if it changes a coefficient's variance by this share.
 _LEAST_CHANGE = 0.02
@@ -60,8 +60,8 @@ def design_effect_of(fit: PilotFit, blocks: Ints, block_rows: Floats) -> float |
 
 def _standard_scores(found: Floats, expected: Floats, variances: Floats) -> Floats:
     """Return how far sums of squares lie from their means. By Wilson and Hilferty, their cube roots are normal."""
-    spread = variances / (9 * expected**2)
-    scores: Floats = (np.cbrt(found / expected) - 1 + spread) / np.sqrt(spread)
+    root_variances = variances / (9 * expected**2)
+    scores: Floats = (np.cbrt(found / expected) - 1 + root_variances) / np.sqrt(root_variances)
     return scores
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from subduck.methods.base import PilotFit
 from subduck.numerics.basis import Basis
@@ -13,12 +14,14 @@ from subduck.sampling.aiming import (
     has_problem,
     live_table,
     plan_centred_on,
+    raked_fit,
     rates_of_pilot,
+    sound_basis,
     unsure_directions,
 )
 from subduck.sampling.blocks import block_numbers
 from subduck.sampling.counting_pilot import CountingPilot
-from subduck.sampling.pilot_fit import ROUGH, steady_fit
+from subduck.sampling.pilot_fit import steady_fit
 from subduck.sampling.pilot_rows import Drawn, RowsInOrder, draw, draw_from_blocks
 from subduck.sampling.raking import relative_error
 from subduck.sampling.scan_plan import PooledPilot, ScanPlan
@@ -40,33 +43,48 @@ _HOPELESS_ERROR = 25.0
 _MOST_SHORTFALL = 3.0
 
 
-def _fitted(drawn: Drawn, profile: Profile, settings: Settings, basis: Basis) -> tuple[PilotFit, float, float]:
-    """Return the pilot's fit, its loss as a share of the start's, and its relative squared error."""
-    design = profile.design
-    rng = settings.rng("raking")
-    if settings.method.pools_pilot:
-        # Probabilities that the papers define exactly need the pilot's fit to full precision.
-        pilot, loss_share = steady_fit(design, settings, drawn.rows, basis, 1e-12)
-        return pilot, loss_share, 1.0
+class _Fitted(NamedTuple):
+    pilot: PilotFit
+    loss_share: float  # the loss, over that of the start
+    error: float  # the squared error, over that of as many independent rows
 
-    def fit(by_class: bool) -> tuple[PilotFit, float]:
-        return steady_fit(design, settings, drawn.raked(profile, settings, by_class=by_class).rows, basis, ROUGH)
 
-    pilot, loss_share = fit(by_class=drawn.is_shuffled)
-    has_classes = profile.counts[()].shape[1] > 1
-    if drawn.is_shuffled:
-        if not (has_classes and design.factors and settings.is_automatic):
-            return pilot, loss_share, 1.0
-        error = relative_error(pilot, profile, rng, by_class=True)
-        return pilot, loss_share, min(_MARGIN * error, 1)
+def _fitted_as_drawn(drawn: Drawn, costs: CostModel, basis: Basis) -> _Fitted:
+    # Probabilities that the papers define exactly need the pilot's fit to full precision.
+    pilot, loss_share = steady_fit(costs.profile.design, costs.settings, drawn.rows, basis, 1e-12)
+    return _Fitted(pilot, loss_share, 1.0)
+
+
+def _fitted_if_shuffled(drawn: Drawn, costs: CostModel, basis: Basis) -> _Fitted:
+    profile = costs.profile
+    pilot, loss_share = raked_fit(drawn, costs, basis, by_class=True)
+    if not (profile.has_strata and profile.design.factors and costs.settings.is_automatic):
+        return _Fitted(pilot, loss_share, 1.0)
+    error = relative_error(pilot, profile, costs.settings.rng("raking"), by_class=True)
+    return _Fitted(pilot, loss_share, min(_MARGIN * error, 1))
+
+
+def _fitted_if_ordered(drawn: Drawn, costs: CostModel, basis: Basis) -> _Fitted:
+    """Fit a pilot from blocks that are in some order. It is raked by class only if that lowers a large error."""
+    profile = costs.profile
+    rng = costs.settings.rng("raking")
+    pilot, loss_share = raked_fit(drawn, costs, basis, by_class=False)
     blocks = block_numbers(drawn.rows)
     error = relative_error(pilot, profile, rng, by_class=False, blocks=blocks)
-    if has_classes and not profile.is_estimated and error > 1 / _ORDERED_SHARE:
+    if profile.has_strata and not profile.is_estimated and error > 1 / _ORDERED_SHARE:
         error_by_class = relative_error(pilot, profile, rng, by_class=True, blocks=blocks)
         if error_by_class < error:
-            pilot, loss_share = fit(by_class=True)
+            pilot, loss_share = raked_fit(drawn, costs, basis, by_class=True)
             error = error_by_class
-    return pilot, loss_share, max(_ORDERED_SHARE * error, 1)
+    return _Fitted(pilot, loss_share, max(_ORDERED_SHARE * error, 1))
+
+
+def _fitted(drawn: Drawn, costs: CostModel, basis: Basis) -> _Fitted:
+    if costs.settings.method.pools_pilot:
+        return _fitted_as_drawn(drawn, costs, basis)
+    if drawn.is_shuffled:
+        return _fitted_if_shuffled(drawn, costs, basis)
+    return _fitted_if_ordered(drawn, costs, basis)
 
 
 def _aimed(
@@ -80,8 +98,9 @@ def _aimed(
     profile, settings = costs.profile, costs.settings
     rates = rates_of_pilot(profile, settings, size)
     with probe.engine.progress.watching("pilot fit"):
-        pilot, loss_share, error = _fitted(drawn, profile, settings, basis)
-    if not is_last and not (loss_share > SEPARATED_LOSS and error < _ORDERED_SHARE * _HOPELESS_ERROR):
+        pilot, loss_share, error = _fitted(drawn, costs, basis)
+    can_aim = loss_share > SEPARATED_LOSS and error < _ORDERED_SHARE * _HOPELESS_ERROR
+    if not (can_aim or is_last):
         return None
     # Products of nearly collinear columns lose their digits in a sum.
     sizes = costs.after_pilot(error * shortfall, may_sum_hessian=basis.is_raw)
@@ -94,14 +113,15 @@ def _aimed(
 
 
 def _from_blocks(probe: Probe, costs: CostModel, *, is_ordered: bool) -> ScanPlan | None:
-    profile, settings, size = costs.profile, costs.settings, costs.before_pilot().pilot
-    drawn = (
-        None if settings.method.pools_pilot else draw_from_blocks(probe, profile, settings, size, is_ordered=is_ordered)
-    )
-    if drawn is None or has_problem(drawn, profile, settings.model) or len(drawn.rows) <= profile.design.size:
+    profile, settings = costs.profile, costs.settings
+    size = costs.before_pilot().pilot
+    if settings.method.pools_pilot:
         return None
-    basis = profile.design.basis(drawn.rows)
-    if basis.aliased.any():
+    drawn = draw_from_blocks(probe, profile, settings, size, is_ordered=is_ordered)
+    if drawn is None or len(drawn.rows) <= profile.design.size:
+        return None
+    basis = sound_basis(drawn, profile, settings.model)
+    if basis is None:
         return None
     return _aimed(probe, costs, drawn, basis, size, is_last=False)
 
@@ -130,7 +150,8 @@ def _from_all_rows(probe: Probe, costs: CostModel) -> ScanPlan | None:
 
 
 def _from_counting_pilot(probe: Probe, costs: CostModel, pilot: CountingPilot) -> ScanPlan | None:
-    profile, size = costs.profile, costs.before_pilot().pilot
+    profile = costs.profile
+    size = costs.before_pilot().pilot
     drawn = pilot.drawn
     shortfall = size / pilot.worth
     if shortfall > _MOST_SHORTFALL or has_problem(drawn, profile, costs.settings.model):

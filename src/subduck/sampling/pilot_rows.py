@@ -17,7 +17,7 @@ from subduck.queries.problems import problems
 from subduck.queries.rows import KEY, OUTCOME, code_names, decode_rows
 from subduck.queries.scheme import CellRates
 from subduck.queries.source import Source
-from subduck.sampling import blocks
+from subduck.sampling import blocks, order
 from subduck.sampling.raking import Raking
 from subduck.sampling.rates import block_rates, top_up_rates
 from subduck.settings import Settings
@@ -50,15 +50,17 @@ class Drawn:
 
 
 def _unread_keys(profile: Profile) -> list[int]:
+    """Return the keys of the rows that miss a column which the profile did not read."""
     listed = enumerate(problems(profile.design), 1)
     return [-at for at, problem in listed if problem.cause == "missing" and problem.subject not in profile.read]
 
 
 def _dropped(result: Columns, profile: Profile) -> Mask:
+    """Return which rows of a result the profile counted, although they miss a number."""
     dropped: Mask = np.isin(result[KEY], _unread_keys(profile))
     # The profile did not count a row that also misses a level or its class.
     names = list(code_names(profile.design))
-    if profile.counts[()].shape[1] > 1:
+    if profile.has_strata:
         names.append(OUTCOME)
     for name in names:
         dropped[dropped] = np.isfinite(result[name][dropped].astype(float))
@@ -92,15 +94,16 @@ def draw(
 
 def _topped_up(probe: Probe, profile: Profile, settings: Settings, drawn: Drawn, size: int) -> Drawn | None:
     """Return the pilot with rows of the cells that it lacks, or None if they cannot be had cheaply."""
-    lacking = Raking(drawn.rows, profile, settings.model).lacking(_FEWEST_IN_CELL)
-    if not any(map(np.any, lacking.values())):
+    raking = Raking(drawn.rows, profile, settings.model)
+    if not raking.lacks_any(_FEWEST_IN_CELL):
         return drawn
+    lacking = raking.lacking(_FEWEST_IN_CELL)
     part = blocks.top_up_blocks(probe, profile, lacking)
     if part is None:
         return None
     more = draw(probe, profile, settings, top_up_rates(profile, lacking), size, _BLOCK_STREAM + 2, part).rows
     rows = drawn.rows.joined(more.take(~np.isin(more.ids, drawn.rows.ids)))
-    if any(map(np.any, Raking(rows, profile, settings.model).lacking(1).values())):
+    if Raking(rows, profile, settings.model).lacks_any(1):
         return None
     return replace(drawn, rows=rows.take(np.argsort(rows.ids, kind="stable")))
 
@@ -126,10 +129,11 @@ def draw_if_shuffled(probe: Probe, profile: Profile, settings: Settings, size: i
     rows, dropped = _draw_within(probe, profile, settings, size, _BLOCK_STREAM + 3, chosen)
     if len(rows) < size / 2 or rows.magnitude > limits.MAGNITUDE:
         return None
-    if not blocks.is_shuffled(rows):
+    if not order.is_shuffled(rows):
         raise RowsInOrder
-    lacking = Raking(rows, profile, settings.model).lacking(_FEWEST_IN_CELL)
-    return None if any(map(np.any, lacking.values())) else Drawn(rows, dropped)
+    if Raking(rows, profile, settings.model).lacks_any(_FEWEST_IN_CELL):
+        return None
+    return Drawn(rows, dropped)
 
 
 def draw_from_blocks(
@@ -147,12 +151,12 @@ def draw_from_blocks(
         if chosen is None or (is_ordered and choose is blocks.first_blocks):
             continue
         rows, dropped = _draw_within(probe, profile, settings, size, stream, chosen)
-        is_shuffled = choose is blocks.first_blocks and blocks.is_shuffled(rows)
+        is_shuffled = choose is blocks.first_blocks and order.is_shuffled(rows)
         drawn = Drawn(rows, dropped, is_shuffled)
         if drawn.is_shuffled and len(rows) >= size / 2:
             break
     if drawn is None or len(drawn.rows) < size / 3 or drawn.rows.magnitude > limits.MAGNITUDE:
         return None
-    if not drawn.is_shuffled and blocks.are_files_each_sorted(drawn.rows):
+    if not drawn.is_shuffled and order.are_files_each_sorted(drawn.rows):
         return None
     return _topped_up(probe, profile, settings, drawn, size)

@@ -42,6 +42,9 @@ class Raking:
             found[factors] = seen < np.minimum(counts, fewest)
         return found
 
+    def lacks_any(self, fewest: int) -> bool:
+        return any(cells.any() for cells in self.lacking(fewest).values())
+
     def raked(self, counts: Floats, *, by_class: bool) -> Floats:
         """Return how many of the table's rows each row stands for, scaled until every cell has its count.
 
@@ -83,7 +86,8 @@ def relative_error(
         gradient = pilot.basis.total(scores * changes)
         return float(gradient @ solver @ gradient)
 
-    errors = np.zeros(2)
+    raked_error = 0.0
+    independent_error = 0.0
     replicates = math.ceil(_DEGREES / pilot.basis.size) if blocks is None else _BLOCK_REPLICATES
     for replicate in range(replicates):
         signs = by_row = rng.choice([-1.0, 1.0], len(rows))
@@ -91,6 +95,6 @@ def relative_error(
             # Evenly spaced blocks follow a trend, so only the differences between neighbours are error.
             pairs, sides = np.divmod(blocks + replicate % 2, 2)
             signs = rng.choice([-1.0, 1.0], pairs[-1] + 1)[pairs] * (2 * sides - 1)
-        errors[0] += squared_error(raking.raked(counts + nudges * signs, by_class=by_class) - counts)
-        errors[1] += squared_error(nudges * by_row)
-    return float(errors[0] / errors[1]) if errors[1] > 0 else 1.0
+        raked_error += squared_error(raking.raked(counts + nudges * signs, by_class=by_class) - counts)
+        independent_error += squared_error(nudges * by_row)
+    return raked_error / independent_error if independent_error > 0 else 1.0

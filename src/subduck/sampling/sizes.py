@@ -62,7 +62,9 @@ class CostModel:
     @cached_property
     def plain(self) -> Sizes:
         """Return the sizes for scans without the Hessian. They are the user's, where those are given."""
-        settings, design, rows = self.settings, self.profile.design, self.profile.rows
+        settings = self.settings
+        design = self.profile.design
+        rows = self.profile.rows
         automatic = self._best(with_hessian=False) or Sizes(pilot=self.most_rows, scan=self.most_rows)
         must_sample = settings.method.needs_sample or settings.forced.route == "sampled"
         if must_sample or settings.size or settings.pilot_size:
@@ -163,7 +165,9 @@ class CostModel:
         costs, design = self.settings.forced.costs, self.profile.design
         numbers = design.equations * len(design.monomials)
         plain = 1 / (costs.scanned_rows_per_sampled_row + costs.scanned_rows_per_sampled_number * numbers)
-        return plain + (self._hessian_sums or 0) / costs.sums_per_sampled_row if with_hessian else plain
+        if not with_hessian:
+            return plain
+        return plain + (self._hessian_sums or 0) / costs.sums_per_sampled_row
 
     @cached_property
     def _hessian_sums(self) -> int | None:
@@ -212,7 +216,7 @@ class CostModel:
             return _LEAST_AIM
         return max(_LEAST_AIM, 0.83 / math.sqrt(1 + 3 * math.sqrt(2 / len(design.names))))
 
-    def _shortfall(self, scans: int, *, with_hessian: bool) -> tuple[float, int, int]:
+    def _gap_terms(self, scans: int, *, with_hessian: bool) -> tuple[float, int, int]:
         """Return the terms (c, a, b) of the squared gap after these scans, over the one that is aimed at.
 
         That ratio is exp(c) e^a / n^b, if the pilot has the error e and each scan samples n rows.
@@ -225,7 +229,7 @@ class CostModel:
 
     def _equal_sizes(self, scans: int, *, with_hessian: bool) -> Sizes:
         """Return the sizes that meet the tolerance in these scans, if the pilot is as large as each scan's sample."""
-        constant, error_power, size_power = self._shortfall(scans, with_hessian=with_hessian)
+        constant, error_power, size_power = self._gap_terms(scans, with_hessian=with_hessian)
         size = math.ceil(math.exp(constant / (error_power + size_power)))
         return Sizes(
             pilot=max(size, self._pilot_floor(with_hessian=with_hessian)),
@@ -236,7 +240,7 @@ class CostModel:
 
     def _scan_size(self, sizes: Sizes, error: float) -> int:
         """Return the sample with which these scans meet the tolerance, after a pilot with this error."""
-        constant, error_power, size_power = self._shortfall(sizes.scans, with_hessian=sizes.with_hessian)
+        constant, error_power, size_power = self._gap_terms(sizes.scans, with_hessian=sizes.with_hessian)
         size = math.ceil(math.exp((constant + error_power * math.log(error)) / size_power))
         return max(size, self._scan_floor(with_hessian=sizes.with_hessian))
 

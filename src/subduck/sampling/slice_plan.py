@@ -9,14 +9,14 @@ from subduck.profiling.probe import Probe
 from subduck.queries.scheme import Scheme
 from subduck.sampling.aiming import (
     SEPARATED_LOSS,
-    has_problem,
     live_table,
     plan_centred_on,
+    raked_fit,
     rates_of_pilot,
+    sound_basis,
     unsure_directions,
 )
 from subduck.sampling.blocks import share_needed
-from subduck.sampling.pilot_fit import ROUGH, steady_fit
 from subduck.sampling.pilot_rows import draw_if_shuffled
 from subduck.sampling.rates import scan_floors
 from subduck.sampling.scan_plan import ScanPlan
@@ -42,14 +42,13 @@ def _fit_of_slice(probe: Probe, costs: CostModel, sizes: SliceSizes) -> tuple[Sl
     if for_pilot.share < share / 3 or not 1 / 2 < chosen.share / sizes.share < 2:
         return None
     drawn = draw_if_shuffled(probe, profile, settings, sizes.pilot, for_pilot)
-    if drawn is None or has_problem(drawn, profile, settings.model):
+    if drawn is None:
         return None
-    basis = profile.design.basis(drawn.rows)
-    if basis.aliased.any():
+    basis = sound_basis(drawn, profile, settings.model)
+    if basis is None:
         return None
     with probe.engine.progress.watching("pilot fit"):
-        rows = drawn.raked(profile, settings, by_class=True).rows
-        pilot, loss_share = steady_fit(profile.design, settings, rows, basis, ROUGH)
+        pilot, loss_share = raked_fit(drawn, costs, basis, by_class=True)
     if not loss_share > SEPARATED_LOSS:
         return None
     table = live_table(probe, costs, drawn)
@@ -71,7 +70,8 @@ def plan_from_slice(probe: Probe, costs: CostModel) -> ScanPlan | None:
     if sliced is None:
         return None
     found, table = sliced
-    profile, settings, pilot = costs.profile, costs.settings, found.fit
+    profile, settings = costs.profile, costs.settings
+    pilot = found.fit
     has_far_rows = may_have_far_rows(pilot, table)
     size = costs.after_slice(found.error, has_far_rows=has_far_rows)
     if size is None:
@@ -89,8 +89,8 @@ def plan_from_slice(probe: Probe, costs: CostModel) -> ScanPlan | None:
         )
         plan = ScanPlan.of(profile, settings, scheme)
         return replace(plan, usable_rows=table.rows, stretches=stretches_of(probe), stand_in=stand_in)
+    # The rows' probabilities within the slice become those within the table.
     share = found.block_rows.sum() / table.rows
     pilot = replace(pilot, rows=replace(pilot.rows, probability=pilot.rows.probability * share), hessian=None)
-    return plan_centred_on(
-        table, profile, pilot, size, unsure_directions(pilot, rates_of_pilot(profile, settings, size), settings)
-    )
+    unsure = unsure_directions(pilot, rates_of_pilot(profile, settings, size), settings)
+    return plan_centred_on(table, profile, pilot, size, unsure)

@@ -22,8 +22,9 @@ from subduck.profiling.profile import Profile
 from subduck.queries.scan_layout import Stretches
 from subduck.queries.scheme import Scheme
 from subduck.queries.totals.quantities import COUNT
-from subduck.sampling import blocks
+from subduck.sampling.blocks import share_needed
 from subduck.sampling.likeness import design_effect_of
+from subduck.sampling.order import is_shuffled, starts_late
 from subduck.sampling.scan_plan import ScanPlan, StandIn
 from subduck.sampling.sizes import CostModel, SliceSizes
 from subduck.sampling.subsample import BadSample, moved_totals, read_subsample, with_penalty
@@ -53,13 +54,12 @@ def slice_sizes(probe: Probe, costs: CostModel) -> SliceSizes | None:
     """Return the sizes of a slice, or None if the table cannot have one or it would not pay."""
     profile, settings = costs.profile, costs.settings
     seeking = probe.table.seeking
-    if not settings.is_automatic or seeking is None or not seeking.suits_slices or blocks.starts_late(profile):
+    if not settings.is_automatic or seeking is None or not seeking.suits_slices or starts_late(profile):
         return None
-    rarest = min(counts[counts > 0].min() for counts in profile.counts.values())
     least_share = max(
         _FEWEST_BLOCKS / block_count(probe, settings.forced.costs.block_rows),
-        _FEWEST_IN_CELL / rarest,
-        _LEAST_GAIN * blocks.share_needed(profile, size=0),
+        _FEWEST_IN_CELL / profile.rarest_cell_rows,
+        _LEAST_GAIN * share_needed(profile, size=0),
     )
     return costs.for_slice(least_share)
 
@@ -135,8 +135,10 @@ def may_have_far_rows(fit: PilotFit, table: LiveTable) -> bool:
 
 def stand_in_of(found: SliceFit) -> StandIn | None:
     """Return the slice's sample as a stand-in for the table, if its blocks are alike."""
-    fit, rows = found.fit, found.fit.rows
-    design_effect = design_effect_of(fit, found.blocks, found.block_rows) if blocks.is_shuffled(rows) else None
+    rows = found.fit.rows
+    if not is_shuffled(rows):
+        return None
+    design_effect = design_effect_of(found.fit, found.blocks, found.block_rows)
     if design_effect is None:
         return None
     return StandIn(rows=rows, slice_rows=int(found.block_rows.sum()), design_effect=design_effect)
@@ -144,5 +146,5 @@ def stand_in_of(found: SliceFit) -> StandIn | None:
 
 def stretches_of(probe: Probe) -> Stretches:
     """Return the stretches by which a scan without a sample is checked."""
-    length = 2 ** int(probe.extents[1].sum() // _MOST_STRETCHES).bit_length()
+    length = 2 ** int(probe.extents.rows.sum() // _MOST_STRETCHES).bit_length()
     return Stretches(length, most=block_count(probe, length))

@@ -166,7 +166,9 @@ def moved_totals(subsample: Subsample, solution: Solution, totals: Totals, place
     if (penalty_gradient := solution.penalty_gradient) is not None:
         weights = totals.by_key[WEIGHT] + np.bincount(places, rows.frequency, len(totals.keys))
         moves += np.outer(weights, penalty_gradient / subsample.tally.weight)
-    return moves + share * totals.by_key[GRADIENT] @ basis.to_raw if share else moves
+    if not share:
+        return moves
+    return moves + share * totals.by_key[GRADIENT] @ basis.to_raw
 
 
 def with_penalty(plan: ScanPlan, subsample: Subsample) -> Subsample:

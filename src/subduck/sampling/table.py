@@ -67,9 +67,10 @@ class LiveTable:
 
     @cached_property
     def _bounds(self) -> Floats | None:
+        """Return each monomial's least and greatest value, if all are plain columns of a source that has bounds."""
         design = self.design
-        is_plain = all(len(monomial) == 1 for monomial in design.monomials[1:]) and all(v.bare for v in design.numbers)
-        if self.source.bounds is None or not is_plain:
+        has_products = any(len(monomial) > 1 for monomial in design.monomials)
+        if self.source.bounds is None or has_products or not all(variable.bare for variable in design.numbers):
             return None
         found = column_bounds(self.engine, self.source)
         columns = (design.numbers[number].columns[0] for (number,) in design.monomials[1:])

@@ -54,9 +54,9 @@ def _imagined_rows(subsample: Subsample, farthest: float, rng: np.random.Generat
     rows = sample.take(rng.integers(len(sample), size=2 * rays))
     radial = rows.values - np.median(rows.values, axis=1, keepdims=True)
     axes = 1 + np.arange(rays) % (len(design.monomials) - 1)
-    spreads = np.array([np.ptp(values) for values in sample.values])
+    ranges = np.array([np.ptp(values) for values in sample.values])
     headings = np.hstack([np.zeros((len(radial), rays)), radial[:, rays:]])
-    headings[axes, np.arange(rays)] = spreads[axes] * rng.choice([-1, 1], rays)
+    headings[axes, np.arange(rays)] = ranges[axes] * rng.choice([-1, 1], rays)
 
     def distances(length: Floats | float) -> Floats:
         found = scheme.distances(design, replace(rows, values=rows.values + length * headings))
@@ -94,7 +94,10 @@ def _moved_column(subsample: Subsample, solution: Solution, full: Floats, rng: n
     The scan says how far out the unselected rows reach. No row that far out, unless the scan would have taken it for
     certain, may change its gradient by enough to move a coefficient well beyond its stated subsampling error.
     """
-    design, model, scheme, basis = subsample.design, subsample.model, subsample.scheme, subsample.basis
+    design = subsample.design
+    model = subsample.model
+    scheme = subsample.scheme
+    basis = subsample.basis
     farthest = subsample.totals.number(FARTHEST)
     if not farthest:
         return None
@@ -108,7 +111,8 @@ def _moved_column(subsample: Subsample, solution: Solution, full: Floats, rng: n
     shortlist = np.argsort(-(changes**2).sum(axis=0) * scheme.distances(design, rows))[:_SHORTLIST]
     raw = replace(basis, matrix=design.matrix(rows.take(shortlist)), index=design.index)
     influences = raw.row_terms(changes[:, shortlist]) @ basis.to_raw @ inverse(solution.hessian) @ basis.to_raw.T
-    sampling, errors = (basis.raw_errors(covariance) for covariance in (solution.sampling_covariance, full))
+    sampling = basis.raw_errors(solution.sampling_covariance)
+    errors = basis.raw_errors(full)
     # A coefficient that is all but exact may still move by a little of the others' gap, and any by rounding.
     gap = np.sqrt(np.mean((sampling / np.maximum(errors, 1e-300)) ** 2))
     rounding = 1e-12 * np.abs(basis.to_raw) @ np.abs(solution.parameters)
@@ -188,7 +192,10 @@ def _thinly_carried_column(subsample: Subsample, solution: Solution) -> str | No
 
     Only rows on one side of the kink have curvature, and the papers' probabilities do not seek them out.
     """
-    design, model, rows, scheme = subsample.design, subsample.model, subsample.rows, subsample.scheme
+    design = subsample.design
+    model = subsample.model
+    rows = subsample.rows
+    scheme = subsample.scheme
     if scheme.guard is None or not subsample.totals.number(COUNT) or not model.has_kink:
         return None
     eta = solution.objective.predictors(solution.parameters)
