@@ -215,6 +215,11 @@ class PostgresFamilyDialect(BaseDialect):
         return exp.Window(this=exp.RowNumber())
 
 
+def _duckdb_hash(number: Expr, seed: int) -> Expr:
+    # One round of hashing leaves different seeds correlated.
+    return sql.call("HASH", sql.call("HASH", number, sql.integer(seed)))
+
+
 class DuckDBDialect(PostgresFamilyDialect):
     name = "duckdb"
 
@@ -235,16 +240,13 @@ class DuckDBDialect(PostgresFamilyDialect):
         return exp.TryCast(this=written, to=exp.DataType.build("DOUBLE"), safe=True)
 
     def uniform(self, row_id: Expr, seed: int) -> Expr:
-        # One round of hashing leaves different seeds correlated.
-        hashed = sql.call("HASH", sql.call("HASH", row_id, sql.integer(seed)))
-        return sql.mul(sql.cast(hashed, "DOUBLE"), _PER_HASH)
+        return sql.mul(sql.cast(_duckdb_hash(row_id, seed), "DOUBLE"), _PER_HASH)
 
     def label_hash(self, value: Expr, stored: Storage) -> Expr:
         return sql.call("HASH", value)
 
     def random_id(self, number: Expr, seed: int) -> Expr:
-        hashed = sql.call("HASH", sql.call("HASH", number, sql.integer(seed)))
-        return sql.cast(sql.lowest_bits(hashed, ID_BITS), "BIGINT")
+        return sql.cast(sql.lowest_bits(_duckdb_hash(number, seed), ID_BITS), "BIGINT")
 
     def grouping_barrier(self) -> Expr | None:
         # DuckDB 2 pastes all steps below a grouping into one, which takes exponential time, unless it meets a volatile

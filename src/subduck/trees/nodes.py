@@ -7,6 +7,7 @@ several parents; `Dialect.render` copies a tree before it changes one.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import TypeGuard
@@ -71,6 +72,14 @@ def verbatim(written: str) -> Expr:
 
 def verbatim_parts(tree: Expr) -> list[Expr]:
     return [node for node in tree.find_all(exp.Var) if node.meta.get("verbatim")]
+
+
+def possible_table_names(tree: Expr) -> set[str]:
+    """Return, in lower case, the names of the tables that a tree reads and every word of the user's SQL in it."""
+    names = {source.name.lower() for source in tree.find_all(exp.Table)}
+    for part in verbatim_parts(tree):
+        names.update(re.findall(r"\w+", part.this.lower()))
+    return names
 
 
 def as_opaque_table(node: Expr) -> Expr:
@@ -255,6 +264,11 @@ def least(*values: Operand) -> Expr:
 
 def indicator(condition: Expr) -> Expr:
     return case((condition, 1.0), default=0.0)
+
+
+def condition_as_double(condition: Expr) -> Expr:
+    """Return 1 or 0 by a cast. Unlike `indicator`, it has no branch, and it is NULL where the condition is."""
+    return cast(cast(condition, "INT"), "DOUBLE")
 
 
 def bounded_exp(exponent: Expr, limit: float = EXPONENT_LIMIT) -> Expr:

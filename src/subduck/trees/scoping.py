@@ -23,8 +23,13 @@ def _words_read(select: exp.Select) -> set[str]:
     return words
 
 
-def _renames_nothing(alias: Expr) -> bool:
-    return isinstance(alias.this, exp.Column) and alias.this.name == alias.alias
+def _new_aliases(select: exp.Select) -> list[Expr]:
+    """Return the columns of a SELECT that have an alias, unless it only repeats the name of the column it reads."""
+
+    def renames_nothing(alias: Expr) -> bool:
+        return isinstance(alias.this, exp.Column) and alias.this.name == alias.alias
+
+    return [column for column in select.expressions if column.alias and not renames_nothing(column)]
 
 
 def without_shadows(select: exp.Select) -> exp.Select:
@@ -32,7 +37,7 @@ def without_shadows(select: exp.Select) -> exp.Select:
 
     In `SUM(x) AS x, SUM(x * y)` the second x must be the column, so an outer SELECT gives such an alias.
     """
-    aliases = [column for column in select.expressions if column.alias and not _renames_nothing(column)]
+    aliases = _new_aliases(select)
     read = _words_read(select) if aliases else set()
     shadows = [column for column in aliases if column.alias in read]
     if not shadows:
@@ -67,8 +72,7 @@ def with_prefixed_steps(select: exp.Select, prefix: str) -> exp.Select:
     steps = {step.alias for step in select.ctes}
     if not steps:
         return select
-    taken = {table.name.lower() for table in select.find_all(exp.Table)}
-    taken.update(word for part in sql.verbatim_parts(select) for word in re.findall(r"\w+", part.this.lower()))
+    taken = sql.possible_table_names(select)
     while any(prefix + step in taken for step in steps):
         prefix += "_"
     names = [step.args["alias"].this for step in select.ctes]
@@ -85,7 +89,7 @@ def with_qualified_groups(select: exp.Select) -> exp.Select:
     group = select.args.get("group")
     if group is None or select.args.get("joins"):
         return select
-    shadows = {column.alias for column in select.expressions if column.alias and not _renames_nothing(column)}
+    shadows = {column.alias for column in _new_aliases(select)}
     for column in group.find_all(exp.Column):
         if column.name in shadows and not column.table:
             column.set("table", exp.Identifier(this=select.args["from_"].this.alias_or_name))

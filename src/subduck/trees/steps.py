@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 
 from sqlglot import exp
 
 from subduck.trees.dialects import BaseDialect
-from subduck.trees.nodes import Expr, alias, name, select, table, verbatim_parts
+from subduck.trees.nodes import Expr, alias, name, possible_table_names, select, table
 
 # The column that holds a dialect's `grouping_barrier`.
 BARRIER = "planner_barrier"
@@ -32,8 +31,7 @@ class Steps:
     def __init__(self, dialect: BaseDialect, step: str, first: exp.Select) -> None:
         self.dialect = dialect
         # A step must not shadow a table that the user's own SQL reads.
-        self._taken = {source.name.lower() for source in first.find_all(exp.Table)}
-        self._taken.update(word for part in verbatim_parts(first) for word in re.findall(r"\w+", part.this.lower()))
+        self._taken = possible_table_names(first)
         self._steps: list[tuple[str, exp.Select]] = []
         self.append(step, first)
 

@@ -16,8 +16,11 @@ from subduck.trees.sharing.shapes import RowStep, Shape
 from subduck.trees.steps import Steps
 
 NumberType = Literal["integer", "double"]
-_CASTS: dict[object, NumberType] = {exp.DataType.Type.INT: "integer", exp.DataType.Type.BIGINT: "integer"}
-_CASTS[exp.DataType.Type.DOUBLE] = "double"
+_CASTS: dict[object, NumberType] = {
+    exp.DataType.Type.INT: "integer",
+    exp.DataType.Type.BIGINT: "integer",
+    exp.DataType.Type.DOUBLE: "double",
+}
 _ARITHMETIC = (exp.Add, exp.Sub, exp.Mul, exp.Div, exp.Neg, exp.Paren)
 # These functions return the type of their arguments.
 _KEEPING_TYPE = ("ABS", "GREATEST", "LEAST", "COALESCE", "MIN", "MAX")
@@ -48,9 +51,9 @@ class Chain:
         self._members = members
         self._integers = set(integers)
         self._numbers = itertools.count(1)
-        self._defined: dict[Expr, str] = {}
-        self._waiting: dict[str, Expr] = {}
-        self._joined: dict[Expr, dict[str, str]] = {}
+        self._defined: dict[Expr, str] = {}  # the name of each value that has a column
+        self._waiting: dict[str, Expr] = {}  # the columns that the next step will add
+        self._joined: dict[Expr, dict[str, str]] = {}  # for each join of constants, its columns' names in the chain
         self._repeats: list[str] = []  # the columns that number the copies which a cross join makes
         self.types: dict[str, NumberType | None] = {}
         for member in members:
@@ -69,7 +72,9 @@ class Chain:
         if isinstance(tree, exp.Column):
             return self.types.get(tree.name)
         if isinstance(tree, exp.Literal):
-            return None if tree.is_string else "double" if tree.meta.get("double") else "integer"
+            if tree.is_string:
+                return None
+            return "double" if tree.meta.get("double") else "integer"
         if isinstance(tree, exp.Cast):
             return _CASTS.get(tree.to.this)
         if isinstance(tree, exp.Case):
@@ -112,7 +117,8 @@ class Chain:
 
     def _join_values(self, member: Member, join: exp.Join) -> list[Expr]:
         """Give a member the columns of a table of constants, and return the join unless the chain has it."""
-        table, own = join.this.alias, join.this.alias_column_names
+        table = join.this.alias
+        own_names = join.this.alias_column_names
         join = join.copy()
         if join.args.get("on"):
             join.set("on", member.renamed(join.args["on"]))
@@ -125,7 +131,7 @@ class Chain:
                 if column.table == table:
                     column.set("table", exp.Identifier(this=alias))
             self._joined[key] = {}
-            for name, example in zip(own, join.this.expressions[0].expressions, strict=True):
+            for name, example in zip(own_names, join.this.expressions[0].expressions, strict=True):
                 self._joined[key][name] = brought = self.new_name(name, self.type_of(example))
                 self._waiting[brought] = sql.name(name, alias)
             if join.kind == "CROSS":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +16,7 @@ COPY = "statement_copy"
 Copies = tuple[int, ...]
 
 
-def by_copy(options: Mapping[Copies, Expr], all_copies: int | None) -> Expr:
+def by_copy(options: Mapping[Copies, Expr], all_copies: int | None = None) -> Expr:
     """Return the option of a row's copy.
 
     Given the number of `all_copies`, one without an option gets NULL. Otherwise it gets any of them.
@@ -68,11 +68,13 @@ class CommonColumns:
         equal = [column for column in free if tree in column.options.values()]
         # Multiples of one factor share a column without a CASE for that factor, which would cost as much as the sum.
         multiples = [column for column in free if _last_factor(tree) in column.last_factors]
-        candidates: Sequence[CommonColumn] = equal or ((multiples or free) if is_typed else ())
-        if not candidates:
-            candidates = [CommonColumn(f"{self.stem}{len(self.columns) + 1}", kind)]
-            self.columns += candidates
-        candidates[0].options[copies] = tree
-        candidates[0].last_factors.add(_last_factor(tree))
-        candidates[0].users[statement] = copies, tree
-        return candidates[0].name
+        candidates = [*equal, *multiples, *free] if is_typed else equal
+        if candidates:
+            chosen = candidates[0]
+        else:
+            chosen = CommonColumn(f"{self.stem}{len(self.columns) + 1}", kind)
+            self.columns.append(chosen)
+        chosen.options[copies] = tree
+        chosen.last_factors.add(_last_factor(tree))
+        chosen.users[statement] = copies, tree
+        return chosen.name

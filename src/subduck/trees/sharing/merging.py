@@ -66,19 +66,19 @@ class _Merger:
         self._copies = [tuple(range(start, end)) for start, end in itertools.pairwise(ends)]
         self._count = ends[-1]
 
-    def _conditions(self) -> Expr | None:
+    def _take_conditions(self) -> Expr | None:
         """Return the condition that a copy has passed those of its statement, which are then spent."""
         if not any(member.conditions for member in self._members):
             return None
         options = {copies: sql.all_of(m.conditions) for copies, m in zip(self._copies, self._members, strict=True)}
         for member in self._members:
             member.conditions = []
-        return by_copy(options, None)
+        return by_copy(options)
 
     def _add_copies(self) -> None:
         join, number = sql.each_of(f"{COPY}_number", self._count)
         self._chain.steps.add("copies", {COPY: number}, joins=[join])
-        if (condition := self._conditions()) is not None:
+        if (condition := self._take_conditions()) is not None:
             self._chain.steps.keep("own_rows", condition)
 
     def _argument(self, column: CommonColumn) -> Expr:
@@ -87,8 +87,8 @@ class _Merger:
         if all(isinstance(tree, exp.Mul) for tree in options.values()):
             sides = [{copies: tree.args[side] for copies, tree in options.items()} for side in ("this", "expression")]
             if all(self._chain.type_of(tree) == "double" for side in sides for tree in side.values()):
-                return sql.mul(*(sql.name(self._chain.define("factor", by_copy(side, None))) for side in sides))
-        return by_copy(options, None)
+                return sql.mul(*(sql.name(self._chain.define("factor", by_copy(side))) for side in sides))
+        return by_copy(options)
 
     def _place_aggregates(self, at: int, tree: Expr, totals: CommonColumns) -> Expr:
         """Return a column of a member's grouping, with the name of a common column in place of each aggregate."""
@@ -119,7 +119,8 @@ class _Merger:
     def _add_grouping(self) -> list[dict[str, Expr]]:
         """Add the one grouping, and return each member's columns in terms of its result."""
         chain = self._chain
-        keys, totals = CommonColumns("shared_key"), CommonColumns("shared_total")
+        keys = CommonColumns("shared_key")
+        totals = CommonColumns("shared_total")
         columns = []
         for at, (member, copies) in enumerate(zip(self._members, self._copies, strict=True)):
             grouping = member.shape.grouping
@@ -128,8 +129,9 @@ class _Merger:
             for key in grouping.keys:
                 tree = member.renamed(sql.name(key))
                 own = tuple(copy for copy, key_set in zip(copies, grouping.key_sets, strict=True) if key in key_set)
-                names[key] = keys.add(at, own, tree, chain.type_of(tree), is_typed=bool(chain.type_of(tree)))
-                chain.types[names[key]] = chain.type_of(tree)
+                number_type = chain.type_of(tree)
+                names[key] = keys.add(at, own, tree, number_type, is_typed=bool(number_type))
+                chain.types[names[key]] = number_type
             placed = self._place_totals(at, grouping.columns, totals)
             member.names = names
             columns.append({name: member.renamed(tree) for name, tree in placed.items()})
@@ -153,43 +155,56 @@ class _Merger:
         chain.add_step("grouped")
         for layer in itertools.zip_longest(*(member.shape.after for member in self._members)):
             for member, step in zip(self._members, layer, strict=True):
-                for name, tree in () if step is None else step.columns.items():
+                if step is None:
+                    continue
+                for name, tree in step.columns.items():
                     renamed = member.renamed(tree)
                     for window in renamed.find_all(exp.Window):
                         window.append("partition_by", sql.name(COPY))
                     member.names[name] = chain.define(name, renamed)
             chain.add_step("later")
 
+    def _add_last_conditions(self) -> None:
+        """Give each member the condition of its last SELECT."""
+        for member in self._members:
+            if member.shape.condition is not None:
+                member.conditions.append(member.renamed(member.shape.condition))
+
+    def _place_result(self, at: int, shown: CommonColumns) -> dict[str, str]:
+        """Return the common column that shows each column of a member's result."""
+        member = self._members[at]
+        names = {}
+        for name, tree in member.shape.result.items():
+            renamed = member.renamed(tree)
+            number_type = self._chain.type_of(renamed)
+            names[name] = shown.add(at, self._copies[at], renamed, number_type, is_typed=bool(number_type))
+        return names
+
     def merged(self) -> Merged:
-        chain, members = self._chain, self._members
+        chain = self._chain
+        members = self._members
         shapes = [member.shape for member in members]
         chain.add_row_steps()
-        if shapes[0].grouping is not None:
+        if shapes[0].grouping is None:
+            self._add_last_conditions()
+            self._add_copies()
+        else:
             self._add_copies()
             self._add_later_steps(self._add_grouping())
-        else:
-            for member in members:
-                if member.shape.condition is not None:
-                    member.conditions.append(member.renamed(member.shape.condition))
-            self._add_copies()
+            self._add_last_conditions()
         shown = CommonColumns("shared_column")
-        names = []
-        for at, (member, copies) in enumerate(zip(members, self._copies, strict=True)):
-            trees = {name: member.renamed(tree) for name, tree in member.shape.result.items()}
-            types = {name: chain.type_of(tree) for name, tree in trees.items()}
-            names.append({n: shown.add(at, copies, trees[n], types[n], is_typed=bool(types[n])) for n in trees})
-            if member.shape.grouping is not None and member.shape.condition is not None:
-                member.conditions.append(member.renamed(member.shape.condition))
+        names = [self._place_result(at, shown) for at in range(len(members))]
         order = dict.fromkeys(member.renamed(key) for member in members for key in member.shape.order)
         limit = None if shapes[0].limit is None else sum(shape.limit or 0 for shape in shapes) + 1
         last = sql.select(
-            [sql.name(COPY), *(sql.alias(by_copy(column.options, None), column.name) for column in shown.columns)],
+            [sql.name(COPY), *(sql.alias(by_copy(column.options), column.name) for column in shown.columns)],
             chain.steps.last,
-            where=self._conditions(),
+            where=self._take_conditions(),
             order=[exp.Ordered(this=key) for key in order],
             limit=limit,
         )
-        return Merged(chain.steps.finish(last), chain.width, shapes, self._copies, names, limit)
+        query = chain.steps.finish(last)
+        return Merged(query=query, width=chain.width, shapes=shapes, copies=self._copies, names=names, limit=limit)
 
 
 def merged(dialect: BaseDialect, shapes: Sequence[Shape], integers: Iterable[str] = ()) -> Merged:
