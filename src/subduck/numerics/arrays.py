@@ -31,7 +31,8 @@ class Cholesky:
     """The factor of a positive definite matrix, scaled to a unit diagonal so that units do not matter."""
 
     def __init__(self, lower: Floats, scale: Floats) -> None:
-        self.lower, self.scale = lower, scale
+        self.lower = lower
+        self.scale = scale
 
     @classmethod
     def of(cls, matrix: Floats, least_pivot: float = 1e-14) -> Cholesky | None:
@@ -52,6 +53,10 @@ class Cholesky:
     def solve(self, vector: Floats) -> Floats:
         solved: Floats = scipy.linalg.cho_solve((self.lower, True), vector * self.scale, check_finite=False)
         return solved * self.scale
+
+    def root(self) -> Floats:
+        """Return L such that LL' is the matrix."""
+        return self.lower / self.scale[:, None]
 
     def inverse_root(self) -> Floats:
         """Return R such that R'R is the inverse of the matrix."""
@@ -106,7 +111,7 @@ def covariance_root(covariance: Floats) -> Floats:
     """
     factor = Cholesky.of(covariance)
     if factor is not None:
-        return factor.lower / factor.scale[:, None]
+        return factor.root()
     scale, correlation = _standardised(covariance)
     if scale.any():
         values, vectors = np.linalg.eigh(correlation)
@@ -141,6 +146,6 @@ def positive_part(matrix: Floats, metric: Floats) -> Floats:
     if Cholesky.of(matrix) is not None or factor is None:
         return matrix
     values, vectors = np.linalg.eigh(sandwich(factor.inverse_root(), matrix))
-    vectors = factor.lower / factor.scale[:, None] @ vectors[:, values > 0]
+    vectors = factor.root() @ vectors[:, values > 0]
     result: Floats = (vectors * values[values > 0]) @ vectors.T
     return result

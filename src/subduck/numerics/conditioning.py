@@ -142,8 +142,6 @@ def condition(matrix: DesignMatrix, index: Ints, order: Ints | None = None) -> B
     aliased = _aliased_parameters(gram, parameter_order)
     kept_gram = gram[np.ix_(~aliased, ~aliased)]
 
-    # The null vectors are mixed with fixed irregular weights, so that no two of them cancel in a row.
-    mixing = np.random.default_rng(0)
     null_space = transform.copy()
     for parameter in np.flatnonzero(aliased & (np.diag(gram) > 0)):
         null = np.eye(1, count, int(parameter))[0]
@@ -151,6 +149,8 @@ def condition(matrix: DesignMatrix, index: Ints, order: Ints | None = None) -> B
         scale = 1e-3 * np.sqrt(gram[parameter, parameter] / matrix.height)
         null_space[:, parameter] = transform @ null
         nulls.extend(as_coefficients(index, null_space[:, parameter]) / scale)
+    # The null vectors are mixed with fixed irregular weights, so that no two of them cancel in a row.
+    mixing = np.random.default_rng(0)
     null_direction = mixing.uniform(1, 2, len(nulls)) @ np.array(nulls) if nulls else None
 
     position = np.append(np.where(aliased, -1, np.cumsum(~aliased) - 1), -1)

@@ -98,9 +98,8 @@ class DesignMatrix:
             products += 2 * (self.sparse @ matrix[:, self.dense_columns])[self.patterns].T
             step = max(_SLICE_VALUES // self.width, 1)
             parts = (self.sparse[start : start + step] for start in range(0, self.sparse.shape[0], step))
-            forms += np.concatenate([np.ravel(part.multiply(part @ matrix).sum(axis=1)) for part in parts])[
-                self.patterns
-            ]
+            by_pattern = np.concatenate([np.ravel(part.multiply(part @ matrix).sum(axis=1)) for part in parts])
+            forms += by_pattern[self.patterns]
         forms += np.einsum("jn,jn->n", products, self.dense)
         return forms
 

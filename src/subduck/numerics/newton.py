@@ -33,7 +33,7 @@ class Anchor:
 
 @dataclass(frozen=True)
 class Quadratic:
-    """(parameters - centre)' matrix (parameters - centre) / 2"""
+    """The term (parameters - centre)' matrix (parameters - centre) / 2 of an objective."""
 
     matrix: Floats
     centre: Floats
@@ -44,7 +44,10 @@ class Quadratic:
 
 @dataclass(frozen=True)
 class Objective:
-    """sum_i weights_i * loss(eta_i, y_i) + linear . parameters + quadratic + the penalty"""
+    """A function to minimise: the weighted loss of some rows, plus any of four further terms.
+
+    These are `linear` @ parameters, an anchor, a quadratic and a penalty.
+    """
 
     loss: Loss
     basis: Basis
@@ -97,6 +100,9 @@ class Objective:
         of_rows = self.with_penalty(self._hessian_of_rows(eta))
         return of_rows if self.quadratic is None else of_rows + self.quadratic.matrix
 
+    def hessian_at(self, parameters: Floats) -> Floats:
+        return self.hessian(self.predictors(parameters))
+
     def with_penalty(self, hessian: Floats) -> Floats:
         return hessian if self.penalty is None else hessian + self.penalty.matrix
 
@@ -148,6 +154,7 @@ class _Search:
         self.damping = 1e-6
 
     def attempt(self, step: Floats, gradient: Floats) -> bool:
+        """Take the step if it lowers the objective enough, and return whether it did."""
         parameters = self.parameters + step
         eta = self.objective.predictors(parameters)
         value = self.objective.value(parameters, eta)
@@ -166,6 +173,10 @@ class _Search:
     def is_rounding(self, step: Floats, squared_errors: float) -> bool:
         """Return whether a step that brings no progress is too small to matter."""
         return bool(squared_errors < 1e-7 or self.reach(step) < 1e-11 * np.abs(self.eta).max())
+
+    def moves_no_predictor(self, step: Floats) -> bool:
+        """Return whether a step is lost in the rounding of the largest predictor."""
+        return bool(self.reach(step) < 1e-15 * np.abs(self.eta).max())
 
     def damped(self, hessian: Floats, gradient: Floats) -> bool:
         """Try a Levenberg-Marquardt step, and return whether one was taken.
@@ -212,7 +223,9 @@ def _minimise_with_lasso(
         # A step that only moves an effect between aliased columns has no length, but lowers the penalty.
         gain = max(decrement, lasso.value(values) - lasso.value(stepped.values) - float(gradient @ step))
         is_rounding = gain <= 1e-13 * abs(value) and gain > previous / 2
-        if is_rounding or (decrement <= tolerance * dispersion and gain <= tolerance * dispersion + 1e-13 * abs(value)):
+        allowed = tolerance * dispersion
+        is_close = decrement <= allowed and gain <= allowed + 1e-13 * abs(value)
+        if is_rounding or is_close:
             minimum = lasso.to_working @ stepped.values
             return Minimum(minimum, True, hessian + penalty.matrix, replace(penalty, lasso=stepped))
         if gain > previous / 30 and not is_fresh:
@@ -220,12 +233,15 @@ def _minimise_with_lasso(
             is_fresh = True
             continue
         for share in 0.5 ** np.arange(200):
-            following, lower = point_at(values + share * change)
-            if lower <= value - 1e-4 * share * gain + 1e-13 * abs(value):
+            next_values = values + share * change
+            next_eta, next_value = point_at(next_values)
+            if next_value <= value - 1e-4 * share * gain + 1e-13 * abs(value):
                 break
         else:
             break
-        values, eta, value = values + share * change, following, lower
+        values = next_values
+        eta = next_eta
+        value = next_value
         previous = gain if share == 1 else 0.0
         is_fresh = False
     return Minimum(lasso.to_working @ values, False, hessian + penalty.matrix)
@@ -261,7 +277,7 @@ def minimise(
                 if decrement >= previous and search.is_rounding(step, decrement / dispersion):
                     return Minimum(search.parameters, True, hessian)
                 # In a perfect fit, a coefficient of zero can go on shrinking far below the rounding of the others.
-                if decrement > previous / 2 and search.reach(step) < 1e-15 * np.abs(search.eta).max():
+                if decrement > previous / 2 and search.moves_no_predictor(step):
                     return Minimum(search.parameters, True, hessian)
                 if search.attempt(step, gradient):
                     previous = decrement
@@ -277,7 +293,7 @@ def minimise(
                 break
         else:
             # That shrinking may also be quick enough to use up the steps.
-            if hessian is not None and factor is not None and search.reach(step) < 1e-15 * np.abs(search.eta).max():
+            if hessian is not None and factor is not None and search.moves_no_predictor(step):
                 return Minimum(search.parameters, True, hessian)
         assert hessian is not None
         return Minimum(search.parameters, False, hessian)

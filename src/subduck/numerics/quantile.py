@@ -15,8 +15,8 @@ from subduck.numerics.basis import Basis
 
 # The median takes about 25 steps, and a far quantile of a heavy tail about 100.
 _MOST_STEPS = 1_000
-# The loss ends within the first of these multiples of a small residual's of its least. If rounding stops the steps
-# before that, the second will do.
+# The steps end when the loss is this near to its least, in units of a small residual. If rounding stops them before
+# that, the looser tolerance will do.
 TOLERANCE = 1e-8
 _LOOSE_TOLERANCE = 1e-5
 # A step goes this share of the way to the nearest bound. Going nearer takes twice the steps in a heavy tail.
@@ -64,7 +64,10 @@ def _longest(*pairs: tuple[Floats, Floats]) -> float:
 
 
 class _InteriorPoint:
-    """A residual is `above` less `below`. At the minimum, `above * rests` and `below * shares` are both 0."""
+    """The point that the method moves towards the minimum.
+
+    A residual is `above` less `below`. At the minimum, `above * rests` and `below * shares` are both 0.
+    """
 
     def __init__(self, basis: Basis, residuals: Floats, weights: Floats, quantile: float, linear: Floats) -> None:
         self._basis = basis
@@ -98,13 +101,16 @@ class _InteriorPoint:
 
     def step(self) -> None:
         """Take Mehrotra's step: a trial shows how far the excess can fall, and what the second-order terms are."""
-        basis, weights = self._basis, self._weights
-        above_ratios, below_ratios = self._above / self._rests, self._below / self._shares
+        basis = self._basis
+        weights = self._weights
+        above_ratios = self._above / self._rests
+        below_ratios = self._below / self._shares
         nearness = 1 / (above_ratios + below_ratios)
         gram = basis.gram(lambda k, m: nearness, weights)
         factor = _factor_of(gram)
         solve = inverse(gram).dot if factor is None else factor.solve
-        residuals, shortfall = self.residuals, self.shortfall
+        residuals = self.residuals
+        shortfall = self.shortfall
 
         def direction_to(above: Floats | float, below: Floats | float) -> _Direction:
             """Return Newton's step towards the point at which `above` and `below` would have these values."""
@@ -148,7 +154,8 @@ def quantile_move(
     # A shortfall is measured in rows of the columns' typical size.
     sizes = np.sqrt(np.diag(basis.unweighted_gram) / len(weights))
     farthest = _UNBOUNDED * max(np.abs(residuals).max() / scale, 1)
-    best, least_error = point.parameters, np.inf
+    best = point.parameters
+    least_error = np.inf
     with np.errstate(all="ignore"):
         for _ in range(_MOST_STEPS):
             point.step()
@@ -158,7 +165,8 @@ def quantile_move(
             if error > least_error / 2 and least_error <= _LOOSE_TOLERANCE:
                 break
             if error < least_error:
-                best, least_error = point.parameters, error
+                best = point.parameters
+                least_error = error
             if error <= TOLERANCE:
                 break
     return scale * best if least_error <= _LOOSE_TOLERANCE else None

@@ -101,7 +101,8 @@ class Calibration:
 
     def __init__(self, features: Floats, weights: Floats, totals: Floats) -> None:
         """Calibrate the weights to (n, q) `features`. Features that depend on others are ignored."""
-        self._features, self._weights = features, weights
+        self._features = features
+        self._weights = weights
         self._solver = inverse((features.T * weights) @ features)
         self.adjustment: Floats = features @ (self._solver @ (totals - weights @ features))
 

@@ -50,7 +50,7 @@ def has_minimum(objective: Objective, parameters: Floats, hessian: Floats, separ
             return bool(np.isfinite(reach))
         parameters = parameters + step
         with np.errstate(over="ignore", invalid="ignore"):
-            hessian = objective.hessian(objective.predictors(parameters))
+            hessian = objective.hessian_at(parameters)
     return False
 
 
