@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Container
 
 from subduck.errors import FormulaError
 from subduck.formula.syntax import STRING_OR_BACKTICKS, Piece
@@ -36,8 +37,10 @@ def _piece(text: str, formula: str) -> Piece:
     return Piece(text, is_column=False)
 
 
-def combined_labels(text: str) -> list[str]:
-    """Return the parts of "state^month" or "state:month", or else the text alone."""
+def combined_labels(text: str, columns: Container[str] = ()) -> list[str]:
+    """Return the parts of "state^month" or "state:month", or the text alone if it has none or is one of `columns`."""
+    if text in columns:
+        return [text]
     return [part.strip() for part in _split(text, "^:")]
 
 

@@ -11,6 +11,8 @@ from subduck.errors import FormulaError
 # These names mean the number pi, unless the table has a column of that name.
 SPELLINGS_OF_PI = ("pi", "np.pi", "numpy.pi")
 FILLS = ("fill", "coalesce")
+# A fill by one of these words learns its value from the data.
+LEARNT_FILLINGS = ("mean", "median")
 
 
 def parse_code(code: str) -> ast.expr:
@@ -29,6 +31,11 @@ def function_name(node: ast.AST) -> str | None:
     return ast.unparse(node.func).removeprefix("np.").removeprefix("numpy.")
 
 
+def is_call(node: ast.AST | None, *functions: str) -> TypeGuard[ast.Call]:
+    """Return whether a node is a call of one of these functions."""
+    return isinstance(node, ast.Call) and function_name(node) in functions
+
+
 def column_name(node: ast.AST) -> str | None:
     """Return the column that `x`, `a.b` or `Q("x y")` names, or None for any other node."""
     if isinstance(node, ast.Name):
@@ -36,7 +43,7 @@ def column_name(node: ast.AST) -> str | None:
     if isinstance(node, ast.Attribute):
         parent = column_name(node.value)
         return f"{parent}.{node.attr}" if parent else parent
-    if isinstance(node, ast.Call) and function_name(node) == "Q" and len(node.args) == 1 and not node.keywords:
+    if is_call(node, "Q") and len(node.args) == 1 and not node.keywords:
         (argument,) = node.args
         if isinstance(argument, ast.Constant) and isinstance(argument.value, str):
             return argument.value
@@ -45,7 +52,7 @@ def column_name(node: ast.AST) -> str | None:
 
 def takes_missing(node: ast.AST) -> TypeGuard[ast.Call]:
     """Return whether a node is a call that has a value even where its first argument is missing."""
-    return function_name(node) in (*FILLS, "isna")
+    return is_call(node, *FILLS, "isna")
 
 
 def columns_in(root: ast.AST, *, only_required: bool = False) -> Iterator[str]:
@@ -62,7 +69,7 @@ def may_jump(code: str, column: str) -> bool:
     """Return whether an expression compares this column, or rounds it down."""
 
     def deciding_part(node: ast.AST) -> ast.AST | None:
-        if isinstance(node, ast.Call) and function_name(node) in ("floor", "where"):
+        if is_call(node, "floor", "where"):
             return node.args[0]
         divides = isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod)
         return node if divides or isinstance(node, ast.Compare) else None

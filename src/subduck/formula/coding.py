@@ -19,7 +19,7 @@ from formulaic.parser.types import Term as ParsedTerm
 from subduck import limits
 from subduck.errors import DataError, FormulaError, LimitError, listing
 from subduck.formula.design import Block, Channel, Design, Factor
-from subduck.formula.parsing import INTERCEPT, Formula, Term
+from subduck.formula.record import INTERCEPT, Formula, Term
 from subduck.formula.schema import Schema
 from subduck.formula.variables import Variable
 from subduck.numerics.arrays import Ints
@@ -53,40 +53,46 @@ def order_levels(variable: Variable, found: Collection[Level], schema: Schema) -
     return tuple(as_found[level] for level in dict.fromkeys(order) if level in as_found)
 
 
-def _codings(formula: Formula) -> list[list[_Coded]]:
-    """Return, for each term, the products that span it without repeating earlier terms.
+def _coded_by_formulaic(terms: Sequence[Term], factors: Collection[Variable]) -> dict[Term, list[_Coded]]:
+    """Return formulaic's coding of the terms. It gets a stand-in table with plain names, so it evaluates nothing."""
+    distinct = dict.fromkeys(variable for term in terms for variable in term)
+    stand_ins = {variable: f"v{at}" for at, variable in enumerate(distinct)}
+    frame = pd.DataFrame(
+        {key: pd.Categorical(["a", "b"]) if v in factors else [1.0, 2.0] for v, key in stand_ins.items()}
+    )
 
-    formulaic decides this, on a stand-in table with plain names, so that it evaluates nothing.
-    """
+    def parsed(term: Term) -> ParsedTerm:
+        if not term:
+            return ParsedTerm([ParsedFactor("1", eval_method="literal")])
+        return ParsedTerm([ParsedFactor(stand_ins[variable], eval_method="lookup") for variable in term])
+
+    formula = formulaic.SimpleFormula([parsed(term) for term in terms], _ordering="none")
+    matrix = formula.get_model_matrix(frame, context={}, output="numpy")
+    variables = {key: variable for variable, key in stand_ins.items()}
+    coded = {}
+    for term, structure in zip(terms, matrix.model_spec.structure, strict=True):
+        coded[term] = [
+            [(variables[part.factor.expr], part.reduced) for part in scoped.factors]
+            for scoped in structure.scoped_terms
+        ]
+    return coded
+
+
+def _codings(formula: Formula) -> list[list[_Coded]]:
+    """Return, for each term, the products that span it without repeating earlier terms."""
     # A full spline spans the intercept as a factor does.
     factors = {variable for variable in formula.variables if getattr(variable.transform, "has_intercept", False)}
     factors |= {variable for variable in formula.factors if variable.left_out is None}
     spanning = [(), *formula.terms] if formula.absorbed else formula.terms
+    # Terms can repeat each other only if they have the same numbers, and one of them has a factor.
     beside_factors = {frozenset(term) - factors for term in spanning if factors & set(term)}
     involved = [term for term in spanning if frozenset(term) - factors in beside_factors]
-    stand_ins = {v: f"v{at}" for at, v in enumerate(dict.fromkeys(v for term in involved for v in term))}
     coded: dict[Term, list[_Coded]] = {}
     if involved[:1] == [()] and all(len(term) == 1 for term in involved[1:]):
         # Beside an intercept, each main effect loses its reference level. Asking formulaic would slow a small fit.
         coded = {term: [[(term[0], True)]] for term in involved[1:]}
     elif involved:
-        frame = pd.DataFrame(
-            {key: pd.Categorical(["a", "b"]) if v in factors else [1.0, 2.0] for v, key in stand_ins.items()}
-        )
-        terms = [
-            ParsedTerm(
-                [ParsedFactor(stand_ins[v], eval_method="lookup") for v in term]
-                or [ParsedFactor("1", eval_method="literal")]
-            )
-            for term in involved
-        ]
-        matrix = formulaic.SimpleFormula(terms, _ordering="none").get_model_matrix(frame, context={}, output="numpy")
-        variables = {key: variable for variable, key in stand_ins.items()}
-        for term, structure in zip(involved, matrix.model_spec.structure, strict=True):
-            coded[term] = [
-                [(variables[part.factor.expr], part.reduced) for part in scoped.factors]
-                for scoped in structure.scoped_terms
-            ]
+        coded = _coded_by_formulaic(involved, factors)
     return [coded.get(term, [[(variable, False) for variable in term]]) for term in formula.terms]
 
 

@@ -16,9 +16,9 @@ import pandas as pd
 import scipy.sparse
 
 from subduck.caching import cached_property
-from subduck.formula.parsing import Cells, Formula
+from subduck.formula.record import Cells, Formula
 from subduck.formula.rows import Rows
-from subduck.formula.transforms import Spline
+from subduck.formula.splines import Spline
 from subduck.formula.variables import Variable
 from subduck.numerics.arrays import Floats, Ints, distinct
 from subduck.numerics.basis import Basis

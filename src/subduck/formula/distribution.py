@@ -166,9 +166,9 @@ class Distribution:
             below = first - 1 if is_mixed and is_nearer_to_start and first else last
             if below + 1 < len(counts):
                 low, high = float(self.greatest[below]), float(self.least[below + 1])
-                gaps.append(
-                    (max(quantile, low) if self.is_exact or low <= quantile < high else (low + high) / 2, low, high)
-                )
+                keeps_quantile = self.is_exact or low <= quantile < high
+                place = max(quantile, low) if keeps_quantile else (low + high) / 2
+                gaps.append((place, low, high))
         return gaps
 
     def _within(self, low: float, high: float) -> Mask:

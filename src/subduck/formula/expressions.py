@@ -15,7 +15,7 @@ from subduck.formula.bands import Bands
 from subduck.formula.calls import FILLS, column_name, columns_in, function_name, literal_options
 from subduck.formula.schema import ColumnType, Kind, Schema, refuse_renamed_columns
 from subduck.formula.transform_calls import transform_of
-from subduck.formula.transforms import Filling, Scaling
+from subduck.formula.transforms import Filling, Scaling, Transform
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB, ScoringDialect
 from subduck.trees.nodes import Expr
@@ -28,9 +28,23 @@ class Value:
     floating: bool = False  # a number that is a DOUBLE already
 
 
+def _number(tree: Expr, *, is_whole: bool = False) -> Value:
+    """Return the value of a tree that is a DOUBLE."""
+    return Value(tree, "integer" if is_whole else "number", floating=True)
+
+
+def _are_whole(*values: Value) -> bool:
+    return all(value.kind != "number" for value in values)
+
+
 _COMPARISONS: dict[type[ast.AST], str] = {
     ast.Eq: "=", ast.NotEq: "<>", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=",
 }  # fmt: skip
+
+
+def _is_too_large(tree: Expr) -> bool:
+    beyond_limit = itertools.islice(tree.dfs(), limits.EXPRESSION_NODES, None)
+    return next(beyond_limit, None) is not None
 
 
 def is_missing(value: Expr, found: ColumnType, dialect: ScoringDialect) -> Expr:
@@ -61,7 +75,7 @@ class Compiler:
         except RecursionError:
             result = None
         # Guards repeat their operand, so nesting can make the SQL grow much faster than the formula.
-        if result is None or next(itertools.islice(result.tree.dfs(), limits.EXPRESSION_NODES, None), None):
+        if result is None or _is_too_large(result.tree):
             raise LimitError(
                 f"The term {self._term[:60]!r} is nested too deeply: its SQL passes the limit of "
                 f"{limits.EXPRESSION_NODES:,} nodes. Add it to the data as a column, and name that column."
@@ -73,7 +87,7 @@ class Compiler:
 
     def _as_number(self, value: Value, node: ast.AST) -> Expr:
         if value.kind == "boolean":
-            return sql.cast(sql.cast(value.tree, "INT"), "DOUBLE")
+            return sql.condition_as_double(value.tree)
         if value.kind in ("number", "integer"):
             return value.tree if value.floating else sql.cast(value.tree, "DOUBLE")
         column = column_name(node)
@@ -89,14 +103,13 @@ class Compiler:
             case ast.Constant(value=str(label)):
                 return Value(sql.text(label), "text")
             case ast.Constant(value=int(number) | float(number)) if abs(number) < 1e308:
-                return Value(sql.double(number), "integer" if isinstance(number, int) else "number", True)
+                return _number(sql.double(number), is_whole=isinstance(number, int))
             case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
                 return Value(sql.negation(self._condition(operand)), "boolean")
             case ast.UnaryOp(op=sign, operand=operand):
                 inner = self._value(operand)
                 tree = self._as_number(inner, operand)
-                kind: Kind = "number" if inner.kind == "number" else "integer"
-                return Value(sql.neg(tree) if isinstance(sign, ast.USub) else tree, kind, True)
+                return _number(sql.neg(tree) if isinstance(sign, ast.USub) else tree, is_whole=_are_whole(inner))
             case ast.BinOp(op=ast.BitAnd() | ast.BitOr() as operator, left=left, right=right):
                 join = sql.all_of if isinstance(operator, ast.BitAnd) else sql.any_of
                 return Value(join([self._condition(left), self._condition(right)]), "boolean")
@@ -119,30 +132,16 @@ class Compiler:
         )
 
     def _call(self, node: ast.Call) -> Value | None:
+        """Return the value of a call, or None if its function is unknown or does not take these arguments."""
         name = str(function_name(node))
         transform = transform_of(node)
         if isinstance(transform, Scaling):
-            return Value(transform.sql(self.number(node.args[0])), "number", True)
+            return _number(transform.sql(self.number(node.args[0])))
         if isinstance(transform, Filling):
-            found = self._schema.get(column_name(node.args[0]) or "")
-            if found is not None and (
-                found.declared is not None or (found.kind == "text" and not (found.spells or found.doubt))
-            ):
-                raise FormulaError(f"{transform.argument} has levels, and so no mean or median. Fill it with a level.")
-            # Only a check compiles a fill that has yet to learn its value.
-            return Value(self.number(node.args[0]), "number", True)
+            return self._unlearnt_fill(transform, node.args[0])
         if name in dates.PARTS:
             return self._date_part(name, node)
-        if name in FILLS and transform is None and node.args and isinstance(transform_of(node.args[0]), Bands):
-            raise FormulaError(f"In {self._term!r}, bands must be filled with a new label, such as 'missing'.")
-        if transform is not None or name in ("offset", "cbind", "i"):
-            place = "the whole outcome" if name == "cbind" else "a term of its own"
-            raise FormulaError(f"{name}() cannot stand inside {self._term!r}. Make it {place}.")
-        if name in ("sw", "csw", "sw0", "csw0"):
-            raise FormulaError(
-                f"{name}() cannot stand in {self._term!r}. subduck.fit_many takes sw() as the whole outcome, as in "
-                "'sw(y1, y2) ~ x'. For several sets of terms, pass it a list of formulas."
-            )
+        self._refuse_misplaced(name, node, transform)
         if node.keywords:
             return None
         match node.args:
@@ -155,34 +154,60 @@ class Compiler:
             case [_, _, _, *_] if name in FILLS:
                 raise FormulaError(f"{name}() in {self._term!r} takes two arguments. Write fill(a, fill(b, 0)).")
             case [later, earlier] if name == "days":
-                return Value(dates.days_between(*self._moments(later, earlier)), "number", True)
+                return _number(dates.days_between(*self._moments(later, earlier)))
             case [argument] if name in functions.OF_ONE:
-                return Value(functions.OF_ONE[name](self.number(argument)), "number", True)
+                return _number(functions.OF_ONE[name](self.number(argument)))
             case [left, right] if name in functions.OF_TWO:
-                return self._of_two(functions.OF_TWO[name], (self._value(left), left), right)
+                return self._of_two(functions.OF_TWO[name], self._value(left), left, right)
             case [argument, low, high] if name == "clip":
-                value = self._value(argument)
-                for function, bound in ((functions.maximum, low), (functions.minimum, high)):
-                    if not (isinstance(bound, ast.Constant) and bound.value is None):
-                        value = self._of_two(function, (value, argument), bound)
-                return value
+                return self._clipped(argument, low, high)
             case [condition, then, otherwise] if name == "where":
                 return self._chosen(condition, then, otherwise)
         return None
 
-    def _of_two(self, function: Callable[[Expr, Expr], Expr], left: tuple[Value, ast.AST], right: ast.AST) -> Value:
-        other = self._value(right)
-        tree = function(self._as_number(*left), self._as_number(other, right))
-        return Value(tree, "number" if "number" in (left[0].kind, other.kind) else "integer", True)
+    def _refuse_misplaced(self, name: str, node: ast.Call, transform: Transform | None) -> None:
+        """Raise if this is a call that a formula may have, but not inside an expression."""
+        if name in FILLS and transform is None and node.args and isinstance(transform_of(node.args[0]), Bands):
+            raise FormulaError(f"In {self._term!r}, bands must be filled with a new label, such as 'missing'.")
+        if transform is not None or name in ("offset", "cbind", "i"):
+            place = "the whole outcome" if name == "cbind" else "a term of its own"
+            raise FormulaError(f"{name}() cannot stand inside {self._term!r}. Make it {place}.")
+        if name in ("sw", "csw", "sw0", "csw0"):
+            raise FormulaError(
+                f"{name}() cannot stand in {self._term!r}. subduck.fit_many takes sw() as the whole outcome, as in "
+                "'sw(y1, y2) ~ x'. For several sets of terms, pass it a list of formulas."
+            )
+
+    def _unlearnt_fill(self, filling: Filling, argument: ast.AST) -> Value:
+        """Return the bare argument of a fill that has yet to learn its value. Only a check compiles such a fill."""
+        found = self._schema.get(column_name(argument) or "")
+        if found is not None:
+            is_plain_text = found.kind == "text" and not (found.spells or found.doubt)
+            if is_plain_text or found.declared is not None:
+                raise FormulaError(f"{filling.argument} has levels, and so no mean or median. Fill it with a level.")
+        return _number(self.number(argument))
+
+    def _of_two(self, function: Callable[[Expr, Expr], Expr], first: Value, left: ast.AST, right: ast.AST) -> Value:
+        """Return a function of two numbers. `first` is the value of `left`, which is compiled already."""
+        second = self._value(right)
+        tree = function(self._as_number(first, left), self._as_number(second, right))
+        return _number(tree, is_whole=_are_whole(first, second))
+
+    def _clipped(self, argument: ast.AST, low: ast.AST, high: ast.AST) -> Value:
+        value = self._value(argument)
+        for function, bound in ((functions.maximum, low), (functions.minimum, high)):
+            is_open = isinstance(bound, ast.Constant) and bound.value is None
+            if not is_open:
+                value = self._of_two(function, value, argument, bound)
+        return value
 
     def _arithmetic(self, operation: ast.operator, left: ast.AST, right: ast.AST) -> Value:
         a, b = self._value(left), self._value(right)
         function = functions.ARITHMETIC[type(operation)]
         if isinstance(operation, ast.Mod) and a.kind == b.kind == "integer":
             function = partial(functions.whole_remainder, of_long=self._remainder_of_long(a, left, right))
-        is_fraction = "number" in (a.kind, b.kind) or isinstance(operation, ast.Div)
         tree = function(self._as_number(a, left), self._as_number(b, right))
-        return Value(tree, "number" if is_fraction else "integer", True)
+        return _number(tree, is_whole=_are_whole(a, b) and not isinstance(operation, ast.Div))
 
     def _remainder_of_long(self, value: Value, left: ast.AST, right: ast.AST) -> Expr | None:
         """Return the exact remainder if an integer column is divided by a constant, and otherwise None."""
@@ -227,7 +252,7 @@ class Compiler:
                 f"own, write C(fill({written}, -1)) or fill(qcut({written}, 10), 'missing')."
             )
         tree = sql.case((self._is_missing(argument), self._as_number(other, filling)), default=number)
-        return Value(tree, "number" if "number" in (value.kind, other.kind) else "integer", True)
+        return _number(tree, is_whole=_are_whole(value, other))
 
     def _moment(self, node: ast.AST) -> dates.Moment:
         match node:
@@ -269,7 +294,7 @@ class Compiler:
         moment = self._moment(call.args[0])
         if zone is None:
             self.clocks[moment.name] = None
-        return Value(moment.part(part, None if zone is None else str(zone)), "integer", True)
+        return _number(moment.part(part, None if zone is None else str(zone)), is_whole=True)
 
     def _chosen(self, condition: ast.AST, then: ast.AST, otherwise: ast.AST) -> Value:
         test = self._value(condition)
@@ -282,7 +307,7 @@ class Compiler:
 
         if first.kind in ("text", "boolean") and (second := self._value(otherwise)).kind == first.kind:
             return Value(choice(first.tree, second.tree), first.kind)
-        return self._of_two(choice, (first, then), otherwise)
+        return self._of_two(choice, first, then, otherwise)
 
     def _read(self, column: str) -> Value:
         if column not in self._schema:
@@ -291,8 +316,8 @@ class Compiler:
         self.columns[column] = None
         found = self._schema[column]
         if found.spells:
-            return Value(sql.cast(self._column(column), "DOUBLE"), found.spells, True)
-        return Value(self._column(column), found.kind, found.floating or found.kind == "number")
+            return Value(sql.cast(self._column(column), "DOUBLE"), found.spells, floating=True)
+        return Value(self._column(column), found.kind, floating=found.floating or found.kind == "number")
 
     def _condition(self, node: ast.AST) -> Expr:
         value = self._value(node)
@@ -329,12 +354,13 @@ def not_a_number(term: str, column: str, schema: Schema) -> FormulaError:
             f"{needs} {found.doubt} Mend the file, or write C(`{column}`) if the column holds categories."
         )
     if found.kind == "temporal":
-        message = f"{needs} {column!r} is a {found.name}. Write C(`{column}`) for one level per value, or count days."
         if found.has_date:
-            message = (
-                f"{needs} {column!r} is a {found.name}. Write days(`{column}`, '2020-01-01') for a trend, "
-                f"C(month(`{column}`)) for seasons, or C(`{column}`) for one level per value."
+            remedy = (
+                f"Write days(`{column}`, '2020-01-01') for a trend, C(month(`{column}`)) for seasons, "
+                f"or C(`{column}`) for one level per value."
             )
-        return FormulaError(message).converting(column, "days")
+        else:
+            remedy = f"Write C(`{column}`) for one level per value, or count days."
+        return FormulaError(f"{needs} {column!r} is a {found.name}. {remedy}").converting(column, "days")
     what = f"has the type {found.name}" if found.kind == "other" else "is text"
     return FormulaError(f"{needs} {column!r} {what}. Text can be compared with == and !=.").converting(column, "number")

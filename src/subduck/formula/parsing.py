@@ -1,23 +1,22 @@
-"""A formula checked against a table's columns."""
+"""From the text of a formula and its companion arguments to a `Formula`, checked against a table's columns."""
 
 from __future__ import annotations
 
 import ast
-import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import replace
 
 from subduck.errors import ArgumentError, DataWarning, FormulaError, listing, plural, warn
 from subduck.formula.bar import combined_labels, split_at_bar
-from subduck.formula.calls import column_name, function_name, parse_code, takes_missing
+from subduck.formula.calls import column_name, is_call, parse_code, takes_missing
 from subduck.formula.expressions import not_a_number
 from subduck.formula.indicators import indicator_variables
+from subduck.formula.record import INTERCEPT, Cells, Formula, Term, absorbed_name, columns_read, term_name
 from subduck.formula.schema import Schema
 from subduck.formula.syntax import Piece, Pieces, parse_sides
-from subduck.formula.transforms import Curves, Transform
+from subduck.formula.transforms import Curves
 from subduck.formula.variables import (
     Variable,
-    clock_zones,
     column_variable,
     combined_variable,
     expression_node,
@@ -25,136 +24,8 @@ from subduck.formula.variables import (
     label_variable,
     operators_between_columns,
 )
-from subduck.trees.nodes import Level
 
-INTERCEPT = "Intercept"
-Term = tuple[Variable, ...]
-_LEARNT_FILL = re.compile(r"""(fill|coalesce)\(.*, *['"](mean|median)['"]\)""")
-
-
-@dataclass(frozen=True)
-class Cells:
-    factors: tuple[int, ...]  # positions in `Formula.factors`
-    levels: tuple[tuple[Level, ...], ...]  # the levels of each cell
-
-
-@dataclass(frozen=True)
-class Formula:
-    text: str
-    outcome: Variable
-    terms: tuple[Term, ...]
-    weights: Variable | None
-    offset: Variable | None
-    schema: Schema  # the columns that it reads
-    weight_type: str = "frequency"
-    clusters: tuple[Variable, ...] = ()
-    separated: tuple[Cells, ...] = ()  # their rows are left out
-    absorbed: tuple[Term, ...] = ()  # the factors after the bar. Their effects replace the intercept
-
-    @property
-    def variables(self) -> list[Variable]:
-        return list(dict.fromkeys(variable for term in self.terms for variable in term))
-
-    @property
-    def absorbed_variables(self) -> list[Variable]:
-        return list(dict.fromkeys(variable for factor in self.absorbed for variable in factor))
-
-    @property
-    def predictor_columns(self) -> list[str]:
-        """Return the columns that a prediction reads."""
-        used = [*self.variables, *self.absorbed_variables]
-        if self.offset is not None:
-            used.append(self.offset)
-        return list(dict.fromkeys(column for variable in used for column in variable.columns))
-
-    @property
-    def factors(self) -> list[Variable]:
-        return [variable for variable in self.variables if variable.is_factor(self.schema)]
-
-    @property
-    def factor_sets(self) -> list[tuple[int, ...]]:
-        """Return the empty set, each factor, and the factors that meet in a term, as positions in `factors`."""
-        position = {variable: at for at, variable in enumerate(self.factors)}
-        meeting = (tuple(sorted(position[v] for v in term if v in position)) for term in self.terms)
-        return list(dict.fromkeys([(), *((at,) for at in position.values()), *meeting]))
-
-    @property
-    def all_variables(self) -> list[Variable]:
-        used = [self.outcome, *self.variables, self.weights, self.offset, *self.clusters, *self.absorbed_variables]
-        return [variable for variable in used if variable is not None]
-
-    @property
-    def optional_columns(self) -> set[str]:
-        """Return the columns that it reads only through fill or isna, so that a row may miss them."""
-        variables = self.all_variables
-        return {column for v in variables for column in v.columns} - {
-            column for v in variables for column in v.required
-        }
-
-    @property
-    def required_columns(self) -> list[str]:
-        optional = self.optional_columns
-        return [column for column in self.schema if column not in optional]
-
-    @property
-    def clock_zones(self) -> dict[str, str]:
-        return {name: zone for v in self.all_variables for name, zone in clock_zones(v, self.schema).items()}
-
-    @property
-    def unfixed(self) -> list[Transform]:
-        found = (transform for variable in self.all_variables for transform in variable.transforms)
-        return list(dict.fromkeys(transform for transform in found if not transform.is_fixed))
-
-    @property
-    def learnt(self) -> dict[str, str]:
-        """Return the code of each variable that has a transform, or had one before it was fixed, by its name."""
-        variables = self.all_variables
-        return {v.name: v.code for v in variables if v.transforms or _LEARNT_FILL.search(v.name)}
-
-    def fixed(self, learnt: Mapping[Transform, Transform]) -> Formula:
-        if not learnt:
-            return self
-        new = {variable: variable.fixed(learnt) for variable in self.all_variables}
-        return replace(
-            self,
-            outcome=new[self.outcome],
-            terms=tuple(tuple(new[variable] for variable in term) for term in self.terms),
-            weights=None if self.weights is None else new[self.weights],
-            offset=None if self.offset is None else new[self.offset],
-            clusters=tuple(new[variable] for variable in self.clusters),
-            absorbed=tuple(tuple(new[variable] for variable in factor) for factor in self.absorbed),
-        )
-
-    def describe(self, cells: Cells) -> list[str]:
-        names = [self.factors[factor].name for factor in cells.factors]
-        pairs = (zip(names, levels, strict=True) for levels in cells.levels)
-        return [" and ".join(f"{name} = {level!r}" for name, level in cell) for cell in pairs]
-
-    def without_clusters(self) -> Formula:
-        unclustered = replace(self, clusters=())
-        return replace(unclustered, schema=_columns_of(unclustered.all_variables, self.schema))
-
-    @property
-    def with_dummies(self) -> str:
-        """Return, for a message, what to write in place of the absorbed factors."""
-        terms = (":".join(f"C({variable.name})" for variable in factor) for factor in self.absorbed)
-        return f"{' + '.join(['', *terms]).strip()!r} in place of the | and what follows it"
-
-    def with_weights_over(self, unit: float) -> Formula:
-        assert self.weights is not None
-        return replace(self, weights=replace(self.weights, code=f"({self.weights.code}) / {unit!r}", bare=False))
-
-
-def _columns_of(variables: Iterable[Variable | None], schema: Schema) -> Schema:
-    return {column: schema[column] for variable in variables if variable is not None for column in variable.columns}
-
-
-def term_name(term: Term) -> str:
-    return ":".join(variable.name for variable in term) or INTERCEPT
-
-
-def absorbed_name(factor: Term) -> str:
-    return "^".join(variable.name for variable in factor)
+__all__ = ["INTERCEPT", "Cells", "Formula", "Term", "absorbed_name", "label_variables", "parse_formula", "term_name"]
 
 
 def _absorbed(listed: Pieces, schema: Schema) -> tuple[Term, ...]:
@@ -174,7 +45,7 @@ def _variables(piece: Piece, schema: Schema) -> Term:
     if piece.is_column:
         return (column_variable(piece.text, schema),)
     node = expression_node(piece.text)
-    if isinstance(node, ast.Call) and function_name(node) == "i":
+    if is_call(node, "i"):
         return indicator_variables(node, schema)
     return (expression_variable(piece.text, schema),)
 
@@ -189,14 +60,14 @@ def _refuse_idle_fills(formula: Formula) -> None:
     calls = (node for v in variables if not v.bare for node in ast.walk(parse_code(v.code)) if takes_missing(node))
     for call in calls:
         argument = call.args[0]
-        if isinstance(argument, ast.Call) and function_name(argument) in ("cut", "qcut"):
+        if is_call(argument, "cut", "qcut"):
             argument = argument.args[0]
         column = column_name(argument)
         if dropping := next((variable for variable in variables if column in variable.required), None):
+            example = "none" if formula.schema[str(column)].kind == "text" else 0
             raise FormulaError(
                 f"{ast.unparse(call)} would have no effect, because {dropping.name} leaves out the rows that miss "
-                f"{column}. Fill it there too, as in fill({ast.unparse(argument)}, "
-                f"{'none' if formula.schema[str(column)].kind == 'text' else 0!r})."
+                f"{column}. Fill it there too, as in fill({ast.unparse(argument)}, {example!r})."
             )
 
 
@@ -219,7 +90,7 @@ def _numeric_argument(argument: str, text: object, schema: Schema) -> Variable |
 
 def label_variables(texts: Iterable[str], schema: Schema) -> Term:
     """Return the variables whose values together name a row or a group. A text may combine several, as in "a^b"."""
-    parts = (part for text in texts for part in ([text] if text in schema else combined_labels(text)))
+    parts = (part for text in texts for part in combined_labels(text, schema))
     return tuple(label_variable(part, schema) for part in parts)
 
 
@@ -260,7 +131,7 @@ def _cluster_variables(cluster: object, schema: Schema) -> tuple[Variable, ...]:
 def _arguments(piece: Piece, function: str, count: int) -> list[str] | None:
     """Return the text of each argument if the piece is a call of this function, and otherwise None."""
     node = None if piece.is_column else expression_node(piece.text)
-    if not (isinstance(node, ast.Call) and function_name(node) == function):
+    if not is_call(node, function):
         return None
     if len(node.args) != count or node.keywords:
         raise FormulaError(f"{piece.text!r} is not supported. {function}() takes {plural(count, 'argument')}.")
@@ -271,9 +142,10 @@ def _outcome(left: Pieces, text: str, schema: Schema) -> tuple[Variable, Variabl
     """Return the outcome, and its number of trials if it is cbind(successes, failures)."""
     if len(left) != 1 or len(left[0]) != 1:
         raise FormulaError(f"The formula {text!r} must have one outcome. To compute it, write I(a + b) ~ ...")
-    counts = _arguments(left[0][0], "cbind", 2)
+    (piece,) = left[0]
+    counts = _arguments(piece, "cbind", 2)
     if counts is None:
-        outcome = _term(left[0], schema)[0]
+        outcome = _variables(piece, schema)[0]
         if outcome.reference is not None or outcome.is_indicator:
             raise FormulaError("An outcome takes no contrast. Use Logistic(event=...) or Softmax(reference=...).")
         return _one_column(outcome), None
@@ -281,16 +153,17 @@ def _outcome(left: Pieces, text: str, schema: Schema) -> tuple[Variable, Variabl
     # A negative count stands in for the share, which is then out of range.
     share = expression_variable(f"where({s} < 0, {s}, where({f} < 0, {f}, {s} / ({s} + {f})))", schema)
     trials = expression_variable(f"abs({s}) + abs({f})", schema)
-    return replace(share, name=left[0][0].text), replace(trials, name=" + ".join(counts))
+    return replace(share, name=piece.text), replace(trials, name=" + ".join(counts))
 
 
 def _split_offsets(right: Pieces, schema: Schema) -> tuple[Pieces, list[Variable | None]]:
+    """Return the terms that are not calls of offset(), and the arguments of those that are."""
     found = {term: _arguments(term[0], "offset", 1) if len(term) == 1 else None for term in right}
     offsets = [_numeric_argument("offset", inner[0], schema) for inner in found.values() if inner]
     return [term for term, inner in found.items() if not inner], offsets
 
 
-def _total(offsets: Iterable[Variable | None], schema: Schema) -> Variable | None:
+def _total_offset(offsets: Iterable[Variable | None], schema: Schema) -> Variable | None:
     present = [offset for offset in offsets if offset is not None]
     if len(present) < 2:
         return present[0] if present else None
@@ -314,19 +187,20 @@ def parse_formula(
     clusters = _cluster_variables(cluster, schema)
     before, after = split_at_bar(text)
     absorbed = _absorbed(after, schema)
-    reserved = _columns_of([weight, given_offset, *clusters, *(v for factor in absorbed for v in factor)], schema)
-    dotted = [column for column, found in schema.items() if found.in_dot and column not in reserved]
-    left, right = parse_sides(before, dotted)
+    absorbed_variables = [variable for factor in absorbed for variable in factor]
+    reserved = columns_read([weight, given_offset, *clusters, *absorbed_variables], schema)
+    in_dot = [column for column, found in schema.items() if found.in_dot and column not in reserved]
+    left, right = parse_sides(before, in_dot)
     outcome, trials = _outcome(left, text, schema)
     right, offsets = _split_offsets(right, schema)
     if trials is not None and not counts_trials:
         raise FormulaError(f"{outcome.name} counts successes and failures. Use model='binomial'.")
     if trials is not None and weight is not None:
         raise ArgumentError(f"{outcome.name} gives the trials, which are the weights. Leave weights= out.")
-    reserved = _columns_of([outcome, *offsets], schema)
-    if any(piece.is_column and piece.text in reserved for term in right for piece in term):
+    also_reserved = columns_read([outcome, *offsets], schema)
+    if any(piece.is_column and piece.text in also_reserved for term in right for piece in term):
         # formulaic's dot misses offsets, and the outcome's columns behind Q() or a dotted name.
-        others = (column for column in dotted if column not in reserved)
+        others = (column for column in in_dot if column not in also_reserved)
         _, right = parse_sides(before, others)
         right, _ = _split_offsets(right, schema)
     terms = tuple(_term(term, schema) for term in right if term or not absorbed)
@@ -337,18 +211,17 @@ def parse_formula(
     weight = trials or weight
     if counts_trials and weight is not None:
         weight_type = "precision"
-    total_offset = _total([*offsets, given_offset], schema)
     formula = Formula(
         text=text,
         outcome=outcome,
         terms=terms,
         weights=weight,
-        offset=total_offset,
+        offset=_total_offset([*offsets, given_offset], schema),
         schema={},
         weight_type=weight_type,
         clusters=clusters,
         absorbed=absorbed,
     )
-    formula = replace(formula, schema=_columns_of(formula.all_variables, schema))
+    formula = replace(formula, schema=columns_read(formula.all_variables, schema))
     _refuse_idle_fills(formula)
     return formula

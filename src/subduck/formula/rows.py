@@ -66,5 +66,12 @@ class Rows:
 
     def joined(self, other: Rows) -> Rows:
         """Return these rows followed by the others, without carried columns."""
-        names = ("ids", "y", "values", "codes", "probability", "frequency", "offset")
-        return Rows(**{key: np.concatenate([getattr(self, key), getattr(other, key)], axis=-1) for key in names})  # type: ignore[arg-type]
+        return Rows(
+            ids=np.concatenate([self.ids, other.ids]),
+            y=np.concatenate([self.y, other.y]),
+            values=np.hstack([self.values, other.values]),
+            codes=np.hstack([self.codes, other.codes]),
+            probability=np.concatenate([self.probability, other.probability]),
+            frequency=np.concatenate([self.frequency, other.frequency]),
+            offset=np.concatenate([self.offset, other.offset]),
+        )

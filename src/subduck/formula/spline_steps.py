@@ -1,6 +1,7 @@
 """All functions of a B-spline basis as steps of a statement.
 
-Neither way has a branch for the processor to guess, so a scan is far quicker than with `spline_sql`.
+They are built from truncated powers, or else by de Boor's recurrence. Neither has a branch for the processor to guess,
+so a scan is far quicker than with `spline_sql`.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from sqlglot import exp
 
-from subduck.formula.splines import basis_of
+from subduck.formula.spline_basis import basis_of
 from subduck.trees import nodes as sql
 from subduck.trees.derivatives import total_of
 from subduck.trees.nodes import Expr
@@ -86,10 +87,6 @@ def _expansions(breaks: tuple[float, ...], degree: int) -> list[_Expansion] | No
     return chosen
 
 
-def _as_number(condition: Expr) -> Expr:
-    return sql.cast(sql.cast(condition, "INT"), "DOUBLE")
-
-
 def _by_truncated_powers(
     steps: Steps, name: str, breaks: tuple[float, ...], expansions: list[_Expansion], x: Expr, is_within: Expr
 ) -> SplineSql:
@@ -106,8 +103,8 @@ def _by_truncated_powers(
 
     trees = [twice_the_distance(at, side) for at, side in sides]
     # The terms would cancel only to within rounding, and a function that has no rows must be exactly zero.
-    trees += [_as_number(sql.compare(x, "<" if side == 1 else ">", breaks[end])) for end, side in ends]
-    *named, within = steps.numbered(f"{name}_sides", f"{name}_side", [*trees, _as_number(is_within)])
+    trees += [sql.condition_as_double(sql.compare(x, "<" if side == 1 else ">", breaks[end])) for end, side in ends]
+    *named, within = steps.numbered(f"{name}_sides", f"{name}_side", [*trees, sql.condition_as_double(is_within)])
     distances = dict(zip(sides, named, strict=False))
     before_end = dict(zip(ends, named[len(sides) :], strict=True))
 
@@ -119,7 +116,8 @@ def _by_truncated_powers(
     powers = dict(zip(used, steps.numbered(f"{name}_powers", f"{name}_power", trees), strict=True))
     values, slopes = [], []
     for expansion in expansions:
-        terms, side = expansion.terms, expansion.side
+        terms = expansion.terms
+        side = expansion.side
         total = sql.add(*(sql.mul(t.multiple / 2**t.power, powers[t.at, t.side, t.power]) for t in terms))
         slope = sql.add(
             *(
@@ -141,7 +139,7 @@ def _by_recurrence(steps: Steps, name: str, breaks: tuple[float, ...], degree: i
 
     def indicator(start: float, end: float) -> Expr | None:
         inside = sql.all_of([sql.compare(x, ">=", start), sql.compare(x, "<=" if end == breaks[-1] else "<", end)])
-        return _as_number(inside) if start < end else None
+        return sql.condition_as_double(inside) if start < end else None
 
     def ramp(lower: Expr | None, zero_at: float, one_at: float) -> Expr | None:
         return None if lower is None else sql.mul(sql.sub(x, zero_at), 1 / (one_at - zero_at), lower)

@@ -12,9 +12,10 @@ from subduck import limits
 from subduck.arguments import is_real
 from subduck.errors import FormulaError
 from subduck.formula.bands import Bands
-from subduck.formula.calls import FILLS, function_name, literal_options, parse_code
-from subduck.formula.natural_splines import NaturalSpline
-from subduck.formula.transforms import Filling, Lump, Polynomial, Scaling, Spline, Transform
+from subduck.formula.calls import FILLS, LEARNT_FILLINGS, function_name, literal_options, parse_code
+from subduck.formula.polynomials import Polynomial
+from subduck.formula.splines import NaturalSpline, Spline
+from subduck.formula.transforms import Filling, Lump, Scaling, Transform
 
 
 def _is_number(value: object) -> bool:
@@ -112,8 +113,8 @@ def _poly(call: ast.Call) -> Polynomial:
     degree = options.count("degree", 1, 1, limits.DEGREE)
     is_raw = options.flag("raw")
     alpha, norms = options.numbers("alpha"), options.numbers("norms")
-    is_whole = len(alpha or ()) == degree and len(norms or ()) == degree + 1 and min(norms or (0,)) > 0
-    if (alpha, norms) != (None, None) and (is_raw or not is_whole):
+    is_complete = len(alpha or ()) == degree and len(norms or ()) == degree + 1 and min(norms or (0,)) > 0
+    if (alpha, norms) != (None, None) and (is_raw or not is_complete):
         raise options.refusal("alpha and norms must be as Fit.transforms gives them")
     return Polynomial(argument=options.argument, degree=degree, is_raw=is_raw, alpha=alpha, norms=norms)
 
@@ -182,7 +183,7 @@ def _fill(call: ast.Call) -> Transform | None:
     """Return the transform that a fill is, or None if it is a plain function."""
     match call.args:
         case [argument, ast.Constant(value=str(filling))] if not call.keywords:
-            if filling in ("mean", "median"):
+            if filling in LEARNT_FILLINGS:
                 return Filling(ast.unparse(argument), is_median=filling == "median")
             bands = transform_of(argument)
             if isinstance(bands, Bands) and bands.missing is None and filling not in bands.labels:

@@ -9,7 +9,15 @@ from typing import Literal
 
 from subduck.errors import FormulaError
 from subduck.formula.bar import combined_labels, split_at_bar
-from subduck.formula.calls import FILLS, SPELLINGS_OF_PI, column_name, columns_in, function_name
+from subduck.formula.calls import (
+    FILLS,
+    LEARNT_FILLINGS,
+    SPELLINGS_OF_PI,
+    column_name,
+    columns_in,
+    function_name,
+    is_call,
+)
 from subduck.formula.dates import PARTS, WRITTEN
 from subduck.formula.syntax import Pieces, parse_sides
 from subduck.formula.variables import expression_node
@@ -26,15 +34,16 @@ _PRECEDENCE = ("value", "moment", "label", "text")
 
 
 def _uses_in(text: str, bare: Use) -> dict[str, Use]:
+    """Return the uses of an expression's columns. `bare` is the use of a column that stands alone or filled."""
     node = expression_node(text)
     uses: dict[str, Use] = dict.fromkeys(columns_in(node), "value")
-    while isinstance(node, ast.Call) and function_name(node) in ("C", "lump", "i") and node.args:
+    while is_call(node, "C", "lump", "i") and node.args:
         if function_name(node) != "i":
             uses = dict.fromkeys(columns_in(node.args[0]), "value")
         node = node.args[0]
         bare = "label"
-    is_filled = isinstance(node, ast.Call) and function_name(node) in FILLS and node.args
-    if (column := column_name(node.args[0] if isinstance(node, ast.Call) and is_filled else node)) is not None:
+    unfilled = node.args[0] if is_call(node, *FILLS) and node.args else node
+    if (column := column_name(unfilled)) is not None:
         uses[column] = bare
     for part in ast.walk(node):
         uses |= _implied_uses(part)
@@ -47,7 +56,7 @@ def _implied_uses(node: ast.AST) -> dict[str, Use]:
     use: Use = "moment"
     match node:
         case ast.Call(args=[argument, ast.Constant(value=str(filling))]) if function_name(node) in FILLS:
-            operands = [] if filling in ("mean", "median") else [argument]
+            operands = [] if filling in LEARNT_FILLINGS else [argument]
             use = "moment" if WRITTEN.fullmatch(filling) else "text"
         case ast.Call() if function_name(node) in (*PARTS, "days"):
             operands = node.args
@@ -82,11 +91,13 @@ def columns_named(
     arguments: list[tuple[object, Use]] = [(weights, "value"), (offset, "value")]
     for name in labels:
         if isinstance(name, str):
-            arguments += [(text, "label") for text in ([name] if name in columns else combined_labels(name))]
+            arguments += [(text, "label") for text in combined_labels(name, columns)]
     for text, use in arguments:
         if isinstance(text, str):
             with contextlib.suppress(FormulaError):
                 found.append({text: use} if text in columns else _uses_in(text, use))
     named = [(column, use) for each in found for column, use in each.items()]
     named = [(column, use) for column, use in named if column in columns or column not in SPELLINGS_OF_PI]
-    return dict(named) | dict(sorted(named, key=lambda pair: _PRECEDENCE.index(pair[1])))
+    by_precedence = sorted(named, key=lambda pair: _PRECEDENCE.index(pair[1]))
+    # The first dict gives the order of the columns, and the second their uses.
+    return dict(named) | dict(by_precedence)

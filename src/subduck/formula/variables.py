@@ -17,7 +17,7 @@ from subduck.formula.calls import (
     SPELLINGS_OF_PI,
     column_name,
     columns_in,
-    function_name,
+    is_call,
     parse_code,
     substituted,
 )
@@ -49,8 +49,11 @@ class Variable:
     def column_type(self, schema: Schema) -> ColumnType:
         if self.bare:
             return schema[self.columns[0]]
-        column, filling = self.filled_column or (None, None)
-        if column is None or filling is None or (declared := schema[column].declared) is None:
+        if self.filled_column is None:
+            return ColumnType(self.kind)
+        column, filling = self.filled_column
+        declared = schema[column].declared
+        if filling is None or declared is None:
             return ColumnType(self.kind)
         return ColumnType(self.kind, declared=(*declared, filling))
 
@@ -58,7 +61,7 @@ class Variable:
     def filled_column(self) -> tuple[str, Level] | None:
         """Return the column and the constant, if the whole variable fills a column with a constant."""
         node = None if self.bare else parse_code(self.code)
-        if not (isinstance(node, ast.Call) and function_name(node) in FILLS) or self.transform is not None:
+        if not is_call(node, *FILLS) or self.transform is not None:
             return None
         column = column_name(node.args[0])
         if column is None or self.columns != (column,):
@@ -72,7 +75,7 @@ class Variable:
     def stands_for(self) -> str | None:
         """Return the column that the variable is, whether as it stands or filled, cut into bands or lumped."""
         node = parse_code(self.code)
-        while isinstance(node, ast.Call) and function_name(node) in (*FILLS, "cut", "lump"):
+        while is_call(node, *FILLS, "cut", "lump"):
             node = node.args[0]
         return column_name(node)
 
@@ -137,12 +140,15 @@ class Variable:
 
 def _in_order(variable: Variable) -> Variable:
     """Return the variable with its bands in rising order, or with a lump's levels as its call lists them."""
-    if isinstance(bands := variable.transform, Bands) and bands.is_fixed and variable.order is None:
-        return replace(variable, order=bands.labels)
-    lump = variable.transform
-    if not isinstance(lump, Lump) or lump.levels is None or variable.order is not None:
+    transform = variable.transform
+    if variable.order is not None:
         return variable
-    return replace(variable, order=(*(str(level) for level in lump.levels if level != OTHER), OTHER))
+    if isinstance(transform, Bands) and transform.is_fixed:
+        return replace(variable, order=transform.labels)
+    if isinstance(transform, Lump) and transform.levels is not None:
+        kept = [str(level) for level in transform.levels if level != OTHER]
+        return replace(variable, order=(*kept, OTHER))
+    return variable
 
 
 def argument_of(transform: Transform, schema: Schema) -> Variable:
@@ -164,7 +170,7 @@ def column_variable(column: str, schema: Schema, *, marked: bool = False) -> Var
 def label_variable(text: str, schema: Schema) -> Variable:
     """Return the variable for a column or expression of any type, whose values only name groups of rows."""
     node = column_node(text) if text in schema else expression_node(text)
-    if isinstance(node, ast.Call) and function_name(node) == "C" and len(node.args) == 1:
+    if is_call(node, "C") and len(node.args) == 1:
         node = node.args[0]
     return _variable(text, node, schema, marked=True)
 
@@ -217,8 +223,13 @@ def operators_between_columns(variable: Variable) -> set[type[ast.operator]]:
 
 def expression_variable(text: str, schema: Schema) -> Variable:
     node = expression_node(text)
-    if not (isinstance(node, ast.Call) and function_name(node) == "C" and node.args):
-        return _variable(text, node, schema)
+    if is_call(node, "C") and node.args:
+        return _coded_variable(text, node, schema)
+    return _variable(text, node, schema)
+
+
+def _coded_variable(text: str, node: ast.Call, schema: Schema) -> Variable:
+    """Return the factor of a call of C(), with the reference and the order of levels that the call gives."""
     positional = {"contrasts": node.args[1]} if len(node.args) > 1 else {}
     options = positional | {key.arg: key.value for key in node.keywords}
     if len(node.args) > 2 or not options.keys() <= {"contrasts", "levels"}:
@@ -248,7 +259,7 @@ def _with_pi(root: ast.expr, schema: Schema) -> ast.expr:
 
 def _with_text_filling(node: ast.expr, schema: Schema) -> ast.expr:
     """Return a factor's fill of codes such as 01 with its filling as text, so that they keep their spellings."""
-    if not (isinstance(node, ast.Call) and function_name(node) in FILLS and len(node.args) == 2):
+    if not (is_call(node, *FILLS) and len(node.args) == 2):
         return node
     argument, filling = node.args
     found = schema.get(column_name(argument) or "")
@@ -257,7 +268,8 @@ def _with_text_filling(node: ast.expr, schema: Schema) -> ast.expr:
     return ast.Call(node.func, [argument, ast.Constant(ast.unparse(filling))], node.keywords)
 
 
-def _whole_term(name: str, node: ast.Call, transform: Transform, schema: Schema) -> Variable:
+def _whole_term(name: str, node: ast.expr, transform: Transform, schema: Schema) -> Variable:
+    """Return the variable of a transform that cannot stand inside an expression: a lump, bands or curves."""
     is_lump = isinstance(transform, Lump)
     is_factor = not isinstance(transform, Curves)
     argument = parse_code(transform.argument)
@@ -282,15 +294,15 @@ def _variable(name: str, node: ast.expr, schema: Schema, *, marked: bool = False
     if marked:
         node = _with_text_filling(node, schema)
     transform = transform_of(node)
-    if isinstance(node, ast.Call) and (
-        isinstance(transform, Lump | Bands) or (isinstance(transform, Curves) and not marked)
-    ):
+    if isinstance(transform, Lump | Bands) or (isinstance(transform, Curves) and not marked):
         return _whole_term(name, node, transform, schema)
     compiler = Compiler(name, schema)
     kind = compiler.value(node).kind
     columns = tuple(compiler.columns)
-    if not marked and columns and (kind in ("temporal", "other") or (kind == "text" and schema[columns[0]].doubt)):
-        raise not_a_number(name, columns[0], schema)
+    if columns and not marked:
+        is_doubtful_text = kind == "text" and schema[columns[0]].doubt
+        if is_doubtful_text or kind in ("temporal", "other"):
+            raise not_a_number(name, columns[0], schema)
     is_bare = column_name(node) is not None
     if kind == "temporal" and not is_bare:
         raise FormulaError(f"{name} is a filled date, which only a function of dates takes. Use month(), or days().")
@@ -303,7 +315,7 @@ def _reference(coding: ast.expr, term: str) -> Level | None:
     treatment = ("contr.treatment", "Treatment")
     if ast.unparse(coding) in treatment:
         return None
-    if isinstance(coding, ast.Call) and function_name(coding) in treatment:
+    if is_call(coding, *treatment):
         given = [*coding.args, *(key.value for key in coding.keywords)]
         if len(given) <= 1 and all(key.arg in ("base", "reference") for key in coding.keywords):
             level = _literal(given[0], term) if given else None
