@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from subduck.formula.design import Channel
-from subduck.formula.parsing import Formula, Term
+from subduck.formula.record import Formula, Term
 from subduck.numerics.arrays import Floats, Ints, RowMatrices
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr, Level
@@ -22,9 +22,9 @@ Classes = tuple[Level, ...]
 # The traits that hold of one loss only, and the methods by which a subclass would change that loss.
 _SHORTCUTS = ("is_linear_in_outcome", "is_linear", "has_unit_curvature")
 _PARTS_OF_LOSS = (
-    *("row_loss", "row_derivatives", "row_information"),
-    *("loss", "gradient", "curvature", "information", "derivatives_sql"),
-)
+    "row_loss", "row_derivatives", "row_information",
+    "loss", "gradient", "curvature", "information", "derivatives_sql",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -172,8 +172,8 @@ class Model(ABC):
     def loss_sql(self, eta: list[Expr], y: Expr) -> Expr:
         raise NotImplementedError(f"{type(self).__name__} has no loss in SQL.")
 
-    def level_shifts(self, pulls: Floats) -> Floats:
-        """Return how far to move groups of rows whose gradient over their curvature is `pulls`."""
+    def level_shifts(self, steps_back: Floats) -> Floats:
+        """Return how far to move groups of rows whose gradient over their curvature is `steps_back`."""
         raise NotImplementedError(f"{type(self).__name__} cannot absorb a factor.")
 
     # The papers' methods

@@ -21,8 +21,13 @@ def event_share(y: Floats, weights: Floats) -> float:
     return float(np.clip((weights @ y + 0.5) / (weights.sum() + 1), 1e-15, 1 - 1e-15))
 
 
+def event_odds(y: Floats, weights: Floats) -> float:
+    """Return the odds of an event, with half a row added to each class so that they are neither 0 nor infinite."""
+    return float((weights @ y + 0.5) / (weights @ (1 - y) + 0.5))
+
+
 class BinaryModel(OneEquationModel):
-    """One predictor. y is 1 for the event, which is the last level unless `event` names it."""
+    """A model of two classes. y is 1 for the event, which is the last level unless `event` names it."""
 
     is_categorical = True
     is_binary = True

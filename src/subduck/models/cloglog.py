@@ -63,8 +63,8 @@ class Cloglog(BinaryModel):
         hazard = _hazard(eta)
         slope = _slope_of_event(hazard)
         series = hazard * (1 / 2 + hazard * (1 / 12 - square(hazard) / 720))
-        bend = where(hazard < _SMALL_HAZARD, series, slope + hazard - 1)
-        return where(y > 0, -slope, exp(eta)), where(y > 0, slope * bend, exp(eta))
+        curvature_per_slope = where(hazard < _SMALL_HAZARD, series, slope + hazard - 1)
+        return where(y > 0, -slope, exp(eta)), where(y > 0, slope * curvature_per_slope, exp(eta))
 
     def row_information(self, eta: Value, y: Value) -> Value:
         hazard = _hazard(eta)

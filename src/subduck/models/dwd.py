@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from subduck.arguments import require_between
-from subduck.models.binary import MarginModel
+from subduck.models.binary import MarginModel, event_odds
 from subduck.models.rowwise import Value, maximum, square, where
 from subduck.numerics.arrays import Floats
 from subduck.trees.nodes import Level
@@ -44,7 +44,7 @@ class DWD(MarginModel):
 
     def start(self, y: Floats, weights: Floats, offset: Floats, equations: int) -> Floats:
         # Start at the best constant, but past the kink even for equal classes, since there is no curvature before it.
-        odds = (weights @ y + 0.5) / (weights @ (1 - y) + 0.5)
+        odds = event_odds(y, weights)
         return np.array([self.gamma * 1.01 * (np.sqrt(odds) if odds >= 1 else -1 / np.sqrt(odds))])
 
     def settled_margin(self) -> float:

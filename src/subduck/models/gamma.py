@@ -35,8 +35,8 @@ class Gamma(LogLinkModel, Dispersed):
         ratio = exp(_log_ratio(eta, y))
         return 1 - ratio, ratio
 
-    def level_shifts(self, pulls: Floats) -> Floats:
-        return exact_shifts(pulls, 2)
+    def level_shifts(self, steps_back: Floats) -> Floats:
+        return exact_shifts(steps_back, 2)
 
     def row_deviance(self, eta: Value, y: Value) -> Value:
         return 2 * (exp(_log_ratio(eta, y)) - 1 - _log_ratio(eta, y))

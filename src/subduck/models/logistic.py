@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from subduck.models.base import Classes
-from subduck.models.binary import BinaryModel
+from subduck.models.binary import BinaryModel, event_odds
 from subduck.models.rowwise import Value, named, sigmoid, softplus
 from subduck.numerics.arrays import Floats
 from subduck.trees.nodes import Level
@@ -45,7 +45,7 @@ class Logistic(BinaryModel):
         return 2 * self.row_loss(eta, y)
 
     def start(self, y: Floats, weights: Floats, offset: Floats, equations: int) -> Floats:
-        odds = (weights @ y + 0.5) / (weights @ (1 - y) + 0.5)
+        odds = event_odds(y, weights)
         return np.array([np.log(odds) - np.average(offset, weights=weights)])
 
     def settled_margin(self) -> float:

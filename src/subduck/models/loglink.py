@@ -20,13 +20,13 @@ integral_of_bounded_exp = integral_of_exp
 _LOG_OF_LARGEST_MEAN = 300.0
 
 
-def exact_shifts(pulls: Floats, power: float) -> Floats:
+def exact_shifts(steps_back: Floats, power: float) -> Floats:
     """Return the `level_shifts` of a model whose variance is this power of the mean.
 
     They are exact, because the gradient is then a difference of two totals.
     """
-    outcomes = 1 - (2 - power) * pulls
-    means = 1 + (power - 1) * pulls
+    outcomes = 1 - (2 - power) * steps_back
+    means = 1 + (power - 1) * steps_back
     return np.log(np.maximum(outcomes, 1e-12) / np.maximum(means, 1e-12))
 
 

@@ -9,7 +9,7 @@ from typing import Literal
 from subduck.arguments import require_choice
 from subduck.errors import ArgumentError, DataError, FormulaError, listing, nearest
 from subduck.formula.design import Channel
-from subduck.formula.parsing import Formula, Term, term_name
+from subduck.formula.record import Formula, Term, term_name
 from subduck.formula.syntax import term_key
 from subduck.models.base import Classes
 from subduck.models.categorical import CategoricalModel

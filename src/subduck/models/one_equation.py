@@ -57,11 +57,11 @@ class OneEquationModel(Model):
     def loss_sql(self, eta: list[Expr], y: Expr) -> Expr:
         return tree_of(self.row_loss(Symbol(eta[0]), Symbol(y)))
 
-    def level_shifts(self, pulls: Floats) -> Floats:
+    def level_shifts(self, steps_back: Floats) -> Floats:
         if self.is_linear:
-            return -pulls
+            return -steps_back
         # With this damping, Newton's step never overshoots if the curvature changes no faster than an exponential.
-        return -np.sign(pulls) * np.minimum(np.log1p(np.abs(pulls)), _LONGEST_SHIFT)
+        return -np.sign(steps_back) * np.minimum(np.log1p(np.abs(steps_back)), _LONGEST_SHIFT)
 
     def loss(self, eta: Floats, y: Floats) -> Floats:
         return np.asarray(self.row_loss(eta[0], y))

@@ -24,8 +24,8 @@ class Poisson(CountModel):
         mean = exp(eta)
         return mean - y, mean
 
-    def level_shifts(self, pulls: Floats) -> Floats:
-        return exact_shifts(pulls, 1)
+    def level_shifts(self, steps_back: Floats) -> Floats:
+        return exact_shifts(steps_back, 1)
 
     def row_deviance(self, eta: Value, y: Value) -> Value:
         return 2 * (where(y > 0, y * (log(y) - eta), 0) + (exp(eta) - y))

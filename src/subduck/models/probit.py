@@ -96,8 +96,10 @@ class Probit(BinaryModel):
         side = named("side", 2 * y - 1)
         x, of_unlikely, of_likely = _hazards(eta)
         is_unlikely = side * eta < 0
-        curvatures = of_unlikely * _mean_excess(x), of_likely * (of_likely + minimum(x, _SAFEST_MARGIN))
-        return -side * where(is_unlikely, of_unlikely, of_likely), where(is_unlikely, *curvatures)
+        curvature_if_unlikely = of_unlikely * _mean_excess(x)
+        curvature_if_likely = of_likely * (of_likely + minimum(x, _SAFEST_MARGIN))
+        gradient = -side * where(is_unlikely, of_unlikely, of_likely)
+        return gradient, where(is_unlikely, curvature_if_unlikely, curvature_if_likely)
 
     def row_information(self, eta: Value, y: Value) -> Value:
         x, of_unlikely, of_likely = _hazards(eta)

@@ -81,8 +81,8 @@ class Tweedie(CountModel, Dispersed):
     def row_pearson_weight(self, eta: Value) -> Value:
         return 1 / _power_of_mean(eta, 2 - self.power)
 
-    def level_shifts(self, pulls: Floats) -> Floats:
-        return exact_shifts(pulls, self.power)
+    def level_shifts(self, steps_back: Floats) -> Floats:
+        return exact_shifts(steps_back, self.power)
 
     def row_deviance(self, eta: Value, y: Value) -> Value:
         if self.power in (1, 2):

@@ -99,11 +99,12 @@ class Cumulative(Link):
         def sides(k: int, upper: Expr, lower: Expr) -> Expr:
             return sql.case((sql.compare(y, "=", k), upper), (sql.compare(y, "=", k + 1), lower), default=0.0)
 
+        def on_diagonal(share: Expr) -> Expr:
+            return sql.add(sql.mul(share, sql.sub(1.0, share)), barrier_curvature)
+
         def curvature(k: int, m: int) -> Expr | None:
             if k == m:
-                return sides(
-                    k, *(sql.add(sql.mul(share, sql.sub(1.0, share)), barrier_curvature) for share in (beyond, before))
-                )
+                return sides(k, on_diagonal(beyond), on_diagonal(before))
             return sql.case((sql.compare(y, "=", m), sql.neg(barrier_curvature)), default=0.0) if m == k + 1 else None
 
         gradient = [sides(k, sql.neg(sql.add(beyond, push)), sql.add(before, push)) for k in range(len(eta))]

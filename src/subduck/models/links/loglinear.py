@@ -42,12 +42,11 @@ class _LogLinear(Link):
     def probabilities_sql(self, eta: list[Expr]) -> list[Expr]:
         # 1 / sum(exp(other - logit)) repeats each predictor less often than a shared maximum would.
         logits = [*self._logits_sql(eta), sql.double(0)]
-        return [
-            sql.div(
-                1.0, sql.add(1.0, *(sql.bounded_exp(sql.sub(other, logit)) for other in logits if other is not logit))
-            )
-            for logit in logits
-        ]
+        probabilities = []
+        for logit in logits:
+            odds = [sql.bounded_exp(sql.sub(other, logit)) for other in logits if other is not logit]
+            probabilities.append(sql.div(1.0, sql.add(1.0, *odds)))
+        return probabilities
 
     def predictors(self, shares: Floats) -> Floats:
         return self.sampling_offsets(np.log(shares)[:, None]).ravel()
