@@ -12,7 +12,7 @@ from subduck.caching import cached_property
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
 from subduck.models.base import Model
-from subduck.numerics.arrays import Floats, inverse
+from subduck.numerics.arrays import Floats, Mask, inverse
 from subduck.numerics.basis import Basis, as_coefficients
 from subduck.numerics.newton import Minimum, Objective
 from subduck.numerics.penalty import WorkingPenalty
@@ -25,6 +25,8 @@ from subduck.queries.totals.quantities import COUNT
 from subduck.queries.totals.record import Totals
 
 AnyScheme = TypeVar("AnyScheme", bound=Scheme)
+# A class is rare below this share of the rows that it would have if all classes were equal. Of two, that is a tenth.
+_RARE_CLASS = 0.2
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,16 @@ class Subsample:
         return len(self.drawn)
 
     @property
+    def in_second_stage(self) -> Mask:
+        """Return which of `rows` the scan drew. The others are the pilot's."""
+        return np.arange(len(self.rows)) < self.second_stage
+
+    @property
+    def centre(self) -> Floats:
+        """Return the working parameters at which the scan took its totals."""
+        return self.basis.from_raw(self.design.parameters(self.scheme.coefficients))
+
+    @property
     def is_whole(self) -> bool:
         """Return whether the scan took every usable row for certain."""
         return not self.totals.number(COUNT) and bool((self.drawn.probability >= 1).all())
@@ -105,27 +117,29 @@ class Subsample:
     @cached_property
     def start(self) -> Floats:
         """Return the working parameters from which Newton's method should start."""
-        centre = self.basis.from_raw(self.design.parameters(self.scheme.coefficients))
-        return safe_start(self.model, self.rows, self.objective(self.rows.weights), centre)
+        return safe_start(self.model, self.rows, self.objective(self.rows.weights), self.centre)
 
     def objective(self, weights: Floats) -> Objective:
         return Objective(self.model, self.basis, self.rows.y, self.rows.offset[None], weights, penalty=self.penalty)
 
+    def start_predictors(self, rows: Rows) -> Floats:
+        """Return the rows' predictors at the coefficients where the scan took its totals."""
+        return self.design.predictors(rows, self.scheme.coefficients)
+
     def start_residuals(self) -> Floats:
         """Return the rows' gradients at the coefficients where the scan took its totals."""
-        return self.model.gradient(self.design.predictors(self.rows, self.scheme.coefficients), self.rows.y)
+        return self.model.gradient(self.start_predictors(self.rows), self.rows.y)
 
     def start_curvature(self, rows: Rows) -> Floats:
         """Return the rows' curvature in a model of one equation, where the scan took its totals."""
-        eta = self.design.predictors(rows, self.scheme.coefficients)
-        return np.asarray(self.model.curvature(eta, rows.y)(0, 0))
+        return np.asarray(self.model.curvature(self.start_predictors(rows), rows.y)(0, 0))
 
     def changes(self, rows: Rows, eta: Floats, *, beyond_hessian: bool) -> Floats:
         """Return how the rows' gradients at these predictors differ from what the scan's totals would make them.
 
         The result has the shape (K, n).
         """
-        centre = self.design.predictors(rows, self.scheme.coefficients)
+        centre = self.start_predictors(rows)
         changes = self.model.gradient(eta, rows.y) - self.model.gradient(centre, rows.y)
         return changes - self.start_curvature(rows) * (eta - centre) if beyond_hessian else changes
 
@@ -223,6 +237,11 @@ class Method(ABC):
     def solve(self, subsample: Subsample) -> Solution: ...
 
 
+def has_rare_class(shares: Floats) -> bool:
+    """Return whether one of the classes with these shares of the table is so rare that a pilot should be balanced."""
+    return bool(shares.min() * len(shares) < _RARE_CLASS)
+
+
 def constant_start(model: Model, rows: Rows, basis: Basis) -> tuple[Floats, Floats]:
     """Return the model's (K, 1) constant predictors to start from, and the parameters that come nearest to them."""
     centre = model.start(rows.y, rows.weights, rows.offset, len(basis.index))[:, None]
@@ -242,7 +261,8 @@ def safe_start(model: Model, rows: Rows, objective: Objective, guess: Floats) ->
 def with_slope(scheme: AnyScheme, pilot: PilotFit, table: Table, shrinkage: float, *, capped: bool = True) -> AnyScheme:
     """Set the rates so that the expected sample is `scheme.size`, a share `shrinkage` of it uniform."""
     assert scheme.score is not None
-    rows, eta = pilot.rows, pilot.eta
+    rows = pilot.rows
+    eta = pilot.eta
     scores = scheme.score.values(pilot.design, pilot.model, rows, eta) * rows.frequency
     counts = pilot.counts(table) * scheme.is_drawn_from(rows, eta)
     base = shrinkage * scheme.size / table.rows

@@ -81,41 +81,46 @@ class Corrected(Method):
 
 
 class _Equation:
+    """The corrected equation of one subsample, and the ways to solve it."""
+
     def __init__(self, subsample: Subsample) -> None:
-        rows, basis = subsample.rows, subsample.basis
+        rows = subsample.rows
+        basis = subsample.basis
         self._subsample = subsample
         self._plain = subsample.objective(rows.weights)
         self._before = subsample.start_residuals()
         self._unselected = rows.weights - rows.frequency
-        self._variances = rows.weights * self._unselected
+        self._variances = rows.weight_variances
         summed = basis.to_raw.T @ subsample.totals.overall(GRADIENT)
         self.correction = summed - basis.total(self._before * self._unselected)
 
     def _sampling_variance(self, changes: Floats) -> float:
         return float((changes**2).sum(axis=0) @ self._variances)
 
+    def _pearson_total(self, parameters: Floats) -> float:
+        """Return the squared Pearson residuals of all rows, which the sample carries from the scan's centre."""
+        subsample = self._subsample
+        plain = self._plain
+        now = subsample.model.pearson_squares(plain.predictors(parameters), plain.y)
+        before = subsample.model.pearson_squares(subsample.start_predictors(subsample.rows), plain.y)
+        moved = plain.weights @ now - self._unselected @ before
+        return float(subsample.totals.number(SQUARES) + moved)
+
     def _solution(self, objective: Objective, minimum: Minimum, meat: Floats, share: float) -> Solution:
-        subsample, plain, parameters = self._subsample, self._plain, minimum.parameters
-        hessian = objective.hessian(plain.predictors(parameters))
+        parameters = minimum.parameters
+        hessian = objective.hessian_at(parameters)
         covariance = sandwich(inverse(hessian), meat)
         if self._variances.any():
             # A step too small to move the estimate would otherwise claim an error of zero.
             covariance += np.diag(np.spacing(parameters) ** 2)
-        squares = None
-        if subsample.model.has_dispersion and share == 1:
-            centre = subsample.design.predictors(subsample.rows, subsample.scheme.coefficients)
-            now, before = (
-                subsample.model.pearson_squares(eta, plain.y) for eta in (plain.predictors(parameters), centre)
-            )
-            moved = plain.weights @ now - self._unselected @ before
-            squares = float(subsample.totals.number(SQUARES) + moved)
+        has_squares = self._subsample.model.has_dispersion and share == 1
         return Solution(
             parameters=parameters,
             converged=True,
-            objective=minimum.settling(plain),
+            objective=minimum.settling(self._plain),
             hessian=hessian,
             sampling_covariance=covariance,
-            squares=squares,
+            squares=self._pearson_total(parameters) if has_squares else None,
             correction=share,
             corrected=objective,
         )
@@ -141,11 +146,11 @@ class _Equation:
         The sample then only has to estimate the gradients' second-order remainder.
         """
         subsample = self._subsample
-        basis = self._subsample.basis
-        rows = self._subsample.rows
+        basis = subsample.basis
+        rows = subsample.rows
         summed = subsample.totals.overall(HESSIAN)
         to_raw = basis.to_raw
-        centre = basis.from_raw(subsample.design.parameters(subsample.scheme.coefficients))
+        centre = subsample.centre
         curvature = subsample.start_curvature(rows)
         missed = to_raw.T @ summed @ to_raw - basis.gram(lambda k, m: curvature, self._unselected)
         if not np.isfinite(missed).all():

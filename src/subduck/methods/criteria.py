@@ -5,7 +5,7 @@ They are stated in the formula's own coefficients, as in the papers, so they dep
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -17,19 +17,22 @@ from subduck.formula.rows import Rows
 from subduck.methods.base import PilotFit
 from subduck.methods.norms import RowNorm, centres_of
 from subduck.models.base import Model, SqlDerivatives
-from subduck.numerics.arrays import Floats, square_root
+from subduck.numerics.arrays import Floats, inverse, square_root
 from subduck.numerics.basis import as_coefficients
 from subduck.queries.rows import RowSql
 from subduck.queries.scheme import Score
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
+# Scores are mapped for this many rows at a time, which bounds the memory that a wide matrix takes.
+_ROWS_AT_ONCE = 8_192
+
 
 @dataclass(frozen=True)
 class GradientLength(Score):
-    """sqrt of the sum over groups of columns of |mix @ residuals|^2 times the group's squared length.
+    """The length of a row's gradient, which is criterion L. Without the columns it is local case-control.
 
-    This is criterion L. Without the columns it is local case-control.
+    Its square is a sum over groups of columns, of |mix @ residuals|^2 times the group's squared length.
     """
 
     mixes: tuple[Floats, ...]
@@ -56,7 +59,10 @@ class GradientLength(Score):
 
 @dataclass(frozen=True)
 class MappedGradientLength(Score):
-    """|matrix @ gradient|, for criteria A and MSPE, with the bound sum_k reach_k |residual_k| sqrt(norm)."""
+    """The length of `matrix` times a row's gradient, for criteria A and MSPE.
+
+    Its cheaper bound is the sum over the equations of reach * |residual|, times the root of `norm`.
+    """
 
     matrix: Floats  # (lines, d), over raw parameters
     reach: Floats  # (K,)
@@ -68,8 +74,8 @@ class MappedGradientLength(Score):
         residuals = model.gradient(eta, rows.y)
         total = np.zeros(len(rows))
         lines = np.array([as_coefficients(design.index, line) for line in self.matrix])
-        for start in range(0, len(rows), 8192):
-            part = slice(start, start + 8192)
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            part = slice(start, start + _ROWS_AT_ONCE)
             matrix = design.matrix(rows.take(part))
             mapped = sum(matrix.times(lines[:, k]) * residual[part] for k, residual in enumerate(residuals))
             total[part] = np.square(mapped).sum(axis=0)
@@ -116,7 +122,9 @@ def prediction_root(pilot: PilotFit) -> Floats:
 
     Here e is an error in the raw parameters.
     """
-    model, eta, rows = pilot.model, pilot.eta, pilot.rows
+    model = pilot.model
+    rows = pilot.rows
+    eta = pilot.eta
     shares = model.response(eta)
     if len(shares) == 1:
         shares = np.vstack([1 - shares, shares])
@@ -129,6 +137,7 @@ def prediction_root(pilot: PilotFit) -> Floats:
 
 
 def mapped_criterion(pilot: PilotFit, matrix: Floats) -> Score:
+    """Return the score that is the length of this matrix times a row's gradient in raw parameters."""
     design = pilot.design
     # A triangular matrix gives the same lengths with half the terms.
     matrix = np.asarray(np.linalg.qr(matrix, mode="r"), float)
@@ -152,12 +161,13 @@ def mapped_criterion(pilot: PilotFit, matrix: Floats) -> Score:
     scales = np.sqrt(((lengths / by_equation) ** 2).mean(axis=0))
     scaled = np.divide(lines, scales, out=np.zeros_like(lines), where=scales > 0)
     reach = np.array([np.linalg.norm(scaled[:, k], 2) for k in range(design.equations)]) * (1 + 1e-6)
-    norm = replace(RowNorm.of_columns(design, scales**2), centres=centres)
+    norm = RowNorm.of_columns(design, scales**2, centres)
     return MappedGradientLength(matrix=matrix, reach=reach, norm=norm)
 
 
-def raw_inverse(pilot: PilotFit, working_inverse: Floats) -> Floats:
-    return pilot.basis.to_raw @ working_inverse @ pilot.basis.to_raw.T
+def raw_inverse(pilot: PilotFit, hessian: Floats) -> Floats:
+    """Return, in raw parameters, the inverse of a Hessian that is in the pilot's working ones."""
+    return pilot.basis.to_raw @ inverse(hessian) @ pilot.basis.to_raw.T
 
 
 def pilot_hessian(pilot: PilotFit) -> Floats:

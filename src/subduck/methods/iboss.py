@@ -16,7 +16,7 @@ from subduck.arguments import require_between
 from subduck.errors import ArgumentError
 from subduck.formula.design import Design
 from subduck.formula.rows import Rows
-from subduck.methods.base import Method, PilotFit, Solution, Subsample, Table
+from subduck.methods.base import Method, PilotFit, Solution, Subsample, Table, has_rare_class
 from subduck.models.base import Model
 from subduck.numerics.arrays import Floats, Ints, Mask, inverse, positive_part
 from subduck.numerics.newton import minimise
@@ -26,9 +26,9 @@ from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr
 
 _IS_NEAR = "near_optimum"
-# The cutoffs aim to let in this many times the rows that are wanted, by so many rows of a uniform sample at each end
-# of a column. An end then has too few candidates once in 4,000 times.
+# The cutoffs aim to let in this many times the rows that are wanted.
 _SURPLUS = 2.5
+# Each cutoff rests on this many rows of a uniform sample. An end then has too few candidates once in 4,000 times.
 _ROWS_BEYOND_CUTOFF = 20
 # That sample holds no more numbers than this. A smaller one only lets in more candidates.
 _MOST_VALUES = 10_000_000
@@ -55,6 +55,20 @@ def _extremes(ends: Floats, count: int, rng: np.random.Generator) -> list[Ints]:
         chosen.append(left[order[:count]])
         left = np.delete(left, order[:count])
     return chosen
+
+
+def _cutoffs(ends: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Return the cutoff that lets in `count` rows at each end, and the rate at which to draw the rows right at it."""
+    cutoffs: Floats = np.zeros(len(ends))
+    tie_rates: Floats = np.ones(len(ends))
+    is_left = np.ones(ends.shape[1], bool)
+    for end, chosen in enumerate(_extremes(ends, count, rng)):
+        # If the sample has run out of rows, every eligible row is a candidate.
+        cutoffs[end] = ends[end, chosen].min() if len(chosen) == count else -1e300
+        tied = int((ends[end, is_left] == cutoffs[end]).sum())
+        tie_rates[end] = min(count / max(tied, 1), 1)
+        is_left[chosen] = False
+    return cutoffs, tie_rates
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,7 +159,7 @@ class IBOSS(Method):
         )
 
     def balances_pilot(self, shares: Floats) -> bool:
-        return bool(shares.min() < 0.1)
+        return has_rare_class(shares)
 
     def aim(self, pilot: PilotFit, blank: Scheme, table: Table) -> Scheme:
         design = pilot.design
@@ -173,23 +187,15 @@ class IBOSS(Method):
                 f"±{scheme.optimum:.2f}. Use IBOSS(width={math.ceil(11 * needed) / 10:g}), or method='corrected'."
             )
         rows = rows.take(scheme.is_near(design, rows))
-        values = _ends(rows)
         count = max(_ROWS_BEYOND_CUTOFF, math.ceil(wanted * size / table.rows))
-        cutoffs, tie_rates = values.min(axis=1), np.ones(ends)
-        is_left = np.ones(len(rows), bool)
-        for end, chosen in enumerate(_extremes(values, count, table.rng)):
-            # If the sample has run out of rows, every eligible row is a candidate.
-            cutoffs[end] = values[end, chosen].min() if len(chosen) == count else -1e300
-            tied = int((values[end, is_left] == cutoffs[end]).sum())
-            tie_rates[end] = min(count / max(tied, 1), 1)
-            is_left[chosen] = False
+        cutoffs, tie_rates = _cutoffs(_ends(rows), count, table.rng)
         scheme = replace(scheme, cutoffs=cutoffs, tie_rates=tie_rates)
         return replace(scheme, candidates=float(scheme.rate_values(design, pilot.model, rows) @ (1 / rows.probability)))
 
     def solve(self, subsample: Subsample) -> Solution:
         """Return the plain fit of the chosen rows. The pilot only estimates the information of all rows."""
         rows = subsample.rows
-        is_chosen = np.arange(len(rows)) < subsample.second_stage
+        is_chosen = subsample.in_second_stage
         chosen = subsample.objective(rows.frequency * is_chosen)
         # The chosen rows count too, so that a direction which the pilot lacks still has some information.
         all_rows = subsample.objective(np.where(is_chosen, rows.frequency, rows.weights))
@@ -200,4 +206,10 @@ class IBOSS(Method):
         hessian = all_rows.hessian(eta)
         # Under the model the fit to all rows is efficient, so the difference has the difference of the variances.
         difference = inverse(chosen.hessian(eta)) - inverse(hessian)
-        return Solution(minimum.parameters, True, all_rows, hessian, positive_part(difference, inverse(hessian)))
+        return Solution(
+            parameters=minimum.parameters,
+            converged=True,
+            objective=all_rows,
+            hessian=hessian,
+            sampling_covariance=positive_part(difference, inverse(hessian)),
+        )

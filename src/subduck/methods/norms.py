@@ -23,7 +23,10 @@ _MOST_DIRECTIONS = 3
 
 @dataclass(frozen=True)
 class RowNorm:
-    """The sum over blocks of weight[cell] * (monomial - centre)^2, and over `directions` of (row . direction)^2."""
+    """A weighted squared length of a design row.
+
+    It is the sum over blocks of weight[cell] * (monomial - centre)^2, and over `directions` of (row . direction)^2.
+    """
 
     centres: Floats  # per block
     weights: tuple[Floats, ...]  # per block and cell

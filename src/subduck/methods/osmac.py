@@ -16,13 +16,13 @@ import numpy as np
 from subduck.arguments import is_real, require_between, require_choice, require_count
 from subduck.errors import ArgumentError
 from subduck.methods import criteria
-from subduck.methods.base import Method, PilotFit, Solution, Subsample, Table, with_slope
+from subduck.methods.base import Method, PilotFit, Solution, Subsample, Table, has_rare_class, with_slope
 from subduck.methods.conditional import solve_conditional
 from subduck.methods.schemes import LayeredScheme, ReplacementScheme
 from subduck.methods.weighted import solve_weighted
 from subduck.models.base import Model
 from subduck.models.categorical import reported_map
-from subduck.numerics.arrays import Cholesky, Floats, inverse
+from subduck.numerics.arrays import Cholesky, Floats
 from subduck.numerics.sampling import hadamard_sketch, sparse_projection
 from subduck.queries.scheme import Scheme, Score
 
@@ -159,7 +159,7 @@ class OSMAC(Method):
             )
 
     def balances_pilot(self, shares: Floats) -> bool:
-        return self.pilot == "case-control" or (self.pilot == "auto" and shares.min() * len(shares) < 0.2)
+        return self.pilot == "case-control" or (self.pilot == "auto" and has_rare_class(shares))
 
     def aim(self, pilot: PilotFit, blank: Scheme, table: Table) -> Scheme:
         has_replacement = self.sampling == "replacement"
@@ -180,7 +180,7 @@ class OSMAC(Method):
         if self.criterion == "LCC":
             return criteria.criterion_lcc(design, model)
         outer = reported_map(model, design) if self.criterion == "A" else criteria.prediction_root(pilot)
-        matrix = outer @ criteria.raw_inverse(pilot, inverse(self._hessian(pilot, table) / table.rows))
+        matrix = outer @ criteria.raw_inverse(pilot, self._hessian(pilot, table) / table.rows)
         if self.projection is not None:
             if self.projection >= design.size:
                 raise ArgumentError(
@@ -233,12 +233,10 @@ class OSMAC(Method):
             else:
                 quantiles[int(np.searchsorted(below, cut))] = cut
         lasts = sorted(quantiles)
-        slopes = [
-            float(
-                (1 - self.shrinkage) * scheme.size * rows[layer].sum() / rows.sum() / max(scores[layer].sum(), 1e-300)
-            )
-            for layer in np.split(np.arange(len(edges)), [last + 1 for last in lasts])
-        ]
+        slopes = []
+        for layer in np.split(np.arange(len(edges)), [last + 1 for last in lasts]):
+            wanted = (1 - self.shrinkage) * scheme.size * rows[layer].sum() / rows.sum()
+            slopes.append(float(wanted / max(scores[layer].sum(), 1e-300)))
         shares = np.diff([0, *(quantiles[last] for last in lasts), 1]).clip(0)
         return replace(
             scheme,
@@ -253,11 +251,12 @@ class OSMAC(Method):
         model = subsample.model
         scheme = subsample.scheme
         rows = subsample.rows
-        in_second_stage = np.arange(len(rows)) < subsample.second_stage
+        in_second_stage = subsample.in_second_stage
         share = scheme.size / (scheme.size + subsample.pilot_size)
         # Rows that the scan takes for certain need no help from the pilot, which would mostly miss them.
         certain = scheme.certain(design, model, rows)
-        weights = rows.weights * np.where(certain, in_second_stage, np.where(in_second_stage, share, 1 - share))
+        stage_shares = np.where(in_second_stage, share, 1 - share)
+        weights = rows.weights * np.where(certain, in_second_stage, stage_shares)
         if self.likelihood == "conditional":
             return solve_conditional(subsample, weights)
         if self.trim is not None:
@@ -265,8 +264,7 @@ class OSMAC(Method):
             # Each layer counts in proportion to its sample size. The pilot counts as it is, as in the paper.
             # A plan that an earlier version saved has one cut, and no shares.
             shares = np.array(scheme.shares or (self._cuts[0], 1 - self._cuts[0]))
-            weights *= np.where(
-                in_second_stage, shares[scheme.layers_of(scheme.score_values(design, model, rows))], 1.0
-            )
-        drawn = in_second_stage & ~certain & (scheme.draws is not None)
-        return solve_weighted(subsample, weights, np.where(drawn, 1.0, 1 - rows.probability))
+            layers = scheme.layers_of(scheme.score_values(design, model, rows))
+            weights *= np.where(in_second_stage, shares[layers], 1.0)
+        with_replacement = in_second_stage & ~certain & (scheme.draws is not None)
+        return solve_weighted(subsample, weights, np.where(with_replacement, 1.0, 1 - rows.probability))

@@ -49,9 +49,8 @@ def _scales_of_rows(design: Design, rows: Rows) -> Floats:
 
 def _without_rounding(nulls: Floats, design: Design, rows: Rows) -> Floats:
     """Return null vectors without the entries that are only rounding, which would give a constant column an effect."""
-    lengths = np.sqrt(
-        design.parameters(np.tile(np.diag(design.matrix(rows).gram(np.ones(len(rows)))), (design.equations, 1)))
-    )
+    squares = np.diag(design.matrix(rows).gram(np.ones(len(rows))))
+    lengths = np.sqrt(design.parameters(np.tile(squares, (design.equations, 1))))
     terms = np.abs(nulls) * lengths[:, None]
     return np.where(terms < 1e-12 * terms.max(axis=0), 0.0, nulls)
 
@@ -63,7 +62,7 @@ class Penalty:
     ridge: float = 0.0
     lasso: float = 0.0
     standardize: bool = False  # whether it falls on the coefficients times their columns' standard deviations
-    scales: tuple[float, ...] | None = None  # those of all rows. Without them, the rows at hand give their own
+    scales: tuple[float, ...] | None = None  # those deviations over all rows, or None for the rows at hand
 
     @classmethod
     def checked(cls, model: Model, ridge: object, lasso: object, standardize: object) -> Penalty:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from subduck.arguments import require_choice
 from subduck.errors import ArgumentError
 from subduck.methods.base import Method, PilotFit, Solution, Subsample, Table
-from subduck.methods.mross import solve_calibrated
+from subduck.methods.calibrated import solve_calibrated
 from subduck.methods.schemes import RegionScheme
 from subduck.methods.weighted import solve_weighted
 from subduck.models.base import Model

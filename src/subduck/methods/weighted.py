@@ -19,7 +19,7 @@ def weighted_minimum(objective: Objective, start: Floats, uncertainty: Floats) -
     minimum = minimise(objective, start, tolerance=1e-10 if uncertainty.any() else 1e-17)
     if not minimum.converged:
         return Solution.failed(minimum, objective)
-    hessian = objective.hessian(objective.predictors(minimum.parameters))
+    hessian = objective.hessian_at(minimum.parameters)
     meat = objective.basis.outer_total(objective.residuals(minimum.parameters), objective.weights**2 * uncertainty)
     return Solution(
         parameters=minimum.parameters,
