@@ -169,6 +169,11 @@ def test_an_exploding_formula_is_refused_at_once(table, terms):
         subduck.fit(f"y ~ {terms}", table)
 
 
+def test_a_dotted_name_may_start_with_pi(table):
+    fit = exact("p ~ I(pi.max * pi)", table.assign(**{"pi.max": table.x}), model="gaussian")
+    np.testing.assert_allclose(fit.params, np.polyfit(table.x * np.pi, table.p, 1)[::-1], rtol=1e-8)
+
+
 @pytest.mark.slow
 def test_a_thousand_parameters_and_five_hundred_numbers(con):
     rng = np.random.default_rng(0)

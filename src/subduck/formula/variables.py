@@ -249,9 +249,13 @@ def _coded_variable(text: str, node: ast.Call, schema: Schema) -> Variable:
 
 def _with_pi(root: ast.expr, schema: Schema) -> ast.expr:
     """Return the tree with pi written as a number, so that it means the same beside new data's columns."""
+    # The start of a dotted name, as in the column pi.max, is not the number.
+    prefixes = {node.value for node in ast.walk(root) if isinstance(node, ast.Attribute)}
 
     def substitute(node: ast.expr) -> ast.expr | None:
-        name = None if node is root or isinstance(node, ast.Call) else column_name(node)
+        if node is root or node in prefixes or isinstance(node, ast.Call):
+            return None
+        name = column_name(node)
         return ast.Constant(math.pi) if name in SPELLINGS_OF_PI and name not in schema else None
 
     return substituted(root, substitute)
