@@ -49,7 +49,7 @@ if TYPE_CHECKING:
     from subduck.self_test.report import CheckReport
     from subduck.sql_functions.registering import register_functions
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DWD", "IBOSS", "MROSS", "OSMAC", "AliasingWarning", "ArgumentError", "Binomial", "CheckReport", "Cloglog",

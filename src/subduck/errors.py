@@ -173,3 +173,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {module.partition('.')[0]}, which is not installed. "
             f'Install subduck\'s {extra!r} extra: pip install ".[{extra}]" in its checkout.'
         ) from error
+
+
+def without_sql(error: object) -> str:
+    """Return the message of an error, without the statement that an `EngineError` adds to it."""
+    return str(error).partition("\nSQL: ")[0]

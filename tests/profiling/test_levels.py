@@ -7,6 +7,7 @@ from decimal import Decimal
 import duckdb
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import subduck
@@ -142,3 +143,25 @@ def test_an_id_is_refused_in_bounded_memory_wherever_it_starts(formula, model):
         pytest.raises(subduck.LimitError, match="more than the limit"),
     ):
         subduck.fit(formula, query, con=con, model=model)
+
+
+def test_a_power_of_integers_that_is_a_fraction_keeps_its_levels_apart():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"k": rng.integers(-10, 10, 2_000), "x": rng.normal(size=2_000)})
+    table["y"] = table.k + table.x + rng.normal(size=2_000)
+    fits = subduck.fit_many("y ~ x", table, model="gaussian", by="2 ** k")
+    assert {key: fit.nobs for key, fit in fits.items()} == (2.0**table.k).value_counts().to_dict()
+    within = table - table.groupby("k").transform("mean")
+    slope = subduck.fit("y ~ x | I(2 ** k)", table, model="gaussian").params["x"]
+    assert slope == pytest.approx(within.x @ within.y / (within.x @ within.x))
+
+
+def test_an_ordered_arrow_column_has_the_levels_of_all_its_chunks():
+    def table_of(*dictionaries):
+        chunks = [pa.DictionaryArray.from_arrays([0, 1] * 5, levels, ordered=True) for levels in dictionaries]
+        return pa.table({"g": pa.chunked_array(chunks), "y": np.arange(20.0)})
+
+    fit = subduck.fit("y ~ g", table_of(["mid", "hi"], ["lo", "mid"]), model="gaussian")
+    assert fit.params.to_dict() == pytest.approx({"Intercept": 14, "g[T.mid]": -4.5, "g[T.hi]": -9})
+    with pytest.raises(subduck.DataError, match="different orders"):
+        subduck.fit("y ~ g", table_of(["lo", "hi"], ["hi", "lo"]), model="gaussian")

@@ -170,6 +170,13 @@ def test_a_folder_may_spell_a_stored_column_in_another_case(kind):
         assert_same(subduck.fit(FORMULA, "lake"), glm(FORMULA, TABLE))
 
 
+@pytest.mark.parametrize("kind", ["Parquet", "Arrow", "JSON lines"])
+def test_only_some_files_hold_their_partition(kind):
+    for g, part in TABLE.groupby("g"):
+        put(f"lake/g={g}/part", part if g == "a" else part.drop(columns="g"), kind)
+    assert_same(subduck.fit(FORMULA, "lake"), glm(FORMULA, TABLE))
+
+
 def test_a_column_that_is_text_in_some_files():
     put("lake/a.parquet", TABLE.assign(k=TABLE.index % 3))
     put("lake/b.parquet", TABLE.assign(k=(TABLE.index % 3).astype(str)))

@@ -11,12 +11,12 @@ import subduck
 from subduck.cli import commands
 from subduck.cli.parser import build_parser as _parser
 from subduck.cli.printing import configure_output
-from subduck.errors import SubduckError
+from subduck.errors import SubduckError, without_sql
 
 
 def _say(kind: str, message: object) -> None:
-    without_sql = str(message).partition("\nSQL: ")[0]
-    one_line = " ".join(without_sql.split())
+    text = without_sql(message)
+    one_line = " ".join(text.split())
     print(f"subduck: {kind}: {one_line}", file=sys.stderr)
 
 

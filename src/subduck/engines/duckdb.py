@@ -32,7 +32,7 @@ from subduck.engines.duckdb_writes import DuckDBWriter
 from subduck.engines.names import FRAME, unique_name, with_frame
 from subduck.engines.refusals import step_failed
 from subduck.engines.scratch import Scratch, temporary_folder_error
-from subduck.errors import ArgumentError, EngineError, SourceError, SubduckError
+from subduck.errors import ArgumentError, EngineError, SourceError, SubduckError, without_sql
 from subduck.formula.schema import Schema
 from subduck.numerics.arrays import Columns
 from subduck.queries.source import Seeking, Source
@@ -226,7 +226,7 @@ class DuckDBEngine(Engine):
         explained = super()._explain(error, step, text)
         unreadable = isinstance(error, duckdb.IOException | duckdb.CatalogException | duckdb.InvalidInputException)
         if unreadable and step == "describe":
-            return SourceError(str(explained).partition("\nSQL: ")[0])
+            return SourceError(without_sql(explained))
         return explained
 
     def open(self, data: object) -> Source:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.models import Model
 from subduck.queries.problems import Tally
 from subduck.queries.weights import weights_are_counts

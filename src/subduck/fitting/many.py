@@ -30,7 +30,8 @@ from subduck.fitting.finish import make_fit
 from subduck.fitting.groups.algorithm import check_settings, fit_groups
 from subduck.fitting.question import OpenTable
 from subduck.formula.bar import split_outcomes
-from subduck.formula.parsing import Formula, Term, label_variables
+from subduck.formula.parsing import label_variables
+from subduck.formula.record import Formula, Term
 from subduck.formula.schema import Schema
 from subduck.formula.usage import columns_named
 from subduck.queries.source import Source

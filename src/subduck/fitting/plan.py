@@ -18,7 +18,7 @@ from subduck.fitting.route import plan_table, run_plan
 from subduck.fitting.routes.sampled.solve import solve
 from subduck.fitting.routes.whole import solve_whole
 from subduck.fitting.saved_plan import SavedPlan, write_plan
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.models.categorical import reported_map
 from subduck.numerics.arrays import Columns
 from subduck.queries.clusters import BUCKET

@@ -15,7 +15,8 @@ from subduck.fitting.route import fit_table
 from subduck.fitting.updates.first import fit_updatable
 from subduck.fitting.updates.reading import Reading
 from subduck.formula.dates import named_zone
-from subduck.formula.parsing import Formula, parse_formula
+from subduck.formula.parsing import parse_formula
+from subduck.formula.record import Formula
 from subduck.formula.schema import Schema
 from subduck.profiling.keys import with_key
 from subduck.queries.source import Source

@@ -24,7 +24,7 @@ from subduck.fitting.routes.sampled.scans import fit_sampled, plan_sampled, run_
 from subduck.fitting.routes.whole import fit_whole, plan_whole
 from subduck.fitting.task import ChooseAgain, Task
 from subduck.fitting.width import refuse_wide_formula
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.profiling.missing import blaming_missing_rows
 from subduck.profiling.probe import Probe
 from subduck.profiling.profile import check_outcome

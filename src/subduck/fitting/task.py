@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from subduck.caching import cached_property
 from subduck.engines import Engine
 from subduck.errors import DataError
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.profiling.estimated import estimated_profile
 from subduck.profiling.probe import Probe
 from subduck.profiling.profile import Profile, take_profile

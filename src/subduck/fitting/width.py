@@ -9,7 +9,7 @@ from subduck.errors import LimitError
 from subduck.fitting.routes.absorbed.layout import refuse_too_many_centred
 from subduck.fitting.routes.cells.choice import may_have_few_cells
 from subduck.fitting.sum_limits import too_many_sums_error
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.transforms import Lump
 from subduck.profiling.probe import Probe
 from subduck.queries.rows import ROWS

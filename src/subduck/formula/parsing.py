@@ -11,7 +11,7 @@ from subduck.formula.bar import combined_labels, split_at_bar
 from subduck.formula.calls import column_name, is_call, parse_code, takes_missing
 from subduck.formula.expressions import not_a_number
 from subduck.formula.indicators import indicator_variables
-from subduck.formula.record import INTERCEPT, Cells, Formula, Term, absorbed_name, columns_read, term_name
+from subduck.formula.record import Formula, Term, columns_read
 from subduck.formula.schema import Schema
 from subduck.formula.syntax import Piece, Pieces, parse_sides
 from subduck.formula.transforms import Curves
@@ -24,8 +24,6 @@ from subduck.formula.variables import (
     label_variable,
     operators_between_columns,
 )
-
-__all__ = ["INTERCEPT", "Cells", "Formula", "Term", "absorbed_name", "label_variables", "parse_formula", "term_name"]
 
 
 def _absorbed(listed: Pieces, schema: Schema) -> tuple[Term, ...]:

@@ -37,9 +37,14 @@ class ColumnType:
         return self.name.lower().startswith(("decimal", "numeric"))
 
     @property
+    def has_many_digits(self) -> bool:
+        """Return whether the type holds exact numbers with more digits than a float or a BIGINT has."""
+        return self.is_decimal or self.name.endswith("HUGEINT")
+
+    @property
     def is_long_number(self) -> bool:
         """Return whether the column holds exact numbers that are read as text, since a float would lose digits."""
-        return self.spells is not None and (self.is_decimal or self.name.endswith("HUGEINT"))
+        return self.spells is not None and self.has_many_digits
 
     @property
     def is_moment(self) -> bool:

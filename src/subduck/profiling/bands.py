@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from subduck.formula.bands import Bands
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.numerics.arrays import Columns, Mask
 from subduck.queries.profile import beside_bands, level_name, unfixed_bands
 from subduck.queries.rows import ROWS

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 
 from subduck import limits
 from subduck.errors import DataError, plural
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.rows import Rows
 from subduck.models import Model
 from subduck.queries.problems import Problem

@@ -13,7 +13,7 @@ import pandas as pd
 import scipy.special
 
 from subduck.errors import SubduckError
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.numerics.arrays import Columns
 from subduck.profiling.blocks import Blocks, block_count, random_blocks, random_pages
 from subduck.profiling.probe import Probe, telling_floats

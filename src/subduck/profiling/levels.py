@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from subduck import limits
 from subduck.errors import DataError, LimitError, listing
 from subduck.formula.coding import order_levels
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.variables import Variable
 from subduck.models import Model
 from subduck.profiling.probe import Probe

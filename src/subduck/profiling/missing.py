@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from subduck.engines import Engine
 from subduck.errors import DataError, SeparationError
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.queries.profile import missing_counts_query
 from subduck.queries.source import Source
 from subduck.results.log import is_large_loss, missing_in_words, most_missing

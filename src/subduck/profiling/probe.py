@@ -10,7 +10,7 @@ import numpy as np
 
 from subduck.caching import cached_property
 from subduck.engines import Engine
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.variables import Variable
 from subduck.models import Model
 from subduck.numerics.arrays import Columns, Floats, Ints

@@ -14,7 +14,7 @@ import pandas as pd
 from subduck.errors import DataError, FormulaError, LimitError
 from subduck.formula.coding import build_design
 from subduck.formula.design import Design
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.rows import Rows
 from subduck.models import Model
 from subduck.models.base import Classes

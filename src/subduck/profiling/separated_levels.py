@@ -10,7 +10,7 @@ import numpy as np
 
 from subduck.errors import SeparationError, plural
 from subduck.formula.design import Design
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.models import Model
 from subduck.numerics.arrays import Floats, Ints
 from subduck.numerics.separation import cell_is_separated

@@ -9,7 +9,7 @@ from subduck.engines import Engine
 from subduck.errors import DataError, FormulaError
 from subduck.formula.bands import Bands
 from subduck.formula.coding import order_levels
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.transform_calls import unlearnt_filling
 from subduck.formula.transforms import Curves, Filling, Lump, Scaling, Transform
 from subduck.formula.variables import Variable, argument_of

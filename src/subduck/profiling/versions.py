@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from subduck.engines import Engine
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.variables import column_variable
 from subduck.queries.checksum import Checksum
 from subduck.queries.source import Source

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from sqlglot import exp
 
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.scope import Scope
 from subduck.formula.transforms import Curves, Scaling
 from subduck.formula.variables import Variable, argument_of

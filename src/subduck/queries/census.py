@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from sqlglot import exp
 
 from subduck.formula.design import Design
-from subduck.formula.parsing import Formula, Term
+from subduck.formula.record import Formula, Term
 from subduck.formula.variables import members_of
 from subduck.models.base import Model
 from subduck.queries.checksum import checksum_total

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from sqlglot import exp
 
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.schema import ColumnType
 from subduck.formula.scope import table_scope
 from subduck.formula.variables import Variable, members_of

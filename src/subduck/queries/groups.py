@@ -10,7 +10,7 @@ from sqlglot import exp
 
 from subduck import limits
 from subduck.formula.design import Block, Design
-from subduck.formula.parsing import Term
+from subduck.formula.record import Term
 from subduck.formula.scope import table_scope
 from subduck.formula.variables import column_variable
 from subduck.models.base import Model

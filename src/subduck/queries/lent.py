@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sqlglot import exp
 
-from subduck.formula.parsing import Term
+from subduck.formula.record import Term
 from subduck.formula.scope import Scope
 from subduck.formula.variables import Variable
 from subduck.numerics.arrays import Columns

@@ -9,7 +9,7 @@ import pandas as pd
 from sqlglot import exp
 
 from subduck.formula.design import Block, Design
-from subduck.formula.parsing import Term
+from subduck.formula.record import Term
 from subduck.formula.scope import Scope, table_scope
 from subduck.formula.transforms import Lump
 from subduck.models.base import Model

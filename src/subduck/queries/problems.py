@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from subduck.formula.design import Design
-from subduck.formula.parsing import absorbed_name
+from subduck.formula.record import absorbed_name
 from subduck.formula.variables import Variable
 from subduck.queries.clusters import have_clusters
 from subduck.queries.lent import key_of

@@ -7,7 +7,7 @@ from types import MappingProxyType
 
 from sqlglot import exp
 
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.scope import Scope
 from subduck.formula.variables import Variable
 from subduck.models.base import Model

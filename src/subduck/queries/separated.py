@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from sqlglot import exp
 
-from subduck.formula.parsing import Cells, Formula
+from subduck.formula.record import Cells, Formula
 from subduck.formula.scope import Scope
 from subduck.trees import nodes as sql
 from subduck.trees.nodes import Expr, Level

@@ -13,7 +13,7 @@ from subduck import limits
 from subduck.caching import cached_property
 from subduck.formula.distribution import Distribution
 from subduck.formula.expressions import is_missing
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.schema import ColumnType
 from subduck.formula.scope import Scope
 from subduck.formula.variables import Variable

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.scope import Scope
 from subduck.models import Model
 from subduck.numerics.arrays import Columns, Floats, Mask

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from sqlglot import exp
 
 from subduck.engines import Engine
-from subduck.formula.parsing import absorbed_name
+from subduck.formula.record import absorbed_name
 from subduck.formula.scope import Scope
 from subduck.queries.lent import LentLevels, effect_name, key_columns, key_name
 from subduck.queries.source import readable_name

@@ -15,7 +15,7 @@ from subduck.caching import cached_property
 from subduck.errors import ArgumentError, DataWarning, warn
 from subduck.formula.coding import order_levels
 from subduck.formula.design import Design
-from subduck.formula.parsing import Formula, Term
+from subduck.formula.record import Formula, Term
 from subduck.formula.rows import Rows
 from subduck.methods.penalty import Penalty, penalised_parameters
 from subduck.models import Model

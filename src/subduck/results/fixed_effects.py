@@ -10,7 +10,7 @@ import pandas as pd
 
 from subduck.engines import Engine
 from subduck.errors import ArgumentError, nearest
-from subduck.formula.parsing import Formula, Term, absorbed_name
+from subduck.formula.record import Formula, Term, absorbed_name
 from subduck.numerics.arrays import Columns, Floats
 from subduck.queries.lent import Keys, LentLevels, effect_name, key_columns
 from subduck.queries.source import Source

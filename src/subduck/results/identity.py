@@ -33,7 +33,7 @@ class Reread(Exception):
 
 def _may_have_lost_digits(found: ColumnType, values: NDArray[Any]) -> bool:
     """Return whether these floats stand for exact numbers that have more digits than a float."""
-    if not (found.is_decimal or found.name.endswith("HUGEINT")):
+    if not found.has_many_digits:
         return False
     # A decimal with a long scale seldom uses it, and its values are better shown as floats.
     scale = re.search(r",\s*(\d+)\)", found.name)
@@ -89,7 +89,9 @@ def typed_keys(variable: Variable, schema: Schema, values: NDArray[Any]) -> NDAr
     values = values.astype(float)
     refuse_infinite(variable, values)
     refuse_long_numbers(variable, values)
-    return values.astype(np.int64) if variable.kind == "integer" else values
+    # A power of integers has their kind, but may be a fraction.
+    is_whole = variable.kind == "integer" and bool((values % 1 == 0).all())
+    return values.astype(np.int64) if is_whole else values
 
 
 def keeping_levels_apart(source: Source, attempt: Callable[[Source], Result]) -> Result:

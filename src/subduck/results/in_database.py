@@ -13,8 +13,8 @@ from subduck import limits
 from subduck.arguments import require_choice
 from subduck.engines import Engine, Origin, scoring_dialect_named
 from subduck.engines.base import table_or_query
-from subduck.errors import ArgumentError, DataWarning, EngineError, LimitError, warn
-from subduck.formula.parsing import absorbed_name
+from subduck.errors import ArgumentError, DataWarning, EngineError, LimitError, warn, without_sql
+from subduck.formula.record import absorbed_name
 from subduck.formula.scope import Scope, table_scope
 from subduck.numerics.arrays import Floats
 from subduck.queries.prediction import problem_counts_query, standalone_effect, standalone_predictors, with_effects
@@ -199,7 +199,7 @@ def _write_table(engine: Engine, query: Expr, name: str, overwrite: bool) -> Non
     try:
         engine.write_table(query, parse_table_name(name, engine.dialect), overwrite=overwrite)
     except EngineError as error:
-        if overwrite or not re.search("(?i)already.exists", str(error).partition("\nSQL: ")[0]):
+        if overwrite or not re.search("(?i)already.exists", without_sql(error)):
             raise
         advice = "Choose another name, or pass overwrite=True, which is --overwrite to the command."
         taken = EngineError(f"The table {name!r} already exists. {advice}", error.step)

@@ -14,7 +14,7 @@ from formulaic.utils.constraints import LinearConstraints
 from subduck.arguments import require_between
 from subduck.errors import ArgumentError, DataWarning, listing, warn
 from subduck.formula.coding import term_widths
-from subduck.formula.parsing import term_name
+from subduck.formula.record import term_name
 from subduck.numerics.arrays import Floats
 from subduck.results.estimate import Estimate, TwoWays, check_target, parameter_name
 

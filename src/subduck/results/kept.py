@@ -27,11 +27,7 @@ def kept_names(keep: object) -> list[str]:
 
 def _travels_as_text(column_type: ColumnType) -> bool:
     """Return whether a driver could round the column, or give it another type than another driver would."""
-    return (
-        column_type.is_decimal
-        or column_type.name.endswith("HUGEINT")
-        or column_type.kind not in ("integer", "number", "boolean")
-    )
+    return column_type.has_many_digits or column_type.kind not in ("integer", "number", "boolean")
 
 
 def kept_trees(names: Sequence[str], schema: Schema, dialect: BaseDialect) -> dict[str, Expr]:
@@ -64,7 +60,7 @@ def _typed(values: NDArray[Any], column_type: ColumnType) -> pd.Series[Any]:
     if values.dtype != object:
         return pd.Series(values)
     listed = values.tolist()
-    if column_type.is_decimal or column_type.name.endswith("HUGEINT"):
+    if column_type.has_many_digits:
         number = Decimal if column_type.is_decimal else int
         return pd.Series([None if value is None else number(value) for value in listed], dtype=object)
     if column_type.kind in ("integer", "boolean", "number"):

@@ -8,7 +8,7 @@ from types import ModuleType
 
 import pandas as pd
 
-from subduck.formula.parsing import absorbed_name
+from subduck.formula.record import absorbed_name
 from subduck.results.estimate import Estimate
 from subduck.results.inference import coefficient_table
 from subduck.results.log import FitLog

@@ -8,7 +8,7 @@ import pandas as pd
 from subduck.engines import Origin
 from subduck.errors import ArgumentError
 from subduck.formula.design import Block, Design
-from subduck.formula.parsing import INTERCEPT
+from subduck.formula.record import INTERCEPT
 from subduck.numerics.arrays import Floats
 from subduck.queries.exposures import Exposures
 from subduck.results.applying import count_rows, opened

@@ -11,7 +11,7 @@ import pandas as pd
 from subduck.engines import Engine, Origin
 from subduck.errors import ArgumentError
 from subduck.formula.calls import function_name
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.scope import table_scope
 from subduck.formula.variables import Variable, expression_node, expression_variable, label_variable
 from subduck.numerics.arrays import Floats

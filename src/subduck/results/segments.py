@@ -15,7 +15,8 @@ from subduck.errors import ArgumentError, FormulaError, LimitError
 from subduck.formula.bands import Bands
 from subduck.formula.coding import order_levels
 from subduck.formula.dates import named_zone
-from subduck.formula.parsing import Formula, Term, label_variables
+from subduck.formula.parsing import label_variables
+from subduck.formula.record import Formula, Term
 from subduck.formula.variables import Variable, argument_of, expression_variable
 from subduck.numerics.arrays import Columns, Ints
 from subduck.queries.groups import group_keys

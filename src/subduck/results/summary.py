@@ -11,7 +11,7 @@ from html import escape
 import pandas as pd
 
 from subduck.errors import plural
-from subduck.formula.parsing import absorbed_name
+from subduck.formula.record import absorbed_name
 from subduck.results.estimate import EXACT_GAP, Estimate
 from subduck.results.log import FitLog
 from subduck.results.maketables import TableHooks

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.rows import Rows
 from subduck.numerics.arrays import Floats
 from subduck.profiling.estimated import FEWEST_IN_STRATUM, is_plain, profile_of_head

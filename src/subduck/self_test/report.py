@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from subduck.engines import Engine, connect
-from subduck.errors import EngineError, SubduckError
+from subduck.errors import EngineError, SubduckError, without_sql
 from subduck.results.fit import Fit
 from subduck.self_test.checks import CHECKS, Mismatch, Subject, absorbed_effects
 from subduck.self_test.table import table_frame, table_query
@@ -54,7 +54,7 @@ def _failure(check: Callable[[Subject], None], subject: Subject) -> str | None:
     try:
         check(subject)
     except (Mismatch, SubduckError) as error:
-        return " ".join(str(error).partition("\nSQL: ")[0].split())
+        return " ".join(without_sql(error).split())
     except Exception as error:
         # A result of the wrong shape or type can fail anywhere, and that too is the finding.
         return f"{type(error).__name__}: {error}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import graphlib
 import numbers
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subduck.errors import SourceError, listing
+from subduck.errors import DataError, SourceError, listing
 from subduck.formula.schema import Schema
 from subduck.sources.kinds import library_of
 from subduck.sources.object_columns import typed_from_all_rows
@@ -75,9 +76,24 @@ def _categories(data: Any) -> dict[str, tuple[list[Level], bool]]:
         return {name: (list(dtype.categories), True) for name, dtype in enums.items()}
     if library == "pyarrow" and hasattr(data, "column") and data.num_rows:
         ordered = [field.name for field in data.schema if getattr(field.type, "ordered", False)]
-        first = {name: getattr(data.column(name), "chunks", [data.column(name)])[0] for name in ordered}
-        return {name: (chunk.dictionary.to_pylist(), True) for name, chunk in first.items()}
+        return {name: (_ordered_levels(data.column(name)), True) for name in ordered}
     return {}
+
+
+def _ordered_levels(column: Any) -> list[Level]:
+    """Return the levels of an Arrow column, in which each chunk has a dictionary of its own that may lack some."""
+    order = graphlib.TopologicalSorter[Level]()
+    for chunk in getattr(column, "chunks", [column]):
+        levels = chunk.dictionary.to_pylist()
+        for at, level in enumerate(levels):
+            order.add(level, *levels[max(at - 1, 0) : at])
+    try:
+        return list(order.static_order())
+    except graphlib.CycleError:
+        raise DataError(
+            "The chunks of an ordered Arrow column put its levels in different orders. Give them one dictionary, or "
+            "cast the column to text."
+        ) from None
 
 
 def _zones(data: Any, instants: Collection[str]) -> dict[str, object]:

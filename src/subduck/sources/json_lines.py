@@ -15,7 +15,7 @@ from subduck.sources.csv.values import FORMS
 from subduck.sources.host import Host
 from subduck.sources.layouts import INSTANT, cast_to
 from subduck.sources.listing import Listing
-from subduck.sources.partitions import folder_partitions, warn_of_doubts
+from subduck.sources.partitions import folder_partitions, spelt_as_stored, warn_of_doubts
 from subduck.sources.paths import path_list, table_function, text_struct
 from subduck.sources.request import Request
 from subduck.sources.staged import (
@@ -159,5 +159,12 @@ def open_json_lines(host: Host, listing: Listing, request: Request) -> Source:
 
     staged = Staged.of(host, table, parse.query(long))
     staged.check_partitions(host, partitions, values, listing.paths)
+    for name, partition in spelt_as_stored(partitions, values).items():
+        if name in values:
+            # Some files may leave the key to their folder.
+            in_folder = exp.TryCast(
+                this=partition.lookup(sql.name(FILE)), to=exp.DataType.build(stored[name].name, dialect="duckdb")
+            )
+            values[name] = sql.call("COALESCE", values[name], in_folder)
     rows_of = partial(named_rows, values | constants, "json_rows")
     return staged.source(rows_of, stored | types, has_where=request.where is not None)

@@ -10,7 +10,7 @@ from typing import Any
 import duckdb
 
 from subduck.engines.duckdb_witness import adopt_settings
-from subduck.errors import ArgumentError, EngineError, SubduckError, SubduckWarning
+from subduck.errors import ArgumentError, EngineError, SubduckError, SubduckWarning, without_sql
 from subduck.sources.secrets import redact
 
 SessionSettings = Sequence[str | None]
@@ -48,5 +48,5 @@ def checked_table(table: object) -> str | list[Any]:
 def message_of(error: BaseException) -> str:
     if isinstance(error, KeyboardInterrupt):
         return "subduck: interrupted"
-    without_sql = str(error).partition("\nSQL: ")[0]
-    return f"subduck: {without_sql}"
+    text = without_sql(error)
+    return f"subduck: {text}"

@@ -19,7 +19,7 @@ from subduck.fitting.groups.starts import first_centre, sampled_centres
 from subduck.fitting.groups.table import GroupedTable, first_sums
 from subduck.fitting.route import checked_formula
 from subduck.formula.design import Design
-from subduck.formula.parsing import Formula, Term
+from subduck.formula.record import Formula, Term
 from subduck.methods import Corrected
 from subduck.profiling.probe import Probe
 from subduck.profiling.profile import design_with

@@ -10,17 +10,17 @@ import numpy as np
 
 from subduck.errors import DataError, SubduckError
 from subduck.fitting.estimation import RouteResult
-from subduck.fitting.groups.own_designs import OwnDesigns, with_weights_over
+from subduck.fitting.groups.own_designs import OwnDesigns
 from subduck.fitting.groups.table import GroupedTable
 from subduck.fitting.route import route_result
 from subduck.fitting.routes.whole import fit_rows
 from subduck.fitting.task import Task
-from subduck.formula.parsing import Formula
 from subduck.formula.recoding import recoded
+from subduck.formula.record import Formula
 from subduck.numerics.arrays import Columns, Floats, Ints, Mask
 from subduck.profiling.checks import raise_for_counts, refuse_huge_terms
 from subduck.profiling.probe import Probe
-from subduck.profiling.profile import estimated_counts, one_class_error
+from subduck.profiling.profile import estimated_counts, one_class_error, with_weights_over
 from subduck.profiling.separated_levels import refuse_separated_cells, without_separated_levels
 from subduck.queries.clusters import id_names
 from subduck.queries.groups import GROUP

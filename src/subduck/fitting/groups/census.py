@@ -12,7 +12,7 @@ from subduck import limits
 from subduck.errors import DataError, LimitError, SubduckError
 from subduck.fitting.routes.absorbed.levels import DroppingRule
 from subduck.formula.design import Design
-from subduck.formula.parsing import Cells, Formula, Term
+from subduck.formula.record import Cells, Formula, Term
 from subduck.formula.schema import Schema
 from subduck.numerics.arrays import Columns, Floats, Ints
 from subduck.profiling.levels import probed_levels

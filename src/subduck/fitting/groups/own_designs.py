@@ -9,7 +9,7 @@ import numpy as np
 
 from subduck.errors import SubduckError
 from subduck.formula.design import Design
-from subduck.formula.parsing import Cells
+from subduck.formula.record import Cells
 from subduck.models import Model
 from subduck.numerics.arrays import Ints, Mask
 from subduck.profiling.profile import design_with
@@ -19,11 +19,6 @@ from subduck.profiling.profile import design_with
 class OwnDesign:
     design: Design
     columns: Ints  # the place of each of its columns in the design that all groups share
-
-
-def with_weights_over(design: Design, unit: float) -> Design:
-    """Return the design of a group whose sampling weights have this mean, so that `evaluate` scales them alike."""
-    return replace(design, formula=design.formula.with_weights_over(float(f"{unit:.10g}")))
 
 
 @dataclass(frozen=True)

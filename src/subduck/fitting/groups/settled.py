@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subduck.fitting.estimation import Estimation, RouteResult
-from subduck.fitting.groups.own_designs import OwnDesign, with_weights_over
+from subduck.fitting.groups.own_designs import OwnDesign
 from subduck.fitting.groups.steps import Steps
 from subduck.fitting.groups.sums import GroupSums
 from subduck.fitting.groups.table import Centres
@@ -17,6 +17,7 @@ from subduck.methods.penalty import penalised_parameters
 from subduck.numerics.arrays import Floats, Ints, variances_of
 from subduck.numerics.penalty import WorkingPenalty
 from subduck.profiling.checks import refuse_one_cluster
+from subduck.profiling.profile import with_weights_over
 from subduck.queries.totals.quantities import COUNT, MEAT, MEAT_GRADIENT, MEAT_WEIGHT, SQUARES, WEIGHT, Quantity
 from subduck.sampling.steadiness import REACH
 from subduck.settings import Settings

@@ -13,7 +13,7 @@ from subduck.errors import DataError
 from subduck.fitting.groups.census import groups_in, refuse_cut_result, refuse_large_groups
 from subduck.fitting.groups.sums import GroupSums, read_group_sums
 from subduck.formula.design import Design
-from subduck.formula.parsing import Cells, Term
+from subduck.formula.record import Cells, Term
 from subduck.numerics.arrays import Columns, Floats, Ints
 from subduck.profiling.missing import no_rows_error
 from subduck.queries import groups as queries

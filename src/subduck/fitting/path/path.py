@@ -20,7 +20,7 @@ from subduck.fitting.reopening import reopened
 from subduck.fitting.route import route_result
 from subduck.fitting.routes.sampled.scans import run_again
 from subduck.fitting.task import Task
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.methods import Corrected
 from subduck.numerics.arrays import Floats
 from subduck.profiling.missing import blaming_missing_rows

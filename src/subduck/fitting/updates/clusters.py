@@ -8,7 +8,7 @@ import numpy as np
 
 from subduck.engines import Engine
 from subduck.errors import DataError
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.numerics.arrays import Floats, Ints
 from subduck.queries.clusters import count_in_buckets
 from subduck.queries.source import Source

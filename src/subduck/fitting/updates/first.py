@@ -20,7 +20,7 @@ from subduck.fitting.updates.reading import Reading
 from subduck.fitting.updates.saved import write_state
 from subduck.fitting.updates.state import State
 from subduck.fitting.updates.summing import WayPlan, sum_part
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.methods.base import PilotFit
 from subduck.profiling.probe import Probe
 from subduck.profiling.profile import estimated_counts

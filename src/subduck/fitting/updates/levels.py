@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from subduck.errors import DataError, LimitError, listing
 from subduck.formula.design import Design, Factor
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.schema import Schema
 from subduck.numerics.arrays import Columns
 from subduck.profiling.levels import levels_among

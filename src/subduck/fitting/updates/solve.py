@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subduck.caching import cached_property
-from subduck.fitting import row_matrices
 from subduck.fitting.estimation import Estimation
 from subduck.fitting.moments import WAY_SIGNS, ClusterMeat, Moments, moments_of_sums
 from subduck.fitting.updates.clusters import ClusterSums
 from subduck.fitting.updates.parts import Parts
 from subduck.methods.base import Solution
+from subduck.numerics import row_matrices
 from subduck.numerics.arrays import Floats, RowMatrices, inverse, sandwich, variances_of
 from subduck.numerics.basis import Basis
 from subduck.numerics.newton import Objective, Quadratic, minimise

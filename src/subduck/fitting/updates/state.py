@@ -18,7 +18,7 @@ from subduck.fitting.updates.levels import profile_of_new_rows
 from subduck.fitting.updates.parts import Parts
 from subduck.fitting.updates.reading import Ledger, Reading
 from subduck.fitting.updates.types import typed_as_before
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.usage import Use
 from subduck.profiling.keys import with_key
 from subduck.profiling.missing import no_rows_error

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from subduck.formula.bands import Bands
 from subduck.formula.calls import column_name, columns_in, function_name, parse_code, substituted, takes_missing
 from subduck.formula.dates import PARTS
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.schema import ColumnType, Schema
 from subduck.formula.scope import table_scope
 from subduck.formula.variables import Variable, column_node, label_variable

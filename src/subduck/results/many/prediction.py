@@ -15,7 +15,7 @@ import pandas as pd
 from subduck.caching import cached_property
 from subduck.engines import Engine, Origin
 from subduck.errors import DataError, DataWarning, warn
-from subduck.formula.parsing import Term
+from subduck.formula.record import Term
 from subduck.formula.schema import Schema
 from subduck.formula.scope import Scope, table_scope
 from subduck.numerics.arrays import Columns

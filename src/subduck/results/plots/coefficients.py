@@ -12,7 +12,7 @@ import pandas as pd
 
 from subduck.errors import ArgumentError, listing, nearest
 from subduck.formula.design import Block, Design
-from subduck.formula.parsing import INTERCEPT
+from subduck.formula.record import INTERCEPT
 from subduck.results.estimate import Estimate, parameter_name
 from subduck.results.inference import coefficient_table, estimates_and_limits
 from subduck.results.plots.style import ACCENT, GUIDE, INK, Canvas, check_axes, label_levels, label_of, pyplot

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from subduck.formula.design import Block, Design, Factor
-from subduck.formula.parsing import Cells, Formula
+from subduck.formula.record import Cells, Formula
 from subduck.formula.rows import Rows
 from subduck.formula.schema import ColumnType
 from subduck.formula.variables import Variable

@@ -15,7 +15,7 @@ from subduck.fitting.routes.absorbed.chains import without_chains
 from subduck.fitting.routes.absorbed.ids import IdGuard, too_many_levels_error
 from subduck.fitting.routes.absorbed.levels import DroppingRule, Levels, within_levels
 from subduck.formula.design import Design
-from subduck.formula.parsing import Term
+from subduck.formula.record import Term
 from subduck.models import Model
 from subduck.numerics.arrays import Columns
 from subduck.profiling.checks import raise_for_counts

@@ -15,7 +15,7 @@ from subduck import limits
 from subduck.fitting.routes.absorbed.ids import too_many_levels_error
 from subduck.fitting.routes.absorbed.levels import Levels
 from subduck.formula.design import Design
-from subduck.formula.parsing import Formula, Term
+from subduck.formula.record import Formula, Term
 from subduck.formula.rows import Rows
 from subduck.models import Model
 from subduck.numerics.arrays import Columns, Floats, Ints, Mask

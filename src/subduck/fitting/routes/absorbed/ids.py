@@ -8,7 +8,7 @@ import numpy as np
 
 from subduck import limits
 from subduck.errors import LimitError
-from subduck.formula.parsing import Formula, Term, absorbed_name
+from subduck.formula.record import Formula, Term, absorbed_name
 from subduck.numerics.arrays import Columns
 from subduck.profiling.probe import Probe
 from subduck.queries import census as queries

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from subduck.engines import Engine
-from subduck.formula.parsing import Formula, Term, absorbed_name
+from subduck.formula.record import Formula, Term, absorbed_name
 from subduck.models import Model
 from subduck.numerics.arrays import Columns, Floats, Ints, Mask
 from subduck.numerics.separation import cell_is_separated

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from subduck.fitting.task import Task
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.numerics.arrays import Columns
 from subduck.profiling.probe import Probe, telling_floats
 from subduck.queries import cells as queries
@@ -43,7 +43,7 @@ def _seem_few(probe: Probe, formula: Formula, settings: Settings) -> bool:
         return False
     if guess <= FEW_CELLS or probe.table.seeking is None:
         return True
-    return bool(_ROWS_PER_GUESSED_CELL * guess <= probe.extents[1].sum())
+    return bool(_ROWS_PER_GUESSED_CELL * guess <= probe.extents.rows.sum())
 
 
 def allows_cells(formula: Formula, settings: Settings) -> bool:

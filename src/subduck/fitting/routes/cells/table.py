@@ -17,7 +17,7 @@ from subduck.fitting.routes.cells.choice import FEW_CELLS, allows_cells, formula
 from subduck.fitting.task import ChooseAgain, Task
 from subduck.formula.design import Design
 from subduck.formula.distribution import Distribution
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.rows import Rows
 from subduck.formula.transforms import Numeric
 from subduck.models import Model

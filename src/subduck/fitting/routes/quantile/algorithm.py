@@ -20,7 +20,7 @@ from subduck.fitting.routes.sampled.solve import Aliased, untested_aliasing
 from subduck.fitting.routes.whole import plan_whole, read_whole
 from subduck.fitting.sum_limits import refuse_too_many_sums
 from subduck.fitting.task import Task
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.methods import Corrected
 from subduck.methods.base import Subsample
 from subduck.numerics.arrays import Floats

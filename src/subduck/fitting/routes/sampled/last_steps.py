@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subduck.fitting import row_matrices
 from subduck.fitting.covariance import covariance_of
 from subduck.fitting.estimation import Estimation
 from subduck.fitting.moments import (
@@ -25,6 +24,7 @@ from subduck.fitting.routes.sampled.noise import Noise
 from subduck.fitting.routes.sampled.solve import Round
 from subduck.fitting.sum_limits import checked_columns, summed_quantities
 from subduck.methods.base import Solution
+from subduck.numerics import row_matrices
 from subduck.numerics.arrays import Floats, errors_of, inverse, sandwich
 from subduck.queries.totals import quantities
 from subduck.queries.totals.columns import WorkingColumns

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subduck.fitting import row_matrices
 from subduck.fitting.estimation import Estimation
 from subduck.fitting.moments import WAY_SIGNS
 from subduck.fitting.routes.sampled.bread import Bread
 from subduck.fitting.routes.sampled.clusters import score_changes
 from subduck.methods.base import Solution, Subsample
+from subduck.numerics import row_matrices
 from subduck.numerics.arrays import Floats, Ints, square_root
 from subduck.numerics.sampling import capped_slope
 from subduck.queries.scan_result import ClusterTotals

@@ -8,7 +8,7 @@ from subduck.engines import Engine
 from subduck.errors import ConvergenceError
 from subduck.fitting.routes.sampled.solve import Aliased, NoMinimum
 from subduck.fitting.separation import contradicting_rows
-from subduck.formula.parsing import Formula
+from subduck.formula.record import Formula
 from subduck.formula.rows import Rows
 from subduck.numerics.basis import Basis
 from subduck.profiling.checks import offset_advice
