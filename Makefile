@@ -71,7 +71,7 @@ reference: .venv/installed
 sql: .venv/installed-dev servers
 	.venv/bin/python scripts/generate_sql.py
 
-# For example: make benchmark ARGS="all --plot docs/error-against-time.png"
+# For example: make benchmark ARGS="all --repeats 3 --publish"
 benchmark: .venv/installed-bench servers
 	.venv/bin/python benchmarks/run.py $(ARGS)
 

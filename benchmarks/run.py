@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import report
 import traffic
 import workloads
 from contenders import ALL_TERMS, time_once, trino_connection
@@ -24,8 +25,7 @@ BLAS_PEERS = ("renew-glm", "glum", "copy + glum", "arrow + glum", "lbfgs", "newt
 BLAS_PEERS += ("groupby + glum", "groupby + statsmodels")
 # A peer this slow is run once with each BLAS setting and not repeated.
 SLOW_SECONDS = 10
-OURS = ("subduck", "fit_many", "quantile", "fit_path")
-ALWAYS_REPEATED = (*OURS, "0.2.0", "0.1.0", "effects", "effects 0.2.0")
+ALWAYS_REPEATED = (*report.OURS, "0.2.0", "0.1.0", "effects", "effects 0.2.0")
 
 
 def in_own_process(name, contender, seed, blas_threads=None):
@@ -151,73 +151,6 @@ def start_up(repeats):
         yield {"workload": "help", "contender": contender, "runs": len(seconds), "seconds": statistics.median(seconds)}
 
 
-def table(rows):
-    """Markdown. "x subduck" is the time over that of subduck at its defaults on the same workload."""
-    formats = {
-        "seconds": "{:.2f}",
-        "quickest": "{:.2f}",
-        "slowest": "{:.2f}",
-        "ratio": "{:.2f}",
-        "gigabytes": "{:.2f}",
-        "distance": "{:.2g}",
-        "passes": "{:.0f}",
-        "fetched": "{:.2%}",
-        "runs": "{}",
-    }
-    lines = [
-        "| Workload | Contender | Seconds | Quickest | Slowest | x subduck | Peak GB | Distance | Passes | Fetched "
-        "| Runs |",
-        "|---|---|" + "--:|" * 9,
-    ]
-    ours = {row["workload"]: row["seconds"] for row in rows if row["contender"] in OURS}
-    previous = None
-    for row in rows:
-        row = row | {"ratio": row["seconds"] / ours.get(row["workload"], np.nan)}
-        title = getattr(workloads.WORKLOADS.get(row["workload"]), "title", "`subduck --help`")
-        cells = (form.format(row[key]) if np.isfinite(row.get(key, np.nan)) else "" for key, form in formats.items())
-        contender = row["contender"] + (", stopped unfinished" if row.get("stopped") else "")
-        lines.append(f"| {title if title != previous else ''} | {contender} | {' | '.join(cells)} |")
-        previous = title
-    return "\n".join(lines)
-
-
-def _is_just_above(other, row):
-    return 2 / 3 < other["seconds"] / row["seconds"] < 3 / 2 and 1 < other.get("distance", 0) / row["distance"] < 1.5
-
-
-def plot(rows, path):
-    import matplotlib.pyplot as plt
-
-    rows = [
-        row | {"contender": "subduck, tolerance=1e-3"} if row["workload"] == "tight" else row
-        for row in rows
-        if (row["workload"], row["contender"]) == ("tight", "subduck")
-        or (row["workload"] == "main" and row["contender"] not in ("tuned floor", "0.2.0"))
-    ]
-    figure, axis = plt.subplots(figsize=(8, 5), layout="constrained")
-    for row in rows:
-        if row["contender"] == "floor":
-            axis.axvline(row["seconds"], color="0.6", linestyle=":")
-            axis.annotate(
-                " reading every column", (row["seconds"], 0.02), xycoords=("data", "axes fraction"), color="0.4"
-            )
-            continue
-        point, colour = (row["seconds"], max(row["distance"], 1e-4)), "#e8833a" if "passes" in row else "#1f4e79"
-        axis.plot(*point, "o", color=colour)
-        offset = (6, -10 if any(_is_just_above(other, row) for other in rows) else 5)
-        axis.annotate(row["contender"], point, offset, textcoords="offset points", color=colour, fontsize=9)
-    axis.axhline(0.3, color="0.6", linewidth=0.8)
-    axis.set(
-        xscale="log",
-        yscale="log",
-        xlabel="seconds from the Parquet file to coefficients",
-        title="10M rows, 20 columns: subduck's methods (orange) and peers (blue)",
-    )
-    axis.set_ylabel("distance from the exact fit, in standard errors\n(drawn at 0.0001 if smaller)")
-    axis.margins(x=0.2, y=0.1)
-    figure.savefig(path, dpi=110)
-
-
 def main():
     names = [*workloads.WORKLOADS, "help", "s3"]
     parser = argparse.ArgumentParser(description=__doc__)
@@ -228,18 +161,22 @@ def main():
     parser.add_argument("--without", nargs="+", default=[], metavar="CONTENDER", help="leave these contenders out")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--json", type=Path, help="also write the medians here")
-    parser.add_argument("--plot", type=Path, help="draw error against time for the main workload")
+    parser.add_argument("--publish", action="store_true", help="with all, rewrite the manual's tables and charts")
     parser.add_argument("--remove", action="store_true", help=f"delete the generated data in {workloads.DATA} and stop")
     arguments = parser.parse_args()
     if arguments.remove:
-        return workloads.remove()
+        workloads.remove()
+        return
     chosen = names if "all" in arguments.names else arguments.names or ["main"]
     if unknown := set(chosen) - set(names):
         parser.error(f"unknown workloads: {', '.join(unknown)}")
+    if arguments.publish and chosen != names:
+        parser.error("--publish needs all workloads, so that the manual's figures come from one run")
     rows = []
     for name in chosen:
         if name == "s3":
-            print(traffic.table(list(traffic.measure())), end="\n\n")
+            traffic_table = traffic.table(list(traffic.measure()))
+            print(traffic_table, end="\n\n", flush=True)
         elif name == "help":
             rows += start_up(arguments.repeats)
         else:
@@ -248,8 +185,9 @@ def main():
         if arguments.json:
             arguments.json.write_text(json.dumps(rows, indent=1))
     if rows:
-        print(table(rows))
-    return plot(rows, arguments.plot) if arguments.plot else None
+        print(report.table(rows))
+    if arguments.publish:
+        report.publish(rows, traffic_table)
 
 
 if __name__ == "__main__":

@@ -233,38 +233,36 @@ class Workload:
 PEERS = ("renew-glm", "glum", "lbfgs", "newton-cholesky", "statsmodels", "sql newton", "one step")
 METHODS = ("uniform", "osmac L", "osmac A", "mross L", "mross A")
 WORKLOADS = {
-    "main": Workload("10M x 20, Parquet", ("floor", "tuned floor", "subduck", "0.2.0", *METHODS, *PEERS)),
-    "native": Workload("10M x 20, native table", ("floor", "subduck", "0.2.0"), form="native"),
+    "main": Workload("10M x 20, Parquet", ("floor", "tuned floor", "subduck", *METHODS, *PEERS)),
+    "native": Workload("10M x 20, native table", ("floor", "subduck"), form="native"),
     "sql": Workload("10M x 20, native table, open connection", ("python call", "table function"), form="native"),
-    "sorted-y": Workload("10M x 20, sorted by y", ("subduck", "0.2.0", "renew-glm"), form="sorted by y"),
-    "sorted-x": Workload("10M x 20, sorted by x0", ("subduck", "0.2.0", "renew-glm"), form="sorted by x0"),
-    "tight": Workload("10M x 20, tolerance=1e-3", ("subduck", "0.2.0", "glum"), options={"tolerance": 1e-3}),
+    "sorted-y": Workload("10M x 20, sorted by y", ("tuned floor", "subduck", "renew-glm"), form="sorted by y"),
+    "sorted-x": Workload("10M x 20, sorted by x0", ("subduck", "renew-glm"), form="sorted by x0"),
+    "tight": Workload("10M x 20, tolerance=1e-3", ("subduck", "glum"), options={"tolerance": 1e-3}),
     "clusters": Workload(
         "10M x 20, 1M clusters",
-        ("subduck", "0.2.0", "unclustered", "exact", "glum", "pyfixest"),
+        ("subduck", "unclustered", "exact", "glum", "pyfixest"),
         clustered,
         table="clustered",
         options={"cluster": "cluster"},
     ),
-    "exact": Workload("10M x 20, exact=True", ("subduck", "0.2.0", "glum"), options={"exact": True}),
-    "rare": Workload(
-        "10M x 20, 0.05% events", ("floor", "subduck", "0.2.0", "renew-glm", "glum"), rare_events, table="rare"
-    ),
+    "exact": Workload("10M x 20, exact=True", ("subduck", "glum"), options={"exact": True}),
+    "rare": Workload("10M x 20, 0.05% events", ("floor", "subduck", "renew-glm", "glum"), rare_events, table="rare"),
     "factors": Workload(
-        "10M, 5 numbers, factors of 200, 50, 10 levels", ("floor", "subduck", "0.2.0", "glum"), factors, table="factors"
+        "10M, 5 numbers, factors of 200, 50, 10 levels", ("floor", "subduck", "glum"), factors, table="factors"
     ),
     "splines": Workload(
         "10M, three splines of 6 columns",
-        ("tuned floor", "subduck", "0.2.0", "effects", "effects 0.2.0", "glum"),
+        ("tuned floor", "subduck", "effects", "glum"),
         curved,
         table="curved",
         smooth=("x0", "x1", "x2"),
     ),
-    "wide": Workload("2M x 200", ("floor", "subduck", "0.2.0", "glum"), wide, 2, "wide"),
-    "flights": Workload("nycflights13", ("floor", "subduck", "0.2.0", "0.1.0", "glum"), flights, 1, "flights"),
+    "wide": Workload("2M x 200", ("floor", "subduck", "glum"), wide, 2, "wide"),
+    "flights": Workload("nycflights13", ("floor", "subduck", "glum"), flights, 1, "flights"),
     "lake": Workload(
         "nycflights13 x 30, in time order, a folder per month",
-        ("tuned floor", "subduck", "0.2.0", "glum"),
+        ("tuned floor", "subduck", "glum"),
         flights_lake,
         1,
         "flights30",
@@ -273,7 +271,7 @@ WORKLOADS = {
     ),
     "jittered": Workload(
         "that lake with no two rows alike",
-        ("tuned floor", "subduck", "0.2.0"),
+        ("tuned floor", "subduck"),
         jittered_lake,
         1,
         "jittered",
@@ -282,7 +280,7 @@ WORKLOADS = {
     ),
     "trend": Workload(
         "10M in time order, with a trend and late levels",
-        ("tuned floor", "subduck", "0.2.0", "glum"),
+        ("tuned floor", "subduck", "glum"),
         trending_lake,
         1,
         "trend",
@@ -291,7 +289,7 @@ WORKLOADS = {
     ),
     "log": Workload(
         "experiment log, 50M rows",
-        ("tuned floor", "group by", "subduck", "0.2.0", "duckreg"),
+        ("tuned floor", "group by", "subduck", "duckreg"),
         experiment_log,
         50,
         "log",
@@ -300,7 +298,7 @@ WORKLOADS = {
     **{
         f"{name}-{model}": Workload(
             f"{model}, 10M x 6, {levels:,} absorbed levels, clustered",
-            ("subduck", "0.2.0", *others),
+            ("subduck", *others),
             partial(stores, model=model, levels=levels),
             table=f"{name}-{model}",
             model=model,
@@ -315,7 +313,7 @@ WORKLOADS = {
     },
     "panel": Workload(
         "gaussian, 10M x 6, 100,000 units by 100 months, clustered",
-        ("subduck", "0.2.0", "hdfe-stream", "pyfixest"),
+        ("tuned floor", "subduck", "hdfe-stream", "pyfixest"),
         panel,
         table="panel",
         model="gaussian",
@@ -324,7 +322,7 @@ WORKLOADS = {
     ),
     "softmax": Workload(
         "softmax, 5M x 10, 7 classes",
-        ("floor", "subduck", "0.2.0", "osmac L", "osmac A", "osmac MSPE", "lbfgs", "newton-cholesky"),
+        ("floor", "subduck", "osmac L", "osmac A", "osmac MSPE", "lbfgs", "newton-cholesky"),
         seven_classes,
         5,
         "softmax",
@@ -332,7 +330,7 @@ WORKLOADS = {
     ),
     "cumulative": Workload(
         "cumulative, 2M x 10, 4 classes",
-        ("floor", "subduck", "0.2.0", "statsmodels"),
+        ("floor", "subduck", "statsmodels"),
         ordered,
         2,
         "ordered",
@@ -340,7 +338,7 @@ WORKLOADS = {
     ),
     "large": Workload(
         "100M x 20, 50 Parquet files",
-        ("floor", "tuned floor", "subduck", "0.2.0", "renew-glm"),
+        ("floor", "tuned floor", "subduck", "renew-glm"),
         chunks=100,
         table="large",
         form="files",
@@ -388,19 +386,15 @@ WORKLOADS = {
         "sparse",
         longest_seconds=480,
     ),
-    "delta": Workload("10M x 20, Delta table", ("subduck", "0.2.0", "plain files"), form="delta"),
-    "csv": Workload("1 GB of CSV, 6M x 20", ("floor", "subduck", "0.2.0"), rounded, 6, "rounded", form="csv"),
-    "postgres": Workload(
-        "PostgreSQL, 5M x 20", ("subduck", "0.2.0", "0.1.0", "copy + glum"), chunks=5, table="half", form="postgres"
-    ),
-    "clickhouse": Workload(
-        "ClickHouse, 10M x 20, MergeTree", ("floor", "subduck", "0.2.0", "arrow + glum"), form="clickhouse"
-    ),
+    "delta": Workload("10M x 20, Delta table", ("subduck", "plain files"), form="delta"),
+    "csv": Workload("1 GB of CSV, 6M x 20", ("floor", "subduck"), rounded, 6, "rounded", form="csv"),
+    "postgres": Workload("PostgreSQL, 5M x 20", ("subduck", "copy + glum"), chunks=5, table="half", form="postgres"),
+    "clickhouse": Workload("ClickHouse, 10M x 20, MergeTree", ("floor", "subduck", "arrow + glum"), form="clickhouse"),
     "trino": Workload("Trino, 10M x 20, Hive", ("floor", "subduck", "keyed", "fetch + glum"), form="trino"),
-    "spark": Workload("Spark, 10M x 20", ("subduck", "0.2.0", "mllib"), form="spark"),
+    "spark": Workload("Spark, 10M x 20", ("subduck", "mllib"), form="spark"),
     **{
         f"spark-{width}": Workload(
-            f"Spark, 2M x {width}", ("subduck", "0.2.0"), partial(wide, width=width), 2, f"wide{width}", form="spark"
+            f"Spark, 2M x {width}", ("subduck",), partial(wide, width=width), 2, f"wide{width}", form="spark"
         )
         for width in (20, 40, 60)
     },
