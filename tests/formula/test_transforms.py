@@ -188,3 +188,14 @@ def test_a_stored_fit_with_transforms_and_a_dropped_cell():
     with pytest.warns(subduck.DataWarning, match="that the fit dropped"):
         np.testing.assert_allclose(fit.predict(rows), rows.prediction, rtol=1e-10)
     assert fit.model == subduck.Tweedie(1.3)
+
+
+@pytest.mark.parametrize("spline", ["bs", "ns"])
+def test_the_sql_of_a_spline_grows_with_its_knots_and_not_their_square(spline, con):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.gamma(2, size=2_000), "y": rng.normal(size=2_000)})
+    few, many = (subduck.fit(f"y ~ {spline}(x, df={df})", table, model="gaussian") for df in (6, 24))
+    assert len(many.to_sql("duckdb")) < 6 * len(few.to_sql("duckdb")) < 20_000
+    rows = pd.DataFrame({"x": [*table.x, np.inf, -np.inf, np.nan]})
+    scored = con.from_df(rows).select(many.to_sql("duckdb")).df().iloc[:, 0]
+    np.testing.assert_allclose(scored, [*many.predict(table), np.nan, np.nan, np.nan], atol=1e-12)

@@ -283,3 +283,11 @@ def test_remote_folders_follow_the_same_rules(con, tmp_path):
     filesystem.pipe(f"{lake}/p/_delta_log/0.json", b"{}")
     with pytest.raises(SourceError, match="Delta"):
         copies(f"{lake}/p/k=1/*.parquet", con=con)
+
+
+def test_a_folder_inside_a_select_gets_a_remedy_that_runs():
+    put("lake/k=1/part.parquet")
+    with pytest.raises(subduck.SourceError, match="by a glob") as raised:
+        subduck.fit(FORMULA, "SELECT * FROM 'lake'")
+    remedy = re.search("as in (FROM '.*')", str(raised.value))[1]
+    assert_same(subduck.fit(FORMULA, f"SELECT * {remedy}"), glm(FORMULA, TABLE))

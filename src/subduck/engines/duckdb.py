@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 from collections.abc import Callable, Mapping, Sized
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -45,6 +46,14 @@ from subduck.sources.secrets import redact
 from subduck.trees import nodes as sql
 from subduck.trees.dialects import DUCKDB
 from subduck.trees.nodes import Expr
+
+
+def _advice_on_folder(reason: str) -> str:
+    """Return how to name a folder in a SELECT, if DuckDB has taken one for a table that does not exist."""
+    unknown = re.search(r"Table with name (.+) does not exist", reason)
+    if unknown is None or not os.path.isdir(unknown[1]):
+        return ""
+    return f" Inside a SELECT, name a folder's files by a glob, as in FROM '{unknown[1].rstrip('/')}/**/*.parquet'."
 
 
 class DuckDBEngine(Engine):
@@ -226,7 +235,7 @@ class DuckDBEngine(Engine):
         explained = super()._explain(error, step, text)
         unreadable = isinstance(error, duckdb.IOException | duckdb.CatalogException | duckdb.InvalidInputException)
         if unreadable and step == "describe":
-            return SourceError(without_sql(explained))
+            return SourceError(without_sql(explained) + _advice_on_folder(reason))
         return explained
 
     def open(self, data: object) -> Source:

@@ -42,15 +42,15 @@ def polynomial_sql(coefficients: Sequence[float], x: Expr, origin: float) -> Exp
     return result or sql.double(0)
 
 
-def spline_sql(breaks: tuple[float, ...], degree: int, function: int, x: Expr) -> Expr:
-    """Return one function of the basis as one SQL expression, which is NULL unless x is finite.
+def spline_sql(breaks: tuple[float, ...], degree: int, multiples: Floats, x: Expr) -> Expr:
+    """Return a weighted total of the basis's functions as one SQL expression, which is NULL unless x is finite.
 
     The expression has a polynomial between each two breaks.
     """
     basis = basis_of(breaks, degree)
     edges = sorted(set(breaks))
     # Each row holds the Taylor series to the right of an edge. The last holds the series to the left of the last edge.
-    series = np.array([basis(edges, order)[:, function] / math.factorial(order) for order in range(degree + 1)]).T
+    series = np.array([basis(edges, order) @ multiples / math.factorial(order) for order in range(degree + 1)]).T
     below, above = float(series[0, 0]), float(series[-1, 0])
     branches = [("<", edges[0], sql.double(below))]
     branches += [

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, ClassVar, Self
@@ -107,7 +108,14 @@ class Spline(Curves):
         return spline_values(self.breaks, self.degree, x)[self.labels.start :]
 
     def sql(self, x: Expr, label: int) -> Expr:
-        return spline_sql(self.breaks, self.degree, label, x)
+        return self.curve_sql(x, {label: 1.0})
+
+    def _multiples(self, coefficients: Mapping[int, float]) -> Floats:
+        return np.array([coefficients.get(label, 0.0) for label in range(self.labels.stop)])
+
+    def curve_sql(self, x: Expr, coefficients: Mapping[int, float]) -> Expr:
+        """Return the total of its columns times these coefficients, in SQL that is about as long as one column's."""
+        return spline_sql(self.breaks, self.degree, self._multiples(coefficients), x)
 
     def add_steps(self, steps: Steps, name: str, x: Expr) -> SplineSql:
         """Add the steps that give all its functions at once, and return them by their labels."""
@@ -150,11 +158,12 @@ class NaturalSpline(Spline):
         values: Floats = basis(held).T + basis(held, 1).T * (x - held)
         return values[1:]
 
-    def sql(self, x: Expr, label: int) -> Expr:
+    def curve_sql(self, x: Expr, coefficients: Mapping[int, float]) -> Expr:
         breaks = self.breaks
+        heights = self._multiples(coefficients)
         basis = _cardinal_basis(breaks)
-        series = np.array([basis(breaks, order)[:, label] / math.factorial(order) for order in range(4)]).T
-        series[:, 0] = np.arange(len(breaks)) == label
+        series = np.array([basis(breaks, order) @ heights / math.factorial(order) for order in range(4)]).T
+        series[:, 0] = heights
         pieces = [polynomial_sql(series[0, :2].tolist(), x, breaks[0])]
         pieces += [
             polynomial_sql(taylor, x, start) for taylor, start in zip(series.tolist(), breaks[:-1], strict=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -11,7 +12,9 @@ from sqlglot import exp
 from subduck.formula.design import Block, Design
 from subduck.formula.record import Term
 from subduck.formula.scope import Scope, table_scope
+from subduck.formula.splines import Spline
 from subduck.formula.transforms import Lump
+from subduck.formula.variables import Variable
 from subduck.models.base import Model
 from subduck.numerics.arrays import Floats, Mask
 from subduck.queries.grouping import finish_grouped
@@ -56,6 +59,13 @@ def _whole_levels(design: Design, scope: Scope) -> list[Expr]:
     return conditions
 
 
+def _inputs(design: Design, scope: Scope) -> list[Expr]:
+    """Return the design's numbers, with the argument of each spline in place of its columns."""
+    splines = [variable.transform for variable in design.numbers if isinstance(variable.transform, Spline)]
+    others = [variable for variable in design.numbers if not isinstance(variable.transform, Spline)]
+    return [*map(scope.number, others), *map(scope.argument, dict.fromkeys(splines))]
+
+
 def standalone_predictors(
     design: Design, coefficients: Floats, scope: Scope, effects: Sequence[Expr] = ()
 ) -> tuple[list[Expr], Expr]:
@@ -74,18 +84,30 @@ def standalone_predictors(
     def term(block: Block, entries: Floats) -> Expr:
         return sql.mul(by_level(block.factors, entries), *(numbers[at] for at in design.monomials[block.monomial]))
 
+    def terms_of(equation: Floats) -> list[Expr]:
+        # An expression cannot name its parts, so each column of a spline would repeat the argument many times.
+        curves: dict[Spline, dict[int, float]] = defaultdict(dict)
+        terms = []
+        for block in design.blocks:
+            entries = design.per_cell(block, equation)
+            if not entries.any():
+                continue
+            variables = [design.numbers[at] for at in design.monomials[block.monomial]]
+            match variables:
+                case [Variable(transform=Spline() as spline, label=int(label))] if not block.factors:
+                    curves[spline][label] = float(entries[0])
+                case _:
+                    terms.append(term(block, entries))
+        return terms + [spline.curve_sql(scope.argument(spline), own) for spline, own in curves.items()]
+
     offset = [] if design.formula.offset is None else [scope.number(design.formula.offset)]
     offset += effects
-    eta = []
-    for equation in coefficients:
-        entries = [design.per_cell(block, equation) for block in design.blocks]
-        terms = [term(block, cells) for block, cells in zip(design.blocks, entries, strict=True) if cells.any()]
-        eta.append(sql.add(*terms, *offset))
+    eta = [sql.add(*terms_of(equation), *offset) for equation in coefficients]
     valid = [scope.among(value, levels) for value, levels in matched]
     valid += _whole_levels(design, scope)
     valid += unless_separated(scope, design.formula, has_known_levels=True)
     if numbers or offset:
-        valid.append(scope.dialect.is_finite(sql.add(*numbers, *offset)))
+        valid.append(scope.dialect.is_finite(sql.add(*_inputs(design, scope), *offset)))
     return eta, sql.all_of(valid)
 
 
