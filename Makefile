@@ -13,6 +13,7 @@ PYTEST = $(ONE_PYTEST) -n $(WORKERS)
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: servers demo test test-long test-lowest test-engines test-trino test-dbt test-connect test-manual validate lint docs reference sql benchmark clean
+.PHONY: validate-grids validate-clusters validate-statistics validate-random
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
@@ -46,10 +47,19 @@ test-manual: .venv/installed-dev servers
 	.venv/$(PYTEST) -m manual
 
 # All that CI cuts short, the statistical tests with all their seeds, and the conformance suite on clusters.
-validate: test-engines test-connect
+# It takes hours, so each part can also be run alone.
+validate: test-engines test-connect validate-grids validate-clusters validate-statistics validate-random
+
+validate-grids: .venv/installed-dev
 	.venv/$(PYTEST) -m "slow and not statistical"
+
+validate-clusters: .venv/installed-dev servers
 	.venv/bin/python -m pytest -q -m cluster
+
+validate-statistics: .venv/installed-dev
 	.venv/$(PYTEST) --thorough -rP -m statistical
+
+validate-random: .venv/installed-dev servers
 	.venv/bin/python -m pytest -q --thorough -m "not cluster and not connect" tests/engines/test_threads.py
 	.venv/bin/python -m pytest -q --thorough -m "not cluster and not connect" -k every_engine_gives
 	.venv/$(PYTEST) --thorough -m "" tests/end_to_end/test_properties.py

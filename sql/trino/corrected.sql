@@ -226,17 +226,17 @@ coded AS (
     code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0, 0e0, 7.189119379484753e-05),
-    ('north', 1, -0.02826814385926149e0, 7.073451914798952e-05),
-    ('south', 2, -0.04651457969432366e0, 7.077633100692753e-05),
-    ('west', 3, -0.030456053616755453e0, 1.729095538838382e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('east', 0, 0e0, 6.969011528849691e-05),
+    ('north', 1, -0.021379884703403497e0, 6.982483861720334e-05),
+    ('south', 2, 0.14905844349517552e0, 7.123860309621407e-05),
+    ('west', 3, 0.10427882531322165e0, 1.7451434871963732e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.91478258316459e0 + 0.5940313588607381e0 * v1_visits + 0.4875760201039179e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -5.299407164568092e0 + 0.6547792207040036e0 * v1_visits + 0.42905009647860987e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -310,17 +310,17 @@ usable_rows AS (
 distances AS (
   SELECT
     *,
-    1.8297766803997025e-06 * (
+    2.0028719811910295e-06 * (
       (
-        v1_visits - 5.791775896645395e0
+        v1_visits - 5.977150216846419e0
       ) * (
-        v1_visits - 5.791775896645395e0
+        v1_visits - 5.977150216846419e0
       )
-    ) + 9.144794868947773e-06 * (
+    ) + 8.7477214511943e-06 * (
       (
-        v2_log_spend - 3.010125132894399e0
+        v2_log_spend - 3.0165205072103194e0
       ) * (
-        v2_log_spend - 3.010125132894399e0
+        v2_log_spend - 3.0165205072103194e0
       )
     ) AS distance
   FROM usable_rows
@@ -330,16 +330,16 @@ scored AS (
   SELECT
     *,
     (
-      5.040601031459684e0 * (
+      5.512013726806352e0 * (
         share * (
           1e0 - share
         )
-      ) + 1.2641502601719832e0 * ABS(residual)
+      ) + 1.381092108142114e0 * ABS(residual)
     ) * (
       (
-        9.999000099989987e-06 + code1_region_levels_2
+        9.999000099989983e-06 + code1_region_levels_2
       ) + distance
-    ) + 2915.8447621756504e0 * distance * distance AS score
+    ) + 2458.136418871719e0 * distance * distance AS score
   FROM distances
 )
 SELECT
@@ -349,7 +349,7 @@ SELECT
   own2 AS "spend",
   own3 AS "region",
   score AS score,
-  LEAST(243.91957844629087e0 * score + 0.0008e0, 1e0) AS probability
+  LEAST(243.92038320172992e0 * score + 0.0008e0, 1e0) AS probability
 FROM scored;
 
 -- Scan: selection and totals in one pass. A result row with row_key >= 0 is a selected row. One with a
@@ -388,17 +388,17 @@ coded AS (
     code1_region_levels_2
   FROM variables
   LEFT JOIN (VALUES
-    ('east', 0, 0e0, 7.189119379484753e-05),
-    ('north', 1, -0.02826814385926149e0, 7.073451914798952e-05),
-    ('south', 2, -0.04651457969432366e0, 7.077633100692753e-05),
-    ('west', 3, -0.030456053616755453e0, 1.729095538838382e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
+    ('east', 0, 0e0, 6.969011528849691e-05),
+    ('north', 1, -0.021379884703403497e0, 6.982483861720334e-05),
+    ('south', 2, 0.14905844349517552e0, 7.123860309621407e-05),
+    ('west', 3, 0.10427882531322165e0, 1.7451434871963732e-05)) AS code1_region_levels(level, code, code1_region_levels_1, code1_region_levels_2)
     ON c4_region = code1_region_levels.level
 ),
 -- The linear predictor at the pilot estimate.
 predictors AS (
   SELECT
     *,
-    -4.91478258316459e0 + 0.5940313588607381e0 * v1_visits + 0.4875760201039179e0 * v2_log_spend + code1_region_levels_1 AS eta
+    -5.299407164568092e0 + 0.6547792207040036e0 * v1_visits + 0.42905009647860987e0 * v2_log_spend + code1_region_levels_1 AS eta
   FROM coded
 ),
 -- Whether the row can be used. A negative row_key says what is wrong with it.
@@ -465,17 +465,17 @@ residuals AS (
 distances AS (
   SELECT
     *,
-    1.8297766803997025e-06 * (
+    2.0028719811910295e-06 * (
       (
-        v1_visits - 5.791775896645395e0
+        v1_visits - 5.977150216846419e0
       ) * (
-        v1_visits - 5.791775896645395e0
+        v1_visits - 5.977150216846419e0
       )
-    ) + 9.144794868947773e-06 * (
+    ) + 8.7477214511943e-06 * (
       (
-        v2_log_spend - 3.010125132894399e0
+        v2_log_spend - 3.0165205072103194e0
       ) * (
-        v2_log_spend - 3.010125132894399e0
+        v2_log_spend - 3.0165205072103194e0
       )
     ) AS distance
   FROM residuals
@@ -485,23 +485,23 @@ scored AS (
   SELECT
     *,
     (
-      5.040601031459684e0 * (
+      5.512013726806352e0 * (
         share * (
           1e0 - share
         )
-      ) + 1.2641502601719832e0 * ABS(residual)
+      ) + 1.381092108142114e0 * ABS(residual)
     ) * (
       (
-        9.999000099989987e-06 + code1_region_levels_2
+        9.999000099989983e-06 + code1_region_levels_2
       ) + distance
-    ) + 2915.8447621756504e0 * distance * distance AS score
+    ) + 2458.136418871719e0 * distance * distance AS score
   FROM distances
 ),
 -- The row's chance of selection.
 rates AS (
   SELECT
     *,
-    243.91957844629087e0 * score + 0.0008e0 AS row_rate,
+    243.92038320172992e0 * score + 0.0008e0 AS row_rate,
     CAST(FROM_BIG_ENDIAN_64(
       XXHASH64(CONCAT(TO_BIG_ENDIAN_64(2360361167316764102), TO_BIG_ENDIAN_64(row_id)))
     ) AS DOUBLE) * 5.421010862427522e-20 + 0.5e0 AS row_draw
@@ -561,7 +561,7 @@ sample_and_totals AS (
     sample_and_totals_key
 )
 SELECT
-  42070693503212 AS plan_id,
+  77744632697484 AS plan_id,
   CASE WHEN row_key IS NULL THEN COUNT(*) ELSE 0 END AS result_rows,
   COALESCE(row_key, -1099511627776) AS row_key,
   CASE WHEN NOT (

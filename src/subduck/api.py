@@ -300,6 +300,8 @@ def load(
 ) -> Any:
     """Read a saved file, and return the `Fit`, `Fits` or `Plan` that it holds.
 
+    For a fit that is stored in a table, pass the text in its column `saved_fit` to `subduck.loads`.
+
     Args:
         path: The path or URL of a file that `Fit.save`, `Fits.save` or `Plan.save` wrote. See docs/saved-files.md.
         models: A list of the model classes that you wrote yourself, if the file uses any.

@@ -458,6 +458,14 @@ def test_by_gives_each_group_its_rows_and_scores_by_them(con):
             assert group.prediction.isna().all()
 
 
+def test_a_group_that_has_lost_a_coefficient_gets_no_prediction(con):
+    con.execute("CREATE TABLE fits AS FROM subduck_fit('y ~ x', 'orders', by := 'g')")
+    whole = con.sql("FROM subduck_predict('fits', 'orders')").df()
+    filtered = con.execute("FROM subduck_predict(?, 'orders')", ["FROM fits WHERE term <> 'x' OR g <> 'b'"]).df()
+    assert whole.prediction.notna().all()
+    np.testing.assert_array_equal(filtered.prediction, whole.prediction.mask(whole.g == "b"))
+
+
 def test_several_formulas_are_one_table_of_which_one_scores(con):
     con.execute("CREATE TABLE fits AS FROM subduck_fit(['sw(y, z) ~ x', 'x ~ g'], 'orders', model := 'gaussian')")
     for formula, rows in con.sql("FROM fits").df().groupby("formula"):

@@ -28,15 +28,14 @@ def _tolerance(text: str) -> float | None:
     return None if text.lower() == "none" else float(text)
 
 
-def _add_source(command: argparse.ArgumentParser, name: str = "data", *, filtered: bool = True) -> None:
+def _add_source(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        name,
+        "data",
         nargs="+",
         help="the rows to read: files, globs, folders, a Delta or Iceberg table, a table's name or a SELECT",
     )
     command.add_argument("--con", help=_CON_HELP)
-    if filtered:
-        command.add_argument("--where", metavar="SQL", help="use only the rows that meet this condition")
+    command.add_argument("--where", metavar="SQL", help="use only the rows that meet this condition")
 
 
 def _add_fitting(command: argparse.ArgumentParser) -> None:
@@ -168,7 +167,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     finish = writing_command("finish", "make the fit from the stored result of a plan's scan")
     finish.add_argument("plan", help="the file of a saved plan")
-    _add_source(finish, "result", filtered=False)
+    finish.add_argument("result", nargs="+", help="the stored result of the scan: files, a table's name or a SELECT")
+    finish.add_argument("--con", help=_CON_HELP)
     _add_reporting(finish)
 
     predict = writing_command(

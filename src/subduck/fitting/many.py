@@ -166,8 +166,8 @@ def _warn_of_failures(fits: Fits) -> None:
     key, error = next(iter(fits.failures.items()))
     count = len(fits.failures)
     warn(
-        f"{count:,} of the {count + len(fits):,} fits failed: {listing(fits.failures, 3)}. The result's `failures` has "
-        f"their errors. That of {key!r} is: {error}",
+        f"{count:,} of the {count + len(fits):,} fits failed: {listing(fits.failures, 3)}. Their errors are in the "
+        f"result's `failures`, or in the column `failure` of its table. That of {key!r} is: {error}",
         DataWarning,
     )
 

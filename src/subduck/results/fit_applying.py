@@ -216,6 +216,9 @@ class Applying:
     ) -> None:
         """Have the database write the data's columns and their predictions to a table or a Parquet file.
 
+        The new column is `prediction`, on the scale of the outcome. With several classes, each class has a column such
+        as `prediction_web`.
+
         Args:
             data: The rows to predict, as in `Fit.predict`.
             into: The name of a table, or the path or URL of a `.parquet` file.

@@ -29,7 +29,9 @@ from subduck.trees.dialects import ScoringDialect
 from subduck.trees.nodes import Expr
 
 FAILURE = "failure"
+# This column holds a group's `known` text, and after it the number of the group's coefficients.
 KNOWN = "known_levels"
+_BEFORE_COUNT = "/"
 # The columns that a table of several fits has beyond those of one.
 FURTHER_TYPES = {FAILURE: "TEXT", KNOWN: "TEXT"}
 _TYPES = COLUMN_TYPES | FURTHER_TYPES
@@ -41,6 +43,18 @@ def key_column_names(names: Sequence[str]) -> list[str]:
     return names_beside(list(_TYPES), list(names))
 
 
+def _known_if_complete(scorer: GroupScorer) -> Expr:
+    """Return the aggregate of a group's `known` text, which is NULL if some of its rows were filtered out of the table.
+
+    A missing coefficient would otherwise count as 0, like that of a level which the group never had.
+    """
+    known = sql.call("MAX", sql.name(KNOWN))
+    count_starts_at = len(scorer.known[0]) + len(_BEFORE_COUNT) + 1
+    expected = exp.Substring(this=known, start=sql.integer(count_starts_at), length=sql.integer(9))
+    found = exp.Count(this=exp.Distinct(expressions=[sql.name("term")]))
+    return sql.case((sql.compare(sql.cast(expected, "INT"), "=", found), known))
+
+
 def scoring_by_group(
     scorer: GroupScorer, rows: Expr, fit_table: Expr, dialect: ScoringDialect, kind: str
 ) -> exp.Select:
@@ -48,7 +62,7 @@ def scoring_by_group(
     groups = scorer.groups
     names = key_column_names([variable.name for variable in groups.by])
     keys = [sql.cast(sql.user_column(name), key_type(own)) for name, own in zip(names, groups.keys, strict=True)]
-    columns = {"group_known": sql.call("MAX", sql.name(KNOWN))}
+    columns = {"group_known": _known_if_complete(scorer)}
     for at, term in enumerate(scorer.design.names):
         of_term = sql.case((sql.compare(sql.name("term"), "=", sql.text(term)), sql.name("estimate")))
         columns[f"group_coefficient{at}"] = sql.call("COALESCE", sql.call("MAX", of_term), 0.0)
@@ -114,7 +128,9 @@ class FitsTable:
         if formula.groups is None:
             return facts.assign(**{FIT_ID: formula.fits[0]._estimate.fit_id})
         scorer = GroupScorer(formula)
-        return facts.assign(**{FIT_ID: scorer.fit_id, KNOWN: scorer.known})
+        counts = (len(fit._estimate.design.names) for fit in formula.fits.values())
+        known = [f"{text}{_BEFORE_COUNT}{count}" for text, count in zip(scorer.known, counts, strict=True)]
+        return facts.assign(**{FIT_ID: scorer.fit_id, KNOWN: known})
 
     def _of_formula(self, formula: FormulaFits) -> pd.DataFrame:
         fits = list(formula.fits.values())
