@@ -126,6 +126,7 @@ def test_the_noise_of_the_errors_does_not_depend_on_units(cov_type):
     "kind",
     ["TINYINT", "SMALLINT", "UINTEGER", "BIGINT", "UBIGINT", "HUGEINT", "DECIMAL(4, 1)", "DECIMAL(38, 10)", "FLOAT"],
 )
+@pytest.mark.slow
 def test_numeric_types_give_the_result_for_double(stored, kind):
     query = "SELECT y, (round(abs(x) * 20) + 1)::{0} AS a, (rowid % 7 + 100)::{0} AS b FROM t"
     formula = "y ~ I(a**5) + I(a / b) + a:b"

@@ -299,6 +299,7 @@ def test_equivalent_questions_have_one_answer(first_seed, tmp_path_factory):
     assert not found, "\n\n".join(found)
 
 
+@pytest.mark.slow
 def test_far_rows_that_an_absorbed_fit_must_pass_are_no_separation(con):
     question = questions.draw(47)
     way = ways.on_engine(question, np.random.default_rng([27, 47]), DuckDB(con), "t")

@@ -101,6 +101,7 @@ PIECES = [
 
 
 @given(st.lists(st.lists(st.sampled_from(PIECES), max_size=8).map("".join), min_size=20, max_size=20))
+@pytest.mark.slow
 def test_any_text_fits_or_raises_a_subduck_error(texts):
     with duckdb.connect(config={"threads": 1}) as con, warnings.catch_warnings():
         warnings.simplefilter("ignore")

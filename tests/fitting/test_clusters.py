@@ -241,6 +241,7 @@ def test_the_command_plans_finishes_and_saves(con, table, tmp_path, monkeypatch,
 
 @given(st.integers(0, 2**32), st.integers(2, 300), st.sampled_from([int, float, str, "category"]))
 @pytest.mark.filterwarnings("ignore:With as few as")
+@pytest.mark.slow
 def test_a_small_table_equals_statsmodels_however_its_clusters_are_named(seed, count, dtype):
     table = clustered(600, count, seed, levels=3)
     fit = subduck.fit("v ~ z + f", table.assign(g=(table.g - 9).astype(dtype)), model="gaussian", cluster="g")

@@ -70,6 +70,7 @@ def test_clustered_groups_equal_statsmodels(model):
         ("squared_hinge", FORMULA, {}),
     ],
 )
+@pytest.mark.slow
 def test_options_mean_what_they_do_in_a_fit_alone(model, formula, options):
     table = grouped(30_000, 14, model)
     fits = quietly(subduck.fit_many, formula, table, by="shop", model=model, exact=True, **options)
@@ -92,6 +93,7 @@ def test_linear_groups_take_one_pass_and_two_with_robust_errors(cov_type, passes
 
 
 @pytest.mark.parametrize("model", ["logistic", "gaussian", "poisson"])
+@pytest.mark.slow
 def test_troubled_groups_are_listed_or_warned_of_and_stop_no_other(model):
     table = grouped(40_000, 24, model)
     shop = table.shop
@@ -273,6 +275,7 @@ def test_tiny_linear_groups_are_least_squares_or_failures(seed, sizes):
 
 
 @pytest.mark.parametrize("model", ["dwd", "squared_hinge"])
+@pytest.mark.slow
 def test_small_groups_under_a_kink_have_the_errors_of_their_own_minimum(model):
     table = grouped(12_000).assign(shop=lambda rows: rows.index % 40)
     fits = quietly(subduck.fit_many, "y ~ x + g", table, by="shop", model=model)

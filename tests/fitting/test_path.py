@@ -80,6 +80,7 @@ def test_bic_is_that_of_all_rows(rows):
 
 @pytest.mark.parametrize("cluster", [None, "site"])
 @pytest.mark.parametrize("rows", [400, 60_000])
+@pytest.mark.slow
 def test_a_holdout_shuns_the_penalties_that_overfit(rows, cluster):
     """Of 60 columns only one matters. The others are constant in a site if there are clusters, and so overfit more."""
     rng = np.random.default_rng(rows)

@@ -46,6 +46,7 @@ def lake(tmp_path_factory):
         ("x | site", {"model": "gaussian"}),
     ],
 )
+@pytest.mark.slow
 def test_each_fit_is_the_one_made_alone_in_the_passes_of_one(lake, terms, options):
     fits = subduck.fit_many(f"sw(y1, y2, y3) ~ {terms}", lake, **options)
     assert list(fits) == [f"y{number} ~ {terms}" for number in (1, 2, 3)]

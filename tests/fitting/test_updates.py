@@ -48,6 +48,7 @@ def assert_near(fit, reference, errors=0.04):
 @pytest.mark.parametrize("cov_type", ["model", "robust"])
 @pytest.mark.parametrize("model", list(references.FAMILIES))
 @pytest.mark.parametrize("size", [None, 6_000])
+@pytest.mark.slow
 def test_updates_give_the_fit_of_all_rows(model, cov_type, size):
     table = drifting(9_000 if size is None else 60_000, model)
     weights = {"weights": "w"} if model == "binomial" else {}
@@ -83,6 +84,7 @@ def test_updates_give_the_fit_of_all_rows(model, cov_type, size):
     ],
 )
 @pytest.mark.parametrize("size", [None, 8_000])
+@pytest.mark.slow
 def test_options_mean_what_they_do_in_one_fit(model, formula, options, size):
     table = drifting(9_000 if size is None else 45_000, model)
     table.loc[table.site == 0, "x"] = np.nan
@@ -97,6 +99,7 @@ def test_options_mean_what_they_do_in_one_fit(model, formula, options, size):
 
 @pytest.mark.parametrize("clusters", [12, 400, 9_000])
 @pytest.mark.parametrize("model", ["logistic", "gaussian"])
+@pytest.mark.slow
 def test_clusters_span_old_and_new_rows(model, clusters):
     table = drifting(90_000, model)
     rng = np.random.default_rng(1)
@@ -321,6 +324,7 @@ def test_an_error_that_the_sample_leaves_unsteady_is_warned_of():
 
 
 @given(st.integers(0, 1_000), st.lists(st.integers(1, 40), min_size=1, max_size=3))
+@pytest.mark.slow
 def test_tiny_linear_updates_are_least_squares(seed, sizes):
     rng = np.random.default_rng(seed)
     batches = [

@@ -40,6 +40,7 @@ def assert_fit_of(fit, rows, formula=FORMULA):
 
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])
 @pytest.mark.parametrize("way", ["folder", "glob", "file"])
+@pytest.mark.slow
 def test_only_the_new_files_are_opened(tmp_path, suffix, way):
     old = [write(tmp_path / "lake", day, suffix) for day in (0, 1)]
     formula = FORMULA if way == "file" else f"{FORMULA} + C(day)"

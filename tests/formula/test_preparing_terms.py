@@ -92,6 +92,7 @@ def test_a_large_table_learns_in_the_pass_that_counts_its_levels(engine):
 
 
 @pytest.mark.parametrize("options", [{}, {"cluster": "age"}, {"weights": "w"}, {"method": "osmac", "size": 3_000}])
+@pytest.mark.slow
 def test_a_sampled_fit_is_that_of_the_prepared_table(options):
     fit, _ = fit_and_warnings(f"y ~ {RAW}", LARGE, **{"size": 8_000, **options})
     assert fit.route == "sampled"
@@ -122,6 +123,7 @@ def test_bands_have_readable_labels_and_are_closed_on_the_right():
     values=st.lists(st.floats(-1e6, 1e6).map(lambda x: round(x, 2)), min_size=40, max_size=200, unique=True),
     count=st.integers(2, 7),
 )
+@pytest.mark.slow
 def test_qcut_parts_a_small_table_as_pandas_does(values, count):
     # Where a quantile is itself one of the values, pandas may round it to just below that value.
     while math.gcd(len(values) - 1, count) > 1:
@@ -152,6 +154,7 @@ def test_bands_of_few_cells_give_the_exact_fit():
 
 
 @pytest.mark.parametrize("terms", ["qcut(far, 4)", "qcut(far, 4) * qcut(z, 2)", "qcut(far, 4) + C(age) * C(w)"])
+@pytest.mark.slow
 def test_bands_of_a_table_unlike_its_first_rows(terms):
     table = LARGE.assign(far=np.where(LARGE.id < 2_500, 0, 1e9) + np.random.default_rng(0).normal(size=len(LARGE)))
     with forcing(route="whole"):
@@ -182,6 +185,7 @@ def test_a_separated_band_is_dropped_by_the_edges_that_found_it():
     assert len(fit.params) == 9
 
 
+@pytest.mark.slow
 def test_groups_updates_plans_and_absorbed_factors_take_the_terms(tmp_path):
     terms = "fill(log(income), 'mean') + isna(income) + fill(g, 'none') + qcut(z, 3)"
     whole = exact(f"amount ~ {terms}", LARGE, model="gaussian")

@@ -3,6 +3,7 @@
 import duckdb
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
@@ -15,6 +16,7 @@ from subduck.trees.steps import Steps
 
 @settings(max_examples=100)
 @given(st.integers(0, 2**32), st.integers(1, 5), st.integers(0, 12), st.sampled_from([0.1, 1, 4]), st.integers(-60, 60))
+@pytest.mark.slow
 def test_the_basis_and_its_slopes_are_scipys(seed, degree, knots, unevenness, digits):
     rng = np.random.default_rng(seed)
     breaks = (np.cumsum(rng.lognormal(0, unevenness, knots + 2)) + rng.choice([-5, 0, 1e4])) * 10.0**digits

@@ -133,6 +133,7 @@ def test_approximate_hessians_approach_the_full_one(stored, hessian, spread):
     assert 1e-3 < np.sqrt(np.mean(ratios**2)) < spread
 
 
+@pytest.mark.slow
 def test_the_projection_keeps_squared_lengths_on_average(stored):
     def found(seed, **options):
         plan = subduck.plan(FORMULA, "t", con=stored, method=OSMAC(**options), seed=seed, **SMALL)
@@ -295,6 +296,7 @@ def test_a_tiny_tolerance_gives_the_exact_fit(stored, model):
     assert fit.dispersion == pytest.approx(full.dispersion, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_many_factors_are_summed_in_parts(con):
     rng = np.random.default_rng(0)
     table = tables.simple(80_000).assign(

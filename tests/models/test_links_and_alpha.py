@@ -27,6 +27,7 @@ UNKNOWN = NegativeBinomial(alpha=None)
 
 @pytest.mark.parametrize("cov_type", ["model", "robust"])
 @pytest.mark.parametrize("model", ["probit", "cloglog"])
+@pytest.mark.slow
 def test_links_equal_statsmodels(mixed, model, cov_type):
     fit = subduck.fit("y ~ x + log(z) + g", mixed, model=model, offset="z / 10", cov_type=cov_type, exact=True)
     reference = glm(fit.formula, mixed, model, "HC0" if cov_type == "robust" else "nonrobust", offset=mixed.z / 10)
@@ -89,6 +90,7 @@ def test_far_tails_on_every_engine(engine, model):
 @pytest.mark.parametrize("model", ["probit", "cloglog"])
 @pytest.mark.parametrize("formula", ["y ~ x + flag", "y ~ x + flag | h"])
 @pytest.mark.parametrize("side", [0, 1])
+@pytest.mark.slow
 def test_a_flag_that_predicts_perfectly_is_refused(mixed, model, formula, side):
     table = mixed.assign(flag=1.0 * ((mixed.y == side) & (mixed.z > 6)))
     for options in ({}, {"size": 10**6}):
@@ -131,6 +133,7 @@ def joint_fit(formula, table, start):
 
 @pytest.mark.parametrize(("alpha", "level"), [(0.5, 2.0), (20.0, 0.3), (0.002, 1e5)])
 @pytest.mark.parametrize("rows", [2_000, 60_000])
+@pytest.mark.slow
 def test_the_estimated_alpha_equals_statsmodels(rows, alpha, level):
     table = overdispersed(rows, alpha, level)
     default, closed = (subduck.fit("n ~ x + g", table, model=UNKNOWN, exact=is_exact) for is_exact in (False, True))
@@ -143,6 +146,7 @@ def test_the_estimated_alpha_equals_statsmodels(rows, alpha, level):
 
 
 @pytest.mark.parametrize(("alpha", "level"), [(0.5, 0.05), (0.02, 3.0)])
+@pytest.mark.slow
 def test_an_alpha_that_a_sample_can_hardly_tell(alpha, level):
     for seed in range(3):
         table = overdispersed(100_000, alpha, level, seed)

@@ -27,6 +27,7 @@ def assert_same_rows(one, other):
 
 
 @pytest.mark.parametrize("row_id", ["id", "code", "signed", "x", ["order", "line"], "line^order", "200 * order + line"])
+@pytest.mark.slow
 def test_a_seed_selects_the_same_rows_in_any_order(row_id):
     fit = subduck.fit(FORMULA, KEYED, row_id=row_id, **SIZES)
     assert_same_rows(fit, subduck.fit(FORMULA, SHUFFLED, row_id=row_id, **SIZES))

@@ -123,6 +123,7 @@ def test_many_classes_trials_and_other_outcomes():
 
 
 @given(seed=st.integers(0, 10**6), intercept=st.floats(-3, 2), decimals=st.sampled_from([0, 1, 8]))
+@pytest.mark.slow
 def test_ranking_measures_with_ties_and_weights(seed, intercept, decimals):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=400).round(decimals)

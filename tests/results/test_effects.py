@@ -79,6 +79,7 @@ def by_differences(fit, table, column, low, high, weights=None):
     "model",
     [pytest.param(name, marks=[pytest.mark.slow] * (name not in ("cumulative", "tweedie"))) for name in tables.MODELS],
 )
+@pytest.mark.slow
 def test_every_model_agrees_with_differences_of_its_predictions(table, model):
     table = table.head(600)
     fit = exact(

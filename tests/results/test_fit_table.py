@@ -1,7 +1,6 @@
 """A fit that lives in a table: as text, as a frame, and written on each engine with the SQL that scores by it."""
 
 import json
-from pathlib import Path
 
 import duckdb
 import numpy as np
@@ -12,6 +11,7 @@ import statsmodels.formula.api as smf
 import subduck
 from subduck.cli import main
 
+from paths import FIXTURES
 from references import glm
 from tables import fit_and_warnings, mixed, store
 from warehouses import days_into_2020
@@ -75,7 +75,7 @@ def test_warnings_from_before_the_solve_are_kept(con, tmp_path):
 
 
 def test_a_released_file_counts_its_notes_as_warnings():
-    paths = sorted(Path(__file__).parent.glob("fixtures/release_0_2_0/saved/*_fit.json"))
+    paths = sorted(FIXTURES.glob("release_0_2_0/saved/*_fit.json"))
     documents = {path: json.loads(path.read_text()) for path in paths}
     noted = {path: saved["content"]["log"]["notes"] for path, saved in documents.items()}
     assert any(noted.values())

@@ -171,6 +171,7 @@ def panel(seed=0):
 @pytest.mark.parametrize("scale", ["absolute", "relative"])
 @pytest.mark.parametrize("errors", ["model", "HC0", "cluster"])
 @pytest.mark.parametrize("absorbed", ["unit", "unit + week"])
+@pytest.mark.slow
 def test_effects_after_an_absorbed_poisson_fit_are_those_with_dummies(absorbed, errors, scale):
     table = panel()
     terms = "promo * np.log(price)"
@@ -207,6 +208,7 @@ def test_effects_after_an_absorbed_poisson_fit_are_those_with_dummies(absorbed, 
         ("poisson", {}),
     ],
 )
+@pytest.mark.slow
 def test_the_noise_of_absorbed_effects_reaches_a_small_segment(model, options, absorbed):
     table = panel().assign(order_day=np.arange(4_000) % 500, sales=lambda rows: rows.sales + 1)
     dummies = " + ".join(f"C({name})" for name in absorbed.split(" + "))

@@ -68,6 +68,7 @@ def assert_honest(fit, reference, most_off=0.06):
 
 @pytest.mark.parametrize("cov_type", ["model", "HC0"])
 @pytest.mark.parametrize("model", ["logistic", "poisson", "gaussian", "gamma"])
+@pytest.mark.slow
 def test_like_rows_take_one_pass(tmp_path, model, cov_type):
     table = alike(model)
     # At the usual costs the slice is a fifth of this table. Six short blocks have too few flags for robust errors.
@@ -169,6 +170,7 @@ def test_the_noise_of_a_model_based_error_counts_the_estimates_own_error(tmp_pat
 
 @pytest.mark.parametrize("share", [1.0, 0.3])
 @pytest.mark.parametrize(("column", "value"), [("flag", 1.0), ("c", 5.0)])
+@pytest.mark.slow
 def test_imputed_rows_add_information_without_residuals(sliced, tmp_path, column, value, share):
     table = alike("gaussian")
     run = table.index[200_000:206_000][np.random.default_rng(0).random(6_000) < share]
@@ -182,6 +184,7 @@ def test_imputed_rows_add_information_without_residuals(sliced, tmp_path, column
 
 
 @pytest.mark.parametrize("kind", ["the likelier class", "matched pairs"])
+@pytest.mark.slow
 def test_classes_that_were_not_drawn_still_show(sliced, tmp_path, kind):
     table = alike()
     run = table.index[200_000:204_000]
@@ -233,6 +236,7 @@ def test_hard_tables_are_honest_when_sliced(sliced, tmp_path, seeds):
     ],
     ids=lambda options: next(iter(options)),
 )
+@pytest.mark.slow
 def test_a_slice_goes_with_the_other_options(sliced, tmp_path, options):
     rng = np.random.default_rng(1)
     table = alike().assign(
@@ -294,6 +298,7 @@ def test_the_papers_methods_are_not_sliced(sliced, tmp_path, method):
 
 
 @pytest.mark.parametrize("order", ["y", "a"])
+@pytest.mark.slow
 def test_a_table_in_order_is_counted_exactly(sliced, tmp_path, order):
     table = alike().sort_values(order)
     fit = subduck.fit(FORMULA, written(table, tmp_path))

@@ -18,6 +18,7 @@ def table():
 
 @pytest.mark.parametrize("model", SMOOTH)
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
+@pytest.mark.slow
 def test_each_smooth_model(con, table, summed_hessian, model, cov_type):
     formula = f"{MODELS[model]} ~ x + log(z) + g + C(h)"
     options = {"model": model, "cov_type": "model" if cov_type == "nonrobust" else cov_type}

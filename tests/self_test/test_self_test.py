@@ -182,6 +182,7 @@ def test_the_command_then_fails(speaking, capsys):
     assert "pond failed the self-test" in printed.err
 
 
+@pytest.mark.slow
 def test_snowflakes_statements_parse_and_their_arithmetic_holds(speaking):
     """A translation to DuckDB proves nothing of what Snowflake accepts."""
 

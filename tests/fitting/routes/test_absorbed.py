@@ -57,6 +57,7 @@ def test_large_and_combined_factors(formula, model, errors):
     assert_equals_dummies(formula, ZIPF, model, **errors)
 
 
+@pytest.mark.slow
 def test_only_totals_for_each_level_leave_a_panel():
     table = panel(2_000, 60)
     fit = subduck.fit("c ~ x | unit + month", table, model="poisson", cluster="unit", size=1_000)
@@ -68,6 +69,7 @@ def test_only_totals_for_each_level_leave_a_panel():
 
 @pytest.mark.parametrize("cov_type", ["model", "HC0", "HC1"])
 @pytest.mark.parametrize("model", ["gaussian", "poisson", "logistic"])
+@pytest.mark.slow
 def test_a_small_factor_equals_its_dummies(model, cov_type):
     options = {
         "model": model,
@@ -88,6 +90,7 @@ def test_a_small_factor_equals_its_dummies(model, cov_type):
 
 @pytest.mark.parametrize("errors", [{}, {"cov_type": "robust"}, {"cluster": ["unit"]}], ids=str)
 @pytest.mark.parametrize("model", ["gaussian", "poisson"])
+@pytest.mark.slow
 def test_weights_and_offsets(model, errors):
     formula, table = f"{OUTCOMES[model]} ~ x | unit", ZIPF.assign(w=ZIPF.w * (ZIPF.day > 0))
     options = {"model": model, "weights": "w", "offset": "z * 3", "exact": True, **errors}
@@ -103,6 +106,7 @@ def test_weights_and_offsets(model, errors):
 
 @pytest.mark.parametrize("table", [PANEL, LONG_PANEL], ids=["few months", "many months"])
 @pytest.mark.parametrize("model", ["gaussian", "poisson"])
+@pytest.mark.slow
 def test_terms_that_the_factors_account_for_are_aliased(model, table):
     table = table.assign(
         born=1.7e9 + table.unit * 0.37, age=table.month - table.unit / 3, twice=2 * table.x + table.unit
@@ -188,6 +192,7 @@ def test_a_far_row_that_is_predicted_well_does_not_hold_its_coefficient_back():
 @pytest.mark.parametrize(
     ("model", "flag"), [("logistic", "y * (z > 2)"), ("logistic", "(2 * y - 1) * z"), ("poisson", "(c == 0) * (z > 2)")]
 )
+@pytest.mark.slow
 def test_separation_within_levels_is_found(model, flag, factors):
     table = PANEL[:5_000].assign(flag=PANEL.eval(flag))
     with pytest.raises(subduck.SeparationError, match="'flag' predicts"):
@@ -329,6 +334,7 @@ def test_a_clustered_fit_of_a_large_file_takes_few_passes(sliced, tmp_path, mode
 
 @pytest.mark.parametrize("errors", [{}, {"cov_type": "robust"}, {"cluster": ["unit"]}], ids=str)
 @pytest.mark.parametrize("has_gaps", [False, True])
+@pytest.mark.slow
 def test_units_with_the_same_months_share_their_means(sliced, tmp_path, has_gaps, errors):
     table = panel(3_000, 40)
     if has_gaps:

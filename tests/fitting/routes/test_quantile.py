@@ -69,6 +69,7 @@ def excess_loss(fit, table, weights=None, offset=0.0):
 @pytest.mark.parametrize("quantile", [0.1, 0.5, 0.99])
 @pytest.mark.parametrize("rows", [2_000, 80_000])
 @pytest.mark.filterwarnings("ignore:Very few rows near the quantile")
+@pytest.mark.slow
 def test_an_exact_fit_has_the_least_loss(small_samples, table, rows, quantile):
     table = table.head(rows)
     options = {"weights": "w", "weight_type": "frequency", "offset": "z / 3", "exact": True}
@@ -79,6 +80,7 @@ def test_an_exact_fit_has_the_least_loss(small_samples, table, rows, quantile):
 
 
 @pytest.mark.parametrize("formula", ["count ~ x + g", "count ~ g", "rounded ~ g", "often_zero ~ x * g"])
+@pytest.mark.slow
 def test_ties_are_fitted_and_named(small_samples, table, formula):
     table = table.head(24_000)
     for options in ({"exact": True, "size": 4_000}, {"size": 4_000}, {"size": 100_000}, {}):

@@ -135,6 +135,7 @@ def test_a_huge_constant_in_the_offset_leaves_the_slope(towns, formula, shift):
 
 @pytest.mark.parametrize("copies", [1, 9_001, pytest.param(60_000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("model", ["poisson", "logistic"])
+@pytest.mark.slow
 def test_a_separation_along_a_combination_of_terms_and_levels_is_refused(model, copies):
     rng = np.random.default_rng(4)
     rows = pd.DataFrame({"a": np.arange(24) % 2, "b": np.arange(24) % 3, "u": rng.integers(4, size=24)})
