@@ -110,7 +110,7 @@ def headline_table(rows):
         "|---|--:|--:|--:|--:|--:|",
     ]
     for title, floor, ours, peer in headlines(rows):
-        times = f"{floor['seconds']:.2f} s | **{ours['seconds']:.1f} s** | {peer['contender']}, {peer['seconds']:.1f} s"
+        times = f"{floor['seconds']:.2f} | **{ours['seconds']:.1f}** | {peer['seconds']:.1f} ({peer['contender']})"
         lines.append(f"| {title} | {times} | {_distance(ours)} | {_distance(peer)} |")
     return "\n".join(lines)
 
