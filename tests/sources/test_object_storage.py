@@ -242,7 +242,8 @@ def test_a_fit_reads_little_more_than_one_pass(options, traffic, bucket, more):
     url = "s3://lake/large"
     if not bucket.exists(url):
         for part in range(40):
-            put(bucket, f"{url}/part{part:02}.parquet", orders(30_000, part)[["x", "z", "y", "store"]].sample(frac=1))
+            rows = orders(30_000, part).sample(frac=1, random_state=part)
+            put(bucket, f"{url}/part{part:02}.parquet", rows[["x", "z", "y", "store"]])
     fit = fit_of(url, options, **more)
     assert fit.nobs == 1_200_000
     assert traffic.bytes < 1.3 * bucket.du(url)
