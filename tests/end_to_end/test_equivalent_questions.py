@@ -225,6 +225,9 @@ def assert_statsmodels_agrees(question, base):
 
 def assert_updates_agree(question, rng):
     way = ways.in_updates(question, rng)
+    # A batch without a complete row gets a warning, and is not counted at all.
+    if not all(batch.any() for batch in np.split(way.question.is_complete.to_numpy(), way.question.splits)):
+        return
     for split in way.question.splits:
         rows_so_far = way.question.table[:split]
         so_far = ask(whole(replace(question, table=rows_so_far)))
@@ -232,6 +235,12 @@ def assert_updates_agree(question, rng):
         if so_far.refusal is not None or so_far.fit.ndropped != rows_so_far.isna().any(axis=1).sum():
             return
     assert_same_answer(question, ask(whole(question)), way)
+
+
+def as_warning(text):
+    """A group keeps only the texts of its warnings."""
+    category = subduck.ToleranceWarning if "has a sampling noise of" in text else subduck.DataWarning
+    return warnings.WarningMessage(text, category, "", 0)
 
 
 def assert_groups_agree(question, rng):
@@ -242,9 +251,7 @@ def assert_groups_agree(question, rng):
         fits = subduck.fit_many(question.formula, question.table, by=by, **options)
     for key in [*fits, *fits.failures]:
         fit = fits.get(key)
-        warned = [
-            warnings.WarningMessage(text, subduck.DataWarning, "", 0) for text in (fit._log.warnings if fit else ())
-        ]
+        warned = map(as_warning, fit._log.warnings if fit else ())
         alone = ask(whole(replace(question, options=question.options | {"where": f"({by}) = {key}"})))
         assert_same_answer(question, alone, ways.Way(question), Answer(fit, fits.failures.get(key), tuple(warned)))
 
