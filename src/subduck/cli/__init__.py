@@ -15,8 +15,7 @@ from subduck.errors import SubduckError, without_sql
 
 
 def _say(kind: str, message: object) -> None:
-    text = without_sql(message)
-    one_line = " ".join(text.split())
+    one_line = " ".join(without_sql(message).split())
     print(f"subduck: {kind}: {one_line}", file=sys.stderr)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 
 import pandas as pd
 from sqlglot import exp
@@ -70,7 +71,8 @@ def standalone_predictors(
     design: Design, coefficients: Floats, scope: Scope, effects: Sequence[Expr] = ()
 ) -> tuple[list[Expr], Expr]:
     """Return the predictors as expressions of the table's own columns, and the condition under which they hold."""
-    numbers = [scope.number(variable) for variable in design.numbers]
+    # The columns of a spline are seldom needed one by one, so each number is compiled only when it is used.
+    number = cache(scope.number)
     matched = [scope.matched(factor.variable, factor.levels) for factor in design.factors]
 
     def by_level(factors: tuple[int, ...], entries: Floats) -> Expr:
@@ -82,7 +84,8 @@ def standalone_predictors(
         return exp.Case(this=value, ifs=branches, default=sql.double(0))
 
     def term(block: Block, entries: Floats) -> Expr:
-        return sql.mul(by_level(block.factors, entries), *(numbers[at] for at in design.monomials[block.monomial]))
+        numbers = (number(design.numbers[at]) for at in design.monomials[block.monomial])
+        return sql.mul(by_level(block.factors, entries), *numbers)
 
     def terms_of(equation: Floats) -> list[Expr]:
         # An expression cannot name its parts, so each column of a spline would repeat the argument many times.
@@ -106,7 +109,7 @@ def standalone_predictors(
     valid = [scope.among(value, levels) for value, levels in matched]
     valid += _whole_levels(design, scope)
     valid += unless_separated(scope, design.formula, has_known_levels=True)
-    if numbers or offset:
+    if design.numbers or offset:
         valid.append(scope.dialect.is_finite(sql.add(*_inputs(design, scope), *offset)))
     return eta, sql.all_of(valid)
 

@@ -48,5 +48,4 @@ def checked_table(table: object) -> str | list[Any]:
 def message_of(error: BaseException) -> str:
     if isinstance(error, KeyboardInterrupt):
         return "subduck: interrupted"
-    text = without_sql(error)
-    return f"subduck: {text}"
+    return f"subduck: {without_sql(error)}"

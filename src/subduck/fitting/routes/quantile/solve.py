@@ -228,7 +228,7 @@ def plane_of_band(settings: Settings, subsample: Subsample, rng: np.random.Gener
     fitted = _Fitted(settings, subsample.design, rows, basis, subsample.tally)
     quantile = fitted.quantile
     variances = rows.weight_variances
-    centre = basis.from_raw(subsample.design.parameters(subsample.scheme.coefficients))
+    centre = subsample.centre
     slopes = subsample.start_residuals()[0]
     summed = basis.to_raw.T @ subsample.totals.overall(GRADIENT)
     linear = summed - basis.total((slopes * (rows.weights - rows.frequency))[None])
