@@ -7,12 +7,13 @@ import numbers
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from decimal import Decimal
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from subduck.errors import DataError, SourceError, listing
+from subduck.errors import SourceError, listing
 from subduck.formula.schema import Schema
 from subduck.sources.kinds import library_of
 from subduck.sources.object_columns import typed_from_all_rows
@@ -76,24 +77,26 @@ def _categories(data: Any) -> dict[str, tuple[list[Level], bool]]:
         return {name: (list(dtype.categories), True) for name, dtype in enums.items()}
     if library == "pyarrow" and hasattr(data, "column") and data.num_rows:
         ordered = [field.name for field in data.schema if getattr(field.type, "ordered", False)]
-        return {name: (_ordered_levels(data.column(name)), True) for name in ordered}
+        orders = {name: _ordered_levels(data.column(name)) for name in ordered}
+        return {name: (levels, True) for name, levels in orders.items() if levels is not None}
     return {}
 
 
-def _ordered_levels(column: Any) -> list[Level]:
-    """Return the levels of an Arrow column, in which each chunk has a dictionary of its own that may lack some."""
-    order = graphlib.TopologicalSorter[Level]()
-    for chunk in getattr(column, "chunks", [column]):
-        levels = chunk.dictionary.to_pylist()
-        for at, level in enumerate(levels):
-            order.add(level, *levels[max(at - 1, 0) : at])
+def _ordered_levels(column: Any) -> list[Level] | None:
+    """Return the levels of an Arrow column, in which each chunk has a dictionary of its own that may lack some.
+
+    Return None if the dictionaries contradict each other, or allow more than one order.
+    """
+    dictionaries = [chunk.dictionary.to_pylist() for chunk in getattr(column, "chunks", [column])]
+    neighbours = {pair for levels in dictionaries for pair in pairwise(levels)}
+    sorter = graphlib.TopologicalSorter[Level]({level: () for levels in dictionaries for level in levels})
+    for lower, higher in neighbours:
+        sorter.add(higher, lower)
     try:
-        return list(order.static_order())
+        order = list(sorter.static_order())
     except graphlib.CycleError:
-        raise DataError(
-            "The chunks of an ordered Arrow column put its levels in different orders. Give them one dictionary, or "
-            "cast the column to text."
-        ) from None
+        return None
+    return order if neighbours.issuperset(pairwise(order)) else None
 
 
 def _zones(data: Any, instants: Collection[str]) -> dict[str, object]:
