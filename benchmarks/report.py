@@ -31,7 +31,7 @@ def table(rows):
         "slowest": "{:.2f}",
         "ratio": "{:.2f}",
         "gigabytes": "{:.2f}",
-        "distance": "{:.2g}",
+        "distance": "{:g}",
         "passes": "{:.0f}",
         "fetched": "{:.2%}",
         "runs": "{}",
@@ -45,6 +45,8 @@ def table(rows):
     previous = None
     for row in rows:
         row = row | {"ratio": row["seconds"] / ours.get(row["workload"], np.nan)}
+        # Rounded apart from its format, which would write 690 as 6.9e+02.
+        row["distance"] = float(f"{row.get('distance', np.nan):.2g}")
         title = getattr(workloads.WORKLOADS.get(row["workload"]), "title", "`subduck --help`")
         cells = (form.format(row[key]) if np.isfinite(row.get(key, np.nan)) else "" for key, form in formats.items())
         contender = row["contender"] + (", stopped unfinished" if row.get("stopped") else "")
@@ -54,7 +56,7 @@ def table(rows):
 
 
 def _is_just_above(other, row):
-    return 2 / 3 < other["seconds"] / row["seconds"] < 3 / 2 and 1 < other.get("distance", 0) / row["distance"] < 1.5
+    return 1 / 2 < other["seconds"] / row["seconds"] < 2 and 1 < other.get("distance", 0) / row["distance"] < 1.5
 
 
 def plot_errors(rows, path):
@@ -64,11 +66,11 @@ def plot_errors(rows, path):
         row | {"contender": "subduck, tolerance=1e-3"} if row["workload"] == "tight" else row
         for row in rows
         if (row["workload"], row["contender"]) == ("tight", "subduck")
-        or (row["workload"] == "main" and row["contender"] not in ("tuned floor", "0.2.0"))
+        or (row["workload"] == "main" and row["contender"] not in ("floor", "0.2.0"))
     ]
     figure, axis = plt.subplots(figsize=(8, 5), layout="constrained")
     for row in rows:
-        if row["contender"] == "floor":
+        if row["contender"] == "tuned floor":
             axis.axvline(row["seconds"], color="0.6", linestyle=":")
             axis.annotate(
                 " reading every column", (row["seconds"], 0.02), xycoords=("data", "axes fraction"), color="0.4"
@@ -110,7 +112,7 @@ def headline_table(rows):
         "|---|--:|--:|--:|--:|--:|",
     ]
     for title, floor, ours, peer in headlines(rows):
-        times = f"{floor['seconds']:.2f} | **{ours['seconds']:.1f}** | {peer['seconds']:.1f} ({peer['contender']})"
+        times = f"{floor['seconds']:.2f} | **{ours['seconds']:.2f}** | {peer['seconds']:.2f} ({peer['contender']})"
         lines.append(f"| {title} | {times} | {_distance(ours)} | {_distance(peer)} |")
     return "\n".join(lines)
 
@@ -123,12 +125,12 @@ def plot_headlines(rows, path):
     places = np.arange(len(titles))
     for shift, kind, colour in ((-0.27, floors, "0.7"), (0, ours, OUR_COLOUR), (0.27, peers, PEER_COLOUR)):
         bars = axis.barh(places + shift, [row["seconds"] for row in kind], 0.25, color=colour)
-        labels = [f"{row['contender'].removeprefix('tuned ')}, {row['seconds']:.1f}" for row in kind]
+        labels = [f"{row['contender'].removeprefix('tuned ')}, {row['seconds']:.2f}" for row in kind]
         axis.bar_label(bars, labels, padding=3, fontsize=9)
     axis.set_yticks(places, titles)
     axis.invert_yaxis()
     axis.set_xlabel("seconds from Parquet to coefficients")
-    axis.margins(x=0.22)
+    axis.margins(x=0.26)
     axis.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)
 
