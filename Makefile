@@ -62,6 +62,7 @@ validate-statistics: .venv/installed-dev
 validate-random: .venv/installed-dev servers
 	.venv/bin/python -m pytest -q --thorough -m "not cluster and not connect" tests/engines/test_threads.py
 	.venv/bin/python -m pytest -q --thorough -m "not cluster and not connect" -k every_engine_gives
+	.venv/bin/python -m pytest -q --thorough -m cluster -k "every_engine_gives and spark"
 	.venv/$(PYTEST) --thorough -m "" tests/end_to_end/test_properties.py
 
 lint: .venv/installed-dev
