@@ -1,5 +1,7 @@
 """Threads that share a connection or a session each get the fit of their own data."""
 
+import gc
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import duckdb
@@ -111,3 +113,22 @@ def test_threads_on_a_spark_session(spark):
     before = spark.catalog.listTables(), spark.conf.getAll
     assert_each_fit_is_its_own(50, [(spark.createDataFrame(frame).coalesce(1), None) for frame in FRAMES])
     assert (spark.catalog.listTables(), spark.conf.getAll) == before
+
+
+def test_formulas_are_parsed_when_threads_switch_during_garbage_collection():
+    """A finaliser that waits lets another thread run, which breaks the parser of Python before 3.11.8."""
+
+    def let_others_run(phase, info):
+        time.sleep(1e-5)
+
+    formulas = [f"y ~ I({' + '.join(['x'] * count)}) + fill(g, 0)" for count in range(20, 20 + THREADS)]
+    thresholds = gc.get_threshold()
+    gc.callbacks.append(let_others_run)
+    gc.set_threshold(100)
+    try:
+        fits = subduck.fit_many(formulas, FRAMES[1], model="gaussian")
+    finally:
+        gc.set_threshold(*thresholds)
+        gc.callbacks.remove(let_others_run)
+    slopes = [fit.params.iloc[1] for fit in fits.values()]
+    assert slopes == pytest.approx(1 / np.arange(20, 20 + THREADS))

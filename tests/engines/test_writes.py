@@ -179,9 +179,10 @@ def test_postgres_with_a_full_disk_or_a_lost_connection(postgres_engine, postgre
     with surviving_table(postgres_engine, "kept_on_loss") as name, psycopg.connect(postgres_url) as con:
         large = "SELECT random() AS x, repeat('a', 1000) AS filler FROM generate_series(1, 30000)"
         # Above the size of a file of the write-ahead log, whose failure would restart the server.
+        # The limit can also strike when the backend frees a buffer by writing out a page of another large table.
         with (
             disk_full_at(20_000_000, [con.info.backend_pid]),
-            pytest.raises(subduck.EngineError, match="could not extend"),
+            pytest.raises(subduck.EngineError, match="could not (extend|write)"),
         ):
             fit.write_predictions(large, name, con=con, overwrite=True)
         postgres_engine.execute(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeGuard
 
@@ -13,11 +14,15 @@ SPELLINGS_OF_PI = ("pi", "np.pi", "numpy.pi")
 FILLS = ("fill", "coalesce")
 # A fill by one of these words learns its value from the data.
 LEARNT_FILLINGS = ("mean", "median")
+# Before Python 3.11.8, two threads that build syntax trees at once can fail with a SystemError.
+# So this lock is held for each parse, whether it is ours or formulaic's.
+PARSING = threading.RLock()
 
 
 def parse_code(code: str) -> ast.expr:
     try:
-        return ast.parse(code.strip(), mode="eval").body
+        with PARSING:
+            return ast.parse(code.strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise FormulaError(
             f"{code[:80]!r} is not a valid expression. Put a column name with spaces or symbols in backticks."

@@ -18,6 +18,7 @@ from formulaic.parser.types import Term as ParsedTerm
 
 from subduck import limits
 from subduck.errors import DataError, FormulaError, LimitError, listing
+from subduck.formula.calls import PARSING
 from subduck.formula.design import Block, Channel, Design, Factor
 from subduck.formula.record import INTERCEPT, Formula, Term
 from subduck.formula.schema import Schema
@@ -67,7 +68,8 @@ def _coded_by_formulaic(terms: Sequence[Term], factors: Collection[Variable]) ->
         return ParsedTerm([ParsedFactor(stand_ins[variable], eval_method="lookup") for variable in term])
 
     formula = formulaic.SimpleFormula([parsed(term) for term in terms], _ordering="none")
-    matrix = formula.get_model_matrix(frame, context={}, output="numpy")
+    with PARSING:
+        matrix = formula.get_model_matrix(frame, context={}, output="numpy")
     variables = {key: variable for variable, key in stand_ins.items()}
     coded = {}
     for term, structure in zip(terms, matrix.model_spec.structure, strict=True):

@@ -15,6 +15,7 @@ from formulaic.parser import DefaultFormulaParser
 
 from subduck import limits
 from subduck.errors import ArgumentError, FormulaError, LimitError
+from subduck.formula.calls import PARSING
 
 STRING_OR_BACKTICKS = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|`([^`]*)`""")
 
@@ -120,12 +121,13 @@ def parse_sides(text: str, columns: Iterable[str]) -> tuple[Pieces, Pieces]:
     stand_ins = _StandIns(text, available)
     context = {"__formulaic_variables_available__": [stand_ins.of(column) for column in available]}
     try:
-        hidden = stand_ins.hidden(text)
-        if re.search("[*^:]", hidden):
-            tree = DefaultFormulaParser().get_ast(hidden, context=context)
-            if _most_terms(tree, len(available)) > 2 * limits.FORMULA_TERMS:
-                raise _too_large(f"{limits.FORMULA_TERMS:,} terms")
-        parsed = formulaic.Formula(hidden, _context=context)
+        with PARSING:
+            hidden = stand_ins.hidden(text)
+            if re.search("[*^:]", hidden):
+                tree = DefaultFormulaParser().get_ast(hidden, context=context)
+                if _most_terms(tree, len(available)) > 2 * limits.FORMULA_TERMS:
+                    raise _too_large(f"{limits.FORMULA_TERMS:,} terms")
+            parsed = formulaic.Formula(hidden, _context=context)
     except LimitError:
         raise
     except Exception as error:  # formulaic lets SyntaxError, KeyError and others through

@@ -13,6 +13,7 @@ from formulaic.utils.constraints import LinearConstraints
 
 from subduck.arguments import require_between
 from subduck.errors import ArgumentError, DataWarning, listing, warn
+from subduck.formula.calls import PARSING
 from subduck.formula.coding import term_widths
 from subduck.formula.record import term_name
 from subduck.numerics.arrays import Floats
@@ -128,7 +129,8 @@ def _named_constraints(hypothesis: Any, labels: pd.Index[Any]) -> tuple[Floats, 
     names = [parameter_name(label) for label in labels]
     text = ", ".join([hypothesis] if isinstance(hypothesis, str) else hypothesis)
     try:
-        parsed = LinearConstraints.from_spec(with_plain_names(text, labels), plain_names(labels))
+        with PARSING:
+            parsed = LinearConstraints.from_spec(with_plain_names(text, labels), plain_names(labels))
     except Exception as error:  # formulaic raises KeyError, RuntimeError and its own errors
         raise ArgumentError(
             f"The hypothesis {text!r} is not a list of linear equations in the parameters {listing(names)}."
