@@ -182,7 +182,7 @@ def test_postgres_with_a_full_disk_or_a_lost_connection(postgres_engine, postgre
         # The limit can also strike when the backend frees a buffer by writing out a page of another large table.
         with (
             disk_full_at(20_000_000, [con.info.backend_pid]),
-            pytest.raises(subduck.EngineError, match="could not (extend|write)"),
+            pytest.raises(subduck.EngineError, match=r"could not (extend|write)"),
         ):
             fit.write_predictions(large, name, con=con, overwrite=True)
         postgres_engine.execute(
