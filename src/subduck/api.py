@@ -169,7 +169,7 @@ def fit_many(formulas: str | Sequence[str], data: Any, by: str | Sequence[str] |
     """Fit several formulas, or one formula to each group of rows, or both, and return the `Fits`.
 
     The fits share their passes over the table. A fit that fails does not stop the others, and its error is kept in
-    `Fits.failures`. See docs/many-fits.md.
+    `Fits.failures`. A mistake in a formula is raised at once, before any fit is made. See docs/many-fits.md.
 
     Args:
         formulas: A formula or a list of formulas. `"sw(y1, y2) ~ x"` is short for one formula for each outcome.

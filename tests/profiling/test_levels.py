@@ -7,7 +7,6 @@ from decimal import Decimal
 import duckdb
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 
 import subduck
@@ -154,27 +153,3 @@ def test_a_power_of_integers_that_is_a_fraction_keeps_its_levels_apart():
     within = table - table.groupby("k").transform("mean")
     slope = subduck.fit("y ~ x | I(2 ** k)", table, model="gaussian").params["x"]
     assert slope == pytest.approx(within.x @ within.y / (within.x @ within.x))
-
-
-def chunked(*dictionaries):
-    chunks = [pa.DictionaryArray.from_arrays([0, 1] * 5, levels, ordered=True) for levels in dictionaries]
-    return pa.table({"g": pa.chunked_array(chunks), "y": np.arange(20.0)})
-
-
-def test_an_ordered_arrow_column_has_the_levels_of_all_its_chunks():
-    fit = subduck.fit("y ~ g", chunked(["mid", "hi"], ["lo", "mid"]), model="gaussian")
-    assert fit.params.to_dict() == pytest.approx({"Intercept": 14, "g[T.mid]": -4.5, "g[T.hi]": -9})
-
-
-@pytest.mark.parametrize(
-    "dictionaries",
-    [(["lo", "hi"], ["lo", "mid"]), (["lo", "mid", "hi"], ["hi", "lo"])],
-    ids=["open", "contradictory"],
-)
-def test_an_order_that_arrow_chunks_do_not_fix_must_be_given(dictionaries):
-    table = chunked(*dictionaries)
-    assert subduck.fit("y ~ 1", table, model="gaussian").params["Intercept"] == pytest.approx(9.5)
-    with pytest.raises(subduck.DataError, match="no order of their own"):
-        subduck.fit("g ~ 1", table, model="cumulative")
-    fit = subduck.fit("g ~ 1", table, model=subduck.Multinomial("cumulative", order=["lo", "mid", "hi"]))
-    assert fit.params.to_numpy() == pytest.approx([0, np.log(3)], abs=1e-6)

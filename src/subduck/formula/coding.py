@@ -39,7 +39,7 @@ def order_levels(variable: Variable, found: Collection[Level], schema: Schema) -
 
     How often a level occurs, and the order of the rows, play no part.
     """
-    order = variable.order or variable.column_type(schema).declared
+    order = variable.order or variable.column_type(schema).declared or None
     if order is None and variable.column_type(schema).is_long_number:
         return tuple(sorted(found, key=lambda level: Decimal(str(level))))
     if order is None and variable.kind == "temporal" and all(_INSTANT.fullmatch(str(level)) for level in found):

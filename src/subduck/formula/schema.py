@@ -18,7 +18,7 @@ class ColumnType:
     kind: Kind
     name: str = ""  # the engine's own word for it
     floating: bool = False  # stored in floating point, so it can hold NaN
-    declared: tuple[Level, ...] | None = None  # the levels of an ENUM or a categorical
+    declared: tuple[Level, ...] | None = None  # the levels of an ENUM or a categorical, or () if their order is unknown
     ordered: bool = False  # whether their order means something
     doubt: str | None = None  # why text that looks numeric is not read as numbers, or new data's times as a fit's were
     cast_from: Kind | None = None  # what it really is, when new data is read as a fit's data was
@@ -31,6 +31,11 @@ class ColumnType:
     is_padded: bool = False  # it may be of a type such as CHAR(4), whose trailing spaces comparisons ignore
     clock_zone: str | None = None  # the time zone in which a formula reads the hours and dates of instants
     is_empty: bool = False  # in new data it has no value, and so may have any type
+
+    @property
+    def has_unknown_order(self) -> bool:
+        """Return whether the column is a categorical whose source does not tell the order of its levels."""
+        return self.declared == ()
 
     @property
     def is_decimal(self) -> bool:

@@ -55,7 +55,7 @@ class Variable:
         declared = schema[column].declared
         if filling is None or declared is None:
             return ColumnType(self.kind)
-        return ColumnType(self.kind, declared=(*declared, filling))
+        return ColumnType(self.kind, declared=(*declared, filling) if declared else ())
 
     @cached_property
     def filled_column(self) -> tuple[str, Level] | None:

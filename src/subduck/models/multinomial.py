@@ -78,7 +78,7 @@ class Multinomial(CategoricalModel):
         if self.order is None:
             if self.link != "baseline" and not ordered:
                 raise DataError(
-                    f"The classes {listing(levels)} of {outcome} have no order of their own. "
+                    f"The classes {listing(levels)} of {outcome} have no order of their own, or none that can be read. "
                     f"Give it: Multinomial(link={self.link!r}, order=[first, ..., last])."
                 )
             return levels

@@ -164,7 +164,9 @@ def design_of(result: Columns, formula: Formula, model: Model) -> tuple[Design, 
         if len(classes) < 2:
             raise one_class_error(formula, model, classes[0])
         refuse_shares(outcome, model, classes)
-        ordered = outcome.kind != "text" or outcome.order is not None or outcome.column_type(formula.schema).ordered
+        stored = outcome.column_type(formula.schema)
+        is_sorted_by_value = outcome.kind != "text" and not stored.has_unknown_order
+        ordered = is_sorted_by_value or stored.ordered or outcome.order is not None
         classes = model.arrange(outcome.name, classes, ordered)
     weight = float(result[queries.WEIGHT].sum() / result[ROWS].sum()) if queries.WEIGHT in result else 1.0
     design = design_with(formula, model, levels, classes)

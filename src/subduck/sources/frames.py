@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import graphlib
 import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from decimal import Decimal
 from itertools import pairwise
@@ -66,28 +66,50 @@ def readable(data: Any) -> Any:
 def _categories(data: Any) -> dict[str, tuple[list[Level], bool]]:
     """Return for each categorical column its levels, and whether their order means something."""
     library = library_of(data)
-    if library == "pandas":
-        dtypes = {str(name): dtype for name, dtype in data.dtypes.items() if hasattr(dtype, "categories")}
-        return {
-            name: ([x if isinstance(x, Level) else str(x) for x in dtype.categories.tolist()], bool(dtype.ordered))
-            for name, dtype in dtypes.items()
-        }
     if library == "polars":
         enums = {name: dtype for name, dtype in data.collect_schema().items() if type(dtype).__name__ == "Enum"}
         return {name: (list(dtype.categories), True) for name, dtype in enums.items()}
-    if library == "pyarrow" and hasattr(data, "column") and data.num_rows:
-        ordered = [field.name for field in data.schema if getattr(field.type, "ordered", False)]
-        orders = {name: _ordered_levels(data.column(name)) for name in ordered}
-        return {name: (levels, True) for name, levels in orders.items() if levels is not None}
-    return {}
+    categories = {}
+    if library == "pandas":
+        for name, dtype in data.dtypes.items():
+            if hasattr(dtype, "categories"):
+                levels = [x if isinstance(x, Level) else str(x) for x in dtype.categories.tolist()]
+                categories[str(name)] = (levels, bool(dtype.ordered))
+            elif _is_ordered(getattr(dtype, "pyarrow_dtype", None)):
+                levels = _ordered_levels(data[name].array.__arrow_array__().chunks)
+                categories[str(name)] = (levels, bool(levels))
+    if library == "pyarrow":
+        for field in data.schema:
+            if _is_ordered(field.type):
+                levels = _ordered_levels(_chunks(data, field))
+                categories[field.name] = (levels, bool(levels))
+    return categories
 
 
-def _ordered_levels(column: Any) -> list[Level] | None:
+def _is_ordered(arrow_type: object) -> bool:
+    return bool(getattr(arrow_type, "ordered", False))
+
+
+def _chunks(data: Any, field: Any) -> Iterable[Any]:
+    """Return the chunks of a dictionary column in an Arrow table, batch or dataset."""
+    if hasattr(data, "column"):
+        column = data.column(field.name)
+        return getattr(column, "chunks", [column])
+    if "string" in str(field.type.value_type):
+        # A dataset of text is often a Parquet lake, which is not worth a scan. Parquet has no dictionaries of numbers.
+        return []
+    return (batch.column(0) for batch in data.to_batches(columns=[field.name]))
+
+
+def _ordered_levels(chunks: Iterable[Any]) -> list[Level]:
     """Return the levels of an Arrow column, in which each chunk has a dictionary of its own that may lack some.
 
-    Return None if the dictionaries contradict each other, or allow more than one order.
+    Return no levels if the dictionaries contradict each other or allow more than one order. Nor are values such as
+    dates returned, since DuckDB spells them differently.
     """
-    dictionaries = [chunk.dictionary.to_pylist() for chunk in getattr(column, "chunks", [column])]
+    dictionaries = [[level for level in chunk.dictionary.to_pylist() if level is not None] for chunk in chunks]
+    if not all(isinstance(level, Level) for levels in dictionaries for level in levels):
+        return []
     neighbours = {pair for levels in dictionaries for pair in pairwise(levels)}
     sorter = graphlib.TopologicalSorter[Level]({level: () for levels in dictionaries for level in levels})
     for lower, higher in neighbours:
@@ -95,8 +117,8 @@ def _ordered_levels(column: Any) -> list[Level] | None:
     try:
         order = list(sorter.static_order())
     except graphlib.CycleError:
-        return None
-    return order if neighbours.issuperset(pairwise(order)) else None
+        return []
+    return order if neighbours.issuperset(pairwise(order)) else []
 
 
 def _zones(data: Any, instants: Collection[str]) -> dict[str, object]:

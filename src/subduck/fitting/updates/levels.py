@@ -31,7 +31,7 @@ def _with_declared_levels(formula: Formula, stored: Schema, found: dict[str, lis
     schema = dict(formula.schema)
     for column, values in found.items():
         old, new = schema[column].declared, stored[column].declared
-        if old is not None:
+        if old:
             declared = new if new is not None and set(old) <= set(new) else (*old, *sorted(set(values) - set(old)))
             schema[column] = replace(schema[column], declared=declared)
     return replace(formula, schema=schema)
