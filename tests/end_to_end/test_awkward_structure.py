@@ -108,6 +108,7 @@ def test_complete_separation_names_the_column(con, model, method):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("rows", [30, 100_000])
 @pytest.mark.parametrize(("term", "named"), [("g", "g = 'a'"), ("flag", "'flag'"), ("I(1 - flag)", "1 - flag")])
+@pytest.mark.slow(whole=True)
 def test_a_level_without_events_is_named(con, term, named, rows, method):
     table = simple()
     flag = table.index < rows

@@ -46,6 +46,7 @@ def assert_same(fit, reference):
         ("if(y = 1, 'high', 'low')::ENUM('low', 'unused', 'high')", "'high'"),
     ],
 )
+@pytest.mark.slow(whole=True)
 def test_outcome_types_give_the_same_coefficients(con, outcome, event, intercept):
     table = simple(intercept=intercept)
     con.execute(f"CREATE TABLE typed AS SELECT x, {outcome} AS y FROM {store(con, table)} ORDER BY y = y, -x")
@@ -196,6 +197,7 @@ def test_mostly_or_wholly_missing_columns(stored, table):
     ("term", "bad"),
     [("z", "'inf'"), ("z", "'-inf'"), ("log(z)", 0), ("log(z)", -1), ("sqrt(z)", -1), ("I(1 / z)", 0), ("exp(z)", 900)],
 )
+@pytest.mark.slow(whole=True)
 def test_one_infinite_value_is_found(stored, term, bad, method):
     with pytest.raises(DataError) as caught:
         subduck.fit(

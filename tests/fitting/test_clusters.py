@@ -99,6 +99,7 @@ def test_one_scan_gives_clustered_errors_with_t_tests(table, model):
 
 
 @pytest.mark.parametrize("model", tables.MODELS)
+@pytest.mark.slow(whole=True)
 def test_every_model_has_them(mixed, model):
     table, formula = mixed.assign(id=np.arange(len(mixed)) // 8), f"{tables.MODELS[model]} ~ x + g"
     options = {
@@ -165,6 +166,7 @@ def test_few_clusters_get_a_note_and_one_an_error(table):
 
 
 @pytest.mark.parametrize("formula", ["y ~ z + C(state)", "y ~ C(state)"])
+@pytest.mark.slow
 def test_levels_that_lie_in_one_cluster_are_named(table, formula):
     table = table.assign(state=table.g % 20)
     fit = subduck.fit(formula, table, cluster="state")

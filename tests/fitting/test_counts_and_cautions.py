@@ -67,6 +67,7 @@ def test_fractional_counts_warn_however_few(engine, table, formula, options, wei
 
 
 @routes
+@pytest.mark.slow
 def test_whole_weights_warn_unless_their_kind_is_stated(table, formula, options):
     with pytest.warns(DataWarning, match="'frequency'.*'precision'.*'sampling'"):
         subduck.fit(formula, table, model="gaussian", weights="w", **options)

@@ -31,6 +31,7 @@ def assert_like_separate_fits(formula, table, fits, **options):
 
 @pytest.mark.parametrize("cov_type", ["model", "robust"])
 @pytest.mark.parametrize("model", list(references.FAMILIES))
+@pytest.mark.slow(whole=True)
 def test_each_exact_group_equals_statsmodels(model, cov_type):
     table = grouped(model=model)
     weights = {"weights": "w"} if model == "binomial" else {}
@@ -125,6 +126,7 @@ def test_troubled_groups_are_listed_or_warned_of_and_stop_no_other(model):
         fits[8]
 
 
+@pytest.mark.slow
 def test_each_group_drops_its_own_separated_levels():
     table = grouped(40_000, 16)
     for shop, level in ((0, "c"), (1, "a"), (2, "b")):
@@ -263,6 +265,7 @@ def test_too_many_groups_are_refused():
 
 
 @given(st.integers(0, 1_000), st.lists(st.integers(1, 30), min_size=1, max_size=5))
+@pytest.mark.slow
 def test_tiny_linear_groups_are_least_squares_or_failures(seed, sizes):
     rng = np.random.default_rng(seed)
     shop = np.repeat(np.arange(len(sizes)), sizes)

@@ -69,6 +69,7 @@ def test_a_path_and_its_selected_fit_equal_glums(model, family):
 
 
 @pytest.mark.parametrize("rows", [2_000, 150_000])
+@pytest.mark.slow
 def test_bic_is_that_of_all_rows(rows):
     table = sparse_table(rows, "logistic")
     path = subduck.fit_path(FORMULA, table)

@@ -120,6 +120,7 @@ def test_clusters_span_old_and_new_rows(model, clusters):
     "formula", [FORMULA, "y ~ x * g", "y ~ 0 + g + x", "y ~ g * C(w)", "y ~ x + C(g, contr.treatment(base='b'))"]
 )
 @pytest.mark.parametrize("late", ["a", "c"])
+@pytest.mark.slow(whole=True)
 def test_a_new_level_gets_a_coefficient_even_if_it_comes_first_in_order(formula, late):
     table = grouped(80_000)
     table = table[(table.g != late) | (table.index > 60_000)]

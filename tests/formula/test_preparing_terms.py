@@ -137,6 +137,7 @@ def test_qcut_parts_a_small_table_as_pandas_does(values, count):
 @pytest.mark.parametrize("outer", ["bs({}, df=5)", "ns({}, df=4)", "poly({}, 2)", "scale({})"])
 @pytest.mark.parametrize("statistic", ["mean", "median"])
 @pytest.mark.parametrize("table", [SMALL, LARGE], ids=["small", "large"])
+@pytest.mark.slow(whole=True)
 def test_a_transform_of_a_filled_number_learns_from_the_filled_rows(outer, statistic, table):
     table = table.assign(age=table.age.mask(table.income.isna()))
     fit = exact(f"amount ~ {outer.format(f'fill(age, {statistic!r})')}", table, model="gaussian")

@@ -126,6 +126,7 @@ def test_a_column_called_pi_wins(ordered):
 
 
 @pytest.mark.parametrize("kind", [str, int, float])
+@pytest.mark.slow
 def test_lump(ordered, con, kind):
     codes = np.minimum(np.random.default_rng(0).zipf(1.2, len(ordered)), 10**9)
     table = ordered.assign(item=[f"i{code}" if kind is str else kind(code) for code in codes])
@@ -175,6 +176,7 @@ def test_the_command_on_a_csv_file(ordered, tmp_path, capsys):
     shift=st.sampled_from([0, 1e9]),
     scale=st.sampled_from([1e-2, 1, 1e6]),
 )
+@pytest.mark.slow
 def test_any_spline_in_sql_equals_formulaics(knots, degree, shift, scale):
     table = tables.simple(300).assign(x=lambda rows: shift + scale * np.linspace(-3, 3, 300))
     term = f"bs(x, knots={[shift + scale * knot for knot in sorted(knots)]}, degree={degree})"

@@ -129,6 +129,7 @@ def test_intervals_cover(seeds, model):
 
 @pytest.mark.parametrize("extras", ["plain", "frequency", "precision", "offset"])
 @pytest.mark.parametrize("model", ["logistic", "poisson", "gamma", "gaussian", "tweedie", "negative_binomial"])
+@pytest.mark.slow(whole=True)
 def test_likelihood_measures_equal_statsmodels(table, model, extras):
     table, formula = table.head(3_000), f"{tables.MODELS[model]} ~ x + g"
     ours, theirs = {

@@ -99,6 +99,7 @@ def test_a_flag_that_predicts_perfectly_is_refused(mixed, model, formula, side):
 
 
 @pytest.mark.parametrize("model", ["probit", "cloglog"])
+@pytest.mark.slow
 def test_links_with_groups_absorbed_factors_and_updates(mixed, model):
     reference = glm("y ~ x + g", mixed, model)
     with warnings.catch_warnings():

@@ -40,6 +40,7 @@ def totals_of(table, design, coefficients):
 
 @pytest.mark.filterwarnings("ignore::subduck.AliasingWarning")
 @pytest.mark.parametrize("kind", TERMS)
+@pytest.mark.slow
 def test_the_totals_of_two_parts_add_up_to_the_sums_of_dense_rows(kind):
     formula = f"y ~ {TERMS[kind]}"
     design = subduck.plan(formula, TABLE, weights="h", weight_type="precision")._saved.scan.design

@@ -159,6 +159,7 @@ def test_rows_that_the_slice_misses_leave_the_fit_honest(sliced, tmp_path, seeds
             assert_honest(fit, reference)
 
 
+@pytest.mark.slow
 def test_the_noise_of_a_model_based_error_counts_the_estimates_own_error(tmp_path):
     # One far row carries `c`, and its curvature changes by a tenth within the subsampling error.
     table = unlike("a far row", "logistic", 8)

@@ -43,6 +43,7 @@ def test_its_references_equal_statsmodels():
         assert found.errors == pytest.approx(expected.bse, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_it_reads_and_writes_no_table(tmp_path, capsys):
     duckdb.connect(path := str(tmp_path / "empty.duckdb")).close()
     before = (tmp_path / "empty.duckdb").read_bytes()

@@ -186,6 +186,7 @@ def text_file(kind, ids):
 @pytest.mark.parametrize("kind", ["csv", "jsonl"])
 @pytest.mark.parametrize("first", [LONG, 2**63, 10**25])
 @pytest.mark.parametrize("before", [[], [1, -2.0] * 1_100], ids=["early", "late"])
+@pytest.mark.slow(whole=True)
 def test_long_ids_in_text_files(kind, first, before):
     ids = before + [first + 1, first + 2, first + 3] * 4
     path = text_file(kind, ids)

@@ -33,6 +33,7 @@ _LEFT_OUT = {
     "test_equal_to_pyfixest[logistic-flights]",
 }
 # Of a slow test or one on a server that has at least so many cases, a fixed third is kept.
+# A test that is marked `slow(whole=True)` keeps all its cases.
 _LARGE_GRID = 10
 
 
@@ -52,6 +53,8 @@ def kept(items):
         if item.name in _LEFT_OUT:
             return False
         if "statistical" in markers or not markers & {"slow", "servers"}:
+            return True
+        if any(marker.kwargs.get("whole") for marker in item.iter_markers("slow")):
             return True
         return cases[grid_of(item)] < _LARGE_GRID or zlib.crc32(item.name.encode()) % 3 == 0
 

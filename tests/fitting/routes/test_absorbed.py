@@ -31,6 +31,7 @@ def assert_equals_dummies(formula, table, model, **errors):
 
 @pytest.mark.parametrize("errors", [{}, {"cluster": ["day"]}], ids=str)
 @pytest.mark.parametrize("model", OUTCOMES)
+@pytest.mark.slow(whole=True)
 def test_each_likelihood(model, errors):
     assert_equals_dummies(f"{OUTCOMES[model]} ~ x + log(z) + g | unit", ZIPF, model, **errors)
 
@@ -38,6 +39,7 @@ def test_each_likelihood(model, errors):
 @pytest.mark.parametrize("errors", ERRORS, ids=str)
 @pytest.mark.parametrize("table", [PANEL, LONG_PANEL], ids=["few months", "many months"])
 @pytest.mark.parametrize("model", ["gaussian", pytest.param("logistic", marks=pytest.mark.slow)])
+@pytest.mark.slow(whole=True)
 def test_two_factors(model, table, errors):
     assert_equals_dummies(f"{OUTCOMES[model]} ~ x + z:g | month + unit", table, model, **errors)
 

@@ -96,6 +96,7 @@ def test_a_plan_is_refused():
         subduck.plan("y ~ x | unit", TABLE)
 
 
+@pytest.mark.slow
 def test_limits_on_levels():
     rows = (
         "SELECT range % 3 AS x, range % 7 AS v, range // 2 AS id, range % 2500 AS a, range % 2501 AS b FROM range({})"

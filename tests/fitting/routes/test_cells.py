@@ -133,6 +133,7 @@ def test_the_sample_is_the_cells_and_all_else_goes_on_working(con, tmp_path):
 
 
 @given(st.integers(0, 2**32), st.sampled_from([1e-6, 1, 1e6]), st.sampled_from([0, 30]))
+@pytest.mark.slow
 def test_a_linear_fit_by_cells_is_least_squares(seed, unit, level):
     rng = np.random.default_rng(seed)
     x = rng.integers(rng.integers(2, 40), size=10_500)

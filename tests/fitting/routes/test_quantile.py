@@ -99,6 +99,7 @@ def test_few_distinct_rows_take_one_pass(table):
     np.testing.assert_allclose(fit.bse, subduck.fit(fit.formula, table, size=10**6, **options).bse, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_coefficient_that_could_jump_is_named(small_samples, table):
     in_level = table.index < 401
     fees = table.assign(g=table.g.mask(in_level, "fees"), y=table.y.mask(in_level, 10.0 * (table.index % 2)))
@@ -159,6 +160,7 @@ def test_a_constant_outcome_is_a_perfect_fit(small_samples, table):
     scale=st.sampled_from([1e-30, 1.0, 1e30]),
     digits=st.sampled_from([0, 8]),
 )
+@pytest.mark.slow
 def test_any_small_table_has_the_least_loss(seed, rows, quantile, scale, digits):
     rng = np.random.default_rng(seed)
     table = pd.DataFrame(
