@@ -131,6 +131,15 @@ def test_a_new_level_gets_a_coefficient_even_if_it_comes_first_in_order(formula,
     np.testing.assert_allclose(fit.predict(table[-50:]), reference.fittedvalues[-50:], atol=0.005)
 
 
+def test_old_levels_keep_their_order_if_new_rows_declare_another():
+    first = pd.DataFrame({"g": pd.Categorical(["lo", "hi"] * 10, ["lo", "hi"]), "y": np.arange(20.0)})
+    later = pd.DataFrame({"g": pd.Categorical(["hi", "lo", "mid"] * 10, ["hi", "lo", "mid"]), "y": np.arange(30.0)})
+    fit = subduck.fit("y ~ g", first, model="gaussian", updatable=True).update(later)
+    means = pd.concat([first, later]).groupby("g").y.mean()
+    expected = {"Intercept": means.lo, "g[T.hi]": means.hi - means.lo, "g[T.mid]": means.mid - means.lo}
+    assert fit.params.to_dict() == pytest.approx(expected)
+
+
 def test_a_column_that_was_constant_gets_its_coefficient_once_it_varies():
     table = drifting().assign(after=lambda rows: (rows.index >= 50_000) * 1.0)
     with pytest.warns(subduck.AliasingWarning):

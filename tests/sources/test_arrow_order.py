@@ -3,6 +3,7 @@
 import datetime
 from decimal import Decimal
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -111,3 +112,11 @@ def test_a_factor_of_unknown_order_is_filled_saved_and_updated(tmp_path):
     later = chunked([3, 0], [3, 1]).set_column(1, "y", [np.arange(20.0) + 2])
     updated = subduck.load(tmp_path / "fit.json").update(later)
     assert updated.params.to_dict() == pytest.approx({"g[0]": 7, "g[1]": 16, "g[2]": 5, "g[3]": 10})
+
+
+@pytest.mark.parametrize("other", ["G", "g"])
+def test_a_column_that_duckdb_renames_keeps_its_order(other):
+    table = graded().add_column(0, other, graded()["y"])
+    renamed = duckdb.from_arrow(table).columns[1]
+    fit = subduck.fit(f"y ~ `{renamed}`", table, model="gaussian")
+    assert fit.params.to_numpy() == pytest.approx([9, -4, 6])

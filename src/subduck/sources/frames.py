@@ -63,26 +63,26 @@ def readable(data: Any) -> Any:
     return data
 
 
-def _categories(data: Any) -> dict[str, tuple[list[Level], bool]]:
-    """Return for each categorical column its levels, and whether their order means something."""
+def _categories(data: Any) -> dict[int, tuple[list[Level], bool]]:
+    """Return, by the position of each categorical column, its levels and whether their order means something."""
     library = library_of(data)
     if library == "polars":
-        enums = {name: dtype for name, dtype in data.collect_schema().items() if type(dtype).__name__ == "Enum"}
-        return {name: (list(dtype.categories), True) for name, dtype in enums.items()}
+        dtypes = enumerate(data.collect_schema().values())
+        return {at: (list(dtype.categories), True) for at, dtype in dtypes if type(dtype).__name__ == "Enum"}
     categories = {}
     if library == "pandas":
-        for name, dtype in data.dtypes.items():
+        for at, dtype in enumerate(data.dtypes):
             if hasattr(dtype, "categories"):
                 levels = [x if isinstance(x, Level) else str(x) for x in dtype.categories.tolist()]
-                categories[str(name)] = (levels, bool(dtype.ordered))
+                categories[at] = (levels, bool(dtype.ordered))
             elif _is_ordered(getattr(dtype, "pyarrow_dtype", None)):
-                levels = _ordered_levels(data[name].array.__arrow_array__().chunks)
-                categories[str(name)] = (levels, bool(levels))
+                levels = _ordered_levels(data.iloc[:, at].array.__arrow_array__().chunks)
+                categories[at] = (levels, bool(levels))
     if library == "pyarrow":
-        for field in data.schema:
+        for at, field in enumerate(data.schema):
             if _is_ordered(field.type):
-                levels = _ordered_levels(_chunks(data, field))
-                categories[field.name] = (levels, bool(levels))
+                levels = _ordered_levels(_chunks(data, at))
+                categories[at] = (levels, bool(levels))
     return categories
 
 
@@ -90,11 +90,12 @@ def _is_ordered(arrow_type: object) -> bool:
     return bool(getattr(arrow_type, "ordered", False))
 
 
-def _chunks(data: Any, field: Any) -> Iterable[Any]:
+def _chunks(data: Any, at: int) -> Iterable[Any]:
     """Return the chunks of a dictionary column in an Arrow table, batch or dataset."""
     if hasattr(data, "column"):
-        column = data.column(field.name)
+        column = data.column(at)
         return getattr(column, "chunks", [column])
+    field = data.schema.field(at)
     if "string" in str(field.type.value_type):
         # A dataset of text is often a Parquet lake, which is not worth a scan. Parquet has no dictionaries of numbers.
         return []
@@ -179,9 +180,9 @@ def with_frame_facts(schema: Schema, data: Any) -> Schema:
         schema = without_index(schema, data.schema.pandas_metadata or {})
     if library_of(data) == "pandas":
         schema = _with_spelt_numbers(schema, data)
-    declared = _categories(data).items()
+    # Columns are matched by position, since DuckDB renames those whose names differ only in case.
+    names = list(schema)
     return schema | {
-        name: replace(schema[name], declared=tuple(levels), ordered=ordered)
-        for name, (levels, ordered) in declared
-        if name in schema
+        names[at]: replace(schema[names[at]], declared=tuple(levels), ordered=ordered)
+        for at, (levels, ordered) in _categories(data).items()
     }

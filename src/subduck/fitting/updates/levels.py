@@ -32,7 +32,10 @@ def _with_declared_levels(formula: Formula, stored: Schema, found: dict[str, lis
     for column, values in found.items():
         old, new = schema[column].declared, stored[column].declared
         if old:
-            declared = new if new is not None and set(old) <= set(new) else (*old, *sorted(set(values) - set(old)))
+            # The old levels keep their order, since one that has a coefficient cannot become the reference.
+            known = set(old)
+            keeps_order = tuple(level for level in new or () if level in known) == old
+            declared = new if keeps_order else (*old, *sorted(set(values) - known))
             schema[column] = replace(schema[column], declared=declared)
     return replace(formula, schema=schema)
 
